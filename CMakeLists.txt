@@ -1,0 +1,20 @@
+cmake_minimum_required(VERSION 3.22)
+project(leasekv VERSION 0.1.0 LANGUAGES CXX)
+
+option(LEASEKV_BUILD_TESTS "Build the tests and the micro-benchmarks" ${PROJECT_IS_TOP_LEVEL})
+option(LEASEKV_WERROR "Treat warnings as errors" OFF)
+set(LEASEKV_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+
+include(cmake/settings.cmake)
+include(cmake/dependencies.cmake)
+
+add_subdirectory(common)
+add_subdirectory(proto)
+add_subdirectory(server)
+add_subdirectory(client)
+add_subdirectory(bench)
+add_subdirectory(examples)
+if(LEASEKV_BUILD_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

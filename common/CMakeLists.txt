@@ -1,0 +1,9 @@
+add_library(leasekv_common STATIC clock.cc status.cc text.cc units.cc)
+target_include_directories(leasekv_common PUBLIC include)
+target_compile_features(leasekv_common PUBLIC cxx_std_20)
+target_link_libraries(leasekv_common PUBLIC Threads::Threads)
+
+# For the programs only: the client library must not bring gflags into its user's process.
+add_library(leasekv_program STATIC program/files.cc program/flags.cc)
+target_compile_definitions(leasekv_program PRIVATE LEASEKV_VERSION="${PROJECT_VERSION}")
+target_link_libraries(leasekv_program PUBLIC leasekv_common PkgConfig::GFLAGS)

@@ -1,0 +1,37 @@
+#pragma once
+
+#include <span>
+#include <string>
+#include <string_view>
+#include <type_traits>
+
+namespace leasekv {
+
+// Joins strings and integers.
+template <typename... Parts>
+std::string StrCat(const Parts&... parts) {
+  std::string text;
+  const auto append = [&text]<typename Part>(const Part& part) {
+    if constexpr (std::is_integral_v<Part>) {
+      text += std::to_string(part);
+    } else {
+      text += part;
+    }
+  };
+  (append(parts), ...);
+  return text;
+}
+
+// Makes foreign bytes safe for a log or a terminal: all but printable ASCII becomes \xNN.
+std::string Escape(std::string_view bytes);
+
+// Escape, in quotes, and cut short when long.
+std::string Quote(std::string_view bytes);
+
+// Drops white space at both ends, and a UTF-8 byte order mark.
+std::string_view Trim(std::string_view text);
+
+// The candidate that `word` is most likely a typing mistake for, or "" when none is close.
+std::string Nearest(std::string_view word, std::span<const std::string> candidates);
+
+}  // namespace leasekv
