@@ -1,0 +1,117 @@
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "leasekv/options.h"
+#include "leasekv/status.h"
+
+namespace leasekv {
+
+struct RecordInfo {
+  uint64_t version = 0;  // Names this value for CompareAndSet. Versions are unique, not ordered.
+  uint32_t flags = 0;
+};
+
+struct GetResult {
+  Status status;
+  std::string value;
+  RecordInfo info;
+};
+
+struct KeyValue {
+  std::string_view key;
+  std::string_view value;
+};
+
+// What one client has done since it was opened.
+struct Counters {
+  uint64_t gets = 0;          // Keys looked up, singly or in batches.
+  uint64_t reads = 0;         // One-sided READs for them.
+  uint64_t messages = 0;      // Messages for them: requests, renewal batches and pings.
+  uint64_t warm_gets = 0;     // The gets that began at a remembered address,
+  uint64_t warm_reads = 0;    // and all the READs that those took.
+  uint64_t renewed_keys = 0;  // Residency leases that the client asked to renew.
+  uint64_t reconnects = 0;
+};
+
+// A connection to a leasekv server.
+//
+// Keys are 1 to 1,024 bytes and values 0 to 64 MiB, both binary. Calls are linearizable per key.
+//
+// Threads: one thread at a time may use a Client, so give each thread its own. Clients share
+// nothing. A child process must open its own.
+//
+// Failures: a call that finds the connection broken reconnects, with back-off, until its timeout.
+// A write is never sent twice: one that was sent and not answered returns kUnknownOutcome.
+// The library never prints, aborts or raises a signal.
+class Client {
+ public:
+  // Connects to "HOST:PORT", "HOST" (port 7411) or "[IPV6]:PORT". It tries once.
+  static Status Open(const Options& options, std::string_view address,
+                     std::unique_ptr<Client>* client);
+
+  Client(const Client&) = delete;
+  Client& operator=(const Client&) = delete;
+  ~Client();
+
+  // A miss is kNotFound. Unless the result is ok, *value is left empty.
+  // Passing the same string again saves an allocation. `key` must not point into it.
+  Status Get(std::string_view key, std::string* value, RecordInfo* info = nullptr,
+             const CallOptions& options = {});
+
+  // Ok or kNotFound. It moves no value and renews no lease.
+  Status Exists(std::string_view key, const CallOptions& options = {});
+
+  // If the value is refused for its size or for lack of room, the key is deleted, so that the
+  // old value cannot be taken for the new one.
+  Status Set(std::string_view key, std::string_view value, const WriteOptions& options = {});
+
+  // Set, if the key is absent; else kAlreadyExists. A refusal changes nothing.
+  Status Add(std::string_view key, std::string_view value, const WriteOptions& options = {});
+
+  // Set, if the key still has `version`; else kVersionMismatch or kNotFound. A refusal changes
+  // nothing.
+  Status CompareAndSet(std::string_view key, std::string_view value, uint64_t version,
+                       const WriteOptions& options = {});
+
+  // Ok or kNotFound.
+  Status Delete(std::string_view key, const CallOptions& options = {});
+
+  // Gives the key a new TTL from now (zero: none) and keeps its version. Ok or kNotFound.
+  Status Touch(std::string_view key, std::chrono::nanoseconds ttl, const CallOptions& options = {});
+
+  // Deletes every key.
+  Status Flush(const CallOptions& options = {});
+
+  // Batches overlap their keys' round trips and give one result per key, in order. They are not
+  // atomic, and the timeout covers the whole batch. Writes to one key apply in order.
+  void GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results,
+                const CallOptions& options = {});
+  std::vector<Status> ExistsBatch(std::span<const std::string_view> keys,
+                                  const CallOptions& options = {});
+  std::vector<Status> SetBatch(std::span<const KeyValue> items, const WriteOptions& options = {});
+
+  // The server's statistics by name, such as "records" and "lease_term_s".
+  Status Stats(std::map<std::string, double>* stats, const CallOptions& options = {});
+
+  // The transport in use, never kAuto, and a sentence on why it was chosen.
+  Transport transport() const;
+  const std::string& transport_reason() const;
+
+  const Counters& counters() const;
+
+  class Impl;
+  explicit Client(std::unique_ptr<Impl> impl);
+
+ private:
+  std::unique_ptr<Impl> impl_;
+};
+
+}  // namespace leasekv

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <chrono>
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "leasekv/status.h"
+
+namespace leasekv {
+
+enum class Transport {
+  kAuto,  // The first of kShm, kRdma and kTcp that works. The others never fall back.
+  kShm,   // Shared memory, on the server's own host.
+  kRdma,
+  kTcp,
+};
+
+// Between a Transport and "auto", "shm", "rdma" or "tcp".
+std::string_view TransportName(Transport transport);
+Status ParseTransport(std::string_view name, Transport* transport);
+
+struct Options {
+  Transport transport = Transport::kAuto;
+
+  // The content of the server's --auth_token_file, if it has one.
+  std::string auth_token;
+
+  // How long Open, or a call that sets no timeout of its own, may take, reconnection included.
+  // A server answers nothing about keys in its first two seconds.
+  std::chrono::nanoseconds timeout = std::chrono::seconds(5);
+
+  // Memory for remembering where records are, at 8 bytes a key. A remembered key takes one READ,
+  // any other two. Zero remembers nothing.
+  size_t address_cache_bytes = size_t{16} << 20;
+};
+
+struct CallOptions {
+  std::optional<std::chrono::nanoseconds> timeout;
+};
+
+struct WriteOptions {
+  // The key is gone after this long, up to 10 years. Zero means never.
+  std::chrono::nanoseconds ttl{0};
+
+  // Stored with the value and returned in RecordInfo. The server gives them no meaning.
+  uint32_t flags = 0;
+
+  std::optional<std::chrono::nanoseconds> timeout;
+};
+
+}  // namespace leasekv
