@@ -1,0 +1,76 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "bench/insert_sequence.h"
+#include "bench/random.h"
+#include "bench/record_chooser.h"
+#include "bench/record_key.h"
+#include "bench/workload.h"
+
+namespace leasekv::bench {
+
+struct Operation {
+  enum class Kind : uint8_t { kRead, kUpdate, kInsert, kReadModifyWrite };
+
+  bool reads() const { return kind == Kind::kRead || kind == Kind::kReadModifyWrite; }
+  bool writes() const { return kind != Kind::kRead; }
+
+  RecordKey key;
+  uint64_t record = 0;
+  Kind kind = Kind::kRead;
+};
+
+// One thread's supply of operations.
+class OperationSource {
+ public:
+  virtual ~OperationSource() = default;
+
+  virtual void Fill(std::span<Operation> block) = 0;
+
+  // Whether operations may be drawn before the earlier ones have run.
+  virtual bool CanDrawAhead() const { return true; }
+
+  // Told of each block once it has run.
+  virtual void Finish(std::span<const Operation> /*block*/) {}
+};
+
+// One kind of operation on each record in turn, from `first`.
+class Sweep final : public OperationSource {
+ public:
+  Sweep(Operation::Kind kind, uint64_t first, const KeyFormat& format)
+      : kind_(kind), next_(first), format_(format) {}
+
+  void Fill(std::span<Operation> block) override;
+
+ private:
+  Operation::Kind kind_;
+  uint64_t next_;
+  KeyFormat format_;
+};
+
+// A workload's mix of operations, on records drawn from its distribution.
+class WorkloadSource final : public OperationSource {
+ public:
+  WorkloadSource(const Workload& workload, InsertSequence& inserts, Random random);
+
+  void Fill(std::span<Operation> block) override;
+  bool CanDrawAhead() const override { return !has_inserts_; }  // An insert changes later draws.
+  void Finish(std::span<const Operation> block) override;
+
+ private:
+  Operation::Kind DrawKind();
+
+  InsertSequence& inserts_;
+  Random random_;
+  RecordChooser chooser_;
+  KeyFormat format_;
+  bool has_inserts_;
+  std::array<double, 3> kind_bounds_;  // Where each kind's share of [0, 1) ends, but the last's.
+  std::vector<uint64_t> records_;
+};
+
+}  // namespace leasekv::bench

@@ -1,0 +1,130 @@
+#include "bench/report.h"
+
+#include <bit>
+#include <cmath>
+#include <iomanip>
+#include <nlohmann/json.hpp>
+#include <sstream>
+
+namespace leasekv::bench {
+namespace {
+
+double Ratio(uint64_t part, uint64_t whole) {
+  return whole == 0 ? 0 : static_cast<double>(part) / static_cast<double>(whole);
+}
+
+double HitRatio(const Tally& tally) { return Ratio(tally.hits, tally.hits + tally.misses); }
+
+double OperationsPerSecond(const Tally& tally) {
+  return 1e9 * Ratio(tally.latency_ns.count(), (tally.end - tally.start).count());
+}
+
+double Microseconds(uint64_t ns) { return static_cast<double>(ns) / 1000; }
+
+std::string FormatNs(uint64_t ns) { return FormatDuration(Duration(ns)); }
+
+std::string Fixed(double number, int decimals) {
+  std::ostringstream text;
+  text << std::fixed << std::setprecision(decimals) << number;
+  return text.str();
+}
+
+std::string WithCommas(uint64_t number) {
+  std::string digits = std::to_string(number);
+  for (size_t end = digits.size(); end > 3; end -= 3) digits.insert(end - 3, ",");
+  return digits;
+}
+
+// A row for each doubling of the latency. The slowest thousandth shares the last row.
+std::string FormatHistogram(const Histogram& latency_ns) {
+  constexpr double kFullBar = 40;
+  std::ostringstream rows;
+  uint64_t shown = 0;
+  const auto add_row = [&](std::string_view relation, uint64_t limit, uint64_t count) {
+    const double share = Ratio(count, latency_ns.count());
+    const std::string bar(std::lround(share * kFullBar), '#');
+    rows << std::setw(4) << relation << std::setw(8) << FormatNs(limit) << std::setw(8)
+         << Fixed(100 * share, 2) << "%" << (bar.empty() ? "" : " ") << bar << "\n";
+    shown += count;
+  };
+  const uint64_t last_limit = std::bit_ceil(latency_ns.Quantile(0.999) + 1);
+  for (uint64_t limit = std::bit_ceil(latency_ns.min() + 1); limit <= last_limit; limit *= 2) {
+    add_row("<", limit, latency_ns.CountBelow(limit) - shown);
+  }
+  if (shown < latency_ns.count()) add_row("<=", latency_ns.max(), latency_ns.count() - shown);
+  return rows.str();
+}
+
+}  // namespace
+
+std::string FormatTable(const Plan& plan, const RunResult& result) {
+  const Tally& tally = result.tally;
+  const Histogram& latency = tally.latency_ns;
+  const Counters& counters = result.counters;
+  const Workload& workload = plan.workload;
+
+  std::ostringstream table;
+  const auto row = [&](std::string_view name, const auto&... parts) {
+    table << std::left << std::setw(18) << name << StrCat(parts...) << "\n";
+  };
+  row("workload", plan.workload_name, " (", DistributionName(workload.distribution), "), ",
+      WithCommas(workload.records), " records of ", FormatSize(workload.value_bytes));
+  row("target", plan.target_name, ", threads ", workload.threads, ", depth ", plan.options.depth);
+  row("transport", result.transport);
+  row("throughput", WithCommas(std::llround(OperationsPerSecond(tally))), " ops/s (",
+      WithCommas(latency.count()), " in ", FormatDuration(tally.end - tally.start), ")");
+  row("p50 / p99", FormatNs(latency.Quantile(0.5)), " / ", FormatNs(latency.Quantile(0.99)));
+  row("hit ratio", Fixed(HitRatio(tally), 4));
+  row("READs per GET", Fixed(Ratio(counters.reads, counters.gets), 3));
+  row("messages per GET", Fixed(Ratio(counters.messages, counters.gets), 3));
+  row("lease term", result.lease_term_s ? Fixed(*result.lease_term_s, 3) + "s" : "-");
+  row("errors", result.errors, workload.verify ? " (every value read was verified)" : "",
+      result.stopped_early ? "; stopped early" : "");
+  if (latency.count() > 0) table << "\nlatency\n" << FormatHistogram(latency);
+  return table.str();
+}
+
+std::string FormatJson(const Plan& plan, const RunResult& result) {
+  using Json = nlohmann::ordered_json;
+  const Tally& tally = result.tally;
+  const Counters& counters = result.counters;
+  const Json json = {
+      {"target", plan.target_name},
+      {"transport", result.transport},
+      {"workload", plan.workload_name},
+      {"distribution", DistributionName(plan.workload.distribution)},
+      {"records", plan.workload.records},
+      {"value_bytes", plan.workload.value_bytes},
+      {"threads", plan.workload.threads},
+      {"depth", plan.options.depth},
+      {"seed", plan.options.seed},
+      {"verify", plan.workload.verify},
+      {"operations", tally.latency_ns.count()},
+      {"seconds", Seconds(tally.end - tally.start)},
+      {"ops_per_sec", OperationsPerSecond(tally)},
+      {"p50_us", Microseconds(tally.latency_ns.Quantile(0.5))},
+      {"p99_us", Microseconds(tally.latency_ns.Quantile(0.99))},
+      {"p999_us", Microseconds(tally.latency_ns.Quantile(0.999))},
+      {"max_us", Microseconds(tally.latency_ns.max())},
+      {"get_p50_us", Microseconds(tally.get_latency_ns.Quantile(0.5))},
+      {"get_p99_us", Microseconds(tally.get_latency_ns.Quantile(0.99))},
+      {"gets", counters.gets},
+      {"warm_gets", counters.warm_gets},
+      {"hit_ratio", HitRatio(tally)},
+      {"local_hit_ratio", 0.0},
+      {"reads_per_get", Ratio(counters.reads, counters.gets)},
+      {"reads_per_warm_get", Ratio(counters.warm_reads, counters.warm_gets)},
+      {"reads_per_cold_get",
+       Ratio(counters.reads - counters.warm_reads, counters.gets - counters.warm_gets)},
+      {"messages_per_get", Ratio(counters.messages, counters.gets)},
+      {"renewed_keys_per_get", Ratio(counters.renewed_keys, counters.gets)},
+      {"reconnects", counters.reconnects},
+      {"lease_term_s", result.lease_term_s ? Json(*result.lease_term_s) : Json()},
+      {"errors", result.errors},
+      {"stopped_early", result.stopped_early},
+  };
+  // A workload file's name need not be UTF-8.
+  return json.dump(2, ' ', false, Json::error_handler_t::replace) + "\n";
+}
+
+}  // namespace leasekv::bench

@@ -1,0 +1,167 @@
+#include "bench/runner.h"
+
+#include <unistd.h>
+
+#include <algorithm>
+#include <future>
+#include <latch>
+#include <vector>
+
+#include "bench/progress.h"
+
+namespace leasekv::bench {
+namespace {
+
+// How many of `total` fall to the threads before `thread`, in an even split.
+uint64_t ShareBefore(uint64_t total, uint64_t threads, uint64_t thread) {
+  return total / threads * thread + std::min(total % threads, thread);
+}
+
+void AddDifference(const Counters& before, const Counters& after, Counters* sum) {
+  for (const auto field :
+       {&Counters::gets, &Counters::reads, &Counters::messages, &Counters::warm_gets,
+        &Counters::warm_reads, &Counters::renewed_keys, &Counters::reconnects}) {
+    sum->*field += after.*field - before.*field;
+  }
+}
+
+class Runner {
+ public:
+  Runner(const Workload& workload, const RunOptions& options, Clock& clock, std::ostream& log)
+      : workload_(workload),
+        options_(options),
+        clock_(clock),
+        failures_(log),
+        inserts_(workload.records) {}
+
+  Status Connect(const TargetOpener& open_target) {
+    for (uint64_t thread = 0; thread < workload_.threads; ++thread) {
+      LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Target> target, open_target());
+      // A server that has just started makes its first calls wait.
+      std::string value;
+      Status first_call = target->Get("leasekv-bench-probe", &value);
+      if (!first_call.ok() && !first_call.IsNotFound()) return first_call;
+      // Processes that share a seed must still write different values, or a tear would not show.
+      const Random stamps(options_.seed + getpid(), ~thread);
+      workers_.push_back(
+          std::make_unique<Worker>(std::move(target), workload_, stamps, clock_, failures_));
+    }
+    return {};
+  }
+
+  RunResult Run() {
+    if (options_.load) Load();
+    if (options_.preread) Preread();
+    if (options_.warmup_operations > 0) RunMix("warm up", options_.warmup_operations, 0ns, 0);
+
+    std::vector<Counters> before;
+    before.reserve(workers_.size());
+    for (const auto& worker : workers_) before.push_back(worker->target().counters());
+    RunResult result;
+    result.tally = RunMix("run", workload_.operations, workload_.duration, workload_.rate);
+    for (size_t i = 0; i < workers_.size(); ++i) {
+      AddDifference(before[i], workers_[i]->target().counters(), &result.counters);
+    }
+
+    Target& target = workers_.front()->target();
+    result.transport = target.transport();
+    result.errors = failures_.count();
+    result.stopped_early = failures_.server_lost();
+    if (!result.stopped_early) result.lease_term_s = target.LeaseTermSeconds();
+    return result;
+  }
+
+ private:
+  uint64_t Share(uint64_t total, uint64_t thread) const {
+    return ShareBefore(total, workers_.size(), thread + 1) -
+           ShareBefore(total, workers_.size(), thread);
+  }
+
+  // Sweeps are not timed, so they go in batches whatever --depth says.
+  uint64_t SweepDepth() const {
+    constexpr uint64_t kBatchBytes = 256 * kKiB;
+    constexpr uint64_t kBatchKeys = 64;
+    return std::clamp<uint64_t>(kBatchBytes / (workload_.value_bytes + 1), 1, kBatchKeys);
+  }
+
+  void Load() {
+    RunPhase("load", workload_.records, [&](Worker& worker, uint64_t thread) {
+      const uint64_t first = ShareBefore(workload_.records, workers_.size(), thread);
+      Sweep sweep(Operation::Kind::kUpdate, first, workload_.key_format);
+      return worker.Run(sweep,
+                        {.operations = Share(workload_.records, thread), .depth = SweepDepth()});
+    });
+  }
+
+  void Preread() {
+    RunPhase("preread", workload_.records * workers_.size(), [&](Worker& worker, uint64_t) {
+      Sweep sweep(Operation::Kind::kRead, 0, workload_.key_format);
+      return worker.Run(sweep, {.operations = workload_.records, .depth = SweepDepth()});
+    });
+  }
+
+  Tally RunMix(std::string_view phase, uint64_t operations, Duration duration, double rate) {
+    const uint64_t first_stream = std::exchange(next_stream_, next_stream_ + workers_.size());
+    const double gap_ns = rate > 0 ? 1e9 / rate : 0;
+    return RunPhase(phase, operations, [&](Worker& worker, uint64_t thread) {
+      WorkloadSource source(workload_, inserts_, Random(options_.seed, first_stream + thread));
+      // The threads take turns, so that arrivals are even and not in bursts.
+      return worker.Run(source,
+                        {.operations = Share(operations, thread),
+                         .depth = options_.depth,
+                         .duration = duration,
+                         .interval_ns = gap_ns * static_cast<double>(workers_.size()),
+                         .offset_ns = gap_ns * static_cast<double>(thread * options_.depth)});
+    });
+  }
+
+  // Runs `part` on a thread for each worker, and shows the progress until all are done.
+  Tally RunPhase(std::string_view phase, uint64_t operations,
+                 const std::function<Tally(Worker&, uint64_t thread)>& part) {
+    const ProgressLine progress(phase, operations, options_.log_is_terminal);
+    const uint64_t completed_before = Completed();
+    const Instant start = clock_.Now();
+    std::latch all_started(static_cast<std::ptrdiff_t>(workers_.size()));
+    std::vector<std::future<Tally>> parts;
+    for (uint64_t thread = 0; thread < workers_.size(); ++thread) {
+      parts.push_back(std::async(std::launch::async, [&, thread] {
+        all_started.arrive_and_wait();
+        return part(*workers_[thread], thread);
+      }));
+    }
+    Tally total;
+    for (std::future<Tally>& running : parts) {
+      while (running.wait_for(progress.period()) == std::future_status::timeout) {
+        failures_.Print(progress.Show(Completed() - completed_before, clock_.Now() - start));
+      }
+      total.Merge(running.get());
+    }
+    failures_.Print(progress.Erase());
+    return total;
+  }
+
+  uint64_t Completed() const {
+    uint64_t completed = 0;
+    for (const auto& worker : workers_) completed += worker->completed();
+    return completed;
+  }
+
+  const Workload& workload_;
+  const RunOptions& options_;
+  Clock& clock_;
+  Failures failures_;
+  alignas(64) InsertSequence inserts_;  // Apart from the flag in failures_ that every step reads.
+  std::vector<std::unique_ptr<Worker>> workers_;
+  uint64_t next_stream_ = 0;
+};
+
+}  // namespace
+
+Result<RunResult> RunWorkload(const Workload& workload, const RunOptions& options,
+                              const TargetOpener& open_target, Clock& clock, std::ostream& log) {
+  Runner runner(workload, options, clock, log);
+  LEASEKV_RETURN_IF_ERROR(runner.Connect(open_target));
+  return runner.Run();
+}
+
+}  // namespace leasekv::bench

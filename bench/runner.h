@@ -1,0 +1,41 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <ostream>
+#include <string>
+
+#include "bench/target.h"
+#include "bench/worker.h"
+#include "bench/workload.h"
+#include "common/clock.h"
+
+namespace leasekv::bench {
+
+struct RunOptions {
+  uint64_t depth = 1;
+  uint64_t seed = 1;
+
+  // The untimed phases, in their order.
+  bool load = true;
+  bool preread = false;  // Every client reads every record once.
+  uint64_t warmup_operations = 0;
+
+  bool log_is_terminal = false;
+};
+
+struct RunResult {
+  std::string transport;
+  Tally tally;          // Of the timed phase,
+  Counters counters;    // as are these.
+  uint64_t errors = 0;  // Of every phase, so that none goes unnoticed.
+  bool stopped_early = false;
+  std::optional<double> lease_term_s;
+};
+
+// Runs the workload with one target for each thread. Progress and errors go to `log`. It fails
+// only if the run cannot start; later failures are counted in the result.
+Result<RunResult> RunWorkload(const Workload& workload, const RunOptions& options,
+                              const TargetOpener& open_target, Clock& clock, std::ostream& log);
+
+}  // namespace leasekv::bench

@@ -1,0 +1,37 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "common/result.h"
+#include "leasekv/client.h"
+
+namespace leasekv::bench {
+
+// One connection to the store under test, used by one thread at a time. The calls mean what
+// Client's do: a miss is kNotFound, and a batch gives one result per key, in order.
+class Target {
+ public:
+  virtual ~Target() = default;
+
+  virtual Status Get(std::string_view key, std::string* value) = 0;
+  virtual Status Set(std::string_view key, std::string_view value) = 0;
+  virtual void GetBatch(std::span<const std::string_view> keys,
+                        std::vector<GetResult>* results) = 0;
+  virtual void SetBatch(std::span<const KeyValue> items, std::vector<Status>* results) = 0;
+
+  virtual std::string_view transport() const = 0;
+  virtual Counters counters() const = 0;
+
+  // Nothing, if the store has no leases or does not answer.
+  virtual std::optional<double> LeaseTermSeconds() { return std::nullopt; }
+};
+
+using TargetOpener = std::function<Result<std::unique_ptr<Target>>()>;
+
+}  // namespace leasekv::bench

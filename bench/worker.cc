@@ -1,0 +1,164 @@
+#include "bench/worker.h"
+
+#include <algorithm>
+#include <thread>
+#include <utility>
+
+#include "bench/values.h"
+
+namespace leasekv::bench {
+namespace {
+
+// Drawing this many at once lets their arithmetic overlap, and they still fit the L1 cache.
+constexpr uint64_t kBlockOperations = 256;
+
+// Cut off before it overflows: at a tiny rate, "never" is what the caller means.
+Duration DueAfter(const Assignment& assignment, uint64_t done) {
+  constexpr double kNeverNs = 1e18;
+  const double ns = assignment.offset_ns + static_cast<double>(done) * assignment.interval_ns;
+  return Duration(static_cast<int64_t>(std::min(kNeverNs, ns)));
+}
+
+}  // namespace
+
+void Tally::Merge(const Tally& other) {
+  hits += other.hits;
+  misses += other.misses;
+  latency_ns.Merge(other.latency_ns);
+  get_latency_ns.Merge(other.get_latency_ns);
+  start = std::min(start, other.start);
+  end = std::max(end, other.end);
+}
+
+Worker::Worker(std::unique_ptr<Target> target, const Workload& workload, Random stamps,
+               Clock& clock, Failures& failures)
+    : target_(std::move(target)),
+      value_bytes_(workload.value_bytes),
+      verify_(workload.verify),
+      stamps_(stamps),
+      clock_(clock),
+      failures_(failures) {}
+
+Tally Worker::Run(OperationSource& source, const Assignment& assignment) {
+  const uint64_t depth = assignment.depth;
+  const uint64_t steps_per_block =
+      source.CanDrawAhead() ? (kBlockOperations + depth - 1) / depth : 1;
+  std::vector<Operation> storage(steps_per_block * depth);
+  values_to_write_.resize(depth);
+
+  Instant now = tally_.start = clock_.Now();
+  const Instant deadline = assignment.duration > 0ns ? now + assignment.duration : Instant::max();
+  uint64_t done = 0;
+  bool stopped = false;
+  while (done < assignment.operations && !stopped) {
+    const std::span block(storage.data(), std::min(storage.size(), assignment.operations - done));
+    source.Fill(block);
+    // The drawing counts in the run's time, but is no part of the first operation's latency.
+    if (steps_per_block > 1) now = clock_.Now();
+
+    for (size_t at = 0; at < block.size(); at += depth) {
+      Instant start = now;
+      if (assignment.interval_ns > 0) {
+        start = tally_.start + DueAfter(assignment, done);
+        now = WaitUntil(std::min(start, deadline), now);
+      }
+      stopped = now >= deadline || failures_.server_lost();
+      if (stopped) break;
+      const size_t count = std::min(depth, block.size() - at);
+      now = depth == 1 ? RunSingle(block[at], start) : RunBatch(block.subspan(at, count), start);
+      done += count;
+      completed_.store(completed() + count, std::memory_order_relaxed);
+    }
+    source.Finish(block);
+  }
+  tally_.end = now;
+  return std::exchange(tally_, {});
+}
+
+Instant Worker::RunSingle(const Operation& operation, Instant start) {
+  const std::string_view key = operation.key.view();
+  bool write = operation.writes();
+  if (operation.reads()) {
+    const Status status = target_->Get(key, &value_read_);
+    write |= Missed(key, status, value_read_);
+  }
+  if (write) {
+    const Status status = target_->Set(key, MakeValue(key, 0));
+    if (!status.ok()) failures_.AddFailedCall("set", key, status);
+  }
+  const Instant end = clock_.Now();
+  tally_.latency_ns.Record((end - start).count());
+  if (!write) tally_.get_latency_ns.Record((end - start).count());
+  return end;
+}
+
+Instant Worker::RunBatch(std::span<const Operation> batch, Instant start) {
+  batch_keys_.clear();
+  for (const Operation& operation : batch) {
+    if (operation.reads()) batch_keys_.push_back(operation.key.view());
+  }
+  if (!batch_keys_.empty()) {
+    target_->GetBatch(batch_keys_, &batch_results_);
+    tally_.get_latency_ns.Record((clock_.Now() - start).count(), batch_keys_.size());
+  }
+
+  batch_items_.clear();
+  auto result = batch_results_.begin();
+  for (const Operation& operation : batch) {
+    const std::string_view key = operation.key.view();
+    bool write = operation.writes();
+    if (operation.reads()) {
+      write |= Missed(key, result->status, result->value);
+      ++result;
+    }
+    if (write) batch_items_.push_back({key, MakeValue(key, batch_items_.size())});
+  }
+  if (!batch_items_.empty() && !failures_.server_lost()) {
+    target_->SetBatch(batch_items_, &batch_statuses_);
+    for (size_t i = 0; i < batch_items_.size(); ++i) {
+      const Status& status = batch_statuses_[i];
+      if (!status.ok()) failures_.AddFailedCall("set", batch_items_[i].key, status);
+    }
+  }
+  const Instant end = clock_.Now();
+  tally_.latency_ns.Record((end - start).count(), batch.size());
+  return end;
+}
+
+Instant Worker::WaitUntil(Instant due, Instant now) {
+  // A sleep overruns, and the overrun would count as latency, so the last stretch is polled.
+  constexpr Duration kSleepOverrun = 200us;
+  constexpr Duration kYieldCost = 5us;
+  constexpr Duration kLongestSleep = 100ms;
+  for (; now < due && !failures_.server_lost(); now = clock_.Now()) {
+    if (due - now > kSleepOverrun) {
+      clock_.SleepFor(std::min(due - now - kSleepOverrun, kLongestSleep));
+    } else if (due - now > kYieldCost) {
+      std::this_thread::yield();
+    }
+  }
+  return now;
+}
+
+bool Worker::Missed(std::string_view key, const Status& status, std::string_view value) {
+  if (status.ok()) {
+    ++tally_.hits;
+    if (verify_ && (value.size() != value_bytes_ || !ValueIsIntact(key, value))) {
+      failures_.AddWrongValue(key, value, value_bytes_);
+    }
+  } else if (status.IsNotFound()) {
+    ++tally_.misses;
+  } else {
+    failures_.AddFailedCall("get", key, status);
+  }
+  return status.IsNotFound();
+}
+
+std::string_view Worker::MakeValue(std::string_view key, size_t slot) {
+  std::string& value = values_to_write_[slot];
+  value.resize(value_bytes_);
+  FillValue(key, stamps_.Next(), value);
+  return value;
+}
+
+}  // namespace leasekv::bench

@@ -1,0 +1,85 @@
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "bench/failures.h"
+#include "bench/operations.h"
+#include "bench/target.h"
+#include "common/clock.h"
+#include "common/histogram.h"
+
+namespace leasekv::bench {
+
+// One thread's part in one phase of a run.
+struct Assignment {
+  uint64_t operations = 0;
+  uint64_t depth = 1;
+  Duration duration = 0ns;  // Zero sets no limit.
+
+  // Open loop, unless interval_ns is zero: operation i is due offset_ns + i * interval_ns in.
+  double interval_ns = 0;
+  double offset_ns = 0;
+};
+
+struct Tally {
+  void Merge(const Tally& other);
+
+  uint64_t hits = 0;
+  uint64_t misses = 0;
+  Histogram latency_ns;      // One entry for each operation.
+  Histogram get_latency_ns;  // Reads that hit; in batches, the get call of every read.
+  Instant start = Instant::max();
+  Instant end = Instant::min();
+};
+
+// The measuring loop, which is the same for every target and phase. It allocates nothing per
+// operation, and in closed loop one clock reading ends an operation and starts the next.
+// Aligned so that two threads' workers share no cache line.
+class alignas(64) Worker {
+ public:
+  Worker(std::unique_ptr<Target> target, const Workload& workload, Random stamps, Clock& clock,
+         Failures& failures);
+
+  Tally Run(OperationSource& source, const Assignment& assignment);
+
+  Target& target() { return *target_; }
+
+  // Over all phases. Any thread may ask.
+  uint64_t completed() const { return completed_.load(std::memory_order_relaxed); }
+
+ private:
+  // Each of these runs from `start`, records the latency, and returns the time when it ended.
+  Instant RunSingle(const Operation& operation, Instant start);
+  Instant RunBatch(std::span<const Operation> batch, Instant start);
+
+  Instant WaitUntil(Instant due, Instant now);
+
+  // Counts and checks a get's result. Returns whether it was a miss.
+  bool Missed(std::string_view key, const Status& status, std::string_view value);
+
+  // A fresh value for `key`, valid until `slot` is used again.
+  std::string_view MakeValue(std::string_view key, size_t slot);
+
+  std::unique_ptr<Target> target_;
+  uint64_t value_bytes_;
+  bool verify_;
+  Random stamps_;
+  Clock& clock_;
+  Failures& failures_;
+  Tally tally_;
+  std::atomic<uint64_t> completed_ = 0;
+
+  std::string value_read_;
+  std::vector<std::string> values_to_write_;
+  std::vector<std::string_view> batch_keys_;
+  std::vector<GetResult> batch_results_;
+  std::vector<KeyValue> batch_items_;
+  std::vector<Status> batch_statuses_;
+};
+
+}  // namespace leasekv::bench

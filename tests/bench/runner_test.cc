@@ -1,0 +1,230 @@
+#include "bench/runner.h"
+
+#include <gmock/gmock.h>
+
+#include <mutex>
+#include <sstream>
+
+namespace leasekv::bench {
+namespace {
+
+using testing::HasSubstr;
+
+// Each reading takes a microsecond, so that polling ends.
+class TickingClock final : public Clock {
+ public:
+  Instant Now() override { return Instant(Duration(ns_ += 1000)); }
+  void SleepFor(Duration duration) override { ns_ += duration.count(); }
+
+ private:
+  std::atomic<int64_t> ns_ = 0;
+};
+
+struct FakeStore {
+  std::mutex mutex;
+  std::map<std::string, std::string, std::less<>> records;
+  std::vector<std::string> keys_read;
+  uint64_t sets = 0;
+  uint64_t batches = 0;
+  std::function<Status()> before_call = [] { return Status(); };
+};
+
+class FakeTarget final : public Target {
+ public:
+  explicit FakeTarget(FakeStore& store) : store_(store) {}
+
+  Status Get(std::string_view key, std::string* value) override {
+    const std::lock_guard lock(store_.mutex);
+    ++gets_;
+    if (!key.starts_with("user")) return Status(Code::kNotFound);
+    store_.keys_read.emplace_back(key);
+    LEASEKV_RETURN_IF_ERROR(store_.before_call());
+    const auto record = store_.records.find(key);
+    if (record == store_.records.end()) return Status(Code::kNotFound);
+    *value = record->second;
+    return {};
+  }
+
+  Status Set(std::string_view key, std::string_view value) override {
+    const std::lock_guard lock(store_.mutex);
+    ++store_.sets;
+    LEASEKV_RETURN_IF_ERROR(store_.before_call());
+    store_.records[std::string(key)] = value;
+    return {};
+  }
+
+  void GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results) override {
+    results->resize(keys.size());
+    for (size_t i = 0; i < keys.size(); ++i)
+      (*results)[i].status = Get(keys[i], &(*results)[i].value);
+    const std::lock_guard lock(store_.mutex);
+    ++store_.batches;
+  }
+
+  void SetBatch(std::span<const KeyValue> items, std::vector<Status>* results) override {
+    results->clear();
+    for (const KeyValue& item : items) results->push_back(Set(item.key, item.value));
+  }
+
+  std::string_view transport() const override { return "fake"; }
+  Counters counters() const override { return {.gets = gets_}; }
+
+ private:
+  FakeStore& store_;
+  uint64_t gets_ = 0;
+};
+
+class RunnerTest : public testing::Test {
+ protected:
+  RunnerTest() { Use('c'); }
+
+  void Use(char letter) {
+    workload = *CoreWorkload(letter);
+    workload.records = 100;
+    workload.operations = 10'000;
+    workload.value_bytes = 40;
+    workload.verify = true;
+  }
+
+  RunResult Run() {
+    store.keys_read.clear();
+    store.sets = store.batches = 0;
+    const auto open = [&] { return std::make_unique<FakeTarget>(store); };
+    return *RunWorkload(workload, options, open, clock, log);
+  }
+
+  Workload workload;
+  RunOptions options;
+  FakeStore store;
+  TickingClock clock;
+  std::ostringstream log;
+};
+
+class RunnerAtDepthTest : public RunnerTest, public testing::WithParamInterface<uint64_t> {
+ protected:
+  RunnerAtDepthTest() { options.depth = GetParam(); }
+};
+INSTANTIATE_TEST_SUITE_P(Depths, RunnerAtDepthTest, testing::Values(1, 7, 300));
+
+TEST_P(RunnerAtDepthTest, CoreWorkloadsHaveTheirMix) {
+  for (const auto& [letter, gets, sets] : {std::tuple('a', 5000, 5000),
+                                           {'b', 9500, 500},
+                                           {'c', 10'000, 0},
+                                           {'d', 9500, 500},
+                                           {'f', 10'000, 5000}}) {
+    SCOPED_TRACE(letter);
+    Use(letter);
+    workload.threads = 3;
+    store.records.clear();
+    const RunResult result = Run();
+    const uint64_t writes = store.sets - workload.records;
+    EXPECT_NEAR(result.tally.hits, gets, 0.03 * gets);
+    EXPECT_NEAR(writes, sets, 3 * std::sqrt(sets));
+    EXPECT_EQ(store.records.size(), workload.records + (letter == 'd' ? writes : 0));
+    EXPECT_EQ(result.tally.latency_ns.count(), 10'000);
+    EXPECT_EQ(result.tally.misses, 0);
+    EXPECT_EQ(result.errors, 0) << log.str();
+    EXPECT_EQ(store.batches > 0, options.depth > 1);
+  }
+}
+
+TEST_P(RunnerAtDepthTest, AMissIsFollowedByASet) {
+  options.load = false;
+  const RunResult result = Run();
+  EXPECT_GE(result.tally.misses, workload.records);
+  EXPECT_EQ(store.sets, result.tally.misses);
+  EXPECT_EQ(result.errors, 0);
+  EXPECT_EQ(Run().tally.misses, 0);
+}
+
+TEST_P(RunnerAtDepthTest, VerifyCountsEachWrongValue) {
+  Run();
+  options.load = false;
+  const auto first = store.records.begin();
+  const auto second = std::next(first);
+  first->second.back() ^= 1;
+  second->second.clear();
+  const RunResult result = Run();
+  const auto reads_of = [&](const std::string& key) {
+    return std::count(store.keys_read.begin(), store.keys_read.end(), key);
+  };
+  EXPECT_EQ(result.errors, reads_of(first->first) + reads_of(second->first));
+  EXPECT_THAT(log.str(), HasSubstr("wrong value"));
+  const std::string printed = log.str();
+  EXPECT_EQ(std::count(printed.begin(), printed.end(), '\n'), Failures::kMaxPrinted + 1);
+
+  workload.verify = false;
+  EXPECT_EQ(Run().errors, 0);
+}
+
+TEST_P(RunnerAtDepthTest, RefusedCallsAreCountedAndTheRunGoesOn) {
+  Use('a');
+  store.before_call = [] { return Status(Code::kNoRoom); };
+  const RunResult result = Run();
+  EXPECT_EQ(result.errors, workload.records + workload.operations);
+  EXPECT_FALSE(result.stopped_early);
+}
+
+TEST_P(RunnerAtDepthTest, ALostServerEndsTheRun) {
+  workload.threads = 2;
+  workload.operations = kUnlimited;
+  store.before_call = [calls = 0]() mutable {
+    return ++calls < 500 ? Status() : Status(Code::kDeadlineExceeded, "no answer");
+  };
+  const RunResult result = Run();
+  EXPECT_TRUE(result.stopped_early);
+  EXPECT_GE(result.errors, 1);
+  EXPECT_LE(result.errors, workload.threads * options.depth);
+  EXPECT_THAT(log.str(), HasSubstr("lost the server"));
+}
+
+TEST_F(RunnerTest, CountersCoverOnlyTheTimedPhase) {
+  workload.threads = 2;
+  options.preread = true;
+  options.warmup_operations = 33;
+  const RunResult result = Run();
+  ASSERT_EQ(store.keys_read.size(), 2 * 100 + 33 + 10'000);
+  for (const auto& record : store.records) {
+    EXPECT_EQ(std::count(store.keys_read.begin(), store.keys_read.begin() + 200, record.first), 2);
+  }
+  EXPECT_EQ(result.counters.gets, 10'000);
+  EXPECT_EQ(result.tally.hits, 10'000);
+}
+
+TEST_F(RunnerTest, TheSeedDecidesTheOperations) {
+  Run();
+  const std::vector<std::string> first = store.keys_read;
+  Run();
+  EXPECT_EQ(store.keys_read, first);
+  ++options.seed;
+  Run();
+  EXPECT_NE(store.keys_read, first);
+}
+
+TEST_F(RunnerTest, DurationEndsTheRun) {
+  workload.operations = kUnlimited;
+  workload.duration = 5ms;
+  const Tally tally = Run().tally;
+  EXPECT_NEAR(Seconds(tally.end - tally.start), 0.005, 1e-5);
+  EXPECT_NEAR(tally.latency_ns.count(), 5000, 50);  // One clock reading each.
+}
+
+TEST_F(RunnerTest, OpenLoopChargesAStallToTheOperationsQueuedBehindIt) {
+  workload.operations = 1000;
+  Run();
+  options.load = false;
+  store.before_call = [&] {
+    if (store.keys_read.size() == 10) clock.SleepFor(100ms);
+    return Status();
+  };
+  EXPECT_LT(Run().tally.latency_ns.Quantile(0.95), 10'000);
+
+  workload.rate = 1000;
+  const Tally tally = Run().tally;
+  EXPECT_NEAR(Seconds(tally.end - tally.start), 1, 0.01);
+  EXPECT_LT(tally.latency_ns.Quantile(0.5), 10'000);
+  EXPECT_NEAR(tally.latency_ns.Quantile(0.95), 50e6, 2e6);
+}
+
+}  // namespace
+}  // namespace leasekv::bench
