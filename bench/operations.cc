@@ -14,7 +14,7 @@ void Sweep::Fill(std::span<Operation> block) {
   for (Operation& operation : block) {
     operation.kind = kind_;
     operation.record = next_++;
-    operation.key.Assign(operation.record, format_);
+    operation.key.Assign(format_.NumberOf(operation.record), format_.min_digits);
   }
 }
 
@@ -27,13 +27,14 @@ WorkloadSource::WorkloadSource(const Workload& workload, InsertSequence& inserts
       kind_bounds_(KindBounds(workload.mix)) {}
 
 void WorkloadSource::Fill(std::span<Operation> block) {
-  records_.resize(block.size());
-  chooser_.Draw(random_, inserts_.readable(), records_);
+  numbers_.resize(block.size());
+  chooser_.Draw(random_, inserts_.readable(), numbers_);
   for (size_t i = 0; i < block.size(); ++i) {
     block[i].kind = DrawKind();
-    block[i].record = block[i].kind == Operation::Kind::kInsert ? inserts_.Claim() : records_[i];
+    block[i].record = block[i].kind == Operation::Kind::kInsert ? inserts_.Claim() : numbers_[i];
+    numbers_[i] = format_.NumberOf(block[i].record);
   }
-  for (Operation& operation : block) operation.key.Assign(operation.record, format_);
+  for (size_t i = 0; i < block.size(); ++i) block[i].key.Assign(numbers_[i], format_.min_digits);
 }
 
 void WorkloadSource::Finish(std::span<const Operation> block) {

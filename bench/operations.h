@@ -70,7 +70,7 @@ class WorkloadSource final : public OperationSource {
   KeyFormat format_;
   bool has_inserts_;
   std::array<double, 3> kind_bounds_;  // Where each kind's share of [0, 1) ends, but the last's.
-  std::vector<uint64_t> records_;
+  std::vector<uint64_t> numbers_;      // A block's records, and then the numbers in their keys.
 };
 
 }  // namespace leasekv::bench

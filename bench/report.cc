@@ -68,7 +68,8 @@ std::string FormatTable(const Plan& plan, const RunResult& result) {
     table << std::left << std::setw(18) << name << StrCat(parts...) << "\n";
   };
   row("workload", plan.workload_name, " (", DistributionName(workload.distribution), "), ",
-      WithCommas(workload.records), " records of ", FormatSize(workload.value_bytes));
+      WithCommas(workload.records), " records of ", FormatSize(workload.value_bytes), ", seed ",
+      plan.options.seed);
   row("target", plan.target_name, ", threads ", workload.threads, ", depth ", plan.options.depth);
   row("transport", result.transport);
   row("throughput", WithCommas(std::llround(OperationsPerSecond(tally))), " ops/s (",

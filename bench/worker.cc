@@ -72,10 +72,11 @@ Tally Worker::Run(OperationSource& source, const Assignment& assignment) {
     source.Finish(block);
   }
   tally_.end = now;
+  if (depth == 1) tally_.latency_ns.Merge(tally_.get_latency_ns);
   return std::exchange(tally_, {});
 }
 
-Instant Worker::RunSingle(const Operation& operation, Instant start) {
+inline Instant Worker::RunSingle(const Operation& operation, Instant start) {
   const std::string_view key = operation.key.view();
   bool write = operation.writes();
   if (operation.reads()) {
@@ -87,8 +88,8 @@ Instant Worker::RunSingle(const Operation& operation, Instant start) {
     if (!status.ok()) failures_.AddFailedCall("set", key, status);
   }
   const Instant end = clock_.Now();
-  tally_.latency_ns.Record((end - start).count());
-  if (!write) tally_.get_latency_ns.Record((end - start).count());
+  // One entry is cheaper than two: Run adds the gets to the total at the end.
+  (write ? tally_.latency_ns : tally_.get_latency_ns).Record((end - start).count());
   return end;
 }
 
@@ -140,7 +141,7 @@ Instant Worker::WaitUntil(Instant due, Instant now) {
   return now;
 }
 
-bool Worker::Missed(std::string_view key, const Status& status, std::string_view value) {
+inline bool Worker::Missed(std::string_view key, const Status& status, std::string_view value) {
   if (status.ok()) {
     ++tally_.hits;
     if (verify_ && (value.size() != value_bytes_ || !ValueIsIntact(key, value))) {

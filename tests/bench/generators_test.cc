@@ -13,7 +13,7 @@ constexpr size_t kDraws = 200'000;
 
 std::string KeyOf(uint64_t record, const KeyFormat& format = {}) {
   RecordKey key;
-  key.Assign(record, format);
+  key.Assign(format.NumberOf(record), format.min_digits);
   return std::string(key.view());
 }
 
@@ -41,12 +41,21 @@ TEST(RecordKeyTest, MatchesTheKeysThatYcsbLoads) {
   EXPECT_EQ(KeyOf(2), "user1820151046732198393");
 }
 
+TEST(RecordKeyTest, HashesNumbersOfEveryLengthAsFnvDoes) {
+  for (uint64_t number = 0xfedcba9876543210; number != 0; number >>= 1) {
+    uint64_t hash = 14695981039346656037U;
+    for (const uint8_t byte : std::bit_cast<std::array<uint8_t, 8>>(number))
+      hash = (hash ^ byte) * 1099511628211;
+    EXPECT_EQ(YcsbHash(number), std::abs(static_cast<int64_t>(hash))) << number;
+  }
+}
+
 TEST(RecordKeyTest, WritesNumbersOfEveryLength) {
   Random random(1);
   RecordKey key;
   for (int i = 0; i < 100'000; ++i) {
     const uint64_t number = random.Next() >> (i % 64);
-    key.Assign(number, {.hashed = false});
+    key.Assign(number, 1);
     ASSERT_EQ(key.view(), StrCat("user", number));
   }
   EXPECT_EQ(KeyOf(100'000'000, {.hashed = false}), "user100000000");
