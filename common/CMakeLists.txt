@@ -1,7 +1,12 @@
-add_library(leasekv_common STATIC clock.cc status.cc text.cc units.cc)
+add_library(leasekv_common STATIC clock.cc mapping.cc status.cc text.cc units.cc)
 target_include_directories(leasekv_common PUBLIC include)
 target_compile_features(leasekv_common PUBLIC cxx_std_20)
 target_link_libraries(leasekv_common PUBLIC Threads::Threads)
+
+add_library(leasekv_transport STATIC
+  transport/channel.cc transport/endpoint.cc transport/rdma_channel.cc transport/rdma_connect.cc
+  transport/shm_channel.cc transport/socket.cc transport/tcp_channel.cc transport/verbs.cc)
+target_link_libraries(leasekv_transport PUBLIC leasekv_common PkgConfig::VERBS)
 
 # For the programs only: the client library must not bring gflags into its user's process.
 add_library(leasekv_program STATIC program/files.cc program/flags.cc)

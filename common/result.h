@@ -19,7 +19,7 @@ class [[nodiscard]] Result {
   Result(Status failure) : status_(std::move(failure)) {}
   template <typename U>
   requires std::is_convertible_v<U&&, T> Result(U&& value)  // NOLINT(bugprone-forwarding-*)
-      : value_(std::forward<U>(value)) {}
+      : value_(std::in_place, std::forward<U>(value)) {}
 
   bool ok() const { return value_.has_value(); }
   const Status& status() const { return status_; }
@@ -47,9 +47,10 @@ inline Status SystemError(std::string_view action, int error = errno) {
 
 }  // namespace leasekv
 
-#define LEASEKV_RETURN_IF_ERROR(expression)                                         \
-  do {                                                                              \
-    if (::leasekv::Status failure_ = (expression); !failure_.ok()) return failure_; \
+#define LEASEKV_RETURN_IF_ERROR(expression)                                    \
+  do {                                                                         \
+    if (::leasekv::Status leasekv_status = (expression); !leasekv_status.ok()) \
+      return leasekv_status;                                                   \
   } while (false)
 
 #define LEASEKV_PASTE_(a, b) a##b

@@ -1,0 +1,38 @@
+#pragma once
+
+#include <bit>
+#include <cstring>
+#include <optional>
+#include <string_view>
+#include <type_traits>
+
+namespace leasekv {
+
+static_assert(std::endian::native == std::endian::little, "the formats are little-endian");
+
+// A struct that is its own wire format: no padding can leak or differ.
+template <typename T>
+concept Wire = std::has_unique_object_representations_v<T>;
+
+template <Wire T>
+std::string_view BytesOf(const T& value) {
+  return {reinterpret_cast<const char*>(&value), sizeof(T)};
+}
+
+// Takes a T off the front of `bytes`, if they are enough.
+template <Wire T>
+std::optional<T> Take(std::string_view& bytes) {
+  if (bytes.size() < sizeof(T)) return std::nullopt;
+  T value;
+  std::memcpy(&value, bytes.data(), sizeof(T));
+  bytes.remove_prefix(sizeof(T));
+  return value;
+}
+
+// Returns the end of the copy. Unlike memcpy, it accepts an empty view with no address.
+inline char* CopyTo(char* out, std::string_view bytes) {
+  if (!bytes.empty()) std::memcpy(out, bytes.data(), bytes.size());
+  return out + bytes.size();
+}
+
+}  // namespace leasekv

@@ -1,0 +1,51 @@
+#pragma once
+
+#include <cstddef>
+#include <span>
+#include <utility>
+
+#include "common/fd.h"
+#include "common/result.h"
+
+namespace leasekv {
+
+// Owns a memory mapping. New memory is zero, and takes no RAM until it is touched.
+class Mapping {
+ public:
+  enum class Access { kRead, kReadWrite };
+
+  static Result<Mapping> Private(size_t bytes);
+
+  // Maps a file from another process. It must be sealed against shrinking, or that process could
+  // end this one with SIGBUS.
+  static Result<Mapping> OfSealedFile(const Fd& file, Access access);
+
+  Mapping() = default;
+  Mapping(Mapping&& other) noexcept : bytes_(std::exchange(other.bytes_, {})) {}
+  Mapping& operator=(Mapping&& other) noexcept {
+    std::swap(bytes_, other.bytes_);
+    return *this;
+  }
+  ~Mapping();
+
+  char* data() const { return bytes_.data(); }
+  size_t size() const { return bytes_.size(); }
+  std::span<char> bytes() const { return bytes_; }
+
+ private:
+  friend struct SharedMemory;
+  static Result<Mapping> Map(size_t bytes, Access access, int flags, int fd);
+
+  std::span<char> bytes_;
+};
+
+// Memory that this process writes, and that others can map through `file`.
+struct SharedMemory {
+  // With `others` = kRead, no holder of `file` can write the memory by any means.
+  static Result<SharedMemory> Create(const char* name, size_t bytes, Mapping::Access others);
+
+  Fd file;
+  Mapping mapping;
+};
+
+}  // namespace leasekv

@@ -1,0 +1,56 @@
+#include "common/transport/channel.h"
+
+#include <sched.h>
+
+#include "common/transport/socket.h"
+
+namespace leasekv {
+namespace {
+
+// Counted, not timed, so that a quick answer costs no clock read. Together they last about as
+// long as it takes to wake a sleeping peer. Yielding lets a peer on the same core run.
+constexpr int kSpins = 400;
+constexpr int kYields = 200;
+
+}  // namespace
+
+void Channel::Wait(bool for_room, Deadline& deadline) {
+  WaitUntil([this, for_room] { return HasInput() || (for_room && HasRoom()); }, deadline);
+}
+
+void Channel::WaitUntil(const std::function<bool()>& ready, Deadline& deadline) {
+  const auto over = [&] { return ready() || !status_.ok(); };
+  for (int round = 0; spins() && round < kSpins + kYields; ++round) {
+    if (over()) return;
+    if (round < kSpins) continue;
+    if (deadline.Passed()) return;
+    sched_yield();
+  }
+  while (!over()) {
+    const Duration remaining = deadline.Remaining();
+    if (remaining <= 0ns) return;
+    Arm();
+    if (!over()) Sleep(remaining);
+  }
+}
+
+void Channel::CheckPeer() { Sleep(0ns); }
+
+void Channel::Sleep(Duration longest) {
+  std::array<pollfd, 2> watched = descriptors();
+  if (!PollFor(watched, longest)) return;
+  Wake(((watched[0].revents | watched[1].revents) & (POLLRDHUP | POLLHUP | POLLERR)) != 0);
+}
+
+void Channel::Fail(Status status) {
+  if (status_.ok()) status_ = std::move(status);
+}
+
+void Channel::FailClosed() { Fail(Error(Code::kUnavailable, "the peer closed the connection")); }
+
+void Channel::FailBadLength(size_t length) {
+  Fail(Error(Code::kProtocolError, "a message claims ", length, " bytes where the limit is ",
+             kMaxMessageBytes, "; check that both ends are leasekv, and the port"));
+}
+
+}  // namespace leasekv

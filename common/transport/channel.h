@@ -1,0 +1,91 @@
+#pragma once
+
+#include <poll.h>
+
+#include <array>
+#include <cstdint>
+#include <functional>
+#include <optional>
+#include <span>
+#include <string_view>
+
+#include "common/clock.h"
+#include "common/result.h"
+
+namespace leasekv {
+
+// Every transport puts a 4-byte length before a message; together they fill 16 KiB.
+using MessageLength = uint32_t;
+inline constexpr size_t kMaxFrameBytes = 16384;
+inline constexpr size_t kMaxMessageBytes = kMaxFrameBytes - sizeof(MessageLength);
+
+// One READ of the peer's memory at `offset`. Its first bytes fill `head`, the rest `tail`.
+struct RemoteRead {
+  uint64_t offset = 0;
+  std::span<char> head;
+  std::span<char> tail;
+};
+
+// One end of a connection: ordered messages both ways, and on a client READs of the server's
+// memory. One thread at a time. Nothing blocks but Read and Wait.
+//
+// A failure is final and is kept in status(). Messages that came before it can still be received.
+class Channel {
+ public:
+  virtual ~Channel() = default;
+
+  const Status& status() const { return status_; }
+
+  // Whether a message of any size can be sent now.
+  virtual bool HasRoom() = 0;
+
+  // Queues `head` and `body` as one message. Requires HasRoom. Flush gets it under way.
+  virtual void Send(std::string_view head, std::string_view body) = 0;
+  virtual void Flush() = 0;
+
+  virtual bool HasInput() = 0;
+
+  // The next message, if any. The peer cannot change it. It is valid until the next Receive.
+  virtual std::optional<std::string_view> Receive() = 0;
+
+  // The size of the peer's memory that Read reaches. Zero when the transport has no READs.
+  virtual uint64_t readable_bytes() const { return 0; }
+
+  // Requires ranges within readable_bytes. A READ is no snapshot: its bytes are fetched in any
+  // order while the peer writes. Returns false when the channel has failed.
+  virtual bool Read(std::span<const RemoteRead> /*reads*/, Deadline& /*deadline*/) { return false; }
+
+  // Returns when there is input, or room if `for_room`, or on failure, or at the deadline.
+  virtual void Wait(bool for_room, Deadline& deadline);
+
+  // Learns of a peer that has closed the connection. Takes a system call.
+  virtual void CheckPeer();
+
+  // Makes a peer whose host has vanished show up as a failure, some time later.
+  virtual void Probe() {}
+
+  // To sleep on many channels: Arm, check HasInput and HasRoom once more, wait for an event on
+  // `descriptors`, and Wake. An unused slot has a negative descriptor.
+  virtual std::array<pollfd, 2> descriptors() const = 0;
+  virtual void Arm() {}
+  virtual void Wake(bool hung_up) = 0;
+
+  // Whether HasInput sees a new message without a Wake, so that spinning on it pays.
+  virtual bool spins() const { return true; }
+
+ protected:
+  // Keeps the first failure: it is the cause.
+  void Fail(Status status);
+  void FailClosed();
+  void FailBadLength(size_t length);
+
+  // Spins, then sleeps, until `ready`, a failure or the deadline.
+  void WaitUntil(const std::function<bool()>& ready, Deadline& deadline);
+
+ private:
+  void Sleep(Duration longest);
+
+  Status status_;
+};
+
+}  // namespace leasekv

@@ -1,0 +1,20 @@
+#pragma once
+
+#include <string_view>
+
+#include "common/bytes.h"
+#include "common/transport/channel.h"
+
+namespace leasekv {
+
+inline size_t FrameSize(std::string_view head, std::string_view body) {
+  return sizeof(MessageLength) + head.size() + body.size();
+}
+
+// Writes a message with its length before it, and returns FrameSize.
+inline size_t WriteFrame(char* out, std::string_view head, std::string_view body) {
+  const auto length = static_cast<MessageLength>(head.size() + body.size());
+  return CopyTo(CopyTo(CopyTo(out, BytesOf(length)), head), body) - out;
+}
+
+}  // namespace leasekv

@@ -1,0 +1,315 @@
+#include "common/transport/rdma_channel.h"
+
+#include <arpa/inet.h>
+
+#include "common/transport/framing.h"
+#include "common/transport/socket.h"
+#include "common/units.h"
+
+namespace leasekv {
+namespace {
+
+constexpr uint32_t kCredits = 6;
+// With no segment to carry them, credits go in an empty SEND. Each returns at least half of
+// them, so at most two are on their way, and two buffers beyond the credits are enough.
+constexpr uint32_t kCreditBatch = kCredits / 2;
+constexpr uint32_t kReceiveBuffers = kCredits + kCredits / kCreditBatch;
+constexpr uint32_t kSendBuffers = 4;
+constexpr uint32_t kMaxControls = 4;  // Empty SENDs and probes not yet completed.
+constexpr uint32_t kWantedInlineBytes = 256;
+
+// Buffers lie in this order: receive, send, and on a client the area where READs land.
+constexpr uint32_t kReadArea = kReceiveBuffers + kSendBuffers;
+constexpr size_t kReadAreaBytes = 256 * kKiB;
+
+// A failed completion has no valid opcode, so the kind of work is in its id.
+enum class Work : uint32_t { kReceive, kSegment, kControl, kRead };
+uint64_t WorkId(Work kind, uint32_t buffer = 0) {
+  return static_cast<uint64_t>(kind) << 32 | buffer;
+}
+
+}  // namespace
+
+RdmaChannel::RdmaChannel(verbs::ConnectionId connection, std::shared_ptr<ibv_pd> domain)
+    : connection_(std::move(connection)), domain_(std::move(domain)), credits_(kCredits) {}
+
+Result<std::unique_ptr<RdmaChannel>> RdmaChannel::Create(verbs::ConnectionId connection,
+                                                         std::shared_ptr<ibv_pd> domain,
+                                                         Role role) {
+  std::unique_ptr<RdmaChannel> channel(new RdmaChannel(std::move(connection), std::move(domain)));
+  LEASEKV_RETURN_IF_ERROR(channel->Init(role));
+  return channel;
+}
+
+Status RdmaChannel::Init(Role role) {
+  const bool reads = role == Role::kClient;
+  ibv_context* device = id()->verbs;
+  ibv_port_attr port{};
+  if (const int error = ibv_query_port(device, id()->port_num, &port); error != 0) {
+    return SystemError("query the RDMA port", error);
+  }
+  max_read_bytes_ = std::min<size_t>(port.max_msg_sz, kReadAreaBytes);
+  read_entries_.resize(reads ? kMaxReads : 0);
+  read_requests_.resize(read_entries_.size());
+
+  LEASEKV_ASSIGN_OR_RETURN(
+      buffers_, Mapping::Private(kReadArea * kMaxFrameBytes + (reads ? kReadAreaBytes : 0)));
+  LEASEKV_ASSIGN_OR_RETURN(
+      registration_, verbs::Register(domain_.get(), buffers_.bytes(), IBV_ACCESS_LOCAL_WRITE));
+  LEASEKV_ASSIGN_OR_RETURN(completion_events_, verbs::Own(ibv_create_comp_channel(device),
+                                                          "create a completion channel"));
+  SetNonBlocking(completion_events_->fd);
+
+  // An error completes every request, signalled or not, so the queue has room for all.
+  const uint32_t send_slots = kSendBuffers + kMaxControls + (reads ? kMaxReads : 0);
+  LEASEKV_ASSIGN_OR_RETURN(
+      completions_, verbs::Own(ibv_create_cq(device, static_cast<int>(send_slots + kReceiveBuffers),
+                                             nullptr, completion_events_.get(), 0),
+                               "create a completion queue"));
+
+  // No device attribute gives the inline limit: ask for less until it is granted.
+  for (uint32_t inline_bytes = kWantedInlineBytes; !queue_pair_; inline_bytes /= 4) {
+    ibv_qp_init_attr attributes{.send_cq = completions_.get(),
+                                .recv_cq = completions_.get(),
+                                .cap = {send_slots, kReceiveBuffers, 1, 1, inline_bytes},
+                                .qp_type = IBV_QPT_RC};
+    if (rdma_create_qp(id(), domain_.get(), &attributes) == 0) {
+      queue_pair_.reset(id());
+      max_inline_ = inline_bytes;
+    } else if (inline_bytes == 0) {
+      return SystemError("create a queue pair");
+    }
+  }
+  for (uint32_t buffer = 0; buffer < kReceiveBuffers; ++buffer) PostReceive(buffer);
+  return status();
+}
+
+char* RdmaChannel::Buffer(uint32_t index) const { return buffers_.data() + index * kMaxFrameBytes; }
+
+ibv_sge RdmaChannel::Entry(const char* data, size_t size) const {
+  return {reinterpret_cast<uintptr_t>(data), static_cast<uint32_t>(size), registration_->lkey};
+}
+
+void RdmaChannel::Post(ibv_send_wr& chain) {
+  ibv_send_wr* refused = nullptr;
+  const int error = ibv_post_send(id()->qp, &chain, &refused);
+  if (error != 0) Fail(SystemError("post to the queue pair", error));
+}
+
+void RdmaChannel::PostReceive(uint32_t buffer) {
+  ibv_sge entry = Entry(Buffer(buffer), kMaxFrameBytes);
+  ibv_recv_wr request{.wr_id = WorkId(Work::kReceive, buffer), .sg_list = &entry, .num_sge = 1};
+  ibv_recv_wr* refused = nullptr;
+  const int error = ibv_post_recv(id()->qp, &request, &refused);
+  if (error != 0) Fail(SystemError("post a receive", error));
+}
+
+bool RdmaChannel::HasRoom() {
+  // The next message may not fit in the open segment.
+  const auto fits = [&] {
+    const uint32_t needed = open_segment_bytes_ == 0 ? 1 : 2;
+    return credits_ >= needed && segments_posted_ - segments_completed_ + needed <= kSendBuffers;
+  };
+  if (fits()) return true;
+  PollCompletions();
+  if (!fits()) Flush();
+  return fits();
+}
+
+void RdmaChannel::Send(std::string_view head, std::string_view body) {
+  if (open_segment_bytes_ + FrameSize(head, body) > kMaxFrameBytes) Flush();
+  char* segment = Buffer(kReceiveBuffers + segments_posted_ % kSendBuffers);
+  open_segment_bytes_ += WriteFrame(segment + open_segment_bytes_, head, body);
+}
+
+void RdmaChannel::Flush() {
+  if (open_segment_bytes_ == 0) return;
+  ibv_sge entry = Entry(Buffer(kReceiveBuffers + segments_posted_++ % kSendBuffers),
+                        std::exchange(open_segment_bytes_, 0));
+  ibv_send_wr request{.wr_id = WorkId(Work::kSegment),
+                      .sg_list = &entry,
+                      .num_sge = 1,
+                      .opcode = IBV_WR_SEND_WITH_IMM,
+                      .send_flags = IBV_SEND_SIGNALED};
+  if (entry.length <= max_inline_) request.send_flags |= IBV_SEND_INLINE;
+  request.imm_data = htonl(std::exchange(credits_owed_, 0));
+  --credits_;
+  Post(request);
+}
+
+void RdmaChannel::ReturnCredits() {
+  if (credits_owed_ < kCreditBatch || controls_in_flight_ == kMaxControls) return;
+  ibv_send_wr request{.wr_id = WorkId(Work::kControl),
+                      .opcode = IBV_WR_SEND_WITH_IMM,
+                      .send_flags = IBV_SEND_SIGNALED};
+  request.imm_data = htonl(std::exchange(credits_owed_, 0));
+  ++controls_in_flight_;
+  Post(request);
+}
+
+void RdmaChannel::Probe() {
+  if (controls_in_flight_ != 0) return;
+  // An empty WRITE needs no key and no buffer, only a card that acknowledges it.
+  ibv_send_wr request{.wr_id = WorkId(Work::kControl),
+                      .opcode = IBV_WR_RDMA_WRITE,
+                      .send_flags = IBV_SEND_SIGNALED};
+  ++controls_in_flight_;
+  Post(request);
+}
+
+void RdmaChannel::PollCompletions() {
+  std::array<ibv_wc, 8> batch;
+  int count = 0;
+  do {
+    count = ibv_poll_cq(completions_.get(), batch.size(), batch.data());
+    if (count < 0) return Fail(Error(Code::kUnavailable, "the RDMA completion queue has failed"));
+    for (const ibv_wc& completion : std::span(batch).first(count)) {
+      if (completion.status != IBV_WC_SUCCESS) {
+        return Fail(Error(Code::kUnavailable,
+                          "the RDMA connection broke: ", ibv_wc_status_str(completion.status)));
+      }
+      switch (static_cast<Work>(completion.wr_id >> 32)) {
+        case Work::kReceive:
+          OnReceived(static_cast<uint32_t>(completion.wr_id), completion);
+          break;
+        case Work::kSegment:
+          ++segments_completed_;
+          break;
+        case Work::kControl:
+          --controls_in_flight_;
+          ReturnCredits();
+          break;
+        case Work::kRead:
+          reading_ = false;
+          break;
+      }
+    }
+  } while (count == static_cast<int>(batch.size()));
+}
+
+void RdmaChannel::OnReceived(uint32_t buffer, const ibv_wc& completion) {
+  if (completion.opcode != IBV_WC_RECV || (completion.wc_flags & IBV_WC_WITH_IMM) == 0 ||
+      ntohl(completion.imm_data) > kCredits - credits_) {
+    return Fail(Error(Code::kProtocolError, "the peer does not keep to the RDMA credit scheme"));
+  }
+  credits_ += ntohl(completion.imm_data);
+  if (completion.byte_len == 0) return PostReceive(buffer);
+  received_.push_back({buffer, {Buffer(buffer), completion.byte_len}});
+}
+
+bool RdmaChannel::HasInput() {
+  if (received_.empty()) PollCompletions();
+  return !received_.empty();
+}
+
+std::optional<std::string_view> RdmaChannel::Receive() {
+  if (!HasInput()) return std::nullopt;
+  Segment& segment = received_.front();
+  const std::optional<MessageLength> length = Take<MessageLength>(segment.unread);
+  if (!length || *length > segment.unread.size()) {
+    Fail(Error(Code::kProtocolError, "an RDMA segment ends inside a message"));
+    received_.clear();
+    return std::nullopt;
+  }
+  // Copied, so that the buffer and its credit go back at once, however long the message is kept.
+  CopyTo(message_.data(), segment.unread.substr(0, *length));
+  segment.unread.remove_prefix(*length);
+  if (segment.unread.empty()) {
+    PostReceive(segment.buffer);
+    received_.pop_front();
+    ++credits_owed_;
+    ReturnCredits();
+  }
+  return std::string_view(message_.data(), *length);
+}
+
+bool RdmaChannel::Read(std::span<const RemoteRead> reads, Deadline& deadline) {
+  pieces_.clear();
+  size_t area_used = 0;
+  for (const RemoteRead& read : reads) {
+    const size_t total = read.head.size() + read.tail.size();
+    for (size_t from = 0; from < total; from += max_read_bytes_) {
+      const size_t size = std::min(total - from, max_read_bytes_);
+      if (pieces_.size() == kMaxReads || area_used + size > kReadAreaBytes) {
+        if (!ReadPieces(pieces_, deadline)) return false;
+        pieces_.clear();
+        area_used = 0;
+      }
+      pieces_.push_back({&read, from, size});
+      area_used += size;
+    }
+  }
+  return pieces_.empty() || ReadPieces(pieces_, deadline);
+}
+
+// READs land in our own area, never in the caller's memory: after a missed deadline the card
+// still owns the destination, until the queue pair is destroyed.
+bool RdmaChannel::ReadPieces(std::span<const Piece> pieces, Deadline& deadline) {
+  if (!status().ok()) return false;
+  char* landing = Buffer(kReadArea);
+  for (size_t i = 0; i < pieces.size(); ++i) {
+    const bool last = i + 1 == pieces.size();
+    read_entries_[i] = Entry(landing, pieces[i].size);
+    landing += pieces[i].size;
+    ibv_send_wr& request = read_requests_[i];
+    request.wr_id = WorkId(Work::kRead);
+    request.next = last ? nullptr : &read_requests_[i + 1];
+    request.sg_list = &read_entries_[i];
+    request.num_sge = 1;
+    request.opcode = IBV_WR_RDMA_READ;
+    request.send_flags = last ? IBV_SEND_SIGNALED : 0;  // Completions come in order.
+    request.wr.rdma = {remote_.address + pieces[i].read->offset + pieces[i].from, remote_.key};
+  }
+  reading_ = true;
+  Post(read_requests_.front());
+  WaitUntil(
+      [this] {
+        PollCompletions();
+        return !reading_;
+      },
+      deadline);
+  if (reading_) {
+    Fail(Error(Code::kDeadlineExceeded, "an RDMA READ took more than ",
+               FormatDuration(deadline.timeout()), "; check the link to the server"));
+    return false;
+  }
+
+  landing = Buffer(kReadArea);
+  for (const auto& [read, from, size] : pieces) {
+    const std::string_view bytes(landing, size);
+    landing += size;
+    const size_t head_from = std::min(from, read->head.size());
+    const size_t for_head = std::min(size, read->head.size() - head_from);
+    CopyTo(read->head.data() + head_from, bytes.substr(0, for_head));
+    CopyTo(read->tail.data() + (from - head_from), bytes.substr(for_head));
+  }
+  return true;
+}
+
+std::array<pollfd, 2> RdmaChannel::descriptors() const {
+  return {{{completion_events_->fd, POLLIN, 0}, {connection_.events->fd, POLLIN, 0}}};
+}
+
+void RdmaChannel::Arm() {
+  const int error = ibv_req_notify_cq(completions_.get(), 0);
+  if (error != 0) Fail(SystemError("arm the completion queue", error));
+  // Only new entries raise an event, and the caller may not look at the ones it has no use for.
+  PollCompletions();
+}
+
+void RdmaChannel::Wake(bool /*hung_up*/) {
+  ibv_cq* queue = nullptr;
+  void* context = nullptr;
+  while (ibv_get_cq_event(completion_events_.get(), &queue, &context) == 0) {
+    ibv_ack_cq_events(queue, 1);
+  }
+  while (const std::optional<verbs::Event> event = verbs::NextEvent(connection_.events.get())) {
+    if (event->type == RDMA_CM_EVENT_DISCONNECTED) {
+      FailClosed();
+    } else if (event->type != RDMA_CM_EVENT_ESTABLISHED) {
+      Fail(Error(Code::kUnavailable, "the RDMA connection ended: ", rdma_event_str(event->type)));
+    }
+  }
+}
+
+}  // namespace leasekv

@@ -1,0 +1,105 @@
+#pragma once
+
+#include <deque>
+#include <memory>
+#include <vector>
+
+#include "common/mapping.h"
+#include "common/transport/channel.h"
+#include "common/transport/verbs.h"
+
+namespace leasekv {
+
+// Where a client finds the server's memory. It is the private data of the server's accept.
+struct RemoteRegion {
+  uint64_t address = 0;
+  uint64_t size = 0;
+  uint32_t key = 0;
+  uint32_t reserved = 0;
+};
+
+// A reliable queue pair.
+//
+// Messages are packed into segments, one SEND each. A sender spends a credit on a segment, and
+// the receiver returns it, in the immediate data of a later SEND, once the buffer is posted
+// again. So a SEND always finds a buffer, and a peer that stops reading stalls only itself.
+class RdmaChannel final : public Channel {
+ public:
+  enum class Role { kClient, kServer };
+
+  // Makes the queue pair and posts its receives. The caller then connects or accepts on id().
+  static Result<std::unique_ptr<RdmaChannel>> Create(verbs::ConnectionId connection,
+                                                     std::shared_ptr<ibv_pd> domain, Role role);
+
+  // The most READs that a client has in flight.
+  static constexpr uint32_t kMaxReads = 32;
+
+  rdma_cm_id* id() const { return connection_.id.get(); }
+  void set_remote(const RemoteRegion& remote) { remote_ = remote; }
+  const RemoteRegion& remote() const { return remote_; }
+
+  bool HasRoom() override;
+  void Send(std::string_view head, std::string_view body) override;
+  void Flush() override;
+  bool HasInput() override;
+  std::optional<std::string_view> Receive() override;
+  uint64_t readable_bytes() const override { return remote_.size; }
+  bool Read(std::span<const RemoteRead> reads, Deadline& deadline) override;
+  void Probe() override;
+  std::array<pollfd, 2> descriptors() const override;
+  void Arm() override;
+  void Wake(bool hung_up) override;
+
+ private:
+  // A part of a RemoteRead that goes as one work request.
+  struct Piece {
+    const RemoteRead* read;
+    size_t from;
+    size_t size;
+  };
+  struct Segment {
+    uint32_t buffer;
+    std::string_view unread;
+  };
+
+  RdmaChannel(verbs::ConnectionId connection, std::shared_ptr<ibv_pd> domain);
+  Status Init(Role role);
+
+  char* Buffer(uint32_t index) const;
+  ibv_sge Entry(const char* data, size_t size) const;
+  void Post(ibv_send_wr& chain);
+  void PostReceive(uint32_t buffer);
+  void ReturnCredits();
+  void PollCompletions();
+  void OnReceived(uint32_t buffer, const ibv_wc& completion);
+  bool ReadPieces(std::span<const Piece> pieces, Deadline& deadline);
+
+  // Destroyed from the bottom up: each object goes before those that it uses.
+  verbs::ConnectionId connection_;
+  std::shared_ptr<ibv_pd> domain_;
+  Mapping buffers_;
+  verbs::Owned<ibv_mr> registration_;
+  verbs::Owned<ibv_comp_channel> completion_events_;
+  verbs::Owned<ibv_cq> completions_;
+  verbs::QueuePair queue_pair_;
+
+  RemoteRegion remote_;
+  uint32_t max_inline_ = 0;
+  size_t max_read_bytes_ = 0;
+  bool reading_ = false;
+  std::vector<Piece> pieces_;
+  std::vector<ibv_sge> read_entries_;
+  std::vector<ibv_send_wr> read_requests_;
+
+  uint32_t credits_;           // Segments that the peer has buffers for.
+  uint32_t credits_owed_ = 0;  // Buffers posted again that the peer has not been told of.
+  uint32_t segments_posted_ = 0;
+  uint32_t segments_completed_ = 0;
+  uint32_t controls_in_flight_ = 0;
+  size_t open_segment_bytes_ = 0;
+
+  std::deque<Segment> received_;
+  std::array<char, kMaxMessageBytes> message_;
+};
+
+}  // namespace leasekv

@@ -1,0 +1,197 @@
+#include "common/transport/rdma_connect.h"
+
+#include <arpa/inet.h>
+
+#include <algorithm>
+
+#include "common/bytes.h"
+#include "common/transport/socket.h"
+#include "common/units.h"
+
+namespace leasekv {
+namespace {
+
+// A lost packet is sent again after 4.096 us x 2^16 = 268 ms, seven times. The default is 2.1 s.
+constexpr uint8_t kAckTimeoutExponent = 16;
+constexpr uint8_t kRetries = 7;
+constexpr int kBacklog = 1024;
+
+void ShortenAckTimeout(rdma_cm_id* id) {
+  uint8_t exponent = kAckTimeoutExponent;
+  // Kernels before 5.1 refuse this, and the default still works.
+  rdma_set_option(id, RDMA_OPTION_ID, RDMA_OPTION_ID_ACK_TIMEOUT, &exponent, sizeof(exponent));
+}
+
+Result<std::shared_ptr<ibv_pd>> NewDomain(ibv_context* device) {
+  LEASEKV_ASSIGN_OR_RETURN(verbs::Owned<ibv_pd> domain,
+                           verbs::Own(ibv_alloc_pd(device), "allocate a protection domain"));
+  return std::shared_ptr<ibv_pd>(std::move(domain));
+}
+
+Result<ibv_device_attr> QueryDevice(ibv_context* device) {
+  ibv_device_attr attributes{};
+  const int error = ibv_query_device(device, &attributes);
+  if (error != 0) return SystemError("query the RDMA device", error);
+  return attributes;
+}
+
+// The event that ends one step of connecting. `started` is what the step's call returned.
+Result<verbs::Event> Complete(int started, rdma_event_channel* events, rdma_cm_event_type wanted,
+                              const Endpoint& server, Deadline& deadline) {
+  const int error = errno;
+  const auto fail = [&](Code code, std::string_view why) {
+    return Error(code, "cannot reach ", server.ToString(), " by RDMA (", why,
+                 "); the address must be routed through an active RDMA port (see: rdma link)");
+  };
+  if (started != 0) return fail(Code::kUnavailable, std::system_category().message(error));
+  std::optional<verbs::Event> event;
+  if (AwaitEvent(events->fd, POLLIN, deadline)) event = verbs::NextEvent(events);
+  if (!event) {
+    return fail(Code::kDeadlineExceeded, "no answer within " + FormatDuration(deadline.timeout()));
+  }
+  if (event->type == RDMA_CM_EVENT_REJECTED) {
+    return Error(Code::kUnavailable, server.ToString(),
+                 " refused the RDMA connection; see its log");
+  }
+  if (event->type != wanted) return fail(Code::kUnavailable, rdma_event_str(event->type));
+  return *event;
+}
+
+}  // namespace
+
+Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_view ticket,
+                                                 Deadline& deadline) {
+  LEASEKV_RETURN_IF_ERROR(verbs::Devices().status());
+  LEASEKV_ASSIGN_OR_RETURN(verbs::ConnectionId connection, verbs::ConnectionId::Create());
+  rdma_cm_id* id = connection.id.get();
+  const auto complete = [&](int started, rdma_cm_event_type wanted) {
+    return Complete(started, id->channel, wanted, server, deadline);
+  };
+  const int timeout_ms =
+      static_cast<int>(std::clamp<int64_t>(deadline.Remaining() / 1ms, 1, 60'000));
+
+  LEASEKV_RETURN_IF_ERROR(complete(rdma_resolve_addr(id, nullptr, server.address(), timeout_ms),
+                                   RDMA_CM_EVENT_ADDR_RESOLVED)
+                              .status());
+  ShortenAckTimeout(id);
+  LEASEKV_RETURN_IF_ERROR(
+      complete(rdma_resolve_route(id, timeout_ms), RDMA_CM_EVENT_ROUTE_RESOLVED).status());
+
+  LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr device, QueryDevice(id->verbs));
+  LEASEKV_ASSIGN_OR_RETURN(std::shared_ptr<ibv_pd> domain, NewDomain(id->verbs));
+  LEASEKV_ASSIGN_OR_RETURN(
+      std::unique_ptr<RdmaChannel> channel,
+      RdmaChannel::Create(std::move(connection), std::move(domain), RdmaChannel::Role::kClient));
+  rdma_conn_param request{.private_data = ticket.data(),
+                          .private_data_len = static_cast<uint8_t>(ticket.size()),
+                          .initiator_depth = static_cast<uint8_t>(
+                              std::min<int>(device.max_qp_init_rd_atom, RdmaChannel::kMaxReads)),
+                          .retry_count = kRetries};
+  LEASEKV_ASSIGN_OR_RETURN(const verbs::Event accepted,
+                           complete(rdma_connect(id, &request), RDMA_CM_EVENT_ESTABLISHED));
+  std::string_view private_data = accepted.private_data;
+  channel->set_remote(Take<RemoteRegion>(private_data).value_or(RemoteRegion{}));
+  return channel;
+}
+
+Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> region) {
+  LEASEKV_ASSIGN_OR_RETURN(std::vector<ibv_context*> devices, verbs::Devices());
+  // rdma_cm takes loopback to mean every device, which is not what the operator asked for.
+  if (endpoint.IsLoopback()) {
+    return Error(Code::kUnavailable,
+                 "RDMA does not run on loopback; --bind the address of an RDMA interface");
+  }
+  RdmaListener self;
+  LEASEKV_ASSIGN_OR_RETURN(self.listener_, verbs::ConnectionId::Create());
+  rdma_cm_id* id = self.listener_.id.get();
+  if (rdma_bind_addr(id, endpoint.address()) != 0 || rdma_listen(id, kBacklog) != 0) {
+    const int error = errno;
+    return Error(Code::kUnavailable,
+                 SystemError("listen for RDMA on " + endpoint.ToString(), error).message(),
+                 "; --bind the address of an RDMA interface (see: rdma link), with a free --port");
+  }
+  if (id->verbs != nullptr) devices = {id->verbs};
+  for (ibv_context* context : devices) {
+    Device device;
+    LEASEKV_ASSIGN_OR_RETURN(device.domain, NewDomain(context));
+    LEASEKV_ASSIGN_OR_RETURN(device.region,
+                             verbs::Register(device.domain.get(), region, IBV_ACCESS_REMOTE_READ));
+    SetNonBlocking(context->async_fd);
+    self.devices_.push_back(std::move(device));
+  }
+  return self;
+}
+
+uint16_t RdmaListener::port() const { return ntohs(rdma_get_src_port(listener_.id.get())); }
+
+std::string RdmaListener::device_names() const {
+  std::string names;
+  for (const Device& device : devices_) {
+    names += StrCat(names.empty() ? "" : ", ", ibv_get_device_name(device.domain->context->device));
+  }
+  return names;
+}
+
+std::vector<int> RdmaListener::descriptors() const {
+  std::vector<int> fds = {listener_.events->fd};
+  for (const Device& device : devices_) fds.push_back(device.domain->context->async_fd);
+  return fds;
+}
+
+Result<std::unique_ptr<Channel>> RdmaListener::Accept(
+    const std::function<bool(std::string_view)>& admits) {
+  const std::optional<verbs::Event> event = verbs::NextEvent(listener_.events.get());
+  if (!event) return nullptr;
+  if (event->type != RDMA_CM_EVENT_CONNECT_REQUEST) {
+    return Error(Code::kUnavailable, "the RDMA listener got ", rdma_event_str(event->type));
+  }
+  verbs::Owned<rdma_cm_id> id(event->id);
+  if (!admits(event->private_data)) {
+    rdma_reject(id.get(), nullptr, 0);
+    return nullptr;
+  }
+  return Establish(std::move(id), event->responder_resources);
+}
+
+Result<std::unique_ptr<Channel>> RdmaListener::Establish(verbs::Owned<rdma_cm_id> id,
+                                                         uint8_t reads_wanted) {
+  const auto device = std::find_if(devices_.begin(), devices_.end(), [&](const Device& known) {
+    return known.domain->context == id->verbs;
+  });
+  if (device == devices_.end()) {
+    return Error(Code::kUnavailable,
+                 "a client came by an RDMA device added since the start; "
+                 "restart the server to use it");
+  }
+  ShortenAckTimeout(id.get());
+  LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr limits, QueryDevice(id->verbs));
+  LEASEKV_ASSIGN_OR_RETURN(verbs::ConnectionId connection,
+                           verbs::ConnectionId::Adopt(std::move(id)));
+  LEASEKV_ASSIGN_OR_RETURN(
+      std::unique_ptr<RdmaChannel> channel,
+      RdmaChannel::Create(std::move(connection), device->domain, RdmaChannel::Role::kServer));
+  const ibv_mr& region = *device->region;
+  const RemoteRegion offer{reinterpret_cast<uintptr_t>(region.addr), region.length, region.rkey};
+  rdma_conn_param answer{.private_data = &offer,
+                         .private_data_len = sizeof(offer),
+                         .responder_resources = static_cast<uint8_t>(
+                             std::min<int>(reads_wanted, limits.max_qp_rd_atom))};
+  if (rdma_accept(channel->id(), &answer) != 0) return SystemError("accept an RDMA connection");
+  return channel;
+}
+
+std::vector<std::string> RdmaListener::TakeDeviceEvents() {
+  std::vector<std::string> reports;
+  for (const Device& device : devices_) {
+    ibv_context* context = device.domain->context;
+    ibv_async_event event{};
+    while (ibv_get_async_event(context, &event) == 0) {
+      reports.push_back(
+          StrCat(ibv_get_device_name(context->device), ": ", ibv_event_type_str(event.event_type)));
+      ibv_ack_async_event(&event);
+    }
+  }
+  return reports;
+}
+
+}  // namespace leasekv

@@ -1,0 +1,51 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "common/transport/endpoint.h"
+#include "common/transport/rdma_channel.h"
+
+// Sets up RdmaChannels through librdmacm, which picks the device and the GID by IP route.
+
+namespace leasekv {
+
+// The client's end. `ticket`, of up to 56 bytes, goes with the request.
+Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_view ticket,
+                                                 Deadline& deadline);
+
+class RdmaListener {
+ public:
+  // Registers `region`, for remote READs alone, with each device that `endpoint` covers.
+  static Result<RdmaListener> Open(Endpoint endpoint, std::span<char> region);
+
+  uint16_t port() const;
+  std::string device_names() const;
+
+  // Readable when Accept or TakeDeviceEvents has work.
+  std::vector<int> descriptors() const;
+
+  // The next connection, or null when none waits. A request whose ticket `admits` refuses gets no
+  // queue pair: any queue pair could read the region by guessing its key.
+  Result<std::unique_ptr<Channel>> Accept(const std::function<bool(std::string_view)>& admits);
+
+  // What the devices have reported, for the log. A channel learns of its own failure by itself.
+  std::vector<std::string> TakeDeviceEvents();
+
+ private:
+  struct Device {
+    std::shared_ptr<ibv_pd> domain;
+    verbs::Owned<ibv_mr> region;
+  };
+
+  Result<std::unique_ptr<Channel>> Establish(verbs::Owned<rdma_cm_id> id, uint8_t reads_wanted);
+
+  std::vector<Device> devices_;
+  verbs::ConnectionId listener_;
+};
+
+}  // namespace leasekv

@@ -1,0 +1,172 @@
+#include "common/transport/shm_channel.h"
+
+#include <sys/socket.h>
+
+#include <atomic>
+
+#include "common/mapping.h"
+#include "common/transport/framing.h"
+#include "common/transport/socket.h"
+
+namespace leasekv {
+namespace {
+
+constexpr size_t kCacheLine = 64;
+constexpr size_t kRingBytes = 4 * kMaxFrameBytes;
+
+// What one end sends, and how it stands. The peer may write anything here at any time, so each
+// end keeps its own counts privately, and copies a message out before looking at it.
+struct Side {
+  alignas(kCacheLine) std::atomic<uint64_t> sent;      // Bytes ever put into `ring`.
+  alignas(kCacheLine) std::atomic<uint64_t> received;  // Bytes ever taken from the peer's ring.
+  alignas(kCacheLine) std::atomic<uint32_t> asleep;    // The peer clears it and rings the socket.
+  alignas(kCacheLine) std::array<char, kRingBytes> ring;
+};
+
+struct Rings {
+  Side client;
+  Side server;
+};
+
+class ShmChannel final : public Channel {
+ public:
+  // Only a client has a `region`.
+  ShmChannel(Fd socket, Mapping rings, Mapping region)
+      : socket_(std::move(socket)), rings_(std::move(rings)), region_(std::move(region)) {
+    auto* sides = reinterpret_cast<Rings*>(rings_.data());
+    own_ = &sides->client;
+    peer_ = &sides->server;
+    if (region_.size() == 0) std::swap(own_, peer_);
+  }
+
+  bool HasRoom() override {
+    const auto fits = [&] { return queued_ - peer_received_ <= kRingBytes - kMaxFrameBytes; };
+    if (fits()) return true;
+    Flush();
+    peer_received_ = peer_->received.load();
+    return fits();
+  }
+
+  void Send(std::string_view head, std::string_view body) override {
+    const auto length = static_cast<MessageLength>(head.size() + body.size());
+    for (const std::string_view part : {BytesOf(length), head, body}) {
+      const size_t at = queued_ % kRingBytes;
+      const size_t before_end = std::min(part.size(), kRingBytes - at);
+      CopyTo(own_->ring.data() + at, part.substr(0, before_end));
+      CopyTo(own_->ring.data(), part.substr(before_end));
+      queued_ += part.size();
+    }
+  }
+
+  void Flush() override {
+    if (queued_ != sent_) Publish(own_->sent, sent_ = queued_);
+  }
+
+  bool HasInput() override {
+    if (taken_ == peer_sent_) peer_sent_ = peer_->sent.load();
+    return taken_ != peer_sent_ && status().code() != Code::kProtocolError;
+  }
+
+  std::optional<std::string_view> Receive() override {
+    if (!HasInput()) return std::nullopt;
+    const uint64_t available = peer_sent_ - taken_;
+    MessageLength length = 0;
+    TakeFromRing(reinterpret_cast<char*>(&length), sizeof(length));
+    if (length > kMaxMessageBytes || available > kRingBytes ||
+        sizeof(length) + length > available) {
+      Fail(Error(Code::kProtocolError, "the shared message ring is damaged; reconnect"));
+      taken_ = peer_sent_;
+      return std::nullopt;
+    }
+    TakeFromRing(message_->data(), length);
+    // Telling the peer costs a cache miss. It cannot run out of room before this much is untold.
+    if (taken_ - received_ >= kMaxFrameBytes) Publish(own_->received, received_ = taken_);
+    return std::string_view(message_->data(), length);
+  }
+
+  uint64_t readable_bytes() const override { return region_.size(); }
+
+  bool Read(std::span<const RemoteRead> reads, Deadline& /*deadline*/) override {
+    for (const RemoteRead& read : reads) {
+      const char* from = region_.data() + read.offset;
+      CopyTo(read.head.data(), {from, read.head.size()});
+      CopyTo(read.tail.data(), {from + read.head.size(), read.tail.size()});
+    }
+    std::atomic_thread_fence(std::memory_order_acquire);
+    return true;
+  }
+
+  std::array<pollfd, 2> descriptors() const override {
+    return {{{socket_.get(), POLLIN | POLLRDHUP, 0}, {-1, 0, 0}}};
+  }
+
+  void Arm() override { own_->asleep.store(1); }
+
+  void Wake(bool hung_up) override {
+    std::array<char, 64> rings{};
+    if (recv(socket_.get(), rings.data(), rings.size(), 0) == 0 || hung_up) FailClosed();
+  }
+
+ private:
+  // Sequentially consistent, as are Arm and the loads after it: either the sleeper sees the new
+  // count, or we see that it sleeps.
+  void Publish(std::atomic<uint64_t>& count, uint64_t value) {
+    count.store(value);
+    if (peer_->asleep.load() != 0 && peer_->asleep.exchange(0) != 0) {
+      send(socket_.get(), "!", 1, MSG_NOSIGNAL);  // A closed socket shows up in Wake.
+    }
+  }
+
+  void TakeFromRing(char* out, size_t count) {
+    const size_t at = taken_ % kRingBytes;
+    const size_t before_end = std::min(count, kRingBytes - at);
+    out = CopyTo(out, {peer_->ring.data() + at, before_end});
+    CopyTo(out, {peer_->ring.data(), count - before_end});
+    taken_ += count;
+  }
+
+  using Message = std::array<char, kMaxMessageBytes>;
+
+  Fd socket_;
+  Mapping rings_;
+  Mapping region_;
+  Side* own_;
+  Side* peer_;
+  std::unique_ptr<Message> message_ = std::make_unique_for_overwrite<Message>();
+
+  // Outgoing bytes: peer_received_ <= sent_ <= queued_.
+  uint64_t peer_received_ = 0;
+  uint64_t sent_ = 0;
+  uint64_t queued_ = 0;
+  // Incoming bytes: received_ <= taken_ <= peer_sent_.
+  uint64_t received_ = 0;
+  uint64_t taken_ = 0;
+  uint64_t peer_sent_ = 0;
+};
+
+}  // namespace
+
+Result<std::unique_ptr<Channel>> AcceptShm(Fd socket, const Fd& region) {
+  LEASEKV_ASSIGN_OR_RETURN(SharedMemory rings, SharedMemory::Create("leasekv-rings", sizeof(Rings),
+                                                                    Mapping::Access::kReadWrite));
+  LEASEKV_RETURN_IF_ERROR(SendFiles(socket, std::array{region.get(), rings.file.get()}));
+  return std::make_unique<ShmChannel>(std::move(socket), std::move(rings.mapping), Mapping());
+}
+
+Result<std::unique_ptr<Channel>> ConnectShm(std::string_view name, std::string_view ticket,
+                                            Deadline& deadline) {
+  LEASEKV_ASSIGN_OR_RETURN(Fd socket, ConnectLocal(name));
+  if (send(socket.get(), ticket.data(), ticket.size(), MSG_NOSIGNAL) < 0) {
+    return SystemError("send to the server's local socket");
+  }
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Fd> files, ReceiveFiles(socket, 2, deadline));
+  LEASEKV_ASSIGN_OR_RETURN(Mapping region, Mapping::OfSealedFile(files[0], Mapping::Access::kRead));
+  LEASEKV_ASSIGN_OR_RETURN(Mapping rings,
+                           Mapping::OfSealedFile(files[1], Mapping::Access::kReadWrite));
+  if (rings.size() != sizeof(Rings)) {
+    return Error(Code::kProtocolError, "the server's message rings have another size");
+  }
+  return std::make_unique<ShmChannel>(std::move(socket), std::move(rings), std::move(region));
+}
+
+}  // namespace leasekv

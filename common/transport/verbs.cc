@@ -1,0 +1,79 @@
+#include "common/transport/verbs.h"
+
+#include <sys/resource.h>
+
+#include "common/transport/socket.h"
+#include "common/units.h"
+
+namespace leasekv::verbs {
+namespace {
+
+Result<Owned<rdma_event_channel>> NewEventChannel() {
+  Owned<rdma_event_channel> events(rdma_create_event_channel());
+  if (!events) {
+    const int error = errno;
+    LEASEKV_RETURN_IF_ERROR(Devices().status());
+    return SystemError("open /dev/infiniband/rdma_cm (try: modprobe rdma_ucm)", error);
+  }
+  SetNonBlocking(events->fd);
+  return events;
+}
+
+}  // namespace
+
+Result<std::vector<ibv_context*>> Devices() {
+  int count = 0;
+  const std::unique_ptr<ibv_context*, void (*)(ibv_context**)> list(rdma_get_devices(&count),
+                                                                    rdma_free_devices);
+  if (!list || count == 0) {
+    return Error(Code::kUnavailable,
+                 "this host has no RDMA device (ibv_devices lists them); load the card's driver "
+                 "and rdma_ucm, or make a software device with deploy/setup-softroce.sh");
+  }
+  return std::vector<ibv_context*>(list.get(), list.get() + count);
+}
+
+Result<ConnectionId> ConnectionId::Create() {
+  LEASEKV_ASSIGN_OR_RETURN(Owned<rdma_event_channel> events, NewEventChannel());
+  rdma_cm_id* id = nullptr;
+  if (rdma_create_id(events.get(), &id, nullptr, RDMA_PS_TCP) != 0) {
+    return SystemError("create an RDMA connection id");
+  }
+  return ConnectionId{std::move(events), Owned<rdma_cm_id>(id)};
+}
+
+Result<ConnectionId> ConnectionId::Adopt(Owned<rdma_cm_id> id) {
+  LEASEKV_ASSIGN_OR_RETURN(Owned<rdma_event_channel> events, NewEventChannel());
+  if (rdma_migrate_id(id.get(), events.get()) != 0) return SystemError("adopt an RDMA connection");
+  return ConnectionId{std::move(events), std::move(id)};
+}
+
+std::optional<Event> NextEvent(rdma_event_channel* events) {
+  rdma_cm_event* raw = nullptr;
+  if (rdma_get_cm_event(events, &raw) != 0) return std::nullopt;
+  const rdma_conn_param& peer = raw->param.conn;
+  Event event{raw->event, raw->id, {}, peer.responder_resources};
+  if (peer.private_data != nullptr) {
+    event.private_data.assign(static_cast<const char*>(peer.private_data), peer.private_data_len);
+  }
+  rdma_ack_cm_event(raw);
+  return event;
+}
+
+Result<Owned<ibv_mr>> Register(ibv_pd* domain, std::span<char> memory, int access) {
+  Owned<ibv_mr> region(ibv_reg_mr(domain, memory.data(), memory.size(), access));
+  if (region) return region;
+  const int error = errno;
+  const std::string action = StrCat("register ", FormatSize(memory.size()), " with ",
+                                    ibv_get_device_name(domain->context->device));
+  rlimit limit{};
+  getrlimit(RLIMIT_MEMLOCK, &limit);
+  if ((error != ENOMEM && error != EPERM) || limit.rlim_cur == RLIM_INFINITY) {
+    return SystemError(action, error);
+  }
+  return Error(Code::kUnavailable, "cannot ", action, ": the locked-memory limit is ",
+               FormatSize(limit.rlim_cur),
+               "; raise it with 'ulimit -l unlimited', or LimitMEMLOCK=infinity under systemd");
+}
+
+}  // namespace leasekv::verbs

@@ -1,0 +1,71 @@
+#pragma once
+
+#include <infiniband/verbs.h>
+#include <rdma/rdma_cma.h>
+
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "common/result.h"
+
+// Owners for the objects of libibverbs and librdmacm, and their failures as Status.
+
+namespace leasekv::verbs {
+
+struct Deleter {
+  void operator()(rdma_event_channel* events) const { rdma_destroy_event_channel(events); }
+  void operator()(rdma_cm_id* id) const { rdma_destroy_id(id); }
+  void operator()(ibv_pd* domain) const { ibv_dealloc_pd(domain); }
+  void operator()(ibv_mr* region) const { ibv_dereg_mr(region); }
+  void operator()(ibv_comp_channel* events) const { ibv_destroy_comp_channel(events); }
+  void operator()(ibv_cq* queue) const { ibv_destroy_cq(queue); }
+};
+
+template <typename T>
+using Owned = std::unique_ptr<T, Deleter>;
+
+// A queue pair belongs to a connection id, but must go before the queues and memory it uses.
+struct QueuePairDeleter {
+  void operator()(rdma_cm_id* id) const {
+    rdma_disconnect(id);
+    rdma_destroy_qp(id);
+  }
+};
+using QueuePair = std::unique_ptr<rdma_cm_id, QueuePairDeleter>;
+
+// Wraps the result of a call that returns null and sets errno.
+template <typename T>
+Result<Owned<T>> Own(T* object, std::string_view action) {
+  if (object == nullptr) return SystemError(action);
+  return Owned<T>(object);
+}
+
+// This host's RDMA devices, which librdmacm keeps open. Having none is an error.
+Result<std::vector<ibv_context*>> Devices();
+
+// A non-blocking channel for connection events, and an id that reports to it.
+struct ConnectionId {
+  static Result<ConnectionId> Create();
+
+  // Gives `id`, which came from a listener, a channel of its own.
+  static Result<ConnectionId> Adopt(Owned<rdma_cm_id> id);
+
+  Owned<rdma_event_channel> events;
+  Owned<rdma_cm_id> id;
+};
+
+// A copy of a connection event. The original is acknowledged, so `id` may be destroyed.
+struct Event {
+  rdma_cm_event_type type;
+  rdma_cm_id* id;
+  std::string private_data;  // Padded with zeros.
+  uint8_t responder_resources;
+};
+std::optional<Event> NextEvent(rdma_event_channel* events);
+
+Result<Owned<ibv_mr>> Register(ibv_pd* domain, std::span<char> memory, int access);
+
+}  // namespace leasekv::verbs
