@@ -1,0 +1,61 @@
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+
+#include "common/log_scale.h"
+#include "proto/server_time.h"
+
+namespace leasekv::proto {
+
+// A record's residency lease, in one word of its header. The checksum does not cover it, so a
+// reader may see it torn. That costs at most a renewal: it never decides a GET's result.
+//
+//   bits  0-42  when it was granted, in ticks of 65,536 ns (18 years)
+//   bits 43-51  when it expires: 4 bits n, then 5 bits e, for tick ((granted >> e) + n) << e
+//   bits 52-59  how long after the grant the server wants to hear again, in ticks, on LogScale<3>
+//   bits 60-63  the policy's stage; 0 means no lease
+class LeaseWord {
+ public:
+  static constexpr Duration kTick{1 << 16};
+
+  LeaseWord() = default;
+
+  // Rounds the times down. An expiry taken from an earlier word is kept exactly, since it is a
+  // multiple of a power of two at least as large as this word needs.
+  LeaseWord(ServerTime granted, ServerTime expires, Duration quiet, uint32_t stage) {
+    const uint64_t start = Ticks(granted.time_since_epoch());
+    const uint64_t end = std::max(start, Ticks(expires.time_since_epoch()));
+    uint64_t scale = 0;
+    while ((end >> scale) - (start >> scale) > 15) ++scale;
+    bits_ = start | ((end >> scale) - (start >> scale)) << 43 | scale << 47 |
+            uint64_t{QuietScale::Floor(Ticks(quiet))} << 52 | uint64_t{stage} << 60;
+  }
+
+  ServerTime granted() const { return ServerTime(Span(Field(0, 43))); }
+
+  // Until then the record is not evicted. The server may hold it longer.
+  ServerTime expires() const {
+    const uint64_t scale = Field(47, 5);
+    return ServerTime(Span(((Field(0, 43) >> scale) + Field(43, 4)) << scale));
+  }
+
+  Duration quiet() const { return Span(QuietScale::Value(Field(52, 8))); }
+  ServerTime hear_again() const { return granted() + quiet(); }
+  uint32_t stage() const { return Field(60, 4); }
+  uint64_t bits() const { return bits_; }
+
+ private:
+  using QuietScale = LogScale<3>;
+
+  static uint64_t Ticks(Duration duration) { return duration / kTick; }
+  // Masked, so that no torn word overflows.
+  static Duration Span(uint64_t ticks) {
+    return static_cast<int64_t>(ticks & ((uint64_t{1} << 44) - 1)) * kTick;
+  }
+  uint64_t Field(int from, int width) const { return bits_ >> from & ((uint64_t{1} << width) - 1); }
+
+  uint64_t bits_ = 0;
+};
+
+}  // namespace leasekv::proto

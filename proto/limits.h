@@ -1,0 +1,39 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "common/clock.h"
+#include "common/units.h"
+
+namespace leasekv::proto {
+
+// Covers messages, records and buckets alike.
+inline constexpr uint16_t kProtocolVersion = 1;
+
+inline constexpr uint16_t kDefaultPort = 7411;
+inline constexpr size_t kMaxKeyBytes = 1024;
+inline constexpr size_t kMaxValueBytes = 64 * kMiB;
+inline constexpr size_t kMaxTokenBytes = 1024;
+inline constexpr Duration kMaxTtl = 3653 * 24h;
+
+inline bool IsValidKeySize(size_t size) { return size >= 1 && size <= kMaxKeyBytes; }
+
+inline Status CheckKeySize(size_t size) {
+  if (IsValidKeySize(size)) return {};
+  return Error(Code::kInvalidArgument, "the key has ", size, " bytes; use a key of 1 to ",
+               kMaxKeyBytes, " bytes, such as a hash of a longer name");
+}
+
+inline Status CheckToken(std::string_view token) {
+  if (token.size() <= kMaxTokenBytes) return {};
+  return Error(Code::kInvalidArgument, "the token has ", token.size(), " bytes; use at most ",
+               kMaxTokenBytes);
+}
+
+inline Status CheckTtl(Duration ttl) {
+  if (ttl >= 0ns && ttl <= kMaxTtl) return {};
+  return Error(Code::kInvalidArgument, "the TTL must be from 0 (none) to 10 years");
+}
+
+}  // namespace leasekv::proto

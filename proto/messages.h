@@ -1,0 +1,106 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <map>
+#include <string>
+#include <string_view>
+
+#include "common/bytes.h"
+#include "common/result.h"
+#include "common/transport/channel.h"
+#include "proto/index_format.h"
+
+// The messages between a client and a server. docs/protocol.md describes their use.
+
+namespace leasekv::proto {
+
+inline constexpr std::array<char, 4> kMagic = {'L', 'S', 'K', 'V'};
+
+// Opens the first message each way, in every version of the protocol. The client's is followed by
+// its token. The server's is followed by a Welcome if `code` is ok, and by the reason if not.
+struct Hello {
+  std::array<char, 4> magic = kMagic;
+  uint16_t version = kProtocolVersion;
+  Code code = Code::kOk;
+  uint8_t reserved = 0;
+};
+
+// Proves to the shm or RDMA listener that its bearer was accepted.
+using Ticket = std::array<char, 16>;
+
+// Followed, if `rdma_port` is zero, by the reason.
+struct Welcome {
+  Geometry geometry;
+  Ticket ticket{};
+  uint64_t shm_id = 0;
+  uint16_t rdma_port = 0;
+  std::array<uint16_t, 3> reserved{};
+};
+
+inline std::string ShmSocketName(uint64_t shm_id) { return StrCat("leasekv-", shm_id); }
+
+enum class Op : uint8_t {
+  kGet = 1,
+  kExists = 2,
+  kSet = 3,
+  kAdd = 4,
+  kCompareAndSet = 5,
+  kDelete = 6,
+  kTouch = 7,
+  kFlush = 8,
+  kStats = 9,
+  kPing = 10,   // Asks for nothing but a reply, which extends the trust term.
+  kRenew = 11,  // Carries Renewals, and gets no reply.
+  kMore = 12,   // Carries the next part of a value, either way.
+  kError = 13,  // The server's last message to a client that broke the protocol.
+};
+
+inline bool CarriesValue(Op op) {
+  return op == Op::kSet || op == Op::kAdd || op == Op::kCompareAndSet;
+}
+inline bool IsWrite(Op op) {
+  return CarriesValue(op) || op == Op::kDelete || op == Op::kTouch || op == Op::kFlush;
+}
+inline bool HasKey(Op op) { return op >= Op::kGet && op <= Op::kTouch; }
+
+// Followed by the key and as much of the value as fits. A value over the limit is not sent.
+struct Request {
+  Op op{};
+  uint8_t reserved = 0;
+  uint16_t key_size = 0;
+  uint32_t id = 0;  // Comes back in the reply.
+  uint32_t value_size = 0;
+  uint32_t flags = 0;
+  int64_t ttl_ns = 0;
+  uint64_t version = 0;
+};
+
+// Followed by as much of the value as fits or, after a failure, by its message.
+struct Reply {
+  Op op{};
+  Code code = Code::kOk;
+  uint16_t trust_ms = 0;  // The trust term that this reply grants, from when the request was sent.
+  uint32_t id = 0;
+  int64_t server_time_ns = 0;
+  uint32_t value_size = 0;
+  uint32_t flags = 0;
+  uint64_t version = 0;
+  Entry entry;  // Where the record is now.
+};
+
+static_assert(Wire<Hello> && sizeof(Hello) == 8 && Wire<Welcome> && sizeof(Welcome) == 72);
+static_assert(Wire<Request> && sizeof(Request) == 32 && Wire<Reply> && sizeof(Reply) == 40);
+
+inline constexpr size_t kMaxRequestBody = kMaxMessageBytes - sizeof(Request);
+inline constexpr size_t kMaxReplyBody = kMaxMessageBytes - sizeof(Reply);
+
+// Checks the magic and the version of the other end's Hello.
+Result<Hello> TakeHello(std::string_view& message);
+
+// Statistics travel as lines of "name value".
+using Stats = std::map<std::string, double>;
+std::string EncodeStats(const Stats& stats);
+Result<Stats> DecodeStats(std::string_view text);
+
+}  // namespace leasekv::proto
