@@ -1,0 +1,261 @@
+#include "server/engine/engine.h"
+
+#include <cmath>
+
+namespace leasekv::server {
+namespace {
+
+using proto::Op;
+
+// About a millisecond of work.
+constexpr uint64_t kBucketsPerFlushStep = 512;
+
+ServerTime ExpiryFor(Duration ttl, ServerTime now) {
+  return ttl == 0ns ? proto::kNever : now + ttl;
+}
+
+Status CheckValueSize(uint64_t size) {
+  if (size <= proto::kMaxValueBytes) return {};
+  return Error(Code::kInvalidArgument, "the value is larger than the limit of ",
+               FormatSize(proto::kMaxValueBytes), "; split it over several keys");
+}
+
+Status CheckArguments(const Operation& operation) {
+  LEASEKV_RETURN_IF_ERROR(proto::CheckKeySize(operation.key.size()));
+  return proto::CheckTtl(operation.ttl);
+}
+
+Progress Finish(Operation& operation, Status status) {
+  operation.status = std::move(status);
+  return Progress::kDone;
+}
+
+// Runs `try_pin` unless another transfer has waited longer. Returns whether it succeeded.
+template <typename TryPin>
+bool TakeTurn(Partition& partition, Operation& operation, TryPin try_pin) {
+  const std::shared_ptr<const void> first = partition.first_in_line.lock();
+  if (first && first != operation.place_in_line) return false;
+  if (try_pin()) {
+    operation.place_in_line.reset();
+    return true;
+  }
+  if (!first) partition.first_in_line = operation.place_in_line = std::make_shared<char>();
+  return false;
+}
+
+}  // namespace
+
+// One key with its partition locked, and its record if the TTL has not ended it.
+class Engine::Locked {
+ public:
+  Locked(const Engine& engine, std::string_view key_bytes, ServerTime reading)
+      : key{key_bytes, engine.geometry_.HashKey(key_bytes)},
+        partition(engine.PartitionOf(key.hash)),
+        lock(partition.mutex),
+        now(partition.AdvanceTo(reading)),
+        store(partition.store),
+        record(store.Find(key)) {
+    if (found() && header().expiry() <= now) {
+      Remove();
+      ++partition.expirations;
+    }
+  }
+
+  bool found() const { return record != kNoBlock; }
+  const proto::RecordHeader& header() const { return store.records().header(record); }
+  void Remove() { store.Remove(std::exchange(record, kNoBlock)); }
+
+  Status CheckCondition(const Operation& write) const {
+    if (write.op == Op::kAdd && found()) return Status(Code::kAlreadyExists);
+    if (write.op != Op::kCompareAndSet) return {};
+    if (!found()) return Status(Code::kNotFound);
+    return header().version == write.version ? Status() : Status(Code::kVersionMismatch);
+  }
+
+  const Key key;
+  Partition& partition;
+  const std::lock_guard<std::mutex> lock;
+  const ServerTime now;
+  Store& store;
+  Block record;
+};
+
+Engine::Engine(char* region, const Layout& layout, const Secrets& secrets,
+               const EngineOptions& options, Clock& clock)
+    : layout_(layout),
+      geometry_(layout.MakeGeometry(secrets.hash_seed, secrets.seal_seed)),
+      lease_options_(options.lease),
+      trust_term_(options.trust_term),
+      clock_(clock),
+      started_(clock.Now()) {
+  for (uint32_t number = 0; number < layout.partitions; ++number) {
+    partitions_.push_back(std::make_unique<Partition>(region, layout, geometry_, number,
+                                                      options.lease, options.observer));
+    // A random start keeps versions apart across restarts, whatever the wall clock does. They
+    // stay positive as signed numbers, and are never zero.
+    partitions_.back()->next_version = (secrets.first_version >> 2) + 1 + number;
+  }
+}
+
+Partition& Engine::PartitionOf(uint64_t hash) const {
+  return *partitions_[Spread(hash, partitions_.size())];
+}
+
+Progress Engine::Advance(Operation& operation, ServerTime now) {
+  if (now.time_since_epoch() < trust_term_) return Progress::kWaiting;
+  if (operation.op == Op::kPing) return Progress::kDone;
+  if (operation.op == Op::kFlush) return Flush(operation);
+  if (Status bad = CheckArguments(operation); !bad.ok()) return Finish(operation, std::move(bad));
+
+  Locked locked(*this, operation.key, now);
+  if (proto::CarriesValue(operation.op)) return Write(locked, operation);
+  if (!locked.found()) return Finish(operation, Status(Code::kNotFound));
+  if (operation.op == Op::kGet) return Get(locked, operation);
+  if (operation.op == Op::kDelete) locked.Remove();
+  if (operation.op == Op::kTouch) {
+    locked.store.SetExpiry(locked.record, ExpiryFor(operation.ttl, locked.now));
+    locked.store.NoteUse(locked.record, locked.now);
+  }
+  return Progress::kDone;
+}
+
+Progress Engine::Get(Locked& locked, Operation& operation) {
+  const proto::RecordHeader& header = locked.header();
+  if (header.value_size <= proto::kMaxReplyBody) {
+    operation.small_value->assign(header.value());
+  } else if (TakeTurn(locked.partition, operation,
+                      [&] { return locked.store.Pin(locked.record); })) {
+    operation.large_value.emplace(locked.partition, locked.record);
+  } else {
+    return Progress::kWaiting;
+  }
+  operation.value_size = header.value_size;
+  operation.flags = header.flags;
+  operation.version = header.version;
+  operation.entry = locked.store.EntryFor(locked.record, locked.key.hash);
+  locked.store.NoteUse(locked.record, locked.now);
+  ++locked.partition.served_gets;
+  return Progress::kDone;
+}
+
+Progress Engine::BeginUpload(Operation& operation, ServerTime now) {
+  if (now.time_since_epoch() < trust_term_) return Progress::kWaiting;
+  if (!CheckArguments(operation).ok()) return Progress::kDone;
+  Locked locked(*this, operation.key, now);
+  // A write that is bound to fail evicts nothing.
+  operation.status = locked.CheckCondition(operation);
+  if (!operation.status.ok()) return Progress::kDone;
+  // Or the room for a compare-and-set might be made by evicting what it compares with.
+  if (locked.found()) locked.store.NoteUse(locked.record, locked.now);
+
+  Store::Allocation allocation{Store::Room::kWait};
+  const bool decided = TakeTurn(locked.partition, operation, [&] {
+    allocation = locked.store.Reserve(locked.key, operation.value_size, locked.now);
+    return allocation.room != Store::Room::kWait;
+  });
+  if (!decided) return Progress::kWaiting;
+  if (allocation.room == Store::Room::kNever) {
+    return Finish(operation, TooLargeForRoom(operation.value_size));
+  }
+  operation.upload =
+      std::make_unique<Upload>(locked.partition, allocation.block, geometry_.seal_seed);
+  return Progress::kDone;
+}
+
+Progress Engine::Write(Locked& locked, Operation& operation) {
+  Partition& partition = locked.partition;
+  Status& status = operation.status;
+  if (status.ok()) status = CheckValueSize(operation.value_size);
+  if (status.ok()) status = locked.CheckCondition(operation);
+
+  if (status.ok()) {
+    const Attributes attributes{partition.next_version, operation.flags,
+                                ExpiryFor(operation.ttl, locked.now)};
+    Store::Room room = Store::Room::kFound;
+    if (const Upload* upload = operation.upload.get()) {
+      locked.store.Publish(upload->block(), locked.key, upload->value_hash(), attributes,
+                           locked.now);
+    } else {
+      room = locked.store.Put(locked.key, operation.value, attributes, locked.now);
+    }
+    if (room == Store::Room::kWait) return Progress::kWaiting;
+    if (room == Store::Room::kFound) {
+      partition.next_version += partitions_.size();
+      ++partition.writes;
+      operation.entry = locked.store.EntryFor(locked.store.Find(locked.key), locked.key.hash);
+      return Progress::kDone;
+    }
+    status = TooLargeForRoom(operation.value_size);
+  }
+
+  if (status.code() == Code::kNoRoom || status.code() == Code::kInvalidArgument) {
+    ++partition.refused;
+    // The user meant to replace the old value, so it must not go on being read.
+    if (operation.op == Op::kSet && locked.found()) locked.Remove();
+  }
+  return Progress::kDone;
+}
+
+Status Engine::TooLargeForRoom(uint64_t value_size) const {
+  return Error(Code::kNoRoom, "a value of ", FormatSize(value_size),
+               " does not fit beside the leased records; values up to ",
+               FormatSize(layout_.assured_value_bytes),
+               " always fit, so send smaller ones or give the server more --memory");
+}
+
+Progress Engine::Flush(Operation& operation) {
+  uint64_t& bucket = operation.buckets_flushed;
+  const uint64_t number = bucket / layout_.buckets;
+  const uint64_t end = std::min(bucket + kBucketsPerFlushStep, (number + 1) * layout_.buckets);
+  Partition& partition = *partitions_[number];
+  const std::lock_guard lock(partition.mutex);
+  for (; bucket < end; ++bucket) partition.store.ClearBucket(bucket);
+  return bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
+}
+
+void Engine::Renew(const proto::Renewal& renewal, ServerTime now) {
+  Partition& partition = PartitionOf(renewal.key_hash);
+  const std::lock_guard lock(partition.mutex);
+  ++partition.renewals;
+  const Block record = partition.store.FindVersion(renewal.key_hash, renewal.version);
+  if (record != kNoBlock) partition.policy.OnRenew(record, partition.AdvanceTo(now));
+}
+
+void Engine::Tick(ServerTime now) {
+  for (const auto& partition : partitions_) {
+    const std::lock_guard lock(partition->mutex);
+    partition->policy.Advance(partition->AdvanceTo(now));
+  }
+}
+
+proto::Stats Engine::Stats() {
+  const auto count = static_cast<double>(partitions_.size());
+  const double capacity = count * static_cast<double>(layout_.arena_bytes);
+  proto::Stats stats = {{"capacity_bytes", capacity},
+                        {"target_leased_bytes", std::floor(capacity * lease_options_.target_share)},
+                        {"assured_value_bytes", static_cast<double>(layout_.assured_value_bytes)},
+                        {"partitions", count},
+                        {"uptime_s", Seconds(Now().time_since_epoch())}};
+  const auto add = [&](const char* name, uint64_t value) {
+    stats[name] += static_cast<double>(value);
+  };
+  for (const auto& partition : partitions_) {
+    const std::lock_guard lock(partition->mutex);
+    stats["lease_term_s"] += Seconds(partition->policy.term()) / count;
+    add("records", partition->store.record_count());
+    add("used_bytes", partition->store.used_bytes());
+    add("transfer_bytes", partition->store.pinned_bytes());
+    add("evictions", partition->store.evictions());
+    add("moves", partition->store.moves());
+    add("leased_bytes", partition->policy.leased_bytes());
+    add("leases_denied", partition->policy.denials());
+    add("served_gets", partition->served_gets);
+    add("writes", partition->writes);
+    add("renewals", partition->renewals);
+    add("expirations", partition->expirations);
+    add("refused", partition->refused);
+  }
+  return stats;
+}
+
+}  // namespace leasekv::server

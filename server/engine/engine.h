@@ -1,0 +1,81 @@
+#pragma once
+
+#include <memory>
+#include <span>
+#include <vector>
+
+#include "common/clock.h"
+#include "proto/messages.h"
+#include "proto/renewal.h"
+#include "server/engine/operation.h"
+
+namespace leasekv::server {
+
+struct EngineOptions {
+  LeaseOptions lease;
+  Duration trust_term = proto::kTrustTerm;
+  StoreObserver* observer = nullptr;
+};
+
+// Random, and new at each start.
+struct Secrets {
+  uint64_t hash_seed;
+  uint64_t seal_seed;
+  uint64_t first_version;
+};
+
+enum class Progress {
+  kDone,     // The operation has its outcome.
+  kPartial,  // Call again, after giving others a turn.
+  kWaiting,  // Call again later.
+};
+
+// Orders the work on each key, for every front end. Any thread may call it. It never blocks and
+// does no I/O: an operation that cannot finish yet says so, and is advanced again.
+//
+// It is silent for one trust term from its construction. Until then a client could still be
+// reading the memory of a server that had this address before.
+class Engine {
+ public:
+  // `region` is layout.region_bytes() of zeros.
+  Engine(char* region, const Layout& layout, const Secrets& secrets, const EngineOptions& options,
+         Clock& clock);
+
+  const proto::Geometry& geometry() const { return geometry_; }
+  Duration trust_term() const { return trust_term_; }
+  ServerTime Now() const { return ServerTime(clock_.Now() - started_); }
+
+  // In these calls `now` is a reading of Now() taken after the request arrived.
+
+  Progress Advance(Operation& operation, ServerTime now);
+
+  // Comes before Advance for a value that arrives in parts. When done, the operation has an
+  // `upload` to append them to, or else is bound to fail and the parts may be dropped.
+  Progress BeginUpload(Operation& operation, ServerTime now);
+
+  void Renew(const proto::Renewal& renewal, ServerTime now);
+
+  // Lets leases end when no request comes.
+  void Tick(ServerTime now);
+
+  proto::Stats Stats();
+
+ private:
+  class Locked;
+
+  Partition& PartitionOf(uint64_t hash) const;
+  Progress Flush(Operation& operation);
+  Progress Get(Locked& locked, Operation& operation);
+  Progress Write(Locked& locked, Operation& operation);
+  Status TooLargeForRoom(uint64_t value_size) const;
+
+  const Layout layout_;
+  const proto::Geometry geometry_;
+  const LeaseOptions lease_options_;
+  const Duration trust_term_;
+  Clock& clock_;
+  const Instant started_;
+  std::vector<std::unique_ptr<Partition>> partitions_;
+};
+
+}  // namespace leasekv::server

@@ -1,0 +1,59 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "proto/messages.h"
+#include "server/engine/partition.h"
+
+namespace leasekv::server {
+
+// A value too large for one message, on its way straight into the store's memory.
+class Upload {
+ public:
+  Upload(Partition& partition, Block block, uint64_t seal_seed) : value_(partition, block) {
+    XXH3_64bits_reset_withSeed(&hash_, seal_seed);
+  }
+
+  // Requires that the parts add up to the size reserved.
+  void Append(std::string_view part) {
+    CopyTo(value_.bytes().data() + filled_, part);
+    XXH3_64bits_update(&hash_, part.data(), part.size());
+    filled_ += part.size();
+  }
+
+  Block block() const { return value_.block(); }
+  uint64_t value_hash() const { return XXH3_64bits_digest(&hash_); }
+
+ private:
+  XXH3_state_t hash_{};
+  PinnedValue value_;
+  size_t filled_ = 0;
+};
+
+// One request on its way through the Engine. Destroying it abandons it.
+struct Operation {
+  // Set by the front end. The views must last until the operation is done.
+  proto::Op op{};
+  std::string_view key;
+  std::string_view value;  // Unless it comes by `upload`.
+  uint64_t value_size = 0;
+  uint32_t flags = 0;
+  Duration ttl{0};
+  uint64_t version = 0;                // Expected by kCompareAndSet; found by kGet.
+  std::string* small_value = nullptr;  // Where kGet copies a value that fits in one message.
+
+  // The outcome. kGet also sets value_size, flags and version.
+  Status status;
+  proto::Entry entry;
+  std::optional<PinnedValue> large_value;
+
+  // The engine's own.
+  std::unique_ptr<Upload> upload;
+  std::shared_ptr<const void> place_in_line;
+  uint64_t buckets_flushed = 0;
+};
+
+}  // namespace leasekv::server

@@ -1,0 +1,67 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "common/log_scale.h"
+#include "proto/record.h"
+
+namespace leasekv::server {
+
+// Memory is handed out in granules. A block is named by the number of its first one.
+inline constexpr size_t kGranuleBytes = proto::kRecordAlignment;
+using Block = uint32_t;
+inline constexpr Block kNoBlock = UINT32_MAX;
+
+// Hands out blocks of any size in constant time, and merges free neighbours at once, so memory
+// freed by one size serves any other (after TLSF, by Masmano et al.).
+//
+// A block in use costs nothing beyond its bytes: its owner remembers its size. A free block has
+// its size at both ends, and a bit per granule says where those ends are.
+class Arena {
+ public:
+  explicit Arena(std::span<char> memory);
+
+  uint32_t granules() const { return granules_; }
+  uint32_t free_granules() const { return free_granules_; }
+  char* At(Block block) const { return memory_ + size_t{block} * kGranuleBytes; }
+
+  // kNoBlock if no free block is known to be large enough.
+  Block Allocate(uint32_t size);
+
+  // Any run of granules in use, so also a part of a block or several in a row.
+  void Free(Block block, uint32_t size);
+
+  // For compaction. `block` must be where a block starts.
+  bool IsFree(Block block) const { return free_ends_[block]; }
+  uint32_t TakeWhole(Block block);  // Allocates that free block, and returns its size.
+  Block ALargestFreeBlock() const;
+
+ private:
+  // Free blocks of nearly equal size share a list.
+  using SizeClass = LogScale<5>;
+  static constexpr uint32_t kClasses = SizeClass::Ceil(UINT32_MAX) + 1;
+
+  struct FreeGranule {
+    uint32_t size;  // These three are set in a free block's first granule,
+    Block previous;
+    Block next;
+    uint32_t size_from_end;  // and this one in its last.
+  };
+  static_assert(sizeof(FreeGranule) == kGranuleBytes);
+
+  FreeGranule& Tag(Block block) const { return *reinterpret_cast<FreeGranule*>(At(block)); }
+  Block FirstFrom(uint32_t size_class) const;
+  void List(Block block, uint32_t size);
+
+  char* memory_;
+  uint32_t granules_;
+  uint32_t free_granules_ = 0;
+  std::vector<bool> free_ends_;
+  std::array<Block, kClasses> lists_;
+  std::array<uint64_t, kClasses / 64 + 1> nonempty_lists_{};
+};
+
+}  // namespace leasekv::server

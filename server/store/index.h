@@ -1,0 +1,51 @@
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <span>
+
+#include "proto/index_format.h"
+
+namespace leasekv::server {
+
+// Stores a word that clients read, after everything stored before it.
+template <typename Word>
+void PublishWord(Word& word, Word value) {
+  std::atomic_ref<Word>(word).store(value, std::memory_order_release);
+}
+
+// The writer's side of the hash index. proto::Bucket states what readers rely on.
+class Index {
+ public:
+  Index(char* region, const proto::Geometry& geometry)
+      : buckets_(reinterpret_cast<proto::Bucket*>(region)), geometry_(geometry) {}
+
+  // The slot whose entry has the hash's tag and satisfies `matches`, or null.
+  template <typename Predicate>
+  proto::Entry* Find(uint64_t hash, Predicate matches) const {
+    uint64_t number = geometry_.HomeBucket(hash);
+    for (uint64_t seen = 0; seen < geometry_.buckets_per_partition; ++seen) {
+      proto::Bucket& bucket = buckets_[number];
+      for (proto::Entry& slot : bucket.entries) {
+        if (slot.MayBe(hash) && matches(slot)) return &slot;
+      }
+      if ((bucket.marks & proto::Bucket::kOverflowed) == 0) break;
+      number = geometry_.NextBucket(number);
+    }
+    return nullptr;
+  }
+
+  // Requires a free slot somewhere in the key's partition.
+  void Insert(uint64_t hash, proto::Entry entry);
+  void Erase(uint64_t hash, proto::Entry* slot);
+
+  std::span<const proto::Entry> EntriesOf(uint64_t bucket) const {
+    return buckets_[bucket].entries;
+  }
+
+ private:
+  proto::Bucket* buckets_;
+  proto::Geometry geometry_;
+};
+
+}  // namespace leasekv::server

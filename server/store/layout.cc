@@ -1,0 +1,53 @@
+#include "server/store/layout.h"
+
+#include <algorithm>
+
+#include "server/store/records.h"
+
+namespace leasekv::server {
+namespace {
+
+constexpr uint64_t kMinPartitionBytes = 10 * proto::kMaxValueBytes;
+constexpr uint64_t kMaxPartitionBytes = 32 * kGiB;  // Well within what a Block can number.
+constexpr uint64_t kPartitionsPerThread = 4;
+
+// With these, the index runs out before the arena only when key and value average under 100 bytes.
+constexpr uint64_t kIndexShare = 16;
+constexpr double kMaxIndexLoad = 0.85;
+
+constexpr double kMaxLeasedShare = 0.97;
+
+}  // namespace
+
+Layout Layout::For(uint64_t memory_bytes, uint32_t threads) {
+  const uint64_t wanted = threads == 1 ? 1 : threads * kPartitionsPerThread;
+  const uint64_t fewest = (memory_bytes + kMaxPartitionBytes - 1) / kMaxPartitionBytes;
+  const uint64_t partitions = std::max(fewest, std::min(wanted, memory_bytes / kMinPartitionBytes));
+  const uint64_t share = memory_bytes / partitions;
+  const uint64_t buckets = share / kIndexShare / sizeof(proto::Bucket);
+  const uint64_t slots = buckets * proto::Bucket().entries.size();
+  const uint64_t rest = share - buckets * sizeof(proto::Bucket) - sizeof(Links);
+  return {.partitions = static_cast<uint32_t>(partitions),
+          .assured_value_bytes = std::min<uint64_t>(memory_bytes / 10, proto::kMaxValueBytes),
+          .buckets = buckets,
+          .max_records = static_cast<uint64_t>(static_cast<double>(slots) * kMaxIndexLoad),
+          .arena_bytes = rest * 8 / (8 * kGranuleBytes + 1) * kGranuleBytes};
+}
+
+// A block opens with its Links, so an arena starts that far before an aligned offset.
+uint64_t Layout::ArenaOffset(uint32_t partition) const {
+  return partitions * buckets * sizeof(proto::Bucket) + (kGranuleBytes - sizeof(Links)) +
+         partition * arena_bytes;
+}
+
+proto::Geometry Layout::MakeGeometry(uint64_t hash_seed, uint64_t seal_seed) const {
+  return {region_bytes(), partitions * buckets, buckets, hash_seed, seal_seed};
+}
+
+uint64_t Layout::max_leased_bytes() const {
+  const uint64_t assured = GranulesFor(proto::kMaxKeyBytes, assured_value_bytes) * kGranuleBytes;
+  return std::min(static_cast<uint64_t>(static_cast<double>(arena_bytes) * kMaxLeasedShare),
+                  arena_bytes - spare_bytes() - assured);
+}
+
+}  // namespace leasekv::server

@@ -1,0 +1,37 @@
+#pragma once
+
+#include <cstdint>
+
+#include "proto/index_format.h"
+
+namespace leasekv::server {
+
+// How --memory is divided. The region that clients read holds every partition's buckets, then
+// every partition's arena. The rest of --memory is the arenas' bitmaps.
+//
+// Partitions share nothing, so threads that write to different ones do not meet. Each is large
+// enough to keep the largest value's worth of memory free of leases.
+struct Layout {
+  static constexpr uint64_t kMaxMemoryBytes = proto::Entry::kMaxRegionBytes;
+
+  static Layout For(uint64_t memory_bytes, uint32_t threads);
+
+  uint64_t ArenaOffset(uint32_t partition) const;
+  uint64_t region_bytes() const { return ArenaOffset(partitions); }
+  proto::Geometry MakeGeometry(uint64_t hash_seed, uint64_t seal_seed) const;
+
+  // The most bytes that one partition may have under lease.
+  uint64_t max_leased_bytes() const;
+
+  // Memory that leases and transfers leave alone, so that small writes never wait.
+  uint64_t spare_bytes() const { return arena_bytes / 64; }
+
+  uint32_t partitions;
+  uint64_t assured_value_bytes;  // A SET up to this size is never refused for lack of room.
+  // These are per partition.
+  uint64_t buckets;
+  uint64_t max_records;
+  uint64_t arena_bytes;
+};
+
+}  // namespace leasekv::server

@@ -1,0 +1,191 @@
+#include "server/store/store.h"
+
+#include <cstring>
+
+#include "common/bytes.h"
+
+namespace leasekv::server {
+namespace {
+
+void Describe(proto::RecordHeader& header, const Attributes& attributes) {
+  header.version = attributes.version;
+  header.flags = attributes.flags;
+  header.set_expiry(attributes.expiry);
+}
+
+}  // namespace
+
+Store::Store(char* region, const Layout& layout, const proto::Geometry& geometry,
+             uint32_t partition, ResidencyPolicy& policy, StoreObserver* observer)
+    : layout_(layout),
+      geometry_(geometry),
+      records_(region, layout, partition),
+      arena_({region + layout.ArenaOffset(partition), layout.arena_bytes}),
+      index_(region, geometry),
+      policy_(policy),
+      observer_(observer) {}
+
+proto::Entry Store::EntryFor(Block record, uint64_t hash) const {
+  return {hash, records_.OffsetOf(record), records_.header(record).record_size()};
+}
+
+Block Store::Find(Key key) const {
+  const proto::Entry* slot = index_.Find(key.hash, [&](proto::Entry entry) {
+    return records_.header(records_.BlockAt(entry.offset())).key() == key.bytes;
+  });
+  return slot == nullptr ? kNoBlock : records_.BlockAt(slot->offset());
+}
+
+Block Store::FindVersion(uint64_t hash, uint64_t version) const {
+  const proto::Entry* slot = index_.Find(hash, [&](proto::Entry entry) {
+    return records_.header(records_.BlockAt(entry.offset())).version == version;
+  });
+  return slot == nullptr ? kNoBlock : records_.BlockAt(slot->offset());
+}
+
+Store::Room Store::Put(Key key, std::string_view value, const Attributes& attributes,
+                       ServerTime now) {
+  const uint32_t granules = GranulesFor(key.bytes.size(), value.size());
+  const Block old = Find(key);
+  if (old != kNoBlock && granules <= records_.granules(old) && !IsPinned(old)) {
+    Overwrite(old, key, value, attributes, now);
+    return Room::kFound;
+  }
+  const auto [room, block] = Allocate(granules, now);
+  if (room != Room::kFound) return room;
+  WriteHead(block, key, value.size());
+  CopyTo(records_.value_data(block), value);
+  Publish(block, key, proto::HashValue(value, geometry_.seal_seed), attributes, now);
+  return Room::kFound;
+}
+
+void Store::WriteHead(Block block, Key key, size_t value_size) {
+  records_.header(block) = {.value_size = static_cast<uint32_t>(value_size),
+                            .key_size = key.bytes.size()};
+  CopyTo(records_.key_data(block), key.bytes);
+}
+
+void Store::Publish(Block reserved, Key key, uint64_t value_hash, const Attributes& attributes,
+                    ServerTime now) {
+  Describe(records_.header(reserved), attributes);
+  if (IsPinned(reserved)) pins_[reserved].current = true;
+  Step();
+
+  const Block old = Find(key);
+  if (old == kNoBlock) {
+    // Leases never take every slot (see Records::charge), so there is a victim.
+    if (record_count_ == layout_.max_records) EvictOne();
+    ++record_count_;
+    policy_.OnInsert(reserved, now);
+    index_.Insert(key.hash, EntryFor(reserved, key.hash));
+  } else {
+    records_.links(reserved) = records_.links(old);
+    records_.header(reserved).lease = records_.header(old).lease;
+    policy_.OnReplace(reserved, records_.charge(old), now);
+    NoteUse(reserved, now);
+    Unseal(old);
+    PublishWord(*SlotOf(old, key.hash), EntryFor(reserved, key.hash));
+    Release(old);
+  }
+  Step();
+  Seal(reserved, value_hash);
+}
+
+// Keeping the address spares every client that remembers it two READs.
+void Store::Overwrite(Block record, Key key, std::string_view value, const Attributes& attributes,
+                      ServerTime now) {
+  proto::RecordHeader& header = records_.header(record);
+  const uint32_t old_granules = records_.granules(record);
+  const uint64_t old_charge = records_.charge(record);
+  const bool resized = header.value_size != value.size();
+  Unseal(record);
+  header.value_size = value.size();
+  Describe(header, attributes);
+  CopyTo(records_.value_data(record), value);
+  if (resized) {
+    const uint32_t granules = records_.granules(record);
+    if (granules < old_granules) arena_.Free(record + granules, old_granules - granules);
+    PublishWord(*SlotOf(record, key.hash), EntryFor(record, key.hash));
+    policy_.OnReplace(record, old_charge, now);
+  }
+  NoteUse(record, now);
+  Step();
+  Seal(record, proto::HashValue(value, geometry_.seal_seed));
+}
+
+void Store::SetExpiry(Block record, ServerTime expiry) {
+  const uint64_t value_hash = ValueHashOf(record);
+  Unseal(record);
+  records_.header(record).set_expiry(expiry);
+  Step();
+  Seal(record, value_hash);
+}
+
+// The two blocks may overlap. The caller disposes of what is left of `from`.
+void Store::Move(Block from, Block to, ServerTime now) {
+  const uint64_t hash = geometry_.HashKey(records_.header(from).key());
+  const uint64_t value_hash = ValueHashOf(from);
+  Unseal(from);
+  std::memmove(arena_.At(to), arena_.At(from), Bytes(records_.granules(from)));
+  policy_.OnReplace(to, records_.charge(to), now);
+  Step();
+  PublishWord(*SlotOf(from, hash), EntryFor(to, hash));
+  Step();
+  Seal(to, value_hash);
+  ++moves_;
+}
+
+void Store::Remove(Block record) {
+  Withdraw(record);
+  Release(record);
+}
+
+// Removes the record and leaves its block to the caller.
+void Store::Withdraw(Block record) {
+  const uint64_t hash = geometry_.HashKey(records_.header(record).key());
+  Unseal(record);
+  index_.Erase(hash, SlotOf(record, hash));
+  policy_.OnRemove(record);
+  --record_count_;
+  Step();
+}
+
+void Store::ClearBucket(uint64_t bucket) {
+  for (const proto::Entry entry : index_.EntriesOf(bucket)) {
+    if (!entry.empty()) Remove(records_.BlockAt(entry.offset()));
+  }
+}
+
+void Store::NoteUse(Block record, ServerTime now) {
+  if (now >= records_.header(record).lease.hear_again()) policy_.OnRenew(record, now);
+}
+
+void Store::Unseal(Block record) {
+  PublishWord<uint64_t>(records_.header(record).seal, 0);
+  Step();
+}
+
+void Store::Seal(Block record, uint64_t value_hash) {
+  proto::RecordHeader& header = records_.header(record);
+  const uint64_t head_hash =
+      proto::HashHead(header, records_.OffsetOf(record), geometry_.seal_seed);
+  PublishWord(header.seal, proto::Seal(head_hash, value_hash));
+  Step();
+}
+
+uint64_t Store::ValueHashOf(Block record) const {
+  const proto::RecordHeader& header = records_.header(record);
+  return proto::Seal(proto::HashHead(header, records_.OffsetOf(record), geometry_.seal_seed),
+                     header.seal);
+}
+
+proto::Entry* Store::SlotOf(Block record, uint64_t hash) const {
+  const uint64_t offset = records_.OffsetOf(record);
+  return index_.Find(hash, [offset](proto::Entry entry) { return entry.offset() == offset; });
+}
+
+void Store::Step() const {
+  if (observer_ != nullptr) observer_->OnStep();
+}
+
+}  // namespace leasekv::server

@@ -1,0 +1,138 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <string_view>
+#include <unordered_map>
+
+#include "server/store/arena.h"
+#include "server/store/index.h"
+#include "server/store/records.h"
+#include "server/store/residency_policy.h"
+
+namespace leasekv::server {
+
+struct Key {
+  std::string_view bytes;
+  uint64_t hash = 0;
+};
+
+struct Attributes {
+  uint64_t version = 0;
+  uint32_t flags = 0;
+  ServerTime expiry = proto::kNever;
+};
+
+// Lets a simulation watch a store, and run readers in the middle of its operations.
+class StoreObserver {
+ public:
+  virtual ~StoreObserver() = default;
+  virtual void OnStep() = 0;  // After each change that a reader could see.
+  virtual void OnEvict(const proto::RecordHeader& record) = 0;
+};
+
+// One partition's records. Calls must not overlap, but clients read the memory all the while.
+//
+// What keeps those readers right:
+//   1. At most one record of a key is sealed at any moment, and the index then points at it.
+//   2. So a write or a move unseals the old record, points the index at the new, and seals it last.
+//      A removal unseals the record before it erases the entry.
+//   3. A key's entry stays, in its slot, through every write and move.
+// Unsealed memory is reused at once: a reader that still has its address finds no valid seal.
+class Store {
+ public:
+  enum class Room {
+    kFound,
+    kWait,   // Pinned blocks are in the way.
+    kNever,  // Leases are in the way. Nothing was evicted.
+  };
+  struct Allocation {
+    Room room;
+    Block block = kNoBlock;
+  };
+
+  Store(char* region, const Layout& layout, const proto::Geometry& geometry, uint32_t partition,
+        ResidencyPolicy& policy, StoreObserver* observer = nullptr);
+
+  const Records& records() const { return records_; }
+  proto::Entry EntryFor(Block record, uint64_t hash) const;
+
+  // The current record, or kNoBlock. Any change to the store may move it, unless it is pinned.
+  Block Find(Key key) const;
+  Block FindVersion(uint64_t hash, uint64_t version) const;
+
+  // Inserts or replaces. A replacement keeps the lease, and the address too if the value fits.
+  Room Put(Key key, std::string_view value, const Attributes& attributes, ServerTime now);
+
+  // Put in steps, for a value that comes in parts: Reserve a pinned block, fill its value_data,
+  // Publish it or not, and Unpin it.
+  Allocation Reserve(Key key, size_t value_size, ServerTime now);
+  void Publish(Block reserved, Key key, uint64_t value_hash, const Attributes& attributes,
+               ServerTime now);
+
+  void SetExpiry(Block record, ServerTime expiry);
+  void Remove(Block record);
+  void ClearBucket(uint64_t bucket);
+
+  // Tells the policy of a use, if the record's hear-again time has come.
+  void NoteUse(Block record, ServerTime now);
+
+  // A pinned block's value stays in place and unchanged, even after the record is removed.
+  // Returns false if too much is pinned already.
+  bool Pin(Block record);
+  void Unpin(Block block);
+
+  uint64_t record_count() const { return record_count_; }
+  uint64_t used_bytes() const { return Bytes(arena_.granules() - arena_.free_granules()); }
+  uint64_t pinned_bytes() const { return pinned_bytes_; }
+  uint64_t evictions() const { return evictions_; }
+  uint64_t moves() const { return moves_; }
+
+ private:
+  struct PinState {
+    uint32_t count = 0;
+    bool current = false;  // If not, the last Unpin frees the block.
+  };
+
+  static uint64_t Bytes(uint32_t granules) { return granules * uint64_t{kGranuleBytes}; }
+  bool IsPinned(Block block) const { return !pins_.empty() && pins_.contains(block); }
+
+  // store.cc: changes that readers see.
+  void WriteHead(Block block, Key key, size_t value_size);
+  void Overwrite(Block record, Key key, std::string_view value, const Attributes& attributes,
+                 ServerTime now);
+  void Move(Block from, Block to, ServerTime now);
+  void Withdraw(Block record);
+  void Unseal(Block record);
+  void Seal(Block record, uint64_t value_hash);
+  uint64_t ValueHashOf(Block record) const;
+  proto::Entry* SlotOf(Block record, uint64_t hash) const;
+  void Step() const;
+
+  // room.cc: finding memory.
+  Allocation Allocate(uint32_t granules, ServerTime now);
+  Block Compact(uint32_t granules, ServerTime now);
+  bool EvictOne();
+  void NoteEviction(Block record);
+  void Release(Block block);
+  bool MayPin(uint32_t granules) const;
+  void AddPin(Block block, bool current);
+
+  const Layout layout_;
+  const proto::Geometry geometry_;
+  Records records_;
+  Arena arena_;
+  Index index_;
+  ResidencyPolicy& policy_;
+  StoreObserver* const observer_;
+
+  std::unordered_map<Block, PinState> pins_;
+  uint64_t pinned_bytes_ = 0;
+  uint32_t blocked_by_pins_ = UINT32_MAX;  // Compaction cannot find this much until an Unpin.
+
+  uint64_t record_count_ = 0;
+  uint64_t evictions_ = 0;
+  uint64_t moves_ = 0;
+};
+
+}  // namespace leasekv::server
