@@ -1,0 +1,166 @@
+#include <gflags/gflags.h>
+#include <glog/logging.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include <charconv>
+#include <csignal>
+
+#include "common/program/files.h"
+#include "common/program/flags.h"
+#include "server/server.h"
+
+DEFINE_uint32(port, leasekv::proto::kDefaultPort, "The port for TCP and RDMA. 0 takes a free one.");
+DEFINE_string(bind, "127.0.0.1",
+              "The address to listen on. Beyond loopback, needs --auth_token_file or --insecure.");
+DEFINE_string(auth_token_file, "", "A file with the token that clients must show.");
+DEFINE_bool(insecure, false, "Admit any client that can reach --bind, with no token.");
+DEFINE_string(memory, "256MiB", "Memory for records and their index, from 1MiB.");
+DEFINE_uint32(threads, 1, "Threads that serve requests. One-sided GETs need none.");
+DEFINE_uint32(max_connections, 4096, "The most clients at a time.");
+DEFINE_string(rdma, "auto",
+              "auto offers RDMA if it can, on does not start without it, off never does.");
+DEFINE_string(policy, "lease", "What stays in memory. lease: each use earns one term.");
+DEFINE_string(
+    lease_term, "auto",
+    "The residency lease term: auto tunes it to --lease_target; or a duration, like 30s.");
+DEFINE_string(lease_target, "80%",
+              "k, the memory that auto keeps under lease: a share of the capacity, or a size.");
+
+namespace leasekv::server {
+namespace {
+
+constexpr Program kProgram{"leasekv-server", R"(
+leasekv-server: a key-value store that clients read with one-sided RDMA READ.
+
+Examples:
+  leasekv-server --memory=1GiB
+  leasekv-server --memory=64GiB --threads=4 --bind=192.0.2.1 --auth_token_file=token --rdma=on
+)",
+                           __FILE__};
+
+constexpr uint32_t kMaxThreads = 256;
+constexpr rlim_t kFilesPerConnection = 2;
+
+template <typename... Parts>
+Status BadFlag(const Parts&... parts) {
+  return Error(Code::kInvalidArgument, "--", parts...);
+}
+
+Result<uint64_t> MemoryFlag() {
+  LEASEKV_ASSIGN_OR_RETURN(const uint64_t bytes, ForFlag("memory", ParseSize(FLAGS_memory)));
+  const uint64_t installed = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
+  const uint64_t most = std::min(installed, Layout::kMaxMemoryBytes);
+  if (bytes >= kMiB && bytes <= most) return bytes;
+  return BadFlag("memory must be from 1MiB to ", FormatSize(most), " on this host, not ",
+                 FormatSize(bytes));
+}
+
+Result<RdmaMode> RdmaFlag() {
+  if (FLAGS_rdma == "auto") return RdmaMode::kAuto;
+  if (FLAGS_rdma == "on") return RdmaMode::kOn;
+  if (FLAGS_rdma == "off") return RdmaMode::kOff;
+  return BadFlag("rdma takes auto, on or off, not ", Quote(FLAGS_rdma));
+}
+
+Result<std::optional<Duration>> LeaseTermFlag() {
+  if (FLAGS_lease_term == "auto") return std::nullopt;
+  const Result<Duration> term = ParseDuration(FLAGS_lease_term);
+  if (term.ok() && *term >= 1ms && *term <= TermController::kLongestTerm) return *term;
+  return BadFlag("lease_term takes auto, or a duration from 1ms to 24h such as 30s, not ",
+                 Quote(FLAGS_lease_term));
+}
+
+Result<double> LeaseTargetFlag(const Layout& layout) {
+  const auto arena = static_cast<double>(layout.arena_bytes);
+  const std::string_view text = Trim(FLAGS_lease_target);
+  double share = 0;
+  if (text.ends_with('%')) {
+    double percent = 0;
+    if (std::from_chars(text.begin(), text.end(), percent).ptr == text.end() - 1)
+      share = percent / 100;
+  } else if (const Result<uint64_t> bytes = ParseSize(text); bytes.ok()) {
+    share = static_cast<double>(*bytes) / (arena * layout.partitions);
+  }
+  const double most = static_cast<double>(layout.max_leased_bytes()) / arena;
+  if (share >= 0.01 && share <= most) return share;
+  return BadFlag("lease_target takes 1% to ", static_cast<int>(most * 100), "%, or a size up to ",
+                 FormatSize(layout.max_leased_bytes() * layout.partitions),
+                 ", with this --memory; not ", Quote(text));
+}
+
+Result<ServerOptions> OptionsFromFlags() {
+  if (FLAGS_port > UINT16_MAX) return BadFlag("port must be from 0 to 65535");
+  if (FLAGS_threads < 1 || FLAGS_threads > kMaxThreads) {
+    return BadFlag("threads must be from 1 to ", kMaxThreads);
+  }
+  if (FLAGS_max_connections < 1) return BadFlag("max_connections must be at least 1");
+  if (FLAGS_policy != "lease") return BadFlag("policy takes lease, not ", Quote(FLAGS_policy));
+
+  ServerOptions options{.insecure = FLAGS_insecure,
+                        .threads = FLAGS_threads,
+                        .max_connections = FLAGS_max_connections};
+  LEASEKV_ASSIGN_OR_RETURN(options.listen, ForFlag("bind", ParseHostPort(FLAGS_bind, 0)));
+  if (options.listen.port != 0)
+    return BadFlag("bind takes an address alone; use --port for the port");
+  options.listen.port = FLAGS_port;
+  LEASEKV_ASSIGN_OR_RETURN(options.auth_token,
+                           ForFlag("auth_token_file", ReadTokenFile(FLAGS_auth_token_file)));
+  LEASEKV_RETURN_IF_ERROR(proto::CheckToken(options.auth_token));
+  LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes, MemoryFlag());
+  LEASEKV_ASSIGN_OR_RETURN(options.rdma, RdmaFlag());
+  LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.fixed_term, LeaseTermFlag());
+  LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.target_share,
+                           LeaseTargetFlag(Layout::For(options.memory_bytes, options.threads)));
+  return options;
+}
+
+void RaiseFileLimit(size_t connections) {
+  rlimit limit{};
+  getrlimit(RLIMIT_NOFILE, &limit);
+  limit.rlim_cur = limit.rlim_max;
+  setrlimit(RLIMIT_NOFILE, &limit);
+  LOG_IF(WARNING, limit.rlim_max < connections * kFilesPerConnection)
+      << "the limit of " << limit.rlim_max
+      << " open files may not cover --max_connections=" << connections
+      << "; raise it with ulimit -n";
+}
+
+Status Run(const std::vector<std::string>& arguments) {
+  if (!arguments.empty()) {
+    return Error(Code::kInvalidArgument, "unexpected argument ", Quote(arguments.front()),
+                 "; write flags as --name=value");
+  }
+  LEASEKV_ASSIGN_OR_RETURN(const ServerOptions options, OptionsFromFlags());
+  RaiseFileLimit(options.max_connections);
+
+  // Blocked before any thread starts, so that only sigwait sees them.
+  sigset_t stop_signals;
+  sigemptyset(&stop_signals);
+  sigaddset(&stop_signals, SIGTERM);
+  sigaddset(&stop_signals, SIGINT);
+  pthread_sigmask(SIG_BLOCK, &stop_signals, nullptr);
+  std::signal(SIGPIPE, SIG_IGN);  // A log reader that goes away must not end the server.
+
+  LEASEKV_ASSIGN_OR_RETURN(const std::unique_ptr<Server> server,
+                           Server::Start(options, SystemClock()));
+  LOG(INFO) << "listening on " << server->endpoint().ToString() << " with "
+            << FormatSize(options.memory_bytes) << "; requests for keys wait for the first "
+            << FormatDuration(options.engine.trust_term);
+  int signal = 0;
+  sigwait(&stop_signals, &signal);
+  LOG(INFO) << "stopping on SIG" << sigabbrev_np(signal);
+  return {};
+}
+
+}  // namespace
+}  // namespace leasekv::server
+
+int main(int argc, char** argv) {
+  using leasekv::server::kProgram;
+  const std::vector<std::string> arguments = leasekv::ParseCommandLine(kProgram, argc, argv);
+  FLAGS_logtostderr = true;
+  google::InitGoogleLogging(argv[0]);
+  const leasekv::Status status = leasekv::server::Run(arguments);
+  return status.ok() ? 0 : leasekv::ReportError(kProgram, status);
+}

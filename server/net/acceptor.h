@@ -1,0 +1,63 @@
+#pragma once
+
+#include <atomic>
+#include <map>
+#include <memory>
+#include <optional>
+#include <span>
+#include <thread>
+
+#include "common/transport/rdma_connect.h"
+#include "server/net/worker.h"
+
+namespace leasekv::server {
+
+struct Listeners {
+  Fd tcp;
+  Fd shm;
+  std::optional<RdmaListener> rdma;
+};
+
+// A thread that takes new connections and hands them to the least loaded worker.
+//
+// Every client starts on TCP, where its Session checks the token and gives out the ticket. The
+// other two listeners ask only for that ticket, and give nothing away before they have it.
+class Acceptor {
+ public:
+  struct Options {
+    Listeners& listeners;
+    const Fd& region_file;
+    std::span<const std::unique_ptr<Worker>> workers;
+    size_t max_connections;
+  };
+
+  static Result<std::unique_ptr<Acceptor>> Start(const Service& service, const Options& options);
+  ~Acceptor();
+
+ private:
+  struct AwaitingTicket {
+    Fd socket;
+    ServerTime give_up_at;
+  };
+
+  Acceptor(const Service& service, const Options& options, Poller poller);
+
+  void Run();
+  Status Handle(int fd);
+  Status AcceptTcp();
+  Status AcceptShmSocket();
+  Status TakeShmTicket(Fd socket);
+  Status AcceptRdma();
+  size_t ConnectionCount() const;
+  bool Admits(std::string_view ticket) const;
+  void HandOver(Worker::Arrival arrival);
+
+  const Service& service_;
+  const Options options_;
+  Poller poller_;
+  std::map<int, AwaitingTicket> awaiting_ticket_;
+  std::atomic<bool> stopping_ = false;
+  std::thread thread_;
+};
+
+}  // namespace leasekv::server

@@ -1,0 +1,246 @@
+#include "server/net/session.h"
+
+#include "common/secret.h"
+
+namespace leasekv::server {
+namespace {
+
+using proto::Op;
+
+// After this many messages other clients get their turn.
+constexpr int kStepsPerTurn = 64;
+
+// Closing at once could destroy the reply that says why.
+constexpr Duration kRefusalLinger = 1s;
+
+template <typename... Parts>
+Status Malformed(const Parts&... parts) {
+  return Error(Code::kProtocolError, "malformed message: ", parts...,
+               "; use a leasekv client library, or see docs/protocol.md");
+}
+
+}  // namespace
+
+Session::Session(const Service& service, std::unique_ptr<Channel> channel, bool accepted)
+    : service_(service),
+      engine_(service.engine),
+      channel_(std::move(channel)),
+      state_(accepted ? State::kReady : State::kGreeting),
+      give_up_at_(accepted ? proto::kNever : engine_.Now() + kHandshakeTime) {
+  ++service_.sessions;
+}
+
+Session::~Session() { --service_.sessions; }
+
+Session::Activity Session::Serve() {
+  Activity activity = Activity::kIdle;
+  for (int steps = 0; steps < kStepsPerTurn && channel_->HasRoom(); ++steps) {
+    const Activity step = Step();
+    if (step != Activity::kIdle) activity = step;
+    if (step != Activity::kBusy || state_ == State::kExecuting) break;
+  }
+  channel_->Flush();
+  return activity;
+}
+
+Status Session::Verdict(ServerTime now) const {
+  if (state_ == State::kRefused) {
+    const bool peer_left = channel_->status().code() == Code::kUnavailable;
+    return peer_left || now >= give_up_at_ ? refusal_ : Status();
+  }
+  if (!channel_->status().ok() || now < give_up_at_) return channel_->status();
+  return Error(Code::kDeadlineExceeded, state_ == State::kGreeting
+                                            ? "the client sent no hello"
+                                            : "the client stalled in the middle of a large value");
+}
+
+Session::Activity Session::Step() {
+  switch (state_) {
+    case State::kGreeting:
+    case State::kReady:
+    case State::kReceiving:
+      if (!TakeMessage()) return Activity::kIdle;
+      return state_ == State::kExecuting ? Execute() : Activity::kBusy;
+    case State::kReserving:
+      return Reserve();
+    case State::kExecuting:
+      return Execute();
+    case State::kSending:
+      SendPart();
+      return Activity::kBusy;
+    case State::kRefused:
+      break;
+  }
+  return Activity::kIdle;
+}
+
+bool Session::TakeMessage() {
+  const std::optional<std::string_view> message = channel_->Receive();
+  if (!message) {
+    if (channel_->status().code() == Code::kProtocolError) Refuse(channel_->status());
+    return false;
+  }
+  if (state_ == State::kGreeting) {
+    Greet(*message);
+  } else if (state_ == State::kReady) {
+    Begin(*message);
+  } else {
+    ReceivePart(*message);
+  }
+  return true;
+}
+
+void Session::Greet(std::string_view message) {
+  const Result<proto::Hello> hello = proto::TakeHello(message);
+  if (!hello.ok()) return Refuse(hello.status());
+  if (!service_.auth_token.empty() && !SecretsMatch(message, service_.auth_token)) {
+    return Refuse(Error(Code::kPermissionDenied,
+                        message.empty() ? "the server needs a token" : "the token is wrong",
+                        "; give the client the one in the server's --auth_token_file"));
+  }
+  channel_->Send(BytesOf(proto::Hello{}), StrCat(BytesOf(service_.welcome), service_.why_no_rdma));
+  Finish();
+}
+
+void Session::Begin(std::string_view message) {
+  const std::optional<proto::Request> request = Take<proto::Request>(message);
+  if (!request) return Refuse(Malformed("it is shorter than a request header"));
+  request_ = *request;
+  if (request_.op == Op::kRenew) return Renew(message);
+  if (request_.op == Op::kStats) return SendStats();
+  if (!proto::HasKey(request_.op) && request_.op != Op::kFlush && request_.op != Op::kPing) {
+    return Refuse(Malformed("operation ", static_cast<int>(request_.op), " is not expected"));
+  }
+  BeginOperation(message);
+}
+
+void Session::BeginOperation(std::string_view body) {
+  const bool value_follows =
+      proto::CarriesValue(request_.op) && request_.value_size <= proto::kMaxValueBytes;
+  const uint64_t value_bytes = value_follows ? request_.value_size : 0;
+  if (body.size() != std::min(request_.key_size + value_bytes, proto::kMaxRequestBody) ||
+      request_.key_size > body.size()) {
+    return Refuse(Malformed("its length does not match its key and value sizes"));
+  }
+  Operation& operation = operation_.emplace();
+  operation.op = request_.op;
+  operation.key = body.substr(0, request_.key_size);
+  operation.value = body.substr(request_.key_size);
+  operation.value_size = request_.value_size;
+  operation.flags = request_.flags;
+  operation.ttl = Duration(request_.ttl_ns);
+  operation.version = request_.version;
+  operation.small_value = &small_value_;
+  state_ = operation.value.size() == value_bytes ? State::kExecuting : State::kReserving;
+}
+
+void Session::SendStats() {
+  proto::Stats stats = engine_.Stats();
+  stats["connections"] = static_cast<double>(service_.sessions);
+  const std::string text = proto::EncodeStats(stats);
+  proto::Reply reply = ReplyHeader(Op::kStats, Code::kOk, engine_.Now());
+  reply.value_size = text.size();
+  channel_->Send(BytesOf(reply), text);
+}
+
+void Session::Renew(std::string_view body) {
+  if (body.size() % sizeof(proto::Renewal) != 0) return Refuse(Malformed("a renewal is cut short"));
+  const ServerTime now = engine_.Now();
+  while (const auto renewal = Take<proto::Renewal>(body)) engine_.Renew(*renewal, now);
+}
+
+Session::Activity Session::Reserve() {
+  Operation& operation = *operation_;
+  if (engine_.BeginUpload(operation, engine_.Now()) != Progress::kDone) return Activity::kWaiting;
+  // The message that holds the key is about to be replaced by the next.
+  operation.key = upload_key_ = operation.key;
+  const std::string_view first_part = std::exchange(operation.value, {});
+  if (operation.upload) operation.upload->Append(first_part);
+  StartTransfer(State::kReceiving, operation.value_size - first_part.size());
+  return Activity::kBusy;
+}
+
+void Session::ReceivePart(std::string_view message) {
+  const std::optional<proto::Request> part = Take<proto::Request>(message);
+  if (!part || part->op != Op::kMore || message.empty() || message.size() > bytes_left_) {
+    return Refuse(Malformed("it is not the next part of the value being sent"));
+  }
+  if (operation_->upload) operation_->upload->Append(message);
+  bytes_left_ -= message.size();
+  if (bytes_left_ > 0) return NoteTransferProgress();
+  state_ = State::kExecuting;
+  give_up_at_ = proto::kNever;
+}
+
+Session::Activity Session::Execute() {
+  Operation& operation = *operation_;
+  const ServerTime now = engine_.Now();
+  const Progress progress = engine_.Advance(operation, now);
+  if (progress == Progress::kPartial) return Activity::kBusy;
+  if (progress == Progress::kWaiting) return Activity::kWaiting;
+
+  proto::Reply reply = ReplyHeader(operation.op, operation.status.code(), now);
+  reply.trust_ms = engine_.trust_term() / 1ms;
+  reply.entry = operation.entry;
+  std::string_view body = operation.status.message();
+  if (operation.op == Op::kGet && operation.status.ok()) {
+    reply.value_size = operation.value_size;
+    reply.flags = operation.flags;
+    reply.version = operation.version;
+    body = small_value_;
+    if (operation.large_value) body = {operation.large_value->bytes().data(), proto::kMaxReplyBody};
+  }
+  channel_->Send(BytesOf(reply), body);
+  if (operation.large_value) {
+    StartTransfer(State::kSending, operation.value_size - body.size());
+  } else {
+    Finish();
+  }
+  return Activity::kBusy;
+}
+
+void Session::SendPart() {
+  const std::span<char> rest = operation_->large_value->bytes().last(bytes_left_);
+  const size_t size = std::min(rest.size(), proto::kMaxReplyBody);
+  channel_->Send(BytesOf(proto::Reply{.op = Op::kMore, .id = request_.id}), {rest.data(), size});
+  bytes_left_ -= size;
+  bytes_left_ > 0 ? NoteTransferProgress() : Finish();
+}
+
+void Session::StartTransfer(State state, uint64_t bytes) {
+  state_ = state;
+  bytes_left_ = bytes;
+  transfer_ends_by_ = engine_.Now() + kTransferStallTime +
+                      std::chrono::seconds(bytes / kMinTransferBytesPerSecond + 1);
+  NoteTransferProgress();
+}
+
+void Session::NoteTransferProgress() {
+  give_up_at_ = std::min(engine_.Now() + kTransferStallTime, transfer_ends_by_);
+}
+
+void Session::Finish() {
+  operation_.reset();
+  state_ = State::kReady;
+  give_up_at_ = proto::kNever;
+}
+
+void Session::Refuse(Status why) {
+  const ServerTime now = engine_.Now();
+  if (state_ == State::kGreeting) {
+    channel_->Send(BytesOf(proto::Hello{.code = why.code()}), why.message());
+  } else {
+    channel_->Send(BytesOf(ReplyHeader(Op::kError, why.code(), now)), why.message());
+  }
+  operation_.reset();
+  state_ = State::kRefused;
+  refusal_ = std::move(why);
+  give_up_at_ = now + kRefusalLinger;
+}
+
+proto::Reply Session::ReplyHeader(Op op, Code code, ServerTime now) const {
+  return {
+      .op = op, .code = code, .id = request_.id, .server_time_ns = now.time_since_epoch().count()};
+}
+
+}  // namespace leasekv::server

@@ -1,0 +1,150 @@
+#include "server/net/worker.h"
+
+#include <glog/logging.h>
+#include <sched.h>
+
+namespace leasekv::server {
+namespace {
+
+using Activity = Session::Activity;
+
+// A connection is polled for this long after its last message: a few times the cost of waking up.
+constexpr Duration kSpinTime = 100us;
+constexpr Duration kYieldAfter = 2us;
+// While some are polled, the sleeping ones are looked at this often.
+constexpr Duration kEventInterval = 10us;
+constexpr std::chrono::milliseconds kRetryInterval = 1ms;
+constexpr std::chrono::milliseconds kSweepInterval = 250ms;
+constexpr Duration kProbeInterval = 30s;
+
+}  // namespace
+
+Worker::Worker(const Service& service, Poller poller)
+    : service_(service), poller_(std::move(poller)), thread_([this] { Run(); }) {}
+
+Worker::~Worker() {
+  stopping_ = true;
+  poller_.Interrupt();
+  thread_.join();
+}
+
+void Worker::Adopt(Arrival arrival) {
+  ++connection_count_;
+  const std::lock_guard lock(arrivals_mutex_);
+  arrivals_.push_back(std::move(arrival));
+  poller_.Interrupt();
+}
+
+void Worker::Run() {
+  pthread_setname_np(pthread_self(), "leasekv-worker");
+  ServerTime next_events;
+  ServerTime next_sweep;
+  while (!stopping_) {
+    const ServerTime now = service_.engine.Now();
+    if (now >= next_sweep) {
+      Sweep(now);
+      next_sweep = now + kSweepInterval;
+    }
+    const Activity activity = ServeAwake(now);
+    if (activity != Activity::kBusy) {
+      HandleEvents(activity == Activity::kWaiting ? kRetryInterval : kSweepInterval);
+    } else if (now >= next_events) {
+      HandleEvents(0ms);
+      next_events = now + kEventInterval;
+    }
+  }
+}
+
+// Returns kBusy if any connection is worth polling again at once.
+Activity Worker::ServeAwake(ServerTime now) {
+  bool worked = false;
+  bool polling = false;
+  being_served_.swap(awake_);
+  awake_.clear();
+  for (Connection* connection : being_served_) {
+    Session& session = connection->session;
+    Channel& channel = session.channel();
+    Activity activity = session.Serve();
+    const bool spinning = channel.spins() && now - connection->last_busy < kSpinTime;
+    if (activity == Activity::kIdle && !spinning) {
+      channel.Arm();
+      activity = session.Serve();
+    }
+    if (const Status verdict = session.Verdict(now); !verdict.ok()) {
+      Close(*connection, verdict);
+      continue;
+    }
+    if (activity == Activity::kBusy) connection->last_busy = now;
+    worked |= activity == Activity::kBusy;
+    polling |= activity == Activity::kBusy || spinning;
+    connection->awake = activity != Activity::kIdle || spinning;
+    if (connection->awake) awake_.push_back(connection);
+  }
+  if (worked) last_work_ = now;
+  // A client on this core cannot send its next request while we spin.
+  if (polling && now - last_work_ > kYieldAfter) sched_yield();
+  if (polling) return Activity::kBusy;
+  return awake_.empty() ? Activity::kIdle : Activity::kWaiting;
+}
+
+void Worker::HandleEvents(std::chrono::milliseconds longest) {
+  for (const epoll_event& event : poller_.Wait(longest)) {
+    auto* connection = static_cast<Connection*>(event.data.ptr);
+    if (connection == nullptr) {
+      AdoptArrivals();
+      continue;
+    }
+    connection->session.channel().Wake((event.events & (EPOLLRDHUP | EPOLLHUP | EPOLLERR)) != 0);
+    WakeUp(*connection);
+  }
+}
+
+void Worker::AdoptArrivals() {
+  std::vector<Arrival> arrivals;
+  {
+    const std::lock_guard lock(arrivals_mutex_);
+    arrivals.swap(arrivals_);
+  }
+  for (Arrival& arrival : arrivals) {
+    auto owned = std::make_unique<Connection>(service_, std::move(arrival));
+    Connection& connection = *owned;
+    connections_[&connection] = std::move(owned);
+    const Channel& channel = connection.session.channel();
+    // A channel that is not polled learns of room to send from the kernel too.
+    const uint32_t events =
+        EPOLLET | EPOLLIN | EPOLLRDHUP | (channel.spins() ? 0 : uint32_t{EPOLLOUT});
+    Status status;
+    for (const pollfd& watched : channel.descriptors()) {
+      if (watched.fd < 0 || !status.ok()) continue;
+      status = poller_.Add(watched.fd, events, reinterpret_cast<uintptr_t>(&connection));
+    }
+    status.ok() ? WakeUp(connection) : Close(connection, status);
+  }
+}
+
+void Worker::WakeUp(Connection& connection) {
+  if (!std::exchange(connection.awake, true)) awake_.push_back(&connection);
+}
+
+// Finds the connections that have run out of time without raising an event.
+void Worker::Sweep(ServerTime now) {
+  const bool probe = now >= next_probe_;
+  if (probe) next_probe_ = now + kProbeInterval;
+  for (const auto& [key, connection] : connections_) {
+    if (probe) connection->session.channel().Probe();
+    if (!connection->session.Verdict(now).ok()) WakeUp(*connection);
+  }
+}
+
+void Worker::Close(Connection& connection, const Status& why) {
+  if (why.code() != Code::kUnavailable) {
+    LOG_EVERY_T(WARNING, 1) << "closing " << connection.peer << ": " << why.ToString();
+  }
+  for (const pollfd& watched : connection.session.channel().descriptors()) {
+    if (watched.fd >= 0) poller_.Remove(watched.fd);
+  }
+  connections_.erase(&connection);
+  --connection_count_;
+}
+
+}  // namespace leasekv::server

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <mutex>
+#include <string>
+#include <thread>
+#include <unordered_map>
+#include <vector>
+
+#include "server/net/poller.h"
+#include "server/net/session.h"
+
+namespace leasekv::server {
+
+// A thread that serves its share of the connections. It polls those that were busy a moment ago,
+// and sleeps on the rest, so an idle connection costs no CPU.
+class Worker {
+ public:
+  struct Arrival {
+    std::unique_ptr<Channel> channel;
+    bool accepted;
+    std::string peer;  // For the log.
+  };
+
+  Worker(const Service& service, Poller poller);
+  ~Worker();
+
+  // Any thread may call these.
+  void Adopt(Arrival arrival);
+  size_t connection_count() const { return connection_count_; }
+
+ private:
+  struct Connection {
+    Connection(const Service& service, Arrival arrival)
+        : session(service, std::move(arrival.channel), arrival.accepted),
+          peer(std::move(arrival.peer)) {}
+
+    Session session;
+    std::string peer;
+    bool awake = false;
+    ServerTime last_busy;
+  };
+
+  void Run();
+  void HandleEvents(std::chrono::milliseconds longest);
+  void AdoptArrivals();
+  void WakeUp(Connection& connection);
+  Session::Activity ServeAwake(ServerTime now);
+  void Sweep(ServerTime now);
+  void Close(Connection& connection, const Status& why);
+
+  const Service& service_;
+  Poller poller_;
+  std::unordered_map<const Connection*, std::unique_ptr<Connection>> connections_;
+  std::vector<Connection*> awake_;
+  std::vector<Connection*> being_served_;
+  ServerTime last_work_;
+  ServerTime next_probe_;
+
+  std::mutex arrivals_mutex_;
+  std::vector<Arrival> arrivals_;
+  std::atomic<size_t> connection_count_ = 0;
+  std::atomic<bool> stopping_ = false;
+  std::thread thread_;
+};
+
+}  // namespace leasekv::server

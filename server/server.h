@@ -1,0 +1,54 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "common/mapping.h"
+#include "server/net/acceptor.h"
+
+namespace leasekv::server {
+
+enum class RdmaMode {
+  kAuto,  // Offer RDMA if it can be set up.
+  kOn,    // Do not start without it.
+  kOff,
+};
+
+struct ServerOptions {
+  HostPort listen{"127.0.0.1", proto::kDefaultPort};  // Port 0 takes any free one.
+  std::string auth_token;
+  bool insecure = false;
+  uint64_t memory_bytes = 256 * kMiB;
+  uint32_t threads = 1;
+  size_t max_connections = 4096;
+  RdmaMode rdma = RdmaMode::kAuto;
+  EngineOptions engine;
+};
+
+// A running server. Destroying it closes every connection.
+class Server {
+ public:
+  static Result<std::unique_ptr<Server>> Start(const ServerOptions& options, Clock& clock);
+
+  const Endpoint& endpoint() const { return endpoint_; }
+
+ private:
+  Server() = default;
+
+  Status Listen(const ServerOptions& options);
+  Status OfferRdma(RdmaMode mode);
+
+  // Destroyed from the bottom up. The port is given up only when no thread can grant trust any
+  // more, since a successor counts its silence from when it has the port.
+  SharedMemory region_;
+  Listeners listeners_;
+  Endpoint endpoint_;
+  std::optional<Engine> engine_;
+  std::optional<Service> service_;
+  std::vector<std::unique_ptr<Worker>> workers_;
+  std::unique_ptr<Acceptor> acceptor_;
+};
+
+}  // namespace leasekv::server
