@@ -1,0 +1,8 @@
+add_library(leasekv_client STATIC
+  client.cc client_impl.cc connection.cc dialer.cc options.cc reader.cc)
+add_library(leasekv::client ALIAS leasekv_client)
+target_include_directories(leasekv_client PUBLIC include)
+target_link_libraries(leasekv_client PUBLIC leasekv_common PRIVATE leasekv_proto leasekv_transport)
+
+add_executable(leasekv-cli cli/main.cc)
+target_link_libraries(leasekv-cli PRIVATE leasekv_client leasekv_program nlohmann_json::nlohmann_json)

@@ -1,0 +1,2 @@
+add_executable(leasekv-example hello.cc)
+target_link_libraries(leasekv-example PRIVATE leasekv::client)

@@ -1,0 +1,159 @@
+#include "client/client_impl.h"
+
+#include <algorithm>
+
+namespace leasekv {
+namespace {
+
+using client::Call;
+using client::Lookup;
+
+constexpr Duration kFirstBackOff = 5ms;
+constexpr Duration kLongestBackOff = 1s;
+
+bool IsDone(const Call& call) { return call.state == Call::State::kDone; }
+
+void Finish(Call& call, Status status) {
+  call.state = Call::State::kDone;
+  call.status = std::move(status);
+}
+
+Status CheckArguments(const Call& call) {
+  if (proto::HasKey(call.request.op)) LEASEKV_RETURN_IF_ERROR(proto::CheckKeySize(call.key.size()));
+  return proto::CheckTtl(Duration(call.request.ttl_ns));
+}
+
+}  // namespace
+
+Client::Impl::Impl(Options options, std::unique_ptr<client::Dialer> dialer, Clock& clock)
+    : options_(std::move(options)),
+      dialer_(std::move(dialer)),
+      clock_(clock),
+      jitter_(clock.Now().time_since_epoch().count()) {}
+
+Client::Impl::~Impl() {
+  if (!connection_) return;
+  connection_->SendRenewals();
+  connection_->channel().Flush();
+}
+
+Status Client::Impl::Connect(Deadline& deadline) {
+  LEASEKV_ASSIGN_OR_RETURN(client::Link link, dialer_->Dial(deadline));
+  const bool one_sided = link.channel->readable_bytes() != 0;
+  Mapping address_memory;
+  if (one_sided && options_.address_cache_bytes != 0) {
+    // Twice the index is enough for every key, and a smaller table has fewer cache misses.
+    const uint64_t enough = 2 * link.geometry.bucket_count * sizeof(proto::Bucket);
+    LEASEKV_ASSIGN_OR_RETURN(address_memory,
+                             Mapping::Private(std::min(options_.address_cache_bytes, enough)));
+  }
+  transport_ = link.transport;
+  transport_reason_ = link.reason;
+  connection_.emplace(std::move(link), clock_, counters_);
+  if (one_sided) reader_.emplace(*connection_, std::move(address_memory), clock_, counters_);
+  return {};
+}
+
+// The back-off grows until a request is answered, and outlasts the call: many short calls do not
+// add up to a storm.
+void Client::Impl::Disconnect(const Status& why) {
+  reader_.reset();
+  connection_.reset();
+  last_failure_ = why;
+  next_attempt_ = clock_.Now() + back_off_ / 2 + back_off_ / 2 * (jitter_() % 1024) / 1024;
+  back_off_ = std::clamp(2 * back_off_, kFirstBackOff, kLongestBackOff);
+}
+
+Status Client::Impl::Reconnect(Deadline& deadline) {
+  while (true) {
+    const Duration pause = std::min(next_attempt_ - clock_.Now(), deadline.Remaining());
+    if (pause > 0ns) clock_.SleepFor(pause);
+    if (deadline.Passed()) return last_failure_;
+    Status status = Connect(deadline);
+    if (status.ok()) {
+      ++counters_.reconnects;
+      return {};
+    }
+    Disconnect(status);
+    if (status.code() != Code::kUnavailable) return status;
+  }
+}
+
+void Client::Impl::Execute(std::span<Call> calls, Deadline& deadline) {
+  for (Call& call : calls) {
+    if (Status bad = CheckArguments(call); !bad.ok()) Finish(call, std::move(bad));
+  }
+  Status failure = client::CheckTimeout(deadline.timeout());
+  if (failure.ok() && deadline.Passed()) failure = client::NoAnswer(deadline);
+  while (failure.ok() && !std::all_of(calls.begin(), calls.end(), IsDone)) {
+    if (!connection_ && !(failure = Reconnect(deadline)).ok()) break;
+    const Status broken = connection_->Exchange(calls, deadline);
+    if (broken.ok()) {
+      back_off_ = 0ns;
+      break;
+    }
+    Disconnect(broken);
+    for (Call& call : calls) {
+      if (call.state != Call::State::kSent) continue;
+      call.state = Call::State::kUnsent;
+      if (!proto::IsWrite(call.request.op)) continue;
+      Finish(call, Error(Code::kUnknownOutcome, "the write was sent but not answered: ",
+                         broken.message(), "; read the key to see whether it took effect"));
+    }
+    if (broken.code() != Code::kUnavailable) failure = broken;
+  }
+  for (Call& call : calls) {
+    if (!IsDone(call)) Finish(call, failure);
+    if (reader_ && call.status.ok() && !call.reply.entry.empty()) {
+      reader_->Learn(call.key, call.reply.entry);
+    }
+  }
+}
+
+void Client::Impl::Fetch(std::span<const Get> gets, Deadline& deadline) {
+  counters_.gets += gets.size();
+  unanswered_.clear();
+  bool one_sided = reader_.has_value();
+  for (size_t i = 0; i < gets.size(); ++i) {
+    lookups_[i].key = gets[i].key;
+    lookups_[i].value = gets[i].value;
+    one_sided &= proto::IsValidKeySize(gets[i].key.size());
+  }
+  if (one_sided) reader_->Run({lookups_.data(), gets.size()}, deadline);
+
+  for (size_t i = 0; i < gets.size(); ++i) {
+    const Get& get = gets[i];
+    const Lookup& lookup = lookups_[i];
+    if (!one_sided || lookup.state == Lookup::State::kAskServer) {
+      unanswered_.push_back(&get);
+    } else if (lookup.state == Lookup::State::kHit) {
+      *get.status = Status();
+      if (get.info != nullptr) *get.info = {lookup.header().version, lookup.header().flags};
+    } else {
+      *get.status = Status(Code::kNotFound);
+      get.value->clear();
+    }
+  }
+  if (!unanswered_.empty()) FetchByRequest(unanswered_, deadline);
+}
+
+void Client::Impl::FetchByRequest(std::span<const Get* const> gets, Deadline& deadline) {
+  calls_.clear();
+  for (const Get* get : gets) {
+    calls_.push_back(
+        {.request = {.op = proto::Op::kGet}, .key = get->key, .reply_value = get->value});
+  }
+  counters_.messages += gets.size();
+  Execute(calls_, deadline);
+  for (size_t i = 0; i < gets.size(); ++i) {
+    const Get& get = *gets[i];
+    *get.status = std::move(calls_[i].status);
+    if (!get.status->ok()) {
+      get.value->clear();
+    } else if (get.info != nullptr) {
+      *get.info = {calls_[i].reply.version, calls_[i].reply.flags};
+    }
+  }
+}
+
+}  // namespace leasekv

@@ -1,0 +1,149 @@
+#include "client/connection.h"
+
+namespace leasekv::client {
+namespace {
+
+using proto::Op;
+
+// After a pause this long, a system call to see whether the server has gone is cheap, and saves a
+// write from being sent to nobody and reported as unknown.
+constexpr Duration kCheckPeerAfter = 1ms;
+
+Status Unexpected() {
+  return Error(Code::kProtocolError, "the server sent a reply that fits no request");
+}
+
+}  // namespace
+
+Status Connection::Exchange(std::span<Call> calls, Deadline& deadline) {
+  Instant now = clock_.Now();
+  if (now - last_exchange_ > kCheckPeerAfter) channel_.CheckPeer();
+  last_exchange_ = now;
+  LEASEKV_RETURN_IF_ERROR(failure_);
+  LEASEKV_RETURN_IF_ERROR(channel_.status());
+
+  Progress progress{.calls = calls, .first_id = next_id_};
+  next_id_ += calls.size();
+  for (const Call& call : calls) progress.unanswered += call.state == Call::State::kDone ? 0 : 1;
+
+  // Renewals go first, so that the server knows of them when a write makes it evict.
+  SendRenewals();
+  for (;; now = clock_.Now()) {
+    SendRequests(progress, now);
+    channel_.Wait(/*for_room=*/progress.next_to_send < calls.size(), deadline);
+    LEASEKV_RETURN_IF_ERROR(ReceiveReplies(progress));
+    if (progress.unanswered == 0) return {};
+    LEASEKV_RETURN_IF_ERROR(channel_.status());
+    if (deadline.Passed()) return NoAnswer(deadline);
+  }
+}
+
+void Connection::SendRequests(Progress& progress, Instant now) {
+  while (progress.next_to_send < progress.calls.size()) {
+    Call& call = progress.calls[progress.next_to_send];
+    if (call.state == Call::State::kUnsent) {
+      if (!channel_.HasRoom()) break;
+      // The server refuses an oversized value by its size alone.
+      const std::string_view value = call.value.size() <= proto::kMaxValueBytes ? call.value : "";
+      proto::Request request = call.request;
+      request.id = progress.first_id + progress.next_to_send;
+      std::string_view key;
+      if (progress.value_bytes_sent == 0) {
+        key = call.key;
+        request.key_size = key.size();
+        request.value_size = std::min<size_t>(call.value.size(), UINT32_MAX);
+        call.sent_at = now;
+      } else {
+        request.op = Op::kMore;
+      }
+      std::array<char, sizeof(request) + proto::kMaxKeyBytes> head;
+      const char* head_end = CopyTo(CopyTo(head.data(), BytesOf(request)), key);
+      const std::string_view part =
+          value.substr(progress.value_bytes_sent, proto::kMaxRequestBody - key.size());
+      channel_.Send({head.data(), head_end}, part);
+      progress.value_bytes_sent += part.size();
+      if (progress.value_bytes_sent < value.size()) continue;
+      call.state = Call::State::kSent;
+    }
+    progress.value_bytes_sent = 0;
+    ++progress.next_to_send;
+  }
+  channel_.Flush();
+}
+
+Status Connection::ReceiveReplies(Progress& progress) {
+  while (const std::optional<std::string_view> message = channel_.Receive()) {
+    LEASEKV_RETURN_IF_ERROR(TakeReply(progress, *message));
+    if (progress.unanswered == 0) break;
+  }
+  return {};
+}
+
+Status Connection::TakeReply(Progress& progress, std::string_view message) {
+  const std::optional<proto::Reply> reply = Take<proto::Reply>(message);
+  if (!reply) return Unexpected();
+  if (reply->op == Op::kError) return {Code::kProtocolError, Escape(message)};
+  if (reply->op == Op::kPing && ping_sent_at_) {
+    trust_.OnReply(*reply, *std::exchange(ping_sent_at_, std::nullopt));
+    return {};
+  }
+
+  const uint32_t index = reply->id - progress.first_id;
+  if (index >= progress.calls.size()) return Unexpected();
+  Call& call = progress.calls[index];
+  const bool in_order = progress.receiving != nullptr
+                            ? reply->op == Op::kMore && progress.receiving == &call
+                            : reply->op == call.request.op && call.state == Call::State::kSent;
+  if (!in_order || reply->value_size > proto::kMaxValueBytes) return Unexpected();
+
+  if (reply->op != Op::kMore) {
+    trust_.OnReply(*reply, call.sent_at);
+    call.reply = *reply;
+    call.status = reply->code == Code::kOk ? Status() : Status(reply->code, Escape(message));
+    if (call.reply_value != nullptr) {
+      call.reply_value->clear();
+      call.reply_value->reserve(reply->value_size);
+    }
+  }
+  if (call.reply_value != nullptr && call.status.ok()) {
+    call.reply_value->append(message);
+    if (call.reply_value->size() > call.reply.value_size) return Unexpected();
+    progress.receiving = call.reply_value->size() < call.reply.value_size ? &call : nullptr;
+    if (progress.receiving != nullptr) return {};
+  }
+  call.state = Call::State::kDone;
+  --progress.unanswered;
+  return {};
+}
+
+void Connection::RegainTrust(Deadline& deadline) {
+  Call ping{.request = {.op = Op::kPing}};
+  failure_ = Exchange({&ping, 1}, deadline);
+  ++counters_.messages;
+}
+
+void Connection::Attend(Instant now) {
+  if (ping_sent_at_) {
+    Progress no_calls;
+    if (Status status = ReceiveReplies(no_calls); !status.ok()) failure_ = std::move(status);
+  } else if (trust_.WantsExtension(now) && channel_.HasRoom()) {
+    channel_.Send(BytesOf(proto::Request{.op = Op::kPing}), {});
+    ping_sent_at_ = now;
+    ++counters_.messages;
+  }
+  if (renewals_.IsDue(trust_.LikelyServerTime(now))) SendRenewals();
+  channel_.Flush();
+}
+
+// With no room they stay in the batch, which takes no more until it has gone.
+void Connection::SendRenewals() {
+  const std::span<const proto::Renewal> batch = renewals_.renewals();
+  if (batch.empty() || !channel_.HasRoom()) return;
+  channel_.Send(BytesOf(proto::Request{.op = Op::kRenew}),
+                {reinterpret_cast<const char*>(batch.data()), batch.size_bytes()});
+  ++counters_.messages;
+  counters_.renewed_keys += batch.size();
+  renewals_.Clear();
+}
+
+}  // namespace leasekv::client

@@ -1,0 +1,88 @@
+#pragma once
+
+#include <optional>
+#include <span>
+#include <string>
+
+#include "client/dialer.h"
+#include "client/trust.h"
+#include "leasekv/client.h"
+#include "proto/renewal.h"
+
+namespace leasekv::client {
+
+// One request and its outcome.
+struct Call {
+  enum class State {
+    kUnsent,  // The server has at most a part of it, and will not act on that.
+    kSent,
+    kDone,
+  };
+
+  proto::Request request;  // Its sizes and id are filled in when it is sent.
+  std::string_view key;
+  std::string_view value;
+  std::string* reply_value = nullptr;
+
+  State state = State::kUnsent;
+  Instant sent_at;
+  Status status;
+  proto::Reply reply;
+};
+
+// The messages on one link: requests with their replies, renewals, and pings.
+class Connection {
+ public:
+  Connection(Link link, Clock& clock, Counters& counters)
+      : link_(std::move(link)), channel_(*link_.channel), clock_(clock), counters_(counters) {}
+
+  Channel& channel() { return channel_; }
+  const proto::Geometry& geometry() const { return link_.geometry; }
+  const Trust& trust() const { return trust_; }
+  proto::RenewalBatch& renewals() { return renewals_; }
+
+  // Sends the unsent calls, as many at a time as the channel takes, and awaits their replies.
+  // After a failure the connection is useless, and each call's state says how far it got.
+  Status Exchange(std::span<Call> calls, Deadline& deadline);
+
+  // Follows one-sided reads. Sends the renewals that are due and extends the trust term ahead of
+  // its end, and waits for neither.
+  void Maintain(Instant now) {
+    if (trust_.WantsExtension(now) || renewals_.IsDue(trust_.LikelyServerTime(now))) Attend(now);
+  }
+
+  // Waits for a reply that vouches for everything read from the server's memory so far.
+  // A failure leaves the trust as it was.
+  void RegainTrust(Deadline& deadline);
+
+  void SendRenewals();
+
+ private:
+  // How far an Exchange has come. Its calls have consecutive ids.
+  struct Progress {
+    std::span<Call> calls;
+    uint32_t first_id = 0;
+    size_t unanswered = 0;
+    size_t next_to_send = 0;
+    size_t value_bytes_sent = 0;
+    Call* receiving = nullptr;  // The call whose value is coming in parts.
+  };
+
+  void Attend(Instant now);
+  void SendRequests(Progress& progress, Instant now);
+  Status ReceiveReplies(Progress& progress);
+  Status TakeReply(Progress& progress, std::string_view message);
+
+  Link link_;
+  Channel& channel_;
+  Clock& clock_;
+  Counters& counters_;
+  Trust trust_;
+  proto::RenewalBatch renewals_;
+  uint32_t next_id_ = 0;
+  std::optional<Instant> ping_sent_at_;
+  Instant last_exchange_;
+  Status failure_;  // Found outside an Exchange, and reported by the next.
+};
+
+}  // namespace leasekv::client

@@ -1,0 +1,114 @@
+#include "client/dialer.h"
+
+#include "common/transport/rdma_connect.h"
+#include "common/transport/shm_channel.h"
+#include "common/transport/socket.h"
+#include "common/transport/tcp_channel.h"
+
+namespace leasekv::client {
+namespace {
+
+class NetworkDialer final : public Dialer {
+ public:
+  NetworkDialer(HostPort server, const Options& options)
+      : server_(std::move(server)), wanted_(options.transport), token_(options.auth_token) {}
+
+  Result<Link> Dial(Deadline& deadline) override {
+    LEASEKV_ASSIGN_OR_RETURN(Fd socket, Connect(deadline));
+    const Endpoint peer = Endpoint::PeerOf(socket);
+    std::unique_ptr<Channel> tcp = NewTcpChannel(std::move(socket));
+    LEASEKV_ASSIGN_OR_RETURN(const Greeting greeting, Greet(*tcp, token_, deadline));
+    const proto::Geometry& geometry = greeting.welcome.geometry;
+
+    std::string passed_over;
+    const auto reason = [&](Transport taken) {
+      if (wanted_ != Transport::kAuto) return StrCat(TransportName(taken), " was asked for");
+      return StrCat(TransportName(taken), " is the fastest transport that works", passed_over);
+    };
+    for (const Transport transport : {Transport::kShm, Transport::kRdma}) {
+      if (wanted_ != transport && wanted_ != Transport::kAuto) continue;
+      // A fabric that swallows the request must leave time to fall back.
+      Deadline half(SystemClock(), deadline.Remaining() / 2);
+      Result<std::unique_ptr<Channel>> channel =
+          Attach(transport, greeting, peer, wanted_ == Transport::kAuto ? half : deadline);
+      if (channel.ok()) return Link{std::move(*channel), geometry, transport, reason(transport)};
+      const Status& why = channel.status();
+      if (wanted_ == transport) {
+        return Error(why.code(), "cannot use ", TransportName(transport), ": ", why.message());
+      }
+      passed_over += StrCat(". Not ", TransportName(transport), ": ", why.message());
+    }
+    return Link{std::move(tcp), geometry, Transport::kTcp, reason(Transport::kTcp)};
+  }
+
+ private:
+  Result<Fd> Connect(Deadline& deadline) const {
+    LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, Endpoint::Resolve(server_));
+    for (size_t i = 0; i + 1 < endpoints.size(); ++i) {
+      Deadline share(SystemClock(), deadline.Remaining() / (endpoints.size() - i));
+      if (Result<Fd> socket = ConnectTcp(endpoints[i], share); socket.ok()) return socket;
+    }
+    return ConnectTcp(endpoints.back(), deadline);
+  }
+
+  static Result<std::unique_ptr<Channel>> Attach(Transport transport, const Greeting& greeting,
+                                                 const Endpoint& peer, Deadline& deadline) {
+    const proto::Welcome& welcome = greeting.welcome;
+    const std::string_view ticket = BytesOf(welcome.ticket);
+    std::unique_ptr<Channel> channel;
+    if (transport == Transport::kShm) {
+      LEASEKV_ASSIGN_OR_RETURN(channel,
+                               ConnectShm(proto::ShmSocketName(welcome.shm_id), ticket, deadline));
+    } else if (welcome.rdma_port == 0) {
+      return Error(Code::kUnavailable, "the server does not offer it: ", greeting.why_no_rdma);
+    } else {
+      LEASEKV_ASSIGN_OR_RETURN(channel,
+                               ConnectRdma(peer.WithPort(welcome.rdma_port), ticket, deadline));
+    }
+    if (channel->readable_bytes() < welcome.geometry.region_bytes) {
+      return Error(Code::kProtocolError, "the server shared less memory than it described");
+    }
+    return channel;
+  }
+
+  const HostPort server_;
+  const Transport wanted_;
+  const std::string token_;
+};
+
+}  // namespace
+
+std::unique_ptr<Dialer> NewNetworkDialer(HostPort server, const Options& options) {
+  return std::make_unique<NetworkDialer>(std::move(server), options);
+}
+
+Result<Greeting> Greet(Channel& channel, std::string_view token, Deadline& deadline) {
+  channel.Send(BytesOf(proto::Hello{}), token);
+  channel.Flush();
+  std::optional<std::string_view> message;
+  while (!(message = channel.Receive())) {
+    LEASEKV_RETURN_IF_ERROR(channel.status());
+    if (deadline.Passed()) return NoAnswer(deadline);
+    channel.Wait(/*for_room=*/false, deadline);
+  }
+  LEASEKV_ASSIGN_OR_RETURN(const proto::Hello hello, proto::TakeHello(*message));
+  if (hello.code != Code::kOk) return Status(hello.code, Escape(*message));
+  const std::optional<proto::Welcome> welcome = Take<proto::Welcome>(*message);
+  if (!welcome || !welcome->geometry.IsValid()) {
+    return Error(Code::kProtocolError, "the server's welcome is malformed");
+  }
+  return Greeting{*welcome, Escape(*message)};
+}
+
+Status CheckTimeout(Duration timeout) {
+  if (timeout > 0ns) return {};
+  return Error(Code::kInvalidArgument, "the timeout must be more than zero");
+}
+
+Status NoAnswer(const Deadline& deadline) {
+  return Error(Code::kDeadlineExceeded, "the server did not answer within ",
+               FormatDuration(deadline.timeout()),
+               "; it may be stopped, overloaded or just started, so check it or allow more time");
+}
+
+}  // namespace leasekv::client

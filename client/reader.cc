@@ -1,0 +1,146 @@
+#include "client/reader.h"
+
+namespace leasekv::client {
+namespace {
+
+using State = Lookup::State;
+
+// A stale address, then the index and the record, twice.
+constexpr uint8_t kMaxReads = 5;
+
+// The most by which Entry::read_size can exceed a record of the largest size.
+constexpr uint64_t kMaxReadBytes = proto::kMaxValueBytes + proto::kMaxValueBytes / 16;
+
+bool NeedsRead(const Lookup& lookup) { return lookup.state <= State::kReadBucket; }
+
+}  // namespace
+
+void Reader::Run(std::span<Lookup> lookups, Deadline& deadline) {
+  for (Lookup& lookup : lookups) {
+    lookup.hash = geometry_.HashKey(lookup.key);
+    addresses_.Prefetch(lookup.hash);
+  }
+  for (Lookup& lookup : lookups) Begin(lookup);
+
+  for (bool more = true; more;) {
+    size_t count = 0;
+    for (Lookup& lookup : lookups) {
+      if (NeedsRead(lookup) && Plan(lookup, reads_[count])) ++count;
+    }
+    const bool arrived = connection_.channel().Read({reads_.data(), count}, deadline);
+    more = false;
+    for (Lookup& lookup : lookups) {
+      if (!NeedsRead(lookup)) continue;
+      if (!arrived) {
+        lookup.state = State::kAskServer;
+      } else if (lookup.state == State::kReadRecord) {
+        OnRecord(lookup);
+      } else {
+        OnBucket(lookup);
+      }
+      more |= NeedsRead(lookup);
+    }
+  }
+
+  // Taken after the READs: this thread may have been paused at any point before.
+  const Instant now = clock_.Now();
+  if (!connection_.trust().HoldsAt(now)) connection_.RegainTrust(deadline);
+  for (Lookup& lookup : lookups) Conclude(lookup, now);
+  if (connection_.trust().HoldsAt(now)) connection_.Maintain(now);
+}
+
+void Reader::Begin(Lookup& lookup) {
+  lookup.reads = 0;
+  lookup.from_index = false;
+  lookup.entry = addresses_.Find(lookup.hash);
+  lookup.warm = !lookup.entry.empty();
+  lookup.state = State::kReadRecord;
+  if (!lookup.warm) GoToIndex(lookup);
+}
+
+void Reader::GoToIndex(Lookup& lookup) {
+  lookup.state = State::kReadBucket;
+  lookup.bucket = geometry_.HomeBucket(lookup.hash);
+}
+
+// Describes the lookup's next READ, or gives up on it.
+bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
+  if (lookup.state == State::kReadBucket) {
+    read = {lookup.bucket * sizeof(proto::Bucket), {lookup.landing.data(), sizeof(proto::Bucket)}};
+  } else {
+    // An entry can be torn too, and a READ out of bounds would cost the connection.
+    const uint64_t offset = std::min(lookup.entry.offset(), geometry_.region_bytes);
+    const uint64_t size = std::min(lookup.entry.read_size(), geometry_.region_bytes - offset);
+    const size_t head_size = sizeof(proto::RecordHeader) + lookup.key.size();
+    if (size < head_size || size > kMaxReadBytes) {
+      GoToIndex(lookup);
+      return Plan(lookup, read);
+    }
+    lookup.value->resize(size - head_size);
+    read = {offset, {lookup.landing.data(), head_size}, *lookup.value};
+  }
+  if (lookup.reads == kMaxReads) {
+    lookup.state = State::kAskServer;
+    return false;
+  }
+  ++lookup.reads;
+  return true;
+}
+
+void Reader::OnRecord(Lookup& lookup) {
+  const proto::RecordHeader& header = lookup.header();
+  std::string& value = *lookup.value;
+  if (header.key_size != lookup.key.size() || header.key() != lookup.key ||
+      header.value_size > value.size()) {
+    return GoToIndex(lookup);
+  }
+  value.resize(header.value_size);
+  const uint64_t seal =
+      proto::Seal(proto::HashHead(header, lookup.entry.offset(), geometry_.seal_seed),
+                  proto::HashValue(value, geometry_.seal_seed));
+  if (header.seal != seal) return GoToIndex(lookup);
+  lookup.state = State::kHit;
+}
+
+void Reader::OnBucket(Lookup& lookup) {
+  const auto& bucket = *reinterpret_cast<const proto::Bucket*>(lookup.landing.data());
+  for (const proto::Entry entry : bucket.entries) {
+    if (!entry.MayBe(lookup.hash)) continue;
+    lookup.entry = entry;
+    lookup.from_index = true;
+    lookup.state = State::kReadRecord;
+    return;
+  }
+  if ((bucket.marks & proto::Bucket::kAskServer) != 0) {
+    lookup.state = State::kAskServer;
+  } else if ((bucket.marks & proto::Bucket::kOverflowed) != 0) {
+    lookup.bucket = geometry_.NextBucket(lookup.bucket);
+  } else {
+    lookup.state = State::kMiss;
+  }
+}
+
+void Reader::Conclude(Lookup& lookup, Instant now) {
+  counters_.reads += lookup.reads;
+  if (lookup.warm) {
+    ++counters_.warm_gets;
+    counters_.warm_reads += lookup.reads;
+  }
+  const Trust& trust = connection_.trust();
+  if (!trust.HoldsAt(now)) {
+    lookup.state = State::kAskServer;
+  } else if (lookup.state == State::kMiss) {
+    if (lookup.warm) addresses_.Remember(lookup.hash, {});
+  } else if (lookup.state == State::kHit) {
+    const proto::RecordHeader& header = lookup.header();
+    if (trust.LatestServerTime(now) >= header.expiry()) {
+      lookup.state = State::kAskServer;
+      return;
+    }
+    if (lookup.from_index) addresses_.Remember(lookup.hash, lookup.entry);
+    connection_.renewals().OnRead({lookup.hash, header.version}, header.lease,
+                                  trust.LikelyServerTime(now));
+  }
+}
+
+}  // namespace leasekv::client

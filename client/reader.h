@@ -1,0 +1,78 @@
+#pragma once
+
+#include <array>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "client/address_cache.h"
+#include "client/connection.h"
+
+namespace leasekv::client {
+
+// One key's way along the one-sided read path.
+struct Lookup {
+  enum class State : uint8_t {
+    kReadRecord,
+    kReadBucket,
+    kHit,
+    kMiss,
+    kAskServer,  // The server's memory gave no answer that can be relied on.
+  };
+
+  std::string_view key;
+  std::string* value = nullptr;  // Holds scraps unless the state is kHit.
+
+  State state = State::kReadBucket;
+  bool warm = false;  // It began at a remembered address.
+  bool from_index = false;
+  uint8_t reads = 0;
+  uint64_t hash = 0;
+  uint64_t bucket = 0;
+  proto::Entry entry;
+
+  // Where the READs land: a bucket, or a record's header and key.
+  const proto::RecordHeader& header() const {
+    return *reinterpret_cast<const proto::RecordHeader*>(landing.data());
+  }
+  alignas(8) std::array<char, sizeof(proto::RecordHeader) + proto::kMaxKeyBytes> landing;
+};
+
+// Finds records in the server's memory, with no help from its CPU: one READ at a remembered
+// address, or a READ of the index and then of the record.
+class Reader {
+ public:
+  static constexpr size_t kMaxLookups = 32;
+
+  Reader(Connection& connection, Mapping address_memory, Clock& clock, Counters& counters)
+      : connection_(connection),
+        geometry_(connection.geometry()),
+        addresses_(std::move(address_memory)),
+        clock_(clock),
+        counters_(counters) {}
+
+  // Takes each lookup to kHit, kMiss or kAskServer. Their READs go out together.
+  void Run(std::span<Lookup> lookups, Deadline& deadline);
+
+  // Learns from a reply where the key's record is, or with an empty entry that there is none.
+  void Learn(std::string_view key, proto::Entry entry) {
+    addresses_.Remember(geometry_.HashKey(key), entry);
+  }
+
+ private:
+  void Begin(Lookup& lookup);
+  bool Plan(Lookup& lookup, RemoteRead& read);
+  void OnRecord(Lookup& lookup);
+  void OnBucket(Lookup& lookup);
+  void GoToIndex(Lookup& lookup);
+  void Conclude(Lookup& lookup, Instant now);
+
+  Connection& connection_;
+  const proto::Geometry geometry_;
+  AddressCache addresses_;
+  Clock& clock_;
+  Counters& counters_;
+  std::array<RemoteRead, kMaxLookups> reads_;
+};
+
+}  // namespace leasekv::client
