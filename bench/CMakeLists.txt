@@ -11,3 +11,6 @@ add_library(leasekv_driver STATIC failures.cc progress.cc report.cc runner.cc wo
 target_include_directories(leasekv_driver PUBLIC ${PROJECT_SOURCE_DIR}/client/include)
 target_link_libraries(leasekv_driver PUBLIC leasekv_ycsb
                                      PRIVATE nlohmann_json::nlohmann_json PkgConfig::HIREDIS)
+
+add_executable(leasekv-bench main.cc targets/leasekv_target.cc)
+target_link_libraries(leasekv-bench PRIVATE leasekv_client leasekv_driver leasekv_program)

@@ -1,0 +1,203 @@
+#include <gflags/gflags.h>
+#include <unistd.h>
+
+#include <cmath>
+#include <csignal>
+#include <iostream>
+#include <random>
+
+#include "bench/report.h"
+#include "bench/runner.h"
+#include "bench/targets/leasekv_target.h"
+#include "bench/targets/memcached_target.h"
+#include "bench/targets/redis_target.h"
+#include "bench/workload_file.h"
+#include "common/program/files.h"
+#include "common/program/flags.h"
+
+DEFINE_string(
+    server, "127.0.0.1:7411",
+    "HOST:PORT. For memcached and redis it is required, and may be a unix socket's path.");
+DEFINE_string(target, "leasekv", "The kind of server: leasekv, memcached or redis.");
+DEFINE_string(transport, "auto", "How to reach leasekv: auto, shm, rdma or tcp.");
+DEFINE_string(auth_token_file, "", "A file with the leasekv server's token, if it has one.");
+DEFINE_string(timeout, "5s", "How long a call may take. One that takes longer ends the run.");
+DEFINE_string(workload, "b", "A YCSB core workload (a, b, c, d or f), or a YCSB workload file.");
+DEFINE_string(distribution, "", "ycsb, zipf, uniform or latest. By default, the workload's.");
+DEFINE_double(alpha, 0.99, "The exponent of --distribution=zipf, which it implies: 0 or more.");
+DEFINE_uint64(records, leasekv::bench::Workload().records, "How many records to load and use.");
+DEFINE_uint64(operations, leasekv::bench::Workload().operations,
+              "How many operations to time, over all threads. 0 only loads.");
+DEFINE_string(value_size, "1000", "The size of each value, such as 100 or 4KiB.");
+DEFINE_uint64(threads, 1, "How many threads, each with its own client.");
+DEFINE_uint64(depth, 1, "How many operations go in one batch. 1 uses the single-key calls.");
+DEFINE_string(duration, "0", "Stop after this long. Alone, it lifts the limit on operations.");
+DEFINE_double(rate, 0, "Operations a second over all threads, in open loop. 0 is closed loop.");
+DEFINE_bool(load, true, "Write the records first. --noload uses those that the server has.");
+DEFINE_bool(preread, false, "Have each client read every record once before the timing starts.");
+DEFINE_uint64(warmup, 0, "How many untimed operations to run first, over all threads.");
+DEFINE_bool(verify, false, "Check every byte of each value read.");
+DEFINE_uint64(seed, 0, "Repeats a run's operations. By default each run picks its own.");
+DEFINE_bool(json, false, "Print the results as JSON.");
+
+namespace leasekv::bench {
+namespace {
+
+constexpr Program kProgram = {
+    .name = "leasekv-bench",
+    .usage = R"(
+Runs a YCSB workload against leasekv, memcached or Redis. It overwrites keys named user<digits>.
+Flags that you give override the workload. The exit status is 1 if a call failed or a value was
+wrong, and 2 if the run could not start.
+
+Example:
+  leasekv-bench --workload=b --records=1000000 --value_size=100 --threads=2 --verify
+)",
+    .flags_file = __FILE__,
+};
+
+constexpr int kErrorsCountedExit = 1;
+constexpr uint64_t kMaxDepth = 65'536;
+constexpr uint64_t kMaxBatchBytes = kGiB;
+
+template <typename... Parts>
+Status BadFlag(const Parts&... parts) {
+  return Error(Code::kInvalidArgument, parts...);
+}
+
+Status CheckCount(std::string_view flag, uint64_t value, uint64_t most) {
+  if (value >= 1 && value <= most) return {};
+  return BadFlag("--", flag, " takes a number from 1 to ", most, ", not ", value);
+}
+
+Status CheckNotNegative(std::string_view flag, double value) {
+  if (std::isfinite(value) && value >= 0) return {};
+  return BadFlag("--", flag, " takes a finite number that is not negative");
+}
+
+Status OverrideDistribution(Workload& workload) {
+  if (FlagIsSet("distribution")) {
+    LEASEKV_ASSIGN_OR_RETURN(workload.distribution,
+                             ForFlag("distribution", ParseDistribution(FLAGS_distribution)));
+  }
+  if (!FlagIsSet("alpha")) return {};
+  if (FlagIsSet("distribution") && workload.distribution != Distribution::kZipf) {
+    return BadFlag("--alpha shapes only --distribution=zipf; use that, or drop --alpha");
+  }
+  workload.distribution = Distribution::kZipf;
+  workload.alpha = FLAGS_alpha;
+  return CheckNotNegative("alpha", FLAGS_alpha);
+}
+
+Status OverrideLength(Workload& workload) {
+  if (FlagIsSet("duration")) {
+    LEASEKV_ASSIGN_OR_RETURN(workload.duration, ForFlag("duration", ParseDuration(FLAGS_duration)));
+    if (workload.duration > 0ns) workload.operations = kUnlimited;
+  }
+  if (FlagIsSet("operations")) workload.operations = FLAGS_operations;
+  if (workload.operations == kUnlimited && workload.duration == 0ns) {
+    return BadFlag("the workload has no end; give --operations or --duration");
+  }
+  return {};
+}
+
+Result<Workload> WorkloadFromFlags() {
+  std::vector<std::string> warnings;
+  LEASEKV_ASSIGN_OR_RETURN(Workload workload,
+                           ForFlag("workload", LoadWorkload(FLAGS_workload, &warnings)));
+  for (const std::string& warning : warnings) {
+    std::cerr << kProgram.name << ": " << Quote(FLAGS_workload) << " " << warning << "\n";
+  }
+  if (FlagIsSet("records")) workload.records = FLAGS_records;
+  if (FlagIsSet("threads")) workload.threads = FLAGS_threads;
+  if (FlagIsSet("rate")) workload.rate = FLAGS_rate;
+  if (FlagIsSet("verify")) workload.verify = FLAGS_verify;
+  if (FlagIsSet("value_size")) {
+    LEASEKV_ASSIGN_OR_RETURN(workload.value_bytes,
+                             ForFlag("value_size", ParseSize(FLAGS_value_size)));
+  }
+  LEASEKV_RETURN_IF_ERROR(OverrideDistribution(workload));
+  LEASEKV_RETURN_IF_ERROR(OverrideLength(workload));
+  LEASEKV_RETURN_IF_ERROR(CheckCount("records", workload.records, kMaxRecords));
+  LEASEKV_RETURN_IF_ERROR(CheckCount("threads", workload.threads, kMaxThreads));
+  LEASEKV_RETURN_IF_ERROR(CheckNotNegative("rate", workload.rate));
+  if (workload.value_bytes > kMaxValueBytes) {
+    return BadFlag("--value_size is over the limit; use at most ", FormatSize(kMaxValueBytes));
+  }
+  return workload;
+}
+
+Result<Plan> PlanFromFlags() {
+  LEASEKV_ASSIGN_OR_RETURN(const Workload workload, WorkloadFromFlags());
+  LEASEKV_RETURN_IF_ERROR(CheckCount("depth", FLAGS_depth, kMaxDepth));
+  if (FLAGS_depth * workload.value_bytes > kMaxBatchBytes) {
+    return BadFlag("a batch would hold over ", FormatSize(kMaxBatchBytes),
+                   "; lower --depth or --value_size");
+  }
+  return Plan{
+      .target_name = FLAGS_target,
+      .workload_name = FLAGS_workload,
+      .workload = workload,
+      .options = {.depth = FLAGS_depth,
+                  .seed = FlagIsSet("seed") ? FLAGS_seed : std::random_device()(),
+                  .load = FLAGS_load,
+                  .preread = FLAGS_preread,
+                  .warmup_operations = FLAGS_warmup,
+                  .log_is_terminal = isatty(STDERR_FILENO) == 1},
+  };
+}
+
+Result<TargetOpener> OpenerFromFlags() {
+  Options options;
+  LEASEKV_ASSIGN_OR_RETURN(options.timeout, ForFlag("timeout", ParseDuration(FLAGS_timeout)));
+  if (options.timeout <= 0ns) return BadFlag("--timeout must be more than 0, such as 5s");
+  if (const Status status = ParseTransport(FLAGS_transport, &options.transport); !status.ok()) {
+    return BadFlag("--transport: ", status.message());
+  }
+  if (FLAGS_target == "leasekv") {
+    LEASEKV_ASSIGN_OR_RETURN(options.auth_token,
+                             ForFlag("auth_token_file", ReadTokenFile(FLAGS_auth_token_file)));
+    return [options] { return OpenLeasekv(FLAGS_server, options); };
+  }
+
+  if (FLAGS_target != "memcached" && FLAGS_target != "redis") {
+    return BadFlag("--target takes leasekv, memcached or redis, not ", Quote(FLAGS_target));
+  }
+  // With no default, a run cannot write by accident into a server that the host relies on.
+  if (!FlagIsSet("server")) {
+    return BadFlag("--target=", FLAGS_target, " needs --server=HOST:PORT or --server=/SOCKET");
+  }
+  const bool plain_socket =
+      options.transport == Transport::kAuto || options.transport == Transport::kTcp;
+  if (!plain_socket || !FLAGS_auth_token_file.empty()) {
+    return BadFlag("--transport and --auth_token_file are for --target=leasekv; drop them");
+  }
+  const auto open = FLAGS_target == "redis" ? OpenRedis : OpenMemcached;
+  return [open, timeout = options.timeout] { return open(FLAGS_server, timeout); };
+}
+
+// Returns the exit status.
+Result<int> Run(const std::vector<std::string>& arguments) {
+  if (!arguments.empty()) {
+    return BadFlag("unexpected argument ", Quote(arguments[0]),
+                   "; name a workload with --workload=");
+  }
+  LEASEKV_ASSIGN_OR_RETURN(const Plan plan, PlanFromFlags());
+  LEASEKV_ASSIGN_OR_RETURN(const TargetOpener open_target, OpenerFromFlags());
+  LEASEKV_ASSIGN_OR_RETURN(
+      const RunResult result,
+      RunWorkload(plan.workload, plan.options, open_target, SystemClock(), std::cerr));
+  std::cout << (FLAGS_json ? FormatJson(plan, result) : FormatTable(plan, result)) << std::flush;
+  if (!std::cout) return SystemError("write the results");
+  return result.errors > 0 ? kErrorsCountedExit : 0;
+}
+
+}  // namespace
+}  // namespace leasekv::bench
+
+int main(int argc, char** argv) {
+  using leasekv::bench::kProgram;
+  std::signal(SIGPIPE, SIG_IGN);  // hiredis writes without MSG_NOSIGNAL.
+  const auto exit_status = leasekv::bench::Run(leasekv::ParseCommandLine(kProgram, argc, argv));
+  return exit_status.ok() ? *exit_status : leasekv::ReportError(kProgram, exit_status.status());
+}
