@@ -1,0 +1,66 @@
+#!/usr/bin/env bash
+# Installs the Debian 12 packages that are missing.
+#
+#   deploy/install-deps.sh [build] [guest] [test] [lint]
+#
+#   build  the compiler and libraries
+#   guest  QEMU and a kernel for deploy/softroce-vm
+#   test   what the tests and measurements run beside leasekv
+#   lint   the linters
+#
+# With no argument it installs all four.
+source "$(dirname "$0")/lib.sh"
+
+declare -A packages=(
+  [build]="g++ make cmake ninja-build pkg-config libibverbs-dev librdmacm-dev ibverbs-providers
+           libgflags-dev libgoogle-glog-dev libxxhash-dev nlohmann-json3-dev libhiredis-dev
+           libgtest-dev libgmock-dev libbenchmark-dev iproute2 jq"
+  [guest]="qemu-system-x86 busybox-static kmod cpio xz-utils iproute2 ibverbs-providers jq"
+  [test]="memcached redis-server perftest python3 jq"
+  [lint]="git clang-format clang-tidy shellcheck flake8 mypy jq"
+)
+
+must_as_root() { as_root "$@" || die "could not run this as root; do so, then try again: $*"; }
+
+# A source that cannot be reached matters only if the next step needs it.
+update_lists() { as_root apt-get update -qq || echo "Could not run 'apt-get update' as root." >&2; }
+
+install() {
+  local package
+  say "Installing with apt-get: $*"
+  update_lists
+  must_as_root env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y -qq --no-install-recommends "$@"
+  # Debian starts these as services, but the tests start their own.
+  for package; do
+    if [[ $package =~ ^(memcached|redis-server)$ && -d /run/systemd/system ]]; then
+      must_as_root systemctl disable --now "$package"
+    fi
+  done
+}
+
+(($# > 0)) || set -- build guest test lint
+wanted=
+for group; do
+  [[ $group != --help ]] || usage 0
+  [[ -v packages[$group] ]] || usage 2
+  wanted+=" ${packages[$group]}"
+done
+
+if ! command -v dpkg-query >/dev/null; then
+  say "This is not Debian, so nothing is installed. Its packages would be: $(xargs <<<"$wanted")"
+  exit
+fi
+
+missing=()
+for package in $(xargs -n 1 <<<"$wanted" | sort -u); do
+  dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null | grep -qx installed ||
+    missing+=("$package")
+done
+((${#missing[@]} == 0)) || install "${missing[@]}"
+
+if [[ " $* " == *" guest "* ]] && ! deploy/guest/fetch-kernel.sh; then
+  say "Updating the package lists, to try again"
+  update_lists
+  deploy/guest/fetch-kernel.sh
+fi
