@@ -1,0 +1,44 @@
+#!/usr/bin/env bash
+# Installs what is missing, and runs the linters.
+#
+#   deploy/lint.sh [format] [shell] [python] [tidy]
+#
+# With no argument it runs all four, and reports every one that fails.
+source "$(dirname "$0")/lib.sh"
+
+# Files that git tracks or would track.
+files() {
+  git ls-files --cached --others --exclude-standard -- "$@" | while read -r file; do
+    [[ ! -f $file ]] || echo "$file"
+  done
+}
+
+lint() {
+  case $1 in
+    format) files '*.cc' '*.h' | xargs clang-format --dry-run --Werror ;;
+    shell)
+      files | xargs awk 'FNR == 1 && (/^#!.*sh$/ || FILENAME ~ /\.sh$/) {print FILENAME}' |
+        xargs shellcheck
+      ;;
+    python) files '*.py' | xargs -r flake8 && files '*.py' | xargs -r mypy --strict ;;
+    tidy)
+      # Largest first, so that no core is left with a long file at the end.
+      configure -DLEASEKV_BUILD_TESTS=ON &&
+        jq -r '[.[].file] | unique[]' "$BUILD_DIR/compile_commands.json" | xargs -d '\n' ls -S |
+        xargs -d '\n' -n 1 -P "$(nproc)" clang-tidy -p "$BUILD_DIR" --quiet \
+          --extra-arg=-Wno-unknown-warning-option 2>&1 | sed '/^[0-9]* warnings\? generated/d'
+      ;;
+    --help) usage 0 ;;
+    *) usage 2 ;;
+  esac
+}
+
+(($# > 0)) || set -- format shell python tidy
+deploy/install-deps.sh build lint
+failed=()
+for linter; do
+  say "Linting: $linter (at ${SECONDS}s)"
+  lint "$linter" || failed+=("$linter")
+done
+((${#failed[@]} == 0)) || die "failed: ${failed[*]}"
+say "Lint passed in ${SECONDS}s"
