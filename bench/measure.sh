@@ -1,0 +1,36 @@
+#!/usr/bin/env bash
+# Takes the project's speed figures. Run it on a quiet machine with two cores or more.
+#
+#   bench/measure.sh [shm] [rdma] [idle] [controller]
+#
+#   shm         YCSB-C over shared memory, against memcached
+#   rdma        a warm GET against ib_read_lat, on SoftRoCE in a guest
+#   idle        an idle server's share of a core
+#   controller  the lease term and miss ratio against theory, as the rate changes
+#
+# With no argument it takes all four. ROUNDS sets the rounds of shm (5) and rdma (15).
+source "$(dirname "$0")/../deploy/lib.sh"
+
+(($# > 0)) || set -- shm rdma idle controller
+for figure; do
+  case $figure in
+    shm | rdma | idle | controller) ;;
+    --help) usage 0 ;;
+    *) usage 2 ;;
+  esac
+done
+
+deploy/install-deps.sh build test
+build_programs
+say "Machine: $(sed -n '/^model name/{s/.*: //p;q}' /proc/cpuinfo), $(nproc) cores," \
+  "Linux $(uname -r); load average $(cut -d ' ' -f 1 /proc/loadavg)"
+
+for figure; do
+  echo
+  if [[ $figure == rdma ]]; then
+    deploy/install-deps.sh guest
+    VM_SECONDS=900 in_guest --add=ib_read_lat env ROUNDS="${ROUNDS:-15}" bench/measure/rdma.sh
+  else
+    "bench/measure/$figure.sh"
+  fi
+done
