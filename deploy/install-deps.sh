@@ -20,8 +20,6 @@ declare -A packages=(
   [lint]="git clang-format clang-tidy shellcheck flake8 mypy jq"
 )
 
-must_as_root() { as_root "$@" || die "could not run this as root; do so, then try again: $*"; }
-
 # A source that cannot be reached matters only if the next step needs it.
 update_lists() { as_root apt-get update -qq || echo "Could not run 'apt-get update' as root." >&2; }
 
@@ -29,12 +27,13 @@ install() {
   local package
   say "Installing with apt-get: $*"
   update_lists
-  must_as_root env DEBIAN_FRONTEND=noninteractive \
-    apt-get install -y -qq --no-install-recommends "$@"
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" ||
+    die "could not install; run as root: apt-get update && apt-get install $*"
   # Debian starts these as services, but the tests start their own.
   for package; do
     if [[ $package =~ ^(memcached|redis-server)$ && -d /run/systemd/system ]]; then
-      must_as_root systemctl disable --now "$package"
+      as_root systemctl disable --now "$package" ||
+        die "could not stop a new service; run as root: systemctl disable --now $package"
     fi
   done
 }
