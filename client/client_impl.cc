@@ -100,7 +100,7 @@ void Client::Impl::Execute(std::span<Call> calls, Deadline& deadline) {
       Finish(call, Error(Code::kUnknownOutcome, "the write was sent but not answered: ",
                          broken.message(), "; read the key to see whether it took effect"));
     }
-    if (broken.code() != Code::kUnavailable) failure = broken;
+    if (broken.code() == Code::kProtocolError) failure = broken;
   }
   for (Call& call : calls) {
     if (!IsDone(call)) Finish(call, failure);

@@ -1,7 +1,7 @@
 #pragma once
 
+#include <algorithm>
 #include <chrono>
-#include <optional>
 
 namespace leasekv {
 
@@ -36,15 +36,15 @@ class Deadline {
 
   Duration Remaining() {
     const Instant now = clock_.Now();
-    if (!start_) start_ = now;
-    return timeout_ - (now - *start_);
+    start_ = std::min(start_, now);
+    return timeout_ - (now - start_);
   }
   bool Passed() { return Remaining() <= 0ns; }
 
  private:
   Clock& clock_;
   Duration timeout_;
-  std::optional<Instant> start_;
+  Instant start_ = Instant::max();
 };
 
 }  // namespace leasekv
