@@ -57,7 +57,11 @@ Block Store::Compact(uint32_t granules, ServerTime now) {
       restart_at(record + size);
       continue;
     }
-    if (const Block hole = arena_.Allocate(size); hole != kNoBlock) {
+    Block hole = arena_.Allocate(size);
+    if (hole != kNoBlock && hole > record && hole - start < granules) {
+      arena_.Free(std::exchange(hole, kNoBlock), size);  // The gap would meet the record again.
+    }
+    if (hole != kNoBlock) {
       Move(record, hole, now);
     } else if (may_evict && records_.header(record).lease.stage() == 0) {
       NoteEviction(record);
