@@ -1,6 +1,9 @@
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)
 include(GoogleTest)
 
+# Optimising the tests' own code takes longer than it saves.
+add_compile_options(-O1 -Wno-dangling-else)
+
 # leasekv_add_test(NAME SOURCES ... LIBRARIES ...): a GoogleTest program whose cases ctest runs.
 function(leasekv_add_test name)
   cmake_parse_arguments(ARG "" "" "SOURCES;LIBRARIES" ${ARGN})
@@ -10,3 +13,25 @@ function(leasekv_add_test name)
 endfunction()
 
 add_subdirectory(bench)
+
+add_library(leasekv_test_support STATIC support/process.cc support/rig.cc)
+target_compile_definitions(leasekv_test_support PUBLIC LEASEKV_BIN_DIR="${PROJECT_BINARY_DIR}/bin")
+target_link_libraries(leasekv_test_support
+  PUBLIC leasekv_client leasekv_server leasekv_program leasekv_ycsb GTest::gmock)
+
+leasekv_add_test(unit_test
+  SOURCES unit/arena_test.cc unit/common_test.cc unit/controller_test.cc unit/interleaving_test.cc
+          unit/proto_test.cc unit/store_test.cc
+  LIBRARIES leasekv_test_support)
+
+leasekv_add_test(programs_test
+  SOURCES programs/programs_test.cc LIBRARIES leasekv_test_support nlohmann_json::nlohmann_json)
+
+add_library(leasekv_transport_suites OBJECT
+  transports/conformance.cc transports/faults.cc transports/protocol.cc transports/race.cc)
+target_link_libraries(leasekv_transport_suites PUBLIC leasekv_test_support)
+leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_transport_suites)
+
+# Needs an RDMA device, so deploy/test.sh runs it in a guest, not through ctest.
+add_executable(rdma_test transports/rdma.cc)
+target_link_libraries(rdma_test PRIVATE leasekv_transport_suites GTest::gtest_main)

@@ -1,0 +1,110 @@
+#include "tests/support/rig.h"
+
+#include <deque>
+
+#include "client/client_impl.h"
+#include "tests/support/matchers.h"
+
+namespace leasekv {
+namespace {
+
+using Queue = std::deque<std::string>;
+
+class QueueChannel : public Channel {
+ public:
+  QueueChannel(Queue& input, Queue& output) : input_(input), output_(output) {}
+
+  bool HasRoom() override { return output_.size() < 8; }
+  void Send(std::string_view head, std::string_view body) override {
+    output_.push_back(StrCat(head, body));
+  }
+  void Flush() override {}
+  bool HasInput() override { return !input_.empty(); }
+  std::optional<std::string_view> Receive() override {
+    if (input_.empty()) return std::nullopt;
+    message_ = std::move(input_.front());
+    input_.pop_front();
+    return message_;
+  }
+  std::array<pollfd, 2> descriptors() const override { return {{{-1}, {-1}}}; }
+  void Wake(bool /*hung_up*/) override {}
+  void CheckPeer() override {}
+
+ private:
+  Queue& input_;
+  Queue& output_;
+  std::string message_;
+};
+
+struct Queues {
+  Queue requests;
+  Queue replies;
+};
+
+class ClientChannel final : private Queues, public QueueChannel {
+ public:
+  ClientChannel(Rig& rig, Rig::ReadHook read)
+      : QueueChannel(replies, requests),
+        rig_(rig),
+        read_(std::move(read)),
+        session_(rig.service(), std::make_unique<QueueChannel>(requests, replies), true) {}
+
+  void Flush() override { Serve(); }
+
+  void Wait(bool for_room, Deadline& deadline) override {
+    while (!HasInput() && !(for_room && HasRoom()) && !deadline.Passed()) {
+      if (!Serve()) rig_.clock().SleepFor(1ms);
+    }
+  }
+
+  uint64_t readable_bytes() const override { return rig_.region().size(); }
+
+  bool Read(std::span<const RemoteRead> reads, Deadline& /*deadline*/) override {
+    for (const RemoteRead& read : reads) {
+      const std::string_view bytes = rig_.region().substr(read.offset);
+      EXPECT_LE(read.head.size() + read.tail.size(), bytes.size());
+      CopyTo(read.head.data(), bytes.substr(0, read.head.size()));
+      CopyTo(read.tail.data(), bytes.substr(read.head.size(), read.tail.size()));
+      if (read_) read_(read);
+    }
+    return true;
+  }
+
+ private:
+  bool Serve() { return session_.Serve() == server::Session::Activity::kBusy; }
+
+  Rig& rig_;
+  Rig::ReadHook read_;
+  server::Session session_;
+};
+
+class RigDialer final : public client::Dialer {
+ public:
+  RigDialer(Rig& rig, Rig::ReadHook read) : rig_(rig), read_(std::move(read)) {}
+
+  Result<client::Link> Dial(Deadline& /*deadline*/) override {
+    return client::Link{std::make_unique<ClientChannel>(rig_, read_), rig_.engine().geometry()};
+  }
+
+ private:
+  Rig& rig_;
+  Rig::ReadHook read_;
+};
+
+}  // namespace
+
+Rig::Rig(uint64_t memory_bytes, const server::EngineOptions& options, uint32_t threads)
+    : layout_(server::Layout::For(memory_bytes, threads)),
+      region_(Must(Mapping::Private(layout_.region_bytes()))),
+      engine_(region_.data(), layout_, {11, 22, 33}, options, clock_),
+      service_(engine_) {}
+
+std::unique_ptr<Client> Rig::NewClient(const Options& options, ReadHook read) {
+  auto impl = std::make_unique<Client::Impl>(
+      options, std::make_unique<RigDialer>(*this, std::move(read)), clock_);
+  Deadline deadline = impl->DeadlineFor(std::nullopt);
+  EXPECT_OK(impl->Connect(deadline));
+  return std::make_unique<Client>(std::move(impl));
+}
+
+}  // namespace leasekv

@@ -1,0 +1,141 @@
+// Real processes that are stopped, killed and restarted.
+
+#include <csignal>
+#include <thread>
+
+#include "tests/support/process.h"
+#include "tests/transports/fixture.h"
+
+namespace leasekv {
+namespace {
+
+std::vector<std::string> On(const std::string& host, const std::string& port = "0") {
+  return {"--bind=" + host, "--insecure", "--port=" + port, "--memory=64MiB"};
+}
+
+TEST_P(Faults, GetsOutliveAStoppedServerByTheTrustTermAndNoMore) {
+  Daemon server(On(Host()));
+  const auto client = ConnectTo(server.address());
+  ASSERT_OK(client->Flush());
+  const Instant before_trust = SystemClock().Now();
+  ASSERT_OK(client->Set("key", "v"));
+  server.Freeze();
+  const Instant frozen = SystemClock().Now();
+
+  std::string value;
+  Status status;
+  Instant started;
+  while (true) {
+    started = SystemClock().Now();
+    status = client->Get("key", &value, nullptr, {.timeout = 300ms});
+    if (!status.ok()) break;
+    ASSERT_EQ(value, "v");
+    ASSERT_LT(started - frozen, proto::kTrustTerm);
+  }
+  EXPECT_THAT(status,
+              Is(Code::kDeadlineExceeded, "did not answer within 300ms; it may be stopped"));
+  // The call that failed spent its timeout after the trust had ended.
+  if (one_sided())
+    EXPECT_GE(SystemClock().Now() - before_trust, proto::SafePartOf(proto::kTrustTerm) + 300ms);
+
+  server.Thaw();
+  EXPECT_EQ(ValueOf(*client, "key"), "v");
+}
+
+TEST_P(Faults, NoOldValueIsReadOnceANewServerHasAnswered) {
+  std::optional<Daemon> server(On(Host()));
+  const std::string address = server->address();
+  const auto idle = ConnectTo(address);
+  ASSERT_OK(idle->Set("key", "old"));
+  ASSERT_EQ(ValueOf(*idle, "key"), "old");
+
+  std::atomic<bool> answered = false;
+  std::atomic<int> reads_after = 0;
+  std::jthread busy([&, client = ConnectTo(address)](const std::stop_token& stop) {
+    while (!stop.stop_requested()) {
+      const bool after = answered;
+      ASSERT_THAT(ValueOf(*client, "key"), testing::AnyOf(kMiss, after ? kMiss : "old"));
+      reads_after += after ? 1 : 0;
+    }
+  });
+  const std::string port = server->port();
+  server->Stop(SIGKILL);
+  server.emplace(On(Host(), port));
+  const auto fresh = ConnectTo(address);
+  EXPECT_EQ(ValueOf(*fresh, "key"), kMiss);
+  answered = true;
+
+  // This lands where the old record was.
+  ASSERT_OK(fresh->Set("kez", "new"));
+  EXPECT_EQ(ValueOf(*idle, "key"), kMiss);
+  EXPECT_EQ(ValueOf(*idle, "kez"), "new");
+  EXPECT_EQ(idle->counters().reconnects, 1);
+  EXPECT_TRUE(Eventually([&] { return reads_after > 100 || HasFailure(); }));
+}
+
+TEST_P(Faults, AnUnansweredWriteIsUnknownAndIsNotSentAgain) {
+  Daemon server(On(Host()));
+  const auto client = ConnectTo(server.address());
+  ASSERT_OK(client->Set("key", "1"));
+  server.Freeze();
+  EXPECT_THAT(client->Set("key", "2", {.timeout = 200ms}),
+              Is(Code::kUnknownOutcome, "read the key"));
+  // This one cannot even connect, so its outcome is known.
+  EXPECT_THAT(client->Set("key", "3", {.timeout = 200ms}), Is(Code::kDeadlineExceeded));
+  server.Thaw();
+  ASSERT_TRUE(Eventually([&] { return Stat(*client, "connections") == 1; }));
+  const std::string value = ValueOf(*client, "key");
+  EXPECT_THAT(value, testing::AnyOf("1", "2"));
+  EXPECT_EQ(StrCat(static_cast<int>(Stat(*client, "writes"))), value);
+}
+
+TEST_P(Faults, ACallWaitsOutARestartAndFailsClearlyWithoutOne) {
+  std::optional<Daemon> server(On(Host()));
+  const auto client = ConnectTo(server->address());
+  const std::string port = server->port();
+  EXPECT_EQ(server->Stop(SIGTERM), 0);
+  std::string value;
+  EXPECT_THAT(client->Get("key", &value, nullptr, {.timeout = 2s}),
+              Is(Code::kUnavailable, "check that the server is running"));
+  std::jthread writer([&] { EXPECT_OK(client->Set("key", "v")); });
+  server.emplace(On(Host(), port));
+  writer.join();
+  EXPECT_EQ(Stat(*client, "writes"), 1);
+}
+
+int QueuePairs() {
+  Process listing({"rdma", "resource", "show", "qp"});
+  listing.Wait();
+  const std::string lines = listing.output();
+  return static_cast<int>(std::count(lines.begin(), lines.end(), '\n'));
+}
+
+TEST_P(Faults, KilledClientsLeaveNothingBehind) {
+  Daemon server(On(Host()));
+  const auto observer = ConnectTo(server.address());
+  ASSERT_OK(observer->Flush());
+  ASSERT_TRUE(Eventually([&] { return Stat(*observer, "connections") == 1; }));
+  const auto footprint = [&] {
+    return std::tuple(Stat(*observer, "connections"), Stat(*observer, "transfer_bytes"),
+                      server.CountOpenFiles(), server.CountMappings("leasekv-rings"),
+                      server.CountMappings("uverbs"),
+                      GetParam() == Transport::kRdma ? QueuePairs() : 0);
+  };
+  const auto baseline = footprint();
+
+  for (int round = 0; round < 5; ++round) {
+    Process writer({"leasekv-bench", "--server=" + server.address(), "--workload=a", "--records=2",
+                    StrCat("--transport=", TransportName(GetParam())), "--value_size=4MiB",
+                    "--duration=60s", "--timeout=60s"});
+    ASSERT_TRUE(Eventually([&] { return Stat(*observer, "transfer_bytes") > 0; }))
+        << writer.errors();
+    EXPECT_NE(footprint(), baseline);
+    writer.Stop(SIGKILL);
+    EXPECT_TRUE(Eventually([&] { return footprint() == baseline; }));
+  }
+  ASSERT_OK(observer->Flush());
+  EXPECT_EQ(Stat(*observer, "used_bytes"), 0);
+}
+
+}  // namespace
+}  // namespace leasekv

@@ -1,0 +1,90 @@
+// The suites on shm and tcp, and what is particular to those two.
+
+#include <fcntl.h>
+#include <sys/mman.h>
+
+#include "bench/random.h"
+#include "common/transport/shm_channel.h"
+#include "tests/transports/fixture.h"
+
+namespace leasekv {
+
+LEASEKV_INSTANTIATE_SUITES(Transport::kShm, Transport::kTcp);
+
+namespace {
+
+class Shm : public TransportTest {
+ protected:
+  // What a client is given: the socket, then the region and the rings.
+  std::vector<Fd> Attach() {
+    const proto::Welcome welcome = Welcome();
+    Fd socket = Must(ConnectLocal(proto::ShmSocketName(welcome.shm_id)));
+    EXPECT_EQ(write(socket.get(), welcome.ticket.data(), sizeof(proto::Ticket)),
+              sizeof(proto::Ticket));
+    std::vector<Fd> files = Must(ReceiveFiles(socket, 2, deadline));
+    files.insert(files.begin(), std::move(socket));
+    return files;
+  }
+};
+INSTANTIATE_TEST_SUITE_P(On, Shm, testing::Values(Transport::kShm),
+                         testing::PrintToStringParamName());
+
+TEST_P(Shm, AClientCannotWriteTheRegion) {
+  Start();
+  const std::vector<Fd> files = Attach();
+  const Fd reopened(open(StrCat("/proc/self/fd/", files[1].get()).c_str(), O_RDWR));
+  for (const int region : {files[1].get(), reopened.get()}) {
+    EXPECT_EQ(mmap(nullptr, 4096, PROT_READ | PROT_WRITE, MAP_SHARED, region, 0), MAP_FAILED);
+    EXPECT_EQ(pwrite(region, "x", 1, 0), -1);
+    EXPECT_EQ(ftruncate(region, 0), -1);
+    EXPECT_EQ(fallocate(region, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, 4096), -1);
+  }
+  const Mapping mapping = Must(Mapping::OfSealedFile(files[1], Mapping::Access::kRead));
+  EXPECT_EQ(mprotect(mapping.data(), mapping.size(), PROT_READ | PROT_WRITE), -1);
+  EXPECT_EQ(madvise(mapping.data(), 4096, MADV_REMOVE), -1);
+  EXPECT_EQ(ftruncate(files[2].get(), 0), -1);
+}
+
+TEST_P(Shm, NoDescriptorIsGivenWithoutTheTicket) {
+  Start({.auth_token = "sesame", .memory_bytes = kMiB});
+  proto::Welcome welcome = Welcome("sesame");
+  const std::string name = proto::ShmSocketName(welcome.shm_id);
+  EXPECT_OK(ConnectShm(name, BytesOf(welcome.ticket), deadline).status());
+  welcome.ticket.back() ^= 1;
+  for (const std::string_view wrong : {BytesOf(welcome.ticket), std::string_view("sesame")}) {
+    EXPECT_THAT(ConnectShm(name, wrong, deadline).status(),
+                Is(Code::kUnavailable, "did not share"));
+  }
+}
+
+TEST_P(Shm, AClientThatScribblesOnItsRingsHarmsNoOther) {
+  Start();
+  const auto bystander = Connect();
+  bench::Random random(1);
+  for (int round = 0; round < 50; ++round) {
+    const std::vector<Fd> files = Attach();
+    const Mapping rings = Must(Mapping::OfSealedFile(files[2], Mapping::Access::kReadWrite));
+    // Small numbers pass for counts and lengths.
+    const uint64_t range = uint64_t{1} << (1 + round);
+    for (uint64_t& word : std::span(reinterpret_cast<uint64_t*>(rings.data()), rings.size() / 8)) {
+      word = random.Below(range);
+    }
+    send(files[0].get(), "!", 1, MSG_NOSIGNAL);
+    ASSERT_OK(bystander->Set("bystander", StrCat(round)));
+    ASSERT_EQ(ValueOf(*bystander, "bystander"), StrCat(round));
+  }
+  EXPECT_TRUE(Eventually([&] { return Stat(*bystander, "connections") == 1; }));
+}
+
+TEST_P(Shm, AutoTakesItAndANamedTransportNeverFallsBack) {
+  Start();
+  std::unique_ptr<Client> client;
+  ASSERT_OK(Client::Open({}, StrCat("localhost:", endpoint().port()), &client));
+  EXPECT_EQ(client->transport(), Transport::kShm);
+  EXPECT_THAT(Client::Open({.transport = Transport::kRdma}, endpoint().ToString(), &client),
+              Is(Code::kUnavailable, "cannot use rdma: the server does not offer it"));
+  EXPECT_EQ(client, nullptr);
+}
+
+}  // namespace
+}  // namespace leasekv

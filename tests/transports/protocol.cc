@@ -1,0 +1,176 @@
+// Clients that break the protocol, or stall in it, harm only themselves.
+
+#include "bench/random.h"
+#include "tests/transports/fixture.h"
+
+namespace leasekv {
+namespace {
+
+using proto::Op;
+using proto::Request;
+
+std::string Message(const Request& request, std::string_view body = "") {
+  return StrCat(BytesOf(request), body);
+}
+
+void Send(Channel& channel, std::string_view message, Deadline& deadline) {
+  while (!channel.HasRoom() && channel.status().ok()) channel.Wait(/*for_room=*/true, deadline);
+  ASSERT_OK(channel.status());
+  channel.Send(message, {});
+  channel.Flush();
+}
+
+// The next reply's outcome, or the channel's failure.
+template <typename Header = proto::Reply>
+Status Outcome(Channel& channel, Deadline& deadline) {
+  std::optional<std::string_view> message;
+  while (!(message = channel.Receive()) && channel.status().ok() && !deadline.Passed()) {
+    channel.Wait(/*for_room=*/false, deadline);
+  }
+  if (!message) return channel.status().ok() ? Status(Code::kDeadlineExceeded) : channel.status();
+  const Code code = Take<Header>(*message).value().code;
+  return {code, std::string(*message)};
+}
+
+std::string UploadStart(uint32_t value_size) {
+  return Message({.op = Op::kSet, .key_size = 3, .value_size = value_size},
+                 "key" + std::string(proto::kMaxRequestBody - 3, 'x'));
+}
+
+TEST_P(Protocol, AMalformedMessageIsAnsweredWithItsCause) {
+  Start();
+  const auto bystander = Connect();
+  ASSERT_OK(bystander->Set("key", "v"));
+  const std::vector<std::pair<std::vector<std::string>, const char*>> cases = {
+      {{""}, "shorter than a request header"},
+      {{Message({.op = Op{99}})}, "operation 99"},
+      {{Message({.op = Op::kMore}, "x")}, "operation 12"},
+      {{Message({.op = Op::kGet, .key_size = 9}, "key")}, "does not match"},
+      {{Message({.op = Op::kSet, .key_size = 3, .value_size = 1}, "keyvalue")}, "does not match"},
+      {{Message({.op = Op::kSet, .key_size = 60'000}, std::string(proto::kMaxRequestBody, 'x'))},
+       "does not match"},
+      {{Message({.op = Op::kRenew}, "odd")}, "renewal is cut short"},
+      {{UploadStart(100'000), Message({.op = Op::kPing})}, "not the next part"},
+      {{UploadStart(proto::kMaxRequestBody), Message({.op = Op::kMore}, "four")},
+       "not the next part"},
+  };
+  for (const auto& [messages, cause] : cases) {
+    const auto channel = RawChannel();
+    for (const std::string& message : messages) Send(*channel, message, deadline);
+    EXPECT_THAT(Outcome(*channel, deadline), Is(Code::kProtocolError, cause));
+  }
+  EXPECT_EQ(ValueOf(*bystander, "key"), "v");
+  EXPECT_EQ(Stat(*bystander, "transfer_bytes"), 0);
+  EXPECT_TRUE(Eventually([&] { return Stat(*bystander, "connections") == 1; }));
+}
+
+TEST_P(Protocol, TheServerChecksLimitsItself) {
+  Start();
+  const auto channel = RawChannel();
+  Send(*channel, Message({.op = Op::kSet, .key_size = 2000}, std::string(2000, 'k')), deadline);
+  EXPECT_THAT(Outcome(*channel, deadline), Is(Code::kInvalidArgument, "key has 2000 bytes"));
+  Send(*channel, Message({.op = Op::kSet, .key_size = 1, .ttl_ns = INT64_MAX}, "k"), deadline);
+  EXPECT_THAT(Outcome(*channel, deadline), Is(Code::kInvalidArgument, "TTL"));
+  Send(*channel, Message({.op = Op::kPing}), deadline);
+  EXPECT_OK(Outcome(*channel, deadline));
+}
+
+TEST_P(Protocol, AHelloMustComeFirstAndHaveOurVersion) {
+  Start();
+  const std::vector<std::pair<std::string, const char*>> cases = {
+      {Message({.op = Op::kFlush}), "not a leasekv hello"},
+      {std::string(BytesOf(proto::Hello{.version = 9})), "version 9 met version 1"}};
+  for (const auto& [message, cause] : cases) {
+    const auto channel = RawTcp();
+    Send(*channel, message, deadline);
+    EXPECT_THAT(Outcome<proto::Hello>(*channel, deadline), Is(Code::kProtocolError, cause));
+  }
+
+  Fd socket = Must(ConnectTcp(endpoint(), deadline));
+  ASSERT_EQ(write(socket.get(), "GET / HTTP/1.0\r\n\r\n", 18), 18);
+  EXPECT_THAT(Outcome<proto::Hello>(*NewTcpChannel(std::move(socket)), deadline),
+              Is(Code::kProtocolError, "both ends are leasekv"));
+}
+
+TEST_P(Protocol, ASilentConnectionIsDropped) {
+  Start();
+  const auto observer = Connect();
+  ASSERT_TRUE(Eventually([&] { return Stat(*observer, "connections") == 1; }));
+  const auto silent = RawTcp();
+  ASSERT_TRUE(Eventually([&] { return Stat(*observer, "connections") == 2; }));
+  SkipServerTime(server::Session::kHandshakeTime);
+  EXPECT_THAT(Outcome(*silent, deadline), Is(Code::kUnavailable, "closed"));
+}
+
+TEST_P(Protocol, AStalledUploadGivesItsMemoryBack) {
+  Start();
+  const auto other = Connect();
+  ASSERT_OK(other->Set("key", "old"));
+  const auto stalled = RawChannel();
+  Send(*stalled, UploadStart(10 * kMiB), deadline);
+  ASSERT_TRUE(Eventually([&] { return Stat(*other, "transfer_bytes") > 10 * kMiB; }));
+  EXPECT_EQ(ValueOf(*other, "key"), "old");
+  EXPECT_OK(other->Set("key", "new"));
+
+  SkipServerTime(server::Session::kTransferStallTime);
+  EXPECT_OK(other->Set("large", std::string(10 * kMiB, 'x')));
+  EXPECT_THAT(Outcome(*stalled, deadline), Is(Code::kUnavailable));
+  EXPECT_EQ(ValueOf(*other, "key"), "new");
+}
+
+TEST_P(Protocol, AValueBeingSentSurvivesItsReplacement) {
+  Start({.memory_bytes = 64 * kMiB});
+  const auto other = Connect();
+  const std::string value = Pattern("key", 1, 12 * kMiB);  // More than any socket buffers.
+  ASSERT_OK(other->Set("key", value));
+  const auto slow = RawChannel();
+  Send(*slow, Message({.op = Op::kGet, .key_size = 3}, "key"), deadline);
+  std::string received(Outcome(*slow, deadline).message());
+  ASSERT_OK(other->Set("key", "short"));
+  ASSERT_OK(other->Set("filler", std::string(kMiB, 'x')));
+  while (received.size() < value.size()) {
+    const Status part = Outcome(*slow, deadline);
+    ASSERT_TRUE(part.ok()) << part.ToString();
+    received += part.message();
+  }
+  EXPECT_TRUE(received == value);
+}
+
+TEST_P(Protocol, AClientThatNeverReadsStallsOnlyItself) {
+  Start();
+  const auto other = Connect();
+  ASSERT_OK(other->Set("key", std::string(16'000, 'v')));
+  const auto flooder = RawChannel();
+  constexpr int kFlood = 200'000;
+  for (int sent = 0; sent < kFlood && flooder->HasRoom(); ++sent) {
+    flooder->Send(Message({.op = Op::kGet, .key_size = 3}, "key"), {});
+  }
+  flooder->Flush();
+  for (int i = 0; i < 100; ++i) ASSERT_OK(other->Set("other", "v"));
+  EXPECT_LT(Stat(*other, "served_gets"), 1000);
+}
+
+TEST_P(Protocol, RandomRequestsHarmNoOtherKey) {
+  Start();
+  const auto bystander = Connect();
+  ASSERT_OK(bystander->Set("bystander", "v"));
+  bench::Random random(1);
+  std::unique_ptr<Channel> channel = RawChannel();
+  for (int i = 0; i < 500; ++i) {
+    // Mostly well-formed, so that it gets past the first checks.
+    Request request{.op = static_cast<Op>(1 + random.Below(7)),
+                    .key_size = static_cast<uint16_t>(random.Below(3)),
+                    .value_size = static_cast<uint32_t>(random.Below(2) * random.Next()),
+                    .ttl_ns = static_cast<int64_t>(random.Below(2) * random.Next()),
+                    .version = random.Next()};
+    Send(*channel, Message(request, std::string(request.key_size, 'k')), deadline);
+    const Status outcome = Outcome(*channel, deadline);
+    ASSERT_THAT(outcome.code(),
+                testing::AnyOf(testing::Le(Code::kInvalidArgument), Code::kProtocolError));
+    if (outcome.code() == Code::kProtocolError) channel = RawChannel();
+  }
+  EXPECT_EQ(ValueOf(*bystander, "bystander"), "v");
+}
+
+}  // namespace
+}  // namespace leasekv

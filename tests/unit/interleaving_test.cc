@@ -1,0 +1,241 @@
+// An exhaustive check of the read path against the real store.
+//
+// The server's memory is photographed after every step of some writes. The real Reader then runs
+// against every way in which the parts of its READs could be drawn from those photographs.
+
+#include <set>
+
+#include "client/reader.h"
+#include "tests/support/matchers.h"
+#include "tests/support/patterns.h"
+#include "tests/support/rig.h"
+
+namespace leasekv::server {
+namespace {
+
+constexpr std::string_view kKey = "the key";
+constexpr std::string_view kAsk = "<ask the server>";
+
+// Enumerates every sequence of choices, depth first, by running the caller again for each.
+class Choices {
+ public:
+  size_t Pick(size_t options) {
+    if (depth_ == path_.size()) path_.emplace_back(0, options);
+    return path_[depth_++].first;
+  }
+  bool Next() {
+    while (!path_.empty() && ++path_.back().first == path_.back().second) path_.pop_back();
+    depth_ = 0;
+    return !path_.empty();
+  }
+
+ private:
+  std::vector<std::pair<size_t, size_t>> path_;
+  size_t depth_ = 0;
+};
+
+// Serves READs from photographs `now` to `last`. Time moves on to the latest one used.
+class PhotoChannel final : public Channel {
+ public:
+  explicit PhotoChannel(const std::vector<std::string>& photos) : photos_(photos) {}
+
+  bool Read(std::span<const RemoteRead> reads, Deadline& /*deadline*/) override {
+    for (const RemoteRead& read : reads) {
+      const size_t start = now;
+      const size_t size = read.head.size() + read.tail.size();
+      // A record's seal, the rest of its head and each half of its value; or each word of a bucket.
+      std::vector<size_t> cuts = {0, 8, read.head.size(), (read.head.size() + size) / 2, size};
+      if (read.tail.empty()) {
+        cuts.clear();
+        for (size_t at = 0; at <= size; at += 8) cuts.push_back(at);
+      }
+      std::string bytes;
+      for (size_t i = 1; i < cuts.size(); ++i) {
+        bytes += Fetch(start, read.offset + cuts[i - 1], cuts[i] - cuts[i - 1]);
+      }
+      CopyTo(read.head.data(), std::string_view(bytes).substr(0, read.head.size()));
+      CopyTo(read.tail.data(), std::string_view(bytes).substr(read.head.size()));
+    }
+    return true;
+  }
+
+  bool HasRoom() override { return true; }
+  void Send(std::string_view /*head*/, std::string_view /*body*/) override {}
+  void Flush() override {}
+  bool HasInput() override { return true; }
+  // Answers the one ping that the reader sends on a clock that stands still.
+  std::optional<std::string_view> Receive() override { return BytesOf(pong_); }
+  std::array<pollfd, 2> descriptors() const override { return {{{-1}, {-1}}}; }
+  void Wake(bool /*hung_up*/) override {}
+
+  Choices choices;
+  size_t now = 0;
+  size_t last = 0;
+
+ private:
+  // Of photographs that show the same bytes, the earliest leaves the most choices open.
+  std::string_view Fetch(size_t start, size_t offset, size_t size) {
+    const auto bytes = [&](size_t photo) {
+      return std::string_view(photos_[photo]).substr(offset, size);
+    };
+    std::vector<size_t> changes;
+    for (size_t photo = start; photo <= last; ++photo) {
+      if (photo == start || bytes(photo) != bytes(photo - 1)) changes.push_back(photo);
+    }
+    const size_t photo = changes[choices.Pick(changes.size())];
+    now = std::max(now, photo);
+    return bytes(photo);
+  }
+
+  const std::vector<std::string>& photos_;
+  proto::Reply pong_{.op = proto::Op::kPing, .trust_ms = 2000};
+};
+
+class Interleavings : public testing::Test, public StoreObserver {
+ protected:
+  void OnStep() override {
+    if (!watching_) return;
+    photos_.emplace_back(rig_.region());
+    photo_states_.push_back(states_.size() - 1);
+  }
+  void OnEvict(const proto::RecordHeader& /*record*/) override {}
+
+  void Set(std::string_view key, size_t size) {
+    EXPECT_OK(writer_->Set(key, Pattern(key, ++stamp_, size)));
+  }
+  void Delete(std::string_view key) { EXPECT_OK(writer_->Delete(key)); }
+  Client& writer() { return *writer_; }
+
+  // Keys other than kKey that have its home bucket.
+  std::vector<std::string> Neighbours(size_t count) {
+    const proto::Geometry& geometry = rig_.engine().geometry();
+    const auto home = [&](std::string_view key) {
+      return geometry.HomeBucket(geometry.HashKey(key));
+    };
+    std::vector<std::string> keys;
+    for (int i = 1'000'000; keys.size() < count; ++i) {
+      if (home(StrCat(i)) == home(kKey)) keys.push_back(StrCat(i));
+    }
+    return keys;
+  }
+
+  void Check(const std::vector<std::function<void()>>& writes) {
+    watching_ = true;
+    NoteState();
+    OnStep();
+    for (const auto& write : writes) {
+      write();
+      NoteState();
+    }
+
+    auto owned = std::make_unique<PhotoChannel>(photos_);
+    PhotoChannel& channel = *owned;
+    Counters counters;
+    client::Connection connection({std::move(owned), rig_.engine().geometry()}, rig_.clock(),
+                                  counters);
+    client::Reader reader(connection, Must(Mapping::Private(64)), rig_.clock(), counters);
+    const auto get = [&](proto::Entry address, size_t first, size_t last) {
+      channel.now = first;
+      channel.last = last;
+      std::string value;
+      client::Lookup lookup{.key = kKey, .value = &value};
+      Deadline deadline(rig_.clock(), 1s);
+      reader.Learn(kKey, address);
+      reader.Run({&lookup, 1}, deadline);
+      if (lookup.state == client::Lookup::State::kHit) return value;
+      return std::string(lookup.state == client::Lookup::State::kMiss ? kMiss : kAsk);
+    };
+
+    // With memory frozen at any step, all readers agree, and no state returns once left.
+    std::vector<std::string> visible(photos_.size(), std::string(kAsk));
+    size_t state = 0;
+    for (size_t photo = 0; photo < photos_.size(); ++photo) {
+      state = std::max(state, photo_states_[photo]);
+      for (const proto::Entry address : addresses_) {
+        const std::string got = get(address, photo, photo);
+        channel.choices.Next();
+        if (got == kAsk) continue;
+        ASSERT_TRUE(visible[photo] == kAsk || visible[photo] == got) << "step " << photo;
+        visible[photo] = got;
+        if (got != states_[state]) state = photo_states_[photo] + 1;
+        ASSERT_EQ(got, states_[state]) << "step " << photo;
+      }
+    }
+    EXPECT_EQ(visible.back(), states_.back());
+
+    // A torn lookup gives what a frozen one would have at some step within it.
+    size_t schedules = 0;
+    for (size_t first = 0; first < photos_.size(); ++first) {
+      for (const proto::Entry address : addresses_) {
+        do {
+          const std::string got = get(address, first, photos_.size() - 1);
+          const auto end = visible.begin() + channel.now + 1;
+          ASSERT_TRUE(got == kAsk || std::find(visible.begin() + first, end, got) != end)
+              << "steps " << first << " to " << channel.now << " gave " << Quote(got);
+          ++schedules;
+        } while (channel.choices.Next());
+      }
+    }
+    EXPECT_GT(schedules, photos_.size() * addresses_.size());
+    RecordProperty("schedules", static_cast<int>(schedules));
+  }
+
+ private:
+  void NoteState() {
+    std::string value;
+    Operation get{.op = proto::Op::kGet, .key = kKey, .small_value = &value};
+    rig_.clock().SleepFor(proto::kTrustTerm);
+    ASSERT_EQ(rig_.engine().Advance(get, rig_.engine().Now()), Progress::kDone);
+    states_.emplace_back(get.status.ok() ? value : kMiss);
+    if (get.status.ok()) addresses_.push_back(get.entry);
+  }
+
+  bool watching_ = false;
+  Rig rig_{16 * kKiB, {.lease = {.fixed_term = 24h}, .observer = this}};
+  std::unique_ptr<Client> writer_ = rig_.NewClient();
+  uint64_t stamp_ = 0;
+  std::vector<std::string> photos_;
+  std::vector<size_t> photo_states_;  // For each photograph, the state before its write.
+  std::vector<std::string> states_;   // Of kKey, before and after each write.
+  std::vector<proto::Entry> addresses_ = {{}};
+};
+
+TEST_F(Interleavings, OverwritesInPlace) {
+  Set(kKey, 64);
+  Check({[&] { Set(kKey, 64); }, [&] { Set(kKey, 32); }});
+}
+
+TEST_F(Interleavings, ReplacementAndReuseOfTheOldAddress) {
+  Set(kKey, 32);
+  Check({[&] { Set(kKey, 64); }, [&] { Set("another", 32); }});
+}
+
+TEST_F(Interleavings, InsertDeleteAndInsertAgain) {
+  Check({[&] { Set(kKey, 32); }, [&] { Delete(kKey); }, [&] { Set(kKey, 32); }});
+}
+
+TEST_F(Interleavings, Touch) {
+  Set(kKey, 32);
+  Check({[&] { EXPECT_OK(writer().Touch(kKey, 24h)); }, [&] { Set(kKey, 32); }});
+}
+
+TEST_F(Interleavings, AnOverflowedKeyWhileItsBucketChanges) {
+  const std::vector<std::string> others = Neighbours(16);
+  for (const std::string& other : others) Set(other, 8);
+  Set(kKey, 32);
+  Check({[&] { Delete(others.back()); }, [&] { Delete(others.front()); }, [&] { Set(kKey, 64); },
+         [&] { Delete(kKey); }});
+}
+
+TEST_F(Interleavings, CompactionSlidesARecordOverItself) {
+  Set("hole", 16);
+  Set(kKey, 200);
+  Delete("hole");
+  const auto free_bytes =
+      static_cast<size_t>(Stat(writer(), "capacity_bytes") - Stat(writer(), "used_bytes"));
+  Check({[&] { Set("needs the hole", free_bytes - 64); }});
+  EXPECT_GT(Stat(writer(), "moves"), 0);
+}
+
+}  // namespace
+}  // namespace leasekv::server

@@ -1,0 +1,89 @@
+#include "bench/random.h"
+#include "client/trust.h"
+#include "proto/renewal.h"
+#include "tests/support/matchers.h"
+
+namespace leasekv::proto {
+namespace {
+
+ServerTime At(Duration since_start) { return ServerTime(since_start); }
+
+// These bytes are the protocol. A change here needs a new kProtocolVersion.
+TEST(Format, IsPinned) {
+  struct {
+    RecordHeader header{.version = 7, .flags = 9, .value_size = 5, .key_size = 3};
+    std::array<char, 8> bytes{'k', 'e', 'y', 'v', 'a', 'l', 'u', 'e'};
+  } record;
+  record.header.set_expiry(At(1us));
+  EXPECT_EQ(Escape({reinterpret_cast<char*>(&record) + 32, 3}), R"(\x03\x08\x00)");
+  EXPECT_EQ(Seal(HashHead(record.header, 4096, 1), HashValue(record.header.value(), 1)),
+            13829186782388132491U);
+  EXPECT_EQ(std::bit_cast<uint64_t>(Entry(0xabcd1234, 4096, 48)), 0x400031234U);
+  EXPECT_EQ(LeaseWord(At(1s), At(3s), 500ms, 1).bits(),
+            15258 | 15ULL << 43 | 11ULL << 47 | 86ULL << 52 | 1ULL << 60);
+}
+
+TEST(Entry, CoversItsRecordAtEverySize) {
+  const size_t largest = sizeof(RecordHeader) + kMaxKeyBytes + kMaxValueBytes;
+  for (size_t size = largest; size > sizeof(RecordHeader); size -= 1 + size / 100) {
+    const Entry entry(0xffff, Entry::kMaxRegionBytes - kRecordAlignment, size);
+    ASSERT_EQ(entry.offset(), Entry::kMaxRegionBytes - kRecordAlignment);
+    ASSERT_GE(entry.read_size(), size);
+    ASSERT_LE(entry.read_size(), size + size / 32 + kRecordAlignment);
+  }
+}
+
+TEST(LeaseWord, NeverPromisesMoreThanAskedNorLosesAPromise) {
+  bench::Random random(1);
+  for (int i = 0; i < 100'000; ++i) {
+    const ServerTime now = At(Duration(random.Below(uint64_t{1} << 58)));
+    const Duration term(random.Below(uint64_t{1} << (10 + random.Below(37))));
+    const LeaseWord lease(now, now + term, term / 4, 15);
+    ASSERT_LE(lease.expires(), now + term);
+    ASSERT_GE(lease.expires() + LeaseWord::kTick, now + term * 6 / 7);
+    ASSERT_LE(lease.hear_again(), now + term / 4);
+    ASSERT_EQ(lease.stage(), 15);
+    const ServerTime later = now + Duration(random.Below(term.count() / 2 + 1));
+    if (later > lease.expires()) continue;
+    ASSERT_EQ(LeaseWord(later, lease.expires(), 0ns, 1).expires(), lease.expires());
+  }
+}
+
+TEST(RenewalBatch, TakesARecordOnceAfterItsHearAgainTime) {
+  const LeaseWord lease(At(10s), At(11s), 200ms, 1);
+  RenewalBatch batch;
+  batch.OnRead({1, 1}, lease, At(10100ms));
+  EXPECT_TRUE(batch.renewals().empty());
+  for (int i = 0; i < 3; ++i) batch.OnRead({1, 1}, lease, At(10200ms));
+  EXPECT_EQ(batch.renewals().size(), 1);
+  EXPECT_FALSE(batch.IsDue(At(10210ms)));
+  EXPECT_TRUE(batch.IsDue(At(10250ms)));
+}
+
+TEST(RenewalBatch, IsDueWhenFull) {
+  RenewalBatch batch;
+  for (uint64_t key = 0; key < 1000; ++key)
+    batch.OnRead({key, key}, {At(0s), At(1s), 1s, 1}, At(2s));
+  EXPECT_EQ(batch.renewals().size(), RenewalBatch::kCapacity);
+  EXPECT_TRUE(batch.IsDue(At(2s)));
+}
+
+TEST(Trust, CountsFromTheRequestAndAllowsForDrift) {
+  client::Trust trust;
+  const Instant sent(100s);
+  EXPECT_FALSE(trust.HoldsAt(sent));
+  trust.OnReply({.trust_ms = 2000, .server_time_ns = Duration(7s).count()}, sent);
+  // With our clock 10% slow and the server's 10% fast, its 2 s pass in 1.636 s of ours.
+  EXPECT_TRUE(trust.HoldsAt(sent + 1500ms));
+  EXPECT_FALSE(trust.HoldsAt(sent + 1636ms));
+  EXPECT_GE(trust.LatestServerTime(sent + 900ms), At(8100ms));
+}
+
+TEST(Stats, SurviveTheWireExactly) {
+  const Stats stats = {{"bytes", 4398046511103}, {"term_s", 0.000123456789}};
+  EXPECT_EQ(Must(DecodeStats(EncodeStats(stats))), stats);
+  EXPECT_THAT(DecodeStats("records many\n").status(), Is(Code::kProtocolError));
+}
+
+}  // namespace
+}  // namespace leasekv::proto

@@ -1,0 +1,225 @@
+// The store, the policy and the engine, through a real client, on a clock that the test drives.
+
+#include <map>
+#include <set>
+
+#include "bench/random.h"
+#include "tests/support/matchers.h"
+#include "tests/support/patterns.h"
+#include "tests/support/rig.h"
+
+namespace leasekv::server {
+namespace {
+
+std::string KeyOf(uint64_t number) { return StrCat("key", number); }
+
+void Fill(Client& client, uint64_t first_key, uint64_t total_bytes, size_t value_size) {
+  const std::string value(value_size, 'v');
+  for (uint64_t i = 0; i < total_bytes / (value_size + 50); ++i) {
+    ASSERT_OK(client.Set(KeyOf(first_key + i), value));
+  }
+}
+
+// What the store must hold: everything written, less the evictions that it admits to.
+class Model final : public StoreObserver {
+ public:
+  void OnStep() override {}
+  void OnEvict(const proto::RecordHeader& record) override {
+    EXPECT_EQ(record.lease.stage(), 0);
+    EXPECT_LE(record.lease.expires(), engine->Now());
+    EXPECT_EQ(values.erase(std::string(record.key())), 1);
+  }
+
+  Engine* engine = nullptr;
+  std::map<std::string, std::string> values;
+};
+
+class RandomWork : public testing::TestWithParam<int> {};
+INSTANTIATE_TEST_SUITE_P(Seeds, RandomWork, testing::Range(0, 6));
+
+TEST_P(RandomWork, MatchesAMapAndEvictsOnlyTheUnleased) {
+  bench::Random random(GetParam());
+  Model model;
+  const bool fixed = GetParam() % 2 == 1;
+  Rig rig(kMiB, {.lease = {.fixed_term = fixed ? std::optional(400ms) : std::nullopt},
+                 .observer = &model});
+  model.engine = &rig.engine();
+  const auto client = rig.NewClient();
+  const int largest_log = GetParam() < 2 ? 6 : 17;  // The first two fill the index, not the arena.
+
+  for (uint64_t step = 0; step < 40'000; ++step) {
+    rig.clock().SleepFor(Duration(random.Below(200'000)));
+    const std::string key = KeyOf(random.Below(1 + random.Below(largest_log == 6 ? 40'000 : 1000)));
+    const uint64_t choice = random.Below(20);
+    if (choice < 10) {
+      const size_t size = std::min(random.Below(uint64_t{1} << random.Below(largest_log + 1)),
+                                   rig.layout().assured_value_bytes);
+      std::string value = Pattern(key, step, size);
+      ASSERT_OK(client->Set(key, value));
+      model.values[key] = std::move(value);
+    } else if (choice == 10) {
+      ASSERT_EQ(client->Delete(key).ok(), model.values.erase(key) == 1);
+    } else {
+      const auto expected = model.values.find(key);
+      ASSERT_EQ(ValueOf(*client, key), expected == model.values.end() ? kMiss : expected->second);
+    }
+    if (step % 256 == 0) ASSERT_LE(Stat(*client, "leased_bytes"), rig.layout().max_leased_bytes());
+  }
+  EXPECT_GT(Stat(*client, "evictions"), 1000);
+  EXPECT_EQ(Stat(*client, "records"), model.values.size());
+
+  ASSERT_OK(client->Flush());
+  for (const char* name : {"records", "used_bytes", "leased_bytes", "transfer_bytes"}) {
+    EXPECT_EQ(Stat(*client, name), 0) << name;
+  }
+  const std::string_view index =
+      rig.region().substr(0, rig.layout().buckets * sizeof(proto::Bucket));
+  EXPECT_EQ(index.find_first_not_of('\0'), std::string_view::npos);
+}
+
+TEST(FullCache, TakesATenthOfItsMemoryAndKeepsEveryLeasedRecord) {
+  Rig rig(4 * kMiB, {.lease = {.fixed_term = 1h}});
+  const auto client = rig.NewClient();
+  // Deleting every tenth scatters the memory that is not leased over the whole arena.
+  for (uint64_t i = 0; Stat(*client, "leases_denied") == 0; ++i) {
+    ASSERT_OK(client->Set(KeyOf(i), Pattern(KeyOf(i), 0, 900 + i % 200)));
+  }
+  const auto leased = static_cast<uint64_t>(Stat(*client, "records")) - 1;
+  for (uint64_t i = 0; i < leased; i += 10) ASSERT_OK(client->Delete(KeyOf(i)));
+  Fill(*client, 1'000'000, 8 * kMiB, 100);
+
+  for (int round = 0; round < 3; ++round) {
+    const std::string key(proto::kMaxKeyBytes, static_cast<char>('a' + round % 2));
+    const std::string large = Pattern(key, round, 4 * kMiB / 10);
+    ASSERT_OK(client->Set(key, large));
+    EXPECT_TRUE(ValueOf(*client, key) == large);
+  }
+  for (uint64_t i = 0; i < leased; ++i) {
+    ASSERT_EQ(ValueOf(*client, KeyOf(i)),
+              i % 10 == 0 ? kMiss : Pattern(KeyOf(i), 0, 900 + i % 200));
+  }
+}
+
+TEST(FullCache, ARefusedSetDeletesItsKeyAndOtherWritesChangeNothing) {
+  Rig rig(kMiB, {.lease = {.fixed_term = 1h}});
+  const auto client = rig.NewClient();
+  ASSERT_OK(client->Set("key", "old"));
+  Fill(*client, 0, 2 * kMiB, 1000);
+  const double records = Stat(*client, "records");
+  std::string value;
+  RecordInfo info;
+  ASSERT_OK(client->Get("key", &value, &info));
+
+  const std::string large(kMiB / 2, 'x');
+  EXPECT_THAT(client->CompareAndSet("key", large, info.version), Is(Code::kNoRoom, "--memory"));
+  EXPECT_THAT(client->Add("other", large), Is(Code::kNoRoom));
+  EXPECT_EQ(ValueOf(*client, "key"), "old");
+  EXPECT_THAT(client->Set("key", large), Is(Code::kNoRoom, "up to 102.4KiB always fit"));
+  EXPECT_EQ(ValueOf(*client, "key"), kMiss);
+  EXPECT_EQ(Stat(*client, "records"), records - 1);
+  EXPECT_EQ(Stat(*client, "refused"), 3);
+}
+
+TEST(FullCache, GivesUpWhatItOnlyHoldsForALargeValue) {
+  Rig rig(kMiB);
+  const auto client = rig.NewClient();
+  Fill(*client, 0, 2 * kMiB, 1000);
+  const std::string large(kMiB * 3 / 4, 'x');
+  EXPECT_THAT(client->Set("key", large), Is(Code::kNoRoom));
+  rig.clock().SleepFor(TermController::kLongestPromise);
+  EXPECT_OK(client->Set("key", large));
+}
+
+TEST(FullCache, MemoryFlowsBetweenSizes) {
+  Rig rig(16 * kMiB);
+  const auto client = rig.NewClient();
+  uint64_t first_key = 0;
+  for (const size_t size : {100, 500'000, 100, 20'000}) {
+    for (int part = 0; part < 8; ++part) {
+      Fill(*client, first_key += 1'000'000, 4 * kMiB, size);
+      rig.clock().SleepFor(1s);
+    }
+    const double block = GranulesFor(11, size) * kGranuleBytes;
+    EXPECT_NEAR(Stat(*client, "records") * block / Stat(*client, "capacity_bytes"), 0.97, 0.04)
+        << size;
+  }
+}
+
+TEST(Leases, ReadsRenewAndExistsDoesNot) {
+  Rig rig(kMiB, {.lease = {.fixed_term = 1s}});
+  const auto client = rig.NewClient();
+  for (const char* key : {"read", "probed", "ignored"}) ASSERT_OK(client->Set(key, "v"));
+  for (uint64_t round = 0; round < 100; ++round) {
+    rig.clock().SleepFor(100ms);
+    ASSERT_EQ(ValueOf(*client, "read"), "v");
+    (void)client->Exists("probed");
+    Fill(*client, round * 1000, 40 * kKiB, 1000);
+  }
+  EXPECT_EQ(Stat(*client, "served_gets"), 0);
+  EXPECT_NEAR(Stat(*client, "renewals"), 33, 2);
+  EXPECT_TRUE(client->Exists("probed").IsNotFound());
+  EXPECT_TRUE(client->Exists("ignored").IsNotFound());
+}
+
+TEST(Leases, AnExpiredRecordIsServedAndRevived) {
+  Rig rig(kMiB, {.lease = {.fixed_term = 1s}});
+  const auto client = rig.NewClient();
+  ASSERT_OK(client->Set("key", "v"));
+  rig.clock().SleepFor(1h);
+  rig.engine().Tick(rig.engine().Now());
+  EXPECT_EQ(Stat(*client, "leased_bytes"), 0);
+  EXPECT_EQ(ValueOf(*client, "key"), "v");
+  EXPECT_GT(Stat(*client, "leased_bytes"), 0);
+}
+
+TEST(Ttl, EndsExactlyForEveryVerbWhateverTheLease) {
+  Rig rig(kMiB, {.lease = {.fixed_term = 1h}});
+  const auto client = rig.NewClient();
+  ASSERT_OK(client->Flush());
+  for (const char* key : {"get", "add", "touch", "del", "kept", "cut"}) {
+    ASSERT_OK(client->Set(key, "v", {.ttl = key == std::string("cut") ? 1h : 1s}));
+  }
+  ASSERT_OK(client->Touch("kept", 0s));
+  ASSERT_OK(client->Touch("cut", 1s));
+  rig.clock().SleepFor(999ms);
+  EXPECT_EQ(ValueOf(*client, "get"), "v");
+  EXPECT_EQ(ValueOf(*client, "cut"), "v");
+  rig.clock().SleepFor(1ms);
+  EXPECT_EQ(ValueOf(*client, "get"), kMiss);
+  EXPECT_EQ(ValueOf(*client, "cut"), kMiss);
+  EXPECT_EQ(ValueOf(*client, "kept"), "v");
+  EXPECT_OK(client->Add("add", "new"));
+  EXPECT_TRUE(client->Touch("touch", 1h).IsNotFound());
+  EXPECT_TRUE(client->Delete("del").IsNotFound());
+}
+
+TEST(Start, IsSilentAboutKeysForOneTrustTerm) {
+  Rig rig(kMiB);
+  const auto client = rig.NewClient();
+  EXPECT_EQ(Stat(*client, "uptime_s"), 0);
+  std::string value;
+  EXPECT_THAT(client->Get("key", &value, nullptr, {.timeout = 1s}), Is(Code::kDeadlineExceeded));
+  EXPECT_EQ(ValueOf(*client, "key"), kMiss);
+  EXPECT_EQ(Stat(*client, "uptime_s"), Seconds(proto::kTrustTerm));
+}
+
+TEST(Partitions, ShareTheKeysAndNeverRepeatAVersion) {
+  Rig rig(2 * kGiB, {}, /*threads=*/2);
+  const auto client = rig.NewClient();
+  ASSERT_EQ(Stat(*client, "partitions"), 3);
+  std::set<uint64_t> versions;
+  for (uint64_t i = 0; i < 3000; ++i) {
+    ASSERT_OK(client->Set(KeyOf(i), KeyOf(i)));
+    std::string value;
+    RecordInfo info;
+    ASSERT_OK(client->Get(KeyOf(i), &value, &info));
+    ASSERT_EQ(value, KeyOf(i));
+    ASSERT_TRUE(versions.insert(info.version).second);
+  }
+  EXPECT_EQ(Stat(*client, "served_gets"), 0);
+  ASSERT_OK(client->Flush());
+  EXPECT_EQ(Stat(*client, "records"), 0);
+}
+
+}  // namespace
+}  // namespace leasekv::server
