@@ -1,0 +1,3 @@
+add_executable(leasekv-microbench micro.cc)
+target_link_libraries(leasekv-microbench
+  PRIVATE leasekv_client leasekv_server leasekv_ycsb benchmark::benchmark_main)
