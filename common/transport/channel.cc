@@ -1,14 +1,12 @@
 #include "common/transport/channel.h"
 
-#include <sched.h>
-
 #include "common/transport/socket.h"
 
 namespace leasekv {
 namespace {
 
 // Counted, not timed, so that a quick answer costs no clock read. Together they last about as
-// long as it takes to wake a sleeping peer. Yielding lets a peer on the same core run.
+// long as it takes to wake a sleeping peer.
 constexpr int kSpins = 400;
 constexpr int kYields = 200;
 
@@ -24,7 +22,7 @@ void Channel::WaitUntil(const std::function<bool()>& ready, Deadline& deadline) 
     if (over()) return;
     if (round < kSpins) continue;
     if (deadline.Passed()) return;
-    sched_yield();
+    if (!yielder_.Yield()) break;
   }
   while (!over()) {
     const Duration remaining = deadline.Remaining();

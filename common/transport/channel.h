@@ -11,6 +11,7 @@
 
 #include "common/clock.h"
 #include "common/result.h"
+#include "common/transport/yielder.h"
 
 namespace leasekv {
 
@@ -86,6 +87,7 @@ class Channel {
   void Sleep(Duration longest);
 
   Status status_;
+  Yielder yielder_;
 };
 
 }  // namespace leasekv

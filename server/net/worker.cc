@@ -1,7 +1,6 @@
 #include "server/net/worker.h"
 
 #include <glog/logging.h>
-#include <sched.h>
 
 namespace leasekv::server {
 namespace {
@@ -57,7 +56,8 @@ void Worker::Run() {
 
 // Returns kBusy if any connection is worth polling again at once.
 Activity Worker::ServeAwake(ServerTime now) {
-  bool worked = false;
+  // A client on this core cannot send its next request while we spin.
+  const bool may_spin = !polled_in_vain_ || yielder_.Yield();
   bool polling = false;
   being_served_.swap(awake_);
   awake_.clear();
@@ -65,7 +65,7 @@ Activity Worker::ServeAwake(ServerTime now) {
     Session& session = connection->session;
     Channel& channel = session.channel();
     Activity activity = session.Serve();
-    const bool spinning = channel.spins() && now - connection->last_busy < kSpinTime;
+    const bool spinning = may_spin && channel.spins() && now - connection->last_busy < kSpinTime;
     if (activity == Activity::kIdle && !spinning) {
       channel.Arm();
       activity = session.Serve();
@@ -74,15 +74,12 @@ Activity Worker::ServeAwake(ServerTime now) {
       Close(*connection, verdict);
       continue;
     }
-    if (activity == Activity::kBusy) connection->last_busy = now;
-    worked |= activity == Activity::kBusy;
+    if (activity == Activity::kBusy) last_work_ = connection->last_busy = now;
     polling |= activity == Activity::kBusy || spinning;
     connection->awake = activity != Activity::kIdle || spinning;
     if (connection->awake) awake_.push_back(connection);
   }
-  if (worked) last_work_ = now;
-  // A client on this core cannot send its next request while we spin.
-  if (polling && now - last_work_ > kYieldAfter) sched_yield();
+  polled_in_vain_ = polling && now - last_work_ > kYieldAfter;
   if (polling) return Activity::kBusy;
   return awake_.empty() ? Activity::kIdle : Activity::kWaiting;
 }

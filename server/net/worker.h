@@ -56,6 +56,8 @@ class Worker {
   std::vector<Connection*> awake_;
   std::vector<Connection*> being_served_;
   ServerTime last_work_;
+  bool polled_in_vain_ = false;
+  Yielder yielder_;
   ServerTime next_probe_;
 
   std::mutex arrivals_mutex_;
