@@ -3,6 +3,7 @@
 #include <bit>
 #include <cstring>
 #include <optional>
+#include <span>
 #include <string_view>
 #include <type_traits>
 
@@ -17,6 +18,11 @@ concept Wire = std::has_unique_object_representations_v<T>;
 template <Wire T>
 std::string_view BytesOf(const T& value) {
   return {reinterpret_cast<const char*>(&value), sizeof(T)};
+}
+
+template <typename T>
+requires Wire<T> std::string_view BytesOfAll(std::span<T> values) {
+  return {reinterpret_cast<const char*>(values.data()), values.size_bytes()};
 }
 
 // Takes a T off the front of `bytes`, if they are enough.

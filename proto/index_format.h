@@ -51,6 +51,12 @@ struct Bucket {
 };
 static_assert(sizeof(Bucket) == 128);
 
+// Names one version of one key, in renewals and read leases.
+struct RecordId {
+  uint64_t key_hash;
+  uint64_t version;
+};
+
 // What a client must know to read the server's memory. The buckets come first in it.
 struct Geometry {
   uint64_t region_bytes = 0;

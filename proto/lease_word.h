@@ -11,7 +11,8 @@ namespace leasekv::proto {
 // A record's residency lease, in one word of its header. The checksum does not cover it, so a
 // reader may see it torn. That costs at most a renewal: it never decides a GET's result.
 //
-//   bits  0-42  when it was granted, in ticks of 65,536 ns (18 years)
+//   bits  0-41  when it was granted, in ticks of 65,536 ns (9 years)
+//   bit     42  the expiry was put off to cover a read lease
 //   bits 43-51  when it expires: 4 bits n, then 5 bits e, for tick ((granted >> e) + n) << e
 //   bits 52-59  how long after the grant the server wants to hear again, in ticks, on LogScale<3>
 //   bits 60-63  the policy's stage; 0 means no lease
@@ -32,12 +33,22 @@ class LeaseWord {
             uint64_t{QuietScale::Floor(Ticks(quiet))} << 52 | uint64_t{stage} << 60;
   }
 
-  ServerTime granted() const { return ServerTime(Span(Field(0, 43))); }
+  // The same lease, expiring no earlier than `time`.
+  LeaseWord Covering(ServerTime time) const {
+    LeaseWord longer = *this;
+    if (expires() < time)
+      longer = {granted(), time + (time - granted()) / 4 + 2 * kTick, quiet(), stage()};
+    longer.bits_ |= uint64_t{1} << 42;
+    return longer;
+  }
+  bool covers_read_lease() const { return Field(42, 1) != 0; }
+
+  ServerTime granted() const { return ServerTime(Span(Field(0, 42))); }
 
   // Until then the record is not evicted. The server may hold it longer.
   ServerTime expires() const {
     const uint64_t scale = Field(47, 5);
-    return ServerTime(Span(((Field(0, 43) >> scale) + Field(43, 4)) << scale));
+    return ServerTime(Span(((Field(0, 42) >> scale) + Field(43, 4)) << scale));
   }
 
   Duration quiet() const { return Span(QuietScale::Value(Field(52, 8))); }

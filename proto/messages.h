@@ -50,10 +50,14 @@ enum class Op : uint8_t {
   kTouch = 7,
   kFlush = 8,
   kStats = 9,
-  kPing = 10,   // Asks for nothing but a reply, which extends the trust term.
-  kRenew = 11,  // Carries Renewals, and gets no reply.
-  kMore = 12,   // Carries the next part of a value, either way.
-  kError = 13,  // The server's last message to a client that broke the protocol.
+  kPing = 10,    // Asks for nothing but a reply, which extends the trust term.
+  kRenew = 11,   // Carries RecordIds, and gets no reply.
+  kMore = 12,    // Carries the next part of a value, either way.
+  kError = 13,   // The server's last message to a client that broke the protocol.
+  kLease = 14,   // Carries LeaseRequests. The reply has a LeaseTermUs for each.
+  kRecall = 15,  // From the server: the client is to drop these RecordIds and release them.
+  kRelease =
+      16,  // Gives back the leases on RecordIds. With none it gives back all, and is answered.
 };
 
 inline bool CarriesValue(Op op) {
@@ -89,11 +93,22 @@ struct Reply {
   Entry entry;  // Where the record is now.
 };
 
+// Asks for a read lease. The Request's `flags` say how many of this client's reads a recall costs.
+struct LeaseRequest {
+  RecordId record;
+  uint32_t reads;  // The client's reads of this version, and the time since the first.
+  uint32_t span_ms;
+};
+using LeaseTermUs = uint32_t;  // Zero is a refusal.
+
 static_assert(Wire<Hello> && sizeof(Hello) == 8 && Wire<Welcome> && sizeof(Welcome) == 72);
 static_assert(Wire<Request> && sizeof(Request) == 32 && Wire<Reply> && sizeof(Reply) == 40);
 
 inline constexpr size_t kMaxRequestBody = kMaxMessageBytes - sizeof(Request);
 inline constexpr size_t kMaxReplyBody = kMaxMessageBytes - sizeof(Reply);
+
+inline constexpr size_t kMaxRecordIds = kMaxReplyBody / sizeof(RecordId);
+inline constexpr size_t kMaxLeaseRequests = kMaxRequestBody / sizeof(LeaseRequest);
 
 // Checks the magic and the version of the other end's Hello.
 Result<Hello> TakeHello(std::string_view& message);

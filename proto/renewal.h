@@ -5,14 +5,9 @@
 #include <cstdint>
 #include <span>
 
-#include "proto/lease_word.h"
+#include "proto/index_format.h"
 
 namespace leasekv::proto {
-
-struct Renewal {
-  uint64_t key_hash;
-  uint64_t version;
-};
 
 // The client's renewal rule: a record read after its hear-again time is renewed, in a batch.
 class RenewalBatch {
@@ -20,7 +15,7 @@ class RenewalBatch {
   static constexpr size_t kCapacity = 128;
   static constexpr Duration kLongestDelay = 100ms;
 
-  void OnRead(const Renewal& record, LeaseWord lease, ServerTime now) {
+  void OnRead(const RecordId& record, LeaseWord lease, ServerTime now) {
     if (now < lease.hear_again() || size_ == kCapacity) return;
     // A hot record is read many times before the server has changed its word.
     const uint64_t mark = record.version ^ lease.bits();
@@ -35,7 +30,7 @@ class RenewalBatch {
   }
 
   bool IsDue(ServerTime now) const { return now >= send_by_; }
-  std::span<const Renewal> renewals() const { return {renewals_.data(), size_}; }
+  std::span<const RecordId> renewals() const { return {renewals_.data(), size_}; }
 
   void Clear() {
     size_ = 0;
@@ -43,7 +38,7 @@ class RenewalBatch {
   }
 
  private:
-  std::array<Renewal, kCapacity> renewals_{};
+  std::array<RecordId, kCapacity> renewals_{};
   size_t size_ = 0;
   ServerTime send_by_ = ServerTime::max();
   std::array<uint64_t, 256> recent_{};

@@ -1,6 +1,7 @@
 # No I/O and no logging: the daemon, the tests and the simulation all run this code.
 add_library(leasekv_engine STATIC
-  engine/engine.cc lease/lease_policy.cc net/session.cc
+  engine/engine.cc lease/holder_table.cc lease/lease_policy.cc lease/read_term.cc
+  net/lease_desk.cc net/session.cc
   store/arena.cc store/index.cc store/layout.cc store/room.cc store/store.cc)
 target_link_libraries(leasekv_engine PUBLIC leasekv_proto leasekv_transport)
 

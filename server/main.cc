@@ -26,6 +26,12 @@ DEFINE_string(
     "The residency lease term: auto tunes it to --lease_target; or a duration, like 30s.");
 DEFINE_string(lease_target, "80%",
               "k, the memory that auto keeps under lease: a share of the capacity, or a size.");
+DEFINE_string(
+    max_read_lease, "1s",
+    "The longest read lease, and so the longest that a dead client delays a write. 0 grants none.");
+DEFINE_string(
+    read_lease_term, "auto",
+    "auto gives each key the term that pays, or none; or one duration for all, like 500ms.");
 
 namespace leasekv::server {
 namespace {
@@ -82,11 +88,26 @@ Result<double> LeaseTargetFlag(const Layout& layout) {
   } else if (const Result<uint64_t> bytes = ParseSize(text); bytes.ok()) {
     share = static_cast<double>(*bytes) / (arena * layout.partitions);
   }
-  const double most = static_cast<double>(layout.max_leased_bytes()) / arena;
+  const double most = static_cast<double>(layout.max_granted_bytes()) / arena;
   if (share >= 0.01 && share <= most) return share;
   return BadFlag("lease_target takes 1% to ", static_cast<int>(most * 100), "%, or a size up to ",
-                 FormatSize(layout.max_leased_bytes() * layout.partitions),
+                 FormatSize(layout.max_granted_bytes() * layout.partitions),
                  ", with this --memory; not ", Quote(text));
+}
+
+Result<ReadLeaseOptions> ReadLeaseFlags() {
+  const Result<Duration> most = ParseDuration(FLAGS_max_read_lease);
+  if (!most.ok() || *most > ReadLeaseOptions::kLongestTerm ||
+      (*most != 0ns && *most < ReadLeaseOptions::kShortestTerm)) {
+    return BadFlag("max_read_lease takes 0, or a duration from 1ms to 60s, not ",
+                   Quote(FLAGS_max_read_lease));
+  }
+  if (FLAGS_read_lease_term == "auto") return ReadLeaseOptions{*most};
+  const Result<Duration> term = ParseDuration(FLAGS_read_lease_term);
+  if (term.ok() && *term >= ReadLeaseOptions::kShortestTerm && *term <= *most)
+    return ReadLeaseOptions{*most, *term};
+  return BadFlag("read_lease_term takes auto, or a duration from 1ms to --max_read_lease (",
+                 FormatDuration(*most), "), not ", Quote(FLAGS_read_lease_term));
 }
 
 Result<ServerOptions> OptionsFromFlags() {
@@ -112,6 +133,7 @@ Result<ServerOptions> OptionsFromFlags() {
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.fixed_term, LeaseTermFlag());
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.target_share,
                            LeaseTargetFlag(Layout::For(options.memory_bytes, options.threads)));
+  LEASEKV_ASSIGN_OR_RETURN(options.engine.read_leases, ReadLeaseFlags());
   return options;
 }
 

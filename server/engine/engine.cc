@@ -10,6 +10,10 @@ using proto::Op;
 // About a millisecond of work.
 constexpr uint64_t kBucketsPerFlushStep = 512;
 
+// A read lease takes about 80 bytes, so a full table adds 4% to the memory.
+constexpr uint64_t kBytesPerReadLease = 2 * kKiB;
+constexpr uint64_t kMinReadLeases = 4096;
+
 ServerTime ExpiryFor(Duration ttl, ServerTime now) {
   return ttl == 0ns ? proto::kNever : now + ttl;
 }
@@ -30,9 +34,11 @@ Progress Finish(Operation& operation, Status status) {
   return Progress::kDone;
 }
 
-// Runs `try_pin` unless another transfer has waited longer. Returns whether it succeeded.
+// Runs `try_pin` unless the value is large and another transfer has waited longer. Returns whether
+// it succeeded.
 template <typename TryPin>
-bool TakeTurn(Partition& partition, Operation& operation, TryPin try_pin) {
+bool TakeTurn(Partition& partition, Operation& operation, size_t value_size, TryPin try_pin) {
+  if (partition.store.IsSmallTransfer(value_size)) return try_pin();
   const std::shared_ptr<const void> first = partition.first_in_line.lock();
   if (first && first != operation.place_in_line) return false;
   if (try_pin()) {
@@ -65,6 +71,17 @@ class Engine::Locked {
   const proto::RecordHeader& header() const { return store.records().header(record); }
   void Remove() { store.Remove(std::exchange(record, kNoBlock)); }
 
+  // Every change to a record's value or TTL must wait until this is true. Eviction and expiry need
+  // not: a read lease ends before the residency lease and the TTL do.
+  bool ReadyToChange(Operation& write) {
+    if (!found()) return true;
+    static const std::shared_ptr<Mailbox> nobody;
+    const auto& writer = write.mailbox != nullptr ? *write.mailbox : nobody;
+    if (!partition.holders.Recall(key.hash, writer, write.claim, now)) return false;
+    partition.write_rates.OnRewrite(key.hash, now);
+    return true;
+  }
+
   Status CheckCondition(const Operation& write) const {
     if (write.op == Op::kAdd && found()) return Status(Code::kAlreadyExists);
     if (write.op != Op::kCompareAndSet) return {};
@@ -85,12 +102,15 @@ Engine::Engine(char* region, const Layout& layout, const Secrets& secrets,
     : layout_(layout),
       geometry_(layout.MakeGeometry(secrets.hash_seed, secrets.seal_seed)),
       lease_options_(options.lease),
+      read_lease_options_(options.read_leases),
       trust_term_(options.trust_term),
       clock_(clock),
       started_(clock.Now()) {
+  const size_t max_read_leases = options.read_leases.max_leases.value_or(
+      std::max(kMinReadLeases, layout.arena_bytes / kBytesPerReadLease));
   for (uint32_t number = 0; number < layout.partitions; ++number) {
-    partitions_.push_back(std::make_unique<Partition>(region, layout, geometry_, number,
-                                                      options.lease, options.observer));
+    partitions_.push_back(std::make_unique<Partition>(
+        region, layout, geometry_, number, options.lease, max_read_leases, options.observer));
     // A random start keeps versions apart across restarts, whatever the wall clock does. They
     // stay positive as signed numbers, and are never zero.
     partitions_.back()->next_version = (secrets.first_version >> 2) + 1 + number;
@@ -104,13 +124,15 @@ Partition& Engine::PartitionOf(uint64_t hash) const {
 Progress Engine::Advance(Operation& operation, ServerTime now) {
   if (now.time_since_epoch() < trust_term_) return Progress::kWaiting;
   if (operation.op == Op::kPing) return Progress::kDone;
-  if (operation.op == Op::kFlush) return Flush(operation);
+  if (operation.op == Op::kFlush) return Flush(operation, now);
   if (Status bad = CheckArguments(operation); !bad.ok()) return Finish(operation, std::move(bad));
 
   Locked locked(*this, operation.key, now);
   if (proto::CarriesValue(operation.op)) return Write(locked, operation);
   if (!locked.found()) return Finish(operation, Status(Code::kNotFound));
   if (operation.op == Op::kGet) return Get(locked, operation);
+  if (operation.op == Op::kExists) return Progress::kDone;
+  if (!locked.ReadyToChange(operation)) return Progress::kWaiting;
   if (operation.op == Op::kDelete) locked.Remove();
   if (operation.op == Op::kTouch) {
     locked.store.SetExpiry(locked.record, ExpiryFor(operation.ttl, locked.now));
@@ -123,9 +145,9 @@ Progress Engine::Get(Locked& locked, Operation& operation) {
   const proto::RecordHeader& header = locked.header();
   if (header.value_size <= proto::kMaxReplyBody) {
     operation.small_value->assign(header.value());
-  } else if (TakeTurn(locked.partition, operation,
+  } else if (TakeTurn(locked.partition, operation, header.value_size,
                       [&] { return locked.store.Pin(locked.record); })) {
-    operation.large_value.emplace(locked.partition, locked.record);
+    operation.large_value = std::make_unique<PinnedValue>(locked.partition, locked.record);
   } else {
     return Progress::kWaiting;
   }
@@ -149,7 +171,7 @@ Progress Engine::BeginUpload(Operation& operation, ServerTime now) {
   if (locked.found()) locked.store.NoteUse(locked.record, locked.now);
 
   Store::Allocation allocation{Store::Room::kWait};
-  const bool decided = TakeTurn(locked.partition, operation, [&] {
+  const bool decided = TakeTurn(locked.partition, operation, operation.value_size, [&] {
     allocation = locked.store.Reserve(locked.key, operation.value_size, locked.now);
     return allocation.room != Store::Room::kWait;
   });
@@ -167,6 +189,11 @@ Progress Engine::Write(Locked& locked, Operation& operation) {
   Status& status = operation.status;
   if (status.ok()) status = CheckValueSize(operation.value_size);
   if (status.ok()) status = locked.CheckCondition(operation);
+
+  // A plain set changes the key even if it is refused.
+  if ((status.ok() || operation.op == Op::kSet) && !locked.ReadyToChange(operation)) {
+    return Progress::kWaiting;
+  }
 
   if (status.ok()) {
     const Attributes attributes{partition.next_version, operation.flags,
@@ -203,7 +230,16 @@ Status Engine::TooLargeForRoom(uint64_t value_size) const {
                " always fit, so send smaller ones or give the server more --memory");
 }
 
-Progress Engine::Flush(Operation& operation) {
+Progress Engine::Flush(Operation& operation, ServerTime now) {
+  if (operation.buckets_flushed == 0) {
+    if (!operation.claim) operation.claim = std::make_shared<Claim>();
+    bool recalled = true;
+    for (const auto& partition : partitions_) {
+      const std::lock_guard lock(partition->mutex);
+      recalled &= partition->holders.RecallAll(operation.claim, now);
+    }
+    if (!recalled) return Progress::kWaiting;
+  }
   uint64_t& bucket = operation.buckets_flushed;
   const uint64_t number = bucket / layout_.buckets;
   const uint64_t end = std::min(bucket + kBucketsPerFlushStep, (number + 1) * layout_.buckets);
@@ -213,7 +249,7 @@ Progress Engine::Flush(Operation& operation) {
   return bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
 }
 
-void Engine::Renew(const proto::Renewal& renewal, ServerTime now) {
+void Engine::Renew(const proto::RecordId& renewal, ServerTime now) {
   Partition& partition = PartitionOf(renewal.key_hash);
   const std::lock_guard lock(partition.mutex);
   ++partition.renewals;
@@ -221,10 +257,48 @@ void Engine::Renew(const proto::Renewal& renewal, ServerTime now) {
   if (record != kNoBlock) partition.policy.OnRenew(record, partition.AdvanceTo(now));
 }
 
+Duration Engine::GrantReadLease(const std::shared_ptr<Mailbox>& holder,
+                                const proto::LeaseRequest& request, uint32_t recall_cost,
+                                ServerTime now) {
+  const auto [hash, version] = request.record;
+  Partition& partition = PartitionOf(hash);
+  const std::lock_guard lock(partition.mutex);
+  now = partition.AdvanceTo(now);
+  ++partition.read_lease_requests;
+  const Block record = partition.store.FindVersion(hash, version);
+  if (record == kNoBlock) return 0ns;
+  const proto::RecordHeader& header = partition.store.records().header(record);
+  // The index compares only a part of the hash, and a write recalls by the whole of it.
+  if (geometry_.HashKey(header.key()) != hash) return 0ns;
+  const uint32_t sharers = partition.holders.SharersWith(holder, hash, now);
+  if (sharers == 0) return 0ns;
+
+  const auto& [max_term, fixed_term, max_leases] = read_lease_options_;
+  const double writes_per_s =
+      partition.write_rates.PerSecond(hash, partition.store.record_count(), now);
+  const Traffic traffic{ReadRate(request, writes_per_s), writes_per_s, sharers,
+                        std::max(0.5, 1.0 * recall_cost)};
+  const Duration term = std::min(
+      {fixed_term ? *fixed_term : ModelTerm(traffic, max_term), max_term, header.expiry() - now});
+  if (term < ReadLeaseOptions::kShortestTerm || !partition.policy.Promise(record, now + term, now))
+    return 0ns;
+  partition.holders.Grant(holder, request.record, now + term);
+  ++partition.read_leases_granted;
+  return term;
+}
+
+void Engine::ReleaseReadLease(const std::shared_ptr<Mailbox>& holder,
+                              const proto::RecordId& record) {
+  Partition& partition = PartitionOf(record.key_hash);
+  const std::lock_guard lock(partition.mutex);
+  partition.holders.GiveBack(holder, record);
+}
+
 void Engine::Tick(ServerTime now) {
   for (const auto& partition : partitions_) {
     const std::lock_guard lock(partition->mutex);
     partition->policy.Advance(partition->AdvanceTo(now));
+    partition->holders.Sweep(now);
   }
 }
 
@@ -254,6 +328,10 @@ proto::Stats Engine::Stats() {
     add("renewals", partition->renewals);
     add("expirations", partition->expirations);
     add("refused", partition->refused);
+    add("read_leases", partition->holders.size());
+    add("read_lease_requests", partition->read_lease_requests);
+    add("read_leases_granted", partition->read_leases_granted);
+    add("recalls", partition->holders.recalls());
   }
   return stats;
 }

@@ -13,6 +13,7 @@ namespace leasekv::server {
 
 struct EngineOptions {
   LeaseOptions lease;
+  ReadLeaseOptions read_leases;
   Duration trust_term = proto::kTrustTerm;
   StoreObserver* observer = nullptr;
 };
@@ -30,7 +31,8 @@ enum class Progress {
   kWaiting,  // Call again later.
 };
 
-// Orders the work on each key, for every front end. Any thread may call it. It never blocks and
+// Orders the work on each key, for every front end: stop granting read leases, recall them,
+// publish, acknowledge. Any thread may call it. It never blocks and
 // does no I/O: an operation that cannot finish yet says so, and is advanced again.
 //
 // It is silent for one trust term from its construction. Until then a client could still be
@@ -42,7 +44,10 @@ class Engine {
          Clock& clock);
 
   const proto::Geometry& geometry() const { return geometry_; }
-  Duration trust_term() const { return trust_term_; }
+  // The trust term that a reply sent now grants. Zero while the engine is silent.
+  Duration TrustTermAt(ServerTime now) const {
+    return now.time_since_epoch() < trust_term_ ? 0ns : trust_term_;
+  }
   ServerTime Now() const { return ServerTime(clock_.Now() - started_); }
 
   // In these calls `now` is a reading of Now() taken after the request arrived.
@@ -53,7 +58,12 @@ class Engine {
   // `upload` to append them to, or else is bound to fail and the parts may be dropped.
   Progress BeginUpload(Operation& operation, ServerTime now);
 
-  void Renew(const proto::Renewal& renewal, ServerTime now);
+  void Renew(const proto::RecordId& renewal, ServerTime now);
+
+  // The term of the read lease granted, counted from `now`, or zero.
+  Duration GrantReadLease(const std::shared_ptr<Mailbox>& holder,
+                          const proto::LeaseRequest& request, uint32_t recall_cost, ServerTime now);
+  void ReleaseReadLease(const std::shared_ptr<Mailbox>& holder, const proto::RecordId& record);
 
   // Lets leases end when no request comes.
   void Tick(ServerTime now);
@@ -64,7 +74,7 @@ class Engine {
   class Locked;
 
   Partition& PartitionOf(uint64_t hash) const;
-  Progress Flush(Operation& operation);
+  Progress Flush(Operation& operation, ServerTime now);
   Progress Get(Locked& locked, Operation& operation);
   Progress Write(Locked& locked, Operation& operation);
   Status TooLargeForRoom(uint64_t value_size) const;
@@ -72,6 +82,7 @@ class Engine {
   const Layout layout_;
   const proto::Geometry geometry_;
   const LeaseOptions lease_options_;
+  const ReadLeaseOptions read_lease_options_;
   const Duration trust_term_;
   Clock& clock_;
   const Instant started_;

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <memory>
-#include <optional>
 #include <string>
 #include <string_view>
 
@@ -45,14 +44,17 @@ struct Operation {
   uint64_t version = 0;                // Expected by kCompareAndSet; found by kGet.
   std::string* small_value = nullptr;  // Where kGet copies a value that fits in one message.
 
+  const std::shared_ptr<Mailbox>* mailbox = nullptr;  // If set, woken when a wait may be over.
+
   // The outcome. kGet also sets value_size, flags and version.
   Status status;
   proto::Entry entry;
-  std::optional<PinnedValue> large_value;
+  std::unique_ptr<PinnedValue> large_value;
 
   // The engine's own.
   std::unique_ptr<Upload> upload;
   std::shared_ptr<const void> place_in_line;
+  std::shared_ptr<Claim> claim;
   uint64_t buckets_flushed = 0;
 };
 

@@ -3,7 +3,9 @@
 #include <memory>
 #include <mutex>
 
+#include "server/lease/holder_table.h"
 #include "server/lease/lease_policy.h"
+#include "server/lease/read_term.h"
 #include "server/store/store.h"
 
 namespace leasekv::server {
@@ -11,9 +13,10 @@ namespace leasekv::server {
 // A share of the keys, with all that it takes to serve them. `mutex` guards every member.
 struct alignas(64) Partition {
   Partition(char* region, const Layout& layout, const proto::Geometry& geometry, uint32_t number,
-            const LeaseOptions& options, StoreObserver* observer)
+            const LeaseOptions& options, size_t max_read_leases, StoreObserver* observer)
       : policy(Records(region, layout, number), layout, options),
-        store(region, layout, geometry, number, policy, observer) {}
+        store(region, layout, geometry, number, policy, observer),
+        holders(max_read_leases) {}
 
   // Time never runs backwards here, though threads read the clock before they get the lock.
   ServerTime AdvanceTo(ServerTime reading) { return now = std::max(now, reading); }
@@ -21,6 +24,8 @@ struct alignas(64) Partition {
   std::mutex mutex;
   LeasePolicy policy;
   Store store;
+  HolderTable holders;
+  WriteRates write_rates;
 
   ServerTime now;
   uint64_t next_version = 0;
@@ -34,6 +39,8 @@ struct alignas(64) Partition {
   uint64_t renewals = 0;
   uint64_t expirations = 0;
   uint64_t refused = 0;
+  uint64_t read_lease_requests = 0;
+  uint64_t read_leases_granted = 0;
 };
 
 // Keeps a block's value in place, so that it can be filled or sent without the partition's lock.

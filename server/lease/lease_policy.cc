@@ -8,6 +8,9 @@ using proto::LeaseWord;
 constexpr uint32_t kLeased = 1;
 constexpr uint32_t kUnleased = 0;
 
+// Bounds one call's work when read leases cover most of the memory.
+constexpr int kMaxPassedOver = 16;
+
 // A record without a lease is near eviction, so the server wants to hear of it soon.
 constexpr Duration kLongestQuietWhenDenied = 10ms;
 
@@ -31,7 +34,7 @@ void LeasePolicy::OnInsert(Block record, ServerTime now) {
 void LeasePolicy::OnRenew(Block record, ServerTime now) {
   OnRemove(record);
   if (IsLeased(record)) {
-    Grant(record, LeaseOf(record).expires(), now);
+    Grant(record, LeaseOf(record), now);
   } else {
     GrantOrDeny(record, now);
   }
@@ -47,29 +50,48 @@ void LeasePolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) {
   leased_.Relink(record);
   const uint64_t charge = records_.charge(record);
   leased_bytes_ += charge - old_charge;
-  // The lease covered the old size. A value that grows past the cap must ask anew.
+  // The lease covered the old size. No memory could keep it for values that all grow without end.
   if (charge > old_charge && leased_bytes_ > cap_bytes_) {
     OnRemove(record);
-    GrantOrDeny(record, now);
+    if (charge <= cap_bytes_ && ReduceTo(cap_bytes_ - charge, now)) {
+      Grant(record, LeaseOf(record), now);
+    } else {
+      Deny(record, now);
+    }
   }
+}
+
+bool LeasePolicy::Promise(Block record, ServerTime time, ServerTime now) {
+  // A fresh grant lets the word hold the expiry closely.
+  OnRenew(record, now);
+  if (!IsLeased(record)) return false;
+  LeaseOf(record) = LeaseOf(record).Covering(time);
+  return true;
 }
 
 bool LeasePolicy::GrantOrDeny(Block record, ServerTime now) {
-  const uint64_t charge = records_.charge(record);
-  if (charge <= cap_bytes_ && ReduceTo(cap_bytes_ - charge, now)) {
-    Grant(record, now, now);
-    Advance(now);
-    return true;
+  const uint64_t needed = records_.charge(record) + layout_.spare_bytes();
+  if (needed > cap_bytes_ || !ReduceTo(cap_bytes_ - needed, now)) {
+    Deny(record, now);
+    return false;
   }
+  Grant(record, {}, now);
+  Advance(now);
+  return true;
+}
+
+void LeasePolicy::Deny(Block record, ServerTime now) {
   ++denials_;
   LeaseOf(record) = {now, now, std::min(term() / 4, kLongestQuietWhenDenied), kUnleased};
   unleased_.PushBack(record);
-  return false;
 }
 
-void LeasePolicy::Grant(Block record, ServerTime already_promised, ServerTime now) {
+void LeasePolicy::Grant(Block record, LeaseWord before, ServerTime now) {
   LeaseWord lease(now, now + controller_.promise(), term() / 4, kLeased);
-  if (lease.expires() < already_promised) lease = {now, already_promised, term() / 4, kLeased};
+  if (lease.expires() < before.expires()) {
+    lease = {now, before.expires(), term() / 4, kLeased};
+    if (before.covers_read_lease()) lease = lease.Covering(before.expires());
+  }
   LeaseOf(record) = lease;
   leased_.PushBack(record);
   leased_bytes_ += records_.charge(record);
@@ -93,9 +115,13 @@ bool LeasePolicy::ReduceTo(uint64_t bytes, ServerTime now) {
 }
 
 bool LeasePolicy::EndOldest(ServerTime now) {
+  // A read lease can outlast the term. Its record goes round again, and holds up no other.
+  for (int passed = 0; now < LeaseOf(leased_.front()).expires(); ++passed) {
+    if (passed == kMaxPassedOver || !LeaseOf(leased_.front()).covers_read_lease()) return false;
+    OnRenew(leased_.front(), now);
+  }
   const Block record = leased_.front();
   const LeaseWord lease = LeaseOf(record);
-  if (now < lease.expires()) return false;
   OnRemove(record);
   // The quiet time came from an older term, perhaps a much longer one. The next read must be heard.
   const Duration quiet = std::min(lease.quiet(), now - lease.granted());

@@ -24,6 +24,7 @@ class LeasePolicy final : public ResidencyPolicy {
   void OnRenew(Block record, ServerTime now) override;
   void OnRemove(Block record) override;
   void OnReplace(Block record, uint64_t old_charge, ServerTime now) override;
+  bool Promise(Block record, ServerTime time, ServerTime now) override;
   void Advance(ServerTime now) override;
   bool ReduceTo(uint64_t bytes, ServerTime now) override;
   void SetAside(uint64_t bytes) override;
@@ -37,9 +38,11 @@ class LeasePolicy final : public ResidencyPolicy {
   proto::LeaseWord& LeaseOf(Block record) const { return records_.header(record).lease; }
   bool IsLeased(Block record) const { return LeaseOf(record).stage() != 0; }
 
-  // These two take a record that is in neither queue.
-  void Grant(Block record, ServerTime already_promised, ServerTime now);
+  // These three take a record that is in neither queue.
+  void Grant(Block record, proto::LeaseWord before, ServerTime now);
+  void Deny(Block record, ServerTime now);
   bool GrantOrDeny(Block record, ServerTime now);
+
   bool EndOldest(ServerTime now);
 
   const Records records_;

@@ -21,10 +21,12 @@ Status Malformed(const Parts&... parts) {
 
 }  // namespace
 
-Session::Session(const Service& service, std::unique_ptr<Channel> channel, bool accepted)
+Session::Session(const Service& service, std::unique_ptr<Channel> channel, bool accepted,
+                 std::function<void()> wake)
     : service_(service),
       engine_(service.engine),
       channel_(std::move(channel)),
+      leases_(engine_, *channel_, std::move(wake)),
       state_(accepted ? State::kReady : State::kGreeting),
       give_up_at_(accepted ? proto::kNever : engine_.Now() + kHandshakeTime) {
   ++service_.sessions;
@@ -35,8 +37,16 @@ Session::~Session() { --service_.sessions; }
 Session::Activity Session::Serve() {
   Activity activity = Activity::kIdle;
   for (int steps = 0; steps < kStepsPerTurn && channel_->HasRoom(); ++steps) {
+    // Nothing may come between the parts of a value.
+    const bool may_interject = state_ != State::kSending && state_ != State::kRefused;
+    if (may_interject && (leases_.SendRecalls() || FinishParkedWrite())) {
+      activity = Activity::kBusy;
+      continue;
+    }
     const Activity step = Step();
     if (step != Activity::kIdle) activity = step;
+    if (activity == Activity::kIdle && may_interject && !parked_.empty())
+      activity = Activity::kWaiting;
     if (step != Activity::kBusy || state_ == State::kExecuting) break;
   }
   channel_->Flush();
@@ -74,6 +84,16 @@ Session::Activity Session::Step() {
   return Activity::kIdle;
 }
 
+bool Session::FinishParkedWrite() {
+  if (parked_.empty()) return false;
+  const ServerTime now = engine_.Now();
+  return parked_.FinishOne([&](ParkedWrites::Write& write) {
+    if (engine_.Advance(write.operation, now) != Progress::kDone) return false;
+    SendOutcome(write.request, write.operation, now);
+    return true;
+  });
+}
+
 bool Session::TakeMessage() {
   const std::optional<std::string_view> message = channel_->Receive();
   if (!message) {
@@ -106,7 +126,10 @@ void Session::Begin(std::string_view message) {
   const std::optional<proto::Request> request = Take<proto::Request>(message);
   if (!request) return Refuse(Malformed("it is shorter than a request header"));
   request_ = *request;
-  if (request_.op == Op::kRenew) return Renew(message);
+  if (LeaseDesk::Handles(request_.op)) {
+    if (!leases_.Handle(request_, message)) Refuse(Malformed("a list of leases is cut short"));
+    return;
+  }
   if (request_.op == Op::kStats) return SendStats();
   if (!proto::HasKey(request_.op) && request_.op != Op::kFlush && request_.op != Op::kPing) {
     return Refuse(Malformed("operation ", static_cast<int>(request_.op), " is not expected"));
@@ -131,6 +154,7 @@ void Session::BeginOperation(std::string_view body) {
   operation.ttl = Duration(request_.ttl_ns);
   operation.version = request_.version;
   operation.small_value = &small_value_;
+  operation.mailbox = &leases_.mailbox();
   state_ = operation.value.size() == value_bytes ? State::kExecuting : State::kReserving;
 }
 
@@ -138,20 +162,18 @@ void Session::SendStats() {
   proto::Stats stats = engine_.Stats();
   stats["connections"] = static_cast<double>(service_.sessions);
   const std::string text = proto::EncodeStats(stats);
-  proto::Reply reply = ReplyHeader(Op::kStats, Code::kOk, engine_.Now());
+  proto::Reply reply = ReplyTo(request_, engine_, engine_.Now());
   reply.value_size = text.size();
   channel_->Send(BytesOf(reply), text);
 }
 
-void Session::Renew(std::string_view body) {
-  if (body.size() % sizeof(proto::Renewal) != 0) return Refuse(Malformed("a renewal is cut short"));
-  const ServerTime now = engine_.Now();
-  while (const auto renewal = Take<proto::Renewal>(body)) engine_.Renew(*renewal, now);
-}
-
 Session::Activity Session::Reserve() {
   Operation& operation = *operation_;
-  if (engine_.BeginUpload(operation, engine_.Now()) != Progress::kDone) return Activity::kWaiting;
+  const ServerTime now = engine_.Now();
+  if (parked_.MustPrecede(operation) || engine_.BeginUpload(operation, now) != Progress::kDone) {
+    waiting_since_ = std::min(waiting_since_, now);
+    return Activity::kWaiting;
+  }
   // The message that holds the key is about to be replaced by the next.
   operation.key = upload_key_ = operation.key;
   const std::string_view first_part = std::exchange(operation.value, {});
@@ -175,12 +197,27 @@ void Session::ReceivePart(std::string_view message) {
 Session::Activity Session::Execute() {
   Operation& operation = *operation_;
   const ServerTime now = engine_.Now();
+  if (parked_.MustPrecede(operation)) return Activity::kWaiting;
   const Progress progress = engine_.Advance(operation, now);
   if (progress == Progress::kPartial) return Activity::kBusy;
-  if (progress == Progress::kWaiting) return Activity::kWaiting;
+  if (progress == Progress::kDone) {
+    SendOutcome(request_, operation, now);
+  } else if (!parked_.TryPark(request_, operation)) {
+    waiting_since_ = std::min(waiting_since_, now);
+    return Activity::kWaiting;
+  }
+  if (progress == Progress::kDone && operation.large_value) {
+    StartTransfer(State::kSending, operation.value_size - proto::kMaxReplyBody);
+  } else {
+    Finish();
+  }
+  return Activity::kBusy;
+}
 
-  proto::Reply reply = ReplyHeader(operation.op, operation.status.code(), now);
-  reply.trust_ms = engine_.trust_term() / 1ms;
+void Session::SendOutcome(const proto::Request& request, const Operation& operation,
+                          ServerTime now) {
+  proto::Reply reply = ReplyTo(request, engine_, now);
+  reply.code = operation.status.code();
   reply.entry = operation.entry;
   std::string_view body = operation.status.message();
   if (operation.op == Op::kGet && operation.status.ok()) {
@@ -191,12 +228,6 @@ Session::Activity Session::Execute() {
     if (operation.large_value) body = {operation.large_value->bytes().data(), proto::kMaxReplyBody};
   }
   channel_->Send(BytesOf(reply), body);
-  if (operation.large_value) {
-    StartTransfer(State::kSending, operation.value_size - body.size());
-  } else {
-    Finish();
-  }
-  return Activity::kBusy;
 }
 
 void Session::SendPart() {
@@ -210,19 +241,23 @@ void Session::SendPart() {
 void Session::StartTransfer(State state, uint64_t bytes) {
   state_ = state;
   bytes_left_ = bytes;
-  transfer_ends_by_ = engine_.Now() + kTransferStallTime +
-                      std::chrono::seconds(bytes / kMinTransferBytesPerSecond + 1);
+  const ServerTime now = engine_.Now();
+  // Clients that stop while they wait in line would otherwise each hold it up for the full time.
+  const Duration waited = now - std::min(waiting_since_, now);
+  stall_time_ = std::max(kTransferStallTime - waited, kShortestStallTime);
+  transfer_ends_by_ =
+      now + kTransferStallTime + std::chrono::seconds(bytes / kMinTransferBytesPerSecond + 1);
   NoteTransferProgress();
 }
 
 void Session::NoteTransferProgress() {
-  give_up_at_ = std::min(engine_.Now() + kTransferStallTime, transfer_ends_by_);
+  give_up_at_ = std::min(engine_.Now() + stall_time_, transfer_ends_by_);
 }
 
 void Session::Finish() {
   operation_.reset();
   state_ = State::kReady;
-  give_up_at_ = proto::kNever;
+  give_up_at_ = waiting_since_ = proto::kNever;
 }
 
 void Session::Refuse(Status why) {
@@ -230,17 +265,13 @@ void Session::Refuse(Status why) {
   if (state_ == State::kGreeting) {
     channel_->Send(BytesOf(proto::Hello{.code = why.code()}), why.message());
   } else {
-    channel_->Send(BytesOf(ReplyHeader(Op::kError, why.code(), now)), why.message());
+    channel_->Send(BytesOf(proto::Reply{.op = Op::kError, .code = why.code(), .id = request_.id}),
+                   why.message());
   }
   operation_.reset();
   state_ = State::kRefused;
   refusal_ = std::move(why);
   give_up_at_ = now + kRefusalLinger;
-}
-
-proto::Reply Session::ReplyHeader(Op op, Code code, ServerTime now) const {
-  return {
-      .op = op, .code = code, .id = request_.id, .server_time_ns = now.time_since_epoch().count()};
 }
 
 }  // namespace leasekv::server

@@ -7,6 +7,8 @@
 
 #include "common/transport/channel.h"
 #include "server/engine/engine.h"
+#include "server/net/lease_desk.h"
+#include "server/net/parked_writes.h"
 
 namespace leasekv::server {
 
@@ -30,6 +32,7 @@ class Session {
   static constexpr Duration kHandshakeTime = 5s;
   // A transfer pins memory, so it must not pause this long, nor fall below this rate.
   static constexpr Duration kTransferStallTime = 3s;
+  static constexpr Duration kShortestStallTime = 1s;
   static constexpr uint64_t kMinTransferBytesPerSecond = kMiB;
 
   enum class Activity {
@@ -39,7 +42,9 @@ class Session {
   };
 
   // `accepted` is for a client that has shown a ticket, and so sends no Hello.
-  Session(const Service& service, std::unique_ptr<Channel> channel, bool accepted);
+  // Any thread may call `wake`, to have Serve called soon.
+  Session(const Service& service, std::unique_ptr<Channel> channel, bool accepted,
+          std::function<void()> wake);
   ~Session();
 
   Channel& channel() { return *channel_; }
@@ -62,12 +67,12 @@ class Session {
   };
 
   Activity Step();
+  bool FinishParkedWrite();
   bool TakeMessage();
   void Greet(std::string_view message);
   void Begin(std::string_view message);
   void BeginOperation(std::string_view body);
   void SendStats();
-  void Renew(std::string_view body);
   Activity Reserve();
   void ReceivePart(std::string_view message);
   Activity Execute();
@@ -76,15 +81,19 @@ class Session {
   void NoteTransferProgress();
   void Finish();
   void Refuse(Status why);
-  proto::Reply ReplyHeader(proto::Op op, Code code, ServerTime now) const;
+  void SendOutcome(const proto::Request& request, const Operation& operation, ServerTime now);
 
   const Service& service_;
   Engine& engine_;
   std::unique_ptr<Channel> channel_;
+  LeaseDesk leases_;
+  ParkedWrites parked_;
   State state_;
   Status refusal_;
   ServerTime give_up_at_;
   ServerTime transfer_ends_by_;
+  ServerTime waiting_since_ = proto::kNever;
+  Duration stall_time_{0};
 
   proto::Request request_;
   std::optional<Operation> operation_;

@@ -16,6 +16,8 @@ constexpr std::chrono::milliseconds kRetryInterval = 1ms;
 constexpr std::chrono::milliseconds kSweepInterval = 250ms;
 constexpr Duration kProbeInterval = 30s;
 
+thread_local const Worker* running_worker = nullptr;
+
 }  // namespace
 
 Worker::Worker(const Service& service, Poller poller)
@@ -25,17 +27,19 @@ Worker::~Worker() {
   stopping_ = true;
   poller_.Interrupt();
   thread_.join();
+  connections_.clear();  // Other workers can wake these until they are gone.
 }
 
 void Worker::Adopt(Arrival arrival) {
   ++connection_count_;
-  const std::lock_guard lock(arrivals_mutex_);
+  const std::lock_guard lock(inbox_mutex_);
   arrivals_.push_back(std::move(arrival));
   poller_.Interrupt();
 }
 
 void Worker::Run() {
   pthread_setname_np(pthread_self(), "leasekv-worker");
+  running_worker = this;
   ServerTime next_events;
   ServerTime next_sweep;
   while (!stopping_) {
@@ -44,7 +48,9 @@ void Worker::Run() {
       Sweep(now);
       next_sweep = now + kSweepInterval;
     }
-    const Activity activity = ServeAwake(now);
+    woken_ = false;
+    Activity activity = ServeAwake(now);
+    if (woken_) activity = Activity::kBusy;
     if (activity != Activity::kBusy) {
       HandleEvents(activity == Activity::kWaiting ? kRetryInterval : kSweepInterval);
     } else if (now >= next_events) {
@@ -88,7 +94,7 @@ void Worker::HandleEvents(std::chrono::milliseconds longest) {
   for (const epoll_event& event : poller_.Wait(longest)) {
     auto* connection = static_cast<Connection*>(event.data.ptr);
     if (connection == nullptr) {
-      AdoptArrivals();
+      TakeInbox();
       continue;
     }
     connection->session.channel().Wake((event.events & (EPOLLRDHUP | EPOLLHUP | EPOLLERR)) != 0);
@@ -96,14 +102,19 @@ void Worker::HandleEvents(std::chrono::milliseconds longest) {
   }
 }
 
-void Worker::AdoptArrivals() {
+void Worker::TakeInbox() {
   std::vector<Arrival> arrivals;
   {
-    const std::lock_guard lock(arrivals_mutex_);
+    const std::lock_guard lock(inbox_mutex_);
     arrivals.swap(arrivals_);
+    for (const Connection* connection : to_wake_) {
+      if (const auto open = connections_.find(connection); open != connections_.end())
+        WakeUp(*open->second);
+    }
+    to_wake_.clear();
   }
   for (Arrival& arrival : arrivals) {
-    auto owned = std::make_unique<Connection>(service_, std::move(arrival));
+    auto owned = std::make_unique<Connection>(*this, std::move(arrival));
     Connection& connection = *owned;
     connections_[&connection] = std::move(owned);
     const Channel& channel = connection.session.channel();
@@ -121,6 +132,16 @@ void Worker::AdoptArrivals() {
 
 void Worker::WakeUp(Connection& connection) {
   if (!std::exchange(connection.awake, true)) awake_.push_back(&connection);
+}
+
+void Worker::WakeFromAnyThread(Connection* connection) {
+  if (running_worker == this) {
+    woken_ = true;
+    return WakeUp(*connection);
+  }
+  const std::lock_guard lock(inbox_mutex_);
+  if (to_wake_.empty()) poller_.Interrupt();
+  to_wake_.insert(connection);
 }
 
 // Finds the connections that have run out of time without raising an event.

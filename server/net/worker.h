@@ -6,6 +6,7 @@
 #include <string>
 #include <thread>
 #include <unordered_map>
+#include <unordered_set>
 #include <vector>
 
 #include "server/net/poller.h"
@@ -32,8 +33,9 @@ class Worker {
 
  private:
   struct Connection {
-    Connection(const Service& service, Arrival arrival)
-        : session(service, std::move(arrival.channel), arrival.accepted),
+    Connection(Worker& worker, Arrival arrival)
+        : session(worker.service_, std::move(arrival.channel), arrival.accepted,
+                  [&worker, this] { worker.WakeFromAnyThread(this); }),
           peer(std::move(arrival.peer)) {}
 
     Session session;
@@ -44,8 +46,9 @@ class Worker {
 
   void Run();
   void HandleEvents(std::chrono::milliseconds longest);
-  void AdoptArrivals();
+  void TakeInbox();
   void WakeUp(Connection& connection);
+  void WakeFromAnyThread(Connection* connection);
   Session::Activity ServeAwake(ServerTime now);
   void Sweep(ServerTime now);
   void Close(Connection& connection, const Status& why);
@@ -56,12 +59,14 @@ class Worker {
   std::vector<Connection*> awake_;
   std::vector<Connection*> being_served_;
   ServerTime last_work_;
+  bool woken_ = false;  // One connection has given another work, so it is no time to sleep.
   bool polled_in_vain_ = false;
   Yielder yielder_;
   ServerTime next_probe_;
 
-  std::mutex arrivals_mutex_;
+  std::mutex inbox_mutex_;
   std::vector<Arrival> arrivals_;
+  std::unordered_set<const Connection*> to_wake_;  // They may have closed since.
   std::atomic<size_t> connection_count_ = 0;
   std::atomic<bool> stopping_ = false;
   std::thread thread_;

@@ -23,7 +23,10 @@ struct Layout {
   // The most bytes that one partition may have under lease.
   uint64_t max_leased_bytes() const;
 
-  // Memory that leases and transfers leave alone, so that small writes never wait.
+  // New leases stop short of that, to leave room for leased values that grow.
+  uint64_t max_granted_bytes() const { return max_leased_bytes() - spare_bytes(); }
+
+  // Memory that leases and large transfers leave alone, so that small writes never wait.
   uint64_t spare_bytes() const { return arena_bytes / 64; }
 
   uint32_t partitions;

@@ -22,6 +22,9 @@ class ResidencyPolicy {
   // After a write or a move: `record` has the Links and lease word of one that had `old_charge`.
   virtual void OnReplace(Block record, uint64_t old_charge, ServerTime now) = 0;
 
+  // Promises the record until `time` at least, for a read lease. False if it cannot have a lease.
+  virtual bool Promise(Block record, ServerTime time, ServerTime now) = 0;
+
   // Ends the leases whose time has come.
   virtual void Advance(ServerTime now) = 0;
 

@@ -11,9 +11,9 @@ Store::Allocation Store::Allocate(uint32_t granules, ServerTime now) {
 
   if (Bytes(granules) > layout_.arena_bytes) return {Room::kNever};
   const uint64_t for_others = layout_.arena_bytes - Bytes(granules);
-  if (policy_.leased_bytes() + pinned_bytes_ > for_others) {
-    if (!pins_.empty()) return {Room::kWait};
-    if (!policy_.ReduceTo(for_others, now)) return {Room::kNever};
+  if (policy_.leased_bytes() + pinned_bytes() > for_others) {
+    if (large_pinned_bytes_ > 0 || small_pinned_bytes_ > for_others) return {Room::kWait};
+    if (!policy_.ReduceTo(for_others - small_pinned_bytes_, now)) return {Room::kNever};
   }
 
   // Freeing more than is asked for leaves holes for compaction to move records into.
@@ -99,7 +99,7 @@ void Store::Release(Block block) {
 
 Store::Allocation Store::Reserve(Key key, size_t value_size, ServerTime now) {
   const uint32_t granules = GranulesFor(key.bytes.size(), value_size);
-  if (!MayPin(granules)) return {Room::kWait};
+  if (!MayPin(granules, value_size)) return {Room::kWait};
   const Allocation allocation = Allocate(granules, now);
   if (allocation.room == Room::kFound) {
     WriteHead(allocation.block, key, value_size);
@@ -109,33 +109,43 @@ Store::Allocation Store::Reserve(Key key, size_t value_size, ServerTime now) {
 }
 
 bool Store::Pin(Block record) {
-  if (!IsPinned(record) && !MayPin(records_.granules(record))) return false;
+  if (!IsPinned(record) && !MayPin(records_.granules(record), records_.header(record).value_size))
+    return false;
   AddPin(record, /*current=*/true);
   return true;
 }
 
-// The transfer budget: memory that is neither leased nor spare, and at most half of it all.
-// A transfer that is alone may be of any size.
-bool Store::MayPin(uint32_t granules) const {
-  const uint64_t pinned = pinned_bytes_ + Bytes(granules);
-  return pins_.empty() ||
+// Small transfers may pin half of the spare memory. Large ones may pin what is neither leased nor
+// spare, up to half of the arena; one that is alone may be of any size.
+bool Store::MayPin(uint32_t granules, size_t value_size) const {
+  if (IsSmallTransfer(value_size))
+    return small_pinned_bytes_ + Bytes(granules) <= layout_.spare_bytes() / 2;
+  const uint64_t pinned = large_pinned_bytes_ + Bytes(granules);
+  return large_pinned_bytes_ == 0 ||
          (pinned <= layout_.arena_bytes / 2 &&
           pinned + policy_.leased_bytes() + layout_.spare_bytes() <= layout_.arena_bytes);
+}
+
+uint64_t& Store::PinnedBytesLike(Block block) {
+  return IsSmallTransfer(records_.header(block).value_size) ? small_pinned_bytes_
+                                                            : large_pinned_bytes_;
 }
 
 void Store::AddPin(Block block, bool current) {
   PinState& pin = pins_[block];
   pin.current = current;
-  if (pin.count++ == 0) policy_.SetAside(pinned_bytes_ += Bytes(records_.granules(block)));
+  if (pin.count++ == 0) PinnedBytesLike(block) += Bytes(records_.granules(block));
+  policy_.SetAside(large_pinned_bytes_);
 }
 
 void Store::Unpin(Block block) {
   const auto pin = pins_.find(block);
   if (--pin->second.count > 0) return;
   const uint32_t granules = records_.granules(block);
+  PinnedBytesLike(block) -= Bytes(granules);
   if (!pin->second.current) arena_.Free(block, granules);
   pins_.erase(pin);
-  policy_.SetAside(pinned_bytes_ -= Bytes(granules));
+  policy_.SetAside(large_pinned_bytes_);
   blocked_by_pins_ = UINT32_MAX;
 }
 

@@ -82,9 +82,12 @@ class Store {
   bool Pin(Block record);
   void Unpin(Block block);
 
+  // Small transfers have a budget of their own, so that large ones cannot hold them up.
+  bool IsSmallTransfer(size_t value_size) const { return value_size <= layout_.spare_bytes() / 8; }
+
   uint64_t record_count() const { return record_count_; }
   uint64_t used_bytes() const { return Bytes(arena_.granules() - arena_.free_granules()); }
-  uint64_t pinned_bytes() const { return pinned_bytes_; }
+  uint64_t pinned_bytes() const { return small_pinned_bytes_ + large_pinned_bytes_; }
   uint64_t evictions() const { return evictions_; }
   uint64_t moves() const { return moves_; }
 
@@ -115,7 +118,8 @@ class Store {
   bool EvictOne();
   void NoteEviction(Block record);
   void Release(Block block);
-  bool MayPin(uint32_t granules) const;
+  bool MayPin(uint32_t granules, size_t value_size) const;
+  uint64_t& PinnedBytesLike(Block block);
   void AddPin(Block block, bool current);
 
   const Layout layout_;
@@ -127,7 +131,8 @@ class Store {
   StoreObserver* const observer_;
 
   std::unordered_map<Block, PinState> pins_;
-  uint64_t pinned_bytes_ = 0;
+  uint64_t small_pinned_bytes_ = 0;
+  uint64_t large_pinned_bytes_ = 0;
   uint32_t blocked_by_pins_ = UINT32_MAX;  // Compaction cannot find this much until an Unpin.
 
   uint64_t record_count_ = 0;

@@ -1,0 +1,74 @@
+#pragma once
+
+#include <memory>
+#include <unordered_map>
+#include <vector>
+
+#include "proto/server_time.h"
+#include "server/lease/mailbox.h"
+
+namespace leasekv::server {
+
+// A write's claim on its key, or a flush's on all keys. While it lives, no lease is granted there,
+// so a stream of readers cannot starve the write.
+struct Claim {
+  std::shared_ptr<Mailbox> writer;  // Woken when a lease in the way is given back. May be null.
+};
+
+// Who holds read leases on one partition's keys. A lease leaves it in three ways only: its holder
+// gives it back, its holder gives back all of them, or it expires. Calls must not overlap.
+class HolderTable {
+ public:
+  using Holder = std::shared_ptr<Mailbox>;
+
+  explicit HolderTable(size_t capacity) : capacity_(capacity) {}
+
+  // How many would hold the key if `holder` were granted it. Zero if it cannot be: a write is
+  // waiting, or the table is full.
+  uint32_t SharersWith(const Holder& holder, uint64_t key_hash, proto::ServerTime now);
+
+  // Requires that SharersWith has just allowed it.
+  void Grant(const Holder& holder, const proto::RecordId& record, proto::ServerTime until);
+
+  void GiveBack(const Holder& holder, const proto::RecordId& record);
+
+  // Whether no lease on the key is left. If some are, they are recalled, and `claim` is set for
+  // the caller to keep until its write is over, and to pass again.
+  bool Recall(uint64_t key_hash, const Holder& writer, std::shared_ptr<Claim>& claim,
+              proto::ServerTime now);
+
+  // The same for every key.
+  bool RecallAll(const std::shared_ptr<Claim>& claim, proto::ServerTime now);
+
+  // Clears a part of the table of what has ended.
+  void Sweep(proto::ServerTime now);
+
+  size_t size() const { return leases_.size(); }
+  uint64_t recalls() const { return recalls_; }
+
+ private:
+  struct Lease {
+    bool IsOver(proto::ServerTime now) const { return now >= until || holder->released(); }
+
+    Holder holder;
+    uint64_t version;
+    proto::ServerTime until;
+    bool recalled = false;
+  };
+  using Leases = std::unordered_multimap<uint64_t, Lease>;
+
+  Leases::iterator Find(const Holder& holder, uint64_t key_hash);
+  void DropEnded(uint64_t key_hash, proto::ServerTime now);
+  void SweepBuckets(size_t count, proto::ServerTime now);
+  void SendRecall(uint64_t key_hash, Lease& lease);
+  bool IsClaimed(uint64_t key_hash) const;
+
+  const size_t capacity_;
+  Leases leases_;
+  std::unordered_multimap<uint64_t, std::weak_ptr<Claim>> claims_;
+  std::vector<std::weak_ptr<Claim>> flush_claims_;
+  size_t next_bucket_to_sweep_ = 0;
+  uint64_t recalls_ = 0;
+};
+
+}  // namespace leasekv::server

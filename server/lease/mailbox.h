@@ -1,0 +1,62 @@
+#pragma once
+
+#include <atomic>
+#include <deque>
+#include <functional>
+#include <mutex>
+#include <vector>
+
+#include "proto/index_format.h"
+
+namespace leasekv::server {
+
+// How any thread reaches one session: with a recall for its client, or with word that one of its
+// writes may go on. It outlives the session for as long as the client's read leases do.
+class Mailbox {
+ public:
+  // `wake` has the session served soon. It is called with locks held, so it must only take note.
+  explicit Mailbox(std::function<void()> wake) : wake_(std::move(wake)) {}
+
+  void Post(const proto::RecordId& recall) {
+    const std::lock_guard lock(mutex_);
+    if (!wake_) return;
+    recalls_.push_back(recall);
+    if (!has_recalls_.exchange(true)) wake_();
+  }
+
+  void Wake() {
+    const std::lock_guard lock(mutex_);
+    if (wake_) wake_();
+  }
+
+  bool has_recalls() const { return has_recalls_; }
+
+  std::vector<proto::RecordId> TakeRecalls(size_t most) {
+    const std::lock_guard lock(mutex_);
+    const auto end = recalls_.begin() + static_cast<ptrdiff_t>(std::min(most, recalls_.size()));
+    std::vector<proto::RecordId> taken(recalls_.begin(), end);
+    recalls_.erase(recalls_.begin(), end);
+    has_recalls_ = !recalls_.empty();
+    return taken;
+  }
+
+  // The session is over. That ends no lease: the client may not know, and go on using its copies.
+  void Close() {
+    const std::lock_guard lock(mutex_);
+    wake_ = nullptr;
+    recalls_.clear();
+  }
+
+  // The client has said that it uses none of its leases any more.
+  void ReleaseAll() { released_ = true; }
+  bool released() const { return released_; }
+
+ private:
+  std::mutex mutex_;
+  std::function<void()> wake_;
+  std::deque<proto::RecordId> recalls_;
+  std::atomic<bool> has_recalls_ = false;
+  std::atomic<bool> released_ = false;
+};
+
+}  // namespace leasekv::server
