@@ -1,4 +1,5 @@
 add_library(leasekv_client STATIC
+  cache/lease_keeper.cc cache/local_cache.cc cache/value_cache.cc cache/value_table.cc
   client.cc client_impl.cc connection.cc dialer.cc options.cc reader.cc)
 add_library(leasekv::client ALIAS leasekv_client)
 target_include_directories(leasekv_client PUBLIC include)

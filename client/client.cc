@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <array>
 
+#include "client/cache/local_cache_impl.h"
 #include "client/client_impl.h"
 
 namespace leasekv {
@@ -44,7 +45,14 @@ std::vector<Status> RunBatch(Client::Impl& impl, std::span<const Item> items,
       calls.push_back(make_call(item));
     }
     impl.Execute(calls, deadline);
-    for (Call& call : calls) statuses.push_back(std::move(call.status));
+    for (const Call& call : calls) statuses.push_back(call.status);
+    const auto unknown = [](const Call& call) {
+      return call.status.code() == Code::kUnknownOutcome;
+    };
+    if (std::any_of(calls.begin(), calls.end(), unknown)) {
+      statuses.resize(items.size(), client::SkippedAfterUnknown());
+      break;
+    }
   }
   return statuses;
 }
@@ -56,11 +64,17 @@ Status Client::Open(const Options& options, std::string_view address,
   client->reset();
   LEASEKV_RETURN_IF_ERROR(proto::CheckToken(options.auth_token));
   LEASEKV_RETURN_IF_ERROR(client::CheckTimeout(options.timeout));
-  LEASEKV_ASSIGN_OR_RETURN(HostPort server, ParseHostPort(address, proto::kDefaultPort));
-  auto impl = std::make_unique<Impl>(options, client::NewNetworkDialer(std::move(server), options),
-                                     SystemClock());
+  LEASEKV_ASSIGN_OR_RETURN(const HostPort server, ParseHostPort(address, proto::kDefaultPort));
+  LocalCache::Impl* cache = options.local_cache ? options.local_cache->impl_.get() : nullptr;
+  if (cache != nullptr && cache->inherited()) {
+    return Error(Code::kInvalidArgument,
+                 "the local cache was made before fork; make one in the child");
+  }
+  auto impl = std::make_unique<Impl>(options, client::NewNetworkDialer(server, options),
+                                     SystemClock(), cache == nullptr ? nullptr : &cache->values());
   Deadline deadline = impl->DeadlineFor(std::nullopt);
   LEASEKV_RETURN_IF_ERROR(impl->Connect(deadline));
+  if (cache != nullptr) LEASEKV_RETURN_IF_ERROR(cache->Bind(server, options));
   *client = std::make_unique<Client>(std::move(impl));
   return {};
 }
@@ -71,6 +85,7 @@ Client::~Client() = default;
 Status Client::Get(std::string_view key, std::string* value, RecordInfo* info,
                    const CallOptions& options) {
   Status status;
+  if (impl_->GetLocal(key, value, info)) return status;
   const Impl::Get get{key, value, info, &status};
   Deadline deadline = impl_->DeadlineFor(options.timeout);
   impl_->Fetch({&get, 1}, deadline);
@@ -113,15 +128,15 @@ void Client::GetBatch(std::span<const std::string_view> keys, std::vector<GetRes
   results->resize(keys.size());
   Deadline deadline = impl_->DeadlineFor(options.timeout);
   std::array<Impl::Get, client::Reader::kMaxLookups> gets;
-  for (size_t from = 0; from < keys.size(); from += gets.size()) {
-    const size_t count = std::min(gets.size(), keys.size() - from);
-    for (size_t i = 0; i < count; ++i) {
-      GetResult& result = (*results)[from + i];
-      result.info = {};
-      gets[i] = {keys[from + i], &result.value, &result.info, &result.status};
-    }
-    impl_->Fetch({gets.data(), count}, deadline);
+  size_t count = 0;
+  for (size_t i = 0; i < keys.size(); ++i) {
+    auto& [status, value, info] = (*results)[i];
+    status = Status();
+    info = {};
+    if (!impl_->GetLocal(keys[i], &value, &info)) gets[count++] = {keys[i], &value, &info, &status};
+    if (count == gets.size()) impl_->Fetch({gets.data(), std::exchange(count, 0)}, deadline);
   }
+  if (count > 0) impl_->Fetch({gets.data(), count}, deadline);
 }
 
 std::vector<Status> Client::ExistsBatch(std::span<const std::string_view> keys,

@@ -8,9 +8,6 @@ namespace {
 using client::Call;
 using client::Lookup;
 
-constexpr Duration kFirstBackOff = 5ms;
-constexpr Duration kLongestBackOff = 1s;
-
 bool IsDone(const Call& call) { return call.state == Call::State::kDone; }
 
 void Finish(Call& call, Status status) {
@@ -25,16 +22,30 @@ Status CheckArguments(const Call& call) {
 
 }  // namespace
 
-Client::Impl::Impl(Options options, std::unique_ptr<client::Dialer> dialer, Clock& clock)
+Client::Impl::Impl(Options options, std::unique_ptr<client::Dialer> dialer, Clock& clock,
+                   client::ValueCache* cache)
     : options_(std::move(options)),
       dialer_(std::move(dialer)),
       clock_(clock),
-      jitter_(clock.Now().time_since_epoch().count()) {}
+      cache_(cache),
+      cache_reader_(cache == nullptr ? nullptr : &cache->table().AddReader()),
+      back_off_(clock.Now()) {}
 
 Client::Impl::~Impl() {
+  if (fork_.forked()) LeaveToParent();
+  if (cache_ != nullptr) cache_->table().RemoveReader(*cache_reader_);
   if (!connection_) return;
   connection_->SendRenewals();
   connection_->channel().Flush();
+}
+
+// The connection is never destroyed: that would end it for the parent too. The local cache has
+// lost the thread that answers recalls.
+void Client::Impl::LeaveToParent() {
+  fork_ = {};
+  reader_.reset();
+  [[maybe_unused]] const client::Connection* parents = connection_.release();
+  cache_ = nullptr;
 }
 
 Status Client::Impl::Connect(Deadline& deadline) {
@@ -49,7 +60,7 @@ Status Client::Impl::Connect(Deadline& deadline) {
   }
   transport_ = link.transport;
   transport_reason_ = link.reason;
-  connection_.emplace(std::move(link), clock_, counters_);
+  connection_ = std::make_unique<client::Connection>(std::move(link), clock_, counters_);
   if (one_sided) reader_.emplace(*connection_, std::move(address_memory), clock_, counters_);
   return {};
 }
@@ -60,13 +71,12 @@ void Client::Impl::Disconnect(const Status& why) {
   reader_.reset();
   connection_.reset();
   last_failure_ = why;
-  next_attempt_ = clock_.Now() + back_off_ / 2 + back_off_ / 2 * (jitter_() % 1024) / 1024;
-  back_off_ = std::clamp(2 * back_off_, kFirstBackOff, kLongestBackOff);
+  back_off_.OnFailure(clock_.Now());
 }
 
 Status Client::Impl::Reconnect(Deadline& deadline) {
   while (true) {
-    const Duration pause = std::min(next_attempt_ - clock_.Now(), deadline.Remaining());
+    const Duration pause = std::min(back_off_.next_attempt() - clock_.Now(), deadline.Remaining());
     if (pause > 0ns) clock_.SleepFor(pause);
     if (deadline.Passed()) return last_failure_;
     Status status = Connect(deadline);
@@ -80,6 +90,7 @@ Status Client::Impl::Reconnect(Deadline& deadline) {
 }
 
 void Client::Impl::Execute(std::span<Call> calls, Deadline& deadline) {
+  if (fork_.forked()) LeaveToParent();
   for (Call& call : calls) {
     if (Status bad = CheckArguments(call); !bad.ok()) Finish(call, std::move(bad));
   }
@@ -89,7 +100,7 @@ void Client::Impl::Execute(std::span<Call> calls, Deadline& deadline) {
     if (!connection_ && !(failure = Reconnect(deadline)).ok()) break;
     const Status broken = connection_->Exchange(calls, deadline);
     if (broken.ok()) {
-      back_off_ = 0ns;
+      back_off_.OnSuccess();
       break;
     }
     Disconnect(broken);
@@ -97,8 +108,11 @@ void Client::Impl::Execute(std::span<Call> calls, Deadline& deadline) {
       if (call.state != Call::State::kSent) continue;
       call.state = Call::State::kUnsent;
       if (!proto::IsWrite(call.request.op)) continue;
-      Finish(call, Error(Code::kUnknownOutcome, "the write was sent but not answered: ",
-                         broken.message(), "; read the key to see whether it took effect"));
+      Finish(call,
+             Error(Code::kUnknownOutcome, "the write was sent but not answered: ", broken.message(),
+                   "; it may yet take effect, so repeat it only if that is harmless, or with "
+                   "CompareAndSet"));
+      failure = client::SkippedAfterUnknown();
     }
     if (broken.code() == Code::kProtocolError) failure = broken;
   }
@@ -111,9 +125,11 @@ void Client::Impl::Execute(std::span<Call> calls, Deadline& deadline) {
 }
 
 void Client::Impl::Fetch(std::span<const Get> gets, Deadline& deadline) {
+  if (fork_.forked()) LeaveToParent();
   counters_.gets += gets.size();
   unanswered_.clear();
-  bool one_sided = reader_.has_value();
+  // A full window may be one of many, and reading shared memory never waits for anything.
+  bool one_sided = reader_ && !(gets.size() == lookups_.size() && deadline.Passed());
   for (size_t i = 0; i < gets.size(); ++i) {
     lookups_[i].key = gets[i].key;
     lookups_[i].value = gets[i].value;
@@ -127,14 +143,19 @@ void Client::Impl::Fetch(std::span<const Get> gets, Deadline& deadline) {
     if (!one_sided || lookup.state == Lookup::State::kAskServer) {
       unanswered_.push_back(&get);
     } else if (lookup.state == Lookup::State::kHit) {
-      *get.status = Status();
-      if (get.info != nullptr) *get.info = {lookup.header().version, lookup.header().flags};
+      OnHit(get, {lookup.header().version, lookup.header().flags});
     } else {
       *get.status = Status(Code::kNotFound);
       get.value->clear();
     }
   }
   if (!unanswered_.empty()) FetchByRequest(unanswered_, deadline);
+}
+
+void Client::Impl::OnHit(const Get& get, const RecordInfo& info) {
+  *get.status = Status();
+  if (get.info != nullptr) *get.info = info;
+  if (cache_ != nullptr) cache_->Offer(get.key, *get.value, info);
 }
 
 void Client::Impl::FetchByRequest(std::span<const Get* const> gets, Deadline& deadline) {
@@ -147,11 +168,11 @@ void Client::Impl::FetchByRequest(std::span<const Get* const> gets, Deadline& de
   Execute(calls_, deadline);
   for (size_t i = 0; i < gets.size(); ++i) {
     const Get& get = *gets[i];
-    *get.status = std::move(calls_[i].status);
-    if (!get.status->ok()) {
+    if (calls_[i].status.ok()) {
+      OnHit(get, {calls_[i].reply.version, calls_[i].reply.flags});
+    } else {
+      *get.status = std::move(calls_[i].status);
       get.value->clear();
-    } else if (get.info != nullptr) {
-      *get.info = {calls_[i].reply.version, calls_[i].reply.flags};
     }
   }
 }

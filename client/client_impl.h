@@ -2,11 +2,13 @@
 
 #include <memory>
 #include <optional>
-#include <random>
 #include <span>
 #include <vector>
 
+#include "client/back_off.h"
+#include "client/cache/value_cache.h"
 #include "client/reader.h"
+#include "common/fork.h"
 #include "leasekv/client.h"
 
 namespace leasekv {
@@ -22,7 +24,9 @@ class Client::Impl {
     Status* status;
   };
 
-  Impl(Options options, std::unique_ptr<client::Dialer> dialer, Clock& clock);
+  // `cache` may be null, and must outlive this.
+  Impl(Options options, std::unique_ptr<client::Dialer> dialer, Clock& clock,
+       client::ValueCache* cache = nullptr);
   ~Impl();
 
   Deadline DeadlineFor(std::optional<Duration> timeout) {
@@ -32,8 +36,17 @@ class Client::Impl {
   // One attempt.
   Status Connect(Deadline& deadline);
 
-  // Gives every call an outcome. A read is sent again on a new connection; a write never is.
+  // Gives every call an outcome. A read is sent again on a new connection; a write never is, and
+  // once one's outcome is unknown no later one is sent, since the two could swap places.
   void Execute(std::span<client::Call> calls, Deadline& deadline);
+
+  bool GetLocal(std::string_view key, std::string* value, RecordInfo* info) {
+    if (cache_ == nullptr || fork_.forked() || !cache_->Get(*cache_reader_, key, value, info))
+      return false;
+    ++counters_.gets;
+    ++counters_.local_hits;
+    return true;
+  }
 
   // Up to Reader::kMaxLookups keys: from the server's memory where that works, else by request.
   void Fetch(std::span<const Get> gets, Deadline& deadline);
@@ -43,24 +56,27 @@ class Client::Impl {
   const Counters& counters() const { return counters_; }
 
  private:
+  void LeaveToParent();
   Status Reconnect(Deadline& deadline);
   void Disconnect(const Status& why);
+  void OnHit(const Get& get, const RecordInfo& info);
   void FetchByRequest(std::span<const Get* const> gets, Deadline& deadline);
 
   const Options options_;
   const std::unique_ptr<client::Dialer> dialer_;
   Clock& clock_;
+  client::ValueCache* cache_;
+  client::ValueTable::Reader* const cache_reader_;
   Counters counters_;
   Transport transport_ = Transport::kTcp;
   std::string transport_reason_;
 
-  std::optional<client::Connection> connection_;
+  ForkDetector fork_;
+  std::unique_ptr<client::Connection> connection_;
   std::optional<client::Reader> reader_;  // Only on a transport with READs.
 
   Status last_failure_;
-  Duration back_off_{0};
-  Instant next_attempt_;
-  std::minstd_rand jitter_;
+  client::BackOff back_off_;
 
   std::vector<client::Lookup> lookups_{client::Reader::kMaxLookups};
   std::vector<const Get*> unanswered_;

@@ -83,8 +83,8 @@ Status Connection::TakeReply(Progress& progress, std::string_view message) {
   const std::optional<proto::Reply> reply = Take<proto::Reply>(message);
   if (!reply) return Unexpected();
   if (reply->op == Op::kError) return {Code::kProtocolError, Escape(message)};
-  if (reply->op == Op::kPing && ping_sent_at_) {
-    trust_.OnReply(*reply, *std::exchange(ping_sent_at_, std::nullopt));
+  if (ping_ && reply->id == ping_->id) {
+    trust_.OnReply(*reply, std::exchange(ping_, std::nullopt)->sent_at);
     return {};
   }
 
@@ -118,17 +118,23 @@ Status Connection::TakeReply(Progress& progress, std::string_view message) {
 
 void Connection::RegainTrust(Deadline& deadline) {
   Call ping{.request = {.op = Op::kPing}};
-  failure_ = Exchange({&ping, 1}, deadline);
+  NoteFailure(Exchange({&ping, 1}, deadline));
   ++counters_.messages;
 }
 
+void Connection::NoteFailure(Status status) {
+  if (status.ok()) return;
+  failure_ = std::move(status);
+  trust_ = {};
+}
+
 void Connection::Attend(Instant now) {
-  if (ping_sent_at_) {
+  if (ping_) {
     Progress no_calls;
-    if (Status status = ReceiveReplies(no_calls); !status.ok()) failure_ = std::move(status);
+    NoteFailure(ReceiveReplies(no_calls));
   } else if (trust_.WantsExtension(now) && channel_.HasRoom()) {
-    channel_.Send(BytesOf(proto::Request{.op = Op::kPing}), {});
-    ping_sent_at_ = now;
+    ping_ = {next_id_++, now};
+    channel_.Send(BytesOf(proto::Request{.op = Op::kPing, .id = ping_->id}), {});
     ++counters_.messages;
   }
   if (renewals_.IsDue(trust_.LikelyServerTime(now))) SendRenewals();
@@ -137,10 +143,9 @@ void Connection::Attend(Instant now) {
 
 // With no room they stay in the batch, which takes no more until it has gone.
 void Connection::SendRenewals() {
-  const std::span<const proto::Renewal> batch = renewals_.renewals();
+  const std::span<const proto::RecordId> batch = renewals_.renewals();
   if (batch.empty() || !channel_.HasRoom()) return;
-  channel_.Send(BytesOf(proto::Request{.op = Op::kRenew}),
-                {reinterpret_cast<const char*>(batch.data()), batch.size_bytes()});
+  channel_.Send(BytesOf(proto::Request{.op = Op::kRenew}), BytesOfAll(batch));
   ++counters_.messages;
   counters_.renewed_keys += batch.size();
   renewals_.Clear();

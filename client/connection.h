@@ -30,6 +30,11 @@ struct Call {
   proto::Reply reply;
 };
 
+inline Status SkippedAfterUnknown() {
+  return Error(Code::kUnavailable,
+               "not sent, because an earlier write of the batch went unanswered");
+}
+
 // The messages on one link: requests with their replies, renewals, and pings.
 class Connection {
  public:
@@ -48,11 +53,12 @@ class Connection {
   // Follows one-sided reads. Sends the renewals that are due and extends the trust term ahead of
   // its end, and waits for neither.
   void Maintain(Instant now) {
+    if (!trust_.HoldsAt(now)) return;
     if (trust_.WantsExtension(now) || renewals_.IsDue(trust_.LikelyServerTime(now))) Attend(now);
   }
 
   // Waits for a reply that vouches for everything read from the server's memory so far.
-  // A failure leaves the trust as it was.
+  // A failure ends all trust, and the next Exchange reports it.
   void RegainTrust(Deadline& deadline);
 
   void SendRenewals();
@@ -69,6 +75,7 @@ class Connection {
   };
 
   void Attend(Instant now);
+  void NoteFailure(Status status);
   void SendRequests(Progress& progress, Instant now);
   Status ReceiveReplies(Progress& progress);
   Status TakeReply(Progress& progress, std::string_view message);
@@ -80,7 +87,11 @@ class Connection {
   Trust trust_;
   proto::RenewalBatch renewals_;
   uint32_t next_id_ = 0;
-  std::optional<Instant> ping_sent_at_;
+  struct Ping {
+    uint32_t id;
+    Instant sent_at;
+  };
+  std::optional<Ping> ping_;  // Sent by Maintain, and not yet answered.
   Instant last_exchange_;
   Status failure_;  // Found outside an Exchange, and reported by the next.
 };

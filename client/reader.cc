@@ -46,7 +46,7 @@ void Reader::Run(std::span<Lookup> lookups, Deadline& deadline) {
   const Instant now = clock_.Now();
   if (!connection_.trust().HoldsAt(now)) connection_.RegainTrust(deadline);
   for (Lookup& lookup : lookups) Conclude(lookup, now);
-  if (connection_.trust().HoldsAt(now)) connection_.Maintain(now);
+  connection_.Maintain(now);
 }
 
 void Reader::Begin(Lookup& lookup) {

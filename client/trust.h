@@ -26,6 +26,7 @@ class Trust {
     extend_at_ = until_ - term / 2;
   }
 
+  Instant until() const { return until_; }
   bool HoldsAt(Instant now) const { return now < until_; }
   bool WantsExtension(Instant now) const { return now >= extend_at_; }
 

@@ -1,5 +1,7 @@
 #include "common/transport/channel.h"
 
+#include <sys/eventfd.h>
+
 #include "common/transport/socket.h"
 
 namespace leasekv {
@@ -32,11 +34,19 @@ void Channel::WaitUntil(const std::function<bool()>& ready, Deadline& deadline) 
   }
 }
 
+void Channel::Doze(Duration longest, const Fd& bell) {
+  Arm();
+  if (!HasInput() && status_.ok()) Sleep(longest, bell.get());
+}
+
 void Channel::CheckPeer() { Sleep(0ns); }
 
-void Channel::Sleep(Duration longest) {
-  std::array<pollfd, 2> watched = descriptors();
+void Channel::Sleep(Duration longest, int bell) {
+  const std::array<pollfd, 2> own = descriptors();
+  std::array<pollfd, 3> watched = {own[0], own[1], {bell, POLLIN, 0}};
   if (!PollFor(watched, longest)) return;
+  eventfd_t rings = 0;
+  if (watched[2].revents != 0) eventfd_read(bell, &rings);
   Wake(((watched[0].revents | watched[1].revents) & (POLLRDHUP | POLLHUP | POLLERR)) != 0);
 }
 

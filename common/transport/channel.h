@@ -10,6 +10,7 @@
 #include <string_view>
 
 #include "common/clock.h"
+#include "common/fd.h"
 #include "common/result.h"
 #include "common/transport/yielder.h"
 
@@ -59,6 +60,9 @@ class Channel {
   // Returns when there is input, or room if `for_room`, or on failure, or at the deadline.
   virtual void Wait(bool for_room, Deadline& deadline);
 
+  // Like Wait for input, but does not spin, and also returns when the eventfd `bell` is rung.
+  virtual void Doze(Duration longest, const Fd& bell);
+
   // Learns of a peer that has closed the connection. Takes a system call.
   virtual void CheckPeer();
 
@@ -84,7 +88,7 @@ class Channel {
   void WaitUntil(const std::function<bool()>& ready, Deadline& deadline);
 
  private:
-  void Sleep(Duration longest);
+  void Sleep(Duration longest, int bell = -1);
 
   Status status_;
   Yielder yielder_;

@@ -33,6 +33,7 @@ struct KeyValue {
 // What one client has done since it was opened.
 struct Counters {
   uint64_t gets = 0;          // Keys looked up, singly or in batches.
+  uint64_t local_hits = 0;    // Those that the local cache had.
   uint64_t reads = 0;         // One-sided READs for them.
   uint64_t messages = 0;      // Messages for them: requests, renewal batches and pings.
   uint64_t warm_gets = 0;     // The gets that began at a remembered address,
@@ -46,7 +47,8 @@ struct Counters {
 // Keys are 1 to 1,024 bytes and values 0 to 64 MiB, both binary. Calls are linearizable per key.
 //
 // Threads: one thread at a time may use a Client, so give each thread its own. Clients share
-// nothing. A child process must open its own.
+// nothing but a LocalCache. After fork, the child's copy reconnects and goes without the
+// local cache; the parent's is unharmed.
 //
 // Failures: a call that finds the connection broken reconnects, with back-off, until its timeout.
 // A write is never sent twice: one that was sent and not answered returns kUnknownOutcome.

@@ -7,6 +7,7 @@
 #include <string>
 #include <string_view>
 
+#include "leasekv/local_cache.h"
 #include "leasekv/status.h"
 
 namespace leasekv {
@@ -35,6 +36,9 @@ struct Options {
   // Memory for remembering where records are, at 8 bytes a key. A remembered key takes one READ,
   // any other two. Zero remembers nothing.
   size_t address_cache_bytes = size_t{16} << 20;
+
+  // Serves hot keys from this process's memory. None by default.
+  std::shared_ptr<LocalCache> local_cache;
 };
 
 struct CallOptions {

@@ -1,0 +1,85 @@
+#pragma once
+
+#include <atomic>
+#include <deque>
+#include <optional>
+#include <queue>
+#include <vector>
+
+#include "client/back_off.h"
+#include "client/cache/value_cache.h"
+#include "client/dialer.h"
+#include "client/trust.h"
+
+namespace leasekv::client {
+
+// Gets and extends the local cache's read leases, and answers recalls, on a connection and a
+// thread of its own.
+//
+// What keeps the cache from being stale:
+//   1. A value is served only until its term ends, counted from when the request was sent.
+//   2. A value is dropped before its lease is given back, and that is said before any new request.
+//   3. A grant counts only for the value that it was asked for, so one that a recall has
+//      overtaken finds nothing to validate.
+class LeaseKeeper {
+ public:
+  LeaseKeeper(ValueCache& cache, std::unique_ptr<Dialer> dialer, Clock& clock)
+      : cache_(cache), dialer_(std::move(dialer)), clock_(clock), back_off_(clock.Now()) {}
+
+  // Returns after Stop, having given the leases back.
+  void Run();
+
+  // One round of Run, which ends in a short rest.
+  void Step();
+
+  // Any thread may call it.
+  void Stop();
+
+ private:
+  struct Asked {
+    uint32_t id;
+    Instant sent_at;
+    std::vector<proto::RecordId> records;
+  };
+  struct Review {
+    bool operator<(const Review& other) const { return at > other.at; }  // Earliest on top.
+    Instant at;
+    uint64_t hash;
+    Instant valid_until;  // Tells the lease that it was planned for from a later one.
+  };
+
+  void Connect();
+  void Disconnect();
+  bool Serve();
+  bool TakeMessage(std::string_view message);
+  void OnGrants(const Asked& asked, std::string_view terms);
+  void TakeOffers(Instant now);
+  void ReviewLeases(Instant now);
+  void Drop(CachedValue& value);
+  void ReleaseAll(Channel& channel);
+  bool SendReleases();
+  void SendRequests(Instant now);
+  void Rest(Instant now);
+  CachedValue* Find(const proto::RecordId& record) const;
+
+  ValueCache& cache_;
+  const std::unique_ptr<Dialer> dialer_;
+  Clock& clock_;
+  BackOff back_off_;
+  std::atomic<bool> stopping_ = false;
+  uint32_t last_id_ = 0;
+  Instant last_offer_;
+
+  // All that belongs to one connection.
+  struct Session {
+    Link link;
+    Trust trust;
+    std::deque<proto::RecordId> to_ask;
+    std::vector<proto::RecordId> to_release;
+    std::deque<Asked> asked;
+    std::priority_queue<Review> reviews;
+  };
+  std::optional<Session> session_;
+};
+
+}  // namespace leasekv::client

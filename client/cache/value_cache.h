@@ -1,0 +1,107 @@
+#pragma once
+
+#include <atomic>
+#include <cstring>
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <string>
+#include <vector>
+
+#include "client/cache/doorkeeper.h"
+#include "client/cache/value_table.h"
+#include "common/fd.h"
+#include "leasekv/local_cache.h"
+
+namespace leasekv::client {
+
+// The local cache's memory: what the application's threads and the LeaseKeeper share.
+class ValueCache {
+ public:
+  // A value that nobody reads for this long is not worth its extensions.
+  static constexpr Duration kIdleLimit = 10s;
+
+  static Result<std::unique_ptr<ValueCache>> Create(const LocalCacheOptions& options, Clock& clock);
+
+  ValueTable& table() { return table_; }
+  bool on_demand() const { return options_.on_demand; }
+
+  // For the application's threads.
+
+  bool Get(ValueTable::Reader& reader, std::string_view key, std::string* value, RecordInfo* info) {
+    // Read before the table, so that trust in a new server never vouches for an old one's value.
+    const Instant trusted_until = trusted_until_.load(std::memory_order_acquire);
+    return table_.Visit(reader, HashKey(key), key, [&](CachedValue& cached) {
+      const Instant valid_until = cached.valid_until.load(std::memory_order_acquire);
+      if (clock_.Now() >= std::min(valid_until, trusted_until)) return false;
+      if (value->size() != cached.value_size) value->resize(cached.value_size);
+      std::memcpy(value->data(), cached.value().data(), cached.value_size);
+      if (info != nullptr) *info = {cached.version, cached.flags};
+      CountRead(reader, cached);
+      return true;
+    });
+  }
+
+  // Tells of a value that came from the server. If it seems worth caching, a copy goes to the
+  // keeper.
+  void Offer(std::string_view key, std::string_view value, const RecordInfo& info);
+
+  // For the keeper.
+
+  // Keys are hashed as the server hashes them, so that a recall needs no key.
+  uint64_t HashKey(std::string_view key) const {
+    return Hash(key, hash_seed_.load(std::memory_order_relaxed));
+  }
+  // Takes offers from now on. Requires an empty table.
+  void Open(uint64_t hash_seed);
+  // Ends all hits at once, and drops every value.
+  void Close();
+  void TrustUntil(Instant time) { trusted_until_.store(time, std::memory_order_release); }
+
+  // Adds a value that has no lease yet. `evict` must erase the value that it is given.
+  void Add(CachedValue::Owned value, Instant now, const std::function<void(CachedValue&)>& evict);
+  void OnGranted(const CachedValue& value) { doorkeeper_.Forget(value.hash); }
+
+  std::vector<CachedValue::Owned> TakeOffers();
+
+  // Asks for `bell` to be rung at the next offer. False if one is waiting already.
+  bool RingOnOffer();
+  void Ring() const;
+  const Fd& bell() const { return bell_; }
+
+ private:
+  ValueCache(const LocalCacheOptions& options, Clock& clock, Mapping table, Mapping door, Fd bell);
+
+  // Past the first few, one read in 16 is counted for all 16: threads then seldom write to the
+  // cache line that they all read.
+  static void CountRead(ValueTable::Reader& reader, CachedValue& cached) {
+    const uint32_t reads = cached.reads.load(std::memory_order_relaxed);
+    const uint32_t step = reads < 256 ? 1 : 16;
+    reader.random = reader.random * 1664525 + 1013904223;
+    if (step == 1 || reader.random >> 28 == 0)
+      cached.reads.store(reads + step, std::memory_order_relaxed);
+  }
+
+  CachedValue& NextVictim(Instant now);
+
+  const LocalCacheOptions options_;
+  Clock& clock_;
+  std::atomic<Instant> trusted_until_{Instant::min()};
+  std::atomic<uint64_t> hash_seed_ = 0;
+  std::atomic<Duration> longest_gap_{kIdleLimit};  // Between the reads of a key worth caching.
+  std::atomic<bool> open_ = false;
+  ValueTable table_;
+  Doorkeeper doorkeeper_;
+  Fd bell_;
+
+  alignas(64) std::mutex offers_mutex_;
+  std::vector<CachedValue::Owned> offers_;
+  size_t offered_bytes_ = 0;
+  bool ring_on_offer_ = false;
+
+  // The keeper's own: a clock hand that goes round the table.
+  size_t hand_ = 0;
+  Instant hand_moved_at_;
+};
+
+}  // namespace leasekv::client

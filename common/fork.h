@@ -1,0 +1,26 @@
+#pragma once
+
+#include <pthread.h>
+
+#include <atomic>
+#include <cstdint>
+
+namespace leasekv {
+
+// Tells an object that it has been inherited through fork, with no system call. Its threads are
+// then gone, and its connections are the parent's: it must neither use nor close them.
+class ForkDetector {
+ public:
+  ForkDetector() {
+    [[maybe_unused]] static const int registered =
+        pthread_atfork(nullptr, nullptr, [] { ++forks; });
+  }
+
+  bool forked() const { return forks.load(std::memory_order_relaxed) != forks_at_start_; }
+
+ private:
+  static inline std::atomic<uint32_t> forks = 0;
+  uint32_t forks_at_start_ = forks;
+};
+
+}  // namespace leasekv
