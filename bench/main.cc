@@ -36,6 +36,10 @@ DEFINE_double(rate, 0, "Operations a second over all threads, in open loop. 0 is
 DEFINE_bool(load, true, "Write the records first. --noload uses those that the server has.");
 DEFINE_bool(preread, false, "Have each client read every record once before the timing starts.");
 DEFINE_uint64(warmup, 0, "How many untimed operations to run first, over all threads.");
+DEFINE_string(local_cache, "0",
+              "The size of a local cache that the threads share, from 64KiB. 0 has none.");
+DEFINE_bool(leases_on_demand, false,
+            "The local cache asks for a lease at every miss, and extends none.");
 DEFINE_bool(verify, false, "Check every byte of each value read.");
 DEFINE_uint64(seed, 0, "Repeats a run's operations. By default each run picks its own.");
 DEFINE_bool(json, false, "Print the results as JSON.");
@@ -157,6 +161,13 @@ Result<TargetOpener> OpenerFromFlags() {
   if (FLAGS_target == "leasekv") {
     LEASEKV_ASSIGN_OR_RETURN(options.auth_token,
                              ForFlag("auth_token_file", ReadTokenFile(FLAGS_auth_token_file)));
+    LEASEKV_ASSIGN_OR_RETURN(const uint64_t cache_bytes,
+                             ForFlag("local_cache", ParseSize(FLAGS_local_cache)));
+    if (cache_bytes != 0) {
+      const Status made =
+          LocalCache::Create({cache_bytes, FLAGS_leases_on_demand}, &options.local_cache);
+      if (!made.ok()) return BadFlag("--local_cache: ", made.message());
+    }
     return [options] { return OpenLeasekv(FLAGS_server, options); };
   }
 
@@ -169,8 +180,9 @@ Result<TargetOpener> OpenerFromFlags() {
   }
   const bool plain_socket =
       options.transport == Transport::kAuto || options.transport == Transport::kTcp;
-  if (!plain_socket || !FLAGS_auth_token_file.empty()) {
-    return BadFlag("--transport and --auth_token_file are for --target=leasekv; drop them");
+  if (!plain_socket || !FLAGS_auth_token_file.empty() || FlagIsSet("local_cache")) {
+    return BadFlag(
+        "--transport, --auth_token_file and --local_cache are for --target=leasekv; drop them");
   }
   const auto open = FLAGS_target == "redis" ? OpenRedis : OpenMemcached;
   return [open, timeout = options.timeout] { return open(FLAGS_server, timeout); };

@@ -18,9 +18,9 @@ uint64_t ShareBefore(uint64_t total, uint64_t threads, uint64_t thread) {
 }
 
 void AddDifference(const Counters& before, const Counters& after, Counters* sum) {
-  for (const auto field :
-       {&Counters::gets, &Counters::reads, &Counters::messages, &Counters::warm_gets,
-        &Counters::warm_reads, &Counters::renewed_keys, &Counters::reconnects}) {
+  for (const auto field : {&Counters::gets, &Counters::local_hits, &Counters::reads,
+                           &Counters::messages, &Counters::warm_gets, &Counters::warm_reads,
+                           &Counters::renewed_keys, &Counters::reconnects}) {
     sum->*field += after.*field - before.*field;
   }
 }

@@ -21,14 +21,19 @@ target_link_libraries(leasekv_test_support
 
 leasekv_add_test(unit_test
   SOURCES unit/arena_test.cc unit/common_test.cc unit/controller_test.cc unit/interleaving_test.cc
-          unit/proto_test.cc unit/store_test.cc
+          unit/proto_test.cc unit/read_lease_test.cc unit/store_test.cc
   LIBRARIES leasekv_test_support)
 
 leasekv_add_test(programs_test
   SOURCES programs/programs_test.cc LIBRARIES leasekv_test_support nlohmann_json::nlohmann_json)
 
+if(NOT LEASEKV_SANITIZE)
+  leasekv_add_test(local_hit_test SOURCES programs/local_hit_test.cc LIBRARIES leasekv_test_support)
+endif()
+
 add_library(leasekv_transport_suites OBJECT
-  transports/conformance.cc transports/faults.cc transports/protocol.cc transports/race.cc)
+  transports/conformance.cc transports/faults.cc transports/local_cache.cc
+  transports/protocol.cc transports/race.cc)
 target_link_libraries(leasekv_transport_suites PUBLIC leasekv_test_support)
 leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_transport_suites)
 

@@ -2,6 +2,8 @@
 
 #include <benchmark/benchmark.h>
 
+#include <unordered_map>
+
 #include "bench/zipf.h"
 #include "client/address_cache.h"
 #include "leasekv/client.h"
@@ -83,21 +85,43 @@ void EngineSet(benchmark::State& state) {
 }
 BENCHMARK(EngineSet)->Arg(1'000)->Arg(1'000'000);
 
-// The whole client call, on shm, over keys that stay in the CPU's cache.
-void WarmGetOnShm(benchmark::State& state) {
+// What a local hit is measured against: a hash lookup, a copy of the value, and one clock read.
+void BareLookupAndClockRead(benchmark::State& state) {
+  const std::vector<std::string> keys = MakeKeys(state.range(0));
+  std::string value(100, 'v');
+  std::unordered_map<std::string, std::string> table;
+  for (const std::string& key : keys) table[key] = value;
+  bench::Random random(1);
+  for (auto _ : state) {
+    value = table.find(keys[random.Below(keys.size())])->second;
+    benchmark::DoNotOptimize(SystemClock().Now());
+  }
+}
+BENCHMARK(BareLookupAndClockRead)->Arg(1'000)->Arg(50'000);
+
+// The whole client call, on shm.
+void ClientGet(benchmark::State& state, bool local_cache) {
   const auto server = server::Server::Start({.listen = {"127.0.0.1", 0}}, SystemClock());
   std::unique_ptr<Client> client;
   Status status = server.status();
-  if (status.ok()) status = Client::Open({}, (*server)->endpoint().ToString(), &client);
-  const std::vector<std::string> keys = MakeKeys(1000);
+  Options options;
+  if (status.ok() && local_cache) status = LocalCache::Create({}, &options.local_cache);
+  if (status.ok()) status = Client::Open(options, (*server)->endpoint().ToString(), &client);
+  const std::vector<std::string> keys = MakeKeys(state.range(0));
   std::string value(100, 'v');
   for (size_t i = 0; i < keys.size() && status.ok(); ++i) status = client->Set(keys[i], value);
-  size_t next = 0;
-  while (status.ok() && state.KeepRunning())
-    status = client->Get(keys[next++ % keys.size()], &value);
-  if (!status.ok()) state.SkipWithError(status.ToString().c_str());
+  bench::Random random(1);
+  const auto get = [&] { status = client->Get(keys[random.Below(keys.size())], &value); };
+  for (Deadline warm_up(SystemClock(), 500ms); status.ok() && !warm_up.Passed();) get();
+  if (!status.ok()) return state.SkipWithError(status.ToString().c_str());
+  const uint64_t hits_before = client->counters().local_hits;
+  for (auto _ : state)
+    benchmark::DoNotOptimize(client->Get(keys[random.Below(keys.size())], &value).ok());
+  state.counters["local_hits"] = {static_cast<double>(client->counters().local_hits - hits_before),
+                                  benchmark::Counter::kAvgIterations};
 }
-BENCHMARK(WarmGetOnShm)->Iterations(5'000'000);
+BENCHMARK_CAPTURE(ClientGet, OneSided, false)->Arg(1'000)->Iterations(5'000'000);
+BENCHMARK_CAPTURE(ClientGet, LocalHit, true)->Arg(1'000)->Arg(50'000)->Iterations(10'000'000);
 
 }  // namespace
 }  // namespace leasekv

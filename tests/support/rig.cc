@@ -43,17 +43,34 @@ struct Queues {
 
 class ClientChannel final : private Queues, public QueueChannel {
  public:
-  ClientChannel(Rig& rig, Rig::ReadHook read)
-      : QueueChannel(replies, requests),
-        rig_(rig),
-        read_(std::move(read)),
-        session_(rig.service(), std::make_unique<QueueChannel>(requests, replies), true) {}
+  // `cache` is set for a keeper's channel.
+  ClientChannel(Rig& rig, Rig::ReadHook read, Rig::Cache* cache)
+      : QueueChannel(replies, requests), rig_(rig), read_(std::move(read)), cache_(cache) {
+    session_.emplace(rig.service(), std::make_unique<QueueChannel>(requests, replies), true, [] {});
+    if (cache != nullptr) cache->CutLink = [this] { session_.reset(); };
+  }
+
+  std::optional<std::string_view> Receive() override {
+    Serve();
+    if (cache_ != nullptr && cache_->hold_grants) {
+      const auto is_recall = [](const std::string& reply) {
+        return reply[0] == static_cast<char>(proto::Op::kRecall);
+      };
+      if (std::stable_partition(replies.begin(), replies.end(), is_recall) == replies.begin())
+        return std::nullopt;
+    }
+    return QueueChannel::Receive();
+  }
+
+  void Doze(Duration /*longest*/, const Fd& /*bell*/) override {}
 
   void Flush() override { Serve(); }
 
   void Wait(bool for_room, Deadline& deadline) override {
     while (!HasInput() && !(for_room && HasRoom()) && !deadline.Passed()) {
-      if (!Serve()) rig_.clock().SleepFor(1ms);
+      if (Serve()) continue;
+      if (rig_.on_wait) rig_.on_wait();
+      rig_.Pass(1ms);
     }
   }
 
@@ -71,24 +88,28 @@ class ClientChannel final : private Queues, public QueueChannel {
   }
 
  private:
-  bool Serve() { return session_.Serve() == server::Session::Activity::kBusy; }
+  bool Serve() { return session_ && session_->Serve() == server::Session::Activity::kBusy; }
 
   Rig& rig_;
   Rig::ReadHook read_;
-  server::Session session_;
+  Rig::Cache* cache_;
+  std::optional<server::Session> session_;
 };
 
 class RigDialer final : public client::Dialer {
  public:
-  RigDialer(Rig& rig, Rig::ReadHook read) : rig_(rig), read_(std::move(read)) {}
+  RigDialer(Rig& rig, Rig::ReadHook read, Rig::Cache* cache = nullptr)
+      : rig_(rig), read_(std::move(read)), cache_(cache) {}
 
   Result<client::Link> Dial(Deadline& /*deadline*/) override {
-    return client::Link{std::make_unique<ClientChannel>(rig_, read_), rig_.engine().geometry()};
+    return client::Link{std::make_unique<ClientChannel>(rig_, read_, cache_),
+                        rig_.engine().geometry(), Transport::kRdma};
   }
 
  private:
   Rig& rig_;
   Rig::ReadHook read_;
+  Rig::Cache* cache_;
 };
 
 }  // namespace
@@ -100,8 +121,37 @@ Rig::Rig(uint64_t memory_bytes, const server::EngineOptions& options, uint32_t t
       service_(engine_) {}
 
 std::unique_ptr<Client> Rig::NewClient(const Options& options, ReadHook read) {
+  return Open(options, std::move(read), nullptr);
+}
+
+std::unique_ptr<Client> Rig::NewClient(Cache& cache) {
+  return Open({}, nullptr, cache.values.get());
+}
+
+Rig::Cache& Rig::NewCache(const LocalCacheOptions& options) {
+  Cache& cache = caches_.emplace_back();
+  cache.values = Must(client::ValueCache::Create(options, clock_));
+  cache.keeper.emplace(*cache.values, std::make_unique<RigDialer>(*this, nullptr, &cache), clock_);
+  cache.keeper->Step();
+  return cache;
+}
+
+void Rig::Pass(Duration duration) {
+  const Instant end = clock_.Now() + duration;
+  while ((keepers_due_ = std::max(keepers_due_, clock_.Now())) <= end) {
+    clock_.SleepFor(keepers_due_ - clock_.Now());
+    keepers_due_ += 1ms;
+    for (Cache& cache : caches_) {
+      if (!cache.stopped) cache.keeper->Step();
+    }
+  }
+  clock_.SleepFor(std::max(end - clock_.Now(), 0ns));
+}
+
+std::unique_ptr<Client> Rig::Open(const Options& options, ReadHook read,
+                                  client::ValueCache* cache) {
   auto impl = std::make_unique<Client::Impl>(
-      options, std::make_unique<RigDialer>(*this, std::move(read)), clock_);
+      options, std::make_unique<RigDialer>(*this, std::move(read)), clock_, cache);
   Deadline deadline = impl->DeadlineFor(std::nullopt);
   EXPECT_OK(impl->Connect(deadline));
   return std::make_unique<Client>(std::move(impl));

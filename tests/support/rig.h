@@ -1,7 +1,9 @@
 #pragma once
 
+#include <list>
 #include <memory>
 
+#include "client/cache/lease_keeper.h"
 #include "common/mapping.h"
 #include "leasekv/client.h"
 #include "server/net/session.h"
@@ -24,10 +26,27 @@ class Rig {
   // Runs after each of a client's READs, and may change what it fetched.
   using ReadHook = std::function<void(const RemoteRead&)>;
 
+  // A local cache whose keeper runs every millisecond while the rig's time passes.
+  struct Cache {
+    // The server's end of the control link closes, and the keeper is not told.
+    std::function<void()> CutLink;
+    bool stopped = false;
+    bool hold_grants = false;  // They wait on their way, and recalls pass them.
+
+    std::unique_ptr<client::ValueCache> values;
+    std::optional<client::LeaseKeeper> keeper;
+  };
+
   explicit Rig(uint64_t memory_bytes, const server::EngineOptions& options = {},
                uint32_t threads = 1);
 
   std::unique_ptr<Client> NewClient(const Options& options = {}, ReadHook read = nullptr);
+
+  std::unique_ptr<Client> NewClient(Cache& cache);
+  Cache& NewCache(const LocalCacheOptions& options);
+
+  void Pass(Duration duration);
+  std::function<void()> on_wait;  // Runs each millisecond that a client waits for the server.
 
   ManualClock& clock() { return clock_; }
   const server::Layout& layout() const { return layout_; }
@@ -36,11 +55,15 @@ class Rig {
   std::string_view region() const { return {region_.data(), region_.size()}; }
 
  private:
+  std::unique_ptr<Client> Open(const Options& options, ReadHook read, client::ValueCache* cache);
+
   ManualClock clock_;
   server::Layout layout_;
   Mapping region_;
   server::Engine engine_;
   server::Service service_;
+  std::list<Cache> caches_;
+  Instant keepers_due_;
 };
 
 }  // namespace leasekv

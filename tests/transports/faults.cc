@@ -79,7 +79,7 @@ TEST_P(Faults, AnUnansweredWriteIsUnknownAndIsNotSentAgain) {
   ASSERT_OK(client->Set("key", "1"));
   server.Freeze();
   EXPECT_THAT(client->Set("key", "2", {.timeout = 200ms}),
-              Is(Code::kUnknownOutcome, "read the key"));
+              Is(Code::kUnknownOutcome, "may yet take effect"));
   // This one cannot even connect, so its outcome is known.
   EXPECT_THAT(client->Set("key", "3", {.timeout = 200ms}), Is(Code::kDeadlineExceeded));
   server.Thaw();
@@ -101,6 +101,56 @@ TEST_P(Faults, ACallWaitsOutARestartAndFailsClearlyWithoutOne) {
   server.emplace(On(Host(), port));
   writer.join();
   EXPECT_EQ(Stat(*client, "writes"), 1);
+}
+
+TEST_P(Faults, ALatePingReplyExtendsNoTrust) {
+  Daemon server(On(Host()));
+  const auto client = ConnectTo(server.address());
+  ASSERT_OK(client->Flush());
+  ASSERT_OK(client->Set("key", "v"));
+  // One ping goes unanswered while the trust runs out, and a second is given up on.
+  server.Freeze();
+  std::string value;
+  while (client->Get("key", &value, nullptr, {.timeout = 20ms}).ok()) continue;
+  server.Thaw();
+  for (Deadline busy(SystemClock(), proto::kTrustTerm); !busy.Passed();)
+    ASSERT_EQ(ValueOf(*client, "key"), "v");
+  server.Freeze();
+  SystemClock().SleepFor(proto::SafePartOf(proto::kTrustTerm));
+  EXPECT_THAT(client->Get("key", &value, nullptr, {.timeout = 20ms}), Is(Code::kDeadlineExceeded));
+}
+
+TEST_P(Faults, AForkedChildWorksAndLeavesItsParentUnharmed) {
+  Daemon server(On(Host()));
+  auto client = ConnectTo(server.address());
+  ASSERT_OK(client->Set("key", "parent"));
+  for (const bool uses_it : {false, true}) {
+    Process child({"true"}, {.before_exec = [&] {
+                    const bool works = !uses_it || (client->Set("key", "child").ok() &&
+                                                    ValueOf(*client, "key") == "child");
+                    client.reset();
+                    _exit(works ? 0 : 1);
+                  }});
+    EXPECT_EQ(child.Wait(), 0);
+    EXPECT_EQ(ValueOf(*client, "key"), uses_it ? "child" : "parent");
+    EXPECT_OK(client->Set("other", StrCat(uses_it)));
+    EXPECT_EQ(ValueOf(*client, "other"), StrCat(uses_it));
+  }
+  EXPECT_EQ(client->counters().reconnects, 0);
+}
+
+TEST_P(Faults, ABatchSendsNoWriteAfterAnUnknownOne) {
+  std::optional<Daemon> server(On(Host()));
+  const auto client = ConnectTo(server->address());
+  ASSERT_OK(client->Flush());
+  server->Freeze();
+  std::jthread killer([&] {
+    SystemClock().SleepFor(500ms);
+    server->Stop(SIGKILL);
+  });
+  const std::vector<Status> statuses = client->SetBatch(std::vector<KeyValue>(3000, {"key", "v"}));
+  EXPECT_THAT(statuses.front(), Is(Code::kUnknownOutcome));
+  EXPECT_THAT(statuses.back(), Is(Code::kUnavailable, "an earlier write of the batch"));
 }
 
 int QueuePairs() {

@@ -49,7 +49,7 @@ TEST_P(Protocol, AMalformedMessageIsAnsweredWithItsCause) {
       {{Message({.op = Op::kSet, .key_size = 3, .value_size = 1}, "keyvalue")}, "does not match"},
       {{Message({.op = Op::kSet, .key_size = 60'000}, std::string(proto::kMaxRequestBody, 'x'))},
        "does not match"},
-      {{Message({.op = Op::kRenew}, "odd")}, "renewal is cut short"},
+      {{Message({.op = Op::kRenew}, "odd")}, "list of leases is cut short"},
       {{UploadStart(100'000), Message({.op = Op::kPing})}, "not the next part"},
       {{UploadStart(proto::kMaxRequestBody), Message({.op = Op::kMore}, "four")},
        "not the next part"},
@@ -111,6 +111,10 @@ TEST_P(Protocol, AStalledUploadGivesItsMemoryBack) {
   ASSERT_TRUE(Eventually([&] { return Stat(*other, "transfer_bytes") > 10 * kMiB; }));
   EXPECT_EQ(ValueOf(*other, "key"), "old");
   EXPECT_OK(other->Set("key", "new"));
+  const auto next_in_line = RawChannel();
+  Send(*next_in_line, UploadStart(9 * kMiB), deadline);
+  for (int i = 0; i < 10; ++i) EXPECT_OK(other->Set("in parts", std::string(20'000, 'x')));
+  EXPECT_GT(Stat(*other, "transfer_bytes"), 10 * kMiB);
 
   SkipServerTime(server::Session::kTransferStallTime);
   EXPECT_OK(other->Set("large", std::string(10 * kMiB, 'x')));

@@ -1,10 +1,9 @@
 // Plain Zipf traffic over ten times the memory, through the real client and its renewal batches.
 
 #include <cmath>
-#include <list>
-#include <unordered_map>
 
 #include "bench/zipf.h"
+#include "tests/support/lru.h"
 #include "tests/support/matchers.h"
 #include "tests/support/rig.h"
 
@@ -32,27 +31,6 @@ double Root(double alpha, double records) {
   }
   return low;
 }
-
-class Lru {
- public:
-  explicit Lru(size_t capacity) : capacity_(capacity) {}
-
-  bool Misses(uint64_t key) {
-    const auto [place, missed] = places_.try_emplace(key);
-    if (!missed) order_.erase(place->second);
-    place->second = order_.insert(order_.end(), key);
-    if (order_.size() > capacity_) {
-      places_.erase(order_.front());
-      order_.pop_front();
-    }
-    return missed;
-  }
-
- private:
-  size_t capacity_;
-  std::list<uint64_t> order_;
-  std::unordered_map<uint64_t, std::list<uint64_t>::iterator> places_;
-};
 
 class Controller : public testing::TestWithParam<std::tuple<double, double>> {
  protected:

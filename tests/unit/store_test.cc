@@ -120,6 +120,26 @@ TEST(FullCache, ARefusedSetDeletesItsKeyAndOtherWritesChangeNothing) {
   EXPECT_EQ(Stat(*client, "refused"), 3);
 }
 
+TEST(FullCache, AValueThatGrowsKeepsItsLease) {
+  Rig rig(4 * kMiB, {.lease = {.fixed_term = 1h}});
+  const auto client = rig.NewClient();
+  ASSERT_OK(client->Set("key", "small"));
+  Fill(*client, 0, 8 * kMiB, 100);
+  ASSERT_OK(client->Set("key", std::string(40'000, 'x')));
+  Fill(*client, 1'000'000, 8 * kMiB, 100);
+  EXPECT_OK(client->Exists("key"));
+}
+
+TEST(Batches, StopAtTheirDeadlineThoughNoReadWaits) {
+  Rig rig(kMiB);
+  const auto client = rig.NewClient({}, [&](const RemoteRead&) { rig.clock().SleepFor(1ms); });
+  ASSERT_OK(client->Set("key", "v"));
+  std::vector<GetResult> results;
+  client->GetBatch(std::vector<std::string_view>(320, "key"), &results, {.timeout = 100ms});
+  EXPECT_OK(results[99].status);
+  EXPECT_THAT(results[150].status, Is(Code::kDeadlineExceeded));
+}
+
 TEST(FullCache, GivesUpWhatItOnlyHoldsForALargeValue) {
   Rig rig(kMiB);
   const auto client = rig.NewClient();
