@@ -4,3 +4,12 @@ target_link_libraries(leasekv_history PUBLIC leasekv_common)
 target_compile_options(leasekv_history PRIVATE -O2)
 
 leasekv_add_test(checker_test SOURCES rules_test.cc search_test.cc LIBRARIES leasekv_history)
+
+add_library(leasekv_history_suite OBJECT
+  processes/client_role.cc processes/deployment.cc processes/journal.cc processes/roles.cc
+  processes/server_role.cc processes/suite.cc)
+target_link_libraries(leasekv_history_suite PUBLIC leasekv_history leasekv_test_support)
+leasekv_add_test(histories_test SOURCES processes/host.cc LIBRARIES leasekv_history_suite)
+
+target_sources(rdma_test PRIVATE processes/rdma.cc)
+target_link_libraries(rdma_test PRIVATE leasekv_history_suite)

@@ -1,0 +1,8 @@
+#include "tests/history/processes/suite.h"
+
+namespace leasekv {
+
+INSTANTIATE_TEST_SUITE_P(On, Histories, testing::Values(Transport::kShm, Transport::kTcp),
+                         testing::PrintToStringParamName());
+
+}  // namespace leasekv
