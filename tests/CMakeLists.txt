@@ -41,3 +41,4 @@ leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_tr
 add_executable(rdma_test transports/rdma.cc)
 target_link_libraries(rdma_test PRIVATE leasekv_transport_suites GTest::gtest_main)
 add_subdirectory(history)
+add_subdirectory(sim)

@@ -1,0 +1,61 @@
+# There is one thread, so ThreadSanitizer has nothing to find.
+if(LEASEKV_SANITIZE MATCHES thread)
+  return()
+endif()
+
+add_library(leasekv_sim STATIC
+  caller.cc client_process.cc cluster.cc fiber.cc host.cc ledger.cc line.cc plan.cc scheduler.cc
+  server_process.cc simulation.cc wire.cc wire_channel.cc)
+target_link_libraries(leasekv_sim PUBLIC leasekv_client leasekv_engine leasekv_history)
+
+add_library(leasekv_sim_main OBJECT main.cc)
+target_link_libraries(leasekv_sim_main PUBLIC leasekv_sim leasekv_program)
+
+add_executable(leasekv-sim)
+target_link_libraries(leasekv-sim PRIVATE leasekv_sim_main)
+
+leasekv_add_test(replay_test SOURCES replay_test.cc LIBRARIES leasekv_sim)
+
+if(LEASEKV_SANITIZE)
+  set(seeds 200)
+else()
+  set(seeds 1000)
+endif()
+add_test(NAME Simulation.Seeds COMMAND leasekv-sim --seeds=${seeds})
+set_tests_properties(Simulation.Seeds PROPERTIES TIMEOUT 300)
+
+if(LEASEKV_SANITIZE)
+  return()
+endif()
+
+# Shows that the simulation can fail. A copy of `source` with `from` replaced by `to` is linked in
+# ahead of the libraries, and the result must report a consistency violation.
+function(leasekv_plant_fault name source from to)
+  set(mutant ${CMAKE_CURRENT_BINARY_DIR}/${name}.cc)
+  set(script ${CMAKE_CURRENT_SOURCE_DIR}/mutate.cmake)
+  add_custom_command(OUTPUT ${mutant} DEPENDS ${PROJECT_SOURCE_DIR}/${source} ${script} VERBATIM
+    COMMAND ${CMAKE_COMMAND} -DSOURCE=${PROJECT_SOURCE_DIR}/${source} -DOUTPUT=${mutant}
+            -DFROM=${from} -DTO=${to} -P ${script})
+  add_executable(leasekv-sim-${name} ${mutant})
+  target_link_libraries(leasekv-sim-${name} PRIVATE leasekv_sim_main)
+  # Wrong on purpose, so neither the compiler nor the linter should judge it.
+  target_compile_options(leasekv-sim-${name} PRIVATE -w)
+  set_target_properties(leasekv-sim-${name} PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
+  add_test(NAME Simulation.Catches.${name} COMMAND leasekv-sim-${name} --seeds=2000)
+  set_tests_properties(Simulation.Catches.${name} PROPERTIES
+    PASS_REGULAR_EXPRESSION "^consistency violation" TIMEOUT 300)
+endfunction()
+
+leasekv_plant_fault(no_recall server/engine/engine.cc
+  "!partition.holders.Recall(" "false && !partition.holders.Recall(")
+leasekv_plant_fault(term_from_reply client/cache/lease_keeper.cc
+  "asked.sent_at + term" "clock_.Now() + term")
+leasekv_plant_fault(close_ends_leases server/net/session.cc
+  "--service_.sessions" "leases_.mailbox()->ReleaseAll(), --service_.sessions")
+leasekv_plant_fault(seal_before_index server/store/store.cc
+  "Describe(records_.header(reserved), attributes)"
+  "Describe(records_.header(reserved), attributes), Seal(reserved, value_hash)")
+leasekv_plant_fault(no_checksum client/reader.cc "header.seal != seal" "header.seal == 0")
+leasekv_plant_fault(no_silence server/engine/engine.cc
+  "now.time_since_epoch() < trust_term_" "false")
+leasekv_plant_fault(no_drift_margin client/cache/lease_keeper.cc "proto::SafePartOf(" "Duration(")

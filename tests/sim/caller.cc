@@ -1,0 +1,221 @@
+#include "tests/sim/caller.h"
+
+namespace leasekv::sim {
+namespace {
+
+constexpr size_t kSmallestValue = 16;
+
+// Covers the longest back-off, and the time for which a vanished client's upload pins memory.
+constexpr Duration kRecoveryTime = 15s;
+
+bool IsAnswer(const Status& status) { return status.ok() || status.IsNotFound(); }
+
+}  // namespace
+
+void Caller::CallAtRandom() {
+  Dice& dice = world_.dice;
+  start_ = world_.now();
+  timeout_ = dice.Chance(0.03) ? dice.UpTo(world_.plan.read_term()) : 2 * LongestWriteTime();
+  const uint64_t key = DrawKey();
+  switch (static_cast<Verb>(dice.Weighted(world_.plan.verb_weights))) {
+    case Verb::kGet:
+    case Verb::kCount:
+      return static_cast<void>(Get(key));
+    case Verb::kGetBatch:
+      return GetBatch();
+    case Verb::kExists:
+      return Record({.kind = Kind::kExists, .key = key},
+                    client_.Exists(Ledger::KeyName(key), {timeout_}));
+    case Verb::kExistsBatch:
+      return ExistsBatch();
+    case Verb::kSet:
+      return static_cast<void>(Write(Kind::kSet, key, DrawSize()));
+    case Verb::kSetBatch:
+      return SetBatch();
+    case Verb::kAdd:
+      return static_cast<void>(Write(Kind::kAdd, key, DrawSize()));
+    case Verb::kCompareAndSet:
+      if (last_read_[key].value == 0) return static_cast<void>(Get(key));
+      return static_cast<void>(Write(Kind::kCompareAndSet, key, DrawSize()));
+    case Verb::kDelete:
+      return Change(Kind::kDelete, key);
+    case Verb::kTouch:
+      return Change(Kind::kTouch, key);
+    case Verb::kFlush:
+      world_.tally.Add(Seen::kFlush);
+      return Change(Kind::kFlush, 0);
+  }
+}
+
+void Caller::ExpectRecovery() {
+  timeout_ = 2 * (LongestWriteTime() + world_.plan.engine.trust_term);
+  const auto write_and_read = [this] {
+    const uint64_t key = DrawKey();
+    start_ = world_.now();
+    const Status written = Write(Kind::kSet, key, kSmallestValue);
+    world_.scheduler.SleepFor(1ns);
+    start_ = world_.now();
+    const Status read = Get(key);
+    world_.scheduler.SleepFor(1ns);
+    return written.ok() && !IsAnswer(read) ? read : written;
+  };
+  Status status = write_and_read();
+  while (!status.ok() && world_.now() < world_.plan.calm_at + kRecoveryTime) {
+    status = write_and_read();
+  }
+  if (status.ok()) status = write_and_read();
+  if (status.ok()) return world_.tally.Add(Seen::kRecovery);
+  world_.Fail(kNotLive, "thread ", world_.scheduler.current(),
+              " still fails after the faults have ended: ", status.ToString());
+}
+
+Status Caller::Get(uint64_t key) {
+  result_.status = client_.Get(Ledger::KeyName(key), &result_.value, &result_.info, {timeout_});
+  RecordGet(key, result_);
+  return result_.status;
+}
+
+Status Caller::Write(Kind kind, uint64_t key, size_t size) {
+  const std::string name = Ledger::KeyName(key);
+  const WriteOptions options = DrawWriteOptions();
+  const Ledger::Value value = ledger_.NewValue(key, size, options.flags);
+  history::Event event{.kind = kind, .key = key, .value = value.id, .ttl = options.ttl};
+  Status status;
+  if (kind == Kind::kCompareAndSet) {
+    event.expected = last_read_[key].value;
+    status = client_.CompareAndSet(name, value.bytes, last_read_[key].version, options);
+  } else if (kind == Kind::kAdd) {
+    status = client_.Add(name, value.bytes, options);
+  } else {
+    status = client_.Set(name, value.bytes, options);
+  }
+  RecordWrite(event, status, size);
+  // A larger value may also wait for memory that other clients' transfers have pinned.
+  if (size <= world_.plan.memory_bytes / 1024 ||
+      world_.plan.largest_value <= proto::kMaxReplyBody) {
+    CheckWriteTime();
+  }
+  return status;
+}
+
+void Caller::Change(Kind kind, uint64_t key) {
+  const std::string name = Ledger::KeyName(key);
+  const Duration ttl = kind == Kind::kTouch ? DrawTtl() : 0ns;
+  const Status status = kind == Kind::kTouch    ? client_.Touch(name, ttl, {timeout_})
+                        : kind == Kind::kDelete ? client_.Delete(name, {timeout_})
+                                                : client_.Flush({timeout_});
+  Record({.kind = kind, .key = key, .ttl = ttl}, status);
+  CheckWriteTime();
+}
+
+void Caller::GetBatch() {
+  const Keys keys = DrawKeys();
+  std::vector<GetResult> results;
+  client_.GetBatch(keys.views(), &results, {timeout_});
+  for (size_t i = 0; i < results.size(); ++i) RecordGet(keys.numbers[i], results[i]);
+}
+
+void Caller::ExistsBatch() {
+  const Keys keys = DrawKeys();
+  const std::vector<Status> statuses = client_.ExistsBatch(keys.views(), {timeout_});
+  for (size_t i = 0; i < statuses.size(); ++i) {
+    Record({.kind = Kind::kExists, .key = keys.numbers[i]}, statuses[i]);
+  }
+}
+
+void Caller::SetBatch() {
+  const Keys keys = DrawKeys();
+  const WriteOptions options = DrawWriteOptions();
+  std::vector<Ledger::Value> values(keys.numbers.size());
+  std::vector<KeyValue> items(values.size());
+  for (size_t i = 0; i < values.size(); ++i) {
+    values[i] = ledger_.NewValue(keys.numbers[i], DrawSize(), options.flags);
+    items[i] = {keys.names[i], values[i].bytes};
+  }
+  const std::vector<Status> statuses = client_.SetBatch(items, options);
+  for (size_t i = 0; i < statuses.size(); ++i) {
+    RecordWrite(
+        {.kind = Kind::kSet, .key = keys.numbers[i], .value = values[i].id, .ttl = options.ttl},
+        statuses[i], values[i].bytes.size());
+  }
+}
+
+// Low numbers are hot.
+uint64_t Caller::DrawKey() {
+  return world_.dice.Below(world_.dice.Chance(0.5) ? world_.plan.keys : (world_.plan.keys + 5) / 6);
+}
+
+Caller::Keys Caller::DrawKeys() {
+  Keys keys;
+  for (uint64_t left = world_.dice.Between(2, 5); left > 0; --left) {
+    keys.names.push_back(Ledger::KeyName(keys.numbers.emplace_back(DrawKey())));
+  }
+  return keys;
+}
+
+size_t Caller::DrawSize() {
+  const uint64_t largest = world_.plan.largest_value;
+  return world_.dice.Between(kSmallestValue,
+                             world_.dice.Chance(0.6) ? largest : std::min<uint64_t>(largest, 100));
+}
+
+Duration Caller::DrawTtl() {
+  if (!world_.dice.Chance(world_.plan.ttl_chance)) return 0ns;
+  return Scale(world_.plan.pace, world_.dice.Magnitude(1, 100));
+}
+
+WriteOptions Caller::DrawWriteOptions() {
+  return {
+      .ttl = DrawTtl(), .flags = static_cast<uint32_t>(world_.dice.Next()), .timeout = timeout_};
+}
+
+void Caller::RecordGet(uint64_t key, const GetResult& result) {
+  uint64_t value = 0;
+  if (result.status.ok()) {
+    value = ledger_.Identify(key, result.value, result.info);
+    last_read_[key] = {value, result.info.version};
+  }
+  Record({.kind = Kind::kGet, .key = key, .value = value}, result.status);
+}
+
+void Caller::RecordWrite(history::Event event, const Status& status, size_t size) {
+  Record(event, status);
+  if (size <= server::Layout::For(world_.plan.memory_bytes, 1).assured_value_bytes) {
+    if (status.code() == Code::kNoRoom) world_.Fail(kNotLive, "no room for ", size, " bytes");
+  } else if (event.kind == Kind::kSet && status.code() == Code::kUnknownOutcome) {
+    Record({.kind = Kind::kDelete, .key = event.key}, status);  // It may have been refused.
+  }
+}
+
+void Caller::Record(history::Event event, const Status& status) {
+  event.actor = world_.scheduler.current();
+  event.code = status.code();
+  event.start = start_;
+  event.end = world_.now();
+  ledger_.Record(event);
+  world_.tally.Add(Seen::kCall);
+  if (event.code == Code::kUnknownOutcome) world_.tally.Add(Seen::kUnknownOutcome);
+  if (event.code == Code::kProtocolError || event.code == Code::kInvalidArgument) {
+    world_.Fail("a correct call failed: ", status.ToString());
+  }
+}
+
+// However dead, paused or cut off the other clients are.
+void Caller::CheckWriteTime() {
+  if (world_.plan.wild_clocks || !line_.HealthySince(start_)) return;
+  const Duration time = world_.now() - start_;
+  world_.tally.Add(Seen::kTimedWrite);
+  if (time > world_.plan.read_term()) world_.tally.Add(Seen::kWriteThatOutwaitedLease);
+  if (time <= LongestWriteTime()) return;
+  world_.Fail(kNotLive, "a write by thread ", world_.scheduler.current(), " took ",
+              FormatDuration(time), " where a read lease lasts ",
+              FormatDuration(world_.plan.read_term()));
+}
+
+// A term by a slow clock, the server's retry, and the trips of the write and of what is before it.
+Duration Caller::LongestWriteTime() const {
+  const Plan& plan = world_.plan;
+  return Scale(plan.read_term(), 1 / 0.9) + 2 * plan.pace + 6 * plan.latency;
+}
+
+}  // namespace leasekv::sim

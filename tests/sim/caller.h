@@ -1,0 +1,64 @@
+#pragma once
+
+#include <vector>
+
+#include "leasekv/client.h"
+#include "tests/sim/ledger.h"
+#include "tests/sim/line.h"
+
+namespace leasekv::sim {
+
+// An application's thread: it makes calls on one Client, and tells the ledger of each.
+class Caller {
+ public:
+  Caller(World& world, Ledger& ledger, const Line& line, Client& client)
+      : world_(world), ledger_(ledger), line_(line), client_(client), last_read_(world.plan.keys) {}
+
+  void CallAtRandom();
+
+  // For when the faults are over: fails the run unless calls succeed again, and keep doing so.
+  void ExpectRecovery();
+
+ private:
+  using Kind = history::Event::Kind;
+
+  struct Sighting {
+    uint64_t value = 0;
+    uint64_t version = 0;
+  };
+  struct Keys {
+    std::vector<uint64_t> numbers;
+    std::vector<std::string> names;
+    std::vector<std::string_view> views() const { return {names.begin(), names.end()}; }
+  };
+
+  Status Get(uint64_t key);
+  Status Write(Kind kind, uint64_t key, size_t size);
+  void Change(Kind kind, uint64_t key);
+  void GetBatch();
+  void ExistsBatch();
+  void SetBatch();
+
+  uint64_t DrawKey();
+  Keys DrawKeys();
+  size_t DrawSize();
+  Duration DrawTtl();
+  WriteOptions DrawWriteOptions();
+
+  void RecordGet(uint64_t key, const GetResult& result);
+  void RecordWrite(history::Event event, const Status& status, size_t size);
+  void Record(history::Event event, const Status& status);
+  void CheckWriteTime();
+  Duration LongestWriteTime() const;
+
+  World& world_;
+  Ledger& ledger_;
+  const Line& line_;
+  Client& client_;
+  std::vector<Sighting> last_read_;  // By key.
+  GetResult result_;
+  Time start_{0};  // Of the call in progress.
+  Duration timeout_{0};
+};
+
+}  // namespace leasekv::sim

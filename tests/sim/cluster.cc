@@ -1,0 +1,87 @@
+#include "tests/sim/cluster.h"
+
+namespace leasekv::sim {
+
+void Cluster::Run() {
+  const Plan& plan = world_.plan;
+  Scheduler& scheduler = world_.scheduler;
+  servers_.emplace_back(world_, ledger_);
+  while (living_.size() < plan.processes) living_.push_back(StartClient());
+
+  scheduler.SleepFor(world_.dice.UpTo(plan.engine.trust_term));
+  while (!world_.calm()) {
+    Inflict(static_cast<Fault>(world_.dice.Weighted(plan.fault_weights)));
+    scheduler.SleepUntil(
+        std::min(world_.now() + world_.dice.UpTo(2 * plan.fault_gap), plan.calm_at));
+  }
+  world_.Trace("the faults are over");
+  for (const ClientProcess& client : clients_) {
+    while (!client.finished()) scheduler.SleepFor(10 * plan.pace);
+  }
+  servers_.back().Stop();
+}
+
+void Cluster::Inflict(Fault fault) {
+  Dice& dice = world_.dice;
+  ClientProcess*& client = living_[dice.Below(living_.size())];
+  const size_t line_number = dice.Below(client->lines().size());
+  Line& line = client->lines()[line_number];
+  const Time until = world_.EndOfFault();
+  const auto note = [&](Seen what) {
+    world_.tally.Add(what);
+    world_.Trace(client->host().name(), ": one of the ", kSeenNames[static_cast<size_t>(what)],
+                 " (line ", line_number, ", until ", until.count(), ")");
+  };
+  switch (fault) {
+    case Fault::kStall:
+      line.Stall(dice.OneOf({kClientSide, kServerSide}), until);
+      return note(Seen::kStall);
+    case Fault::kBreak:
+      line.Break();
+      return note(Seen::kBrokenLink);
+    case Fault::kPartition:
+      for (Line& each : client->lines()) each.Partition(until);
+      return note(Seen::kPartition);
+    case Fault::kCutControlLink:
+      if (client->control_line() == nullptr) return;
+      client->control_line()->Partition(until);
+      if (dice.Chance(0.3)) client->control_line()->Break();
+      return note(Seen::kCutControlLink);
+    case Fault::kSuspendClient:
+      return client->host().SuspendUntil(until);
+    case Fault::kSuspendServer:
+      return servers_.back().host().SuspendUntil(until);
+    case Fault::kCrashClient:
+      note(Seen::kClientCrash);
+      return std::exchange(client, StartClient())->Crash();
+    case Fault::kExitClient:
+      note(Seen::kClientExit);
+      return std::exchange(client, StartClient())->Exit();
+    case Fault::kCrashServer:
+      return RestartServer();
+    case Fault::kChangeClock:
+    case Fault::kCount:
+      return ChangeClock(dice.Chance(0.3) ? servers_.back().host() : client->host());
+  }
+}
+
+void Cluster::RestartServer() {
+  // A server that never gets through its silence tests little.
+  if (!servers_.back().has_answered() && world_.dice.Chance(0.8)) return;
+  servers_.back().Crash();
+  if (world_.dice.Chance(0.5)) world_.scheduler.SleepUntil(world_.EndOfFault());
+  servers_.emplace_back(world_, ledger_);
+  world_.tally.Add(Seen::kServerRestart);
+  world_.Trace("server: starts");
+}
+
+void Cluster::ChangeClock(Host& host) {
+  host.ChangeRate();
+  if (world_.plan.wild_clocks && world_.dice.Chance(0.5)) host.StepClock();
+}
+
+ClientProcess* Cluster::StartClient() {
+  return &clients_.emplace_back(world_, ledger_, servers_, StrCat("client ", clients_.size()));
+}
+
+}  // namespace leasekv::sim

@@ -1,0 +1,98 @@
+#include "tests/sim/plan.h"
+
+#include <sstream>
+
+namespace leasekv::sim {
+namespace {
+
+Duration WholeMilliseconds(Duration duration) {
+  return std::chrono::ceil<std::chrono::milliseconds>(duration);
+}
+
+double SometimesUpTo(Dice& dice, double most) {
+  return dice.Chance(0.5) ? 0 : dice.Magnitude(most / 30, most);
+}
+
+void DrawServer(Dice& dice, Plan& plan) {
+  server::EngineOptions& engine = plan.engine;
+  engine.trust_term = WholeMilliseconds(Scale(plan.pace, dice.Magnitude(10, 120)));
+  engine.read_leases.max_term = WholeMilliseconds(Scale(plan.pace, dice.Magnitude(8, 80)));
+  if (dice.Chance(0.6)) engine.read_leases.fixed_term = plan.read_term() / dice.OneOf({1, 1, 2});
+  if (dice.Chance(0.2)) engine.read_leases.max_leases = dice.Between(1, 4);
+  engine.lease.target_share = dice.OneOf({0.2, 0.8});
+  if (dice.Chance(0.4)) engine.lease.fixed_term = Scale(plan.pace, dice.Magnitude(5, 500));
+}
+
+void DrawData(Dice& dice, Plan& plan) {
+  const auto use = [&](uint64_t memory_bytes, uint64_t keys, uint64_t largest_value) {
+    plan.memory_bytes = memory_bytes;
+    plan.keys = keys;
+    plan.largest_value = largest_value;
+  };
+  switch (dice.Below(8)) {
+    case 0:  // Values of several messages, some too large for the room.
+      return use(192 * kKiB, dice.Between(3, 16), 50 * kKiB);
+    case 1:
+    case 2:  // Evictions and moves.
+      return use(16 * kKiB, dice.Between(8, 24), 3 * kKiB);
+    case 3:  // The index overflows and runs out.
+      return use(4 * kKiB, 40, 24);
+    default:
+      return use(32 * kKiB, dice.Between(1, 6), dice.OneOf({16, 100, 1000}));
+  }
+}
+
+void DrawWorkload(Dice& dice, Plan& plan) {
+  plan.processes = dice.Between(2, 4);
+  plan.ttl_chance = SometimesUpTo(dice, 0.9);
+  const auto weight = [&](Verb verb) -> uint64_t& {
+    return plan.verb_weights[static_cast<size_t>(verb)];
+  };
+  for (uint64_t& any : plan.verb_weights) any = dice.OneOf({0, 4, 8});
+  weight(Verb::kGet) = dice.OneOf({40, 200, 800});
+  weight(Verb::kSet) = 16;
+  weight(Verb::kFlush) = dice.OneOf({0, 0, 1});
+}
+
+void DrawFaults(Dice& dice, Plan& plan) {
+  plan.latency = Scale(plan.pace, dice.Magnitude(0.005, 0.5));
+  plan.window = dice.OneOf({2, 4, 16});
+  plan.late_chance = SometimesUpTo(dice, 0.1);
+  plan.tear_chance = SometimesUpTo(dice, 1);
+  plan.overtake_chance = dice.OneOf({0.0, 0.5, 1.0});
+  plan.client_pause_chance = SometimesUpTo(dice, 0.01);
+  plan.server_pause_chance = SometimesUpTo(dice, 0.002);
+  plan.step_pause_chance = SometimesUpTo(dice, 0.5);
+  plan.wild_clocks = dice.Chance(0.05);
+  plan.drift = plan.wild_clocks || dice.Chance(0.7);
+  plan.fault_gap = Scale(plan.pace, dice.Magnitude(5, 100));
+  for (uint64_t& weight : plan.fault_weights) weight = dice.OneOf({0, 0, 1, 4});
+  plan.fault_weights[static_cast<size_t>(Fault::kChangeClock)] = plan.wild_clocks ? 10 : 1;
+}
+
+}  // namespace
+
+Plan Plan::Draw(Dice& dice) {
+  Plan plan{.pace = Scale(1ms, dice.Magnitude(0.3, 15))};
+  DrawServer(dice, plan);
+  DrawData(dice, plan);
+  DrawWorkload(dice, plan);
+  DrawFaults(dice, plan);
+  plan.calm_at = plan.engine.trust_term + 250 * plan.pace;
+  return plan;
+}
+
+std::string Plan::ToString() const {
+  std::ostringstream text;
+  text << "pace " << FormatDuration(pace) << ", calm at " << FormatDuration(calm_at)
+       << ", trust term " << FormatDuration(engine.trust_term) << ", read term up to "
+       << FormatDuration(read_term()) << (engine.read_leases.fixed_term ? " (fixed)" : " (model)")
+       << ", memory " << FormatSize(memory_bytes) << ", " << keys << " keys, values up to "
+       << largest_value << ", latency " << FormatDuration(latency) << ", chances: late "
+       << late_chance << ", tear " << tear_chance << ", client pause " << client_pause_chance
+       << ", server pause " << server_pause_chance << ", step pause " << step_pause_chance
+       << (wild_clocks ? ", wild clocks" : "");
+  return text.str();
+}
+
+}  // namespace leasekv::sim

@@ -1,0 +1,78 @@
+#pragma once
+
+#include <array>
+#include <string>
+
+#include "server/engine/engine.h"
+#include "tests/sim/dice.h"
+#include "tests/sim/scheduler.h"
+
+namespace leasekv::sim {
+
+enum class Verb : uint8_t {
+  kGet,
+  kGetBatch,
+  kExists,
+  kExistsBatch,
+  kSet,
+  kSetBatch,
+  kAdd,
+  kCompareAndSet,
+  kDelete,
+  kTouch,
+  kFlush,
+  kCount,
+};
+
+enum class Fault : uint8_t {
+  kStall,
+  kBreak,
+  kPartition,
+  kCutControlLink,
+  kSuspendClient,
+  kSuspendServer,
+  kCrashClient,
+  kExitClient,
+  kCrashServer,
+  kChangeClock,
+  kCount,
+};
+
+// What one seed does, and how much of it. Each feature is left out of many seeds, since one kind of
+// fault often hides another (Groce et al., "Swarm testing").
+struct Plan {
+  static Plan Draw(Dice& dice);
+  std::string ToString() const;
+
+  Duration read_term() const { return engine.read_leases.max_term; }
+
+  // A thread's mean time between calls. The other times are drawn as multiples of it.
+  Duration pace;
+  Time calm_at;  // Every fault is over by then.
+
+  uint64_t memory_bytes;
+  server::EngineOptions engine;
+
+  uint64_t processes;
+  uint64_t keys;
+  uint64_t largest_value;
+  double ttl_chance;
+  std::array<uint64_t, static_cast<size_t>(Verb::kCount)> verb_weights;
+
+  Duration latency;  // The most that a message takes, unless it is late.
+  size_t window;     // Messages under way in one direction.
+  double late_chance;
+  double tear_chance;
+  double overtake_chance;
+
+  double client_pause_chance;  // At each clock read and channel call.
+  double server_pause_chance;
+  double step_pause_chance;  // At each step of a change to the store.
+
+  bool drift;
+  bool wild_clocks;  // Beyond the documented bound, so only the values' bytes are checked.
+  Duration fault_gap;
+  std::array<uint64_t, static_cast<size_t>(Fault::kCount)> fault_weights;
+};
+
+}  // namespace leasekv::sim

@@ -1,0 +1,143 @@
+#include "tests/sim/server_process.h"
+
+#include <cstdlib>
+
+#include "tests/sim/wire_channel.h"
+
+namespace leasekv::sim {
+namespace {
+
+using Activity = server::Session::Activity;
+
+constexpr Duration kSweepInterval = 250ms;
+
+Mapping NewRegion(const server::Layout& layout) {
+  Result<Mapping> region = Mapping::Private(layout.region_bytes());
+  if (!region.ok()) std::abort();
+  return std::move(*region);
+}
+
+}  // namespace
+
+ServerProcess::ServerProcess(World& world, Ledger& ledger)
+    : world_(world),
+      ledger_(ledger),
+      host_(world, "server"),
+      layout_(server::Layout::For(world.plan.memory_bytes, 1)),
+      region_(NewRegion(layout_)),
+      memory_{{region_.data(), region_.size()}},
+      engine_(region_.data(), layout_, {world.dice.Next(), world.dice.Next(), world.dice.Next()},
+              Options(), host_),
+      started_(host_.last_reading()),
+      service_(engine_),
+      thread_(world.scheduler.Spawn([this] { Run(); })) {
+  host_.AllowPauses(world.plan.server_pause_chance);
+}
+
+server::EngineOptions ServerProcess::Options() {
+  server::EngineOptions options = world_.plan.engine;
+  options.observer = this;
+  return options;
+}
+
+void ServerProcess::Accept(const std::shared_ptr<Wire>& wire) {
+  Connection& connection = connections_.emplace_back(Connection{wire});
+  connection.session = std::make_unique<server::Session>(
+      service_, std::make_unique<WireChannel>(world_, host_, wire, kServerSide), /*accepted=*/true,
+      [&connection] { connection.retry_at = 0ns; });
+  wire->WakeOnNews(kServerSide, thread_);
+}
+
+void ServerProcess::Crash() {
+  world_.Trace("server: crashes");
+  if (memory_.mid_write) world_.tally.Add(Seen::kCrashDuringWrite);
+  region_at_crash_ = memory_.bytes;
+  memory_ = {.bytes = region_at_crash_, .server_dead = true};
+  for (Connection& connection : connections_) connection.wire->Break();
+  ledger_.OnServerCrash();
+  Stop();
+}
+
+void ServerProcess::Stop() {
+  stopping_ = true;
+  world_.scheduler.Wake(thread_, world_.now());
+}
+
+void ServerProcess::Run() {
+  Time sweep_at{0};
+  while (!stopping_) {
+    if (answering_since_ == kNever && engine_.TrustTermAt(engine_.Now()) > 0ns && !stopping_) {
+      answering_since_ = world_.now();
+      ledger_.OnServerAnswering();
+    }
+    const bool sweep = world_.now() >= sweep_at;
+    if (sweep) {
+      engine_.Tick(engine_.Now());
+      sweep_at = world_.now() + kSweepInterval;
+    }
+    for (auto next = connections_.begin(); next != connections_.end();) {
+      const bool keep = (!sweep && DueAt(*next) > world_.now()) || Serve(*next);
+      next = keep ? std::next(next) : connections_.erase(next);
+    }
+    Time due_at = sweep_at;
+    for (Connection& connection : connections_) due_at = std::min(due_at, DueAt(connection));
+    if (!stopping_) world_.scheduler.IdleUntil(due_at);
+  }
+  CountStats();
+  connections_.clear();
+}
+
+// As in the daemon, a session is served only when something says so: a lost wake-up shows.
+Time ServerProcess::DueAt(Connection& connection) {
+  if (connection.wire->TakeNewsOfRoom(kServerSide)) connection.retry_at = 0ns;
+  return std::min(connection.retry_at,
+                  connection.wire->NextNews(kServerSide, connection.served_at));
+}
+
+bool ServerProcess::Serve(Connection& connection) {
+  connection.served_at = world_.now();
+  connection.retry_at = kNever;
+  const Activity activity = connection.session->Serve();
+  if (activity == Activity::kBusy) {
+    connection.retry_at = 0ns;
+    return true;
+  }
+  if (activity == Activity::kWaiting) {
+    connection.retry_at = std::min(connection.retry_at, world_.now() + world_.plan.pace);
+  }
+  connection.session->channel().CheckPeer();
+  const Status verdict = connection.session->Verdict(engine_.Now());
+  if (verdict.code() == Code::kProtocolError) world_.Fail("the server said: ", verdict.message());
+  return verdict.ok();
+}
+
+void ServerProcess::CountStats() {
+  proto::Stats stats = engine_.Stats();
+  const auto add = [&](Seen what, const char* name) {
+    world_.tally.Add(what, static_cast<uint64_t>(stats[name]));
+  };
+  add(Seen::kReadLease, "read_leases_granted");
+  add(Seen::kRecall, "recalls");
+  add(Seen::kEviction, "evictions");
+  add(Seen::kMove, "moves");
+  add(Seen::kExpiry, "expirations");
+  add(Seen::kRefusal, "refused");
+}
+
+void ServerProcess::OnStep() {
+  if (stopping_ || !world_.Strikes(world_.plan.step_pause_chance)) return;
+  memory_.mid_write = true;
+  host_.PauseUntil(world_.now() + Scale(world_.plan.pace, world_.dice.Magnitude(0.1, 5)));
+  memory_.mid_write = false;
+}
+
+void ServerProcess::OnEvict(const proto::RecordHeader& record) {
+  if (stopping_) return;
+  const proto::ServerTime now(host_.last_reading() - started_);
+  if (!world_.plan.wild_clocks && now < record.lease.expires()) {
+    world_.Fail(kInconsistent, "the server evicted ", record.key(), " under a valid lease");
+  }
+  ledger_.OnEviction(record);
+}
+
+}  // namespace leasekv::sim

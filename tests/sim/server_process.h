@@ -1,0 +1,69 @@
+#pragma once
+
+#include <list>
+#include <memory>
+
+#include "server/net/session.h"
+#include "tests/sim/host.h"
+#include "tests/sim/ledger.h"
+#include "tests/sim/wire.h"
+
+namespace leasekv::sim {
+
+// One life of the server: the real engine and sessions, on one thread.
+class ServerProcess final : private server::StoreObserver {
+ public:
+  ServerProcess(World& world, Ledger& ledger);
+
+  Host& host() { return host_; }
+  bool running() const { return !stopping_; }
+  bool has_answered() const { return answering_since_ != kNever; }
+  const ServedMemory& memory() const { return memory_; }
+  const proto::Geometry& geometry() const { return engine_.geometry(); }
+  bool AnsweredFreelySince(Time time) const {
+    return running() && answering_since_ < time && host_.RanFreelySince(time);
+  }
+
+  void Accept(const std::shared_ptr<Wire>& wire);
+
+  // The thread may be in the middle of a write, and its stack cannot be dropped. So it runs to its
+  // end unheard, while clients are left with a copy of the memory as it is now.
+  void Crash();
+  void Stop();
+
+ private:
+  struct Connection {
+    std::shared_ptr<Wire> wire;
+    std::unique_ptr<server::Session> session;
+    Time served_at{0};
+    Time retry_at{0};
+  };
+
+  void Run();
+  bool Serve(Connection& connection);
+  static Time DueAt(Connection& connection);
+  void CountStats();
+  server::EngineOptions Options();
+  void OnStep() override;
+  void OnEvict(const proto::RecordHeader& record) override;
+
+  World& world_;
+  Ledger& ledger_;
+  Host host_;
+  const server::Layout layout_;
+  const Mapping region_;
+  std::string region_at_crash_;
+  ServedMemory memory_;
+  server::Engine engine_;
+  const Instant started_;
+  const server::Service service_;
+  std::list<Connection> connections_;
+  Time answering_since_ = kNever;
+  bool stopping_ = false;
+  const Scheduler::ThreadId thread_;
+};
+
+// Every life of the server so far. The last is the one that clients reach.
+using ServerLives = std::list<ServerProcess>;
+
+}  // namespace leasekv::sim
