@@ -155,7 +155,7 @@ void Client::Impl::Fetch(std::span<const Get> gets, Deadline& deadline) {
 void Client::Impl::OnHit(const Get& get, const RecordInfo& info) {
   *get.status = Status();
   if (get.info != nullptr) *get.info = info;
-  if (cache_ != nullptr) cache_->Offer(get.key, *get.value, info);
+  if (cache_ != nullptr) cache_->Offer(*cache_reader_, get.key, *get.value, info);
 }
 
 void Client::Impl::FetchByRequest(std::span<const Get* const> gets, Deadline& deadline) {

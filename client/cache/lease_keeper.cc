@@ -90,6 +90,8 @@ bool LeaseKeeper::Serve() {
   if (!channel.status().ok() || (!asked.empty() && now - asked.front().sent_at > kAnswerTime)) {
     return false;
   }
+  throttle_.Relax(now);
+  cache_.SetStride(throttle_.stride());
   if (session_->to_ask.size() < kMaxRequestsInFlight * proto::kMaxLeaseRequests) TakeOffers(now);
   ReviewLeases(now);
   if (SendReleases()) SendRequests(now);
@@ -127,6 +129,9 @@ void LeaseKeeper::OnGrants(const Asked& asked, std::string_view terms) {
     CachedValue* value = Find(record);
     if (value == nullptr || value->asked_in != asked.id) continue;
     value->asked_in = 0;
+    if (value->valid_until.load() == Instant::min() && !cache_.on_demand()) {
+      term == 0ns ? throttle_.OnRefusal(asked.sent_at) : throttle_.OnGrant();
+    }
     if (term == 0ns) {
       Drop(*value);
       continue;
@@ -222,9 +227,13 @@ void LeaseKeeper::SendRequests(Instant now) {
 void LeaseKeeper::Rest(Instant now) {
   Duration rest = kTick;
   const bool backlog = !session_->to_ask.empty() || !session_->to_release.empty();
-  if (!backlog && now - last_offer_ > kBusyAfterOffer && cache_.RingOnOffer()) {
-    const auto& reviews = session_->reviews;
-    rest = reviews.empty() ? kLongestRest : std::clamp(reviews.top().at - now, kTick, kLongestRest);
+  // Offers that will mostly be refused can wait.
+  if (!backlog) rest = std::min(kTick * throttle_.stride() * throttle_.stride(), kLongestRest);
+  if (!backlog && now - last_offer_ > kBusyAfterOffer && throttle_.stride() == 1 &&
+      cache_.RingOnOffer())
+    rest = kLongestRest;
+  if (const auto& reviews = session_->reviews; !reviews.empty()) {
+    rest = std::clamp(reviews.top().at - now, kTick, rest);
   }
   session_->link.channel->Doze(rest, cache_.bell());
 }

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "client/back_off.h"
+#include "client/cache/offer_throttle.h"
 #include "client/cache/value_cache.h"
 #include "client/dialer.h"
 #include "client/trust.h"
@@ -66,6 +67,7 @@ class LeaseKeeper {
   const std::unique_ptr<Dialer> dialer_;
   Clock& clock_;
   BackOff back_off_;
+  OfferThrottle throttle_;
   std::atomic<bool> stopping_ = false;
   uint32_t last_id_ = 0;
   Instant last_offer_;

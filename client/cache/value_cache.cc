@@ -43,16 +43,21 @@ ValueCache::ValueCache(const LocalCacheOptions& options, Clock& clock, Mapping t
       doorkeeper_(std::move(door)),
       bell_(std::move(bell)) {}
 
-void ValueCache::Offer(std::string_view key, std::string_view value, const RecordInfo& info) {
+void ValueCache::Consider(std::string_view key, std::string_view value, const RecordInfo& info,
+                          uint32_t stride) {
   const size_t charge = CachedValue::Charge(key.size() + value.size());
   if (!open_.load(std::memory_order_relaxed) || charge > OfferBytes(options_.bytes)) return;
   const Instant now = clock_.Now();
   const std::optional<Doorkeeper::Evidence> evidence =
-      on_demand() ? Doorkeeper::Evidence{1, now}
-                  : doorkeeper_.OnRead(HashKey(key), info.version, longest_gap_, now);
+      on_demand()
+          ? Doorkeeper::Evidence{1, now}
+          : doorkeeper_.OnRead(HashKey(key), info.version, stride * longest_gap_.load(), now);
   if (!evidence) return;
   CachedValue::Owned cached = CachedValue::Create(key, value, info);
-  cached->reads.store(evidence->reads, std::memory_order_relaxed);
+  // Two reads may both be picked by chance, so only the later ones stand for more.
+  const uint32_t chance_reads = std::min(evidence->reads, 2U);
+  cached->reads.store(chance_reads + (evidence->reads - chance_reads) * stride,
+                      std::memory_order_relaxed);
   cached->first_read = evidence->first_read;
 
   const std::lock_guard lock(offers_mutex_);

@@ -44,7 +44,11 @@ class ValueCache {
 
   // Tells of a value that came from the server. If it seems worth caching, a copy goes to the
   // keeper.
-  void Offer(std::string_view key, std::string_view value, const RecordInfo& info);
+  void Offer(ValueTable::Reader& reader, std::string_view key, std::string_view value,
+             const RecordInfo& info) {
+    const uint32_t stride = stride_.load(std::memory_order_relaxed);
+    if (reader.OneIn(stride)) Consider(key, value, info, stride);
+  }
 
   // For the keeper.
 
@@ -62,6 +66,10 @@ class ValueCache {
   void Add(CachedValue::Owned value, Instant now, const std::function<void(CachedValue&)>& evict);
   void OnGranted(const CachedValue& value) { doorkeeper_.Forget(value.hash); }
 
+  // From now on one read in `stride` is considered, and stands for them all.
+  void SetStride(uint32_t stride) {
+    if (stride_ != stride) stride_ = stride;
+  }
   std::vector<CachedValue::Owned> TakeOffers();
 
   // Asks for `bell` to be rung at the next offer. False if one is waiting already.
@@ -77,11 +85,11 @@ class ValueCache {
   static void CountRead(ValueTable::Reader& reader, CachedValue& cached) {
     const uint32_t reads = cached.reads.load(std::memory_order_relaxed);
     const uint32_t step = reads < 256 ? 1 : 16;
-    reader.random = reader.random * 1664525 + 1013904223;
-    if (step == 1 || reader.random >> 28 == 0)
-      cached.reads.store(reads + step, std::memory_order_relaxed);
+    if (reader.OneIn(step)) cached.reads.store(reads + step, std::memory_order_relaxed);
   }
 
+  void Consider(std::string_view key, std::string_view value, const RecordInfo& info,
+                uint32_t stride);
   CachedValue& NextVictim(Instant now);
 
   const LocalCacheOptions options_;
@@ -89,6 +97,7 @@ class ValueCache {
   std::atomic<Instant> trusted_until_{Instant::min()};
   std::atomic<uint64_t> hash_seed_ = 0;
   std::atomic<Duration> longest_gap_{kIdleLimit};  // Between the reads of a key worth caching.
+  std::atomic<uint32_t> stride_ = 1;
   std::atomic<bool> open_ = false;
   ValueTable table_;
   Doorkeeper doorkeeper_;

@@ -58,6 +58,12 @@ struct CachedValue {
 class ValueTable {
  public:
   struct alignas(64) Reader {
+    // `count` is a power of two.
+    bool OneIn(uint32_t count) {
+      random = random * 1664525 + 1013904223;
+      return (random >> 20 & (count - 1)) == 0;
+    }
+
     std::atomic<const CachedValue*> in_use = nullptr;
     uint32_t random = 0;
   };

@@ -260,6 +260,26 @@ TEST_F(ModelTerms, GoOnlyToKeysThatAreReadFarMoreThanWritten) {
   EXPECT_LT(local_hits["written"], 0.005);
 }
 
+TEST_F(ModelTerms, AreSeldomAskedForWhileNonePaysAndAgainOnceTheyDo) {
+  bench::Random random(1);
+  const auto run = [&](int writes_in_100) {
+    const double requests = Stat(*writer, "read_lease_requests");
+    double local_hits = 0;
+    for (int i = 0; i < 100'000; ++i) {
+      rig.Pass(100us);
+      const std::string key = StrCat(random.Below(200));
+      local_hits += IsLocalHit(*reader, key);
+      if (random.Below(100) < static_cast<uint64_t>(writes_in_100))
+        EXPECT_OK(writer->Set(key, "v"));
+    }
+    return std::pair(Stat(*writer, "read_lease_requests") - requests, local_hits);
+  };
+  // Every second version is read twice, so asking for each would take over 20,000 requests.
+  EXPECT_LT(run(50).first, 2000);
+  run(0);
+  EXPECT_GT(run(0).second, 95'000);
+}
+
 // Gray and Cheriton: the server handles 2NR / (1 + R t_C) + (S + 1) NW messages a second.
 class LoadFormula : public testing::TestWithParam<std::tuple<int, double, double>> {};
 INSTANTIATE_TEST_SUITE_P(TermReadsAndWrites, LoadFormula,
