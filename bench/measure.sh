@@ -1,20 +1,22 @@
 #!/usr/bin/env bash
 # Takes the project's speed figures. Run it on a quiet machine with two cores or more.
 #
-#   bench/measure.sh [shm] [rdma] [idle] [controller]
+#   bench/measure.sh [shm] [rdma] [idle] [controller] [cache] [hit]
 #
 #   shm         YCSB-C over shared memory, against memcached
 #   rdma        a warm GET against ib_read_lat, on SoftRoCE in a guest
 #   idle        an idle server's share of a core
 #   controller  the lease term and miss ratio against theory, as the rate changes
+#   cache       YCSB-C and YCSB-A with and without a local cache, on SoftRoCE in a guest
+#   hit         a local hit against a bare hash lookup
 #
-# With no argument it takes all four. ROUNDS sets the rounds of shm (5) and rdma (15).
+# With no argument it takes them all. ROUNDS sets the rounds (5, and 15 for rdma).
 source "$(dirname "$0")/../deploy/lib.sh"
 
-(($# > 0)) || set -- shm rdma idle controller
+(($# > 0)) || set -- shm rdma idle controller cache hit
 for figure; do
   case $figure in
-    shm | rdma | idle | controller) ;;
+    shm | rdma | idle | controller | cache | hit) ;;
     --help) usage 0 ;;
     *) usage 2 ;;
   esac
@@ -22,6 +24,7 @@ done
 
 deploy/install-deps.sh build test
 build_programs
+[[ $* != *hit* ]] || build leasekv-microbench
 say "Machine: $(sed -n '/^model name/{s/.*: //p;q}' /proc/cpuinfo), $(nproc) cores," \
   "Linux $(uname -r); load average $(cut -d ' ' -f 1 /proc/loadavg)"
 
@@ -30,6 +33,10 @@ for figure; do
   if [[ $figure == rdma ]]; then
     deploy/install-deps.sh guest
     VM_SECONDS=900 in_guest --add=ib_read_lat env ROUNDS="${ROUNDS:-15}" bench/measure/rdma.sh
+  elif [[ $figure == cache ]]; then
+    deploy/install-deps.sh guest
+    VM_SECONDS=900 in_guest env ROUNDS="${ROUNDS:-5}" bench/measure/cache.sh 20000 \
+      "$(python3 bench/measure/theory.py 20000 2000)"
   else
     "bench/measure/$figure.sh"
   fi

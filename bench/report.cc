@@ -76,6 +76,8 @@ std::string FormatTable(const Plan& plan, const RunResult& result) {
       WithCommas(latency.count()), " in ", FormatDuration(tally.end - tally.start), ")");
   row("p50 / p99", FormatNs(latency.Quantile(0.5)), " / ", FormatNs(latency.Quantile(0.99)));
   row("hit ratio", Fixed(HitRatio(tally), 4));
+  if (counters.local_hits > 0)
+    row("local hit ratio", Fixed(Ratio(counters.local_hits, counters.gets), 4));
   row("READs per GET", Fixed(Ratio(counters.reads, counters.gets), 3));
   row("messages per GET", Fixed(Ratio(counters.messages, counters.gets), 3));
   row("lease term", result.lease_term_s ? Fixed(*result.lease_term_s, 3) + "s" : "-");

@@ -5,33 +5,11 @@ leasekv-bench, and `stats`, a list of samples from leasekv-cli taken during that
 """
 
 import json
-import math
 import statistics
 import sys
 from typing import Any
 
-
-def zipf(records: int, alpha: float) -> list[float]:
-    weights = [math.pow(rank, -alpha) for rank in range(1, records + 1)]
-    total = sum(weights)
-    return [weight / total for weight in weights]
-
-
-def requests_to_see(shares: list[float], distinct: float) -> float:
-    """The root n of sum(1 - exp(-p n)) = distinct. The sum is concave, so Newton climbs to it."""
-    requests = distinct
-    while True:
-        unseen = [math.exp(-share * requests) for share in shares]
-        shortfall = distinct - (len(shares) - sum(unseen))
-        if shortfall < 0.01:
-            return requests
-        requests += shortfall / sum(share * chance for share, chance in zip(shares, unseen))
-
-
-def lru_miss_ratio(shares: list[float], capacity: float) -> float:
-    """Che's approximation."""
-    requests = requests_to_see(shares, capacity)
-    return sum(share * math.exp(-share * requests) for share in shares)
+from theory import lru_miss_ratio, requests_to_see, zipf
 
 
 def row(run: dict[str, Any], samples: list[dict[str, float]], alpha: float) -> str:

@@ -30,8 +30,11 @@ expect_refusal() {
 # expect_table TRANSPORT FILE: FILE holds the quickstart's table.
 expect_table() {
   local row positive='[0-9.]*[1-9][0-9.]*'
-  for row in "transport +$1" "throughput +$positive ops/s" "p50 / p99 +$positive / $positive us" \
-    'hit ratio +1\.000' 'READs per GET +1\.0[0-4][0-9]' "lease term +$positive s"; do
+  local run="$1 +$positive +$positive +$positive +1\.000"
+  for row in 'workload +local cache +transport +ops/s +p50 .* READs per GET +lease term' \
+    "B +off +$run +0\.000 +1\.0[0-4][0-9] +${positive}s" \
+    "B +32MiB +$run +[0-9.]+ +[0-9.]+ +${positive}s" \
+    "C +32MiB +$run +$positive +[0-9.]+ +${positive}s"; do
     grep -qE "^ +$row\$" "$2" || die "no row matches '$row' in: $(cat "$2")"
   done
   pass "the quickstart's table on $1"
