@@ -90,6 +90,8 @@ bool LeaseKeeper::Serve() {
   if (!channel.status().ok() || (!asked.empty() && now - asked.front().sent_at > kAnswerTime)) {
     return false;
   }
+  // Spares every GET the lookup. The next grant brings the trust back.
+  if (cache_.table().bytes() == 0) cache_.TrustUntil(Instant::min());
   throttle_.Relax(now);
   cache_.SetStride(throttle_.stride());
   if (session_->to_ask.size() < kMaxRequestsInFlight * proto::kMaxLeaseRequests) TakeOffers(now);

@@ -31,6 +31,7 @@ class ValueCache {
   bool Get(ValueTable::Reader& reader, std::string_view key, std::string* value, RecordInfo* info) {
     // Read before the table, so that trust in a new server never vouches for an old one's value.
     const Instant trusted_until = trusted_until_.load(std::memory_order_acquire);
+    if (trusted_until == Instant::min()) return false;
     return table_.Visit(reader, HashKey(key), key, [&](CachedValue& cached) {
       const Instant valid_until = cached.valid_until.load(std::memory_order_acquire);
       if (clock_.Now() >= std::min(valid_until, trusted_until)) return false;
