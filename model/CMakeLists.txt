@@ -1,0 +1,6 @@
+add_subdirectory(forms)
+add_subdirectory(plot)
+add_subdirectory(trace)
+add_subdirectory(caches)
+add_subdirectory(papers)
+add_subdirectory(cli)

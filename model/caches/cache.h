@@ -1,0 +1,38 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <span>
+
+#include "model/trace/request.h"
+
+namespace leasekv::model {
+
+struct Capacity {
+  enum class Unit { kRecords, kBytes };
+
+  uint64_t amount = 0;
+  Unit unit = Unit::kRecords;
+};
+
+struct CacheState {
+  uint64_t records = 0;
+  uint64_t used = 0;  // In the capacity's unit, as is `leased`.
+  // Only a cache that has leases gives these.
+  std::optional<uint64_t> leased;
+  std::optional<double> term;        // In requests.
+  std::optional<uint64_t> renewals;  // Keys renewed so far.
+};
+
+// A cache under replay. Time is counted in requests.
+class Cache {
+ public:
+  virtual ~Cache() = default;
+
+  // Serves the next requests in order, and returns how many missed.
+  virtual uint64_t Serve(std::span<const Request> requests) = 0;
+
+  virtual CacheState State() const = 0;
+};
+
+}  // namespace leasekv::model
