@@ -2,7 +2,7 @@ pkg_check_modules(HIREDIS REQUIRED IMPORTED_TARGET hiredis)
 
 # What to ask of a store: generators, workloads and values.
 add_library(leasekv_ycsb STATIC operations.cc properties.cc record_chooser.cc values.cc workload.cc
-                                workload_file.cc ycsb_zipfian.cc zipf.cc)
+                                workload_file.cc ycsb_zipfian.cc)
 target_link_libraries(leasekv_ycsb PUBLIC leasekv_common PRIVATE leasekv_program)
 
 # The measuring loop and the peers' drivers. They use the client's types but none of its code.

@@ -6,10 +6,10 @@
 #include <vector>
 
 #include "bench/insert_sequence.h"
-#include "bench/random.h"
 #include "bench/record_chooser.h"
 #include "bench/record_key.h"
 #include "bench/workload.h"
+#include "common/random.h"
 
 namespace leasekv::bench {
 

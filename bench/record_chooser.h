@@ -3,10 +3,10 @@
 #include <cstdint>
 #include <span>
 
-#include "bench/random.h"
 #include "bench/workload.h"
 #include "bench/ycsb_zipfian.h"
-#include "bench/zipf.h"
+#include "common/random.h"
+#include "common/zipf.h"
 
 namespace leasekv::bench {
 

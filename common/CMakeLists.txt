@@ -1,4 +1,4 @@
-add_library(leasekv_common STATIC clock.cc mapping.cc status.cc text.cc units.cc)
+add_library(leasekv_common STATIC clock.cc mapping.cc status.cc text.cc units.cc zipf.cc)
 target_include_directories(leasekv_common PUBLIC include)
 target_compile_features(leasekv_common PUBLIC cxx_std_20)
 target_link_libraries(leasekv_common PUBLIC Threads::Threads)

@@ -4,8 +4,8 @@
 
 #include <unordered_map>
 
-#include "bench/zipf.h"
 #include "client/address_cache.h"
+#include "common/zipf.h"
 #include "leasekv/client.h"
 #include "server/server.h"
 
@@ -32,8 +32,8 @@ void Checksum(benchmark::State& state) {
 BENCHMARK(Checksum)->Arg(100)->Arg(4 << 10)->Arg(1 << 20);
 
 void ZipfDraw(benchmark::State& state) {
-  const bench::Zipf zipf(1'000'000, 0.99);
-  bench::Random random(1);
+  const Zipf zipf(1'000'000, 0.99);
+  Random random(1);
   for (auto _ : state) benchmark::DoNotOptimize(zipf.Draw(random));
 }
 BENCHMARK(ZipfDraw);
@@ -42,7 +42,7 @@ void AddressCacheFind(benchmark::State& state) {
   Result<Mapping> memory = Mapping::Private(16 * kMiB);
   if (!memory.ok()) return state.SkipWithError(memory.status().ToString().c_str());
   client::AddressCache cache(std::move(*memory));
-  bench::Random random(1);
+  Random random(1);
   std::vector<uint64_t> hashes(state.range(0));
   for (uint64_t& hash : hashes) {
     hash = random.Next();
@@ -55,7 +55,7 @@ BENCHMARK(AddressCacheFind)->Arg(1'000)->Arg(1'000'000);
 void ArenaFreeAndAllocate(benchmark::State& state) {
   std::vector<char> memory(16 * kMiB);
   server::Arena arena(memory);
-  bench::Random random(1);
+  Random random(1);
   std::vector<std::pair<server::Block, uint32_t>> held(4096, {server::kNoBlock, 0});
   for (auto _ : state) {
     auto& [block, size] = held[random.Below(held.size())];
@@ -91,7 +91,7 @@ void BareLookupAndClockRead(benchmark::State& state) {
   std::string value(100, 'v');
   std::unordered_map<std::string, std::string> table;
   for (const std::string& key : keys) table[key] = value;
-  bench::Random random(1);
+  Random random(1);
   for (auto _ : state) {
     value = table.find(keys[random.Below(keys.size())])->second;
     benchmark::DoNotOptimize(SystemClock().Now());
@@ -110,7 +110,7 @@ void ClientGet(benchmark::State& state, bool local_cache) {
   const std::vector<std::string> keys = MakeKeys(state.range(0));
   std::string value(100, 'v');
   for (size_t i = 0; i < keys.size() && status.ok(); ++i) status = client->Set(keys[i], value);
-  bench::Random random(1);
+  Random random(1);
   const auto get = [&] { status = client->Get(keys[random.Below(keys.size())], &value); };
   for (Deadline warm_up(SystemClock(), 500ms); status.ok() && !warm_up.Passed();) get();
   if (!status.ok()) return state.SkipWithError(status.ToString().c_str());

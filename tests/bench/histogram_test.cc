@@ -2,7 +2,7 @@
 
 #include <gtest/gtest.h>
 
-#include "bench/random.h"
+#include "common/random.h"
 
 namespace leasekv {
 namespace {
@@ -25,7 +25,7 @@ TEST(HistogramTest, SmallValuesAreExact) {
 }
 
 TEST(HistogramTest, MergedQuantilesAreWithinTheStatedErrorAtEveryScale) {
-  bench::Random random(1);
+  Random random(1);
   std::vector<uint64_t> values = {0, UINT64_MAX};
   while (values.size() < 65'536) {
     const uint64_t shift = random.Below(64);

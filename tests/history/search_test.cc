@@ -4,7 +4,7 @@
 
 #include <array>
 
-#include "bench/random.h"
+#include "common/random.h"
 #include "tests/history/history.h"
 
 namespace leasekv::history {
@@ -37,7 +37,7 @@ struct Shape {
   uint64_t unknown_one_in;
 };
 
-Event RandomCall(bench::Random& random, uint64_t fresh_value) {
+Event RandomCall(Random& random, uint64_t fresh_value) {
   constexpr std::array kKinds = {kGet, kGet, kGet,           kGet,    kExists, kSet,  kSet,
                                  kSet, kAdd, kCompareAndSet, kDelete, kTouch,  kFlush};
   Event event{.kind = kKinds[random.Below(kKinds.size())]};
@@ -49,7 +49,7 @@ Event RandomCall(bench::Random& random, uint64_t fresh_value) {
 }
 
 // What overlapping callers would record of a correct store.
-std::vector<Event> TrueHistory(bench::Random& random, const Shape& shape) {
+std::vector<Event> TrueHistory(Random& random, const Shape& shape) {
   std::vector<Event> events;
   std::vector<std::pair<Duration, size_t>> moments;
   std::vector<Duration> free_from(shape.actors);
@@ -107,7 +107,7 @@ bool SomeOrderFits(const std::vector<const Event*>& left, const Register& key) {
   return false;
 }
 
-void ChangeOneAnswer(bench::Random& random, std::vector<Event>& events) {
+void ChangeOneAnswer(Random& random, std::vector<Event>& events) {
   Event& event = events[random.Below(events.size())];
   if (event.kind == kSet || event.kind == kFlush) return;
   const Code refusal = event.kind == kAdd ? kAlreadyExists : kNotFound;
@@ -120,7 +120,7 @@ TEST(Search, AgreesWithBruteForce) {
   constexpr int kSeeds = 20000;
   int passed = 0;
   for (int seed = 0; seed < kSeeds; ++seed) {
-    bench::Random random(seed);
+    Random random(seed);
     std::vector<Event> events = TrueHistory(random, {10, 1 + random.Below(4), 2 + random.Below(6)});
     for (int change = 0; change < 2; ++change) ChangeOneAnswer(random, events);
     std::vector<const Event*> all;
@@ -138,7 +138,7 @@ TEST(Search, AgreesWithBruteForce) {
 // A search that blows up or recurses does not finish this.
 TEST(Search, JudgesLongHistoriesWithUnknownOutcomes) {
   for (const Shape& shape : {Shape{20000, 8, 500}, Shape{3000, 4, 20}, Shape{3000, 1, 10}}) {
-    bench::Random random(1);
+    Random random(1);
     std::vector<Event> events = TrueHistory(random, shape);
     const Verdict verdict = Check(events);
     EXPECT_TRUE(verdict.linearizable) << verdict.report;

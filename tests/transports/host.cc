@@ -3,7 +3,7 @@
 #include <fcntl.h>
 #include <sys/mman.h>
 
-#include "bench/random.h"
+#include "common/random.h"
 #include "common/transport/shm_channel.h"
 #include "tests/transports/fixture.h"
 
@@ -60,7 +60,7 @@ TEST_P(Shm, NoDescriptorIsGivenWithoutTheTicket) {
 TEST_P(Shm, AClientThatScribblesOnItsRingsHarmsNoOther) {
   Start();
   const auto bystander = Connect();
-  bench::Random random(1);
+  Random random(1);
   for (int round = 0; round < 50; ++round) {
     const std::vector<Fd> files = Attach();
     const Mapping rings = Must(Mapping::OfSealedFile(files[2], Mapping::Access::kReadWrite));

@@ -1,6 +1,6 @@
 // Clients that break the protocol, or stall in it, harm only themselves.
 
-#include "bench/random.h"
+#include "common/random.h"
 #include "tests/transports/fixture.h"
 
 namespace leasekv {
@@ -158,7 +158,7 @@ TEST_P(Protocol, RandomRequestsHarmNoOtherKey) {
   Start();
   const auto bystander = Connect();
   ASSERT_OK(bystander->Set("bystander", "v"));
-  bench::Random random(1);
+  Random random(1);
   std::unique_ptr<Channel> channel = RawChannel();
   for (int i = 0; i < 500; ++i) {
     // Mostly well-formed, so that it gets past the first checks.

@@ -4,7 +4,7 @@
 
 #include <cstring>
 
-#include "bench/random.h"
+#include "common/random.h"
 #include "server/store/layout.h"
 
 namespace leasekv::server {
@@ -27,7 +27,7 @@ TEST(Arena, BlocksNeverOverlapAndAllMemoryComesBack) {
     held[index] = held.back();
     held.pop_back();
   };
-  bench::Random random(1);
+  Random random(1);
   for (int i = 0; i < 50'000; ++i) {
     const uint32_t size = 1 + random.Below(uint64_t{1} << random.Below(10));
     if (const Block block = arena.Allocate(size); block != kNoBlock) {

@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "bench/zipf.h"
+#include "common/zipf.h"
 #include "tests/support/lru.h"
 #include "tests/support/matchers.h"
 #include "tests/support/rig.h"
@@ -58,8 +58,8 @@ class Controller : public testing::TestWithParam<std::tuple<double, double>> {
   const double alpha = std::get<0>(GetParam());
   Rig rig{kMemory, {.lease = {.target_share = std::get<1>(GetParam())}}};
   std::array<std::unique_ptr<Client>, 2> clients = {rig.NewClient(), rig.NewClient()};
-  bench::Zipf zipf{kKeys, alpha};
-  bench::Random random{1};
+  Zipf zipf{kKeys, alpha};
+  Random random{1};
   Lru lru{static_cast<size_t>(rig.layout().arena_bytes / kRecordBytes)};
   std::string value;
 };

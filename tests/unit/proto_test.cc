@@ -1,5 +1,5 @@
-#include "bench/random.h"
 #include "client/trust.h"
+#include "common/random.h"
 #include "proto/renewal.h"
 #include "tests/support/matchers.h"
 
@@ -34,7 +34,7 @@ TEST(Entry, CoversItsRecordAtEverySize) {
 }
 
 TEST(LeaseWord, NeverPromisesMoreThanAskedNorLosesAPromise) {
-  bench::Random random(1);
+  Random random(1);
   for (int i = 0; i < 100'000; ++i) {
     const ServerTime now = At(Duration(random.Below(uint64_t{1} << 58)));
     const Duration term(random.Below(uint64_t{1} << (10 + random.Below(37))));

@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "bench/zipf.h"
+#include "common/zipf.h"
 #include "tests/support/lru.h"
 #include "tests/support/matchers.h"
 #include "tests/support/rig.h"
@@ -235,7 +235,7 @@ TEST(ModelTerm, FollowsThePapersBreakEven) {
   EXPECT_EQ(ModelTerm({1e5, 50, 4, kPaper}, 1s), 100ms);
 }
 
-Duration ExponentialGap(bench::Random& random, double rate) {
+Duration ExponentialGap(Random& random, double rate) {
   return Duration(std::llround(-std::log1p(-random.Fraction()) / rate * 1e9));
 }
 
@@ -245,7 +245,7 @@ class ModelTerms : public ReadLeases {
 };
 
 TEST_F(ModelTerms, GoOnlyToKeysThatAreReadFarMoreThanWritten) {
-  bench::Random random(1);
+  Random random(1);
   for (const char* key : {"read", "written"}) ASSERT_OK(writer->Set(key, "v"));
   std::map<std::string, double> local_hits;
   constexpr int kRounds = 20'000;
@@ -297,7 +297,7 @@ TEST_P(LoadFormula, HoldsWithAFixedTermAndGrantsOnDemand) {
     client = rig.NewClient(rig.NewCache({.bytes = kMiB, .on_demand = true}));
   for (int key = 0; key < kKeys; ++key) ASSERT_OK(clients[0]->Set(StrCat(key), "v"));
 
-  bench::Random random(1);
+  Random random(1);
   const Instant start = rig.clock().Now();
   const double rate = kClients * kKeys * (reads_per_s + writes_per_s);
   double writes = 0;
@@ -341,8 +341,8 @@ TEST_P(LocalHitRatio, IsWithinThreePointsOfLrusAtATenthOfTheData) {
   for (uint64_t i = 0; i < kKeys; ++i)
     ASSERT_OK(client->Set(key_of(i), std::string(value_size, 'v')));
 
-  const bench::Zipf zipf(kKeys, alpha);
-  bench::Random random(1);
+  const Zipf zipf(kKeys, alpha);
+  Random random(1);
   Lru lru(kKeys / 10);
   std::string value;
   double lead = 0;

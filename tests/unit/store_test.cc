@@ -3,7 +3,7 @@
 #include <map>
 #include <set>
 
-#include "bench/random.h"
+#include "common/random.h"
 #include "tests/support/matchers.h"
 #include "tests/support/patterns.h"
 #include "tests/support/rig.h"
@@ -38,7 +38,7 @@ class RandomWork : public testing::TestWithParam<int> {};
 INSTANTIATE_TEST_SUITE_P(Seeds, RandomWork, testing::Range(0, 6));
 
 TEST_P(RandomWork, MatchesAMapAndEvictsOnlyTheUnleased) {
-  bench::Random random(GetParam());
+  Random random(GetParam());
   Model model;
   const bool fixed = GetParam() % 2 == 1;
   Rig rig(kMiB, {.lease = {.fixed_term = fixed ? std::optional(400ms) : std::nullopt},

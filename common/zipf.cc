@@ -1,9 +1,9 @@
-#include "bench/zipf.h"
+#include "common/zipf.h"
 
 #include <algorithm>
 #include <cmath>
 
-namespace leasekv::bench {
+namespace leasekv {
 
 Zipf::Zipf(uint64_t items, double alpha)
     : items_(static_cast<double>(items)),
@@ -39,4 +39,4 @@ double Zipf::InverseArea(double area) const {
   return std::exp(power == 0 ? area : std::log1p(std::max(power * area, -1.0)) / power);
 }
 
-}  // namespace leasekv::bench
+}  // namespace leasekv

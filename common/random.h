@@ -4,7 +4,7 @@
 
 #include "common/hash.h"
 
-namespace leasekv::bench {
+namespace leasekv {
 
 // SplitMix64. Successive draws depend on each other by one addition only, so they pipeline.
 class Random {
@@ -30,4 +30,4 @@ class Random {
   uint64_t state_;
 };
 
-}  // namespace leasekv::bench
+}  // namespace leasekv

@@ -2,9 +2,9 @@
 
 #include <cstdint>
 
-#include "bench/random.h"
+#include "common/random.h"
 
-namespace leasekv::bench {
+namespace leasekv {
 
 // The exact Zipf distribution: rank r of [0, items) has weight (r + 1)^-alpha. It samples by
 // Hörmann and Derflinger's rejection-inversion, which needs no table and no sum over the items.
@@ -27,4 +27,4 @@ class Zipf {
   double always_accepted_;  // A point no further than this below its integer needs no test.
 };
 
-}  // namespace leasekv::bench
+}  // namespace leasekv
