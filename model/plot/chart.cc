@@ -1,0 +1,183 @@
+#include "model/plot/chart.h"
+
+#include <algorithm>
+#include <array>
+
+#include "common/text.h"
+#include "model/plot/scale.h"
+#include "model/plot/svg.h"
+
+namespace leasekv::model {
+namespace {
+
+// In pixels.
+constexpr int kPlotWidth = 620;
+constexpr int kPlotHeight = 340;
+constexpr int kLeftMargin = 90;
+constexpr int kTopMargin = 50;
+constexpr int kBottomMargin = 60;
+constexpr int kLegendLeft = kLeftMargin + kPlotWidth + 24;
+constexpr int kLegendSample = 36;
+constexpr int kRowHeight = 20;
+constexpr int kLetterWidth = 7;  // The viewer chooses the font, so these two are estimates.
+constexpr int kTitleLetterWidth = 9;
+
+// More markers than this would hide their line.
+constexpr size_t kMostMarkers = 24;
+
+// Colour, dash and marker all vary, so that lines differ in grey print and to the colour-blind.
+class Pen {
+ public:
+  explicit Pen(size_t series) : series_(series) {}
+
+  std::string LineStyle() const {
+    constexpr std::array kDashes = {"none", "7 4", "2 3"};
+    return StrCat("stroke='", Colour(), "' stroke-width='1.8' stroke-dasharray='",
+                  kDashes[series_ / kColours.size() % kDashes.size()], "'");
+  }
+
+  void DrawMarker(Svg& svg, Point at) const {
+    constexpr std::array kShapes = {"M-3,0a3,3 0 1 0 6,0a3,3 0 1 0 -6,0", "M-3,-3h6v6h-6z",
+                                    "M0,-4l3.5,6.5h-7z", "M0,-4l4,4l-4,4l-4,-4z",
+                                    "M0,4l3.5,-6.5h-7z"};
+    const bool hollow = series_ / kColours.size() % 2 == 1;
+    svg.Shape(at, kShapes[series_ % kShapes.size()],
+              StrCat("stroke='", Colour(), "' fill='", hollow ? "white" : Colour(), "'"));
+  }
+
+ private:
+  static constexpr std::array kColours = {"#0072b2", "#d55e00", "#009e73", "#cc79a7",
+                                          "#e69f00", "#222222", "#56b4e9"};
+
+  const char* Colour() const { return kColours[series_ % kColours.size()]; }
+
+  size_t series_;
+};
+
+bool CanShow(const Chart& chart, Point point) {
+  return CanShow(chart.x, point.x) && CanShow(chart.y, point.y);
+}
+
+std::vector<double> ShownValues(const Chart& chart, double Point::*coordinate) {
+  std::vector<double> values;
+  for (const Series& series : chart.series) {
+    for (const Point point : series.points) {
+      if (CanShow(chart, point)) values.push_back(point.*coordinate);
+    }
+  }
+  for (const Mark& mark : chart.marks) {
+    if (coordinate == &Point::x && CanShow(chart.x, mark.x)) values.push_back(mark.x);
+  }
+  return values;
+}
+
+// One chart, placed in the document.
+class Panel {
+ public:
+  Panel(const Chart& chart, int top)
+      : chart_(chart),
+        x_(chart.x, ShownValues(chart, &Point::x)),
+        y_(chart.y, ShownValues(chart, &Point::y)),
+        top_(top + kTopMargin) {}
+
+  int Width() const {
+    size_t width = kLeftMargin + kTitleLetterWidth * chart_.title.size();
+    for (const Series& series : chart_.series) {
+      width = std::max(width, kLegendLeft + kLegendSample + kLetterWidth * series.name.size());
+    }
+    return std::max(static_cast<int>(width), kLegendLeft) + kRowHeight;
+  }
+
+  int Height() const {
+    const int legend = kRowHeight * static_cast<int>(chart_.series.size());
+    return kTopMargin + std::max(kPlotHeight, legend) + kBottomMargin;
+  }
+
+  void Draw(Svg& svg) const {
+    svg.Text({kLeftMargin, top_ - 16}, chart_.title, "font-size='15' font-weight='bold'");
+    DrawAxes(svg);
+    // Backwards, so that the first series lies on top.
+    for (size_t i = chart_.series.size(); i-- > 0;) {
+      DrawSeries(svg, chart_.series[i], Pen(i));
+      DrawLegendRow(svg, i);
+    }
+    DrawMarks(svg);
+  }
+
+ private:
+  double X(double value) const { return kLeftMargin + kPlotWidth * x_.Position(value); }
+  double Y(double value) const { return top_ + kPlotHeight * (1 - y_.Position(value)); }
+
+  void DrawAxes(Svg& svg) const {
+    constexpr std::string_view kGrid = "stroke='#e4e4e4'";
+    constexpr std::string_view kCaption = "text-anchor='middle' font-size='13'";
+    const double bottom = top_ + kPlotHeight;
+    const double right = kLeftMargin + kPlotWidth;
+    for (const Tick& tick : x_.ticks()) {
+      svg.Line({X(tick.value), top_}, {X(tick.value), bottom}, kGrid);
+      svg.Text({X(tick.value), bottom + 18}, tick.label, "text-anchor='middle'");
+    }
+    for (const Tick& tick : y_.ticks()) {
+      svg.Line({kLeftMargin, Y(tick.value)}, {right, Y(tick.value)}, kGrid);
+      svg.Text({kLeftMargin - 8, Y(tick.value) + 4}, tick.label, "text-anchor='end'");
+    }
+    const std::array<Point, 3> frame = {
+        {{kLeftMargin, top_}, {kLeftMargin, bottom}, {right, bottom}}};
+    svg.Line(frame, "stroke='#444444'");
+    svg.Text({(kLeftMargin + right) / 2, bottom + 42}, chart_.x.label, kCaption);
+    svg.Text({22, (top_ + bottom) / 2}, chart_.y.label, kCaption, -90);
+  }
+
+  void DrawSeries(Svg& svg, const Series& series, const Pen& pen) const {
+    std::vector<Point> pixels;
+    for (const Point point : series.points) {
+      if (CanShow(chart_, point)) pixels.push_back({X(point.x), Y(point.y)});
+    }
+    if (pixels.size() > 1) svg.Line(pixels, pen.LineStyle());
+    const size_t stride = (pixels.size() + kMostMarkers - 1) / kMostMarkers;
+    for (size_t i = 0; i < pixels.size(); i += stride) pen.DrawMarker(svg, pixels[i]);
+  }
+
+  void DrawLegendRow(Svg& svg, size_t series) const {
+    const Pen pen(series);
+    const double y = top_ + kRowHeight * (static_cast<double>(series) + 0.5);
+    svg.Line({kLegendLeft, y}, {kLegendLeft + kLegendSample, y}, pen.LineStyle());
+    pen.DrawMarker(svg, {kLegendLeft + kLegendSample / 2.0, y});
+    svg.Text({kLegendLeft + kLegendSample + 8, y + 4}, chart_.series[series].name, "");
+  }
+
+  // Each label has a row of its own, so that close marks stay legible.
+  void DrawMarks(Svg& svg) const {
+    int row = 0;
+    for (const Mark& mark : chart_.marks) {
+      if (!CanShow(chart_.x, mark.x)) continue;
+      const double x = X(mark.x);
+      svg.Line({x, top_}, {x, top_ + kPlotHeight}, "stroke='#444444' stroke-dasharray='4 4'");
+      const bool to_the_left = x_.Position(mark.x) > 0.7;
+      svg.Text({to_the_left ? x - 6 : x + 6, top_ + 14 + row++ * kRowHeight % kPlotHeight},
+               mark.label, to_the_left ? "text-anchor='end'" : "");
+    }
+  }
+
+  const Chart& chart_;
+  Scale x_;
+  Scale y_;
+  double top_;  // Of the plot, below the title.
+};
+
+}  // namespace
+
+std::string DrawSvg(std::span<const Chart> charts) {
+  Svg svg;
+  int width = kLegendLeft;
+  int height = 0;
+  for (const Chart& chart : charts) {
+    const Panel panel(chart, height);
+    panel.Draw(svg);
+    width = std::max(width, panel.Width());
+    height += panel.Height();
+  }
+  return svg.Document(width, std::max(height, kTopMargin));
+}
+
+}  // namespace leasekv::model
