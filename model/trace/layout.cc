@@ -1,0 +1,335 @@
+#include "model/trace/layout.h"
+
+#include <array>
+#include <cctype>
+#include <map>
+
+namespace leasekv::model {
+namespace {
+
+constexpr size_t kSampleLines = 200;
+constexpr size_t kMaxTitleLines = 10;
+
+// Column names, as Simplified spells them. An earlier group beats a later one.
+using Names = std::span<const std::string_view>;
+constexpr auto kKeyNames =
+    std::to_array<std::string_view>({"key keys cachekey anonymizedkey keyid objid objectid lbn lba",
+                                     "object obj url item itemid block blockid page pageid", "id"});
+constexpr auto kSizeNames = std::to_array<std::string_view>(
+    {"size objsize objectsize sizebytes", "valuesize valuebytes", "bytes length"});
+constexpr std::string_view kTwitterOperations =
+    "get gets set add replace cas append prepend delete incr decr";
+
+struct Line {
+  size_t number = 0;
+  std::string_view text;
+};
+
+// "Object ID" and object_id are one name.
+std::string Simplified(std::string_view name) {
+  std::string simple;
+  for (const unsigned char byte : name) {
+    if (byte > 127 || std::isalnum(byte) != 0) simple += static_cast<char>(std::tolower(byte));
+  }
+  return simple;
+}
+
+bool IsAmong(std::string_view name, std::string_view words) {
+  return StrCat(" ", words, " ").find(StrCat(" ", Simplified(name), " ")) != std::string::npos;
+}
+
+std::vector<size_t> ColumnsNamed(const Fields& header, Names groups) {
+  std::vector<size_t> found;
+  for (const std::string_view group : groups) {
+    for (size_t column = 0; column < header.size(); ++column) {
+      if (IsAmong(header[column], group)) found.push_back(column);
+    }
+    if (!found.empty()) break;
+  }
+  return found;
+}
+
+std::vector<size_t> ColumnsNamed(const Fields& header, std::string_view name) {
+  const std::string simple = Simplified(name);
+  return ColumnsNamed(header, std::array{std::string_view(simple)});
+}
+
+Fields Split(const Line& line, char separator) {
+  Fields fields;
+  SplitFields(line.text, separator, fields);
+  return fields;
+}
+
+size_t CountFilled(const Fields& fields) {
+  return fields.size() - std::count(fields.begin(), fields.end(), "");
+}
+
+bool IsTwitterRow(const Fields& fields) {
+  return fields.size() >= twitter::kColumns && ParseWhole(fields.end()[-5]) &&
+         IsAmong(fields.end()[-2], kTwitterOperations) && ParseWhole(fields.back());
+}
+
+std::string NameSeparator(char separator) {
+  return separator == '\t' ? "tab" : separator == ' ' ? "space" : Quote({&separator, 1});
+}
+
+class Detector {
+ public:
+  Detector(const Input& input, const TraceOptions& options) : input_(input), options_(options) {}
+
+  Result<Layout> Detect() {
+    LEASEKV_RETURN_IF_ERROR(TakeSample());
+    layout_.verbatim = options_.trace_format == "keys";
+    if (!layout_.verbatim) LEASEKV_RETURN_IF_ERROR(ChooseSeparator());
+    std::erase_if(lines_, [&](const Line& line) {
+      Fields fields;
+      return SplitFields(line.text, layout_.separator, fields) == Quoting::kSound &&
+             AllEmpty(fields);
+    });
+    if (lines_.empty()) return input_.Refuse("", "it has no requests; check that it is complete");
+    layout_.columns = UsualColumns(layout_.separator).first;
+    FindHeader();
+    LEASEKV_RETURN_IF_ERROR(ChooseColumns());
+    return layout_;
+  }
+
+ private:
+  Status Refuse(std::string_view problem) const {
+    return input_.Refuse(StrCat("line ", std::max(layout_.skipped_lines, lines_[0].number)),
+                         problem);
+  }
+
+  Status TakeSample() {
+    std::string_view text = input_.window();
+    for (size_t number = 1; !text.empty() && lines_.size() < kSampleLines; ++number) {
+      const size_t length = LineLength(text);
+      if (length == text.size() && !input_.ended() && !lines_.empty()) break;
+      const Line line{number, WithoutByteOrderMark(text.substr(0, length))};
+      text.remove_prefix(length);
+      text.remove_prefix(BreakLength(text));
+      if (number == 1 && line.text.size() == 5 && line.text.starts_with("sep=")) {  // Excel's hint.
+        layout_.skipped_lines = 1;
+      } else if (IsComment(line.text)) {
+        if (lines_.empty()) last_comment_ = {number, line.text.substr(1)};
+      } else if (!Unpadded(line.text).empty()) {
+        lines_.push_back(line);
+      }
+    }
+    if (!lines_.empty()) return {};
+    return input_.Refuse("", "it has no requests; check that it is complete");
+  }
+
+  // The commonest number of fields, and how many lines have it.
+  std::pair<size_t, size_t> UsualColumns(char separator) const {
+    std::map<size_t, size_t> counts;
+    for (const Line& line : lines_) ++counts[std::max<size_t>(1, Split(line, separator).size())];
+    std::pair<size_t, size_t> usual;
+    for (const auto& [columns, lines] : counts) {
+      if (lines >= usual.second) usual = {columns, lines};
+    }
+    return usual;
+  }
+
+  Status ChooseSeparator() {
+    if (const std::string& given = options_.separator; !given.empty()) {
+      const char separator = given == "tab" || given == "\\t" ? '\t' : given == "space" ? ' ' : 0;
+      if (separator == 0 && given.size() > 1) {
+        return Error(Code::kInvalidArgument, "--separator takes one character, tab or space, not ",
+                     Quote(given));
+      }
+      layout_.separator = separator != 0 ? separator : given[0];
+      return {};
+    }
+    // Under a header of one name, commas and spaces belong to the keys.
+    if (NamesTheKey(Split(lines_[0], kNoSeparator)) && Split(lines_[0], ',').size() == 1 &&
+        lines_[0].text.find_first_of("\t;| ") == std::string_view::npos) {
+      return {};
+    }
+    size_t best = 0;
+    char rival = 0;
+    for (const char separator : {',', '\t', ';', '|', ' '}) {
+      if (separator == ' ' && best > 0) break;
+      const size_t split = std::count_if(lines_.begin(), lines_.end(), [&](const Line& line) {
+        return Split(line, separator).size() > 1;
+      });
+      if (2 * split < lines_.size()) continue;
+      const bool twitter = IsTwitterRow(Split(lines_.back(), separator));
+      const size_t agreeing = twitter ? SIZE_MAX : UsualColumns(separator).second;
+      if (agreeing == best) rival = separator;
+      if (agreeing <= best) continue;
+      best = agreeing;
+      rival = 0;
+      layout_.separator = separator;
+    }
+    if (rival == 0) return {};
+    return Refuse(StrCat("both ", NameSeparator(layout_.separator), " and ", NameSeparator(rival),
+                         " could separate the columns; give --separator, or --trace_format=keys "
+                         "if each line is one key"));
+  }
+
+  bool NamesTheKey(const Fields& fields) const {
+    const std::string& given = options_.key_column;
+    if (!given.empty() && !ParseWhole(given) && !ColumnsNamed(fields, given).empty()) return true;
+    return !ColumnsNamed(fields, kKeyNames).empty();
+  }
+
+  // Whether the line has a word above a column of numbers, and no number of its own.
+  bool HeadsNumbers(size_t index) const {
+    const Fields fields = Split(lines_[index], layout_.separator);
+    if (index + 1 == lines_.size()) return false;
+    std::vector<bool> numeric(fields.size(), true);
+    for (size_t below = index + 1; below < lines_.size(); ++below) {
+      const Fields row = Split(lines_[below], layout_.separator);
+      if (row == fields) continue;
+      for (size_t column = 0; column < std::min(row.size(), fields.size()); ++column) {
+        if (!ParseWhole(row[column])) numeric[column] = false;
+      }
+    }
+    bool heads = false;
+    for (size_t column = 0; column < fields.size(); ++column) {
+      if (ParseWhole(fields[column])) return false;
+      heads = heads || (numeric[column] && !fields[column].empty());
+    }
+    return heads;
+  }
+
+  void FindHeader() {
+    if (options_.header == "no") return;
+    for (size_t index = 0; index < std::min(lines_.size(), kMaxTitleLines); ++index) {
+      const Fields fields = Split(lines_[index], layout_.separator);
+      const bool alone = layout_.columns == 1;
+      if (alone && !fields.empty() && ParseWhole(fields[0])) break;
+      // One of several keys may well be "key", so only the first is taken for a name.
+      const bool named = NamesTheKey(fields) && (alone ? index == 0 : fields.size() > 1);
+      const bool as_wide = fields.size() == layout_.columns;
+      const bool title = !alone && (!as_wide || 2 * CountFilled(fields) <= layout_.columns);
+      if (named && !IsTwitterRow(fields) &&
+          (as_wide || index + 1 == lines_.size() || !HasHeaderBelow(index))) {
+        return TakeHeader(lines_[index]);
+      }
+      if (title) continue;
+      if (options_.header == "yes" || HeadsNumbers(index)) return TakeHeader(lines_[index]);
+      if (!alone) break;
+    }
+    const Fields commented = Split(last_comment_, layout_.separator);
+    if (commented.size() > 1 && commented.size() == layout_.columns && NamesTheKey(commented)) {
+      TakeHeader(last_comment_);
+    } else if (options_.header == "yes") {
+      TakeHeader(lines_[0]);
+    }
+  }
+
+  // A title may mention a key too.
+  bool HasHeaderBelow(size_t index) const {
+    while (++index < std::min(lines_.size(), kMaxTitleLines)) {
+      const Fields fields = Split(lines_[index], layout_.separator);
+      if (fields.size() == layout_.columns && NamesTheKey(fields)) return true;
+    }
+    return false;
+  }
+
+  void TakeHeader(const Line& line) {
+    header_ = Split(line, layout_.separator);
+    layout_.skipped_lines = line.number;
+    layout_.columns = std::max<size_t>(1, header_.size());
+    while (header_.size() > 1 && header_.back().empty()) header_.pop_back();
+    if (header_.size() > 1 || ParseWhole(Unpadded(lines_.back().text))) {
+      layout_.header.assign(header_.begin(), header_.end());
+    }
+  }
+
+  Status ChooseColumns() {
+    const bool fits_twitter = IsTwitterRow(Split(lines_[lines_.size() / 2], layout_.separator)) ||
+                              IsTwitterRow(Split(lines_[0], layout_.separator));
+    const bool unnamed = header_.empty() && options_.key_column.empty();
+    layout_.twitter = options_.trace_format == "twitter" ||
+                      (options_.trace_format == "auto" && unnamed && fits_twitter);
+    if (layout_.twitter) {
+      layout_.columns = twitter::kColumns;
+      layout_.key_column = twitter::kKey;
+      layout_.description = "Twitter's columns";
+    } else if (options_.reads_only) {
+      return Refuse("--reads_only needs Twitter's columns; drop it or give --trace_format=twitter");
+    } else if (options_.key_column.empty() && OnlyFirstColumnFilled()) {
+      layout_.description = "a key per line";
+      if (!header_.empty()) layout_.description += " under the header " + Quote(header_[0]);
+    } else {
+      LEASEKV_ASSIGN_OR_RETURN(layout_.key_column, Choose("key", options_.key_column, kKeyNames));
+      layout_.description = StrCat("keys in column ", NameColumn(layout_.key_column));
+    }
+    return options_.value_size ? Status() : ChooseSizeColumns();
+  }
+
+  bool OnlyFirstColumnFilled() const {
+    return std::all_of(lines_.begin(), lines_.end(), [&](const Line& line) {
+      const Fields fields = Split(line, layout_.separator);
+      return line.number < layout_.skipped_lines || fields.empty() ||
+             CountFilled(fields) == (fields[0].empty() ? 0 : 1);
+    });
+  }
+
+  Status ChooseSizeColumns() {
+    if (layout_.twitter && options_.size_column.empty()) {
+      layout_.size_columns = {twitter::kKeySize, twitter::kValueSize};
+      return {};
+    }
+    if (options_.size_column.empty() && OnlyFirstColumnFilled()) {
+      return input_.Refuse("", "it has no sizes; give --value_size, or a capacity in records");
+    }
+    LEASEKV_ASSIGN_OR_RETURN(const size_t column, Choose("size", options_.size_column, kSizeNames));
+    layout_.size_columns = {column};
+    layout_.description += StrCat(", sizes in ", NameColumn(column));
+    const std::vector<size_t> key_size = ColumnsNamed(header_, "keysize");
+    if (options_.size_column.empty() && key_size.size() == 1 &&
+        Simplified(header_[column]) == "valuesize") {
+      layout_.size_columns.push_back(key_size[0]);
+      layout_.description += StrCat(" plus ", NameColumn(key_size[0]));
+    }
+    return {};
+  }
+
+  Result<size_t> Choose(std::string_view role, const std::string& given, Names known) const {
+    const std::string flag = StrCat("--", role, "_column");
+    if (const std::optional<uint64_t> number = ParseWhole(given)) {
+      if (*number >= 1 && *number <= layout_.columns) return *number - 1;
+      return Refuse(StrCat(flag, " must be from 1 to ", layout_.columns, ", the last column"));
+    }
+    const std::string cure = role == "key" ? ", or --trace_format=keys if each line is one key"
+                                           : ", or --value_size, or a capacity in records";
+    if (header_.empty()) {
+      return Refuse(StrCat(Quote(lines_[0].text), " has ", layout_.columns,
+                           " columns and no header; give ", flag, "=NUMBER (from 1)", cure));
+    }
+    const std::vector<size_t> found =
+        given.empty() ? ColumnsNamed(header_, known) : ColumnsNamed(header_, given);
+    if (found.size() == 1) return found[0];
+    if (found.size() > 1) {
+      return Refuse(StrCat("columns ", NameColumn(found[0]), " and ", NameColumn(found[1]),
+                           " could both be the ", role, "; choose one with ", flag));
+    }
+    std::string names;
+    for (const std::string_view name : header_) names += StrCat(names.empty() ? "" : ", ", name);
+    return Refuse(StrCat("no column of ", Quote(names), " is ",
+                         given.empty() ? StrCat("known as the ", role) : "named " + Quote(given),
+                         "; give ", flag, "=NAME", given.empty() ? cure : ""));
+  }
+
+  std::string NameColumn(size_t column) const {
+    return StrCat(column + 1, column < header_.size() ? " (" + Escape(header_[column]) + ")" : "");
+  }
+
+  const Input& input_;
+  const TraceOptions& options_;
+  std::vector<Line> lines_;  // Neither blank nor comments.
+  Line last_comment_;        // Above the first of them; it may be the header.
+  Fields header_;
+  Layout layout_;
+};
+
+}  // namespace
+
+Result<Layout> DetectLayout(const Input& input, const TraceOptions& options) {
+  return Detector(input, options).Detect();
+}
+
+}  // namespace leasekv::model

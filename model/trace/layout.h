@@ -1,0 +1,39 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "model/trace/input.h"
+#include "model/trace/rows.h"
+#include "model/trace/trace.h"
+
+namespace leasekv::model {
+
+// Where a text trace keeps its keys and sizes. Columns count from 0.
+struct Layout {
+  char separator = kNoSeparator;
+  bool verbatim = false;     // A line is a key, whatever quotes it has.
+  bool twitter = false;      // The key may contain the separator.
+  size_t skipped_lines = 0;  // Titles and the header.
+  // Where set, rows that equal it are skipped: concatenated files repeat their header.
+  std::vector<std::string> header;
+  size_t columns = 1;
+  size_t key_column = 0;
+  std::vector<size_t> size_columns;  // Their sum is the size.
+  std::string description;
+};
+
+// Twitter's rows: timestamp, key, key size, value size, client, operation, TTL.
+namespace twitter {
+inline constexpr size_t kKey = 1;
+inline constexpr size_t kKeySize = 2;
+inline constexpr size_t kValueSize = 3;
+inline constexpr size_t kOperation = 5;
+inline constexpr size_t kColumns = 7;
+}  // namespace twitter
+
+// Judges from the first lines, and consumes nothing. It refuses rather than guess.
+Result<Layout> DetectLayout(const Input& input, const TraceOptions& options);
+
+}  // namespace leasekv::model

@@ -1,0 +1,154 @@
+#include "model/trace/trace.h"
+
+#include <algorithm>
+#include <vector>
+
+#include "common/bytes.h"
+#include "common/zipf.h"
+#include "model/trace/text_trace.h"
+
+namespace leasekv::model {
+namespace {
+
+// libCacheSim's oracleGeneral format.
+struct [[gnu::packed]] OracleRecord {
+  uint32_t time;
+  uint64_t key;
+  uint32_t size;
+  int64_t next_request;  // The number of the key's next request, or a mark for "never".
+
+  // Text and misaligned records have other bits here.
+  bool Plausible() const {
+    return next_request == INT64_MAX || (next_request >= -2 && next_request < int64_t{1} << 40);
+  }
+};
+static_assert(sizeof(OracleRecord) == 24);
+
+bool LooksLikeOracle(std::string_view start) {
+  constexpr size_t kSampleRecords = 8;
+  start = start.substr(0, kSampleRecords * sizeof(OracleRecord));
+  if (start.find('\0') == start.npos || start.find_first_not_of('\0') == start.npos) return false;
+  if (start.size() < sizeof(OracleRecord)) return false;
+  while (const std::optional<OracleRecord> record = Take<OracleRecord>(start)) {
+    if (!record->Plausible()) return false;
+  }
+  return true;
+}
+
+class OracleTrace final : public Trace {
+ public:
+  OracleTrace(std::unique_ptr<Input> input, const TraceOptions& options)
+      : input_(std::move(input)),
+        value_size_(options.value_size),
+        detected_(options.trace_format == "auto") {}
+
+  Result<std::span<const Request>> Next() override {
+    batch_.clear();
+    if (input_->window().size() < sizeof(OracleRecord)) LEASEKV_RETURN_IF_ERROR(input_->Fill());
+    std::string_view bytes = input_->window();
+    while (batch_.size() < kBatchRequests) {
+      const std::optional<OracleRecord> record = Take<OracleRecord>(bytes);
+      if (!record) break;
+      if (detected_ && !record->Plausible()) {
+        return Refuse(
+            "not an oracleGeneral record; copy the file again, or give "
+            "--trace_format=oracleGeneral to read it regardless");
+      }
+      const uint32_t size = record->size;
+      batch_.push_back({record->key, value_size_.value_or(std::max(size, 1U))});
+      input_->Consume(sizeof(OracleRecord));
+    }
+    if (batch_.empty() && (!bytes.empty() || input_->offset() == 0)) {
+      return Refuse(StrCat("truncated, with ", bytes.size(),
+                           " bytes of a 24-byte oracleGeneral record; copy the file again"));
+    }
+    return batch_;
+  }
+
+  std::optional<double> Progress() const override { return input_->Progress(); }
+  std::string Describe() const override { return input_->Describe() + ", oracleGeneral"; }
+
+ private:
+  Status Refuse(std::string_view problem) const {
+    return input_->Refuse(StrCat("offset ", input_->offset()), problem);
+  }
+
+  std::unique_ptr<Input> input_;
+  std::optional<uint32_t> value_size_;
+  bool detected_;
+  std::vector<Request> batch_;
+};
+
+class ZipfTrace final : public Trace {
+ public:
+  explicit ZipfTrace(const ZipfOptions& options)
+      : options_(options), zipf_(options.records, options.alpha), random_(options.seed) {}
+
+  Result<std::span<const Request>> Next() override {
+    batch_.resize(std::min<uint64_t>(kBatchRequests, options_.requests - drawn_));
+    for (Request& request : batch_) request = {zipf_.Draw(random_), options_.value_size};
+    drawn_ += batch_.size();
+    return batch_;
+  }
+
+  std::optional<double> Progress() const override {
+    return static_cast<double>(drawn_) / static_cast<double>(options_.requests);
+  }
+
+  std::string Describe() const override {
+    return StrCat("Zipf traffic over ", options_.records, " records, seed ", options_.seed);
+  }
+
+ private:
+  ZipfOptions options_;
+  Zipf zipf_;
+  Random random_;
+  uint64_t drawn_ = 0;
+  std::vector<Request> batch_;
+};
+
+Status CheckChoice(std::string_view flag, const std::string& value,
+                   std::initializer_list<std::string_view> choices) {
+  std::string list;
+  for (const std::string_view choice : choices) {
+    if (choice == value) return {};
+    list += StrCat(list.empty() ? "" : ", ", choice);
+  }
+  return Error(Code::kInvalidArgument, "--", flag, " takes one of ", list, "; not ", Quote(value));
+}
+
+}  // namespace
+
+Result<std::unique_ptr<Trace>> OpenTrace(const std::string& path, const TraceOptions& options) {
+  const std::string& format = options.trace_format;
+  LEASEKV_RETURN_IF_ERROR(
+      CheckChoice("trace_format", format, {"auto", "keys", "csv", "twitter", "oracleGeneral"}));
+  LEASEKV_RETURN_IF_ERROR(CheckChoice("header", options.header, {"auto", "yes", "no"}));
+  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Input> input, Input::Open(path));
+  if (format != "oracleGeneral" && (format != "auto" || !LooksLikeOracle(input->window()))) {
+    if (const size_t zero = input->window().find('\0'); zero != std::string_view::npos) {
+      return input->Refuse(StrCat("offset ", zero),
+                           "a zero byte, so this is neither text nor whole oracleGeneral records; "
+                           "copy it again, or save it as UTF-8");
+    }
+    return OpenTextTrace(std::move(input), options);
+  }
+  if (options.reads_only || !options.key_column.empty() || !options.size_column.empty()) {
+    return input->Refuse("", "it is binary; drop --key_column, --size_column and --reads_only");
+  }
+  return std::make_unique<OracleTrace>(std::move(input), options);
+}
+
+Result<std::unique_ptr<Trace>> GenerateZipf(const ZipfOptions& options) {
+  constexpr uint64_t kMaxRecords = uint64_t{1} << 48;  // Ranks must be exact as doubles.
+  if (options.records == 0 || options.records > kMaxRecords) {
+    return Error(Code::kInvalidArgument, "--records must be from 1 to ", kMaxRecords);
+  }
+  if (!(options.alpha >= 0 && options.alpha <= 100)) {
+    return Error(Code::kInvalidArgument, "--alpha must be from 0 to 100; YCSB uses 0.99");
+  }
+  if (options.requests == 0) return Error(Code::kInvalidArgument, "--requests must be at least 1");
+  return std::make_unique<ZipfTrace>(options);
+}
+
+}  // namespace leasekv::model

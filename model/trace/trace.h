@@ -1,0 +1,61 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+
+#include "common/result.h"
+#include "model/trace/request.h"
+
+namespace leasekv::model {
+
+// A stream of requests, read once in constant memory.
+class Trace {
+ public:
+  static constexpr size_t kBatchRequests = 4096;
+
+  virtual ~Trace() = default;
+
+  // The next requests, valid until the next call; none at the end. A failure names the file, the
+  // line or offset, and the cure, and ends the trace. A file with no requests is a failure.
+  virtual Result<std::span<const Request>> Next() = 0;
+
+  // The share read so far, where the length is known.
+  virtual std::optional<double> Progress() const = 0;
+
+  // How the trace is being read, so that a user can check what was detected.
+  virtual std::string Describe() const = 0;
+};
+
+// Whatever is left at "auto" or empty is detected. Messages name these as flags: --key_column.
+struct TraceOptions {
+  std::string trace_format = "auto";  // Or keys, csv, twitter, oracleGeneral.
+  std::string key_column;             // A name, or a number from 1.
+  std::string size_column;
+  std::string separator;        // One character, "tab" or "space".
+  std::string header = "auto";  // Or yes, no.
+  bool reads_only = false;      // Of a Twitter trace, keep only get and gets.
+  // Every request gets this size, and the file's sizes are not read. Without it the file must
+  // have sizes. Use 1 to count records.
+  std::optional<uint32_t> value_size = 1;
+};
+
+// Opens a file, or stdin for "-". A key that is a plain decimal number is that number, and any
+// other is hashed to 64 bits.
+Result<std::unique_ptr<Trace>> OpenTrace(const std::string& path, const TraceOptions& options);
+
+struct ZipfOptions {
+  uint64_t records = 0;
+  double alpha = 0.99;
+  uint64_t requests = 0;
+  uint32_t value_size = 1;
+  uint64_t seed = 1;
+};
+
+// Independent requests, in which key r of [0, records) has weight (r + 1)^-alpha.
+Result<std::unique_ptr<Trace>> GenerateZipf(const ZipfOptions& options);
+
+}  // namespace leasekv::model
