@@ -1,0 +1,152 @@
+#include "model/forms/ranked_caches.h"
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+#include <vector>
+
+#include "model/forms/key_sets.h"
+
+namespace leasekv::model {
+namespace {
+
+Status CheckSetCount(size_t keys, size_t largest) {
+  double sets = 0;
+  for (size_t size = 1; size <= largest; ++size) {
+    sets += CountSets(keys, size);
+    if (sets > kMostKeySets) {
+      return Error(Code::kInvalidArgument, "too large to solve exactly: ", keys,
+                   " keys in a cache of up to ", largest, " make more than the limit of ",
+                   kMostKeySets, " sets of keys; use fewer keys or less capacity, or simulate");
+    }
+  }
+  return {};
+}
+
+// For each key, the chance that fewer than `capacity` of the others are requested, when key i is
+// requested with the chance `requested[i]`.
+std::vector<double> FewOthersRequested(std::span<const double> requested, size_t capacity) {
+  const size_t keys = requested.size();
+  // at_most[i * capacity + n]: at most n of the keys from i on are requested.
+  std::vector<double> at_most((keys + 1) * capacity, 1);
+  for (size_t i = keys; i-- > 0;) {
+    const double* later = &at_most[(i + 1) * capacity];
+    double* row = &at_most[i * capacity];
+    row[0] = later[0] * (1 - requested[i]);
+    for (size_t n = 1; n < capacity; ++n)
+      row[n] = later[n] + requested[i] * (later[n - 1] - later[n]);
+  }
+  std::vector<double> few(keys);
+  std::vector<double> earlier(capacity);  // Exactly n of the keys before i are requested.
+  earlier[0] = 1;
+  for (size_t i = 0; i < keys; ++i) {
+    const double* later = &at_most[(i + 1) * capacity];
+    double sum = 0;
+    for (size_t n = capacity; n-- > 0;) {
+      sum += earlier[n] * later[capacity - 1 - n];
+      earlier[n] += requested[i] * ((n > 0 ? earlier[n - 1] : 0) - earlier[n]);
+    }
+    few[i] = sum;
+  }
+  return few;
+}
+
+}  // namespace
+
+// A key is cached if fewer than `capacity` others were requested since it last was. Integrating
+// over that age gives the paper's sum over all orders in polynomial time. In the logarithm of the
+// age the integrand is smooth and no narrower than 1/sqrt(capacity), so the trapezium rule is exact
+// to rounding.
+Result<KeyHits> Lru(std::span<const double> rates, size_t capacity) {
+  const size_t keys = rates.size();
+  if (capacity >= keys) return KeyHits::AllFit(rates);
+  if (capacity > kMostLruCells / keys) {
+    return Error(Code::kInvalidArgument, "too large to solve exactly: ", keys, " keys times ",
+                 capacity, " ranks is over the limit of ", kMostLruCells,
+                 "; optimal_term approximates a large LRU cache closely");
+  }
+  const double youngest = 1e-14 / std::accumulate(rates.begin(), rates.end(), 0.0);
+  const double oldest = 40 / *std::min_element(rates.begin(), rates.end());
+  const double step = 0.5 / std::sqrt(static_cast<double>(capacity) + 4);
+  const auto steps = static_cast<int>(std::log(oldest / youngest) / step);
+
+  std::vector<double> hits(keys);
+  std::vector<double> requested(keys);
+  for (int n = 0; n <= steps; ++n) {
+    const double age = youngest * std::exp(n * step);
+    for (size_t i = 0; i < keys; ++i) requested[i] = -std::expm1(-rates[i] * age);
+    const std::vector<double> few = FewOthersRequested(requested, capacity);
+    if (*std::max_element(few.begin(), few.end()) < 1e-30) break;
+    for (size_t i = 0; i < keys; ++i) {
+      hits[i] = std::min(1.0, hits[i] + step * rates[i] * age * (1 - requested[i]) * few[i]);
+    }
+  }
+  return KeyHits(rates, std::move(hits));
+}
+
+// In the stationary law the first k ranks are those of LRU. The factors of the later ranks sum to 1
+// over the orders of any set, so the other keys are all equally likely to fill them.
+Result<KeyHits> Kru(std::span<const double> rates, size_t capacity, size_t k) {
+  if (k < 1 || k > capacity) {
+    return Error(Code::kInvalidArgument, "k is the rank to evict, so give one from 1 to the ",
+                 "capacity, ", capacity, ", not ", k);
+  }
+  if (capacity >= rates.size()) return KeyHits::AllFit(rates);
+  LEASEKV_ASSIGN_OR_RETURN(KeyHits front, Lru(rates, k));
+  const double behind = static_cast<double>(capacity - k) / static_cast<double>(rates.size() - k);
+  for (double& hit : front.per_key) hit += (1 - hit) * behind;
+  return KeyHits(rates, std::move(front.per_key));
+}
+
+// An order's weight, the product of rate^(capacity + 1 - rank), is also the product over its
+// prefixes of all the rates in each.
+Result<KeyHits> Climb(std::span<const double> rates, size_t capacity) {
+  if (capacity >= rates.size()) return KeyHits::AllFit(rates);
+  LEASEKV_RETURN_IF_ERROR(CheckSetCount(rates.size(), capacity));
+  const RankedKeys ranked(rates);
+  std::vector<double> hits(rates.size());
+  double total = 0;
+  GrowSets(rates.size(), capacity, 1, [&](auto members, auto without) {
+    const double weight =
+        ranked.RelativeProduct(members) * std::accumulate(without.begin(), without.end(), 0.0);
+    if (members.size() == capacity) {
+      total += weight;
+      for (const size_t key : members) hits[ranked.Original(key)] += weight;
+    }
+    return weight;
+  });
+  for (double& hit : hits) hit /= total;
+  return KeyHits(rates, std::move(hits));
+}
+
+Result<KeyHits> SizedLru(std::span<const double> rates, std::span<const double> sizes,
+                         double capacity) {
+  capacity *= 1 + 1e-14;  // Sizes such as 0.1 and 0.2 must fit in 0.3.
+  std::vector<double> smallest_first(sizes.begin(), sizes.end());
+  std::sort(smallest_first.begin(), smallest_first.end());
+  std::partial_sum(smallest_first.begin(), smallest_first.end(), smallest_first.begin());
+  const size_t most = std::upper_bound(smallest_first.begin(), smallest_first.end(), capacity) -
+                      smallest_first.begin();
+  if (most == rates.size()) return KeyHits::AllFit(rates);
+  LEASEKV_RETURN_IF_ERROR(CheckSetCount(rates.size(), most));
+
+  // A set's value is the chance that its keys are the most recent, over the rate of the others.
+  // Times another key's rate, that is the chance that this key comes next.
+  const RankedKeys ranked(rates);
+  std::vector<double> hits(rates.size());
+  GrowSets(rates.size(), most, 1 / ranked.RateOutside({}), [&](auto members, auto without) {
+    double bytes = 0;
+    for (const size_t key : members) bytes += sizes[ranked.Original(key)];
+    if (bytes > capacity) return 0.0;
+    double most_recent = 0;
+    for (size_t m = 0; m < members.size(); ++m) {
+      const size_t last = ranked.Original(members[m]);
+      hits[last] += without[m] * rates[last];
+      most_recent += without[m] * rates[last];
+    }
+    return most_recent / ranked.RateOutside(members);
+  });
+  return KeyHits(rates, std::move(hits));
+}
+
+}  // namespace leasekv::model
