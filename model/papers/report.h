@@ -1,0 +1,47 @@
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+#include "model/papers/papers.h"
+
+namespace leasekv::model {
+
+std::string Fixed(double value, int decimals);
+
+// Builds a Reproduction. It gives every verdict, and repeats the adverse ones at the end.
+class Report {
+ public:
+  void BeginPaper(std::string_view authors, std::string_view title);
+  void Paragraph(std::string_view text);
+
+  // The first row is the heading.
+  void Table(const std::vector<std::vector<std::string>>& rows);
+
+  // A printed number is reproduced if the computed one rounds to it, or is within `tolerance`.
+  void Compare(std::string_view what, double printed, int decimals, double computed,
+               double tolerance = 0);
+
+  // A statement in the paper, and the computed `evidence` that decided whether it `holds`.
+  void Claim(std::string_view what, bool holds, std::string_view evidence);
+
+  // A known error that nothing here computes, so it is listed but not counted.
+  void Erratum(std::string_view text);
+
+  void Draw(Chart chart) { charts_.push_back(std::move(chart)); }
+
+  Reproduction Finish() const;
+
+ private:
+  std::string text_;
+  std::string authors_;
+  std::string failures_;
+  std::string errata_;
+  int checks_ = 0;
+  int failed_ = 0;
+  std::vector<Chart> charts_;
+};
+
+}  // namespace leasekv::model
