@@ -11,21 +11,37 @@ constexpr Range kGrowth = {.least = 1e-3, .most = 1e3};
 
 constexpr Range kErlangPhases = {.least = 1, .most = 1000, .whole = true};
 
-// `phases` counts those of the timers read so far. An Erlang timer's matrix is far larger than its
-// text, so a tree that has no chance must be stopped before it is built.
-Timer ReadTimer(Fields& timer, size_t& phases) {
-  timer.Exclude("moves", {"mean", "phases"});
-  if (timer.Has("start") || timer.Has("moves")) {
-    return {timer.Numbers("start", {.most = 1}), timer.Table("moves", kAnyNumber)};
+// Timers are far larger than the text that asks for them, so this stops building them as soon as
+// their phases alone put the tree over its limit.
+class TimerReader {
+ public:
+  std::vector<Timer> ReadStaged(Fields& cache, Stages stages) {
+    const double term = cache.Number("term", kPositive);
+    if (!Admit(stages.count, cache, "stages")) return {};
+    return StagedTimers(stages, term);
   }
-  const double mean = timer.Number("mean", kPositive);
-  const size_t count = timer.Count("phases", kErlangPhases, 1);
-  phases += count;
-  if (phases <= kMostTreeStates) return Timer::Erlang(mean, count);
-  timer.Fault("phases", StrCat("takes the tree over the limit of ", kMostTreeStates,
-                               " states; use fewer caches, stages or phases"));
-  return {};
-}
+
+  Timer Read(Fields& timer) {
+    timer.Exclude("moves", {"mean", "phases"});
+    if (timer.Has("start") || timer.Has("moves")) {
+      return {timer.Numbers("start", {.most = 1}), timer.Table("moves", kAnyNumber)};
+    }
+    const double mean = timer.Number("mean", kPositive);
+    const size_t phases = timer.Count("phases", kErlangPhases, 1);
+    return Admit(phases, timer, "phases") ? Timer::Erlang(mean, phases) : Timer();
+  }
+
+ private:
+  bool Admit(size_t phases, Fields& fields, const std::string& name) {
+    phases_ += phases;
+    if (phases_ <= kMostTreeStates) return true;
+    fields.Fault(name, StrCat("takes the caches over the limit of ", kMostTreeStates,
+                              " states; use fewer caches, stages or phases"));
+    return false;
+  }
+
+  size_t phases_ = 0;
+};
 
 CacheTree::Source ReadSource(Fields& source) {
   std::string name = source.Text("name");
@@ -36,17 +52,16 @@ CacheTree::Source ReadSource(Fields& source) {
   return {std::move(name), {source.Table("d0", kAnyNumber), source.Table("d1", kNotNegative)}};
 }
 
-CacheTree::Cache ReadCache(Fields& fields, size_t& phases) {
+CacheTree::Cache ReadCache(Fields& fields, TimerReader& timers) {
   CacheTree::Cache cache = {.name = fields.Text("name"), .show_misses = fields.Flag("show_misses")};
   for (Fields& feed : fields.NamedObjects("from")) {
     cache.from.push_back({feed.Text("name"), feed.Number("share", {.most = 1}, 1)});
   }
   fields.Exclude("timers", {"stages", "term", "growth"});
   if (fields.Has("timers")) {
-    for (Fields& timer : fields.Objects("timers")) cache.timers.push_back(ReadTimer(timer, phases));
+    for (Fields& timer : fields.Objects("timers")) cache.timers.push_back(timers.Read(timer));
   } else {
-    const Stages stages = ReadStages(fields);
-    cache.timers = StagedTimers(stages, fields.Number("term", kPositive));
+    cache.timers = timers.ReadStaged(fields, ReadStages(fields));
   }
   return cache;
 }
@@ -60,19 +75,19 @@ Stages ReadStages(Fields& inputs) {
 CacheTree ReadCacheLine(Fields& inputs) {
   const double rate = inputs.Number("rate", kPositive);
   const double growth = inputs.Number("growth", kGrowth, Stages().growth);
+  TimerReader timers;
   std::vector<std::vector<Timer>> caches;
   for (Fields& cache : inputs.Objects("caches")) {
-    const Stages stages = {cache.Count("stages", kStageCount), growth};
-    caches.push_back(StagedTimers(stages, cache.Number("term", kPositive)));
+    caches.push_back(timers.ReadStaged(cache, {cache.Count("stages", kStageCount), growth}));
   }
   return CacheLine(rate, std::move(caches));
 }
 
 CacheTree ReadCacheTree(Fields& inputs) {
   CacheTree tree;
-  size_t phases = 0;
+  TimerReader timers;
   for (Fields& source : inputs.Objects("sources")) tree.sources.push_back(ReadSource(source));
-  for (Fields& cache : inputs.Objects("caches")) tree.caches.push_back(ReadCache(cache, phases));
+  for (Fields& cache : inputs.Objects("caches")) tree.caches.push_back(ReadCache(cache, timers));
   return tree;
 }
 
