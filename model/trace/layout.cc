@@ -64,7 +64,8 @@ size_t CountFilled(const Fields& fields) {
   return fields.size() - std::count(fields.begin(), fields.end(), "");
 }
 
-bool IsTwitterRow(const Fields& fields) {
+bool IsTwitterRow(Fields fields) {
+  while (!fields.empty() && fields.back().empty()) fields.pop_back();
   return fields.size() >= twitter::kColumns && ParseWhole(fields.end()[-5]) &&
          IsAmong(fields.end()[-2], kTwitterOperations) && ParseWhole(fields.back());
 }
@@ -141,10 +142,8 @@ class Detector {
       return {};
     }
     // Under a header of one name, commas and spaces belong to the keys.
-    if (NamesTheKey(Split(lines_[0], kNoSeparator)) && Split(lines_[0], ',').size() == 1 &&
-        lines_[0].text.find_first_of("\t;| ") == std::string_view::npos) {
-      return {};
-    }
+    const bool one_word = lines_[0].text.find_first_of(",\t;| ") == std::string_view::npos;
+    if (one_word && NamesTheKey(Split(lines_[0], kNoSeparator))) return {};
     size_t best = 0;
     char rival = 0;
     for (const char separator : {',', '\t', ';', '|', ' '}) {
@@ -248,6 +247,7 @@ class Detector {
       layout_.columns = twitter::kColumns;
       layout_.key_column = twitter::kKey;
       layout_.description = "Twitter's columns";
+      SkipTitles();
     } else if (options_.reads_only) {
       return Refuse("--reads_only needs Twitter's columns; drop it or give --trace_format=twitter");
     } else if (options_.key_column.empty() && OnlyFirstColumnFilled()) {
@@ -258,6 +258,15 @@ class Detector {
       layout_.description = StrCat("keys in column ", NameColumn(layout_.key_column));
     }
     return options_.value_size ? Status() : ChooseSizeColumns();
+  }
+
+  // With no header to mark their end, titles are the first lines that have one cell of text.
+  void SkipTitles() {
+    for (const Line& line : std::span(lines_).first(std::min(lines_.size(), kMaxTitleLines))) {
+      const Fields fields = Split(line, layout_.separator);
+      if (CountFilled(fields) != 1 || ParseWhole(fields[0])) return;
+      layout_.skipped_lines = std::max(layout_.skipped_lines, line.number);
+    }
   }
 
   bool OnlyFirstColumnFilled() const {
@@ -297,8 +306,8 @@ class Detector {
     const std::string cure = role == "key" ? ", or --trace_format=keys if each line is one key"
                                            : ", or --value_size, or a capacity in records";
     if (header_.empty()) {
-      return Refuse(StrCat(Quote(lines_[0].text), " has ", layout_.columns,
-                           " columns and no header; give ", flag, "=NUMBER (from 1)", cure));
+      return Refuse(StrCat(Quote(lines_[0].text), " is not a header that names the ", role,
+                           "; give ", flag, "=NUMBER (from 1)", cure));
     }
     const std::vector<size_t> found =
         given.empty() ? ColumnsNamed(header_, known) : ColumnsNamed(header_, given);

@@ -106,7 +106,7 @@ class TextTrace final : public Trace {
     const size_t needed = layout_.header.empty() ? layout_.columns : layout_.header.size();
     if (fields_.size() < std::max(needed, layout_.key_column + 1) ||
         fields_.size() > layout_.columns) {
-      return Refuse(fields_.size(), " columns where ", layout_.columns, " are expected; ",
+      return Refuse("expected ", layout_.columns, " columns but found ", fields_.size(), "; ",
                     fields_.size() > layout_.columns
                         ? "quote any field that contains the separator"
                         : "if the file is truncated, copy it again or remove the line");

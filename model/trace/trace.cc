@@ -44,7 +44,9 @@ class OracleTrace final : public Trace {
 
   Result<std::span<const Request>> Next() override {
     batch_.clear();
-    if (input_->window().size() < sizeof(OracleRecord)) LEASEKV_RETURN_IF_ERROR(input_->Fill());
+    if (input_->window().size() < kBatchRequests * sizeof(OracleRecord)) {
+      LEASEKV_RETURN_IF_ERROR(input_->Fill());
+    }
     std::string_view bytes = input_->window();
     while (batch_.size() < kBatchRequests) {
       const std::optional<OracleRecord> record = Take<OracleRecord>(bytes);
