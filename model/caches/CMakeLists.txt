@@ -1,0 +1,2 @@
+add_library(leasekv_caches STATIC belady.cc catalog.cc classic.cc footprint.cc replay.cc timed.cc)
+target_link_libraries(leasekv_caches PUBLIC leasekv_trace)

@@ -1,0 +1,133 @@
+#include "model/caches/catalog.h"
+
+#include <algorithm>
+#include <array>
+#include <cctype>
+#include <charconv>
+#include <cmath>
+#include <vector>
+
+#include "common/units.h"
+#include "model/caches/policies.h"
+
+namespace leasekv::model {
+namespace {
+
+struct Policy {
+  std::string_view pattern;  // A name, then ":K" for a rank and ":T" for a term.
+  std::unique_ptr<Cache> (*make)(const CacheSpec&);
+  std::string_view summary;
+  uint64_t max_rank = UINT32_MAX;
+};
+
+constexpr auto kPolicies = std::to_array<Policy>({
+    {"lru", MakeLru, "Evicts the least recently used."},
+    {"fifo", MakeFifo, "Evicts the oldest."},
+    {"random", MakeRandom, "Evicts any record, with equal chances."},
+    {"mru", MakeKru, "Evicts the most recently used."},
+    {"kru:K", MakeKru, "Evicts the Kth most recently used."},
+    {"climb", MakeKrp, "A hit moves up one rank, and a miss replaces the last."},
+    {"krp:K", MakeKrp, "A hit moves up K ranks, and a miss replaces the last."},
+    {"s3fifo", MakeS3Fifo, "S3-FIFO, with a 10% small queue."},
+    {"sieve", MakeSieve, "SIEVE."},
+    {"arc", MakeArc, "ARC."},
+    {"belady", MakeBelady, "Evicts the record that is needed furthest in the future."},
+    {"lease-strict:T", MakeStrictLease, "Tan, Zhang and Wang's leases, of T requests each."},
+    {"rk:K", MakeStagedTimers, "Berger et al.'s K stages, full on average.", kMaxStages},
+    {"rk:K:T", MakeStagedTimers, "The same with a fixed term, and no bound on memory.", kMaxStages},
+});
+
+std::vector<std::string_view> SplitAtColons(std::string_view text) {
+  std::vector<std::string_view> parts;
+  for (size_t colon = 0; colon != text.npos; text.remove_prefix(colon + 1)) {
+    colon = text.find(':');
+    parts.push_back(text.substr(0, colon));
+  }
+  return parts;
+}
+
+// "S3-FIFO" is s3fifo.
+std::string Simplified(std::string_view name) {
+  std::string simple;
+  for (const unsigned char byte : name) {
+    if (byte != '-' && byte != '_') simple += static_cast<char>(std::tolower(byte));
+  }
+  return simple;
+}
+
+std::optional<double> ParsePositive(std::string_view text) {
+  double number = 0;
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
+  if (error != std::errc() || end != text.end() || !(number > 0 && number < 0x1p62)) return {};
+  return number;
+}
+
+Status SetParameter(const Policy& policy, std::string_view letter, std::string_view text,
+                    CacheSpec& spec) {
+  const std::optional<double> number = ParsePositive(text);
+  if (letter == "T") {
+    spec.term = number;
+    if (number) return {};
+    return Error(Code::kInvalidArgument, "the T of ", policy.pattern,
+                 " is a positive number of requests, not ", Quote(text));
+  }
+  if (!number || *number != std::floor(*number) || *number > static_cast<double>(policy.max_rank)) {
+    return Error(Code::kInvalidArgument, "the K of ", policy.pattern,
+                 " is a whole number from 1 to ", policy.max_rank, ", not ", Quote(text));
+  }
+  spec.rank = static_cast<uint64_t>(*number);
+  return {};
+}
+
+}  // namespace
+
+Result<std::unique_ptr<Cache>> MakeCache(std::string_view policy, Capacity capacity,
+                                         uint64_t seed) {
+  if (capacity.amount == 0) return Error(Code::kInvalidArgument, "the capacity must be above 0");
+  const std::vector<std::string_view> given = SplitAtColons(policy);
+  std::vector<std::string> names;
+  std::string forms;
+  for (const Policy& known : kPolicies) {
+    const std::vector<std::string_view> pattern = SplitAtColons(known.pattern);
+    names.emplace_back(pattern[0]);
+    if (Simplified(pattern[0]) != Simplified(given[0])) continue;
+    forms += StrCat(forms.empty() ? "" : " or ", known.pattern);
+    if (pattern.size() != given.size()) continue;
+    CacheSpec spec{.capacity = capacity, .seed = seed};
+    for (size_t i = 1; i < pattern.size(); ++i) {
+      LEASEKV_RETURN_IF_ERROR(SetParameter(known, pattern[i], given[i], spec));
+    }
+    return known.make(spec);
+  }
+  if (!forms.empty()) return Error(Code::kInvalidArgument, "write ", Quote(policy), " as ", forms);
+  const std::string nearest = Nearest(given[0], names);
+  return Error(Code::kInvalidArgument, "unknown policy ", Quote(policy),
+               nearest.empty() ? "; --help lists them" : "; did you mean " + nearest + "?");
+}
+
+std::string DescribePolicies() {
+  constexpr size_t kPatternWidth = 17;
+  std::string text;
+  for (const Policy& policy : kPolicies) {
+    text += StrCat("  ", policy.pattern, std::string(kPatternWidth - policy.pattern.size(), ' '),
+                   policy.summary, "\n");
+  }
+  return text;
+}
+
+Result<Capacity> ParseCapacity(std::string_view text) {
+  text = Trim(text);
+  const std::optional<double> count = ParsePositive(text);
+  if (count && *count == std::floor(*count)) return Capacity{static_cast<uint64_t>(*count)};
+  const Result<uint64_t> bytes = ParseSize(text);
+  if (!count && bytes.ok() && *bytes > 0) return Capacity{*bytes, Capacity::Unit::kBytes};
+  return Error(Code::kInvalidArgument, Quote(text),
+               " is not a capacity; write a number of records, like 5000, or a size, like 256MiB");
+}
+
+std::string FormatCapacity(Capacity capacity) {
+  return capacity.unit == Capacity::Unit::kBytes ? FormatSize(capacity.amount)
+                                                 : StrCat(capacity.amount);
+}
+
+}  // namespace leasekv::model

@@ -1,0 +1,59 @@
+#include "model/caches/footprint.h"
+
+#include "common/log_scale.h"
+
+namespace leasekv::model {
+namespace {
+
+using GapScale = LogScale<6>;
+
+}  // namespace
+
+void Footprint::Count(std::vector<Gaps>& histogram, uint64_t length, uint32_t size) {
+  const uint32_t code = GapScale::Floor(length);
+  if (code >= histogram.size()) histogram.resize(code + 1);
+  histogram[code].size += size;
+  histogram[code].size_times_length += static_cast<double>(length) * size;
+}
+
+void Footprint::Add(std::span<const Request> requests) {
+  for (const Request& request : requests) {
+    EntryId id = table_.Find(request.key);
+    if (id == kNoEntry) {
+      id = table_.Add(request.key, request.size);
+      table_.Push(keys_, id);
+    }
+    Count(histogram_, ++now_ - table_[id].time, table_[id].size);
+    table_[id].time = now_;
+  }
+}
+
+// A gap of length g leaves its key out of g - T of the n - T + 1 windows. The start and the end of
+// the trace bound gaps too.
+std::optional<double> Footprint::OptimalTerm(uint64_t capacity) const {
+  if (keys_.used <= capacity) return std::nullopt;
+  std::vector<Gaps> histogram = histogram_;
+  for (EntryId id = table_.Oldest(keys_); id != keys_.end; id = table_[id].newer) {
+    Count(histogram, now_ + 1 - table_[id].time, table_[id].size);
+  }
+  // F is exact at the edges of the histogram's bins. Walk down to the two around the capacity.
+  const auto requests = static_cast<double>(now_);
+  const auto everything = static_cast<double>(keys_.used);
+  const auto target = static_cast<double>(capacity);
+  double upper_term = requests;
+  double upper_size = everything;
+  Gaps longer;
+  for (size_t code = histogram.size() - 1; code > 0; --code) {
+    longer.size += histogram[code].size;
+    longer.size_times_length += histogram[code].size_times_length;
+    const auto term = static_cast<double>(GapScale::Value(code));
+    const double size =
+        everything - (longer.size_times_length - term * longer.size) / (requests - term + 1);
+    if (size <= target) return term + (upper_term - term) * (target - size) / (upper_size - size);
+    upper_term = term;
+    upper_size = size;
+  }
+  return upper_term * target / upper_size;
+}
+
+}  // namespace leasekv::model

@@ -1,0 +1,25 @@
+#include "model/caches/replay.h"
+
+#include "model/caches/catalog.h"
+
+namespace leasekv::model {
+
+Status Replay::Add(const std::string& policy, Capacity capacity) {
+  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Cache> cache, MakeCache(policy, capacity, seed_));
+  runs_.push_back({policy, capacity, std::move(cache)});
+  return {};
+}
+
+void Replay::Serve(std::span<const Request> requests) {
+  unsized_.assign(requests.begin(), requests.end());
+  for (Request& request : unsized_) request.size = 1;
+  for (Run& run : runs_) {
+    const bool sized = run.capacity.unit == Capacity::Unit::kBytes;
+    run.misses += run.cache->Serve(sized ? requests : unsized_);
+    run.requests += requests.size();
+    run.used_sum +=
+        static_cast<double>(run.cache->State().used) * static_cast<double>(requests.size());
+  }
+}
+
+}  // namespace leasekv::model

@@ -1,0 +1,45 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "common/result.h"
+#include "model/caches/cache.h"
+
+namespace leasekv::model {
+
+// One policy at one capacity, and its tally so far.
+struct Run {
+  std::string policy;
+  Capacity capacity;
+  std::unique_ptr<Cache> cache;
+  uint64_t requests = 0;
+  uint64_t misses = 0;
+  double used_sum = 0;  // The occupancy after each batch, times the batch's length.
+
+  double MissRatio() const { return static_cast<double>(misses) / static_cast<double>(requests); }
+  double MeanUsed() const { return used_sum / static_cast<double>(requests); }
+};
+
+// Serves the same requests to several caches, so that a trace is read once.
+class Replay {
+ public:
+  explicit Replay(uint64_t seed) : seed_(seed) {}
+
+  Status Add(const std::string& policy, Capacity capacity);
+
+  // A cache whose capacity is a count of records gets them with size 1.
+  void Serve(std::span<const Request> requests);
+
+  std::span<const Run> runs() const { return runs_; }
+
+ private:
+  uint64_t seed_;
+  std::vector<Run> runs_;
+  std::vector<Request> unsized_;
+};
+
+}  // namespace leasekv::model

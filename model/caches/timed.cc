@@ -1,0 +1,186 @@
+// The papers' own caches, in which a record leaves when its time is up.
+
+#include <algorithm>
+#include <cmath>
+
+#include "common/random.h"
+#include "model/caches/policies.h"
+#include "model/caches/table_cache.h"
+
+namespace leasekv::model {
+namespace {
+
+struct LeaseFields {
+  uint64_t granted = 0;
+};
+
+// Tan, Zhang and Wang: a request extends a valid lease, and gets a new one only if there is room
+// beside the valid ones. A lease covers the next T requests.
+class StrictLease final : public TableCache<StrictLease, LeaseFields> {
+ public:
+  explicit StrictLease(const CacheSpec& spec) : TableCache(spec.capacity), term_(*spec.term) {}
+
+  bool Hits(const Request& request) {
+    ++now_;
+    while (valid_.records > 0 &&
+           static_cast<double>(now_ - table_[table_.Oldest(valid_)].granted) > term_) {
+      table_.Erase(table_.PullOldest(valid_));
+    }
+    if (const EntryId id = table_.Find(request.key); id != kNoEntry) {
+      table_[id].granted = now_;
+      table_.MoveBefore(valid_.end, id);
+      ++renewals_;
+      return true;
+    }
+    if (valid_.used + request.size <= capacity_) {
+      const EntryId id = table_.Add(request.key, request.size);
+      table_[id].granted = now_;
+      table_.Push(valid_, id);
+    }
+    return false;
+  }
+
+  CacheState State() const override {
+    return {valid_.records, valid_.used, valid_.used, term_, renewals_};
+  }
+
+ private:
+  double term_;
+  Queue valid_ = table_.NewQueue();
+  uint64_t now_ = 0;
+  uint64_t renewals_ = 0;
+};
+
+// Finds the term at which the mean occupancy equals the capacity, while the trace runs. The gain
+// falls as the cache turns over, so in steady traffic the term settles to the paper's constant.
+class TermSolver {
+ public:
+  // Called once a request. There is no term until the cache first fills. `fullness` and
+  // `turnovers` are the occupancy and all admissions so far, in capacities.
+  std::optional<double> Update(double fullness, double turnovers) {
+    ++requests_;
+    if (!log_term_ && fullness < 1) return std::nullopt;
+    const double push = std::max(1 - fullness, -1.0) / std::sqrt(turnovers);
+    const double next =
+        log_term_.value_or(std::log(requests_)) + kIntegralGain * push * turnovers / requests_;
+    log_term_ = std::clamp(next, -kLogTermLimit, kLogTermLimit);
+    return std::exp(*log_term_ + kProportionalGain * push);
+  }
+
+ private:
+  static constexpr double kProportionalGain = 30;
+  static constexpr double kIntegralGain = 10;
+  static constexpr double kLogTermLimit = 40;
+
+  double requests_ = 0;
+  std::optional<double> log_term_;
+};
+
+struct StageFields {
+  uint32_t stage = 0;
+  uint32_t place = 0;  // Among its stage's members.
+};
+
+// Berger et al.'s R_k: a miss enters the first stage, a hit moves up, and a timeout moves down or
+// out. Nothing else evicts, so the capacity bounds only the mean occupancy. Exponential timers have
+// no memory, so one clock at the sum of their rates stands for them all.
+class StagedTimers final : public TableCache<StagedTimers, StageFields> {
+ public:
+  explicit StagedTimers(const CacheSpec& spec)
+      : TableCache(spec.capacity),
+        stages_(*spec.rank),
+        term_(spec.term),
+        term_is_fixed_(spec.term.has_value()),
+        random_(spec.seed, 1) {
+    for (size_t j = 1; j < stages_.size(); ++j)
+      stages_[j].pace = stages_[j - 1].pace / kStageGrowth;
+  }
+
+  bool Hits(const Request& request) {
+    if (!term_is_fixed_) {
+      const auto capacity = static_cast<double>(capacity_);
+      term_ = solver_.Update(static_cast<double>(used_) / capacity, admitted_ / capacity);
+    }
+    if (term_) RunTimers(*term_);
+    if (const EntryId id = table_.Find(request.key); id != kNoEntry) {
+      const uint32_t above = table_[id].stage + 1;
+      if (above < stages_.size()) Enter(above, Leave(id));
+      return true;
+    }
+    if (request.size > capacity_) return false;
+    Enter(0, table_.Add(request.key, request.size));
+    used_ += request.size;
+    admitted_ += request.size;
+    return false;
+  }
+
+  CacheState State() const override {
+    return {.records = table_.records(), .used = used_, .term = term_};
+  }
+
+ private:
+  struct Stage {
+    double pace = 1;  // One member's timeouts per term.
+    std::vector<EntryId> members;
+
+    double Rate() const { return pace * static_cast<double>(members.size()); }
+  };
+
+  // Requests are Poisson, as in the paper, and `requests_per_term` is their rate. So each next
+  // event is a timeout or the request, with chances in proportion to their rates.
+  void RunTimers(double requests_per_term) {
+    while (true) {
+      double rate = 0;
+      for (const Stage& stage : stages_) rate += stage.Rate();
+      const double point = random_.Fraction() * (rate + requests_per_term);
+      if (point >= rate) return;
+      TimeOut(point);
+    }
+  }
+
+  // `point` falls in the range of one stage's share of the total rate.
+  void TimeOut(double point) {
+    const Stage* chosen = &stages_.front();
+    for (const Stage& stage : stages_) {
+      if (!stage.members.empty() && point >= 0) chosen = &stage;
+      point -= stage.Rate();
+    }
+    const EntryId id = Leave(chosen->members[random_.Below(chosen->members.size())]);
+    if (table_[id].stage > 0) return Enter(table_[id].stage - 1, id);
+    used_ -= table_[id].size;
+    table_.Erase(id);
+  }
+
+  void Enter(uint32_t stage, EntryId id) {
+    table_[id].stage = stage;
+    table_[id].place = stages_[stage].members.size();
+    stages_[stage].members.push_back(id);
+  }
+
+  EntryId Leave(EntryId id) {
+    std::vector<EntryId>& members = stages_[table_[id].stage].members;
+    members[table_[id].place] = members.back();
+    table_[members.back()].place = table_[id].place;
+    members.pop_back();
+    return id;
+  }
+
+  std::vector<Stage> stages_;
+  std::optional<double> term_;
+  bool term_is_fixed_;
+  TermSolver solver_;
+  Random random_;
+  uint64_t used_ = 0;
+  double admitted_ = 0;
+};
+
+}  // namespace
+
+std::unique_ptr<Cache> MakeStrictLease(const CacheSpec& spec) {
+  return std::make_unique<StrictLease>(spec);
+}
+std::unique_ptr<Cache> MakeStagedTimers(const CacheSpec& spec) {
+  return std::make_unique<StagedTimers>(spec);
+}
+
+}  // namespace leasekv::model

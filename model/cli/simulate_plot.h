@@ -1,0 +1,34 @@
+#pragma once
+
+#include <memory>
+#include <span>
+#include <string>
+
+#include "model/caches/footprint.h"
+#include "model/caches/replay.h"
+#include "model/cli/commands.h"
+
+namespace leasekv::model {
+
+// What --plot needs beyond the runs that the user asked for. It shares their pass over the trace.
+class SimulationPlot {
+ public:
+  // `runs` have not started, and must outlive this.
+  static Result<SimulationPlot> Prepare(const SimulateOptions& options, std::span<const Run> runs);
+
+  void Serve(std::span<const Request> requests);
+
+  // The SVG document. The chart against T takes a second pass, since T* is known only now.
+  Result<std::string> Draw() const;
+
+ private:
+  SimulationPlot(const SimulateOptions& options, std::span<const Run> runs)
+      : options_(options), runs_(runs), neighbours_(options.seed) {}
+
+  const SimulateOptions& options_;
+  std::span<const Run> runs_;
+  Replay neighbours_;                     // Capacities around a lone one, to make a curve of it.
+  std::unique_ptr<Footprint> footprint_;  // Only for policies with leases.
+};
+
+}  // namespace leasekv::model

@@ -1,0 +1,214 @@
+#include "model/trace/trace.h"
+
+#include <lzma.h>
+#include <zlib.h>
+#include <zstd.h>
+
+#include "common/bytes.h"
+#include "common/random.h"
+#include "tests/support/matchers.h"
+#include "tests/support/process.h"
+
+namespace leasekv::model {
+namespace {
+
+using namespace std::string_literals;
+using testing::HasSubstr;
+
+const TraceOptions kSized{.value_size = std::nullopt};
+
+// "key:size " for each request, or the error.
+std::string Drain(Result<std::unique_ptr<Trace>> trace) {
+  if (!trace.ok()) return trace.status().ToString();
+  std::string text;
+  while (true) {
+    const auto batch = (*trace)->Next();
+    if (!batch.ok()) return batch.status().ToString();
+    if (batch->empty()) return text;
+    for (const Request& request : *batch) text += StrCat(request.key, ":", request.size, " ");
+  }
+}
+
+std::string Read(const std::string& content, const TraceOptions& options = {}) {
+  return Drain(OpenTrace(TempFile(content).path(), options));
+}
+
+std::string Utf16(std::string_view ascii, bool little_endian) {
+  std::string wide;
+  for (const char letter : ascii)
+    wide += little_endian ? std::string{letter, 0} : std::string{0, letter};
+  return wide;
+}
+
+std::string Gzip(const std::string& plain) {
+  std::string packed(plain.size() + 1000, 0);
+  z_stream stream{.next_in = reinterpret_cast<Bytef*>(const_cast<char*>(plain.data())),
+                  .avail_in = static_cast<uInt>(plain.size()),
+                  .next_out = reinterpret_cast<Bytef*>(packed.data()),
+                  .avail_out = static_cast<uInt>(packed.size())};
+  deflateInit2(&stream, 1, Z_DEFLATED, 16 + MAX_WBITS, 8, Z_DEFAULT_STRATEGY);
+  deflate(&stream, Z_FINISH);
+  deflateEnd(&stream);
+  return packed.substr(0, stream.total_out);
+}
+
+std::string Xz(const std::string& plain) {
+  std::string packed(plain.size() + 1000, 0);
+  size_t size = 0;
+  EXPECT_EQ(lzma_easy_buffer_encode(
+                0, LZMA_CHECK_CRC32, nullptr, reinterpret_cast<const uint8_t*>(plain.data()),
+                plain.size(), reinterpret_cast<uint8_t*>(packed.data()), &size, packed.size()),
+            LZMA_OK);
+  return packed.substr(0, size);
+}
+
+std::string Zstd(const std::string& plain) {
+  std::string packed(plain.size() + 1000, 0);
+  packed.resize(ZSTD_compress(packed.data(), packed.size(), plain.data(), plain.size(), 1));
+  return packed;
+}
+
+std::string OracleRecord(uint64_t key, uint32_t size, int64_t next = -1, uint32_t time = 9) {
+  return StrCat(BytesOf(time), BytesOf(key), BytesOf(size), BytesOf(next));
+}
+
+TEST(Trace, ReadsAKeyPerLineHoweverItWasSaved) {
+  for (const std::string& content :
+       {"7\n8\n7\n"s, "7\n8\n7"s, "7\r\n8\r\n7\r\n"s, "7\r8\r7\r"s,
+        "\xEF\xBB\xBF"
+        "7\n8\n7\n"s,
+        "\n7\n\n \n8\n7\n\n"s, " 7\t\n8 \n7\n"s, "\"7\"\n\"8\"\n7\n"s, "7,\n8,\n7,\n"s,
+        "key\n7\n8\n7\n"s, "Seite\n7\n8\n7\n"s, "key\n7\nkey\n8\n7\n"s, "# a note\n7\n8\n7\n"s,
+        "My trace\n\nkey\n7\n8\n7\n"s, "\xFF\xFE" + Utf16("7\r\n8\r\n7\r\n", true),
+        "\xFE\xFF" + Utf16("7\n8\n7", false), Utf16("7\n8\n7\n", true)}) {
+    EXPECT_EQ(Read(content), "7:1 8:1 7:1 ") << Escape(content);
+  }
+}
+
+TEST(Trace, ComparesKeysAsText) {
+  const std::string a = Read("a");
+  EXPECT_EQ(Read("key\na\n\"a\"\n"), a + a);
+  EXPECT_NE(Read("007"), Read("7"));
+  EXPECT_EQ(Read("a\nkey\n#tag\n"), a + Read("key", {.header = "no"}) + Read("#tag"));
+  EXPECT_EQ(Read("key\na b,c\n"), Read("a b,c\n", {.trace_format = "keys"}));
+  EXPECT_EQ(Read("name\na\n", {.header = "yes"}), a);
+}
+
+TEST(Trace, ReadsATableHoweverItWasSaved) {
+  for (const char* content : {
+           "time,key,size\n1,7,10\n2,8,20\n",
+           "time\tkey\tsize\r\n1\t7\t10\r\n2\t8\t20",
+           "time;key;size\n1,5;7;10\n2,5;8;20\n",
+           "time|key|size\n1|7|10\n2|8|20\n",
+           "time  key size\n   1    7   10\n   2    8   20\n",
+           "\"Size\", \"Object ID\"\n\"10\", \"7\"\n20.0, 8\n",
+           "id,lbn,size,\n1,7,10,\n,,,\n2,8,20\n",
+           "sep=;\nkey;size\n7;10\n8;20\n",
+           "Exported today,,\n\ntime,key,size\n1,7,10\n2,8,20\n",
+           "# time,key,size\n1,7,10\n2,8,20\n",
+           "key,size\n7,10\n\xEF\xBB\xBFkey,size\n8,20\n",
+           "key,size,note\n7,10,\"a,\"\"b\"\"\nc\"\n8,20,\n",
+           "key,key_size,value_size\n7,1,9\n8,2,18\n",
+           "0,7,1,9,3,get,0\n1,8,2,18,3,set,60\n",
+           "Cluster 1\n0,7,1,9,3,get,0,\n1,8,2,18,3,set,60,\n",
+       }) {
+    EXPECT_EQ(Read(content, kSized), "7:10 8:20 ") << Escape(content);
+  }
+}
+
+TEST(Trace, ObeysOptions) {
+  EXPECT_EQ(Read("a,b,c\n1,7,10\n", {.key_column = "B", .size_column = "c", .value_size = {}}),
+            "7:10 ");
+  EXPECT_EQ(
+      Read("1:7:10\n", {.key_column = "2", .size_column = "3", .separator = ":", .value_size = {}}),
+      "7:10 ");
+  EXPECT_EQ(Read("a,b\n1,7\n", {.key_column = "2"}), "7:1 ");
+  EXPECT_EQ(Read("key,size\n7,unknown\n", {.value_size = 50}), "7:50 ");
+  EXPECT_EQ(Read("0,7,1,9,3,set,0\n1,8,1,9,3,gets,0\n", {.reads_only = true}), "8:1 ");
+  EXPECT_EQ(Read("0,a,b,3,9,3,get,0\n"), Read("\"a,b\""));
+}
+
+TEST(Trace, RefusesWhatIsAmbiguousOrCutShort) {
+  const std::pair<std::string, const char*> cases[] = {
+      {"", "no requests"},
+      {"key,size\n", "no requests"},
+      {"7\n8\n", "no sizes; give --value_size"},
+      {"1,7\n2,8\n", "line 1: '1,7' is not a header that names the key; give --key_column"},
+      {"\na,b\n2,8\n", "line 2: no column of 'a, b' is known as the key"},
+      {"key,lbn\n1,2\n", "columns 1 (key) and 2 (lbn) could both be the key"},
+      {"1,2;3\n4,5;6\n", "line 1: both ',' and ';'"},
+      {"key,size,op\r\n7,1,a\r\n\r\n8,2", "line 4: expected 3 columns but found 2; if the file is"},
+      {"key,size\n7,1\n8,2,3\n", "line 3: expected 2 columns but found 3"},
+      {"0,7,1,9,3,get,0\n1,8,2", "line 2: expected 7 columns"},
+      {"key,size\n7,1\n\"8,2\n9,3\n", "line 3: a quote is never closed"},
+      {"key,size\n7,1\n\"8\"x,2\n", "line 3: text follows a closing quote"},
+      {"key,size\n,1\n", "line 2: the key is empty"},
+      {"key,size\n7,1.000\n", "line 2: '1.000' in column 2 is not a size"},
+      {"key,size\n7,-1\n", "line 2: '-1'"},
+      {"key,size\n7,4294967296\n", "below 4GiB"},
+      {"key,size\n7,1\n8,1\n" + std::string(300'000, 'k'), "line 4: longer than 64KiB"},
+      {"7\n8\n\0\0\0"s, "offset 4: a zero byte"},
+      {Utf16("key,size\n7,1\n", true) + "8", "offset 27: the UTF-16 data is truncated"},
+      {"PK\x03\x04....", "unzip -p"},
+  };
+  for (const auto& [content, message] : cases)
+    EXPECT_THAT(Read(content, kSized), HasSubstr(message));
+  EXPECT_THAT(Read("key,size\n7,1\n", {.key_column = "kye"}), HasSubstr("is named 'kye'"));
+  EXPECT_THAT(Read("1,7\n", {.key_column = "3"}), HasSubstr("from 1 to 2"));
+  EXPECT_THAT(Read("7\n", {.trace_format = "xml"}), HasSubstr("--trace_format takes"));
+  EXPECT_THAT(Drain(OpenTrace("/", {})), HasSubstr("directory"));
+}
+
+TEST(Trace, ReadsOracleGeneral) {
+  // This time begins as a UTF-16 byte order mark does.
+  const std::string records = OracleRecord(7, 10, 2, 0xFEFF) + OracleRecord(8, 0, INT64_MAX);
+  EXPECT_EQ(Read(records, kSized), "7:10 8:1 ");
+  EXPECT_EQ(Read(Zstd(records)), "7:1 8:1 ");
+  EXPECT_THAT(Read(records.substr(0, 40)), HasSubstr("offset 24: truncated"));
+  std::string many;
+  for (int i = 0; i < 20'000; ++i) many += OracleRecord(i, 5);
+  EXPECT_THAT(Read(many), testing::EndsWith(" 19998:1 19999:1 "));
+  EXPECT_THAT(Read(many + std::string(24, 'x')), HasSubstr("offset 480000: not an oracleGeneral"));
+}
+
+TEST(Trace, StreamsLongFilesAndNoticesDamage) {
+  std::string plain;
+  std::string expected;
+  Random random(1);
+  while (plain.size() < 700'000) {  // Several windows, compressed or not.
+    const uint64_t key = random.Next();
+    plain += StrCat(key, "\r\n");
+    expected += StrCat(key, ":1 ");
+  }
+  EXPECT_TRUE(Read(plain) == expected);
+  EXPECT_TRUE(Read(Utf16(plain, true)) == expected);
+  const auto lines = std::count(plain.begin(), plain.end(), '\n');
+  EXPECT_THAT(Read(plain + '\0'), HasSubstr(StrCat("line ", lines + 1, ": a zero byte")));
+  for (const auto compress : {Gzip, Xz, Zstd}) {
+    const std::string packed = compress(plain);
+    EXPECT_TRUE(Read(packed + compress("7\n")) == expected + "7:1 ");
+    for (const size_t size : {size_t{6}, packed.size() / 2, packed.size() - 1}) {
+      EXPECT_THAT(Read(packed.substr(0, size)),
+                  testing::ContainsRegex(StrCat("offset ", size, ": the .* data is truncated")));
+    }
+    EXPECT_THAT(Read(compress("7\n") + "trailing rubbish"), HasSubstr("damaged"));
+  }
+  std::string wrong_checksum = Gzip("7\n");
+  wrong_checksum.end()[-5] ^= 1;
+  EXPECT_THAT(Read(wrong_checksum), HasSubstr("damaged"));
+}
+
+TEST(Trace, GeneratesZipfTrafficFromASeed) {
+  ZipfOptions options{.records = 2, .alpha = 1, .requests = 9000, .value_size = 5};
+  const std::string text = Drain(GenerateZipf(options));
+  EXPECT_EQ(std::count(text.begin(), text.end(), '5'), 9000);
+  EXPECT_NEAR(std::count(text.begin(), text.end(), '0'), 6000, 150);
+  EXPECT_TRUE(Drain(GenerateZipf(options)) == text);
+  ++options.seed;
+  EXPECT_FALSE(Drain(GenerateZipf(options)) == text);
+  options.alpha = -1;
+  EXPECT_THAT(Drain(GenerateZipf(options)), HasSubstr("--alpha"));
+}
+
+}  // namespace
+}  // namespace leasekv::model
