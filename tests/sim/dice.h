@@ -3,8 +3,8 @@
 #include <cmath>
 #include <initializer_list>
 
-#include "bench/random.h"
 #include "common/clock.h"
+#include "common/random.h"
 
 namespace leasekv::sim {
 
@@ -13,7 +13,7 @@ inline Duration Scale(Duration duration, double factor) {
 }
 
 // A run's only source of chance.
-class Dice : public bench::Random {
+class Dice : public Random {
  public:
   using Random::Random;
 

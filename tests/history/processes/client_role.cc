@@ -133,7 +133,7 @@ class Caller {
   Board& board_;
   const uint32_t actor_;
   Client& client_;
-  bench::Random random_;
+  Random random_;
   CallOptions options_;
   std::array<Seen, kHotKeys + kColdKeys> seen_;
 };

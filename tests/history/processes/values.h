@@ -3,7 +3,7 @@
 #include <cstring>
 #include <string>
 
-#include "bench/random.h"
+#include "common/random.h"
 #include "common/text.h"
 #include "common/units.h"
 #include "tests/support/patterns.h"
@@ -24,7 +24,7 @@ inline uint64_t KeyNumber(std::string_view bytes) { return std::stoull(std::stri
 
 // The large ones are on both sides of 16 KiB, above which a value travels in parts.
 inline std::string ValueBytes(uint64_t key, uint64_t value) {
-  bench::Random random(value);
+  Random random(value);
   const bool large = key >= kHotKeys || random.Below(8) == 0;
   return Pattern(KeyBytes(key), value, 16 + random.Below(large ? 40 * kKiB : 200));
 }
