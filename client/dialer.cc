@@ -106,9 +106,11 @@ Status CheckTimeout(Duration timeout) {
 }
 
 Status NoAnswer(const Deadline& deadline) {
-  return Error(Code::kDeadlineExceeded, "the server did not answer within ",
-               FormatDuration(deadline.timeout()),
-               "; it may be stopped, overloaded or just started, so check it or allow more time");
+  return Error(
+      Code::kDeadlineExceeded, "the server did not answer within ",
+      FormatDuration(deadline.timeout()),
+      "; it may be stopped, overloaded or just started, or a write may be waiting for a dead "
+      "client's read lease (--max_read_lease); check it or allow more time");
 }
 
 }  // namespace leasekv::client

@@ -142,7 +142,7 @@ void LeaseKeeper::OnGrants(const Asked& asked, std::string_view terms) {
     value->valid_until.store(valid_until, std::memory_order_release);
     cache_.OnGranted(*value);
     const Duration lead = cache_.on_demand() ? 0ns : term / 3;
-    session_->reviews.push({valid_until - lead, record.key_hash, valid_until});
+    PlanReview({valid_until - lead, record.key_hash, valid_until});
   }
 }
 
@@ -160,12 +160,26 @@ void LeaseKeeper::TakeOffers(Instant now) {
   }
 }
 
+// A review outlives a value that is evicted or recalled, so those are cleared out now and then.
+void LeaseKeeper::PlanReview(const Review& review) {
+  std::vector<Review>& reviews = session_->reviews;
+  if (reviews.size() >= session_->prune_reviews_at) {
+    std::erase_if(reviews, [this](const Review& planned) { return Find(planned) == nullptr; });
+    std::make_heap(reviews.begin(), reviews.end());
+    session_->prune_reviews_at = reviews.size() + reviews.size() / 4 + 64;
+    reviews.reserve(session_->prune_reviews_at);
+  }
+  reviews.push_back(review);
+  std::push_heap(reviews.begin(), reviews.end());
+}
+
 // Extends the leases that are near their end, unless their values have gone unread.
 void LeaseKeeper::ReviewLeases(Instant now) {
-  for (auto& reviews = session_->reviews; !reviews.empty() && reviews.top().at <= now;
-       reviews.pop()) {
-    CachedValue* value = cache_.table().Find(reviews.top().hash);
-    if (value == nullptr || value->valid_until.load() != reviews.top().valid_until) continue;
+  for (auto& reviews = session_->reviews; !reviews.empty() && reviews.front().at <= now;
+       reviews.pop_back()) {
+    std::pop_heap(reviews.begin(), reviews.end());
+    CachedValue* value = Find(reviews.back());
+    if (value == nullptr) continue;
     if (value->reads != value->reads_when_asked) value->last_used = now;
     if (cache_.on_demand() || now - value->last_used > ValueCache::kIdleLimit) {
       Drop(*value);
@@ -235,9 +249,14 @@ void LeaseKeeper::Rest(Instant now) {
       cache_.RingOnOffer())
     rest = kLongestRest;
   if (const auto& reviews = session_->reviews; !reviews.empty()) {
-    rest = std::clamp(reviews.top().at - now, kTick, rest);
+    rest = std::clamp(reviews.front().at - now, kTick, rest);
   }
   session_->link.channel->Doze(rest, cache_.bell());
+}
+
+CachedValue* LeaseKeeper::Find(const Review& review) const {
+  CachedValue* value = cache_.table().Find(review.hash);
+  return value != nullptr && value->valid_until.load() == review.valid_until ? value : nullptr;
 }
 
 CachedValue* LeaseKeeper::Find(const RecordId& record) const {

@@ -3,7 +3,6 @@
 #include <atomic>
 #include <deque>
 #include <optional>
-#include <queue>
 #include <vector>
 
 #include "client/back_off.h"
@@ -36,6 +35,8 @@ class LeaseKeeper {
   // Any thread may call it.
   void Stop();
 
+  size_t planned_reviews() const { return session_ ? session_->reviews.size() : 0; }
+
  private:
   struct Asked {
     uint32_t id;
@@ -55,6 +56,8 @@ class LeaseKeeper {
   bool TakeMessage(std::string_view message);
   void OnGrants(const Asked& asked, std::string_view terms);
   void TakeOffers(Instant now);
+  void PlanReview(const Review& review);
+  CachedValue* Find(const Review& review) const;
   void ReviewLeases(Instant now);
   void Drop(CachedValue& value);
   void ReleaseAll(Channel& channel);
@@ -79,7 +82,8 @@ class LeaseKeeper {
     std::deque<proto::RecordId> to_ask;
     std::vector<proto::RecordId> to_release;
     std::deque<Asked> asked;
-    std::priority_queue<Review> reviews;
+    std::vector<Review> reviews;  // A heap.
+    size_t prune_reviews_at = 0;
   };
   std::optional<Session> session_;
 };

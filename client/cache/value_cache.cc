@@ -48,10 +48,9 @@ void ValueCache::Consider(std::string_view key, std::string_view value, const Re
   const size_t charge = CachedValue::Charge(key.size() + value.size());
   if (!open_.load(std::memory_order_relaxed) || charge > OfferBytes(options_.bytes)) return;
   const Instant now = clock_.Now();
-  const std::optional<Doorkeeper::Evidence> evidence =
-      on_demand()
-          ? Doorkeeper::Evidence{1, now}
-          : doorkeeper_.OnRead(HashKey(key), info.version, stride * longest_gap_.load(), now);
+  std::optional<Doorkeeper::Evidence> evidence =
+      doorkeeper_.OnRead(HashKey(key), info.version, stride * longest_gap_.load(), now);
+  if (!evidence && on_demand()) evidence = {1, now};
   if (!evidence) return;
   CachedValue::Owned cached = CachedValue::Create(key, value, info);
   // Two reads may both be picked by chance, so only the later ones stand for more.

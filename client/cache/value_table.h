@@ -27,7 +27,7 @@ struct CachedValue {
 
   // What it takes, with the allocator's header and its place in the keeper's schedule.
   static size_t Charge(size_t key_and_value_bytes) {
-    return sizeof(CachedValue) + 40 + key_and_value_bytes;
+    return sizeof(CachedValue) + 48 + key_and_value_bytes;
   }
   size_t charge() const { return Charge(key_size + value_size); }
 
