@@ -43,13 +43,17 @@ bool HolderTable::Recall(uint64_t key_hash, const Holder& writer, std::shared_pt
   const auto [first, last] = leases_.equal_range(key_hash);
   if (first == last) return true;
   for (auto held = first; held != last; ++held) SendRecall(key_hash, held->second);
-  if (!claim) {
-    auto [old, end] = claims_.equal_range(key_hash);
-    while (old != end) old = old->second.expired() ? claims_.erase(old) : std::next(old);
-    claim = std::make_shared<Claim>(Claim{writer});
-    claims_.emplace(key_hash, claim);
-  }
+  StopGranting(key_hash, writer, claim);
   return false;
+}
+
+void HolderTable::StopGranting(uint64_t key_hash, const Holder& writer,
+                               std::shared_ptr<Claim>& claim) {
+  if (claim) return;
+  auto [old, end] = claims_.equal_range(key_hash);
+  while (old != end) old = old->second.expired() ? claims_.erase(old) : std::next(old);
+  claim = std::make_shared<Claim>(Claim{writer});
+  claims_.emplace(key_hash, claim);
 }
 
 bool HolderTable::RecallAll(const std::shared_ptr<Claim>& claim, ServerTime now) {

@@ -37,7 +37,10 @@ class HolderTable {
   bool Recall(uint64_t key_hash, const Holder& writer, std::shared_ptr<Claim>& claim,
               proto::ServerTime now);
 
-  // The same for every key.
+  // Sets `claim` even if no lease is held, for a write that will take a while.
+  void StopGranting(uint64_t key_hash, const Holder& writer, std::shared_ptr<Claim>& claim);
+
+  // Recall, for every key.
   bool RecallAll(const std::shared_ptr<Claim>& claim, proto::ServerTime now);
 
   // Clears a part of the table of what has ended.

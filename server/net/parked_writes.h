@@ -15,6 +15,7 @@ class ParkedWrites {
   struct Write {
     proto::Request request;
     std::string key_and_value;
+    bool follows;  // An earlier write of its key is parked too.
     Operation operation;
   };
 
@@ -27,15 +28,17 @@ class ParkedWrites {
     });
   }
 
-  // Takes over a waiting operation, if it may be parked.
+  // Takes over an operation that waits for a recall or for one of these, if it may be parked.
   bool TryPark(const proto::Request& request, Operation& waiting) {
     const size_t size = waiting.key.size() + waiting.value.size();
-    if (!waiting.claim || waiting.op == proto::Op::kFlush || waiting.upload ||
+    const bool writes = proto::CarriesValue(waiting.op) || waiting.op == proto::Op::kDelete ||
+                        waiting.op == proto::Op::kTouch;
+    if (!writes || waiting.upload || !(waiting.claim || MustPrecede(waiting)) ||
         writes_.size() == kMaxWrites || bytes_ + size > kMaxBytes) {
       return false;
     }
-    Write& write = writes_.emplace_back(
-        Write{request, StrCat(waiting.key, waiting.value), std::move(waiting)});
+    Write& write = writes_.emplace_back(Write{request, StrCat(waiting.key, waiting.value),
+                                              MustPrecede(waiting), std::move(waiting)});
     const std::string_view copy = write.key_and_value;
     write.operation.key = copy.substr(0, request.key_size);
     write.operation.value = copy.substr(request.key_size);
@@ -46,8 +49,13 @@ class ParkedWrites {
   // Removes the first write for which `finish` returns true, and says whether there was one.
   template <typename Finish>
   bool FinishOne(Finish finish) {
-    const auto done = std::find_if(writes_.begin(), writes_.end(), finish);
+    const auto done = std::find_if(writes_.begin(), writes_.end(),
+                                   [&](Write& write) { return !write.follows && finish(write); });
     if (done == writes_.end()) return false;
+    const auto next = std::find_if(std::next(done), writes_.end(), [&](const Write& write) {
+      return write.operation.key == done->operation.key;
+    });
+    if (next != writes_.end()) next->follows = false;
     bytes_ -= done->key_and_value.size();
     writes_.erase(done);
     return true;

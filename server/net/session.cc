@@ -197,8 +197,8 @@ void Session::ReceivePart(std::string_view message) {
 Session::Activity Session::Execute() {
   Operation& operation = *operation_;
   const ServerTime now = engine_.Now();
-  if (parked_.MustPrecede(operation)) return Activity::kWaiting;
-  const Progress progress = engine_.Advance(operation, now);
+  const Progress progress =
+      parked_.MustPrecede(operation) ? Progress::kWaiting : engine_.Advance(operation, now);
   if (progress == Progress::kPartial) return Activity::kBusy;
   if (progress == Progress::kDone) {
     SendOutcome(request_, operation, now);
