@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <bit>
 #include <cstdint>
 
 #include "common/log_scale.h"
@@ -15,29 +16,41 @@ namespace leasekv::proto {
 //   bit     42  the expiry was put off to cover a read lease
 //   bits 43-51  when it expires: 4 bits n, then 5 bits e, for tick ((granted >> e) + n) << e
 //   bits 52-59  how long after the grant the server wants to hear again, in ticks, on LogScale<3>
-//   bits 60-63  the policy's stage; 0 means no lease
+//   bits 60-63  the standing: kLapsed, kOnProbation, or one more than the terms that it is worth
 class LeaseWord {
  public:
   static constexpr Duration kTick{1 << 16};
+
+  // The standings without a lease.
+  static constexpr uint32_t kLapsed = 0;
+  static constexpr uint32_t kOnProbation = 1;
 
   LeaseWord() = default;
 
   // Rounds the times down. An expiry taken from an earlier word is kept exactly, since it is a
   // multiple of a power of two at least as large as this word needs.
-  LeaseWord(ServerTime granted, ServerTime expires, Duration quiet, uint32_t stage) {
+  LeaseWord(ServerTime granted, ServerTime expires, Duration quiet, uint32_t standing) {
     const uint64_t start = Ticks(granted.time_since_epoch());
     const uint64_t end = std::max(start, Ticks(expires.time_since_epoch()));
-    uint64_t scale = 0;
-    while ((end >> scale) - (start >> scale) > 15) ++scale;
+    uint64_t scale = std::bit_width((end - start) >> 4);
+    if ((end >> scale) - (start >> scale) > 15) ++scale;
     bits_ = start | ((end >> scale) - (start >> scale)) << 43 | scale << 47 |
-            uint64_t{QuietScale::Floor(Ticks(quiet))} << 52 | uint64_t{stage} << 60;
+            uint64_t{QuietScale::Floor(Ticks(quiet))} << 52 | uint64_t{standing} << 60;
+  }
+
+  // A lease worth `terms`, granted now, that keeps what this word has promised.
+  LeaseWord Renewed(ServerTime now, ServerTime promised, Duration quiet, uint32_t terms) const {
+    const LeaseWord fresh(now, promised, quiet, terms + 1);
+    if (expires() <= now || expires() <= fresh.expires()) return fresh;
+    const LeaseWord kept(now, expires(), quiet, terms + 1);
+    return covers_read_lease() ? kept.Covering(expires()) : kept;
   }
 
   // The same lease, expiring no earlier than `time`.
   LeaseWord Covering(ServerTime time) const {
     LeaseWord longer = *this;
     if (expires() < time)
-      longer = {granted(), time + (time - granted()) / 4 + 2 * kTick, quiet(), stage()};
+      longer = {granted(), time + (time - granted()) / 4 + 2 * kTick, quiet(), standing()};
     longer.bits_ |= uint64_t{1} << 42;
     return longer;
   }
@@ -53,7 +66,9 @@ class LeaseWord {
 
   Duration quiet() const { return Span(QuietScale::Value(Field(52, 8))); }
   ServerTime hear_again() const { return granted() + quiet(); }
-  uint32_t stage() const { return Field(60, 4); }
+  uint32_t standing() const { return Field(60, 4); }
+  bool leased() const { return standing() > kOnProbation; }
+  uint32_t terms() const { return leased() ? standing() - 1 : 0; }
   uint64_t bits() const { return bits_; }
 
  private:

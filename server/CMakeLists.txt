@@ -1,9 +1,14 @@
+# What stays in memory. Trace replay runs this code too.
+add_library(leasekv_policy STATIC
+  lease/ghosts.cc lease/lease_policy.cc lease/staged_policy.cc store/layout.cc)
+target_link_libraries(leasekv_policy PUBLIC leasekv_proto)
+
 # No I/O and no logging: the daemon, the tests and the simulation all run this code.
 add_library(leasekv_engine STATIC
-  engine/engine.cc lease/holder_table.cc lease/lease_policy.cc lease/read_term.cc
+  engine/engine.cc lease/holder_table.cc lease/read_term.cc
   net/lease_desk.cc net/session.cc
-  store/arena.cc store/index.cc store/layout.cc store/room.cc store/store.cc)
-target_link_libraries(leasekv_engine PUBLIC leasekv_proto leasekv_transport)
+  store/arena.cc store/index.cc store/room.cc store/store.cc)
+target_link_libraries(leasekv_engine PUBLIC leasekv_policy leasekv_transport)
 
 add_library(leasekv_server STATIC net/acceptor.cc net/poller.cc net/worker.cc server.cc)
 target_link_libraries(leasekv_server PUBLIC leasekv_engine PkgConfig::GLOG)

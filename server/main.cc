@@ -20,12 +20,14 @@ DEFINE_uint32(threads, 1, "Threads that serve requests. One-sided GETs need none
 DEFINE_uint32(max_connections, 4096, "The most clients at a time.");
 DEFINE_string(rdma, "auto",
               "auto offers RDMA if it can, on does not start without it, off never does.");
-DEFINE_string(policy, "lease", "What stays in memory. lease: each use earns one term.");
+DEFINE_string(
+    policy, "staged",
+    "What stays in memory. staged: repeated use earns more terms. lease: each use earns one.");
 DEFINE_string(
     lease_term, "auto",
     "The residency lease term: auto tunes it to --lease_target; or a duration, like 30s.");
-DEFINE_string(lease_target, "80%",
-              "k, the memory that auto keeps under lease: a share of the capacity, or a size.");
+DEFINE_string(lease_target, "auto",
+              "k, the memory to keep under lease: auto, a share of the capacity, or a size.");
 DEFINE_string(
     max_read_lease, "1s",
     "The longest read lease, and so the longest that a dead client delays a write. 0 grants none.");
@@ -77,7 +79,14 @@ Result<std::optional<Duration>> LeaseTermFlag() {
                  Quote(FLAGS_lease_term));
 }
 
-Result<double> LeaseTargetFlag(const Layout& layout) {
+Result<LeaseOptions::Policy> PolicyFlag() {
+  if (FLAGS_policy == "staged") return LeaseOptions::Policy::kStaged;
+  if (FLAGS_policy == "lease") return LeaseOptions::Policy::kLease;
+  return BadFlag("policy takes staged or lease, not ", Quote(FLAGS_policy));
+}
+
+Result<std::optional<double>> LeaseTargetFlag(const Layout& layout) {
+  if (FLAGS_lease_target == "auto") return std::nullopt;
   const auto arena = static_cast<double>(layout.arena_bytes);
   const std::string_view text = Trim(FLAGS_lease_target);
   double share = 0;
@@ -88,10 +97,11 @@ Result<double> LeaseTargetFlag(const Layout& layout) {
   } else if (const Result<uint64_t> bytes = ParseSize(text); bytes.ok()) {
     share = static_cast<double>(*bytes) / (arena * layout.partitions);
   }
-  const double most = static_cast<double>(layout.max_granted_bytes()) / arena;
+  const double most = static_cast<double>(layout.budget().max_granted_bytes()) / arena;
   if (share >= 0.01 && share <= most) return share;
-  return BadFlag("lease_target takes 1% to ", static_cast<int>(most * 100), "%, or a size up to ",
-                 FormatSize(layout.max_granted_bytes() * layout.partitions),
+  return BadFlag("lease_target takes auto, 1% to ", static_cast<int>(most * 100),
+                 "%, or a size up to ",
+                 FormatSize(layout.budget().max_granted_bytes() * layout.partitions),
                  ", with this --memory; not ", Quote(text));
 }
 
@@ -116,7 +126,6 @@ Result<ServerOptions> OptionsFromFlags() {
     return BadFlag("threads must be from 1 to ", kMaxThreads);
   }
   if (FLAGS_max_connections < 1) return BadFlag("max_connections must be at least 1");
-  if (FLAGS_policy != "lease") return BadFlag("policy takes lease, not ", Quote(FLAGS_policy));
 
   ServerOptions options{.insecure = FLAGS_insecure,
                         .threads = FLAGS_threads,
@@ -128,6 +137,7 @@ Result<ServerOptions> OptionsFromFlags() {
   LEASEKV_ASSIGN_OR_RETURN(options.auth_token,
                            ForFlag("auth_token_file", ReadTokenFile(FLAGS_auth_token_file)));
   LEASEKV_RETURN_IF_ERROR(proto::CheckToken(options.auth_token));
+  LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.policy, PolicyFlag());
   LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes, MemoryFlag());
   LEASEKV_ASSIGN_OR_RETURN(options.rdma, RdmaFlag());
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.fixed_term, LeaseTermFlag());

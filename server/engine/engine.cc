@@ -1,7 +1,5 @@
 #include "server/engine/engine.h"
 
-#include <cmath>
-
 namespace leasekv::server {
 namespace {
 
@@ -27,6 +25,11 @@ Status CheckValueSize(uint64_t size) {
 Status CheckArguments(const Operation& operation) {
   LEASEKV_RETURN_IF_ERROR(proto::CheckKeySize(operation.key.size()));
   return proto::CheckTtl(operation.ttl);
+}
+
+const std::shared_ptr<Mailbox>& WriterOf(const Operation& write) {
+  static const std::shared_ptr<Mailbox> nobody;
+  return write.mailbox != nullptr ? *write.mailbox : nobody;
 }
 
 Progress Finish(Operation& operation, Status status) {
@@ -75,9 +78,7 @@ class Engine::Locked {
   // not: a read lease ends before the residency lease and the TTL do.
   bool ReadyToChange(Operation& write) {
     if (!found()) return true;
-    static const std::shared_ptr<Mailbox> nobody;
-    const auto& writer = write.mailbox != nullptr ? *write.mailbox : nobody;
-    if (!partition.holders.Recall(key.hash, writer, write.claim, now)) return false;
+    if (!partition.holders.Recall(key.hash, WriterOf(write), write.claim, now)) return false;
     partition.write_rates.OnRewrite(key.hash, now);
     return true;
   }
@@ -101,7 +102,6 @@ Engine::Engine(char* region, const Layout& layout, const Secrets& secrets,
                const EngineOptions& options, Clock& clock)
     : layout_(layout),
       geometry_(layout.MakeGeometry(secrets.hash_seed, secrets.seal_seed)),
-      lease_options_(options.lease),
       read_lease_options_(options.read_leases),
       trust_term_(options.trust_term),
       clock_(clock),
@@ -167,6 +167,12 @@ Progress Engine::BeginUpload(Operation& operation, ServerTime now) {
   // A write that is bound to fail evicts nothing.
   operation.status = locked.CheckCondition(operation);
   if (!operation.status.ok()) return Progress::kDone;
+  // Memory that is pinned while a lease runs out would hold up transfers of other keys.
+  HolderTable& holders = locked.partition.holders;
+  holders.StopGranting(locked.key.hash, WriterOf(operation), operation.claim);
+  if (!holders.Recall(locked.key.hash, WriterOf(operation), operation.claim, locked.now)) {
+    return Progress::kWaiting;
+  }
   // Or the room for a compare-and-set might be made by evicting what it compares with.
   if (locked.found()) locked.store.NoteUse(locked.record, locked.now);
 
@@ -254,7 +260,7 @@ void Engine::Renew(const proto::RecordId& renewal, ServerTime now) {
   const std::lock_guard lock(partition.mutex);
   ++partition.renewals;
   const Block record = partition.store.FindVersion(renewal.key_hash, renewal.version);
-  if (record != kNoBlock) partition.policy.OnRenew(record, partition.AdvanceTo(now));
+  if (record != kNoBlock) partition.policy->OnRenew(record, partition.AdvanceTo(now));
 }
 
 Duration Engine::GrantReadLease(const std::shared_ptr<Mailbox>& holder,
@@ -280,7 +286,7 @@ Duration Engine::GrantReadLease(const std::shared_ptr<Mailbox>& holder,
                         std::max(0.5, 1.0 * recall_cost)};
   const Duration term = std::min(
       {fixed_term ? *fixed_term : ModelTerm(traffic, max_term), max_term, header.expiry() - now});
-  if (term < ReadLeaseOptions::kShortestTerm || !partition.policy.Promise(record, now + term, now))
+  if (term < ReadLeaseOptions::kShortestTerm || !partition.policy->Promise(record, now + term, now))
     return 0ns;
   partition.holders.Grant(holder, request.record, now + term);
   ++partition.read_leases_granted;
@@ -297,7 +303,7 @@ void Engine::ReleaseReadLease(const std::shared_ptr<Mailbox>& holder,
 void Engine::Tick(ServerTime now) {
   for (const auto& partition : partitions_) {
     const std::lock_guard lock(partition->mutex);
-    partition->policy.Advance(partition->AdvanceTo(now));
+    partition->policy->Advance(partition->AdvanceTo(now));
     partition->holders.Sweep(now);
   }
 }
@@ -306,7 +312,7 @@ proto::Stats Engine::Stats() {
   const auto count = static_cast<double>(partitions_.size());
   const double capacity = count * static_cast<double>(layout_.arena_bytes);
   proto::Stats stats = {{"capacity_bytes", capacity},
-                        {"target_leased_bytes", std::floor(capacity * lease_options_.target_share)},
+
                         {"assured_value_bytes", static_cast<double>(layout_.assured_value_bytes)},
                         {"partitions", count},
                         {"uptime_s", Seconds(Now().time_since_epoch())}};
@@ -315,14 +321,15 @@ proto::Stats Engine::Stats() {
   };
   for (const auto& partition : partitions_) {
     const std::lock_guard lock(partition->mutex);
-    stats["lease_term_s"] += Seconds(partition->policy.term()) / count;
+    stats["lease_term_s"] += Seconds(partition->policy->term()) / count;
     add("records", partition->store.record_count());
     add("used_bytes", partition->store.used_bytes());
     add("transfer_bytes", partition->store.pinned_bytes());
     add("evictions", partition->store.evictions());
     add("moves", partition->store.moves());
-    add("leased_bytes", partition->policy.leased_bytes());
-    add("leases_denied", partition->policy.denials());
+    add("leased_bytes", partition->policy->leased_bytes());
+    add("target_leased_bytes", partition->policy->target_bytes());
+    add("leases_denied", partition->policy->denials());
     add("served_gets", partition->served_gets);
     add("writes", partition->writes);
     add("renewals", partition->renewals);

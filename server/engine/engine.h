@@ -81,7 +81,6 @@ class Engine {
 
   const Layout layout_;
   const proto::Geometry geometry_;
-  const LeaseOptions lease_options_;
   const ReadLeaseOptions read_lease_options_;
   const Duration trust_term_;
   Clock& clock_;

@@ -4,8 +4,8 @@
 #include <mutex>
 
 #include "server/lease/holder_table.h"
-#include "server/lease/lease_policy.h"
 #include "server/lease/read_term.h"
+#include "server/lease/staged_policy.h"
 #include "server/store/store.h"
 
 namespace leasekv::server {
@@ -14,15 +14,19 @@ namespace leasekv::server {
 struct alignas(64) Partition {
   Partition(char* region, const Layout& layout, const proto::Geometry& geometry, uint32_t number,
             const LeaseOptions& options, size_t max_read_leases, StoreObserver* observer)
-      : policy(Records(region, layout, number), layout, options),
-        store(region, layout, geometry, number, policy, observer),
+      : records(region, layout, number),
+        policy(options.policy == LeaseOptions::Policy::kStaged
+                   ? std::make_unique<StagedPolicy>(records, layout.budget(), options)
+                   : std::make_unique<LeasePolicy>(records, layout.budget(), options)),
+        store(region, layout, geometry, number, *policy, observer),
         holders(max_read_leases) {}
 
   // Time never runs backwards here, though threads read the clock before they get the lock.
   ServerTime AdvanceTo(ServerTime reading) { return now = std::max(now, reading); }
 
   std::mutex mutex;
-  LeasePolicy policy;
+  const Records records;
+  const std::unique_ptr<ResidencyPolicy> policy;
   Store store;
   HolderTable holders;
   WriteRates write_rates;

@@ -5,56 +5,42 @@ namespace {
 
 using proto::LeaseWord;
 
-constexpr uint32_t kLeased = 1;
-constexpr uint32_t kUnleased = 0;
-
-// Bounds one call's work when read leases cover most of the memory.
-constexpr int kMaxPassedOver = 16;
+// Bounds one call's work when most leases go round again.
+constexpr int kMaxExtensions = 64;
 
 // A record without a lease is near eviction, so the server wants to hear of it soon.
 constexpr Duration kLongestQuietWhenDenied = 10ms;
 
 }  // namespace
 
-LeasePolicy::LeasePolicy(const Records& records, const Layout& layout, const LeaseOptions& options)
+LeasePolicy::LeasePolicy(const Records& records, const Budget& budget, const LeaseOptions& options)
     : records_(records),
-      layout_(layout),
-      controller_(
-          static_cast<uint64_t>(options.target_share * static_cast<double>(layout.arena_bytes)),
-          options.fixed_term),
+      budget_(budget),
+      controller_(budget.Share(options.target_share.value_or(kDefaultTargetShare)),
+                  options.fixed_term),
       leased_(records),
-      unleased_(records),
-      cap_bytes_(layout.max_leased_bytes()) {}
+      lapsed_(records),
+      cap_bytes_(budget.max_leased_bytes) {}
 
-void LeasePolicy::OnInsert(Block record, ServerTime now) {
+void LeasePolicy::OnInsert(Block record, uint64_t /*key_hash*/, ServerTime now) {
   // Denied renewals are not counted: one hot key would count many times.
-  if (!GrantOrDeny(record, now)) denied_bytes_ += records_.charge(record);
+  if (!GrantOrDeny(record, {}, now)) denied_bytes_ += records_.charge(record);
 }
 
-void LeasePolicy::OnRenew(Block record, ServerTime now) {
-  OnRemove(record);
-  if (IsLeased(record)) {
-    Grant(record, LeaseOf(record), now);
-  } else {
-    GrantOrDeny(record, now);
-  }
-}
+void LeasePolicy::OnRenew(Block record, ServerTime now) { Renew(record, {}, now); }
 
-void LeasePolicy::OnRemove(Block record) {
-  (IsLeased(record) ? leased_ : unleased_).Remove(record);
-  if (IsLeased(record)) leased_bytes_ -= records_.charge(record);
-}
+void LeasePolicy::OnRemove(Block record) { Unlink(record); }
 
 void LeasePolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) {
-  if (!IsLeased(record)) return unleased_.Relink(record);
+  if (!LeaseOf(record).leased()) return lapsed_.Relink(record);
   leased_.Relink(record);
   const uint64_t charge = records_.charge(record);
   leased_bytes_ += charge - old_charge;
   // The lease covered the old size. No memory could keep it for values that all grow without end.
   if (charge > old_charge && leased_bytes_ > cap_bytes_) {
-    OnRemove(record);
+    Unlink(record);
     if (charge <= cap_bytes_ && ReduceTo(cap_bytes_ - charge, now)) {
-      Grant(record, LeaseOf(record), now);
+      Grant(record, {LeaseOf(record).terms()}, LeaseOf(record), now);
     } else {
       Deny(record, now);
     }
@@ -64,75 +50,100 @@ void LeasePolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) {
 bool LeasePolicy::Promise(Block record, ServerTime time, ServerTime now) {
   // A fresh grant lets the word hold the expiry closely.
   OnRenew(record, now);
-  if (!IsLeased(record)) return false;
+  if (!LeaseOf(record).leased()) return false;
   LeaseOf(record) = LeaseOf(record).Covering(time);
   return true;
 }
 
-bool LeasePolicy::GrantOrDeny(Block record, ServerTime now) {
-  const uint64_t needed = records_.charge(record) + layout_.spare_bytes();
+void LeasePolicy::Renew(Block record, Worth worth, ServerTime now) {
+  Unlink(record);
+  if (LeaseOf(record).leased()) {
+    Grant(record, worth, LeaseOf(record), now);
+  } else {
+    GrantOrDeny(record, worth, now);
+  }
+}
+
+bool LeasePolicy::GrantOrDeny(Block record, Worth worth, ServerTime now) {
+  const uint64_t needed = records_.charge(record) + budget_.spare_bytes;
   if (needed > cap_bytes_ || !ReduceTo(cap_bytes_ - needed, now)) {
     Deny(record, now);
     return false;
   }
-  Grant(record, {}, now);
+  controller_.OnNewLease(records_.charge(record), now);
+  Grant(record, worth, {}, now);
   Advance(now);
   return true;
 }
 
-void LeasePolicy::Deny(Block record, ServerTime now) {
-  ++denials_;
-  LeaseOf(record) = {now, now, std::min(term() / 4, kLongestQuietWhenDenied), kUnleased};
-  unleased_.PushBack(record);
-}
-
-void LeasePolicy::Grant(Block record, LeaseWord before, ServerTime now) {
-  LeaseWord lease(now, now + controller_.promise(), term() / 4, kLeased);
-  if (lease.expires() < before.expires()) {
-    lease = {now, before.expires(), term() / 4, kLeased};
-    if (before.covers_read_lease()) lease = lease.Covering(before.expires());
-  }
-  LeaseOf(record) = lease;
+void LeasePolicy::Grant(Block record, Worth worth, LeaseWord before, ServerTime now) {
+  LeaseOf(record) = before.Renewed(now, now + controller_.PromiseAt(now),
+                                   term() / 4 * worth.quiet_quarters, worth.terms);
   leased_.PushBack(record);
   leased_bytes_ += records_.charge(record);
 }
 
+void LeasePolicy::Deny(Block record, ServerTime now) {
+  ++denials_;
+  LeaseOf(record) = {now, now, std::min(term() / 4, kLongestQuietWhenDenied), LeaseWord::kLapsed};
+  lapsed_.PushBack(record);
+}
+
+void LeasePolicy::Unlink(Block record) {
+  if (!LeaseOf(record).leased()) return lapsed_.Remove(record);
+  leased_.Remove(record);
+  leased_bytes_ -= records_.charge(record);
+}
+
 void LeasePolicy::Advance(ServerTime now) {
-  while (leased_.front() != kNoBlock) {
+  for (int extended = 0; leased_.front() != kNoBlock && extended < kMaxExtensions;) {
     const Duration age = now - LeaseOf(leased_.front()).granted();
     if (!controller_.Steer(age, leased_bytes_, denied_bytes_, now)) break;
-    if (!EndOldest(now)) return;
+    const Turn turn = EndOldestTerm(/*may_extend=*/true, now);
+    if (turn == Turn::kBlocked) return;
+    if (turn == Turn::kExtended) ++extended;
     denied_bytes_ = 0;
   }
   denied_bytes_ = 0;
 }
 
 bool LeasePolicy::ReduceTo(uint64_t bytes, ServerTime now) {
-  while (leased_bytes_ > bytes) {
-    if (!EndOldest(now)) return false;
+  for (int extended = 0; leased_bytes_ > bytes;) {
+    const Turn turn = EndOldestTerm(/*may_extend=*/extended < kMaxExtensions, now);
+    if (turn == Turn::kBlocked) return false;
+    if (turn == Turn::kExtended) ++extended;
   }
   return true;
 }
 
-bool LeasePolicy::EndOldest(ServerTime now) {
-  // A read lease can outlast the term. Its record goes round again, and holds up no other.
-  for (int passed = 0; now < LeaseOf(leased_.front()).expires(); ++passed) {
-    if (passed == kMaxPassedOver || !LeaseOf(leased_.front()).covers_read_lease()) return false;
-    OnRenew(leased_.front(), now);
-  }
+LeasePolicy::Turn LeasePolicy::EndOldestTerm(bool may_extend, ServerTime now) {
   const Block record = leased_.front();
   const LeaseWord lease = LeaseOf(record);
-  OnRemove(record);
-  // The quiet time came from an older term, perhaps a much longer one. The next read must be heard.
-  const Duration quiet = std::min(lease.quiet(), now - lease.granted());
-  LeaseOf(record) = {lease.granted(), lease.expires(), quiet, kUnleased};
-  unleased_.PushBack(record);
-  return true;
+  const bool promised = now < lease.expires();
+  // A read lease can outlast the term, and so can a promise made when T was longer. Such a record
+  // goes round again, and holds up no other.
+  const bool outlasts = promised && (lease.covers_read_lease() || !controller_.fixed());
+  if (may_extend && (lease.terms() > 1 || outlasts)) {
+    // Not zero, or the next reader would send a batch of one. Not long, since T may have shrunk.
+    const Duration quiet = std::clamp(lease.hear_again() - now, term() / 8, term() * 2);
+    LeaseOf(record) = lease.Renewed(now, now, quiet, std::max(lease.terms() - 1, 1U));
+    leased_.MoveToBack(record);
+    return Turn::kExtended;
+  }
+  if (promised) return Turn::kBlocked;
+  Unlink(record);
+  // The quiet time came from an older term, perhaps a much longer one.
+  const Duration age = now - lease.granted();
+  Duration quiet = std::min(lease.quiet(), age);
+  if (const Duration more = QuietWithoutLease(now); more > quiet / 4) quiet = age + more;
+  LeaseOf(record) = {lease.granted(), lease.expires(), quiet, LeaseWord::kLapsed};
+  lapsed_.PushBack(record);
+  return Turn::kLapsed;
 }
 
 void LeasePolicy::SetAside(uint64_t bytes) {
-  const uint64_t usable = layout_.arena_bytes - layout_.spare_bytes();
-  cap_bytes_ = std::min(layout_.max_leased_bytes(), usable - std::min(usable, bytes));
+  const uint64_t usable = budget_.capacity_bytes - budget_.spare_bytes;
+  cap_bytes_ = std::min(budget_.max_leased_bytes, usable - std::min(usable, bytes));
 }
 
 }  // namespace leasekv::server

@@ -1,55 +1,73 @@
 #pragma once
 
-#include <optional>
-
+#include "server/lease/lease_options.h"
 #include "server/lease/record_queue.h"
 #include "server/lease/term_controller.h"
 #include "server/store/residency_policy.h"
 
 namespace leasekv::server {
 
-struct LeaseOptions {
-  double target_share = 0.8;  // k, as a share of the arena.
-  std::optional<Duration> fixed_term;
-};
-
 // The lease cache of Tan, Zhang and Wang: a new record and each renewal get the term T.
-// A record whose lease has ended, or was denied at the cap, waits in line to be evicted, and a
+// A record whose lease has lapsed, or was denied at the cap, waits in line to be evicted, and a
 // renewal takes it out of that line.
-class LeasePolicy final : public ResidencyPolicy {
+//
+// A subclass may make a lease worth several terms. They are granted one at a time, so that a change
+// of T acts at once, and only the first carries a promise.
+class LeasePolicy : public ResidencyPolicy {
  public:
-  LeasePolicy(const Records& records, const Layout& layout, const LeaseOptions& options);
+  static constexpr double kDefaultTargetShare = 0.8;
 
-  void OnInsert(Block record, ServerTime now) override;
+  // `records` must outlive the policy.
+  LeasePolicy(const Records& records, const Budget& budget, const LeaseOptions& options);
+
+  void OnInsert(Block record, uint64_t key_hash, ServerTime now) override;
   void OnRenew(Block record, ServerTime now) override;
+  void OnEvict(Block /*record*/, uint64_t /*key_hash*/, ServerTime /*now*/) override {}
   void OnRemove(Block record) override;
   void OnReplace(Block record, uint64_t old_charge, ServerTime now) override;
   bool Promise(Block record, ServerTime time, ServerTime now) override;
-  void Advance(ServerTime now) override;
-  bool ReduceTo(uint64_t bytes, ServerTime now) override;
-  void SetAside(uint64_t bytes) override;
-  Block NextVictim() const override { return unleased_.front(); }
+  void Advance(ServerTime now) final;
+  bool ReduceTo(uint64_t bytes, ServerTime now) final;
+  void SetAside(uint64_t bytes) final;
+  Block NextVictim(ServerTime /*now*/) override { return lapsed_.front(); }
 
-  uint64_t leased_bytes() const override { return leased_bytes_; }
-  uint64_t denials() const override { return denials_; }
-  Duration term() const override { return controller_.term(); }
+  uint64_t leased_bytes() const final { return leased_bytes_; }
+  uint64_t target_bytes() const final { return controller_.target_bytes(); }
+  uint64_t denials() const final { return denials_; }
+  Duration term() const final { return controller_.term(); }
 
- private:
+ protected:
+  struct Worth {
+    uint32_t terms = 1;
+    uint32_t quiet_quarters = 1;  // The server asks to hear again after this many times T/4.
+  };
+
   proto::LeaseWord& LeaseOf(Block record) const { return records_.header(record).lease; }
-  bool IsLeased(Block record) const { return LeaseOf(record).stage() != 0; }
 
-  // These three take a record that is in neither queue.
-  void Grant(Block record, proto::LeaseWord before, ServerTime now);
-  void Deny(Block record, ServerTime now);
-  bool GrantOrDeny(Block record, ServerTime now);
+  // Takes a record that is in no queue. Returns whether there was room under the cap.
+  bool GrantOrDeny(Block record, Worth worth, ServerTime now);
+  // Takes a record that is leased or lapsed.
+  void Renew(Block record, Worth worth, ServerTime now);
 
-  bool EndOldest(ServerTime now);
+  // How long the server may go without hearing of a record that has no lease.
+  virtual Duration QuietWithoutLease(ServerTime /*now*/) const { return 0ns; }
 
-  const Records records_;
-  const Layout layout_;
+  const Records& records_;
+  const Budget budget_;
   TermController controller_;
   RecordQueue leased_;  // In order of grant.
-  RecordQueue unleased_;
+  RecordQueue lapsed_;
+
+ private:
+  enum class Turn { kLapsed, kExtended, kBlocked };
+
+  // These two take a record that is in no queue.
+  void Grant(Block record, Worth worth, proto::LeaseWord before, ServerTime now);
+  void Deny(Block record, ServerTime now);
+
+  void Unlink(Block record);
+  Turn EndOldestTerm(bool may_extend, ServerTime now);
+
   uint64_t cap_bytes_;
   uint64_t leased_bytes_ = 0;
   uint64_t denied_bytes_ = 0;  // New records denied since the leases were last within k.

@@ -22,6 +22,11 @@ class RecordQueue {
     PreviousOf(links.next) = links.previous;
   }
 
+  void MoveToBack(Block record) {
+    Remove(record);
+    PushBack(record);
+  }
+
   // Makes the neighbours that the record's Links name point back at it.
   void Relink(Block record) {
     const Links links = records_.links(record);
@@ -35,7 +40,7 @@ class RecordQueue {
     return record == kNoBlock ? back_ : records_.links(record).previous;
   }
 
-  Records records_;
+  const Records& records_;
   Block front_ = kNoBlock;
   Block back_ = kNoBlock;
 };

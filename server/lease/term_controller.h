@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cstdint>
 #include <optional>
+#include <utility>
 
 #include "proto/lease_word.h"
 
@@ -15,11 +16,13 @@ namespace leasekv::server {
 // passed. So the controller reads T off the queue. It has no gains to tune, cannot oscillate, and
 // follows a change of rate within one term.
 //
-// It promises short and holds long. A promise cannot be taken back, so it is at most half of T
-// and at most a second; the record is held for all of T unless traffic rises.
+// It promises short and holds long. A promise cannot be taken back, so it is at most a second, half
+// of T, and half of the time that new leases would take to fill k at their present pace. A burst
+// after a calm thus finds little memory locked. The record is held for all of T unless traffic
+// rises.
 class TermController {
  public:
-  static constexpr Duration kFirstTerm = 1min;
+  static constexpr Duration kFirstTerm = 10min;
   static constexpr Duration kShortestTerm = 4 * proto::LeaseWord::kTick;
   static constexpr Duration kLongestTerm = 24h;
   static constexpr Duration kLongestPromise = 1s;
@@ -30,8 +33,26 @@ class TermController {
         fixed_(fixed_term.has_value()),
         term_(fixed_term.value_or(kFirstTerm)) {}
 
+  uint64_t target_bytes() const { return target_bytes_; }
+  void SetTarget(uint64_t bytes) { target_bytes_ = bytes; }
+
   Duration term() const { return term_; }
-  Duration promise() const { return fixed_ ? term_ : std::min(term_ / 2, kLongestPromise); }
+  bool fixed() const { return fixed_; }
+
+  Duration PromiseAt(proto::ServerTime now) const {
+    if (fixed_) return term_;
+    // The last two steps hold up to 2 / kPaceSteps of k.
+    const Duration to_fill = std::min(now - last_step_start_, kLongestPromise) * (kPaceSteps / 2);
+    return std::min({term_ / 2, to_fill / 2, kLongestPromise});
+  }
+
+  // A record that had no lease gets one.
+  void OnNewLease(uint64_t bytes, proto::ServerTime now) {
+    step_bytes_ += bytes;
+    if (step_bytes_ < target_bytes_ / kPaceSteps) return;
+    step_bytes_ = 0;
+    last_step_start_ = std::exchange(step_start_, now);
+  }
 
   // Whether the oldest lease, of this age, is over. `denied_bytes` would be leased but for the cap.
   bool Steer(Duration oldest_age, uint64_t leased_bytes, uint64_t denied_bytes,
@@ -52,10 +73,15 @@ class TermController {
   }
 
  private:
+  static constexpr int kPaceSteps = 128;
+
   uint64_t target_bytes_;
   bool fixed_;
   Duration term_;
   proto::ServerTime last_over_target_;
+  uint64_t step_bytes_ = 0;
+  proto::ServerTime step_start_;
+  proto::ServerTime last_step_start_;
 };
 
 }  // namespace leasekv::server

@@ -44,10 +44,12 @@ proto::Geometry Layout::MakeGeometry(uint64_t hash_seed, uint64_t seal_seed) con
   return {region_bytes(), partitions * buckets, buckets, hash_seed, seal_seed};
 }
 
-uint64_t Layout::max_leased_bytes() const {
+Budget Layout::budget() const {
   const uint64_t assured = GranulesFor(proto::kMaxKeyBytes, assured_value_bytes) * kGranuleBytes;
-  return std::min(static_cast<uint64_t>(static_cast<double>(arena_bytes) * kMaxLeasedShare),
-                  arena_bytes - spare_bytes() - assured);
+  Budget budget{.capacity_bytes = arena_bytes, .spare_bytes = spare_bytes()};
+  budget.max_leased_bytes =
+      std::min(budget.Share(kMaxLeasedShare), arena_bytes - spare_bytes() - assured);
+  return budget;
 }
 
 }  // namespace leasekv::server

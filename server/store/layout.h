@@ -6,6 +6,19 @@
 
 namespace leasekv::server {
 
+// The memory that one policy manages.
+struct Budget {
+  uint64_t Share(double share) const {
+    return static_cast<uint64_t>(share * static_cast<double>(capacity_bytes));
+  }
+  // New leases stop short of the cap, to leave room for leased values that grow.
+  uint64_t max_granted_bytes() const { return max_leased_bytes - spare_bytes; }
+
+  uint64_t capacity_bytes = 0;
+  uint64_t max_leased_bytes = 0;  // The cap.
+  uint64_t spare_bytes = 0;
+};
+
 // How --memory is divided. The region that clients read holds every partition's buckets, then
 // every partition's arena. The rest of --memory is the arenas' bitmaps.
 //
@@ -20,11 +33,7 @@ struct Layout {
   uint64_t region_bytes() const { return ArenaOffset(partitions); }
   proto::Geometry MakeGeometry(uint64_t hash_seed, uint64_t seal_seed) const;
 
-  // The most bytes that one partition may have under lease.
-  uint64_t max_leased_bytes() const;
-
-  // New leases stop short of that, to leave room for leased values that grow.
-  uint64_t max_granted_bytes() const { return max_leased_bytes() - spare_bytes(); }
+  Budget budget() const;  // Of one partition.
 
   // Memory that leases and large transfers leave alone, so that small writes never wait.
   uint64_t spare_bytes() const { return arena_bytes / 64; }

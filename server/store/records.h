@@ -28,6 +28,9 @@ class Records {
         first_header_(region + first_offset_),
         min_charge_(layout.arena_bytes / layout.max_records + 1) {}
 
+  // For records that no client reads, as in trace replay.
+  explicit Records(proto::RecordHeader* first) : first_header_(reinterpret_cast<char*>(first)) {}
+
   proto::RecordHeader& header(Block block) const {
     return *reinterpret_cast<proto::RecordHeader*>(first_header_ + size_t{block} * kGranuleBytes);
   }
@@ -50,9 +53,9 @@ class Records {
   Block BlockAt(uint64_t offset) const { return (offset - first_offset_) / kGranuleBytes; }
 
  private:
-  uint64_t first_offset_;
+  uint64_t first_offset_ = 0;
   char* first_header_;
-  uint64_t min_charge_;
+  uint64_t min_charge_ = 0;
 };
 
 }  // namespace leasekv::server

@@ -15,8 +15,9 @@ class ResidencyPolicy {
  public:
   virtual ~ResidencyPolicy() = default;
 
-  virtual void OnInsert(Block record, ServerTime now) = 0;
+  virtual void OnInsert(Block record, uint64_t key_hash, ServerTime now) = 0;
   virtual void OnRenew(Block record, ServerTime now) = 0;
+  virtual void OnEvict(Block record, uint64_t key_hash, ServerTime now) = 0;  // Then OnRemove.
   virtual void OnRemove(Block record) = 0;
 
   // After a write or a move: `record` has the Links and lease word of one that had `old_charge`.
@@ -36,9 +37,10 @@ class ResidencyPolicy {
   virtual void SetAside(uint64_t bytes) = 0;
 
   // The record without a lease that is least worth keeping, or kNoBlock.
-  virtual Block NextVictim() const = 0;
+  virtual Block NextVictim(ServerTime now) = 0;
 
   virtual uint64_t leased_bytes() const = 0;
+  virtual uint64_t target_bytes() const = 0;  // k.
   virtual uint64_t denials() const = 0;
   virtual Duration term() const = 0;
 };

@@ -17,7 +17,7 @@ Store::Allocation Store::Allocate(uint32_t granules, ServerTime now) {
   }
 
   // Freeing more than is asked for leaves holes for compaction to move records into.
-  while (Bytes(arena_.free_granules()) < Bytes(granules) + layout_.spare_bytes() && EvictOne()) {
+  while (Bytes(arena_.free_granules()) < Bytes(granules) + layout_.spare_bytes() && EvictOne(now)) {
     block = arena_.Allocate(granules);
     if (block != kNoBlock) return {Room::kFound, block};
   }
@@ -63,8 +63,8 @@ Block Store::Compact(uint32_t granules, ServerTime now) {
     }
     if (hole != kNoBlock) {
       Move(record, hole, now);
-    } else if (may_evict && records_.header(record).lease.stage() == 0) {
-      NoteEviction(record);
+    } else if (may_evict && !records_.header(record).lease.leased()) {
+      NoteEviction(record, now);
       Withdraw(record);
     } else {
       if (start != record) Move(record, start, now);
@@ -76,16 +76,17 @@ Block Store::Compact(uint32_t granules, ServerTime now) {
   return start;
 }
 
-bool Store::EvictOne() {
-  const Block victim = policy_.NextVictim();
+bool Store::EvictOne(ServerTime now) {
+  const Block victim = policy_.NextVictim(now);
   if (victim == kNoBlock) return false;
-  NoteEviction(victim);
+  NoteEviction(victim, now);
   Remove(victim);
   return true;
 }
 
-void Store::NoteEviction(Block record) {
+void Store::NoteEviction(Block record, ServerTime now) {
   ++evictions_;
+  policy_.OnEvict(record, geometry_.HashKey(records_.header(record).key()), now);
   if (observer_ != nullptr) observer_->OnEvict(records_.header(record));
 }
 

@@ -74,9 +74,9 @@ void Store::Publish(Block reserved, Key key, uint64_t value_hash, const Attribut
   const Block old = Find(key);
   if (old == kNoBlock) {
     // Leases never take every slot (see Records::charge), so there is a victim.
-    if (record_count_ == layout_.max_records) EvictOne();
+    if (record_count_ == layout_.max_records) EvictOne(now);
     ++record_count_;
-    policy_.OnInsert(reserved, now);
+    policy_.OnInsert(reserved, key.hash, now);
     index_.Insert(key.hash, EntryFor(reserved, key.hash));
   } else {
     records_.links(reserved) = records_.links(old);

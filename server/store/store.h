@@ -115,8 +115,8 @@ class Store {
   // room.cc: finding memory.
   Allocation Allocate(uint32_t granules, ServerTime now);
   Block Compact(uint32_t granules, ServerTime now);
-  bool EvictOne();
-  void NoteEviction(Block record);
+  bool EvictOne(ServerTime now);
+  void NoteEviction(Block record, ServerTime now);
   void Release(Block block);
   bool MayPin(uint32_t granules, size_t value_size) const;
   uint64_t& PinnedBytesLike(Block block);

@@ -49,7 +49,7 @@ TEST(ServerProgram, ABadFlagGetsItsCauseAndCure) {
       {"--threads=-1", "--threads takes a whole number"},
       {"--policy=lru", "--policy takes "},
       {"--lease_term=5", "--lease_term takes auto, or a duration from 1ms to 24h"},
-      {"--lease_target=99%", "--lease_target takes 1% to 86%"},
+      {"--lease_target=99%", "--lease_target takes auto, 1% to 86%"},
       {"--lease_target=1GiB", "or a size up to"},
       {"--max_read_lease=2m", "--max_read_lease takes 0, or a duration from 1ms to 60s"},
       {"--max_read_lease=soon", "--max_read_lease takes 0, or a duration from 1ms to 60s"},

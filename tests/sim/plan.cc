@@ -19,7 +19,9 @@ void DrawServer(Dice& dice, Plan& plan) {
   engine.read_leases.max_term = WholeMilliseconds(Scale(plan.pace, dice.Magnitude(8, 80)));
   if (dice.Chance(0.6)) engine.read_leases.fixed_term = plan.read_term() / dice.OneOf({1, 1, 2});
   if (dice.Chance(0.2)) engine.read_leases.max_leases = dice.Between(1, 4);
-  engine.lease.target_share = dice.OneOf({0.2, 0.8});
+  using Policy = server::LeaseOptions::Policy;
+  engine.lease.policy = dice.OneOf({Policy::kStaged, Policy::kLease});
+  engine.lease.target_share = dice.OneOf<std::optional<double>>({0.2, 0.8, std::nullopt});
   if (dice.Chance(0.4)) engine.lease.fixed_term = Scale(plan.pace, dice.Magnitude(5, 500));
 }
 

@@ -3,6 +3,7 @@
 #include <csignal>
 #include <thread>
 
+#include "bench/record_key.h"
 #include "tests/support/process.h"
 #include "tests/transports/fixture.h"
 
@@ -106,8 +107,10 @@ TEST_P(Faults, AStoppedHolderDelaysAWriteByAtMostTheTerm) {
                   "--rate=500", "--duration=100s", "--timeout=60s"});
   ASSERT_TRUE(Eventually([&] { return Stat(*writer, "read_leases") > 0; })) << holder.errors();
   holder.Freeze();
-  // The timeout is the term, and a margin for a slow machine.
-  EXPECT_OK(writer->Flush({.timeout = 1500ms + 1500ms}));
+  bench::RecordKey key;
+  key.Assign(bench::KeyFormat().NumberOf(0), 1);
+  // The timeout is the term, and a margin for a slow machine. The unit tests check the exact wait.
+  EXPECT_OK(writer->Set(key.view(), "new", {.timeout = 1500ms + 1500ms}));
   EXPECT_EQ(Stat(*writer, "recalls"), 1);
 }
 

@@ -102,7 +102,7 @@ class Ledger final : public server::StoreObserver {
   void OnStep() override { std::this_thread::yield(); }
 
   void OnEvict(const proto::RecordHeader& record) override {
-    EXPECT_EQ(record.lease.stage(), 0);
+    EXPECT_FALSE(record.lease.leased());
     keys_[std::stoul(std::string(record.key()))].evicted = WriteOf(record.value());
   }
 

@@ -60,7 +60,7 @@ TEST(Layout, StaysWithinTheMemoryAndLeavesRoomForTheDefaultTarget) {
       ASSERT_LE(layout.region_bytes() + bitmaps, memory);
       ASSERT_GE(layout.region_bytes() + bitmaps, memory - memory / 1000);
       ASSERT_LT(layout.arena_bytes / kGranuleBytes, kNoBlock);
-      ASSERT_GE(layout.max_leased_bytes(), layout.arena_bytes * 85 / 100);
+      ASSERT_GE(layout.budget().max_leased_bytes, layout.arena_bytes * 85 / 100);
     }
   }
 }

@@ -56,7 +56,9 @@ class Controller : public testing::TestWithParam<std::tuple<double, double>> {
   }
 
   const double alpha = std::get<0>(GetParam());
-  Rig rig{kMemory, {.lease = {.target_share = std::get<1>(GetParam())}}};
+  Rig rig{
+      kMemory,
+      {.lease = {.policy = LeaseOptions::Policy::kLease, .target_share = std::get<1>(GetParam())}}};
   std::array<std::unique_ptr<Client>, 2> clients = {rig.NewClient(), rig.NewClient()};
   Zipf zipf{kKeys, alpha};
   Random random{1};

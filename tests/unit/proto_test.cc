@@ -42,10 +42,26 @@ TEST(LeaseWord, NeverPromisesMoreThanAskedNorLosesAPromise) {
     ASSERT_LE(lease.expires(), now + term);
     ASSERT_GE(lease.expires() + LeaseWord::kTick, now + term * 6 / 7);
     ASSERT_LE(lease.hear_again(), now + term / 4);
-    ASSERT_EQ(lease.stage(), 15);
+    ASSERT_EQ(lease.standing(), 15);
     const ServerTime later = now + Duration(random.Below(term.count() / 2 + 1));
     if (later > lease.expires()) continue;
     ASSERT_EQ(LeaseWord(later, lease.expires(), 0ns, 1).expires(), lease.expires());
+  }
+}
+
+TEST(LeaseWord, RenewalsKeepAReadLeaseCovered) {
+  Random random(1);
+  for (int i = 0; i < 20'000; ++i) {
+    const auto some_time = [&] {
+      return Duration(random.Below(uint64_t{1} << (10 + random.Below(27))));
+    };
+    ServerTime now = At(Duration(random.Below(uint64_t{1} << 58)));
+    const ServerTime covered = now + some_time();
+    LeaseWord lease = LeaseWord().Renewed(now, now + some_time(), 0ns, 1).Covering(covered);
+    for (int step = 0; step < 8 && now < covered; ++step, now += some_time()) {
+      lease = lease.Renewed(now, now + some_time(), some_time(), 13);
+      ASSERT_GE(lease.expires(), covered);
+    }
   }
 }
 

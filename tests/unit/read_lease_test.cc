@@ -12,8 +12,9 @@ namespace {
 
 class ReadLeases : public testing::Test {
  protected:
-  explicit ReadLeases(const ReadLeaseOptions& options = {.max_term = 5s, .fixed_term = 5s})
-      : rig(4 * kMiB, {.read_leases = options}) {
+  explicit ReadLeases(const ReadLeaseOptions& options = {.max_term = 5s, .fixed_term = 5s},
+                      const LeaseOptions& residency = {})
+      : rig(4 * kMiB, {residency, options}) {
     EXPECT_OK(writer->Flush());
   }
 
@@ -164,12 +165,45 @@ TEST_F(ReadLeases, AWaitingWriteDelaysNoOtherKeyEvenInItsOwnBatch) {
   ASSERT_OK(writer->Set("held", "old"));
   Cache("held");
   cache.stopped = true;
-  const std::vector<KeyValue> items = {{"held", "first"}, {"free", "v"}, {"held", "second"}};
-  EXPECT_THAT(
-      writer->SetBatch(items, {.timeout = 100ms}),
-      testing::ElementsAre(Is(Code::kUnknownOutcome), Is(Code::kOk), Is(Code::kUnknownOutcome)));
+  const std::vector<KeyValue> items = {
+      {"held", "first"}, {"held", "second"}, {"free", "v"}, {"held", "third"}};
+  EXPECT_THAT(writer->SetBatch(items, {.timeout = 100ms}),
+              testing::ElementsAre(Is(Code::kUnknownOutcome), Is(Code::kUnknownOutcome),
+                                   Is(Code::kOk), Is(Code::kUnknownOutcome)));
   EXPECT_THAT(writer->SetBatch(items), testing::Each(Is(Code::kOk)));
-  EXPECT_EQ(ValueOf(*reader, "held"), "second");
+  EXPECT_EQ(ValueOf(*reader, "held"), "third");
+}
+
+TEST_F(ReadLeases, AWaitingLargeWritePinsNoMemory) {
+  ASSERT_OK(writer->Set("held", "old"));
+  Cache("held");
+  cache.stopped = true;
+  double most_pinned = 0;
+  rig.on_wait = [&] {
+    most_pinned = std::max(
+        most_pinned, rig.engine().Stats()["transfer_bytes"] * rig.engine().Stats()["read_leases"]);
+  };
+  EXPECT_GT(Time([&] { ASSERT_OK(writer->Set("held", std::string(400'000, 'x'))); }), 4s);
+  EXPECT_EQ(most_pinned, 0);
+}
+
+TEST_F(ReadLeases, ValuesThatComeAndGoLeaveNothingBehind) {
+  constexpr int kKeys = 3000;
+  for (int i = 0; i < kKeys; ++i) {
+    ASSERT_OK(writer->Set("key", StrCat(i)));
+    for (int read = 0; read < 2; ++read) ValueOf(*reader, "key");
+    rig.Pass(3ms);
+  }
+  EXPECT_GT(Stat(*writer, "recalls"), kKeys / 2);
+  EXPECT_LT(cache.keeper->planned_reviews(), 100);
+}
+
+TEST_F(ReadLeases, AStoppedHolderDelaysAWriteByWhatIsLeftOfTheTerm) {
+  ASSERT_OK(writer->Set("key", "old"));
+  Cache("key");
+  cache.stopped = true;
+  rig.Pass(2s);
+  EXPECT_NEAR(Seconds(Time([&] { ASSERT_OK(writer->Set("key", "new")); })), 3, 0.03);
 }
 
 TEST_F(ReadLeases, AStreamOfReadersCannotStarveAWriter) {
@@ -192,7 +226,18 @@ TEST_F(ReadLeases, AStreamOfReadersCannotStarveAWriter) {
   EXPECT_GT(Stat(*writer, "read_lease_requests"), 1000);
 }
 
-TEST_F(ReadLeases, KeepTheirRecordInMemoryAndHoldUpNoOtherEviction) {
+class UnderEviction : public ReadLeases, public testing::WithParamInterface<LeaseOptions> {
+ protected:
+  UnderEviction() : ReadLeases({.max_term = 5s, .fixed_term = 5s}, GetParam()) {}
+};
+
+INSTANTIATE_TEST_SUITE_P(Policies, UnderEviction,
+                         testing::Values(LeaseOptions{}, LeaseOptions{.fixed_term = 50ms},
+                                         LeaseOptions{.policy = LeaseOptions::Policy::kLease},
+                                         LeaseOptions{.policy = LeaseOptions::Policy::kLease,
+                                                      .fixed_term = 50ms}));
+
+TEST_P(UnderEviction, AReadLeaseKeepsItsRecordAndHoldsUpNoOtherEviction) {
   ASSERT_OK(writer->Set("key", "v"));
   Cache("key");
   cache.stopped = true;
@@ -200,9 +245,11 @@ TEST_F(ReadLeases, KeepTheirRecordInMemoryAndHoldUpNoOtherEviction) {
   for (int i = 0; i < 90'000; ++i) {
     rig.clock().SleepFor(50us);
     ASSERT_OK(writer->Set(StrCat(i), std::string(1000, 'x')));
+    ValueOf(*writer, StrCat(i - 50));  // Earns a lease under either policy.
     if (i == 40'000) denied_in_the_first_seconds = Stat(*writer, "leases_denied");
   }
   EXPECT_OK(writer->Exists("key"));
+  EXPECT_GT(Stat(*writer, "evictions"), 80'000);
   EXPECT_EQ(Stat(*writer, "leases_denied"), denied_in_the_first_seconds);
 }
 
@@ -261,7 +308,7 @@ TEST_F(ModelTerms, GoOnlyToKeysThatAreReadFarMoreThanWritten) {
 }
 
 TEST_F(ModelTerms, AreSeldomAskedForWhileNonePaysAndAgainOnceTheyDo) {
-  bench::Random random(1);
+  Random random(1);
   const auto run = [&](int writes_in_100) {
     const double requests = Stat(*writer, "read_lease_requests");
     double local_hits = 0;

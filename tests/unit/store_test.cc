@@ -20,12 +20,15 @@ void Fill(Client& client, uint64_t first_key, uint64_t total_bytes, size_t value
   }
 }
 
+constexpr auto kStaged = LeaseOptions::Policy::kStaged;
+constexpr auto kLease = LeaseOptions::Policy::kLease;
+
 // What the store must hold: everything written, less the evictions that it admits to.
 class Model final : public StoreObserver {
  public:
   void OnStep() override {}
   void OnEvict(const proto::RecordHeader& record) override {
-    EXPECT_EQ(record.lease.stage(), 0);
+    EXPECT_FALSE(record.lease.leased());
     EXPECT_LE(record.lease.expires(), engine->Now());
     EXPECT_EQ(values.erase(std::string(record.key())), 1);
   }
@@ -35,17 +38,18 @@ class Model final : public StoreObserver {
 };
 
 class RandomWork : public testing::TestWithParam<int> {};
-INSTANTIATE_TEST_SUITE_P(Seeds, RandomWork, testing::Range(0, 6));
+INSTANTIATE_TEST_SUITE_P(Seeds, RandomWork, testing::Range(0, 12));
 
 TEST_P(RandomWork, MatchesAMapAndEvictsOnlyTheUnleased) {
   Random random(GetParam());
   Model model;
   const bool fixed = GetParam() % 2 == 1;
-  Rig rig(kMiB, {.lease = {.fixed_term = fixed ? std::optional(400ms) : std::nullopt},
+  Rig rig(kMiB, {.lease = {.policy = GetParam() / 2 % 2 == 0 ? kStaged : kLease,
+                           .fixed_term = fixed ? std::optional(400ms) : std::nullopt},
                  .observer = &model});
   model.engine = &rig.engine();
   const auto client = rig.NewClient();
-  const int largest_log = GetParam() < 2 ? 6 : 17;  // The first two fill the index, not the arena.
+  const int largest_log = GetParam() < 4 ? 6 : 17;  // The first four fill the index, not the arena.
 
   for (uint64_t step = 0; step < 40'000; ++step) {
     rig.clock().SleepFor(Duration(random.Below(200'000)));
@@ -63,7 +67,8 @@ TEST_P(RandomWork, MatchesAMapAndEvictsOnlyTheUnleased) {
       const auto expected = model.values.find(key);
       ASSERT_EQ(ValueOf(*client, key), expected == model.values.end() ? kMiss : expected->second);
     }
-    if (step % 256 == 0) ASSERT_LE(Stat(*client, "leased_bytes"), rig.layout().max_leased_bytes());
+    if (step % 256 == 0)
+      ASSERT_LE(Stat(*client, "leased_bytes"), rig.layout().budget().max_leased_bytes);
   }
   EXPECT_GT(Stat(*client, "evictions"), 1000);
   EXPECT_EQ(Stat(*client, "records"), model.values.size());
@@ -78,7 +83,7 @@ TEST_P(RandomWork, MatchesAMapAndEvictsOnlyTheUnleased) {
 }
 
 TEST(FullCache, TakesATenthOfItsMemoryAndKeepsEveryLeasedRecord) {
-  Rig rig(4 * kMiB, {.lease = {.fixed_term = 1h}});
+  Rig rig(4 * kMiB, {.lease = {.policy = kLease, .fixed_term = 1h}});
   const auto client = rig.NewClient();
   // Deleting every tenth scatters the memory that is not leased over the whole arena.
   for (uint64_t i = 0; Stat(*client, "leases_denied") == 0; ++i) {
@@ -141,9 +146,12 @@ TEST(Batches, StopAtTheirDeadlineThoughNoReadWaits) {
 }
 
 TEST(FullCache, GivesUpWhatItOnlyHoldsForALargeValue) {
-  Rig rig(kMiB);
+  Rig rig(kMiB, {.lease = {.policy = kLease}});
   const auto client = rig.NewClient();
-  Fill(*client, 0, 2 * kMiB, 1000);
+  for (uint64_t i = 0; i < 1000; ++i) {
+    rig.clock().SleepFor(2ms);
+    ASSERT_OK(client->Set(KeyOf(i), std::string(1000, 'v')));
+  }
   const std::string large(kMiB * 3 / 4, 'x');
   EXPECT_THAT(client->Set("key", large), Is(Code::kNoRoom));
   rig.clock().SleepFor(TermController::kLongestPromise);
@@ -151,22 +159,24 @@ TEST(FullCache, GivesUpWhatItOnlyHoldsForALargeValue) {
 }
 
 TEST(FullCache, MemoryFlowsBetweenSizes) {
-  Rig rig(16 * kMiB);
-  const auto client = rig.NewClient();
-  uint64_t first_key = 0;
-  for (const size_t size : {100, 500'000, 100, 20'000}) {
-    for (int part = 0; part < 8; ++part) {
-      Fill(*client, first_key += 1'000'000, 4 * kMiB, size);
-      rig.clock().SleepFor(1s);
+  for (const auto policy : {kStaged, kLease}) {
+    Rig rig(16 * kMiB, {.lease = {.policy = policy}});
+    const auto client = rig.NewClient();
+    uint64_t first_key = 0;
+    for (const size_t size : {100, 500'000, 100, 20'000}) {
+      for (int part = 0; part < 16; ++part) {
+        Fill(*client, first_key += 1'000'000, 4 * kMiB, size);
+        rig.clock().SleepFor(1s);
+      }
+      const double block = GranulesFor(11, size) * kGranuleBytes;
+      EXPECT_NEAR(Stat(*client, "records") * block / Stat(*client, "capacity_bytes"), 0.97, 0.04)
+          << size;
     }
-    const double block = GranulesFor(11, size) * kGranuleBytes;
-    EXPECT_NEAR(Stat(*client, "records") * block / Stat(*client, "capacity_bytes"), 0.97, 0.04)
-        << size;
   }
 }
 
 TEST(Leases, ReadsRenewAndExistsDoesNot) {
-  Rig rig(kMiB, {.lease = {.fixed_term = 1s}});
+  Rig rig(kMiB, {.lease = {.policy = kLease, .fixed_term = 1s}});
   const auto client = rig.NewClient();
   for (const char* key : {"read", "probed", "ignored"}) ASSERT_OK(client->Set(key, "v"));
   for (uint64_t round = 0; round < 100; ++round) {
@@ -182,7 +192,7 @@ TEST(Leases, ReadsRenewAndExistsDoesNot) {
 }
 
 TEST(Leases, AnExpiredRecordIsServedAndRevived) {
-  Rig rig(kMiB, {.lease = {.fixed_term = 1s}});
+  Rig rig(kMiB, {.lease = {.policy = kLease, .fixed_term = 1s}});
   const auto client = rig.NewClient();
   ASSERT_OK(client->Set("key", "v"));
   rig.clock().SleepFor(1h);

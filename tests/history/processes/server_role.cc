@@ -16,7 +16,7 @@ class EvictionRecorder final : public server::StoreObserver {
   void OnEvict(const proto::RecordHeader& record) override {
     // The server's clock starts after this object, so it can only be behind this one.
     const proto::ServerTime now(SystemClock().Now() - created_);
-    if (record.lease.stage() != 0 || record.lease.expires() > now) ++board_.leased_evictions;
+    if (record.lease.leased() || record.lease.expires() > now) ++board_.leased_evictions;
     const uint64_t key = KeyNumber(record.key());
     under_way_ = board_.journal.Begin(
         {.kind = Event::Kind::kEvict, .key = key, .value = ValueNumber(key, record.value())});

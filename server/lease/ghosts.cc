@@ -1,0 +1,74 @@
+#include "server/lease/ghosts.h"
+
+#include <algorithm>
+
+#include "common/hash.h"
+
+namespace leasekv::server {
+namespace {
+
+constexpr int kOriginShift = 11;
+constexpr int kFingerprintShift = 12;
+
+// In a turnover, as many records are evicted as the cache holds. A key that never had a lease is
+// remembered for 1.5 of them; one that had its chance, for 0.6.
+constexpr uint32_t kEpochsPerTurnover = 64;
+constexpr std::array<uint32_t, 2> kEpochsOfLife = {96, 38};
+
+// Records per bucket. With 8, a bucket's 16 entries seldom overflow in 1.5 turnovers.
+constexpr uint64_t kFirstPerBucket = 8;
+constexpr uint64_t kMostPerBucket = 11;
+
+// The partition and the index have used the hash as it is.
+uint64_t Remix(uint64_t key_hash) { return (key_hash ^ key_hash >> 29) * 0x9e3779b97f4a7c15; }
+
+}  // namespace
+
+uint32_t Ghosts::FingerprintOf(uint64_t key_hash) {
+  return std::max(1U, static_cast<uint32_t>(Remix(key_hash)) >> kFingerprintShift);
+}
+
+Ghosts::Bucket& Ghosts::BucketOf(uint64_t key_hash) {
+  return buckets_[Spread(Remix(key_hash), buckets_.size())];
+}
+
+void Ghosts::Add(uint64_t key_hash, Origin origin, uint64_t records) {
+  while (left_in_epoch_ <= 0) StartEpoch(records);
+  left_in_epoch_ -= kEpochsPerTurnover;
+  const auto queue = static_cast<uint32_t>(origin);
+  ++evictions_[queue];
+  Bucket& bucket = BucketOf(key_hash);
+  const Bucket before = bucket;
+  std::copy_n(before.entries.begin(), before.entries.size() - 1, bucket.entries.begin() + 1);
+  bucket.entries[0] = FingerprintOf(key_hash) << kFingerprintShift | queue << kOriginShift | epoch_;
+}
+
+std::optional<Ghosts::Ghost> Ghosts::Take(uint64_t key_hash) {
+  if (buckets_.empty()) return {};
+  const uint32_t fingerprint = FingerprintOf(key_hash);
+  // A key is there once at most, and without branches the compiler compares all entries at once.
+  uint32_t found = 0;
+  for (uint32_t& entry : BucketOf(key_hash).entries) {
+    const uint32_t match = entry >> kFingerprintShift == fingerprint ? entry : 0;
+    found |= match;
+    entry ^= match;
+  }
+  const uint32_t epoch = found % kEpochs;
+  const uint32_t queue = found >> kOriginShift & 1;
+  if (found == 0 || (epoch_ - epoch) % kEpochs >= kEpochsOfLife[queue]) return {};
+  const uint64_t since = evictions_[queue] - evictions_before_[epoch % kEpochsKept][queue];
+  return Ghost{static_cast<Origin>(queue), since <= records_ / 10};
+}
+
+void Ghosts::StartEpoch(uint64_t records) {
+  records_ = records;
+  left_in_epoch_ += std::max<int64_t>(static_cast<int64_t>(records), 1);
+  epoch_ = (epoch_ + 1) % kEpochs;
+  evictions_before_[epoch_ % kEpochsKept] = evictions_;
+  // Starting afresh costs a few misses, and happens only when records become much smaller.
+  if (records >= buckets_.size() * kMostPerBucket) {
+    buckets_ = std::vector<Bucket>(records / kFirstPerBucket + 1);
+  }
+}
+
+}  // namespace leasekv::server

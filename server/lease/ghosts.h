@@ -1,0 +1,50 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <optional>
+#include <vector>
+
+namespace leasekv::server {
+
+// Fingerprints of the keys evicted last, in 8 bytes for each record of the cache.
+// It may forget a key early, and takes about one stranger in 100,000 for a key that it knows.
+class Ghosts {
+ public:
+  enum class Origin : uint32_t { kProbation, kLapsed };
+
+  struct Ghost {
+    Origin origin;
+    // Had its queue been a tenth of the memory longer, the record would still be there.
+    bool near_miss;
+  };
+
+  // `records` is how many the cache holds now.
+  void Add(uint64_t key_hash, Origin origin, uint64_t records);
+  std::optional<Ghost> Take(uint64_t key_hash);
+
+ private:
+  // Evictions are dated in epochs, whose numbers wrap.
+  static constexpr uint32_t kEpochsKept = 128;
+  static constexpr uint32_t kEpochs = 2048;
+
+  // Newest first. An entry is 20 bits of fingerprint, never all zero, then the origin and the
+  // epoch.
+  struct alignas(64) Bucket {
+    std::array<uint32_t, 16> entries;
+  };
+  using Counts = std::array<uint64_t, 2>;  // Evictions so far, by origin.
+
+  static uint32_t FingerprintOf(uint64_t key_hash);
+  Bucket& BucketOf(uint64_t key_hash);
+  void StartEpoch(uint64_t records);
+
+  std::vector<Bucket> buckets_;
+  uint64_t records_ = 0;
+  uint32_t epoch_ = 0;
+  int64_t left_in_epoch_ = 0;  // In evictions, times the epochs in a turnover.
+  Counts evictions_{};
+  std::array<Counts, kEpochsKept> evictions_before_{};
+};
+
+}  // namespace leasekv::server
