@@ -8,6 +8,9 @@
 
 namespace leasekv::model {
 
+// Requests a second. The daemon's policies need a clock, though they depend little on its pace.
+inline constexpr double kDefaultRate = 100'000;
+
 struct Capacity {
   enum class Unit { kRecords, kBytes };
 

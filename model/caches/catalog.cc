@@ -21,6 +21,8 @@ struct Policy {
 };
 
 constexpr auto kPolicies = std::to_array<Policy>({
+    {"staged", MakeStaged, "The daemon's default. It sees only writes and renewals."},
+    {"lease", MakeLease, "The daemon's --policy=lease."},
     {"lru", MakeLru, "Evicts the least recently used."},
     {"fifo", MakeFifo, "Evicts the oldest."},
     {"random", MakeRandom, "Evicts any record, with equal chances."},
@@ -81,8 +83,8 @@ Status SetParameter(const Policy& policy, std::string_view letter, std::string_v
 
 }  // namespace
 
-Result<std::unique_ptr<Cache>> MakeCache(std::string_view policy, Capacity capacity,
-                                         uint64_t seed) {
+Result<std::unique_ptr<Cache>> MakeCache(std::string_view policy, Capacity capacity, uint64_t seed,
+                                         double rate) {
   if (capacity.amount == 0) return Error(Code::kInvalidArgument, "the capacity must be above 0");
   const std::vector<std::string_view> given = SplitAtColons(policy);
   std::vector<std::string> names;
@@ -93,7 +95,7 @@ Result<std::unique_ptr<Cache>> MakeCache(std::string_view policy, Capacity capac
     if (Simplified(pattern[0]) != Simplified(given[0])) continue;
     forms += StrCat(forms.empty() ? "" : " or ", known.pattern);
     if (pattern.size() != given.size()) continue;
-    CacheSpec spec{.capacity = capacity, .seed = seed};
+    CacheSpec spec{.capacity = capacity, .seed = seed, .rate = rate};
     for (size_t i = 1; i < pattern.size(); ++i) {
       LEASEKV_RETURN_IF_ERROR(SetParameter(known, pattern[i], given[i], spec));
     }

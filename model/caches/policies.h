@@ -16,11 +16,16 @@ struct CacheSpec {
   std::optional<uint64_t> rank;  // The K in a policy's name.
   std::optional<double> term;    // The T in a policy's name, in requests.
   uint64_t seed = 1;
+  double rate = kDefaultRate;
 };
 
 // Berger et al.: each stage's mean timer is this many times that of the stage below.
 inline constexpr double kStageGrowth = 10;
 inline constexpr uint64_t kMaxStages = 12;
+
+// daemon.cc
+std::unique_ptr<Cache> MakeStaged(const CacheSpec& spec);
+std::unique_ptr<Cache> MakeLease(const CacheSpec& spec);
 
 // classic.cc
 std::unique_ptr<Cache> MakeLru(const CacheSpec& spec);

@@ -5,7 +5,7 @@
 namespace leasekv::model {
 
 Status Replay::Add(const std::string& policy, Capacity capacity) {
-  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Cache> cache, MakeCache(policy, capacity, seed_));
+  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Cache> cache, MakeCache(policy, capacity, seed_, rate_));
   runs_.push_back({policy, capacity, std::move(cache)});
   return {};
 }

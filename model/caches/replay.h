@@ -27,7 +27,7 @@ struct Run {
 // Serves the same requests to several caches, so that a trace is read once.
 class Replay {
  public:
-  explicit Replay(uint64_t seed) : seed_(seed) {}
+  explicit Replay(uint64_t seed, double rate = kDefaultRate) : seed_(seed), rate_(rate) {}
 
   Status Add(const std::string& policy, Capacity capacity);
 
@@ -38,6 +38,7 @@ class Replay {
 
  private:
   uint64_t seed_;
+  double rate_;
   std::vector<Run> runs_;
   std::vector<Request> unsized_;
 };

@@ -1,28 +1,15 @@
 #include <algorithm>
 #include <array>
-#include <charconv>
 #include <cmath>
 
 #include "model/caches/catalog.h"
 #include "model/cli/commands.h"
+#include "model/cli/numbers.h"
 #include "model/cli/output_file.h"
 #include "model/cli/simulate_plot.h"
 
 namespace leasekv::model {
 namespace {
-
-std::string Fixed(double number, int decimals) {
-  std::array<char, 400> digits{};  // Enough for any double.
-  return {
-      digits.data(),
-      std::to_chars(digits.begin(), digits.end(), number, std::chars_format::fixed, decimals).ptr};
-}
-
-// The fewest digits that read back as the same number.
-std::string Exact(double number) {
-  std::array<char, 32> digits{};
-  return {digits.data(), std::to_chars(digits.begin(), digits.end(), number).ptr};
-}
 
 double Ratio(uint64_t part, uint64_t whole) {
   return static_cast<double>(part) / static_cast<double>(whole);
@@ -125,7 +112,7 @@ Status CheckPaths(const SimulateOptions& options) {
 }  // namespace
 
 Status Simulate(const SimulateOptions& options) {
-  Replay replay(options.seed);
+  Replay replay(options.seed, options.rate);
   bool sized = false;
   for (const Capacity capacity : options.capacities) {
     sized = sized || capacity.unit == Capacity::Unit::kBytes;

@@ -23,7 +23,7 @@ class SimulationPlot {
 
  private:
   SimulationPlot(const SimulateOptions& options, std::span<const Run> runs)
-      : options_(options), runs_(runs), neighbours_(options.seed) {}
+      : options_(options), runs_(runs), neighbours_(options.seed, options.rate) {}
 
   const SimulateOptions& options_;
   std::span<const Run> runs_;

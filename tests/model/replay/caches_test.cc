@@ -153,9 +153,9 @@ TEST(Caches, RandomEvictionHasTheProductForm) {
 }
 
 TEST(Caches, StagedTimersHaveTheClosedForm) {
-  constexpr int kRecords = 200;
-  constexpr double kTerm = 20;
-  const Requests requests = ZipfRequests(kRecords, 1, 300'000);
+  constexpr int kRecords = 2000;
+  constexpr double kTerm = 200;
+  const Requests requests = ZipfRequests(kRecords, 1, 1'000'000);
   double harmonic = 0;
   for (int i = 1; i <= kRecords; ++i) harmonic += 1.0 / i;
   for (const int stages : {1, 3}) {
@@ -169,7 +169,7 @@ TEST(Caches, StagedTimersHaveTheClosedForm) {
       occupancy += 1 - 1 / weights;
       miss_ratio += rate / weights;
     }
-    const auto fixed = Must(MakeCache(StrCat("rk:", stages, ":20"), {1}));
+    const auto fixed = Must(MakeCache(StrCat("rk:", stages, ":200"), {1}));
     EXPECT_NEAR(MissRatio(*fixed, requests), miss_ratio, 0.005);
     const auto solved = Must(MakeCache(StrCat("rk:", stages), {uint64_t(std::lround(occupancy))}));
     EXPECT_NEAR(MissRatio(*solved, requests), miss_ratio, 0.012);
