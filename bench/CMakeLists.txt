@@ -12,5 +12,6 @@ target_include_directories(leasekv_driver PUBLIC ${PROJECT_SOURCE_DIR}/client/in
 target_link_libraries(leasekv_driver PUBLIC leasekv_ycsb
                                      PRIVATE nlohmann_json::nlohmann_json PkgConfig::HIREDIS)
 
-add_executable(leasekv-bench main.cc targets/leasekv_target.cc)
-target_link_libraries(leasekv-bench PRIVATE leasekv_client leasekv_driver leasekv_program)
+add_executable(leasekv-bench main.cc targets/leasekv_target.cc trace_source.cc)
+target_link_libraries(leasekv-bench PRIVATE leasekv_client leasekv_driver leasekv_program
+                                            leasekv_trace)

@@ -11,6 +11,7 @@
 #include "bench/targets/leasekv_target.h"
 #include "bench/targets/memcached_target.h"
 #include "bench/targets/redis_target.h"
+#include "bench/trace_source.h"
 #include "bench/workload_file.h"
 #include "common/program/files.h"
 #include "common/program/flags.h"
@@ -40,6 +41,14 @@ DEFINE_string(local_cache, "0",
               "The size of a local cache that the threads share, from 64KiB. 0 has none.");
 DEFINE_bool(leases_on_demand, false,
             "The local cache asks for a lease at every miss, and extends none.");
+DEFINE_string(trace, "", "Replay this trace in place of a workload: a get, and on a miss a set.");
+DEFINE_bool(trace_sizes, false, "Take the values' sizes from the trace, not from --value_size.");
+DEFINE_string(trace_format, "auto", "auto, keys (one a line), csv, twitter or oracleGeneral.");
+DEFINE_string(key_column, "", "The trace's column of keys, by name or by number from 1.");
+DEFINE_string(size_column, "", "The trace's column of sizes. It implies --trace_sizes.");
+DEFINE_string(separator, "", "What is between the trace's columns: one character, tab or space.");
+DEFINE_string(header, "auto", "Whether the trace opens with a header: auto, yes or no.");
+DEFINE_bool(reads_only, false, "Of a Twitter trace, replay only get and gets.");
 DEFINE_bool(verify, false, "Check every byte of each value read.");
 DEFINE_uint64(seed, 0, "Repeats a run's operations. By default each run picks its own.");
 DEFINE_bool(json, false, "Print the results as JSON.");
@@ -50,9 +59,9 @@ namespace {
 constexpr Program kProgram = {
     .name = "leasekv-bench",
     .usage = R"(
-Runs a YCSB workload against leasekv, memcached or Redis. It overwrites keys named user<digits>.
-Flags that you give override the workload. The exit status is 1 if a call failed or a value was
-wrong, and 2 if the run could not start.
+Runs a YCSB workload or a trace against leasekv, memcached or Redis. It overwrites keys named
+user<digits>. Flags that you give override the workload. The exit status is 1 if a call failed or a
+value was wrong, and 2 if the run could not start or the trace is damaged.
 
 Example:
   leasekv-bench --workload=b --records=1000000 --value_size=100 --threads=2 --verify
@@ -151,6 +160,32 @@ Result<Plan> PlanFromFlags() {
   };
 }
 
+// Null without --trace. With it, the plan becomes a replay.
+Result<std::unique_ptr<TraceSource>> TraceFromFlags(Plan& plan) {
+  if (FLAGS_trace.empty()) {
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags({"trace_sizes", "trace_format", "key_column", "size_column",
+                                         "separator", "header", "reads_only"},
+                                        "needs --trace"));
+    return nullptr;
+  }
+  LEASEKV_RETURN_IF_ERROR(RefuseFlags({"workload", "distribution", "alpha", "records", "preread"},
+                                      "does not apply to --trace"));
+  model::TraceOptions options{FLAGS_trace_format,       FLAGS_key_column, FLAGS_size_column,
+                              FLAGS_separator,          FLAGS_header,     FLAGS_reads_only,
+                              plan.workload.value_bytes};
+  if (FLAGS_trace_sizes || !FLAGS_size_column.empty()) {
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags({"value_size"}, "conflicts with the trace's sizes"));
+    options.value_size.reset();
+  }
+  LEASEKV_ASSIGN_OR_RETURN(auto trace, model::OpenTrace(FLAGS_trace, options));
+  auto source = std::make_unique<TraceSource>(std::move(trace));
+  plan.workload_name = source->Describe();
+  plan.options.trace = source.get();
+  plan.options.load = false;
+  if (!FlagIsSet("operations")) plan.workload.operations = kUnlimited;
+  return source;
+}
+
 Result<TargetOpener> OpenerFromFlags() {
   Options options;
   LEASEKV_ASSIGN_OR_RETURN(options.timeout, ForFlag("timeout", ParseDuration(FLAGS_timeout)));
@@ -194,11 +229,13 @@ Result<int> Run(const std::vector<std::string>& arguments) {
     return BadFlag("unexpected argument ", Quote(arguments[0]),
                    "; name a workload with --workload=");
   }
-  LEASEKV_ASSIGN_OR_RETURN(const Plan plan, PlanFromFlags());
+  LEASEKV_ASSIGN_OR_RETURN(Plan plan, PlanFromFlags());
+  LEASEKV_ASSIGN_OR_RETURN(const std::unique_ptr<TraceSource> trace, TraceFromFlags(plan));
   LEASEKV_ASSIGN_OR_RETURN(const TargetOpener open_target, OpenerFromFlags());
   LEASEKV_ASSIGN_OR_RETURN(
       const RunResult result,
       RunWorkload(plan.workload, plan.options, open_target, SystemClock(), std::cerr));
+  if (trace) LEASEKV_RETURN_IF_ERROR(trace->status());
   std::cout << (FLAGS_json ? FormatJson(plan, result) : FormatTable(plan, result)) << std::flush;
   if (!std::cout) return SystemError("write the results");
   return result.errors > 0 ? kErrorsCountedExit : 0;

@@ -10,12 +10,13 @@ std::array<double, 3> KindBounds(const Mix& mix) {
 
 }  // namespace
 
-void Sweep::Fill(std::span<Operation> block) {
+size_t Sweep::Fill(std::span<Operation> block) {
   for (Operation& operation : block) {
     operation.kind = kind_;
     operation.record = next_++;
     operation.key.Assign(format_.NumberOf(operation.record), format_.min_digits);
   }
+  return block.size();
 }
 
 WorkloadSource::WorkloadSource(const Workload& workload, InsertSequence& inserts, Random random)
@@ -26,7 +27,7 @@ WorkloadSource::WorkloadSource(const Workload& workload, InsertSequence& inserts
       has_inserts_(workload.mix.insert > 0),
       kind_bounds_(KindBounds(workload.mix)) {}
 
-void WorkloadSource::Fill(std::span<Operation> block) {
+size_t WorkloadSource::Fill(std::span<Operation> block) {
   numbers_.resize(block.size());
   chooser_.Draw(random_, inserts_.readable(), numbers_);
   for (size_t i = 0; i < block.size(); ++i) {
@@ -35,6 +36,7 @@ void WorkloadSource::Fill(std::span<Operation> block) {
     numbers_[i] = format_.NumberOf(block[i].record);
   }
   for (size_t i = 0; i < block.size(); ++i) block[i].key.Assign(numbers_[i], format_.min_digits);
+  return block.size();
 }
 
 void WorkloadSource::Finish(std::span<const Operation> block) {

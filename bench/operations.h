@@ -2,6 +2,7 @@
 
 #include <array>
 #include <cstdint>
+#include <optional>
 #include <span>
 #include <vector>
 
@@ -21,6 +22,7 @@ struct Operation {
 
   RecordKey key;
   uint64_t record = 0;
+  std::optional<uint32_t> value_bytes;  // In place of the workload's.
   Kind kind = Kind::kRead;
 };
 
@@ -29,7 +31,8 @@ class OperationSource {
  public:
   virtual ~OperationSource() = default;
 
-  virtual void Fill(std::span<Operation> block) = 0;
+  // Returns how many it gave, which is fewer than asked only at the end of the supply.
+  virtual size_t Fill(std::span<Operation> block) = 0;
 
   // Whether operations may be drawn before the earlier ones have run.
   virtual bool CanDrawAhead() const { return true; }
@@ -44,7 +47,7 @@ class Sweep final : public OperationSource {
   Sweep(Operation::Kind kind, uint64_t first, const KeyFormat& format)
       : kind_(kind), next_(first), format_(format) {}
 
-  void Fill(std::span<Operation> block) override;
+  size_t Fill(std::span<Operation> block) override;
 
  private:
   Operation::Kind kind_;
@@ -57,7 +60,7 @@ class WorkloadSource final : public OperationSource {
  public:
   WorkloadSource(const Workload& workload, InsertSequence& inserts, Random random);
 
-  void Fill(std::span<Operation> block) override;
+  size_t Fill(std::span<Operation> block) override;
   bool CanDrawAhead() const override { return !has_inserts_; }  // An insert changes later draws.
   void Finish(std::span<const Operation> block) override;
 

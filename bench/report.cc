@@ -67,9 +67,13 @@ std::string FormatTable(const Plan& plan, const RunResult& result) {
   const auto row = [&](std::string_view name, const auto&... parts) {
     table << std::left << std::setw(18) << name << StrCat(parts...) << "\n";
   };
-  row("workload", plan.workload_name, " (", DistributionName(workload.distribution), "), ",
-      WithCommas(workload.records), " records of ", FormatSize(workload.value_bytes), ", seed ",
-      plan.options.seed);
+  if (plan.options.trace != nullptr) {
+    row("trace", plan.workload_name);
+  } else {
+    row("workload", plan.workload_name, " (", DistributionName(workload.distribution), "), ",
+        WithCommas(workload.records), " records of ", FormatSize(workload.value_bytes), ", seed ",
+        plan.options.seed);
+  }
   row("target", plan.target_name, ", threads ", workload.threads, ", depth ", plan.options.depth);
   row("transport", result.transport);
   row("throughput", WithCommas(std::llround(OperationsPerSecond(tally))), " ops/s (",
@@ -91,12 +95,13 @@ std::string FormatJson(const Plan& plan, const RunResult& result) {
   using Json = nlohmann::ordered_json;
   const Tally& tally = result.tally;
   const Counters& counters = result.counters;
+  const bool traced = plan.options.trace != nullptr;
   const Json json = {
       {"target", plan.target_name},
       {"transport", result.transport},
       {"workload", plan.workload_name},
-      {"distribution", DistributionName(plan.workload.distribution)},
-      {"records", plan.workload.records},
+      {"distribution", traced ? "trace" : DistributionName(plan.workload.distribution)},
+      {"records", traced ? Json() : Json(plan.workload.records)},
       {"value_bytes", plan.workload.value_bytes},
       {"threads", plan.workload.threads},
       {"depth", plan.options.depth},

@@ -104,9 +104,9 @@ class Runner {
     const uint64_t first_stream = std::exchange(next_stream_, next_stream_ + workers_.size());
     const double gap_ns = rate > 0 ? 1e9 / rate : 0;
     return RunPhase(phase, operations, [&](Worker& worker, uint64_t thread) {
-      WorkloadSource source(workload_, inserts_, Random(options_.seed, first_stream + thread));
+      WorkloadSource mix(workload_, inserts_, Random(options_.seed, first_stream + thread));
       // The threads take turns, so that arrivals are even and not in bursts.
-      return worker.Run(source,
+      return worker.Run(options_.trace != nullptr ? *options_.trace : mix,
                         {.operations = Share(operations, thread),
                          .depth = options_.depth,
                          .duration = duration,

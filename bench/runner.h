@@ -21,6 +21,8 @@ struct RunOptions {
   bool preread = false;  // Every client reads every record once.
   uint64_t warmup_operations = 0;
 
+  OperationSource* trace = nullptr;  // In place of the workload's mix. The threads share it.
+
   bool log_is_terminal = false;
 };
 

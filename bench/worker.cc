@@ -51,8 +51,9 @@ Tally Worker::Run(OperationSource& source, const Assignment& assignment) {
   uint64_t done = 0;
   bool stopped = false;
   while (done < assignment.operations && !stopped) {
-    const std::span block(storage.data(), std::min(storage.size(), assignment.operations - done));
-    source.Fill(block);
+    std::span block(storage.data(), std::min(storage.size(), assignment.operations - done));
+    block = block.first(source.Fill(block));
+    if (block.empty()) break;
     // The drawing counts in the run's time, but is no part of the first operation's latency.
     if (steps_per_block > 1) now = clock_.Now();
 
@@ -81,10 +82,10 @@ inline Instant Worker::RunSingle(const Operation& operation, Instant start) {
   bool write = operation.writes();
   if (operation.reads()) {
     const Status status = target_->Get(key, &value_read_);
-    write |= Missed(key, status, value_read_);
+    write |= Missed(operation, status, value_read_);
   }
   if (write) {
-    const Status status = target_->Set(key, MakeValue(key, 0));
+    const Status status = target_->Set(key, MakeValue(operation, 0));
     if (!status.ok()) failures_.AddFailedCall("set", key, status);
   }
   const Instant end = clock_.Now();
@@ -109,10 +110,10 @@ Instant Worker::RunBatch(std::span<const Operation> batch, Instant start) {
     const std::string_view key = operation.key.view();
     bool write = operation.writes();
     if (operation.reads()) {
-      write |= Missed(key, result->status, result->value);
+      write |= Missed(operation, result->status, result->value);
       ++result;
     }
-    if (write) batch_items_.push_back({key, MakeValue(key, batch_items_.size())});
+    if (write) batch_items_.push_back({key, MakeValue(operation, batch_items_.size())});
   }
   if (!batch_items_.empty() && !failures_.server_lost()) {
     target_->SetBatch(batch_items_, &batch_statuses_);
@@ -141,11 +142,15 @@ Instant Worker::WaitUntil(Instant due, Instant now) {
   return now;
 }
 
-inline bool Worker::Missed(std::string_view key, const Status& status, std::string_view value) {
+inline bool Worker::Missed(const Operation& operation, const Status& status,
+                           std::string_view value) {
+  const std::string_view key = operation.key.view();
   if (status.ok()) {
     ++tally_.hits;
-    if (verify_ && (value.size() != value_bytes_ || !ValueIsIntact(key, value))) {
-      failures_.AddWrongValue(key, value, value_bytes_);
+    // In a trace, a key's size may have been another when it was written.
+    const uint64_t expected_bytes = operation.value_bytes ? value.size() : value_bytes_;
+    if (verify_ && (value.size() != expected_bytes || !ValueIsIntact(key, value))) {
+      failures_.AddWrongValue(key, value, expected_bytes);
     }
   } else if (status.IsNotFound()) {
     ++tally_.misses;
@@ -155,10 +160,10 @@ inline bool Worker::Missed(std::string_view key, const Status& status, std::stri
   return status.IsNotFound();
 }
 
-std::string_view Worker::MakeValue(std::string_view key, size_t slot) {
+std::string_view Worker::MakeValue(const Operation& operation, size_t slot) {
   std::string& value = values_to_write_[slot];
-  value.resize(value_bytes_);
-  FillValue(key, stamps_.Next(), value);
+  value.resize(operation.value_bytes.value_or(value_bytes_));
+  FillValue(operation.key.view(), stamps_.Next(), value);
   return value;
 }
 

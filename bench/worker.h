@@ -60,10 +60,10 @@ class alignas(64) Worker {
   Instant WaitUntil(Instant due, Instant now);
 
   // Counts and checks a get's result. Returns whether it was a miss.
-  bool Missed(std::string_view key, const Status& status, std::string_view value);
+  bool Missed(const Operation& operation, const Status& status, std::string_view value);
 
-  // A fresh value for `key`, valid until `slot` is used again.
-  std::string_view MakeValue(std::string_view key, size_t slot);
+  // A fresh value to write, valid until `slot` is used again.
+  std::string_view MakeValue(const Operation& operation, size_t slot);
 
   std::unique_ptr<Target> target_;
   uint64_t value_bytes_;

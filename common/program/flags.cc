@@ -151,6 +151,13 @@ std::vector<std::string> ParseCommandLine(const Program& program, int argc, char
 
 bool FlagIsSet(const char* name) { return !gflags::GetCommandLineFlagInfoOrDie(name).is_default; }
 
+Status RefuseFlags(const std::vector<const char*>& names, std::string_view why) {
+  for (const char* name : names) {
+    if (FlagIsSet(name)) return Error(Code::kInvalidArgument, "--", name, " ", why, "; drop it");
+  }
+  return {};
+}
+
 int ReportError(const Program& program, const Status& status) {
   const bool plain = status.code() == Code::kInvalidArgument && !status.message().empty();
   std::cerr << program.name << ": " << (plain ? std::string(status.message()) : status.ToString())

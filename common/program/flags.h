@@ -23,6 +23,9 @@ std::vector<std::string> ParseCommandLine(const Program& program, int argc, char
 // Whether the user gave the flag, even with its default value.
 bool FlagIsSet(const char* name);
 
+// A flag that would have no effect is more likely a mistake than a wish.
+Status RefuseFlags(const std::vector<const char*>& names, std::string_view why);
+
 // Prints "<program>: <message>" on stderr and returns kErrorExit.
 int ReportError(const Program& program, const Status& status);
 
