@@ -21,8 +21,8 @@ target_link_libraries(leasekv_test_support
 
 leasekv_add_test(unit_test
   SOURCES unit/arena_test.cc unit/common_test.cc unit/controller_test.cc unit/interleaving_test.cc
-          unit/proto_test.cc unit/read_lease_test.cc unit/store_test.cc
-  LIBRARIES leasekv_test_support)
+          unit/proto_test.cc unit/read_lease_test.cc unit/staged_test.cc unit/store_test.cc
+  LIBRARIES leasekv_plan leasekv_test_support)
 
 leasekv_add_test(programs_test
   SOURCES programs/programs_test.cc LIBRARIES leasekv_test_support nlohmann_json::nlohmann_json)

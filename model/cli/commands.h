@@ -21,6 +21,7 @@ struct SimulateOptions {
   std::vector<std::string> policies;
   std::vector<Capacity> capacities;
   uint64_t seed = 1;
+  double rate = kDefaultRate;
   bool json = false;
   std::string timeline_path;
   uint64_t timeline_step = 1;
@@ -28,5 +29,20 @@ struct SimulateOptions {
 };
 
 Status Simulate(const SimulateOptions& options);
+
+inline constexpr uint32_t kDefaultValueBytes = 1000;  // As in YCSB.
+
+struct PlanOptions {
+  Traffic traffic;
+  bool ycsb = false;  // In place of plain Zipf traffic.
+  uint64_t key_bytes = 0;
+  double rate = kDefaultRate;
+  std::string policy;
+  std::optional<double> hit_ratio;  // Find the memory for this; or else
+  uint64_t memory_bytes = 0;        // predict for this.
+  bool json = false;
+};
+
+Status Plan(const PlanOptions& options);
 
 }  // namespace leasekv::model

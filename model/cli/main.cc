@@ -2,12 +2,15 @@
 
 #include <algorithm>
 #include <cctype>
+#include <charconv>
 #include <cstdio>
 
 #include "common/program/flags.h"
 #include "common/units.h"
 #include "model/caches/catalog.h"
 #include "model/cli/commands.h"
+#include "model/plan/memory.h"
+#include "proto/limits.h"
 
 DEFINE_string(trace, "", "The trace to replay: plain, gzip, xz or zstd. - is stdin.");
 DEFINE_string(trace_format, "auto", "auto, keys (one a line), csv, twitter or oracleGeneral.");
@@ -22,11 +25,16 @@ DEFINE_double(alpha, 0.99, "The skew of the generated traffic; 0 is uniform.");
 DEFINE_uint64(requests, 0,
               "How many requests to generate. 0 means ten a record, at least 1000000.");
 DEFINE_uint64(seed, 1, "Seeds the generated traffic and the random policies.");
-DEFINE_string(policy, "lru", "A policy, or several with commas between them.");
+DEFINE_double(rate, leasekv::model::kDefaultRate, "Requests a second.");
+DEFINE_string(policy, "staged", "A policy; for simulate, or several with commas between them.");
 DEFINE_string(capacity, "", "A number of records (5000) or a size (256MiB), or several.");
 DEFINE_bool(json, false, "Print a line of JSON for each result.");
 DEFINE_string(timeline, "", "Write the term, occupancy and miss ratio over time to this CSV file.");
 DEFINE_uint64(timeline_step, 1000, "Requests between the rows of the timeline.");
+DEFINE_string(hit_ratio, "", "For plan: the hit ratio to reach, such as 0.9 or 90%.");
+DEFINE_string(memory, "", "For plan, in place of --hit_ratio: the server's --memory.");
+DEFINE_string(distribution, "zipf", "For plan: zipf, with --alpha; or ycsb, YCSB's own Zipfian.");
+DEFINE_uint64(key_size, 24, "For plan: the bytes in a key.");
 DEFINE_string(plot, "", "Draw charts into this SVG file.");
 
 namespace leasekv::model {
@@ -37,6 +45,7 @@ leasekv-model: predicts how a cache will do, from the theory or from a trace.
 
 Commands:
   simulate    Replay a trace or Zipf traffic through caches, and count the misses.
+  plan        Find the memory for a hit ratio, or the reverse, with the term and the renewals.
   eval        Solve one model. It reads a JSON case on stdin and prints a JSON result.
   papers      Recompute the source papers' tables; with --plot, their figures too.
 
@@ -45,6 +54,7 @@ The exit status is 0 on success and 2 on an error.
 Examples:
   leasekv-model simulate --trace=requests.csv.zst --policy=lru,s3fifo --capacity=64MiB,256MiB
   leasekv-model simulate --records=100000 --alpha=0.9 --capacity=10000 --plot=misses.svg
+  leasekv-model plan --records=100000000 --value_size=500 --rate=2000000 --hit_ratio=90%
 
 Policies:
 )";
@@ -53,15 +63,10 @@ using FlagNames = std::vector<const char*>;
 
 const FlagNames kTraceFlags = {"trace",     "trace_format", "key_column", "size_column",
                                "separator", "header",       "reads_only"};
-const FlagNames kZipfFlags = {"records", "alpha", "requests"};
-
-// A flag that would have no effect is more likely a mistake than a wish.
-Status RefuseFlags(const FlagNames& names, std::string_view why) {
-  for (const char* name : names) {
-    if (FlagIsSet(name)) return Error(Code::kInvalidArgument, "--", name, " ", why, "; drop it");
-  }
-  return {};
-}
+const FlagNames kZipfFlags = {"records", "alpha", "requests", "distribution"};
+const FlagNames kPlanFlags = {"hit_ratio", "memory", "distribution", "key_size"};
+const FlagNames kSimulateFlags = {"capacity", "requests",      "seed",
+                                  "timeline", "timeline_step", "plot"};
 
 Status AllowOnlyFlags(std::string_view command, const FlagNames& allowed) {
   std::vector<gflags::CommandLineFlagInfo> flags;
@@ -129,9 +134,17 @@ Result<std::vector<Capacity>> CapacitiesFromFlags() {
   return capacities;
 }
 
+Status CheckRate() {
+  if (FLAGS_rate >= 1 && FLAGS_rate <= 1e9) return {};
+  return Error(Code::kInvalidArgument, "--rate takes 1 to 1000000000 requests a second");
+}
+
 Status RunSimulate() {
+  LEASEKV_RETURN_IF_ERROR(RefuseFlags(kPlanFlags, "is for plan, not for simulate"));
+  LEASEKV_RETURN_IF_ERROR(CheckRate());
   SimulateOptions options{.policies = SplitList(FLAGS_policy),
                           .seed = FLAGS_seed,
+                          .rate = FLAGS_rate,
                           .json = FLAGS_json,
                           .timeline_path = FLAGS_timeline,
                           .timeline_step = FLAGS_timeline_step,
@@ -142,6 +155,60 @@ Status RunSimulate() {
     return Error(Code::kInvalidArgument, "--timeline_step must be at least 1");
   }
   return Simulate(options);
+}
+
+Result<double> HitRatioFromFlag() {
+  const std::string_view text = Trim(FLAGS_hit_ratio);
+  const bool percent = text.ends_with('%');
+  double number = 0;
+  const char* end = std::from_chars(text.begin(), text.end(), number).ptr;
+  const double ratio = percent ? number / 100 : number;
+  if (end == text.end() - (percent ? 1 : 0) && ratio > 0 && ratio <= 1) return ratio;
+  return Error(Code::kInvalidArgument,
+               "--hit_ratio takes a share above 0 and up to 1, such as 0.9 or 90%, not ",
+               Quote(text));
+}
+
+Status CheckPlanFlags() {
+  LEASEKV_RETURN_IF_ERROR(RefuseFlags(kSimulateFlags, "is for simulate, not for plan"));
+  if (FLAGS_hit_ratio.empty() == FLAGS_memory.empty()) {
+    return Error(Code::kInvalidArgument, "give one of --hit_ratio=90% and --memory=1GiB");
+  }
+  if (FLAGS_policy != "staged" && FLAGS_policy != "lease") {
+    return Error(Code::kInvalidArgument, "plan takes a --policy of the daemon: staged or lease");
+  }
+  if (FLAGS_distribution == "ycsb") {
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags({"alpha"}, "does not shape --distribution=ycsb"));
+  } else if (FLAGS_distribution != "zipf") {
+    return Error(Code::kInvalidArgument, "--distribution takes zipf or ycsb; --alpha=0 is uniform");
+  }
+  if (FLAGS_key_size < 1 || FLAGS_key_size > proto::kMaxKeyBytes) {
+    return Error(Code::kInvalidArgument, "--key_size takes 1 to ", proto::kMaxKeyBytes);
+  }
+  return CheckRate();
+}
+
+Status RunPlan() {
+  LEASEKV_RETURN_IF_ERROR(CheckPlanFlags());
+  PlanOptions options{.ycsb = FLAGS_distribution == "ycsb",
+                      .key_bytes = FLAGS_key_size,
+                      .rate = FLAGS_rate,
+                      .policy = FLAGS_policy,
+                      .json = FLAGS_json};
+  LEASEKV_ASSIGN_OR_RETURN(options.traffic, TrafficFromFlags());
+  if (options.traffic.trace.value_size > proto::kMaxValueBytes) {
+    return Error(Code::kInvalidArgument, "--value_size is over the server's limit of ",
+                 FormatSize(proto::kMaxValueBytes));
+  }
+  if (FLAGS_memory.empty()) {
+    LEASEKV_ASSIGN_OR_RETURN(options.hit_ratio, HitRatioFromFlag());
+  } else {
+    LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes, ForFlag("memory", ParseSize(FLAGS_memory)));
+    if (options.memory_bytes < kLeastMemory) {
+      return Error(Code::kInvalidArgument, "--memory must be at least ", FormatSize(kLeastMemory));
+    }
+  }
+  return Plan(options);
 }
 
 Status RunEval() {
@@ -160,7 +227,7 @@ struct Command {
 };
 
 constexpr Command kCommands[] = {
-    {"simulate", RunSimulate}, {"eval", RunEval}, {"papers", RunPapers}};
+    {"simulate", RunSimulate}, {"plan", RunPlan}, {"eval", RunEval}, {"papers", RunPapers}};
 
 Status RunCommand(const std::vector<std::string>& words) {
   if (words.empty()) return Error(Code::kInvalidArgument, "give a command; --help lists them");

@@ -1,6 +1,9 @@
 // leasekv-model as its users run it.
 
+#include <nlohmann/json.hpp>
+
 #include "common/program/files.h"
+#include "common/zipf.h"
 #include "tests/support/matchers.h"
 #include "tests/support/process.h"
 
@@ -35,6 +38,60 @@ TEST(Simulate, PrintsOneJsonObjectForEachRun) {
       lines,
       HasSubstr(R"("fifo","capacity":1024,"capacity_unit":"bytes","requests":4,"misses":2,)"));
   EXPECT_THAT(lines, HasSubstr(R"("term":9,"renewals_per_request":0.25})"));
+}
+
+TEST(Plan, FindsTheMemoryForAHitRatioAndTheReverse) {
+  const auto plan = [](const std::string& goal,
+                       const std::string& traffic = "--records=100000000") {
+    return nlohmann::json::parse(
+        Model({"plan", traffic, "--value_size=100", "--rate=1e6", "--json", goal}));
+  };
+  const nlohmann::json found = plan("--hit_ratio=80%");
+  EXPECT_NEAR(found["hit_ratio"], 0.8, 0.005);
+  EXPECT_EQ(plan(StrCat("--memory=", found["memory_bytes"].dump())), found);
+  EXPECT_EQ(plan("--memory=1TiB")["hit_ratio"], 1);
+
+  // A loop of 10,000 records, ten times over, can hit 90% only if it all fits.
+  std::string loop;
+  for (int i = 0; i < 100'000; ++i) loop += StrCat(i % 10'000, "\n");
+  const TempFile trace(loop);
+  const nlohmann::json traced = plan("--hit_ratio=0.899", "--trace=" + trace.path());
+  EXPECT_NEAR(traced["memory_bytes"], 10'000 * 176 / 0.93, 60'000);
+  EXPECT_THAT(Model({"plan", "--trace=" + trace.path(), "--value_size=100", "--hit_ratio=95%"}),
+              HasSubstr("no memory gives this trace a hit ratio above 0.9000"));
+}
+
+TEST(Plan, SaysWhatIsWrongWithItsFlags) {
+  EXPECT_THAT(Model({"plan", "--records=9"}), HasSubstr("give one of --hit_ratio"));
+  EXPECT_THAT(Model({"plan", "--records=9", "--hit_ratio=90"}), HasSubstr("such as 0.9 or 90%"));
+  EXPECT_THAT(Model({"plan", "--records=0", "--memory=1GiB"}), HasSubstr("--records"));
+  EXPECT_THAT(Model({"plan", "--records=9", "--memory=5"}), HasSubstr("at least 1MiB"));
+}
+
+// The daemon's hit ratio on a trace, beside the replay's at the same number of records.
+TEST(LiveReplay, AgreesWithSimulate) {
+  std::string keys;
+  Random random(1);
+  const Zipf zipf(10'000, 0.9);
+  for (int i = 0; i < 40'000; ++i) keys += StrCat("key", zipf.Draw(random), "\r\n");
+  const TempFile trace(keys);
+  const Daemon server({"--memory=1MiB"});
+  const std::string address = "--server=" + server.address();
+  Process bench(
+      {"leasekv-bench", address, "--trace=" + trace.path(), "--verify", "--json", "--timeout=60s"});
+  ASSERT_EQ(bench.Wait(), 0) << bench.errors();
+  const nlohmann::json live = nlohmann::json::parse(bench.output());
+  EXPECT_EQ(live["operations"], 40'000);
+  Process stats({"leasekv-cli", address, "stats", "--json"});
+  ASSERT_EQ(stats.Wait(), 0);
+  const nlohmann::json replay = nlohmann::json::parse(
+      Model({"simulate", "--trace=" + trace.path(), "--json",
+             "--capacity=" + nlohmann::json::parse(stats.output())["records"].dump()}));
+  EXPECT_NEAR(1 - live["hit_ratio"].get<double>(), replay["miss_ratio"], 0.015);
+
+  Process damaged({"leasekv-bench", address, "--trace=-"}, {.input = "key,size\na,1\nb,2\nc\n"});
+  EXPECT_EQ(damaged.Wait(), 2);
+  EXPECT_THAT(damaged.errors(), HasSubstr("line 4"));
 }
 
 TEST(Simulate, PrintsATable) {
@@ -102,7 +159,7 @@ TEST(Model, ExplainsMistakes) {
       {{"simulate", "--trace=-", "--alpha=1", "--capacity=1"}, "--alpha is for generated"},
       {{"simulate", "--trace=/no/such", "--capacity=1"}, "check the path"},
       {{"eval", "--capacity=1"}, "does not apply to eval"},
-      {{"eval"}, "JSON"},
+      {{"eval"}, "the case is empty"},
   };
   for (const auto& [words, message] : cases) {
     EXPECT_THAT(Model(words), testing::AllOf(testing::StartsWith("exit 2"), HasSubstr(message)));
@@ -110,8 +167,9 @@ TEST(Model, ExplainsMistakes) {
 }
 
 TEST(Model, EvaluatesACaseFromStdin) {
-  EXPECT_THAT(Model({"eval"}, R"({"model": "lru", "inputs": {"rates": [1, 1], "capacity": 1}})"),
-              testing::ContainsRegex(R"("hit_ratio": *0.5)"));
+  const std::string result =
+      Model({"eval"}, R"({"model": "lru", "inputs": {"rates": [1, 1], "capacity": 1}})");
+  EXPECT_NEAR(nlohmann::json::parse(result)["hit_ratio"], 0.5, 1e-12);
 }
 
 TEST(Model, ReproducesThePapers) {

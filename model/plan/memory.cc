@@ -1,0 +1,36 @@
+#include "model/plan/memory.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "server/store/records.h"
+
+namespace leasekv::model {
+namespace {
+
+// Every layout has the same proportions, to within a bucket.
+server::Layout AnyLayout() { return server::Layout::For(kGiB, 1); }
+
+double RoomPerByte() { return static_cast<double>(AnyLayout().arena_bytes) / kGiB; }
+
+}  // namespace
+
+uint64_t RecordBytes(uint64_t key_bytes, uint64_t value_bytes) {
+  static const uint64_t least = AnyLayout().arena_bytes / AnyLayout().max_records;
+  return std::max(least,
+                  server::GranulesFor(key_bytes, value_bytes) * uint64_t{server::kGranuleBytes});
+}
+
+uint64_t RoomIn(uint64_t memory_bytes) {
+  return static_cast<uint64_t>(static_cast<double>(memory_bytes) * RoomPerByte());
+}
+
+uint64_t MemoryFor(double room_bytes) {
+  const double bytes = std::max<double>(kLeastMemory, room_bytes / RoomPerByte());
+  uint64_t unit = kKiB;
+  while (bytes / static_cast<double>(unit) >= 100 * 1024) unit *= 1024;
+  const auto units = static_cast<uint64_t>(std::ceil(bytes / static_cast<double>(unit)));
+  return units * unit;
+}
+
+}  // namespace leasekv::model
