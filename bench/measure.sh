@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Takes the project's speed figures. Run it on a quiet machine with two cores or more.
 #
-#   bench/measure.sh [shm] [rdma] [idle] [controller] [cache] [hit]
+#   bench/measure.sh [shm] [rdma] [idle] [controller] [cache] [hit] [policy] [replay]
 #
 #   shm         YCSB-C over shared memory, against memcached
 #   rdma        a warm GET against ib_read_lat, on SoftRoCE in a guest
@@ -9,14 +9,16 @@
 #   controller  the lease term and miss ratio against theory, as the rate changes
 #   cache       YCSB-C and YCSB-A with and without a local cache, on SoftRoCE in a guest
 #   hit         a local hit against a bare hash lookup
+#   policy      the default policy on the live daemon, against LRU and leasekv-model plan
+#   replay      how fast leasekv-model replays
 #
 # With no argument it takes them all. ROUNDS sets the rounds (5, and 15 for rdma).
 source "$(dirname "$0")/../deploy/lib.sh"
 
-(($# > 0)) || set -- shm rdma idle controller cache hit
+(($# > 0)) || set -- shm rdma idle controller cache hit policy replay
 for figure; do
   case $figure in
-    shm | rdma | idle | controller | cache | hit) ;;
+    shm | rdma | idle | controller | cache | hit | policy | replay) ;;
     --help) usage 0 ;;
     *) usage 2 ;;
   esac
@@ -25,6 +27,8 @@ done
 deploy/install-deps.sh build test
 build_programs
 [[ $* != *hit* ]] || build leasekv-microbench
+[[ $* != *policy* ]] || build leasekv-model
+[[ $* != *replay* ]] || build leasekv-replaybench
 say "Machine: $(sed -n '/^model name/{s/.*: //p;q}' /proc/cpuinfo), $(nproc) cores," \
   "Linux $(uname -r); load average $(cut -d ' ' -f 1 /proc/loadavg)"
 

@@ -32,9 +32,9 @@ phase() {
     >>"$scratch/phases"
 }
 
-say "controller: leasekv-server --memory=${memory_mib}MiB, with values of ten times that (2 minutes)"
+say "controller: leasekv-server --policy=lease --memory=${memory_mib}MiB, with ten times the data"
 echo "  leasekv-bench ${workload[*]} --rate=RATE"
-start_server --memory="${memory_mib}MiB"
+start_server --policy=lease --memory="${memory_mib}MiB"
 phase 5000 25
 phase 50000 8
 phase 5000 25

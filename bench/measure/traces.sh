@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Checks leasekv-model's reference caches against published miss counts.
+# Checks leasekv-model's reference caches against published miss counts, then compares the default
+# policy with LRU, in replay and on the live daemon.
 #
 #   bench/measure/traces.sh DIR
 #
@@ -10,7 +11,7 @@ source "$(dirname "$0")/lib.sh"
 [[ ${1:-} != --help ]] || usage 0
 (($# == 1)) || usage 2
 [[ -d $traces ]] || die "'$1' is not a directory"
-configure
+build_programs
 build leasekv-model >/dev/null
 
 checked=0
@@ -42,10 +43,7 @@ check() {
 
 # These S3-FIFO figures come from a slightly different variant than libCacheSim's.
 say "By records: LRU's misses, exactly, and S3-FIFO's miss ratio, within 1.5%"
-while read -r trace capacity lru s3fifo; do
-  check "$trace.txt" lru "$capacity" misses 0 "$lru"
-  check "$trace.txt" s3fifo "$capacity" miss_ratio 1.5 "$s3fifo"
-done <<'END'
+cat >"$scratch/cases" <<'END'
 web07         500  41425 0.5000
 web07        2048  33747 0.4189
 orm-busy     1500 989175 0.1962
@@ -57,6 +55,10 @@ multi2        568  16596 0.5070
 multi2       1800  13554 0.3617
 cloudphysics 5000  91527 0.7544
 END
+while read -r trace capacity lru s3fifo; do
+  check "$trace.txt" lru "$capacity" misses 0 "$lru"
+  check "$trace.txt" s3fifo "$capacity" miss_ratio 1.5 "$s3fifo"
+done <"$scratch/cases"
 
 say "By bytes: the misses that libCacheSim's tests expect"
 sized() { check cloudphysics.oracleGeneral "$1" "$(seq -s, -f %gMiB 128 128 1024)" misses "${@:2}"; }
@@ -70,3 +72,31 @@ sized belady 1 79256 70724 65481 61594 59645 57599 50873 48974
 ((checked > 0)) || die "none of the traces is in $traces"
 ((failed == 0)) || die "$failed of $checked figures differ"
 say "All $checked figures agree"
+
+# miss_ratio FILE POLICY RECORDS
+miss_ratio() {
+  leasekv-model simulate --trace="$1" --policy="$2" --capacity="$3" --json | jq .miss_ratio
+}
+
+say "Miss ratios in replay; then of a live daemon on shm, and of a replay with as many records"
+printf '%-13s %8s %7s %7s %7s %7s   %8s %7s %7s\n' trace records lru s3fifo staged fewer \
+  records live replay
+while read -r trace capacity _; do
+  files=("$traces/$trace.txt"*)
+  [[ -f ${files[0]} ]] || continue
+  lru=$(miss_ratio "${files[0]}" lru "$capacity")
+  staged=$(miss_ratio "${files[0]}" staged "$capacity")
+  calculate "100 * (1 - $staged / $lru)" >>"$scratch/gains"
+  start_server --memory=8MiB
+  room=$(leasekv-cli --server="$server" stats --json | jq .capacity_bytes)
+  # Beside its value, a record has a header of 48 bytes and a key of 24.
+  live=$(leasekv-bench --server="$server" --transport=shm --trace="${files[0]}" --json \
+    --value_size=$((room / capacity / 16 * 16 - 72)) 2>/dev/null | jq '1 - .hit_ratio')
+  held=$(leasekv-cli --server="$server" stats --json | jq .records)
+  stop_server
+  printf '%-13s %8s %7.4f %7.4f %7.4f %6.1f%%   %8s %7.4f %7.4f\n' "$trace" "$capacity" "$lru" \
+    "$(miss_ratio "${files[0]}" s3fifo "$capacity")" "$staged" "$(tail -n 1 "$scratch/gains")" \
+    "$held" "$live" "$(miss_ratio "${files[0]}" staged "$held")"
+done <"$scratch/cases"
+[[ ! -s $scratch/gains ]] ||
+  printf 'On average staged has %.1f%% fewer misses than LRU\n' "$(jq -s 'add / length' "$scratch/gains")"
