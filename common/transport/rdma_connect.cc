@@ -22,12 +22,6 @@ void ShortenAckTimeout(rdma_cm_id* id) {
   rdma_set_option(id, RDMA_OPTION_ID, RDMA_OPTION_ID_ACK_TIMEOUT, &exponent, sizeof(exponent));
 }
 
-Result<std::shared_ptr<ibv_pd>> NewDomain(ibv_context* device) {
-  LEASEKV_ASSIGN_OR_RETURN(verbs::Owned<ibv_pd> domain,
-                           verbs::Own(ibv_alloc_pd(device), "allocate a protection domain"));
-  return std::shared_ptr<ibv_pd>(std::move(domain));
-}
-
 Result<ibv_device_attr> QueryDevice(ibv_context* device) {
   ibv_device_attr attributes{};
   const int error = ibv_query_device(device, &attributes);
@@ -77,8 +71,8 @@ Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_vi
   LEASEKV_RETURN_IF_ERROR(
       complete(rdma_resolve_route(id, timeout_ms), RDMA_CM_EVENT_ROUTE_RESOLVED).status());
 
+  LEASEKV_ASSIGN_OR_RETURN(std::shared_ptr<ibv_pd> domain, verbs::NewDomainFor(*id));
   LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr device, QueryDevice(id->verbs));
-  LEASEKV_ASSIGN_OR_RETURN(std::shared_ptr<ibv_pd> domain, NewDomain(id->verbs));
   LEASEKV_ASSIGN_OR_RETURN(
       std::unique_ptr<RdmaChannel> channel,
       RdmaChannel::Create(std::move(connection), std::move(domain), RdmaChannel::Role::kClient));
@@ -113,7 +107,7 @@ Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> regio
   if (id->verbs != nullptr) devices = {id->verbs};
   for (ibv_context* context : devices) {
     Device device;
-    LEASEKV_ASSIGN_OR_RETURN(device.domain, NewDomain(context));
+    LEASEKV_ASSIGN_OR_RETURN(device.domain, verbs::NewDomain(context));
     LEASEKV_ASSIGN_OR_RETURN(device.region,
                              verbs::Register(device.domain.get(), region, IBV_ACCESS_REMOTE_READ));
     SetNonBlocking(context->async_fd);

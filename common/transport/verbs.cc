@@ -2,6 +2,7 @@
 
 #include <sys/resource.h>
 
+#include "common/fork.h"
 #include "common/transport/socket.h"
 #include "common/units.h"
 
@@ -19,6 +20,12 @@ Result<Owned<rdma_event_channel>> NewEventChannel() {
   return events;
 }
 
+// Made when librdmacm first opens the devices.
+const ForkDetector& DevicesOpened() {
+  static const ForkDetector detector;
+  return detector;
+}
+
 }  // namespace
 
 Result<std::vector<ibv_context*>> Devices() {
@@ -30,7 +37,28 @@ Result<std::vector<ibv_context*>> Devices() {
                  "this host has no RDMA device (ibv_devices lists them); load the card's driver "
                  "and rdma_ucm, or make a software device with deploy/setup-softroce.sh");
   }
+  DevicesOpened();
   return std::vector<ibv_context*>(list.get(), list.get() + count);
+}
+
+Result<std::shared_ptr<ibv_pd>> NewDomain(ibv_context* device) {
+  LEASEKV_ASSIGN_OR_RETURN(Owned<ibv_pd> domain,
+                           Own(ibv_alloc_pd(device), "allocate a protection domain"));
+  return std::shared_ptr<ibv_pd>(std::move(domain));
+}
+
+Result<std::shared_ptr<ibv_pd>> NewDomainFor(rdma_cm_id& id) {
+  if (!DevicesOpened().forked()) return NewDomain(id.verbs);
+  struct Reopened {
+    Owned<ibv_context> device;
+    std::shared_ptr<ibv_pd> domain;
+  };
+  const auto own = std::make_shared<Reopened>();
+  LEASEKV_ASSIGN_OR_RETURN(
+      own->device, Own(ibv_open_device(id.verbs->device), "open the RDMA device after fork"));
+  LEASEKV_ASSIGN_OR_RETURN(own->domain, NewDomain(own->device.get()));
+  id.verbs = own->device.get();
+  return std::shared_ptr<ibv_pd>(own, own->domain.get());
 }
 
 Result<ConnectionId> ConnectionId::Create() {

@@ -18,6 +18,7 @@ namespace leasekv::verbs {
 struct Deleter {
   void operator()(rdma_event_channel* events) const { rdma_destroy_event_channel(events); }
   void operator()(rdma_cm_id* id) const { rdma_destroy_id(id); }
+  void operator()(ibv_context* device) const { ibv_close_device(device); }
   void operator()(ibv_pd* domain) const { ibv_dealloc_pd(domain); }
   void operator()(ibv_mr* region) const { ibv_dereg_mr(region); }
   void operator()(ibv_comp_channel* events) const { ibv_destroy_comp_channel(events); }
@@ -45,6 +46,13 @@ Result<Owned<T>> Own(T* object, std::string_view action) {
 
 // This host's RDMA devices, which librdmacm keeps open. Having none is an error.
 Result<std::vector<ibv_context*>> Devices();
+
+// A protection domain for a connection whose route is resolved.
+//
+// After fork, librdmacm goes on using the parent's open devices, through which the kernel lets no
+// other process post. A child therefore opens the device again, and points `id` at that.
+Result<std::shared_ptr<ibv_pd>> NewDomainFor(rdma_cm_id& id);
+Result<std::shared_ptr<ibv_pd>> NewDomain(ibv_context* device);
 
 // A non-blocking channel for connection events, and an id that reports to it.
 struct ConnectionId {

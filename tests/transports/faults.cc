@@ -126,12 +126,13 @@ TEST_P(Faults, AForkedChildWorksAndLeavesItsParentUnharmed) {
   ASSERT_OK(client->Set("key", "parent"));
   for (const bool uses_it : {false, true}) {
     Process child({"true"}, {.before_exec = [&] {
-                    const bool works = !uses_it || (client->Set("key", "child").ok() &&
-                                                    ValueOf(*client, "key") == "child");
+                    const Status set = uses_it ? client->Set("key", "child") : Status();
+                    fputs(set.ToString().c_str(), stderr);
+                    const bool works = set.ok() && (!uses_it || ValueOf(*client, "key") == "child");
                     client.reset();
                     _exit(works ? 0 : 1);
                   }});
-    EXPECT_EQ(child.Wait(), 0);
+    EXPECT_EQ(child.Wait(), 0) << child.errors();
     EXPECT_EQ(ValueOf(*client, "key"), uses_it ? "child" : "parent");
     EXPECT_OK(client->Set("other", StrCat(uses_it)));
     EXPECT_EQ(ValueOf(*client, "other"), StrCat(uses_it));
