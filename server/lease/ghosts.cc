@@ -57,7 +57,8 @@ std::optional<Ghosts::Ghost> Ghosts::Take(uint64_t key_hash) {
   const uint32_t queue = found >> kOriginShift & 1;
   if (found == 0 || (epoch_ - epoch) % kEpochs >= kEpochsOfLife[queue]) return {};
   const uint64_t since = evictions_[queue] - evictions_before_[epoch % kEpochsKept][queue];
-  return Ghost{static_cast<Origin>(queue), since <= records_ / 10};
+  return Ghost{static_cast<Origin>(queue),
+               static_cast<double>(since) / static_cast<double>(std::max<uint64_t>(records_, 1))};
 }
 
 void Ghosts::StartEpoch(uint64_t records) {

@@ -15,8 +15,8 @@ class Ghosts {
 
   struct Ghost {
     Origin origin;
-    // Had its queue been a tenth of the memory longer, the record would still be there.
-    bool near_miss;
+    // How much longer its queue would have had to be to keep it, as a share of the cache.
+    double shortfall;
   };
 
   // `records` is how many the cache holds now.

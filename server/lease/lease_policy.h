@@ -52,6 +52,9 @@ class LeasePolicy : public ResidencyPolicy {
   // How long the server may go without hearing of a record that has no lease.
   virtual Duration QuietWithoutLease(ServerTime /*now*/) const { return 0ns; }
 
+  enum class Turn { kLapsed, kExtended, kBlocked };
+  Turn EndOldestTerm(bool may_extend, ServerTime now);
+
   const Records& records_;
   const Budget budget_;
   TermController controller_;
@@ -59,14 +62,11 @@ class LeasePolicy : public ResidencyPolicy {
   RecordQueue lapsed_;
 
  private:
-  enum class Turn { kLapsed, kExtended, kBlocked };
-
   // These two take a record that is in no queue.
   void Grant(Block record, Worth worth, proto::LeaseWord before, ServerTime now);
   void Deny(Block record, ServerTime now);
 
   void Unlink(Block record);
-  Turn EndOldestTerm(bool may_extend, ServerTime now);
 
   uint64_t cap_bytes_;
   uint64_t leased_bytes_ = 0;

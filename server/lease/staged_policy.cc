@@ -12,11 +12,9 @@ constexpr uint32_t kTopStage = kTermsUpTo.size() - 1;
 // Shares of the capacity.
 constexpr double kFirstProbation = 0.1;
 constexpr double kLeastProbation = 0.02;
-constexpr double kMostProbation = 0.5;
+constexpr double kMostProbation = 0.9;
 constexpr double kLeastLapsed = 0.05;
-
-// A lease that was given only because memory was free ends after this many capacities are evicted.
-constexpr double kFreeLeaseTurnovers = 2;
+constexpr double kNearMiss = 0.1;
 
 constexpr uint64_t kAdaptationStep = 2;  // In sizes of the record that came back.
 constexpr uint64_t kInsertsPerTarget = 16;
@@ -42,7 +40,8 @@ StagedPolicy::StagedPolicy(const Records& records, const Budget& budget,
 }
 
 // The quiet time is a quarter of the stage's own terms.
-StagedPolicy::Worth StagedPolicy::WorthOf(uint32_t stage) {
+StagedPolicy::Worth StagedPolicy::WorthOf(uint32_t stage) const {
+  if (ByAge()) return {};
   return {kTermsUpTo[stage], kTermsUpTo[stage] - kTermsUpTo[stage - 1]};
 }
 
@@ -54,13 +53,12 @@ void StagedPolicy::OnInsert(Block record, uint64_t key_hash, ServerTime now) {
   if (++inserts_ % kInsertsPerTarget == 0) ChooseTarget();
 
   if (const std::optional<Ghosts::Ghost> ghost = ghosts_.Take(key_hash)) {
-    if (ghost->near_miss) Adapt(ghost->origin, charge);
+    Adapt(*ghost, charge);
     Promote(record, ghost->origin == Ghosts::Origin::kLapsed ? 2 : 1, now);
   } else if (held_bytes_ <= target_bytes()) {
     // While memory is free, a lease displaces nothing.
-    last_free_lease_ = now;
-    evicted_since_free_lease_ = 0;
-    GrantOrDeny(record, WorthOf(1), now);
+    const bool sampled = free_leases_.OnGrant(now);
+    GrantOrDeny(record, sampled ? Worth{.quiet_quarters = 0} : WorthOf(1), now);
   } else {
     StartProbation(record, now);
   }
@@ -69,6 +67,7 @@ void StagedPolicy::OnInsert(Block record, uint64_t key_hash, ServerTime now) {
 void StagedPolicy::OnRenew(Block record, ServerTime now) {
   const LeaseWord lease = LeaseOf(record);
   if (OnProbation(record)) {
+    rereads_.OnProbationEnd(/*reread=*/true, held_records_);
     LeaveProbation(record);
     Promote(record, 1, now);
   } else if (!lease.leased()) {
@@ -76,19 +75,25 @@ void StagedPolicy::OnRenew(Block record, ServerTime now) {
   } else {
     // Many clients may report the same use. Only the first of them moves the record up.
     const bool news = now >= lease.granted() + lease.quiet() / 2;
+    if (lease.terms() == 1 && lease.quiet() == 0ns) free_leases_.OnSampleRenewed();
     if (news && StageOf(lease) == kTopStage) shift_detector_.OnTopStageRenewal();
     Renew(record, WorthOf(std::min(StageOf(lease) + (news ? 1 : 0), kTopStage)), now);
   }
 }
 
 void StagedPolicy::Promote(Block record, uint32_t stage, ServerTime now) {
-  if (shift_detector_.OnPromotion(held_records_)) doubted_until_ = now;
+  if (ByAge()) {
+    shift_detector_ = {};
+  } else if (shift_detector_.OnPromotion(held_records_)) {
+    doubted_until_ = now;
+  }
   GrantOrDeny(record, WorthOf(stage), now);
 }
 
 void StagedPolicy::OnEvict(Block record, uint64_t key_hash, ServerTime now) {
   last_eviction_ = now;
-  evicted_since_free_lease_ += records_.charge(record);
+  if (OnProbation(record)) rereads_.OnProbationEnd(/*reread=*/false, held_records_);
+  free_leases_.OnEvict(records_.charge(record));
   ghosts_.Add(key_hash, OnProbation(record) ? Ghosts::Origin::kProbation : Ghosts::Origin::kLapsed,
               held_records_);
 }
@@ -112,12 +117,9 @@ void StagedPolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) 
 }
 
 Block StagedPolicy::NextVictim(ServerTime now) {
-  if (evicted_since_free_lease_ > budget_.Share(kFreeLeaseTurnovers)) {
-    doubted_until_ = std::max(doubted_until_, last_free_lease_);
-  }
+  doubted_until_ = std::max(doubted_until_, free_leases_.DoubtedUntil(budget_.capacity_bytes));
   EndDoubtedLeases(now);
-  const bool from_probation = probation_bytes_ > probation_target_ || lapsed_.front() == kNoBlock;
-  RecordQueue& queue = from_probation ? probation_ : lapsed_;
+  RecordQueue& queue = QueueToEvictFrom(now);
   // A record that is still in its quiet time may be in heavy use. It gets a chance to show that.
   for (int spared = 0; spared < kMostPerEviction && queue.front() != kNoBlock; ++spared) {
     const Block record = queue.front();
@@ -128,6 +130,19 @@ Block StagedPolicy::NextVictim(ServerTime now) {
     queue.MoveToBack(record);
   }
   return queue.front();
+}
+
+RecordQueue& StagedPolicy::QueueToEvictFrom(ServerTime now) {
+  if (!ByAge())
+    return probation_bytes_ > probation_target_ || lapsed_.front() == kNoBlock ? probation_
+                                                                               : lapsed_;
+  const auto oldest = [&](const RecordQueue& queue) {
+    return queue.front() == kNoBlock ? ServerTime::max() : LeaseOf(queue.front()).granted();
+  };
+  if (!controller_.fixed() && lapsed_.front() == kNoBlock && oldest(leased_) < oldest(probation_)) {
+    EndOldestTerm(/*may_extend=*/false, now);
+  }
+  return oldest(probation_) < oldest(lapsed_) ? probation_ : lapsed_;
 }
 
 // Only promotions end other leases, a few at a time. That is too slow after the hot set has
@@ -162,11 +177,17 @@ void StagedPolicy::LeaveProbation(Block record) {
   probation_bytes_ -= records_.charge(record);
 }
 
-void StagedPolicy::Adapt(Ghosts::Origin too_short, uint64_t charge) {
+void StagedPolicy::Adapt(const Ghosts::Ghost& ghost, uint64_t charge) {
+  if (ByAge()) return;
+  const bool from_probation = ghost.origin == Ghosts::Origin::kProbation;
+  if (from_probation &&
+      probation_target_ + budget_.Share(ghost.shortfall) <= budget_.Share(kMostProbation)) {
+    rereads_.OnLateReread();
+  }
+  if (ghost.shortfall > kNearMiss) return;
   const uint64_t step = kAdaptationStep * charge;
-  const uint64_t moved = too_short == Ghosts::Origin::kProbation
-                             ? probation_target_ + step
-                             : probation_target_ - std::min(probation_target_, step);
+  const uint64_t moved = from_probation ? probation_target_ + step
+                                        : probation_target_ - std::min(probation_target_, step);
   probation_target_ =
       std::clamp(moved, budget_.Share(kLeastProbation), budget_.Share(kMostProbation));
 }
@@ -178,7 +199,7 @@ void StagedPolicy::ChooseTarget() {
       static_cast<double>(target_bytes()) / static_cast<double>(budget_.capacity_bytes);
   // A few huge records would leave the bound no room at all.
   const uint64_t headroom = std::min(headroom_.Bytes(leased_share), cap / 2);
-  const uint64_t unleased = probation_target_ + budget_.Share(kLeastLapsed);
+  const uint64_t unleased = (ByAge() ? 0 : probation_target_) + budget_.Share(kLeastLapsed);
   controller_.SetTarget(std::min(cap - headroom, budget_.capacity_bytes - unleased));
 }
 

@@ -1,8 +1,10 @@
 #pragma once
 
+#include "server/lease/free_leases.h"
 #include "server/lease/ghosts.h"
 #include "server/lease/headroom.h"
 #include "server/lease/lease_policy.h"
+#include "server/lease/reread_gauge.h"
 #include "server/lease/shift_detector.h"
 
 namespace leasekv::server {
@@ -13,6 +15,7 @@ namespace leasekv::server {
 // A new record starts on probation, with no lease, so keys that are read once never displace those
 // that are read again. An evicted key that comes back soon skips probation, and shows which of the
 // two unleased queues was too short. Probation's share of the memory follows those signs.
+// While nearly every new record is read again, there are no stages, and the oldest record goes.
 class StagedPolicy final : public LeasePolicy {
  public:
   StagedPolicy(const Records& records, const Budget& budget, const LeaseOptions& options);
@@ -25,17 +28,19 @@ class StagedPolicy final : public LeasePolicy {
   Block NextVictim(ServerTime now) override;
 
  private:
-  static Worth WorthOf(uint32_t stage);
+  Worth WorthOf(uint32_t stage) const;
 
   bool OnProbation(Block record) const {
     return LeaseOf(record).standing() == proto::LeaseWord::kOnProbation;
   }
   Duration QuietWithoutLease(ServerTime now) const override;
+  bool ByAge() const { return rereads_.nearly_all(); }
+  RecordQueue& QueueToEvictFrom(ServerTime now);
   void Promote(Block record, uint32_t stage, ServerTime now);
   void EndDoubtedLeases(ServerTime now);
   void StartProbation(Block record, ServerTime now);
   void LeaveProbation(Block record);
-  void Adapt(Ghosts::Origin too_short, uint64_t charge);
+  void Adapt(const Ghosts::Ghost& ghost, uint64_t charge);
   void ChooseTarget();
 
   const std::optional<double> target_share_;
@@ -48,8 +53,8 @@ class StagedPolicy final : public LeasePolicy {
   ServerTime last_eviction_{-TermController::kFirstTerm};
   ServerTime doubted_until_ = ServerTime::min();  // Leases granted by then go back on probation.
   ShiftDetector shift_detector_;
-  ServerTime last_free_lease_;
-  uint64_t evicted_since_free_lease_ = 0;
+  FreeLeases free_leases_;
+  RereadGauge rereads_;
   Headroom headroom_;
   Ghosts ghosts_;
 };

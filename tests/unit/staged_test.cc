@@ -31,7 +31,7 @@ TEST(Ghosts, RemembersEachOriginForItsOwnTime) {
       const std::optional<Ghosts::Ghost> ghost = ghosts.Take(HashOf(age));
       if (!ghost) continue;
       known += 1;
-      near += ghost->near_miss ? 1 : 0;
+      near += ghost->shortfall <= 0.1 ? 1 : 0;
       ASSERT_EQ(ghost->origin, origin);
       ASSERT_FALSE(ghosts.Take(HashOf(age)));
     }

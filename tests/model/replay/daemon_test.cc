@@ -1,5 +1,7 @@
 // The daemon's policies in replay, beside LRU.
 
+#include <cmath>
+
 #include "common/zipf.h"
 #include "model/caches/catalog.h"
 #include "model/plan/memory.h"
@@ -77,6 +79,35 @@ TEST_P(Daemon, AScanCostsLruMuchAndStagedLittle) {
   EXPECT_LT(cost_to("staged"), 0.03);
 }
 
+TEST(DaemonReplay, AScanSparesAHotSetThatFitsThoughFewOfItsReadsWereHeard) {
+  const auto cache = Must(MakeCache("staged", {kCapacity}));
+  std::vector<Request> hot(3000);
+  std::vector<Request> scan(5 * kCapacity);
+  uint64_t next_key = 0;
+  for (Request& request : hot) request.key = next_key++;
+  for (Request& request : scan) request.key = next_key++;
+  for (int pass = 0; pass < 5; ++pass) cache->Serve(hot);
+  EXPECT_LT(cache->State().renewals, 0.01 * 5 * 3000);
+  cache->Serve(scan);
+  EXPECT_EQ(cache->Serve(hot), 0);
+}
+
+// Each key is read a few times, at even gaps, and never again. Counting its reads only misleads.
+TEST(DaemonReplay, StagedMatchesLruUnderASlidingWindow) {
+  for (const auto& [reads, gap] : {std::pair(2, 2000), {3, 800}, {6, 300}}) {
+    std::vector<Request> requests;
+    for (int newest = 0; newest < 400'000; ++newest) {
+      for (int read = 0; read < reads; ++read) requests.push_back({uint64_t(newest - read * gap)});
+    }
+    const auto miss_ratio = [&](const char* policy) {
+      const uint64_t misses = Must(MakeCache(policy, {kCapacity}))->Serve(requests);
+      return static_cast<double>(misses) / static_cast<double>(requests.size());
+    };
+    EXPECT_NEAR(miss_ratio("lru"), 1.0 / reads, 0.02) << reads;
+    EXPECT_LT(miss_ratio("staged"), miss_ratio("lru") + 0.01) << reads;
+  }
+}
+
 TEST(DaemonReplay, NeverHoldsMoreBytesThanItsCapacity) {
   Random random(1);
   for (const char* policy : {"staged", "lease"}) {
@@ -106,7 +137,8 @@ TEST_P(Daemon, TheScaleModelAgreesWithAFullReplay) {
 }
 
 TEST(PlannedMemory, GivesAServerTheRoomThatWasAskedFor) {
-  for (double room = 1e6; room < 1e12; room *= 3.7) {
+  for (int step = 0; step <= 10; ++step) {
+    const double room = 1e6 * std::pow(3.7, step);
     const server::Layout layout = server::Layout::For(MemoryFor(room), 4);
     EXPECT_NEAR(static_cast<double>(layout.arena_bytes * layout.partitions) / room, 1.005, 0.0051);
   }
