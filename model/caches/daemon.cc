@@ -31,6 +31,10 @@ constexpr Block kBlocksPerSlot = sizeof(Slot) / server::kGranuleBytes;
 constexpr uint64_t kUnitBytes = sizeof(server::Links) + sizeof(proto::RecordHeader);
 static_assert(kUnitBytes % server::kGranuleBytes == 0);
 
+constexpr uint64_t kLargestRecord =
+    server::GranulesFor(proto::kMaxKeyBytes, proto::kMaxValueBytes) * server::kGranuleBytes;
+static_assert(kLargestRecord * kUnitBytes <= UINT32_MAX);
+
 // The same shares as in a server with the default memory.
 server::Budget BudgetFor(Capacity capacity) {
   const server::Budget daemon = server::Layout::For(256 * kMiB, 1).budget();
@@ -104,7 +108,7 @@ class DaemonCache final : public Cache {
   // As Store::Allocate and Store::Publish do, with no fragmentation.
   void Insert(const Request& request) {
     const uint32_t size = std::max(request.size, 1U);
-    if (size > capacity_ || size > proto::kMaxValueBytes) return;
+    if (size > capacity_ || size > kLargestRecord) return;
     policy_.Advance(now_);
     if (used_ + size > capacity_ && !policy_.ReduceTo((capacity_ - size) * kUnitBytes, now_))
       return;

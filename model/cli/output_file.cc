@@ -68,8 +68,8 @@ Status OutputFile::Commit() {
 
 bool OutputFile::CopyTo(const std::string& path, const char* mode) {
   const File out(fopen(path.c_str(), mode), fclose);
-  if (out == nullptr) return false;
-  rewind(spool_.get());
+  // The seek also writes out what the spool has buffered.
+  if (out == nullptr || fseek(spool_.get(), 0, SEEK_SET) != 0) return false;
   std::array<char, BUFSIZ> piece{};
   while (const size_t got = fread(piece.data(), 1, piece.size(), spool_.get())) {
     if (fwrite(piece.data(), 1, got, out.get()) != got) return false;

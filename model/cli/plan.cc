@@ -7,6 +7,7 @@
 #include "model/cli/numbers.h"
 #include "model/plan/memory.h"
 #include "model/plan/miniature.h"
+#include "server/lease/term_controller.h"
 
 namespace leasekv::model {
 namespace {
@@ -112,11 +113,15 @@ Result<Answer> PlanForTrace(const PlanOptions& options) {
   return enough;
 }
 
+double TermSeconds(const Outlook& outlook, double rate) {
+  return std::min(outlook.term.value_or(0) / rate, Seconds(server::TermController::kLongestTerm));
+}
+
 std::string JsonOf(const Answer& answer, double rate) {
   const Outlook& outlook = answer.outlook;
   return StrCat(R"({"memory_bytes":)", answer.memory_bytes, R"(,"records":)", answer.records,
                 R"(,"hit_ratio":)", Fixed(outlook.hit_ratio, 6), R"(,"lease_term_s":)",
-                outlook.term ? Exact(*outlook.term / rate) : "null", R"(,"renewals_per_s":)",
+                outlook.term ? Exact(TermSeconds(outlook, rate)) : "null", R"(,"renewals_per_s":)",
                 Exact(outlook.renewals_per_request * rate), "}\n");
 }
 
@@ -130,7 +135,7 @@ std::string MemoryFlag(uint64_t bytes) {
 
 std::string TableOf(const Answer& answer, double rate) {
   const Outlook& outlook = answer.outlook;
-  const double seconds = outlook.term.value_or(0) / rate;
+  const double seconds = TermSeconds(outlook, rate);
   return StrCat(answer.source, "; ", Fixed(rate, rate < 10 ? 2 : 0), " GETs a second\n\n",
                 "memory      ", FormatSize(answer.memory_bytes),
                 " (--memory=", MemoryFlag(answer.memory_bytes), "), which holds ", answer.records,

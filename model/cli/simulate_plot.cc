@@ -31,7 +31,7 @@ Chart AgainstMemory(const SimulateOptions& options, std::span<const Run> runs,
   }
   if (!neighbours.empty()) {
     const Capacity asked = options.capacities[0];
-    chart.marks.push_back({"", static_cast<double>(asked.amount)});
+    chart.marks.push_back({FormatCapacity(asked), static_cast<double>(asked.amount)});
   }
   return chart;
 }

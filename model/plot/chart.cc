@@ -71,11 +71,28 @@ std::vector<double> ShownValues(const Chart& chart, double Point::*coordinate) {
   return values;
 }
 
+// A series that is among the `earlier` ones keeps its pen. A chart with none of those starts
+// afresh.
+std::vector<Pen> PensFor(const Chart& chart, std::vector<std::string_view>& earlier) {
+  const auto place_of = [&](const Series& series) -> size_t {
+    return std::find(earlier.begin(), earlier.end(), series.name) - earlier.begin();
+  };
+  const auto is_new = [&](const Series& series) { return place_of(series) == earlier.size(); };
+  if (std::all_of(chart.series.begin(), chart.series.end(), is_new)) earlier.clear();
+  std::vector<Pen> pens;
+  for (const Series& series : chart.series) {
+    if (is_new(series)) earlier.emplace_back(series.name);
+    pens.emplace_back(place_of(series));
+  }
+  return pens;
+}
+
 // One chart, placed in the document.
 class Panel {
  public:
-  Panel(const Chart& chart, int top)
+  Panel(const Chart& chart, std::vector<Pen> pens, int top)
       : chart_(chart),
+        pens_(std::move(pens)),
         x_(chart.x, ShownValues(chart, &Point::x)),
         y_(chart.y, ShownValues(chart, &Point::y)),
         top_(top + kTopMargin) {}
@@ -98,7 +115,7 @@ class Panel {
     DrawAxes(svg);
     // Backwards, so that the first series lies on top.
     for (size_t i = chart_.series.size(); i-- > 0;) {
-      DrawSeries(svg, chart_.series[i], Pen(i));
+      DrawSeries(svg, chart_.series[i], pens_[i]);
       DrawLegendRow(svg, i);
     }
     DrawMarks(svg);
@@ -139,7 +156,7 @@ class Panel {
   }
 
   void DrawLegendRow(Svg& svg, size_t series) const {
-    const Pen pen(series);
+    const Pen& pen = pens_[series];
     const double y = top_ + kRowHeight * (static_cast<double>(series) + 0.5);
     svg.Line({kLegendLeft, y}, {kLegendLeft + kLegendSample, y}, pen.LineStyle());
     pen.DrawMarker(svg, {kLegendLeft + kLegendSample / 2.0, y});
@@ -160,6 +177,7 @@ class Panel {
   }
 
   const Chart& chart_;
+  std::vector<Pen> pens_;  // For each series.
   Scale x_;
   Scale y_;
   double top_;  // Of the plot, below the title.
@@ -171,8 +189,9 @@ std::string DrawSvg(std::span<const Chart> charts) {
   Svg svg;
   int width = kLegendLeft;
   int height = 0;
+  std::vector<std::string_view> names;
   for (const Chart& chart : charts) {
-    const Panel panel(chart, height);
+    const Panel panel(chart, PensFor(chart, names), height);
     panel.Draw(svg);
     width = std::max(width, panel.Width());
     height += panel.Height();

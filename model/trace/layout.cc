@@ -192,6 +192,14 @@ class Detector {
     return heads;
   }
 
+  // Whether the first line is like user_id, and no other is.
+  bool OpensWithIdName() const {
+    const auto like_a_name = [](const Line& line) {
+      return line.text.ends_with("_id") || line.text.ends_with("_key");
+    };
+    return like_a_name(lines_[0]) && std::count_if(lines_.begin(), lines_.end(), like_a_name) == 1;
+  }
+
   void FindHeader() {
     if (options_.header == "no") return;
     for (size_t index = 0; index < std::min(lines_.size(), kMaxTitleLines); ++index) {
@@ -199,7 +207,8 @@ class Detector {
       const bool alone = layout_.columns == 1;
       if (alone && !fields.empty() && ParseWhole(fields[0])) break;
       // One of several keys may well be "key", so only the first is taken for a name.
-      const bool named = NamesTheKey(fields) && (alone ? index == 0 : fields.size() > 1);
+      const bool named = alone ? index == 0 && (NamesTheKey(fields) || OpensWithIdName())
+                               : NamesTheKey(fields) && fields.size() > 1;
       const bool as_wide = fields.size() == layout_.columns;
       const bool title = !alone && (!as_wide || 2 * CountFilled(fields) <= layout_.columns);
       if (named && !IsTwitterRow(fields) &&
@@ -283,7 +292,7 @@ class Detector {
       return {};
     }
     if (options_.size_column.empty() && OnlyFirstColumnFilled()) {
-      return input_.Refuse("", "it has no sizes; give --value_size, or a capacity in records");
+      return input_.Refuse("", "it has no sizes; give --value_size");
     }
     LEASEKV_ASSIGN_OR_RETURN(const size_t column, Choose("size", options_.size_column, kSizeNames));
     layout_.size_columns = {column};
@@ -303,8 +312,8 @@ class Detector {
       if (*number >= 1 && *number <= layout_.columns) return *number - 1;
       return Refuse(StrCat(flag, " must be from 1 to ", layout_.columns, ", the last column"));
     }
-    const std::string cure = role == "key" ? ", or --trace_format=keys if each line is one key"
-                                           : ", or --value_size, or a capacity in records";
+    const std::string cure =
+        role == "key" ? ", or --trace_format=keys if each line is one key" : ", or --value_size";
     if (header_.empty()) {
       return Refuse(StrCat(Quote(lines_[0].text), " is not a header that names the ", role,
                            "; give ", flag, "=NUMBER (from 1)", cure));

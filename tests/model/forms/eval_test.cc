@@ -91,7 +91,8 @@ TEST(Eval, NamesAnyInputThatIsMistypedOrMisspelt) {
 TEST(Eval, ExtremeInputsGiveNumbersOrARefusal) {
   std::string model;
   for (const Json& test : ReferenceCases()) {
-    if (std::exchange(model, test["model"].get<std::string>()) == test["model"]) continue;
+    const auto name = test["model"].get<std::string>();
+    if (std::exchange(model, name) == name) continue;
     for (auto input = test["inputs"].begin(); input != test["inputs"].end(); ++input) {
       for (const double extreme : {0.0, 1e-30, 1.0, 1e15, 9e29}) {
         Json changed = test;

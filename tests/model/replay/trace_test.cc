@@ -91,6 +91,7 @@ TEST(Trace, ComparesKeysAsText) {
   EXPECT_NE(Read("007"), Read("7"));
   EXPECT_EQ(Read("a\nkey\n#tag\n"), a + Read("key", {.header = "no"}) + Read("#tag"));
   EXPECT_EQ(Read("key\na b,c\n"), Read("a b,c\n", {.trace_format = "keys"}));
+  EXPECT_EQ(Read("user_id\na\n"), a);
   EXPECT_EQ(Read("name\na\n", {.header = "yes"}), a);
 }
 
