@@ -123,6 +123,7 @@ class Runner {
     const Instant start = clock_.Now();
     std::latch all_started(static_cast<std::ptrdiff_t>(workers_.size()));
     std::vector<std::future<Tally>> parts;
+    parts.reserve(workers_.size());
     for (uint64_t thread = 0; thread < workers_.size(); ++thread) {
       parts.push_back(std::async(std::launch::async, [&, thread] {
         all_started.arrive_and_wait();

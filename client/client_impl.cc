@@ -97,7 +97,8 @@ void Client::Impl::Execute(std::span<Call> calls, Deadline& deadline) {
   Status failure = client::CheckTimeout(deadline.timeout());
   if (failure.ok() && deadline.Passed()) failure = client::NoAnswer(deadline);
   while (failure.ok() && !std::all_of(calls.begin(), calls.end(), IsDone)) {
-    if (!connection_ && !(failure = Reconnect(deadline)).ok()) break;
+    if (!connection_) failure = Reconnect(deadline);
+    if (!failure.ok()) break;
     const Status broken = connection_->Exchange(calls, deadline);
     if (broken.ok()) {
       back_off_.OnSuccess();

@@ -18,7 +18,7 @@ declare -A packages=(
            libgtest-dev libgmock-dev libbenchmark-dev iproute2 jq"
   [guest]="qemu-system-x86 busybox-static kmod cpio xz-utils iproute2 ibverbs-providers jq"
   [test]="memcached redis-server perftest python3 jq"
-  [lint]="git clang-format clang-tidy shellcheck flake8 mypy jq"
+  [lint]="git clang-format clang-tidy-22 shellcheck flake8 mypy jq"
 )
 
 # A source that cannot be reached matters only if the next step needs it.

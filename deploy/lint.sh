@@ -22,11 +22,14 @@ lint() {
       ;;
     python) files '*.py' | xargs -r flake8 && files '*.py' | xargs -r mypy --strict ;;
     tidy)
+      # Version 22 is the first to skip system headers, which makes it several times as fast.
       # Largest first, so that no core is left with a long file at the end.
       configure -DLEASEKV_BUILD_TESTS=ON &&
         jq -r '[.[].file] | unique[]' "$BUILD_DIR/compile_commands.json" | xargs -d '\n' ls -S |
-        xargs -d '\n' -n 1 -P "$(nproc)" clang-tidy -p "$BUILD_DIR" --quiet \
-          --extra-arg=-Wno-unknown-warning-option 2>&1 | sed '/^[0-9]* warnings\? generated/d'
+        xargs -d '\n' -n 1 -P "$(nproc)" clang-tidy-22 -p "$BUILD_DIR" --quiet \
+          --extra-arg=-Wno-{unknown-warning-option,deprecated-declarations} \
+          --extra-arg=-idirafter"$(g++ -print-file-name=include)" 2>&1 |
+        sed '/^[0-9]* warnings\? generated/d'
       ;;
     --help) usage 0 ;;
     *) usage 2 ;;

@@ -19,11 +19,6 @@ target_compile_definitions(leasekv_test_support PUBLIC LEASEKV_BIN_DIR="${PROJEC
 target_link_libraries(leasekv_test_support
   PUBLIC leasekv_client leasekv_server leasekv_program leasekv_ycsb GTest::gmock)
 
-leasekv_add_test(unit_test
-  SOURCES unit/arena_test.cc unit/common_test.cc unit/controller_test.cc unit/interleaving_test.cc
-          unit/proto_test.cc unit/read_lease_test.cc unit/staged_test.cc unit/store_test.cc
-  LIBRARIES leasekv_plan leasekv_test_support)
-
 leasekv_add_test(programs_test
   SOURCES programs/programs_test.cc LIBRARIES leasekv_test_support nlohmann_json::nlohmann_json)
 
@@ -40,6 +35,14 @@ leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_tr
 # Needs an RDMA device, so deploy/test.sh runs it in a guest, not through ctest.
 add_executable(rdma_test transports/rdma.cc)
 target_link_libraries(rdma_test PRIVATE leasekv_transport_suites GTest::gtest_main)
-add_subdirectory(model)
 add_subdirectory(history)
-add_subdirectory(sim)
+
+# These have one thread, so ThreadSanitizer has nothing to find.
+if(NOT LEASEKV_SANITIZE MATCHES thread)
+  leasekv_add_test(unit_test
+    SOURCES unit/arena_test.cc unit/common_test.cc unit/controller_test.cc unit/interleaving_test.cc
+            unit/proto_test.cc unit/read_lease_test.cc unit/staged_test.cc unit/store_test.cc
+    LIBRARIES leasekv_plan leasekv_test_support)
+  add_subdirectory(model)
+  add_subdirectory(sim)
+endif()

@@ -66,7 +66,7 @@ void LeaseKeeper::Connect() {
   Result<Link> link = dialer_->Dial(deadline);
   if (!link.ok()) return back_off_.OnFailure(clock_.Now());
   cache_.Open(link->geometry.hash_seed);
-  session_.emplace().link = std::move(*link);
+  session_ = Session{.link = std::move(*link)};
 }
 
 // The server keeps the leases until they expire, but its recalls could no longer reach us.

@@ -86,7 +86,7 @@ class RunnerTest : public testing::Test {
     workload.verify = true;
   }
 
-  RunResult Run() {
+  RunResult RunBench() {
     store.keys_read.clear();
     store.sets = store.batches = 0;
     const auto open = [&] { return std::make_unique<FakeTarget>(store); };
@@ -116,7 +116,7 @@ TEST_P(RunnerAtDepthTest, CoreWorkloadsHaveTheirMix) {
     Use(letter);
     workload.threads = 3;
     store.records.clear();
-    const RunResult result = Run();
+    const RunResult result = RunBench();
     const uint64_t writes = store.sets - workload.records;
     EXPECT_NEAR(result.tally.hits, gets, 0.03 * gets);
     EXPECT_NEAR(writes, sets, 3 * std::sqrt(sets));
@@ -130,21 +130,21 @@ TEST_P(RunnerAtDepthTest, CoreWorkloadsHaveTheirMix) {
 
 TEST_P(RunnerAtDepthTest, AMissIsFollowedByASet) {
   options.load = false;
-  const RunResult result = Run();
+  const RunResult result = RunBench();
   EXPECT_GE(result.tally.misses, workload.records);
   EXPECT_EQ(store.sets, result.tally.misses);
   EXPECT_EQ(result.errors, 0);
-  EXPECT_EQ(Run().tally.misses, 0);
+  EXPECT_EQ(RunBench().tally.misses, 0);
 }
 
 TEST_P(RunnerAtDepthTest, VerifyCountsEachWrongValue) {
-  Run();
+  RunBench();
   options.load = false;
   const auto first = store.records.begin();
   const auto second = std::next(first);
   first->second.back() ^= 1;
   second->second.clear();
-  const RunResult result = Run();
+  const RunResult result = RunBench();
   const auto reads_of = [&](const std::string& key) {
     return std::count(store.keys_read.begin(), store.keys_read.end(), key);
   };
@@ -154,13 +154,13 @@ TEST_P(RunnerAtDepthTest, VerifyCountsEachWrongValue) {
   EXPECT_EQ(std::count(printed.begin(), printed.end(), '\n'), Failures::kMaxPrinted + 1);
 
   workload.verify = false;
-  EXPECT_EQ(Run().errors, 0);
+  EXPECT_EQ(RunBench().errors, 0);
 }
 
 TEST_P(RunnerAtDepthTest, RefusedCallsAreCountedAndTheRunGoesOn) {
   Use('a');
   store.before_call = [] { return Status(Code::kNoRoom); };
-  const RunResult result = Run();
+  const RunResult result = RunBench();
   EXPECT_EQ(result.errors, workload.records + workload.operations);
   EXPECT_FALSE(result.stopped_early);
 }
@@ -171,7 +171,7 @@ TEST_P(RunnerAtDepthTest, ALostServerEndsTheRun) {
   store.before_call = [calls = 0]() mutable {
     return ++calls < 500 ? Status() : Status(Code::kDeadlineExceeded, "no answer");
   };
-  const RunResult result = Run();
+  const RunResult result = RunBench();
   EXPECT_TRUE(result.stopped_early);
   EXPECT_GE(result.errors, 1);
   EXPECT_LE(result.errors, workload.threads * options.depth);
@@ -182,7 +182,7 @@ TEST_F(RunnerTest, CountersCoverOnlyTheTimedPhase) {
   workload.threads = 2;
   options.preread = true;
   options.warmup_operations = 33;
-  const RunResult result = Run();
+  const RunResult result = RunBench();
   ASSERT_EQ(store.keys_read.size(), 2 * 100 + 33 + 10'000);
   for (const auto& record : store.records) {
     EXPECT_EQ(std::count(store.keys_read.begin(), store.keys_read.begin() + 200, record.first), 2);
@@ -192,35 +192,35 @@ TEST_F(RunnerTest, CountersCoverOnlyTheTimedPhase) {
 }
 
 TEST_F(RunnerTest, TheSeedDecidesTheOperations) {
-  Run();
+  RunBench();
   const std::vector<std::string> first = store.keys_read;
-  Run();
+  RunBench();
   EXPECT_EQ(store.keys_read, first);
   ++options.seed;
-  Run();
+  RunBench();
   EXPECT_NE(store.keys_read, first);
 }
 
 TEST_F(RunnerTest, DurationEndsTheRun) {
   workload.operations = kUnlimited;
   workload.duration = 5ms;
-  const Tally tally = Run().tally;
+  const Tally tally = RunBench().tally;
   EXPECT_NEAR(Seconds(tally.end - tally.start), 0.005, 1e-5);
   EXPECT_NEAR(tally.latency_ns.count(), 5000, 50);  // One clock reading each.
 }
 
 TEST_F(RunnerTest, OpenLoopChargesAStallToTheOperationsQueuedBehindIt) {
   workload.operations = 1000;
-  Run();
+  RunBench();
   options.load = false;
   store.before_call = [&] {
     if (store.keys_read.size() == 10) clock.SleepFor(100ms);
     return Status();
   };
-  EXPECT_LT(Run().tally.latency_ns.Quantile(0.95), 10'000);
+  EXPECT_LT(RunBench().tally.latency_ns.Quantile(0.95), 10'000);
 
   workload.rate = 1000;
-  const Tally tally = Run().tally;
+  const Tally tally = RunBench().tally;
   EXPECT_NEAR(Seconds(tally.end - tally.start), 1, 0.01);
   EXPECT_LT(tally.latency_ns.Quantile(0.5), 10'000);
   EXPECT_NEAR(tally.latency_ns.Quantile(0.95), 50e6, 2e6);

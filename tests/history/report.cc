@@ -30,8 +30,8 @@ std::string DescribeAround(const Event& culprit, std::span<const Event* const> e
   // Reads far outnumber changes, so each kind has its own allowance.
   std::array<ptrdiff_t, 2> left = {kEventsBefore, kEventsBefore};
   std::vector<const Event*> shown;
-  for (auto next = events.rbegin(); next != events.rend(); ++next) {
-    const Event& event = **next;
+  for (size_t i = events.size(); i-- > 0;) {
+    const Event& event = *events[i];
     if (event.start > culprit.end) continue;
     const bool made_or_evicted_it =
         !IsRead(event) && event.value != 0 && event.value == culprit.value;
@@ -42,9 +42,8 @@ std::string DescribeAround(const Event& culprit, std::span<const Event* const> e
     }
   }
   std::ostringstream out;
-  for (auto event = shown.rbegin(); event != shown.rend(); ++event) {
-    Describe(**event, out << (*event == &culprit ? "> " : "  "));
-  }
+  std::reverse(shown.begin(), shown.end());
+  for (const Event* event : shown) Describe(*event, out << (event == &culprit ? "> " : "  "));
   return out.str();
 }
 

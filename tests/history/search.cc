@@ -167,7 +167,8 @@ class Sweep {
 
   template <typename Visit>
   void ForEachSuccessor(const Path& path, const Visit& visit) {
-    const auto& [state, unplaced] = path.position;
+    const KeyState& state = path.position.state;
+    const Steps& unplaced = path.position.unplaced;
     if (state.MayVanishBy(now_)) visit({{KeyState(), unplaced}, path.spent});
     bool observed = false;
     for (const Step* step : unplaced) {

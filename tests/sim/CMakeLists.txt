@@ -1,8 +1,3 @@
-# There is one thread, so ThreadSanitizer has nothing to find.
-if(LEASEKV_SANITIZE MATCHES thread)
-  return()
-endif()
-
 add_library(leasekv_sim STATIC
   caller.cc client_process.cc cluster.cc fiber.cc host.cc ledger.cc line.cc plan.cc scheduler.cc
   server_process.cc simulation.cc wire.cc wire_channel.cc)
