@@ -1,7 +1,10 @@
-add_library(leasekv_common STATIC clock.cc mapping.cc status.cc text.cc units.cc zipf.cc)
+add_library(leasekv_common STATIC
+  clock.cc huge_pages.cc long_hash.cc mapping.cc status.cc text.cc units.cc zipf.cc)
 target_include_directories(leasekv_common PUBLIC include)
 target_compile_features(leasekv_common PUBLIC cxx_std_20)
-target_link_libraries(leasekv_common PUBLIC Threads::Threads)
+target_link_libraries(leasekv_common PUBLIC Threads::Threads PRIVATE PkgConfig::XXHASH)
+target_compile_definitions(leasekv_common
+  PRIVATE LEASEKV_XXHASH_DISPATCHES=$<BOOL:${XXHASH_DISPATCHES}>)
 
 add_library(leasekv_transport STATIC
   transport/channel.cc transport/endpoint.cc transport/rdma_channel.cc transport/rdma_connect.cc

@@ -3,12 +3,16 @@
 #include <cstdint>
 #include <string_view>
 
+#include "common/long_hash.h"
+
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
 namespace leasekv {
 
 inline uint64_t Hash(std::string_view bytes, uint64_t seed) {
+  constexpr size_t kLongestInline = 240;  // Up to here XXH3 uses no vectors.
+  if (bytes.size() > kLongestInline) return HashLong(bytes, seed);
   return XXH3_64bits_withSeed(bytes.data(), bytes.size(), seed);
 }
 

@@ -1,16 +1,42 @@
 #include "common/mapping.h"
 
 #include <fcntl.h>
+#include <linux/mempolicy.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include <array>
 
 #include "common/units.h"
 
 namespace leasekv {
+namespace {
+
+// A huge page can be mapped only at a multiple of its size, which mmap does not always choose.
+void* MapAligned(size_t bytes, int protection, int flags, int fd) {
+  if (bytes < kHugePageBytes) return mmap(nullptr, bytes, protection, flags, fd, 0);
+  const size_t page = sysconf(_SC_PAGESIZE);
+  const size_t used = (bytes + page - 1) / page * page;
+  void* room = mmap(nullptr, used + kHugePageBytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (room == MAP_FAILED) return room;
+  const size_t before = -reinterpret_cast<uintptr_t>(room) % kHugePageBytes;
+  char* start = static_cast<char*>(room) + before;
+  void* address = mmap(start, bytes, protection, flags | MAP_FIXED, fd, 0);
+  const int error = errno;
+  if (address == MAP_FAILED) munmap(start, used);
+  if (before != 0) munmap(room, before);
+  munmap(start + used, kHugePageBytes - before);
+  errno = error;
+  return address;
+}
+
+}  // namespace
 
 Result<Mapping> Mapping::Map(size_t bytes, Access access, int flags, int fd) {
   const int protection = access == Access::kRead ? PROT_READ : PROT_READ | PROT_WRITE;
-  void* address = mmap(nullptr, bytes, protection, flags, fd, 0);
+  void* address = MapAligned(bytes, protection, flags, fd);
   if (address == MAP_FAILED) {
     const int error = errno;
     return SystemError(StrCat("map ", FormatSize(bytes), " of memory"), error);
@@ -33,6 +59,19 @@ Result<Mapping> Mapping::OfSealedFile(const Fd& file, Access access) {
     return Error(Code::kProtocolError, "the peer shared memory that is not sealed");
   }
   return Map(info.st_size, access, MAP_SHARED, file.get());
+}
+
+// Not through libnuma, which prints and exits on some errors.
+Status Mapping::PreferNode(int node) const {
+  constexpr int kMaxNodes = 1024;
+  std::array<uint64_t, kMaxNodes / 64> nodes{};
+  if (node >= 0 && node < kMaxNodes) {
+    nodes[node / 64] = uint64_t{1} << node % 64;
+    if (syscall(SYS_mbind, data(), size(), MPOL_PREFERRED, nodes.data(), kMaxNodes + 1, 0) == 0)
+      return {};
+  }
+  return Error(Code::kInvalidArgument, "cannot take memory from NUMA node ", node,
+               "; give one that /sys/devices/system/node/has_memory lists, or none");
 }
 
 Mapping::~Mapping() {

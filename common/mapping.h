@@ -9,6 +9,8 @@
 
 namespace leasekv {
 
+inline constexpr size_t kHugePageBytes = size_t{2} << 20;
+
 // Owns a memory mapping. New memory is zero, and takes no RAM until it is touched.
 class Mapping {
  public:
@@ -27,6 +29,9 @@ class Mapping {
     return *this;
   }
   ~Mapping();
+
+  // Asks that pages not yet touched come from this NUMA node.
+  Status PreferNode(int node) const;
 
   char* data() const { return bytes_.data(); }
   size_t size() const { return bytes_.size(); }

@@ -14,7 +14,7 @@ source "$(dirname "$0")/lib.sh"
 declare -A packages=(
   [build]="g++ make cmake ninja-build pkg-config libibverbs-dev librdmacm-dev ibverbs-providers
            libgflags-dev libgoogle-glog-dev libxxhash-dev nlohmann-json3-dev libhiredis-dev
-           libeigen3-dev zlib1g-dev liblzma-dev libzstd-dev
+           libnuma-dev libeigen3-dev zlib1g-dev liblzma-dev libzstd-dev
            libgtest-dev libgmock-dev libbenchmark-dev iproute2 jq"
   [guest]="qemu-system-x86 busybox-static kmod cpio xz-utils iproute2 ibverbs-providers jq"
   [test]="memcached redis-server perftest python3 jq"

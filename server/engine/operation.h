@@ -12,22 +12,21 @@ namespace leasekv::server {
 // A value too large for one message, on its way straight into the store's memory.
 class Upload {
  public:
-  Upload(Partition& partition, Block block, uint64_t seal_seed) : value_(partition, block) {
-    XXH3_64bits_reset_withSeed(&hash_, seal_seed);
-  }
+  Upload(Partition& partition, Block block, uint64_t seal_seed)
+      : hasher_(seal_seed), value_(partition, block) {}
 
   // Requires that the parts add up to the size reserved.
   void Append(std::string_view part) {
     CopyTo(value_.bytes().data() + filled_, part);
-    XXH3_64bits_update(&hash_, part.data(), part.size());
+    hasher_.Add(part);
     filled_ += part.size();
   }
 
   Block block() const { return value_.block(); }
-  uint64_t value_hash() const { return XXH3_64bits_digest(&hash_); }
+  uint64_t value_hash() const { return hasher_.Result(); }
 
  private:
-  XXH3_state_t hash_{};
+  Hasher hasher_;
   PinnedValue value_;
   size_t filled_ = 0;
 };

@@ -1,3 +1,7 @@
+#include <sys/stat.h>
+
+#include "common/hash.h"
+#include "common/huge_pages.h"
 #include "common/log_scale.h"
 #include "common/program/files.h"
 #include "common/secret.h"
@@ -96,6 +100,32 @@ TEST(TokenFiles, ReadAlikeHoweverSaved) {
                 Is(Code::kInvalidArgument, "one line"));
   }
   EXPECT_THAT(ReadTokenFile("/dev/zero").status(), Is(Code::kInvalidArgument, "larger than"));
+}
+
+TEST(Hash, IsTheSameInlineInOneCallAndInParts) {
+  std::string bytes;
+  for (size_t size = 0; size < 5000; size += 1 + size / 20) {
+    while (bytes.size() < size) bytes += static_cast<char>(bytes.size() * 37 >> 2);
+    Hasher hasher(7);
+    hasher.Add(std::string_view(bytes).substr(0, size / 3));
+    hasher.Add(std::string_view(bytes).substr(size / 3));
+    ASSERT_EQ(Hash(bytes, 7), XXH3_64bits_withSeed(bytes.data(), size, 7)) << size;
+    ASSERT_EQ(hasher.Result(), Hash(bytes, 7)) << size;
+  }
+}
+
+TEST(HugePager, LeavesTheContentAndTakesNoMemoryThatIsUnused) {
+  const SharedMemory memory =
+      Must(SharedMemory::Create("test", 8 * kHugePageBytes + 1, Mapping::Access::kRead));
+  const Mapping reader = Must(Mapping::OfSealedFile(memory.file, Mapping::Access::kRead));
+  EXPECT_EQ(reinterpret_cast<uintptr_t>(reader.data()) % kHugePageBytes, 0);
+  std::fill_n(memory.mapping.data(), 2 * kHugePageBytes, 'x');
+  HugePager(memory).MergeWhatIsUsed();
+  struct stat info {};
+  ASSERT_EQ(fstat(memory.file.get(), &info), 0);
+  EXPECT_EQ(info.st_blocks * 512, 2 * kHugePageBytes);
+  EXPECT_EQ(std::count(reader.data(), reader.data() + reader.size(), 'x'), 2 * kHugePageBytes);
+  EXPECT_THAT(reader.PreferNode(1023), Is(Code::kInvalidArgument, "NUMA node 1023"));
 }
 
 }  // namespace

@@ -1,0 +1,28 @@
+#pragma once
+
+// XXH3 for long inputs, with the widest vector instructions that this CPU has.
+
+#include <cstdint>
+#include <memory>
+#include <string_view>
+
+namespace leasekv {
+
+uint64_t HashLong(std::string_view bytes, uint64_t seed);
+
+// Hashes bytes that come in parts, to the same result.
+class Hasher {
+ public:
+  explicit Hasher(uint64_t seed);
+
+  void Add(std::string_view part);
+  uint64_t Result() const;
+
+ private:
+  struct Deleter {
+    void operator()(void* state) const;
+  };
+  std::unique_ptr<void, Deleter> state_;
+};
+
+}  // namespace leasekv
