@@ -139,6 +139,37 @@ void Client::GetBatch(std::span<const std::string_view> keys, std::vector<GetRes
   if (count > 0) impl_->Fetch({gets.data(), count}, deadline);
 }
 
+Status Client::RegisterBuffer(std::span<char> buffer) { return impl_->Register(buffer); }
+Status Client::UnregisterBuffer(std::span<char> buffer) { return impl_->Unregister(buffer); }
+
+GetIntoResult Client::GetInto(std::string_view key, std::span<char> buffer,
+                              const CallOptions& options) {
+  const KeyBuffer item{key, buffer};
+  return std::move(GetBatchInto({&item, 1}, options)[0]);
+}
+
+std::vector<GetIntoResult> Client::GetBatchInto(std::span<const KeyBuffer> items,
+                                                const CallOptions& options) {
+  std::vector<GetIntoResult> results(items.size());
+  Deadline deadline = impl_->DeadlineFor(options.timeout);
+  std::array<Impl::Get, client::Reader::kMaxLookups> gets;
+  size_t count = 0;
+  for (size_t i = 0; i < items.size(); ++i) {
+    auto& [status, size, info] = results[i];
+    status = impl_->buffers().CheckCovers(items[i].buffer);
+    if (status.ok()) gets[count++] = {items[i].key, {items[i].buffer, &size}, &info, &status};
+    if (count == gets.size()) impl_->Fetch({gets.data(), std::exchange(count, 0)}, deadline);
+  }
+  if (count > 0) impl_->Fetch({gets.data(), count}, deadline);
+  return results;
+}
+
+Status Client::SetFrom(std::string_view key, std::span<const char> value,
+                       const WriteOptions& options) {
+  LEASEKV_RETURN_IF_ERROR(impl_->buffers().CheckCovers(value));
+  return Set(key, {value.data(), value.size()}, options);
+}
+
 std::vector<Status> Client::ExistsBatch(std::span<const std::string_view> keys,
                                         const CallOptions& options) {
   return RunBatch(*impl_, keys, options.timeout, [](std::string_view key) {

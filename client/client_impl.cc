@@ -50,18 +50,37 @@ void Client::Impl::LeaveToParent() {
 
 Status Client::Impl::Connect(Deadline& deadline) {
   LEASEKV_ASSIGN_OR_RETURN(client::Link link, dialer_->Dial(deadline));
-  const bool one_sided = link.channel->readable_bytes() != 0;
+  const bool one_sided = options_.one_sided_gets && link.channel->readable_bytes() != 0;
   Mapping address_memory;
   if (one_sided && options_.address_cache_bytes != 0) {
     // Twice the index is enough for every key, and a smaller table has fewer cache misses.
     const uint64_t enough = 2 * link.geometry.bucket_count * sizeof(proto::Bucket);
     LEASEKV_ASSIGN_OR_RETURN(address_memory,
                              Mapping::Private(std::min(options_.address_cache_bytes, enough)));
+    if (options_.numa_node) LEASEKV_RETURN_IF_ERROR(address_memory.PreferNode(*options_.numa_node));
   }
+  for (const auto& [end, buffer] : buffers_.by_end())
+    LEASEKV_RETURN_IF_ERROR(link.channel->Register(buffer));
   transport_ = link.transport;
   transport_reason_ = link.reason;
   connection_ = std::make_unique<client::Connection>(std::move(link), clock_, counters_);
   if (one_sided) reader_.emplace(*connection_, std::move(address_memory), clock_, counters_);
+  return {};
+}
+
+Status Client::Impl::Register(std::span<char> buffer) {
+  if (fork_.forked()) LeaveToParent();
+  LEASEKV_RETURN_IF_ERROR(buffers_.Add(buffer));
+  Status status = connection_ ? connection_->channel().Register(buffer) : Status();
+  if (!status.ok()) LEASEKV_RETURN_IF_ERROR(buffers_.Remove(buffer));
+  return status;
+}
+
+Status Client::Impl::Unregister(std::span<char> buffer) {
+  if (fork_.forked()) LeaveToParent();
+  LEASEKV_RETURN_IF_ERROR(buffers_.Remove(buffer));
+  Deadline deadline = DeadlineFor(std::nullopt);
+  if (connection_) connection_->channel().Unregister(buffer, deadline);
   return {};
 }
 
@@ -137,6 +156,10 @@ void Client::Impl::Fetch(std::span<const Get> gets, Deadline& deadline) {
     one_sided &= proto::IsValidKeySize(gets[i].key.size());
   }
   if (one_sided) reader_->Run({lookups_.data(), gets.size()}, deadline);
+  // READs that did not complete could still write to the caller's buffers.
+  if (one_sided && gets[0].value.is_buffer() && !connection_->channel().status().ok()) {
+    Disconnect(Status(connection_->channel().status()));
+  }
 
   for (size_t i = 0; i < gets.size(); ++i) {
     const Get& get = gets[i];
@@ -147,7 +170,7 @@ void Client::Impl::Fetch(std::span<const Get> gets, Deadline& deadline) {
       OnHit(get, {lookup.header().version, lookup.header().flags});
     } else {
       *get.status = Status(Code::kNotFound);
-      get.value->clear();
+      get.value.Resize(0);
     }
   }
   if (!unanswered_.empty()) FetchByRequest(unanswered_, deadline);
@@ -156,7 +179,8 @@ void Client::Impl::Fetch(std::span<const Get> gets, Deadline& deadline) {
 void Client::Impl::OnHit(const Get& get, const RecordInfo& info) {
   *get.status = Status();
   if (get.info != nullptr) *get.info = info;
-  if (cache_ != nullptr) cache_->Offer(*cache_reader_, get.key, *get.value, info);
+  if (cache_ != nullptr && !get.value.is_buffer())
+    cache_->Offer(*cache_reader_, get.key, get.value.string(), info);
 }
 
 void Client::Impl::FetchByRequest(std::span<const Get* const> gets, Deadline& deadline) {
@@ -169,11 +193,15 @@ void Client::Impl::FetchByRequest(std::span<const Get* const> gets, Deadline& de
   Execute(calls_, deadline);
   for (size_t i = 0; i < gets.size(); ++i) {
     const Get& get = *gets[i];
-    if (calls_[i].status.ok()) {
-      OnHit(get, {calls_[i].reply.version, calls_[i].reply.flags});
-    } else {
+    if (!calls_[i].status.ok()) {
       *get.status = std::move(calls_[i].status);
-      get.value->clear();
+      get.value.Resize(0);
+    } else if (get.value.overflowed()) {
+      *get.status =
+          Error(Code::kInvalidArgument, "the value has ", get.value.size(),
+                " bytes but the buffer only ", get.value.capacity(), "; give a larger one");
+    } else {
+      OnHit(get, {calls_[i].reply.version, calls_[i].reply.flags});
     }
   }
 }

@@ -8,6 +8,7 @@
 #include "client/back_off.h"
 #include "client/cache/value_cache.h"
 #include "client/reader.h"
+#include "client/registered_buffers.h"
 #include "common/fork.h"
 #include "leasekv/client.h"
 
@@ -19,7 +20,7 @@ class Client::Impl {
  public:
   struct Get {
     std::string_view key;
-    std::string* value;
+    client::Destination value;
     RecordInfo* info;  // May be null.
     Status* status;
   };
@@ -51,6 +52,10 @@ class Client::Impl {
   // Up to Reader::kMaxLookups keys: from the server's memory where that works, else by request.
   void Fetch(std::span<const Get> gets, Deadline& deadline);
 
+  Status Register(std::span<char> buffer);
+  Status Unregister(std::span<char> buffer);
+  const client::RegisteredBuffers& buffers() const { return buffers_; }
+
   Transport transport() const { return transport_; }
   const std::string& transport_reason() const { return transport_reason_; }
   const Counters& counters() const { return counters_; }
@@ -71,6 +76,7 @@ class Client::Impl {
   Transport transport_ = Transport::kTcp;
   std::string transport_reason_;
 
+  client::RegisteredBuffers buffers_;
   ForkDetector fork_;
   std::unique_ptr<client::Connection> connection_;
   std::optional<client::Reader> reader_;  // Only on a transport with READs.

@@ -100,15 +100,12 @@ Status Connection::TakeReply(Progress& progress, std::string_view message) {
     trust_.OnReply(*reply, call.sent_at);
     call.reply = *reply;
     call.status = reply->code == Code::kOk ? Status() : Status(reply->code, Escape(message));
-    if (call.reply_value != nullptr) {
-      call.reply_value->clear();
-      call.reply_value->reserve(reply->value_size);
-    }
+    if (call.reply_value.wanted()) call.reply_value.Expect(reply->value_size);
   }
-  if (call.reply_value != nullptr && call.status.ok()) {
-    call.reply_value->append(message);
-    if (call.reply_value->size() > call.reply.value_size) return Unexpected();
-    progress.receiving = call.reply_value->size() < call.reply.value_size ? &call : nullptr;
+  if (call.reply_value.wanted() && call.status.ok()) {
+    call.reply_value.Append(message);
+    if (call.reply_value.size() > call.reply.value_size) return Unexpected();
+    progress.receiving = call.reply_value.size() < call.reply.value_size ? &call : nullptr;
     if (progress.receiving != nullptr) return {};
   }
   call.state = Call::State::kDone;

@@ -4,6 +4,7 @@
 #include <span>
 #include <string>
 
+#include "client/destination.h"
 #include "client/dialer.h"
 #include "client/trust.h"
 #include "leasekv/client.h"
@@ -22,7 +23,7 @@ struct Call {
   proto::Request request;  // Its sizes and id are filled in when it is sent.
   std::string_view key;
   std::string_view value;
-  std::string* reply_value = nullptr;
+  Destination reply_value;
 
   State state = State::kUnsent;
   Instant sent_at;

@@ -11,7 +11,11 @@ namespace {
 class NetworkDialer final : public Dialer {
  public:
   NetworkDialer(HostPort server, const Options& options)
-      : server_(std::move(server)), wanted_(options.transport), token_(options.auth_token) {}
+      : server_(std::move(server)),
+        wanted_(options.transport),
+        token_(options.auth_token),
+        placement_{.device = options.rdma_device, .numa_node = options.numa_node},
+        traffic_class_(options.rdma_traffic_class) {}
 
   Result<Link> Dial(Deadline& deadline) override {
     LEASEKV_ASSIGN_OR_RETURN(Fd socket, Connect(deadline));
@@ -51,8 +55,8 @@ class NetworkDialer final : public Dialer {
     return ConnectTcp(endpoints.back(), deadline);
   }
 
-  static Result<std::unique_ptr<Channel>> Attach(Transport transport, const Greeting& greeting,
-                                                 const Endpoint& peer, Deadline& deadline) {
+  Result<std::unique_ptr<Channel>> Attach(Transport transport, const Greeting& greeting,
+                                          const Endpoint& peer, Deadline& deadline) const {
     const proto::Welcome& welcome = greeting.welcome;
     const std::string_view ticket = BytesOf(welcome.ticket);
     std::unique_ptr<Channel> channel;
@@ -62,8 +66,10 @@ class NetworkDialer final : public Dialer {
     } else if (welcome.rdma_port == 0) {
       return Error(Code::kUnavailable, "the server does not offer it: ", greeting.why_no_rdma);
     } else {
-      LEASEKV_ASSIGN_OR_RETURN(channel,
-                               ConnectRdma(peer.WithPort(welcome.rdma_port), ticket, deadline));
+      RdmaPlacement placement = placement_;
+      placement.traffic_class = traffic_class_.value_or(welcome.rdma_traffic_class);
+      LEASEKV_ASSIGN_OR_RETURN(
+          channel, ConnectRdma(peer.WithPort(welcome.rdma_port), ticket, deadline, placement));
     }
     if (channel->readable_bytes() < welcome.geometry.region_bytes) {
       return Error(Code::kProtocolError, "the server shared less memory than it described");
@@ -74,6 +80,8 @@ class NetworkDialer final : public Dialer {
   const HostPort server_;
   const Transport wanted_;
   const std::string token_;
+  const RdmaPlacement placement_;
+  const std::optional<uint8_t> traffic_class_;
 };
 
 }  // namespace

@@ -11,6 +11,8 @@ constexpr uint8_t kMaxReads = 5;
 // The most by which Entry::read_size can exceed a record of the largest size.
 constexpr uint64_t kMaxReadBytes = proto::kMaxValueBytes + proto::kMaxValueBytes / 16;
 
+constexpr size_t kHashPartBytes = 128 << 10;
+
 bool NeedsRead(const Lookup& lookup) { return lookup.state <= State::kReadBucket; }
 
 }  // namespace
@@ -34,7 +36,7 @@ void Reader::Run(std::span<Lookup> lookups, Deadline& deadline) {
       if (!arrived) {
         lookup.state = State::kAskServer;
       } else if (lookup.state == State::kReadRecord) {
-        OnRecord(lookup);
+        OnRecord(lookup, deadline);
       } else {
         OnBucket(lookup);
       }
@@ -76,8 +78,10 @@ bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
       GoToIndex(lookup);
       return Plan(lookup, read);
     }
-    lookup.value->resize(size - head_size);
-    read = {offset, {lookup.landing.data(), head_size}, *lookup.value};
+    lookup.value_room = size - head_size;
+    lookup.value_unread = reads_by_copying_ && lookup.value_room > kHashPartBytes;
+    read = {offset, {lookup.landing.data(), head_size}};
+    if (!lookup.value_unread) read.tail = lookup.value.Resize(lookup.value_room);
   }
   if (lookup.reads == kMaxReads) {
     lookup.state = State::kAskServer;
@@ -87,19 +91,38 @@ bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
   return true;
 }
 
-void Reader::OnRecord(Lookup& lookup) {
+void Reader::OnRecord(Lookup& lookup, Deadline& deadline) {
   const proto::RecordHeader& header = lookup.header();
-  std::string& value = *lookup.value;
   if (header.key_size != lookup.key.size() || header.key() != lookup.key ||
-      header.value_size > value.size()) {
+      header.value_size > lookup.value_room) {
     return GoToIndex(lookup);
   }
-  value.resize(header.value_size);
+  const std::span<char> value = lookup.value.Resize(header.value_size);
+  if (value.size() < header.value_size) {
+    lookup.state = State::kAskServer;  // Only it can say for sure that the buffer is too short.
+    return;
+  }
+  const uint64_t offset = lookup.entry.offset();
+  const uint64_t value_hash =
+      lookup.value_unread ? ReadAndHash(offset + sizeof(header) + header.key_size, value, deadline)
+                          : proto::HashValue({value.data(), value.size()}, geometry_.seal_seed);
   const uint64_t seal =
-      proto::Seal(proto::HashHead(header, lookup.entry.offset(), geometry_.seal_seed),
-                  proto::HashValue(value, geometry_.seal_seed));
+      proto::Seal(proto::HashHead(header, offset, geometry_.seal_seed), value_hash);
   if (header.seal != seal) return GoToIndex(lookup);
   lookup.state = State::kHit;
+}
+
+// Hashes each part while it is still in the CPU's cache.
+uint64_t Reader::ReadAndHash(uint64_t offset, std::span<char> value, Deadline& deadline) {
+  Hasher hasher(geometry_.seal_seed);
+  for (size_t from = 0; from < value.size(); from += kHashPartBytes) {
+    const RemoteRead read{
+        .offset = offset + from,
+        .tail = value.subspan(from, std::min(kHashPartBytes, value.size() - from))};
+    connection_.channel().Read({&read, 1}, deadline);
+    hasher.Add({read.tail.data(), read.tail.size()});
+  }
+  return hasher.Result();
 }
 
 void Reader::OnBucket(Lookup& lookup) {

@@ -21,14 +21,16 @@ struct Lookup {
   };
 
   std::string_view key;
-  std::string* value = nullptr;  // Holds scraps unless the state is kHit.
+  Destination value;  // Holds scraps unless the state is kHit.
 
   State state = State::kReadBucket;
   bool warm = false;  // It began at a remembered address.
   bool from_index = false;
+  bool value_unread = false;  // The last READ was of the header and the key alone.
   uint8_t reads = 0;
   uint64_t hash = 0;
   uint64_t bucket = 0;
+  size_t value_room = 0;  // The most bytes of value that the entry covers.
   proto::Entry entry;
 
   // Where the READs land: a bucket, or a record's header and key.
@@ -47,6 +49,7 @@ class Reader {
   Reader(Connection& connection, Mapping address_memory, Clock& clock, Counters& counters)
       : connection_(connection),
         geometry_(connection.geometry()),
+        reads_by_copying_(connection.channel().reads_by_copying()),
         addresses_(std::move(address_memory)),
         clock_(clock),
         counters_(counters) {}
@@ -62,13 +65,15 @@ class Reader {
  private:
   void Begin(Lookup& lookup);
   bool Plan(Lookup& lookup, RemoteRead& read);
-  void OnRecord(Lookup& lookup);
+  void OnRecord(Lookup& lookup, Deadline& deadline);
+  uint64_t ReadAndHash(uint64_t offset, std::span<char> value, Deadline& deadline);
   void OnBucket(Lookup& lookup);
   void GoToIndex(Lookup& lookup);
   void Conclude(Lookup& lookup, Instant now);
 
   Connection& connection_;
   const proto::Geometry geometry_;
+  const bool reads_by_copying_;
   AddressCache addresses_;
   Clock& clock_;
   Counters& counters_;

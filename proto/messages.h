@@ -35,7 +35,8 @@ struct Welcome {
   Ticket ticket{};
   uint64_t shm_id = 0;
   uint16_t rdma_port = 0;
-  std::array<uint16_t, 3> reserved{};
+  uint8_t rdma_traffic_class = 0;  // For a client that has none of its own.
+  std::array<uint8_t, 5> reserved{};
 };
 
 inline std::string ShmSocketName(uint64_t shm_id) { return StrCat("leasekv-", shm_id); }

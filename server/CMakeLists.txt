@@ -14,4 +14,4 @@ add_library(leasekv_server STATIC net/acceptor.cc net/poller.cc net/worker.cc se
 target_link_libraries(leasekv_server PUBLIC leasekv_engine PkgConfig::GLOG)
 
 add_executable(leasekv-server main.cc)
-target_link_libraries(leasekv-server PRIVATE leasekv_server leasekv_program)
+target_link_libraries(leasekv-server PRIVATE leasekv_server leasekv_program ${NUMA_LIBRARY})

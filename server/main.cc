@@ -1,5 +1,6 @@
 #include <gflags/gflags.h>
 #include <glog/logging.h>
+#include <numa.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
@@ -20,6 +21,9 @@ DEFINE_uint32(threads, 1, "Threads that serve requests. One-sided GETs need none
 DEFINE_uint32(max_connections, 4096, "The most clients at a time.");
 DEFINE_string(rdma, "auto",
               "auto offers RDMA if it can, on does not start without it, off never does.");
+DEFINE_string(rdma_device, "", "Offer RDMA on this device alone, such as mlx5_0, or do not start.");
+DEFINE_uint32(rdma_traffic_class, 0, "The RoCE traffic class (4 x DSCP) of clients that set none.");
+DEFINE_int32(numa_node, -1, "Run on this NUMA node's cores, and prefer its memory. -1 is any.");
 DEFINE_string(
     policy, "staged",
     "What stays in memory. staged: repeated use earns more terms. lease: each use earns one.");
@@ -127,13 +131,20 @@ Result<ServerOptions> OptionsFromFlags() {
   }
   if (FLAGS_max_connections < 1) return BadFlag("max_connections must be at least 1");
 
+  if (FLAGS_rdma_traffic_class > UINT8_MAX)
+    return BadFlag("rdma_traffic_class must be from 0 to 255");
+  if (FLAGS_rdma == "off" && !FLAGS_rdma_device.empty())
+    return BadFlag("rdma_device conflicts with --rdma=off; drop one");
+
   ServerOptions options{.insecure = FLAGS_insecure,
                         .threads = FLAGS_threads,
-                        .max_connections = FLAGS_max_connections};
+                        .max_connections = FLAGS_max_connections,
+                        .rdma_traffic_class = static_cast<uint8_t>(FLAGS_rdma_traffic_class)};
   LEASEKV_ASSIGN_OR_RETURN(options.listen, ForFlag("bind", ParseHostPort(FLAGS_bind, 0)));
   if (options.listen.port != 0)
     return BadFlag("bind takes an address alone; use --port for the port");
   options.listen.port = FLAGS_port;
+  options.rdma_device = FLAGS_rdma_device;
   LEASEKV_ASSIGN_OR_RETURN(options.auth_token,
                            ForFlag("auth_token_file", ReadTokenFile(FLAGS_auth_token_file)));
   LEASEKV_RETURN_IF_ERROR(proto::CheckToken(options.auth_token));
@@ -145,6 +156,17 @@ Result<ServerOptions> OptionsFromFlags() {
                            LeaseTargetFlag(Layout::For(options.memory_bytes, options.threads)));
   LEASEKV_ASSIGN_OR_RETURN(options.engine.read_leases, ReadLeaseFlags());
   return options;
+}
+
+// Before any thread starts or memory is touched, so that all of them follow.
+Status MoveToNumaNode(int node) {
+  if (node == -1) return {};
+  if (numa_available() < 0) return BadFlag("numa_node: this host has no NUMA support; drop it");
+  if (node < 0 || node > numa_max_node() || numa_run_on_node(node) != 0) {
+    return BadFlag("numa_node must be a node with cores, from 0 to ", numa_max_node());
+  }
+  numa_set_preferred(node);
+  return {};
 }
 
 void RaiseFileLimit(size_t connections) {
@@ -164,6 +186,7 @@ Status Run(const std::vector<std::string>& arguments) {
                  "; write flags as --name=value");
   }
   LEASEKV_ASSIGN_OR_RETURN(const ServerOptions options, OptionsFromFlags());
+  LEASEKV_RETURN_IF_ERROR(MoveToNumaNode(FLAGS_numa_node));
   RaiseFileLimit(options.max_connections);
 
   // Blocked before any thread starts, so that only sigwait sees them.

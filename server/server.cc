@@ -14,6 +14,7 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
   const Layout layout = Layout::For(options.memory_bytes, options.threads);
   LEASEKV_ASSIGN_OR_RETURN(self->region_, SharedMemory::Create("leasekv", layout.region_bytes(),
                                                                Mapping::Access::kRead));
+  HugePager& pager = self->pager_.emplace(self->region_);
   LEASEKV_ASSIGN_OR_RETURN(const Secrets secrets, RandomSecret<Secrets>());
   Engine& engine =
       self->engine_.emplace(self->region_.mapping.data(), layout, secrets, options.engine, clock);
@@ -24,7 +25,8 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
   LEASEKV_ASSIGN_OR_RETURN(service.welcome.shm_id, RandomSecret<uint64_t>());
   LEASEKV_ASSIGN_OR_RETURN(self->listeners_.shm,
                            ListenLocal(proto::ShmSocketName(service.welcome.shm_id)));
-  LEASEKV_RETURN_IF_ERROR(self->OfferRdma(options.rdma));
+  LEASEKV_RETURN_IF_ERROR(self->OfferRdma(options));
+  pager.Follow();
 
   for (uint32_t i = 0; i < options.threads; ++i) {
     LEASEKV_ASSIGN_OR_RETURN(Poller poller, Poller::Create());
@@ -49,19 +51,21 @@ Status Server::Listen(const ServerOptions& options) {
   return {};
 }
 
-Status Server::OfferRdma(RdmaMode mode) {
-  if (mode == RdmaMode::kOff) {
+Status Server::OfferRdma(const ServerOptions& options) {
+  if (options.rdma == RdmaMode::kOff) {
     service_->why_no_rdma = "it was started with --rdma=off";
     return {};
   }
-  Result<RdmaListener> listener = RdmaListener::Open(endpoint_, region_.mapping.bytes());
+  Result<RdmaListener> listener = RdmaListener::Open(
+      endpoint_, region_.mapping.bytes(), options.rdma_device, [this] { pager_->MergeAll(); });
   if (listener.ok()) {
     LOG(INFO) << "offering RDMA on " << listener->device_names();
     service_->welcome.rdma_port = listener->port();
+    service_->welcome.rdma_traffic_class = options.rdma_traffic_class;
     listeners_.rdma = std::move(*listener);
     return {};
   }
-  if (mode == RdmaMode::kOn) return listener.status();
+  if (options.rdma == RdmaMode::kOn || !options.rdma_device.empty()) return listener.status();
   service_->why_no_rdma = listener.status().message();
   // Worth a warning only where the operator is likely to have expected RDMA.
   if (!endpoint_.IsLoopback() && verbs::Devices().ok()) {

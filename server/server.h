@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "common/mapping.h"
+#include "common/huge_pages.h"
 #include "server/net/acceptor.h"
 
 namespace leasekv::server {
@@ -24,6 +24,8 @@ struct ServerOptions {
   uint32_t threads = 1;
   size_t max_connections = 4096;
   RdmaMode rdma = RdmaMode::kAuto;
+  std::string rdma_device;
+  uint8_t rdma_traffic_class = 0;
   EngineOptions engine;
 };
 
@@ -38,11 +40,12 @@ class Server {
   Server() = default;
 
   Status Listen(const ServerOptions& options);
-  Status OfferRdma(RdmaMode mode);
+  Status OfferRdma(const ServerOptions& options);
 
   // Destroyed from the bottom up. The port is given up only when no thread can grant trust any
   // more, since a successor counts its silence from when it has the port.
   SharedMemory region_;
+  std::optional<HugePager> pager_;
   Listeners listeners_;
   Endpoint endpoint_;
   std::optional<Engine> engine_;

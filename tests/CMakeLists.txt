@@ -27,8 +27,8 @@ if(NOT LEASEKV_SANITIZE)
 endif()
 
 add_library(leasekv_transport_suites OBJECT
-  transports/conformance.cc transports/faults.cc transports/local_cache.cc
-  transports/protocol.cc transports/race.cc)
+  transports/async.cc transports/buffers.cc transports/conformance.cc transports/faults.cc
+  transports/local_cache.cc transports/protocol.cc transports/race.cc)
 target_link_libraries(leasekv_transport_suites PUBLIC leasekv_test_support)
 leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_transport_suites)
 

@@ -1,5 +1,3 @@
-#include <csignal>
-
 #include "client/cache/local_cache_impl.h"
 
 namespace leasekv {
@@ -21,7 +19,7 @@ LocalCache::~LocalCache() {
 LocalCache::Impl::~Impl() {
   if (!keeper_) return;
   keeper_->Stop();
-  pthread_join(thread_, nullptr);
+  thread_.join();
 }
 
 Status LocalCache::Impl::Bind(const HostPort& server, const Options& options) {
@@ -35,21 +33,13 @@ Status LocalCache::Impl::Bind(const HostPort& server, const Options& options) {
   server_ = name;
   keeper_.emplace(*values_, client::NewNetworkDialer(server, options), SystemClock());
 
-  // The thread starts with every signal blocked: they are the application's.
-  sigset_t all;
-  sigset_t before;
-  sigfillset(&all);
-  pthread_sigmask(SIG_SETMASK, &all, &before);
-  const auto run = [](void* keeper) -> void* {
-    pthread_setname_np(pthread_self(), "leasekv-leases");
-    static_cast<client::LeaseKeeper*>(keeper)->Run();
-    return nullptr;
-  };
-  const int error = pthread_create(&thread_, nullptr, run, &*keeper_);
-  pthread_sigmask(SIG_SETMASK, &before, nullptr);
-  if (error == 0) return {};
-  keeper_.reset();
-  return SystemError("start the local cache's thread", error);
+  Result<std::thread> thread = StartThread("leasekv-leases", [this] { keeper_->Run(); });
+  if (thread.ok()) {
+    thread_ = std::move(*thread);
+  } else {
+    keeper_.reset();
+  }
+  return thread.status();
 }
 
 }  // namespace leasekv

@@ -1,12 +1,11 @@
 #pragma once
 
-#include <pthread.h>
-
 #include <mutex>
 #include <optional>
 
 #include "client/cache/lease_keeper.h"
 #include "common/fork.h"
+#include "common/thread.h"
 #include "leasekv/local_cache.h"
 
 namespace leasekv {
@@ -30,7 +29,7 @@ class LocalCache::Impl {
   std::mutex mutex_;
   std::string server_;
   std::optional<client::LeaseKeeper> keeper_;
-  pthread_t thread_{};
+  std::thread thread_;
 };
 
 }  // namespace leasekv

@@ -57,6 +57,14 @@ class Channel {
   // order while the peer writes. Returns false when the channel has failed.
   virtual bool Read(std::span<const RemoteRead> /*reads*/, Deadline& /*deadline*/) { return false; }
 
+  // Whether a Read is a copy by this CPU, so that reading in small parts costs nothing.
+  virtual bool reads_by_copying() const { return false; }
+
+  // Lets a card move long bodies and tails in this memory directly. It may use them until their
+  // reply has come or the channel is destroyed.
+  virtual Status Register(std::span<char> /*memory*/) { return {}; }
+  virtual void Unregister(std::span<char> /*memory*/, Deadline& /*deadline*/) {}
+
   // Returns when there is input, or room if `for_room`, or on failure, or at the deadline.
   virtual void Wait(bool for_room, Deadline& deadline);
 

@@ -1,5 +1,6 @@
 #include "common/transport/endpoint.h"
 
+#include <ifaddrs.h>
 #include <netdb.h>
 #include <netinet/in.h>
 
@@ -45,6 +46,20 @@ Result<std::vector<Endpoint>> Endpoint::Resolve(const HostPort& name) {
     Endpoint& endpoint = endpoints.emplace_back();
     std::memcpy(&endpoint.storage_, info->ai_addr, info->ai_addrlen);
     endpoint.size_ = info->ai_addrlen;
+  }
+  return endpoints;
+}
+
+std::vector<Endpoint> Endpoint::OfThisHost(int family) {
+  ifaddrs* first = nullptr;
+  if (getifaddrs(&first) != 0) return {};
+  const std::unique_ptr<ifaddrs, void (*)(ifaddrs*)> owner(first, freeifaddrs);
+  std::vector<Endpoint> endpoints;
+  for (const ifaddrs* one = first; one != nullptr; one = one->ifa_next) {
+    if (one->ifa_addr == nullptr || one->ifa_addr->sa_family != family) continue;
+    Endpoint& endpoint = endpoints.emplace_back();
+    endpoint.size_ = family == AF_INET ? sizeof(sockaddr_in) : sizeof(sockaddr_in6);
+    std::memcpy(&endpoint.storage_, one->ifa_addr, endpoint.size_);
   }
   return endpoints;
 }

@@ -22,10 +22,19 @@ constexpr uint32_t kWantedInlineBytes = 256;
 constexpr uint32_t kReadArea = kReceiveBuffers + kSendBuffers;
 constexpr size_t kReadAreaBytes = 256 * kKiB;
 
+// Below this, a copy costs less than the work request that would spare it.
+constexpr size_t kLeastDirectBytes = 8 * kKiB;
+constexpr size_t kMostDirectReadBytes = kMiB;
+
 // A failed completion has no valid opcode, so the kind of work is in its id.
 enum class Work : uint32_t { kReceive, kSegment, kControl, kRead };
 uint64_t WorkId(Work kind, uint32_t buffer = 0) {
   return static_cast<uint64_t>(kind) << 32 | buffer;
+}
+
+ibv_sge EntryIn(const ibv_mr& region, std::span<const char> bytes) {
+  return {reinterpret_cast<uintptr_t>(bytes.data()), static_cast<uint32_t>(bytes.size()),
+          region.lkey};
 }
 
 }  // namespace
@@ -34,26 +43,27 @@ RdmaChannel::RdmaChannel(verbs::ConnectionId connection, std::shared_ptr<ibv_pd>
     : connection_(std::move(connection)), domain_(std::move(domain)), credits_(kCredits) {}
 
 Result<std::unique_ptr<RdmaChannel>> RdmaChannel::Create(verbs::ConnectionId connection,
-                                                         std::shared_ptr<ibv_pd> domain,
-                                                         Role role) {
+                                                         std::shared_ptr<ibv_pd> domain, Role role,
+                                                         std::optional<int> numa_node) {
   std::unique_ptr<RdmaChannel> channel(new RdmaChannel(std::move(connection), std::move(domain)));
-  LEASEKV_RETURN_IF_ERROR(channel->Init(role));
+  LEASEKV_RETURN_IF_ERROR(channel->Init(role, numa_node));
   return channel;
 }
 
-Status RdmaChannel::Init(Role role) {
+Status RdmaChannel::Init(Role role, std::optional<int> numa_node) {
   const bool reads = role == Role::kClient;
   ibv_context* device = id()->verbs;
   ibv_port_attr port{};
   if (const int error = ibv_query_port(device, id()->port_num, &port); error != 0) {
     return SystemError("query the RDMA port", error);
   }
-  max_read_bytes_ = std::min<size_t>(port.max_msg_sz, kReadAreaBytes);
+  max_message_bytes_ = port.max_msg_sz;
   read_entries_.resize(reads ? kMaxReads : 0);
   read_requests_.resize(read_entries_.size());
 
   LEASEKV_ASSIGN_OR_RETURN(
       buffers_, Mapping::Private(kReadArea * kMaxFrameBytes + (reads ? kReadAreaBytes : 0)));
+  if (numa_node) LEASEKV_RETURN_IF_ERROR(buffers_.PreferNode(*numa_node));
   LEASEKV_ASSIGN_OR_RETURN(
       registration_, verbs::Register(domain_.get(), buffers_.bytes(), IBV_ACCESS_LOCAL_WRITE));
   LEASEKV_ASSIGN_OR_RETURN(completion_events_, verbs::Own(ibv_create_comp_channel(device),
@@ -71,7 +81,7 @@ Status RdmaChannel::Init(Role role) {
   for (uint32_t inline_bytes = kWantedInlineBytes; !queue_pair_; inline_bytes /= 4) {
     ibv_qp_init_attr attributes{.send_cq = completions_.get(),
                                 .recv_cq = completions_.get(),
-                                .cap = {send_slots, kReceiveBuffers, 1, 1, inline_bytes},
+                                .cap = {send_slots, kReceiveBuffers, 2, 1, inline_bytes},
                                 .qp_type = IBV_QPT_RC};
     if (rdma_create_qp(id(), domain_.get(), &attributes) == 0) {
       queue_pair_.reset(id());
@@ -87,7 +97,32 @@ Status RdmaChannel::Init(Role role) {
 char* RdmaChannel::Buffer(uint32_t index) const { return buffers_.data() + index * kMaxFrameBytes; }
 
 ibv_sge RdmaChannel::Entry(const char* data, size_t size) const {
-  return {reinterpret_cast<uintptr_t>(data), static_cast<uint32_t>(size), registration_->lkey};
+  return EntryIn(*registration_, {data, size});
+}
+
+Status RdmaChannel::Register(std::span<char> memory) {
+  LEASEKV_ASSIGN_OR_RETURN(verbs::Owned<ibv_mr> region,
+                           verbs::Register(domain_.get(), memory, IBV_ACCESS_LOCAL_WRITE));
+  users_memory_[memory.data() + memory.size()] = std::move(region);
+  return {};
+}
+
+void RdmaChannel::Unregister(std::span<char> memory, Deadline& deadline) {
+  // A SEND whose acknowledgement was lost is read from the memory again.
+  WaitUntil(
+      [this] {
+        PollCompletions();
+        return segments_completed_ == segments_posted_;
+      },
+      deadline);
+  users_memory_.erase(memory.data() + memory.size());
+}
+
+const ibv_mr* RdmaChannel::DirectAccessTo(std::span<const char> bytes) const {
+  if (bytes.size() < kLeastDirectBytes) return nullptr;
+  const auto found = users_memory_.lower_bound(bytes.data() + bytes.size());
+  return found != users_memory_.end() && found->second->addr <= bytes.data() ? found->second.get()
+                                                                             : nullptr;
 }
 
 void RdmaChannel::Post(ibv_send_wr& chain) {
@@ -118,20 +153,30 @@ bool RdmaChannel::HasRoom() {
 
 void RdmaChannel::Send(std::string_view head, std::string_view body) {
   if (open_segment_bytes_ + FrameSize(head, body) > kMaxFrameBytes) Flush();
-  char* segment = Buffer(kReceiveBuffers + segments_posted_ % kSendBuffers);
-  open_segment_bytes_ += WriteFrame(segment + open_segment_bytes_, head, body);
+  char* out = Buffer(kReceiveBuffers + segments_posted_ % kSendBuffers) + open_segment_bytes_;
+  if (const ibv_mr* direct = DirectAccessTo(body)) {
+    open_segment_bytes_ += WriteFrameHead(out, head, body) - out;
+    PostSegment(EntryIn(*direct, body));
+  } else {
+    open_segment_bytes_ += WriteFrame(out, head, body);
+  }
 }
 
 void RdmaChannel::Flush() {
-  if (open_segment_bytes_ == 0) return;
-  ibv_sge entry = Entry(Buffer(kReceiveBuffers + segments_posted_++ % kSendBuffers),
-                        std::exchange(open_segment_bytes_, 0));
+  if (open_segment_bytes_ != 0) PostSegment(std::nullopt);
+}
+
+// Sends the open segment, followed by `body`.
+void RdmaChannel::PostSegment(std::optional<ibv_sge> body) {
+  std::array entries = {Entry(Buffer(kReceiveBuffers + segments_posted_++ % kSendBuffers),
+                              std::exchange(open_segment_bytes_, 0)),
+                        body.value_or(ibv_sge{})};
   ibv_send_wr request{.wr_id = WorkId(Work::kSegment),
-                      .sg_list = &entry,
-                      .num_sge = 1,
+                      .sg_list = entries.data(),
+                      .num_sge = body ? 2 : 1,
                       .opcode = IBV_WR_SEND_WITH_IMM,
                       .send_flags = IBV_SEND_SIGNALED};
-  if (entry.length <= max_inline_) request.send_flags |= IBV_SEND_INLINE;
+  if (!body && entries[0].length <= max_inline_) request.send_flags |= IBV_SEND_INLINE;
   request.imm_data = htonl(std::exchange(credits_owed_, 0));
   --credits_;
   Post(request);
@@ -228,29 +273,38 @@ bool RdmaChannel::Read(std::span<const RemoteRead> reads, Deadline& deadline) {
   size_t area_used = 0;
   for (const RemoteRead& read : reads) {
     const size_t total = read.head.size() + read.tail.size();
-    for (size_t from = 0; from < total; from += max_read_bytes_) {
-      const size_t size = std::min(total - from, max_read_bytes_);
-      if (pieces_.size() == kMaxReads || area_used + size > kReadAreaBytes) {
+    const ibv_mr* tail_access = DirectAccessTo(read.tail);
+    const size_t copied = tail_access == nullptr ? total : read.head.size();
+    for (size_t from = 0; from < total; from += pieces_.back().size) {
+      const bool direct = from >= copied;
+      const size_t size = std::min({(direct ? total : copied) - from, max_message_bytes_,
+                                    direct ? kMostDirectReadBytes : kReadAreaBytes});
+      const size_t area = direct ? 0 : size;
+      if (pieces_.size() == kMaxReads || area_used + area > kReadAreaBytes) {
         if (!ReadPieces(pieces_, deadline)) return false;
         pieces_.clear();
         area_used = 0;
       }
-      pieces_.push_back({&read, from, size});
-      area_used += size;
+      pieces_.push_back({&read, from, size, direct ? tail_access : nullptr});
+      area_used += area;
     }
   }
   return pieces_.empty() || ReadPieces(pieces_, deadline);
 }
 
-// READs land in our own area, never in the caller's memory: after a missed deadline the card
-// still owns the destination, until the queue pair is destroyed.
+// After a missed deadline the card still owns the destination, until the queue pair is destroyed.
+// So READs land in the caller's memory only if it was registered.
 bool RdmaChannel::ReadPieces(std::span<const Piece> pieces, Deadline& deadline) {
   if (!status().ok()) return false;
   char* landing = Buffer(kReadArea);
   for (size_t i = 0; i < pieces.size(); ++i) {
     const bool last = i + 1 == pieces.size();
-    read_entries_[i] = Entry(landing, pieces[i].size);
-    landing += pieces[i].size;
+    const auto& [read, from, size, direct] = pieces[i];
+    if (direct != nullptr) {
+      read_entries_[i] = EntryIn(*direct, read->tail.subspan(from - read->head.size(), size));
+    } else {
+      read_entries_[i] = Entry(std::exchange(landing, landing + size), size);
+    }
     ibv_send_wr& request = read_requests_[i];
     request.wr_id = WorkId(Work::kRead);
     request.next = last ? nullptr : &read_requests_[i + 1];
@@ -258,7 +312,7 @@ bool RdmaChannel::ReadPieces(std::span<const Piece> pieces, Deadline& deadline) 
     request.num_sge = 1;
     request.opcode = IBV_WR_RDMA_READ;
     request.send_flags = last ? IBV_SEND_SIGNALED : 0;  // Completions come in order.
-    request.wr.rdma = {remote_.address + pieces[i].read->offset + pieces[i].from, remote_.key};
+    request.wr.rdma = {remote_.address + read->offset + from, remote_.key};
   }
   reading_ = true;
   Post(read_requests_.front());
@@ -275,7 +329,8 @@ bool RdmaChannel::ReadPieces(std::span<const Piece> pieces, Deadline& deadline) 
   }
 
   landing = Buffer(kReadArea);
-  for (const auto& [read, from, size] : pieces) {
+  for (const auto& [read, from, size, direct] : pieces) {
+    if (direct != nullptr) continue;
     const std::string_view bytes(landing, size);
     landing += size;
     const size_t head_from = std::min(from, read->head.size());

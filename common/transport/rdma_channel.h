@@ -1,7 +1,9 @@
 #pragma once
 
 #include <deque>
+#include <map>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "common/mapping.h"
@@ -29,7 +31,8 @@ class RdmaChannel final : public Channel {
 
   // Makes the queue pair and posts its receives. The caller then connects or accepts on id().
   static Result<std::unique_ptr<RdmaChannel>> Create(verbs::ConnectionId connection,
-                                                     std::shared_ptr<ibv_pd> domain, Role role);
+                                                     std::shared_ptr<ibv_pd> domain, Role role,
+                                                     std::optional<int> numa_node = {});
 
   // The most READs that a client has in flight.
   static constexpr uint32_t kMaxReads = 32;
@@ -45,6 +48,8 @@ class RdmaChannel final : public Channel {
   std::optional<std::string_view> Receive() override;
   uint64_t readable_bytes() const override { return remote_.size; }
   bool Read(std::span<const RemoteRead> reads, Deadline& deadline) override;
+  Status Register(std::span<char> memory) override;
+  void Unregister(std::span<char> memory, Deadline& deadline) override;
   void Probe() override;
   std::array<pollfd, 2> descriptors() const override;
   void Arm() override;
@@ -56,6 +61,7 @@ class RdmaChannel final : public Channel {
     const RemoteRead* read;
     size_t from;
     size_t size;
+    const ibv_mr* direct;  // Covers the part, which is of the tail. If null, it lands in our area.
   };
   struct Segment {
     uint32_t buffer;
@@ -63,10 +69,12 @@ class RdmaChannel final : public Channel {
   };
 
   RdmaChannel(verbs::ConnectionId connection, std::shared_ptr<ibv_pd> domain);
-  Status Init(Role role);
+  Status Init(Role role, std::optional<int> numa_node);
 
   char* Buffer(uint32_t index) const;
   ibv_sge Entry(const char* data, size_t size) const;
+  const ibv_mr* DirectAccessTo(std::span<const char> bytes) const;
+  void PostSegment(std::optional<ibv_sge> body);
   void Post(ibv_send_wr& chain);
   void PostReceive(uint32_t buffer);
   void ReturnCredits();
@@ -79,13 +87,14 @@ class RdmaChannel final : public Channel {
   std::shared_ptr<ibv_pd> domain_;
   Mapping buffers_;
   verbs::Owned<ibv_mr> registration_;
+  std::map<const char*, verbs::Owned<ibv_mr>> users_memory_;  // By its end.
   verbs::Owned<ibv_comp_channel> completion_events_;
   verbs::Owned<ibv_cq> completions_;
   verbs::QueuePair queue_pair_;
 
   RemoteRegion remote_;
   uint32_t max_inline_ = 0;
-  size_t max_read_bytes_ = 0;
+  size_t max_message_bytes_ = 0;
   bool reading_ = false;
   std::vector<Piece> pieces_;
   std::vector<ibv_sge> read_entries_;

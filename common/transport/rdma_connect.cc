@@ -29,6 +29,30 @@ Result<ibv_device_attr> QueryDevice(ibv_context* device) {
   return attributes;
 }
 
+Result<ibv_context*> DeviceNamed(const std::string& name) {
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<ibv_context*> devices, verbs::Devices());
+  std::string names;
+  for (ibv_context* device : devices) {
+    if (ibv_get_device_name(device->device) == name) return device;
+    names += StrCat(names.empty() ? "" : ", ", ibv_get_device_name(device->device));
+  }
+  return Error(Code::kInvalidArgument, "there is no RDMA device ", Quote(name), "; this host has ",
+               names);
+}
+
+// librdmacm chooses a device only by address, so this finds one that leads to the named device.
+Result<Endpoint> AddressOn(const std::string& name, int family) {
+  LEASEKV_ASSIGN_OR_RETURN(const ibv_context* device, DeviceNamed(name));
+  for (Endpoint address : Endpoint::OfThisHost(family)) {
+    LEASEKV_ASSIGN_OR_RETURN(const verbs::ConnectionId probe, verbs::ConnectionId::Create());
+    if (!address.IsLoopback() && rdma_bind_addr(probe.id.get(), address.address()) == 0 &&
+        probe.id->verbs == device)
+      return address;
+  }
+  return Error(Code::kUnavailable, "the RDMA device ", name,
+               " has no IP address of the server's kind; give its interface one (see: rdma link)");
+}
+
 // The event that ends one step of connecting. `started` is what the step's call returned.
 Result<verbs::Event> Complete(int started, rdma_event_channel* events, rdma_cm_event_type wanted,
                               const Endpoint& server, Deadline& deadline) {
@@ -54,7 +78,8 @@ Result<verbs::Event> Complete(int started, rdma_event_channel* events, rdma_cm_e
 }  // namespace
 
 Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_view ticket,
-                                                 Deadline& deadline) {
+                                                 Deadline& deadline,
+                                                 const RdmaPlacement& placement) {
   LEASEKV_RETURN_IF_ERROR(verbs::Devices().status());
   LEASEKV_ASSIGN_OR_RETURN(verbs::ConnectionId connection, verbs::ConnectionId::Create());
   rdma_cm_id* id = connection.id.get();
@@ -64,7 +89,17 @@ Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_vi
   const int timeout_ms =
       static_cast<int>(std::clamp<int64_t>(deadline.Remaining() / 1ms, 1, 60'000));
 
-  LEASEKV_RETURN_IF_ERROR(complete(rdma_resolve_addr(id, nullptr, server.address(), timeout_ms),
+  std::optional<Endpoint> source;
+  if (!placement.device.empty()) {
+    LEASEKV_ASSIGN_OR_RETURN(source, AddressOn(placement.device, server.address()->sa_family));
+  }
+  uint8_t traffic_class = placement.traffic_class;
+  if (traffic_class != 0 &&
+      rdma_set_option(id, RDMA_OPTION_ID, RDMA_OPTION_ID_TOS, &traffic_class, 1) != 0) {
+    return SystemError("set the RDMA traffic class");
+  }
+  LEASEKV_RETURN_IF_ERROR(complete(rdma_resolve_addr(id, source ? source->address() : nullptr,
+                                                     server.address(), timeout_ms),
                                    RDMA_CM_EVENT_ADDR_RESOLVED)
                               .status());
   ShortenAckTimeout(id);
@@ -73,9 +108,9 @@ Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_vi
 
   LEASEKV_ASSIGN_OR_RETURN(std::shared_ptr<ibv_pd> domain, verbs::NewDomainFor(*id));
   LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr device, QueryDevice(id->verbs));
-  LEASEKV_ASSIGN_OR_RETURN(
-      std::unique_ptr<RdmaChannel> channel,
-      RdmaChannel::Create(std::move(connection), std::move(domain), RdmaChannel::Role::kClient));
+  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<RdmaChannel> channel,
+                           RdmaChannel::Create(std::move(connection), std::move(domain),
+                                               RdmaChannel::Role::kClient, placement.numa_node));
   rdma_conn_param request{.private_data = ticket.data(),
                           .private_data_len = static_cast<uint8_t>(ticket.size()),
                           .initiator_depth = static_cast<uint8_t>(
@@ -88,7 +123,9 @@ Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_vi
   return channel;
 }
 
-Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> region) {
+Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> region,
+                                        const std::string& only_device,
+                                        const std::function<void()>& before_pinning) {
   LEASEKV_ASSIGN_OR_RETURN(std::vector<ibv_context*> devices, verbs::Devices());
   // rdma_cm takes loopback to mean every device, which is not what the operator asked for.
   if (endpoint.IsLoopback()) {
@@ -105,6 +142,15 @@ Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> regio
                  "; --bind the address of an RDMA interface (see: rdma link), with a free --port");
   }
   if (id->verbs != nullptr) devices = {id->verbs};
+  if (!only_device.empty()) {
+    LEASEKV_ASSIGN_OR_RETURN(ibv_context * named, DeviceNamed(only_device));
+    if (id->verbs != nullptr && id->verbs != named) {
+      return Error(Code::kInvalidArgument, endpoint.ToString(), " is not on ", only_device,
+                   "; --bind one of its addresses, or a wildcard");
+    }
+    devices = {named};
+  }
+  before_pinning();
   for (ibv_context* context : devices) {
     Device device;
     LEASEKV_ASSIGN_OR_RETURN(device.domain, verbs::NewDomain(context));
@@ -154,7 +200,7 @@ Result<std::unique_ptr<Channel>> RdmaListener::Establish(verbs::Owned<rdma_cm_id
   });
   if (device == devices_.end()) {
     return Error(Code::kUnavailable,
-                 "a client came by an RDMA device added since the start; "
+                 "a client came by an RDMA device that is new, or that --rdma_device leaves out; "
                  "restart the server to use it");
   }
   ShortenAckTimeout(id.get());

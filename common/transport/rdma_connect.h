@@ -14,14 +14,24 @@
 
 namespace leasekv {
 
+struct RdmaPlacement {
+  std::string device;  // If empty, the route decides.
+  uint8_t traffic_class = 0;
+  std::optional<int> numa_node;
+};
+
 // The client's end. `ticket`, of up to 56 bytes, goes with the request.
 Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_view ticket,
-                                                 Deadline& deadline);
+                                                 Deadline& deadline,
+                                                 const RdmaPlacement& placement = {});
 
 class RdmaListener {
  public:
-  // Registers `region`, for remote READs alone, with each device that `endpoint` covers.
-  static Result<RdmaListener> Open(Endpoint endpoint, std::span<char> region);
+  // Registers `region`, for remote READs alone, with each device that `endpoint` covers, or only
+  // with `only_device` if that is not empty. `before_pinning` runs first, once all else is ready.
+  static Result<RdmaListener> Open(Endpoint endpoint, std::span<char> region,
+                                   const std::string& only_device,
+                                   const std::function<void()>& before_pinning);
 
   uint16_t port() const;
   std::string device_names() const;

@@ -86,7 +86,18 @@ class ShmChannel final : public Channel {
 
   uint64_t readable_bytes() const override { return region_.size(); }
 
+  bool reads_by_copying() const override { return true; }
+
   bool Read(std::span<const RemoteRead> reads, Deadline& /*deadline*/) override {
+    // Asking for every line at once overlaps their misses. Further on, the CPU sees the pattern.
+    constexpr size_t kPrefetchBytes = 512;
+    for (const RemoteRead& read : reads) {
+      const uint64_t end =
+          read.offset + std::min(read.head.size() + read.tail.size(), kPrefetchBytes);
+      for (uint64_t line = read.offset / kCacheLine * kCacheLine; line < end; line += kCacheLine) {
+        __builtin_prefetch(region_.data() + line);
+      }
+    }
     for (const RemoteRead& read : reads) {
       const char* from = region_.data() + read.offset;
       CopyTo(read.head.data(), {from, read.head.size()});

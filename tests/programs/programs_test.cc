@@ -54,6 +54,8 @@ TEST(ServerProgram, ABadFlagGetsItsCauseAndCure) {
       {"--max_read_lease=2m", "--max_read_lease takes 0, or a duration from 1ms to 60s"},
       {"--max_read_lease=soon", "--max_read_lease takes 0, or a duration from 1ms to 60s"},
       {"--read_lease_term=2s", "from 1ms to --max_read_lease (1s)"},
+      {"--numa_node=4000", "--numa_node"},
+      {"--rdma_traffic_class=256", "from 0 to 255"},
       {"--rdma=maybe", "--rdma takes auto, on or off"},
       {"--bind=0.0.0.0", "add --auth_token_file=FILE, or --insecure"},
       {"--bind=127.0.0.1:80", "use --port"},

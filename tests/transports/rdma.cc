@@ -63,6 +63,32 @@ TEST_P(Verbs, NoQueuePairIsGivenWithoutTheTicket) {
   EXPECT_THAT(Attach(welcome).status(), Is(Code::kUnavailable, "refused the RDMA connection"));
 }
 
+TEST_P(Verbs, TheDeviceAndTheTrafficClassCanBeChosen) {
+  const std::string device = ibv_get_device_name(Must(verbs::Devices())[0]->device);
+  Start({.memory_bytes = kMiB, .rdma_device = device, .rdma_traffic_class = 104});
+  const auto class_of = [&](Options options) {
+    options.transport = Transport::kRdma;
+    const client::Link link =
+        Must(client::NewNetworkDialer({Host(), endpoint().port()}, options)->Dial(deadline));
+    ibv_qp_attr attributes{};
+    ibv_qp_init_attr unused{};
+    ibv_query_qp(static_cast<RdmaChannel&>(*link.channel).id()->qp, &attributes, IBV_QP_AV,
+                 &unused);
+    return attributes.ah_attr.grh.traffic_class;
+  };
+  EXPECT_EQ(class_of({.rdma_device = device, .numa_node = 0}), 104);
+  EXPECT_EQ(class_of({.rdma_traffic_class = 32}), 32);
+
+  std::unique_ptr<Client> client;
+  EXPECT_THAT(Client::Open({.transport = Transport::kRdma, .rdma_device = "nosuch"},
+                           endpoint().ToString(), &client),
+              Is(Code::kInvalidArgument, "this host has " + device));
+  Process server(
+      {"leasekv-server", "--port=0", "--bind=" + Host(), "--insecure", "--rdma_device=nosuch"});
+  EXPECT_EQ(server.Wait(), 2);
+  EXPECT_THAT(server.errors(), HasSubstr("no RDMA device 'nosuch'"));
+}
+
 TEST_P(Verbs, ProbesDoNotDisturbALiveClient) {
   Start({.memory_bytes = kMiB});
   const auto client = Connect();

@@ -30,6 +30,17 @@ struct KeyValue {
   std::string_view value;
 };
 
+struct KeyBuffer {
+  std::string_view key;
+  std::span<char> buffer;
+};
+
+struct GetIntoResult {
+  Status status;
+  size_t size = 0;  // Of the value, even if the buffer was too short for it.
+  RecordInfo info;
+};
+
 // What one client has done since it was opened.
 struct Counters {
   uint64_t gets = 0;          // Keys looked up, singly or in batches.
@@ -99,6 +110,24 @@ class Client {
   std::vector<Status> ExistsBatch(std::span<const std::string_view> keys,
                                   const CallOptions& options = {});
   std::vector<Status> SetBatch(std::span<const KeyValue> items, const WriteOptions& options = {});
+
+  // For large values. Over RDMA the card then moves them to and from this memory with no copy, and
+  // it stays pinned. It must outlive its registration, which ends with the Client at the latest.
+  // A buffer may not overlap another, and may hold any number of values.
+  Status RegisterBuffer(std::span<char> buffer);
+  Status UnregisterBuffer(std::span<char> buffer);
+
+  // Get, into registered memory and past the local cache. A buffer that is too short is
+  // kInvalidArgument. Any of its bytes may be overwritten, whatever the result.
+  GetIntoResult GetInto(std::string_view key, std::span<char> buffer,
+                        const CallOptions& options = {});
+  std::vector<GetIntoResult> GetBatchInto(std::span<const KeyBuffer> items,
+                                          const CallOptions& options = {});
+
+  // Set, from registered memory. Every other write spares the copy too when its value lies there;
+  // this one makes it an error if it does not.
+  Status SetFrom(std::string_view key, std::span<const char> value,
+                 const WriteOptions& options = {});
 
   // The server's statistics by name, such as "records" and "lease_term_s".
   Status Stats(std::map<std::string, double>* stats, const CallOptions& options = {});

@@ -39,6 +39,18 @@ struct Options {
 
   // Serves hot keys from this process's memory. None by default.
   std::shared_ptr<LocalCache> local_cache;
+
+  // If false, every GET is a request to the server, as it always is on tcp.
+  bool one_sided_gets = true;
+
+  // The RDMA device to connect from, such as "mlx5_0". If empty, the route to the server decides.
+  std::string rdma_device;
+
+  // The RoCE traffic class: four times the DSCP. By default, the server's --rdma_traffic_class.
+  std::optional<uint8_t> rdma_traffic_class;
+
+  // The NUMA node for the address cache and the RDMA buffers.
+  std::optional<int> numa_node;
 };
 
 struct CallOptions {

@@ -1,0 +1,63 @@
+#include <future>
+
+#include "leasekv/async_client.h"
+#include "tests/transports/fixture.h"
+
+namespace leasekv {
+namespace {
+
+std::unique_ptr<AsyncClient> OpenAsync(const Endpoint& server, Transport transport) {
+  std::unique_ptr<AsyncClient> client;
+  const Status status =
+      AsyncClient::Open({.transport = transport, .timeout = 60s}, server.ToString(), &client);
+  return Must(status.ok() ? Result<std::unique_ptr<AsyncClient>>(std::move(client)) : status);
+}
+
+void ExpectOk(const Status& status) { EXPECT_OK(status); }
+
+TEST_P(Race, AsyncCallsOfEachThreadTakeEffectInOrder) {
+  Start();
+  auto client = OpenAsync(endpoint(), GetParam());
+  constexpr int kRounds = 100;
+  std::atomic<int> answered = 0;
+  const auto work = [&](const std::string& key) {
+    for (int i = 0; i < kRounds; ++i) {
+      ASSERT_OK(client->Set(key, "overwritten", ExpectOk));
+      ASSERT_OK(client->Set(key, StrCat(i), ExpectOk));
+      if (i % 5 == 0) ASSERT_OK(client->Delete(key, ExpectOk));
+      ASSERT_OK(client->Get(key, [&answered, i](const GetResult& got) {
+        EXPECT_EQ(got.status.ok() ? got.value : kMiss, i % 5 == 0 ? kMiss : StrCat(i));
+        ++answered;
+      }));
+    }
+  };
+  {
+    const std::jthread other(work, "a");
+    work("b");
+  }
+  client.reset();
+  EXPECT_EQ(answered, 2 * kRounds);
+}
+
+TEST_P(Conformance, AsyncCallsAreBoundedInNumberAndInTime) {
+  Start();
+  const auto client = OpenAsync(endpoint(), GetParam());
+  std::promise<void> go_on;
+  ASSERT_OK(client->Get("key", [&](const GetResult&) { go_on.get_future().wait(); }));
+  size_t late = 0;
+  const auto set = [&] {
+    const auto count = [&](const Status& status) {
+      late += status.code() == Code::kDeadlineExceeded;
+    };
+    return client->Set("key", "v", count, {.timeout = 1ns});
+  };
+  for (size_t i = 1; i < AsyncClient::kMaxWaiting; ++i) ASSERT_TRUE(set().ok());
+  EXPECT_THAT(set(), Is(Code::kUnavailable, "65536 calls are unfinished"));
+  go_on.set_value();
+  client->Drain();
+  EXPECT_EQ(late, AsyncClient::kMaxWaiting - 1);
+  EXPECT_EQ(ValueOf(*Connect(), "key"), kMiss);
+}
+
+}  // namespace
+}  // namespace leasekv
