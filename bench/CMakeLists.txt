@@ -7,7 +7,8 @@ target_link_libraries(leasekv_ycsb PUBLIC leasekv_common PRIVATE leasekv_program
 
 # The measuring loop and the peers' drivers. They use the client's types but none of its code.
 add_library(leasekv_driver STATIC failures.cc progress.cc report.cc runner.cc worker.cc
-            targets/memcached_target.cc targets/peer_socket.cc targets/redis_target.cc)
+            targets/floor_target.cc targets/memcached_target.cc targets/peer_socket.cc
+            targets/redis_target.cc)
 target_include_directories(leasekv_driver PUBLIC ${PROJECT_SOURCE_DIR}/client/include)
 target_link_libraries(leasekv_driver PUBLIC leasekv_ycsb
                                      PRIVATE nlohmann_json::nlohmann_json PkgConfig::HIREDIS)

@@ -8,6 +8,7 @@
 
 #include "bench/report.h"
 #include "bench/runner.h"
+#include "bench/targets/floor_target.h"
 #include "bench/targets/leasekv_target.h"
 #include "bench/targets/memcached_target.h"
 #include "bench/targets/redis_target.h"
@@ -19,7 +20,8 @@
 DEFINE_string(
     server, "127.0.0.1:7411",
     "HOST:PORT. For memcached and redis it is required, and may be a unix socket's path.");
-DEFINE_string(target, "leasekv", "The kind of server: leasekv, memcached or redis.");
+DEFINE_string(target, "leasekv",
+              "leasekv, memcached or redis; or with no server, floor or memcpy.");
 DEFINE_string(transport, "auto", "How to reach leasekv: auto, shm, rdma or tcp.");
 DEFINE_string(auth_token_file, "", "A file with the leasekv server's token, if it has one.");
 DEFINE_string(timeout, "5s", "How long a call may take. One that takes longer ends the run.");
@@ -49,6 +51,9 @@ DEFINE_string(size_column, "", "The trace's column of sizes. It implies --trace_
 DEFINE_string(separator, "", "What is between the trace's columns: one character, tab or space.");
 DEFINE_string(header, "auto", "Whether the trace opens with a header: auto, yes or no.");
 DEFINE_bool(reads_only, false, "Of a Twitter trace, replay only get and gets.");
+DEFINE_bool(get_by_request, false,
+            "Ask the leasekv server for each value, with no one-sided READ.");
+DEFINE_bool(in_place, false, "Only move values, through registered memory: make and check none.");
 DEFINE_bool(verify, false, "Check every byte of each value read.");
 DEFINE_uint64(seed, 0, "Repeats a run's operations. By default each run picks its own.");
 DEFINE_bool(json, false, "Print the results as JSON.");
@@ -125,6 +130,7 @@ Result<Workload> WorkloadFromFlags() {
   if (FlagIsSet("threads")) workload.threads = FLAGS_threads;
   if (FlagIsSet("rate")) workload.rate = FLAGS_rate;
   if (FlagIsSet("verify")) workload.verify = FLAGS_verify;
+  workload.in_place = FLAGS_in_place;
   if (FlagIsSet("value_size")) {
     LEASEKV_ASSIGN_OR_RETURN(workload.value_bytes,
                              ForFlag("value_size", ParseSize(FLAGS_value_size)));
@@ -136,6 +142,9 @@ Result<Workload> WorkloadFromFlags() {
   LEASEKV_RETURN_IF_ERROR(CheckNotNegative("rate", workload.rate));
   if (workload.value_bytes > kMaxValueBytes) {
     return BadFlag("--value_size is over the limit; use at most ", FormatSize(kMaxValueBytes));
+  }
+  if (workload.in_place && (workload.verify || workload.value_bytes == 0 || !FLAGS_trace.empty())) {
+    return BadFlag("--in_place needs a --value_size above 0, and neither --verify nor --trace");
   }
   return workload;
 }
@@ -186,8 +195,13 @@ Result<std::unique_ptr<TraceSource>> TraceFromFlags(Plan& plan) {
   return source;
 }
 
-Result<TargetOpener> OpenerFromFlags() {
-  Options options;
+Result<TargetOpener> OpenerFromFlags(const Workload& workload) {
+  if (FLAGS_target == "floor" || FLAGS_target == "memcpy") {
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags({"server", "transport", "local_cache", "trace"},
+                                        "does not apply to this --target"));
+    return [&workload] { return OpenFloor(workload, /*checksum=*/FLAGS_target == "floor"); };
+  }
+  Options options{.one_sided_gets = !FLAGS_get_by_request};
   LEASEKV_ASSIGN_OR_RETURN(options.timeout, ForFlag("timeout", ParseDuration(FLAGS_timeout)));
   if (options.timeout <= 0ns) return BadFlag("--timeout must be more than 0, such as 5s");
   if (const Status status = ParseTransport(FLAGS_transport, &options.transport); !status.ok()) {
@@ -203,11 +217,16 @@ Result<TargetOpener> OpenerFromFlags() {
           LocalCache::Create({cache_bytes, FLAGS_leases_on_demand}, &options.local_cache);
       if (!made.ok()) return BadFlag("--local_cache: ", made.message());
     }
-    return [options] { return OpenLeasekv(FLAGS_server, options); };
+    return [options, &workload] {
+      return workload.in_place
+                 ? OpenLeasekvInPlace(FLAGS_server, options, workload.value_bytes, FLAGS_depth)
+                 : OpenLeasekv(FLAGS_server, options);
+    };
   }
 
   if (FLAGS_target != "memcached" && FLAGS_target != "redis") {
-    return BadFlag("--target takes leasekv, memcached or redis, not ", Quote(FLAGS_target));
+    return BadFlag("--target takes leasekv, memcached, redis, floor or memcpy, not ",
+                   Quote(FLAGS_target));
   }
   // With no default, a run cannot write by accident into a server that the host relies on.
   if (!FlagIsSet("server")) {
@@ -231,7 +250,7 @@ Result<int> Run(const std::vector<std::string>& arguments) {
   }
   LEASEKV_ASSIGN_OR_RETURN(Plan plan, PlanFromFlags());
   LEASEKV_ASSIGN_OR_RETURN(const std::unique_ptr<TraceSource> trace, TraceFromFlags(plan));
-  LEASEKV_ASSIGN_OR_RETURN(const TargetOpener open_target, OpenerFromFlags());
+  LEASEKV_ASSIGN_OR_RETURN(const TargetOpener open_target, OpenerFromFlags(plan.workload));
   LEASEKV_ASSIGN_OR_RETURN(
       const RunResult result,
       RunWorkload(plan.workload, plan.options, open_target, SystemClock(), std::cerr));

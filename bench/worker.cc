@@ -35,6 +35,7 @@ Worker::Worker(std::unique_ptr<Target> target, const Workload& workload, Random 
     : target_(std::move(target)),
       value_bytes_(workload.value_bytes),
       verify_(workload.verify),
+      in_place_(workload.in_place),
       stamps_(stamps),
       clock_(clock),
       failures_(failures) {}
@@ -163,7 +164,7 @@ inline bool Worker::Missed(const Operation& operation, const Status& status,
 std::string_view Worker::MakeValue(const Operation& operation, size_t slot) {
   std::string& value = values_to_write_[slot];
   value.resize(operation.value_bytes.value_or(value_bytes_));
-  FillValue(operation.key.view(), stamps_.Next(), value);
+  if (!in_place_) FillValue(operation.key.view(), stamps_.Next(), value);
   return value;
 }
 

@@ -68,6 +68,7 @@ class alignas(64) Worker {
   std::unique_ptr<Target> target_;
   uint64_t value_bytes_;
   bool verify_;
+  bool in_place_;
   Random stamps_;
   Clock& clock_;
   Failures& failures_;

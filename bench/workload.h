@@ -50,6 +50,7 @@ struct Workload {
   double rate = 0;                  // Operations a second over all threads. Zero: closed loop.
   uint64_t threads = 1;
   bool verify = false;
+  bool in_place = false;  // Values are moved, but neither made nor checked.
 };
 
 // YCSB's core workload of that letter, from 'a' to 'f'.

@@ -1,9 +1,11 @@
 #include "bench/targets/leasekv_target.h"
 
+#include "common/mapping.h"
+
 namespace leasekv::bench {
 namespace {
 
-class LeasekvTarget final : public Target {
+class LeasekvTarget : public Target {
  public:
   explicit LeasekvTarget(std::unique_ptr<Client> client) : client_(std::move(client)) {}
 
@@ -31,8 +33,47 @@ class LeasekvTarget final : public Target {
     return term == stats.end() ? std::nullopt : std::optional(term->second);
   }
 
- private:
+ protected:
   std::unique_ptr<Client> client_;
+};
+
+class InPlaceTarget final : public LeasekvTarget {
+ public:
+  InPlaceTarget(std::unique_ptr<Client> client, Mapping memory, size_t value_bytes)
+      : LeasekvTarget(std::move(client)), memory_(std::move(memory)), value_bytes_(value_bytes) {}
+  ~InPlaceTarget() override { client_.reset(); }  // Before its buffer goes.
+
+  Status Get(std::string_view key, std::string* /*value*/) override {
+    return client_->GetInto(key, Slot(0)).status;
+  }
+
+  Status Set(std::string_view key, std::string_view /*value*/) override {
+    return client_->SetFrom(key, Slot(0));
+  }
+
+  void GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results) override {
+    std::vector<KeyBuffer> items;
+    for (const std::string_view key : keys) items.push_back({key, Slot(items.size())});
+    results->clear();
+    for (GetIntoResult& result : client_->GetBatchInto(items))
+      results->push_back({std::move(result.status)});
+  }
+
+  void SetBatch(std::span<const KeyValue> items, std::vector<Status>* results) override {
+    std::vector<KeyValue> own;
+    for (const KeyValue& item : items)
+      own.push_back({item.key, {Slot(own.size()).data(), value_bytes_}});
+    *results = client_->SetBatch(own);
+  }
+
+ private:
+  std::span<char> Slot(size_t number) const {
+    return memory_.bytes().subspan(number % (memory_.size() / value_bytes_) * value_bytes_,
+                                   value_bytes_);
+  }
+
+  Mapping memory_;
+  size_t value_bytes_;
 };
 
 }  // namespace
@@ -41,6 +82,18 @@ Result<std::unique_ptr<Target>> OpenLeasekv(const std::string& address, const Op
   std::unique_ptr<Client> client;
   LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
   return std::make_unique<LeasekvTarget>(std::move(client));
+}
+
+Result<std::unique_ptr<Target>> OpenLeasekvInPlace(const std::string& address,
+                                                   const Options& options, size_t value_bytes,
+                                                   size_t depth) {
+  LEASEKV_ASSIGN_OR_RETURN(Mapping memory, Mapping::Private(value_bytes * depth));
+  std::fill_n(memory.data(), memory.size(),
+              'v');  // Untouched pages would all be one page of zeros.
+  std::unique_ptr<Client> client;
+  LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
+  LEASEKV_RETURN_IF_ERROR(client->RegisterBuffer(memory.bytes()));
+  return std::make_unique<InPlaceTarget>(std::move(client), std::move(memory), value_bytes);
 }
 
 }  // namespace leasekv::bench

@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Measures leasekv beside memcached, Redis and the floors, in interleaved rounds with one driver.
+# Run it on a quiet machine with two cores or more and 8 GiB of memory. It takes about 12 minutes.
+#
+#   bench/compare.sh [--out=DIR] [--rounds=3] [--seconds=1] [PART...]
+#
+#   ycsb     YCSB-C and YCSB-A at depths 1 and 32, server CPU per GET, and memory
+#   latency  the p99 in open loop
+#   driver   leasekv-bench against redis-benchmark
+#   large    1 MiB and 32 MiB values against memcpy
+#   scale    10M records against 1M, 1,000 idle clients, and how much of --memory holds data
+#   rdma     against perftest: on this host's RDMA device, or else on SoftRoCE in a guest
+#
+# With no PART it runs them all. valkey-server is measured too if it is on PATH. The table goes to
+# stdout and, with the samples and an SVG chart for each part, into DIR (build/compare).
+caller_dir=$PWD
+source "$(dirname "$0")/../deploy/lib.sh"
+
+[[ ${1:-} != --help ]] || usage 0
+deploy/install-deps.sh build test
+[[ " $* " =~ \ (ycsb|latency|driver|large|scale)\  && " $* " != *" rdma "* ]] ||
+  rdma_address >/dev/null || deploy/install-deps.sh guest
+build_programs >&2
+compare=$PWD/bench/compare
+cd "$caller_dir"
+python3 "$compare/main.py" --out="$BUILD_DIR/compare" "$@"

@@ -1,0 +1,104 @@
+"""The parts that set leasekv beside other stores."""
+
+import contextlib
+import csv
+import itertools
+from collections.abc import Iterator
+
+import servers
+from report import Report
+from servers import PLACEMENTS, Server, bench
+
+DATA = ["--records=1000000", "--value_size=100"]
+MEMORY_MIB = 256
+
+
+@contextlib.contextmanager
+def loaded_stores() -> Iterator[list[Server]]:
+    with contextlib.ExitStack() as stack:
+        wanted = [("leasekv", False), *itertools.product(servers.peers(), (False, True))]
+        stores = [stack.enter_context(servers.start(name, MEMORY_MIB, unix))
+                  for name, unix in wanted]
+        for store in stores:
+            store.load(*DATA)
+        yield stores
+
+
+def setups(stores: list[Server]) -> Iterator[tuple[str, Server, list[str]]]:
+    """Every store, by every transport, on each core in turn."""
+    for store in stores:
+        for (way, route), (place, core) in itertools.product(store.routes.items(),
+                                                             PLACEMENTS.items()):
+            store.pin(core)
+            # A client on shm remembers where records are; the others have nothing to warm.
+            warm = ["--preread"] if way == "shm" else []
+            yield f"{store.name} {way}, {place}", store, [*route, *DATA, "--noload", *warm]
+
+
+def ycsb(report: Report) -> None:
+    mixes = {(mix, depth): f"YCSB-{mix.upper()}, depth {depth} (ops/s)"
+             for mix in "ca" for depth in (1, 32)}
+    cpu, memory = "server CPU per GET, YCSB-C (ns)", "resident memory (MiB)"
+    with loaded_stores() as stores:
+        for _ in range(report.rounds):
+            for (mix, depth), case in mixes.items():
+                flags = [f"--workload={mix}", f"--depth={depth}", report.timed()]
+                for subject, store, route in setups(stores):
+                    before = store.cpu_ns()
+                    result = bench(*route, *flags)
+                    report.add(case, subject, result["ops_per_sec"])
+                    if (mix, depth) == ("c", 1):
+                        report.add(cpu, subject, (store.cpu_ns() - before) / result["operations"])
+                if (mix, depth) == ("c", 1):
+                    floor = bench("--target=floor", *DATA, "--preread", *flags)
+                    report.add(case, "floor", floor["ops_per_sec"])
+        for store in stores:
+            report.add(memory, store.name, store.resident_bytes() / 2**20)
+
+    single = report.most(mixes["c", 1], "leasekv shm")
+    report.at_most("shm, time per GET over the floor's",
+                   report.most(mixes["c", 1], "floor") / single, 1.3)
+    report.at_least("shm, batches of 32 over single GETs",
+                    report.most(mixes["c", 32], "leasekv shm") / single, 4)
+    for case, target in zip(mixes.values(), (30, 10, 15, 5)):
+        name = case.removesuffix(" (ops/s)")
+        report.at_least(f"{name}: shm over the best peer", report.most(case, "leasekv shm")
+                        / report.most(case, *servers.peers()), target)
+        report.at_least(f"{name}: tcp over the best peer on tcp", report.most(case, "leasekv tcp")
+                        / report.most(case, *(f"{peer} tcp" for peer in servers.peers())), 1)
+    report.at_most("server CPU per GET on shm over memcached's",
+                   report.most(cpu, "leasekv shm") / report.least(cpu, "memcached"), 0.01)
+    report.at_most("memory over memcached's",
+                   report.most(memory, "leasekv") / report.least(memory, "memcached"), 0.95)
+
+
+def latency(report: Report) -> None:
+    cases = {(rate, depth): f"YCSB-B at {rate:,} ops/s in open loop, depth {depth}: p99 (us)"
+             for rate, depth in ((10_000, 1), (100_000, 32))}
+    with loaded_stores() as stores:
+        for _, ((rate, depth), case) in itertools.product(range(report.rounds), cases.items()):
+            for subject, _store, route in setups(stores):
+                result = bench(*route, f"--rate={rate}", f"--depth={depth}", report.timed())
+                report.add(case, subject, result["p99_us"])
+    for (_, depth), case in cases.items():
+        best = report.least(case, *(f"{peer} tcp" for peer in servers.peers()))
+        report.at_most(f"depth {depth}: p99 on tcp over the best peer's on tcp",
+                       report.least(case, "leasekv tcp") / best, 1)
+
+
+def driver(report: Report) -> None:
+    """Both read one key of 100 bytes, so that only the drivers differ."""
+    data = ["--records=1", "--value_size=100"]
+    case = "GETs from Redis, one connection (ops/s)"
+    with servers.start("redis", MEMORY_MIB) as redis:
+        redis.pin(servers.CLIENT_CORE)
+        route = redis.routes["tcp"]
+        theirs = ["redis-benchmark", "-h", "127.0.0.1", "-p", route[0].split(":")[1], "-c", "1",
+                  "-d", "100", "-n", "50000", "-t", "set,get", "--csv"]
+        for _ in range(report.rounds):
+            ours = bench(*route, *data, "--workload=c", report.timed())
+            report.add(case, "leasekv-bench", ours["ops_per_sec"])
+            rows = csv.DictReader(servers.run(servers.on_client_core(theirs)).splitlines())
+            report.add(case, "redis-benchmark", float(list(rows)[-1]["rps"]))
+    report.at_least("our driver's rate over redis-benchmark's",
+                    report.most(case, "leasekv") / report.most(case, "redis"), 0.9)

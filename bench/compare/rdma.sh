@@ -1,0 +1,77 @@
+#!/usr/bin/env bash
+# Prints samples of leasekv and perftest on this host's RDMA device: case, subject and value, with
+# tabs between them.
+#
+#   rdma.sh ROUNDS SECONDS
+source "$(dirname "$0")/../measure/lib.sh"
+
+(($# == 2)) || usage 2
+seconds=$2
+address=$(rdma_address) || die "no RDMA device is up with an IPv4 address"
+read_bytes=$(((40 + 23 + 100 + 15) / 16 * 16)) # A header, a YCSB key and the value.
+small=(--records=1000 --value_size=100)
+large=(--records=16 --value_size=1MiB --in_place)
+printf 'readproportion=0\nupdateproportion=1\n' >"$scratch/sets"
+
+sample() { printf '%s\t%s\t%s\n' "$@"; }
+
+# ours FLAG...: leaves the result in $scratch/run.
+ours() {
+  taskset -c "$client_core" leasekv-bench --server="$server" --transport=rdma --json \
+    --auth_token_file="$scratch/token" --duration="${seconds}s" --workload=c "$@" \
+    >"$scratch/run" 2>"$scratch/log" || die "leasekv-bench failed: $(<"$scratch/log")"
+}
+field() { jq "$1" "$scratch/run"; }
+
+perftest_listens() { grep -qi ':4853 [0:]* 0A ' /proc/net/tcp /proc/net/tcp6; } # Port 18515.
+
+# perftest COLUMN PROGRAM SIZE FLAG...: prints that column of the result.
+perftest() {
+  local command=("$2" --size="$3" --CPU-freq --port=18515 "${@:4}") pid
+  taskset -c "$other_core" "${command[@]}" &>"$scratch/log" &
+  pid=$!
+  await "$pid" perftest_listens || die "$2 did not start: $(<"$scratch/log")"
+  taskset -c "$client_core" "${command[@]}" "$address" 2>"$scratch/errors" |
+    awk -v size="$3" -v column="$1" '$1 == size {print $column; found = 1} END {exit !found}' ||
+    die "$2 gave no result: $(<"$scratch/errors")"
+  wait "$pid"
+}
+
+server_cpu_ns() { cut -d ' ' -f 1 "/proc/$server_pid"/task/*/schedstat | jq -s add; }
+
+# path LABEL FLAG...: what a GET costs the wire and the server.
+path() {
+  local before
+  before=$(server_cpu_ns)
+  ours "${small[@]}" --noload "${@:2}"
+  sample 'server CPU per GET (us)' "leasekv, $1" "$(field "($(server_cpu_ns) - $before) / .gets / 1e3")"
+  sample 'READs per GET' "leasekv, $1" "$(field .reads_per_get)"
+  sample 'messages per GET' "leasekv, $1" "$(field .messages_per_get)"
+}
+
+pick_cores
+od -An -N16 -tx8 /dev/urandom | tr -d ' ' >"$scratch/token"
+start_server --memory=64MiB --bind="$address" --auth_token_file="$scratch/token" --rdma=on
+pin "$other_core" "$server_pid"
+for _ in $(seq "$1"); do
+  ours "${small[@]}" --preread
+  sample 'GET p50 (us)' leasekv "$(field .get_p50_us)"
+  sample 'GET p50 (us)' ib_read_lat "$(perftest 5 ib_read_lat "$read_bytes" --iters=5000)"
+  ours "${small[@]}" --noload --workload="$scratch/sets"
+  sample 'SET p50 (us)' leasekv "$(field .p50_us)"
+  # It reports half of a round trip.
+  sample 'SET p50 (us)' 'ib_send_lat, there and back' \
+    "$(calculate "2 * $(perftest 5 ib_send_lat "$read_bytes" --iters=3000)")"
+  ours "${small[@]}" --noload --preread --depth=16
+  sample 'depth 16 (ops/s)' leasekv "$(field .ops_per_sec)"
+  sample 'depth 16 (ops/s)' ib_read_bw \
+    "$(calculate "1e6 * $(perftest 5 ib_read_bw "$read_bytes" --tx-depth=16 --iters=10000)")"
+  path one-sided --preread
+  path 'by request' --get_by_request
+  ours "${large[@]}" --preread
+  sample '1 MiB values (MiB/s)' 'leasekv GET' "$(field .ops_per_sec)"
+  ours "${large[@]}" --noload --workload="$scratch/sets"
+  sample '1 MiB values (MiB/s)' 'leasekv SET' "$(field .ops_per_sec)"
+  sample '1 MiB values (MiB/s)' ib_read_bw "$(perftest 4 ib_read_bw 1048576 --tx-depth=1 --iters=50)"
+done
+stop_server

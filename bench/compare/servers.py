@@ -1,0 +1,113 @@
+"""Starts the stores on loopback, and runs leasekv-bench against them."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import pathlib
+import re
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from typing import Any
+
+CLIENT_CORE = min(os.sched_getaffinity(0))
+OTHER_CORE = max(os.sched_getaffinity(0))
+PLACEMENTS = {"same core": CLIENT_CORE, "other core": OTHER_CORE}
+
+
+@dataclasses.dataclass
+class Server:
+    name: str
+    pid: int
+    routes: dict[str, list[str]]  # For each transport, the flags that take leasekv-bench there.
+
+    def pin(self, core: int) -> None:
+        for task in pathlib.Path(f"/proc/{self.pid}/task").iterdir():
+            os.sched_setaffinity(int(task.name), {core})
+
+    def cpu_ns(self) -> int:
+        tasks = pathlib.Path(f"/proc/{self.pid}/task").iterdir()
+        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks)
+
+    def resident_bytes(self) -> int:
+        status = pathlib.Path(f"/proc/{self.pid}/status").read_text()
+        return 1024 * int(re.findall(r"VmRSS:\s*(\d+)", status)[0])
+
+    def stats(self) -> dict[str, Any]:
+        return run_json(["leasekv-cli", self.routes["tcp"][0], "stats", "--json"])
+
+    def load(self, *flags: str) -> None:
+        bench(*next(iter(self.routes.values())), *flags, "--operations=0")
+
+
+def on_client_core(command: list[str]) -> list[str]:
+    return ["taskset", "-c", str(CLIENT_CORE), *command]
+
+
+def run(command: list[str]) -> str:
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode != 0:
+        raise SystemExit(f"{' '.join(command)} failed:\n{done.stdout}{done.stderr}")
+    return done.stdout
+
+
+def run_json(command: list[str]) -> dict[str, Any]:
+    return dict(json.loads(run(command)))
+
+
+def bench(*flags: str) -> dict[str, Any]:
+    result = run_json(on_client_core(["leasekv-bench", "--json", *flags]))
+    if 0 < result["hit_ratio"] < 1:
+        raise SystemExit(f"the store did not hold every record: {' '.join(flags)}")
+    return result
+
+
+def peers() -> list[str]:
+    return ["memcached", "redis"] + (["valkey"] if shutil.which("valkey-server") else [])
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+@contextlib.contextmanager
+def start(name: str, memory_mib: int, unix: bool = False) -> Iterator[Server]:
+    """With `unix`, a peer listens on a unix socket; memcached cannot do that and TCP at once."""
+    with tempfile.TemporaryDirectory() as folder:
+        port = free_port()
+        path = f"{folder}/socket"
+        address = f"--server={path}" if unix else f"--server=127.0.0.1:{port}"
+        kind = "memcached" if name == "memcached" else "redis"
+        routes = {"unix" if unix else "tcp": [address, f"--target={kind}"]}
+        if name == "leasekv":
+            command = ["leasekv-server", f"--port={port}", f"--memory={memory_mib}MiB"]
+            routes = {way: [address, f"--transport={way}"] for way in ("shm", "tcp")}
+        elif name == "memcached":
+            command = ["memcached", "-t", "1", "-m", str(memory_mib), "-u", "root"]
+            command += ["-s", path] if unix else ["-l", "127.0.0.1", "-p", str(port)]
+        else:
+            command = [f"{name}-server", "--save", "", "--dir", folder]
+            command += ["--maxmemory", f"{memory_mib}mb", "--maxmemory-policy", "allkeys-lru"]
+            command += ["--bind", "127.0.0.1", "--port", "0" if unix else str(port)]
+            command += ["--unixsocket", path] if unix else []
+        log = pathlib.Path(folder, "log")
+        with log.open("w") as output, subprocess.Popen(
+                command, stdout=output, stderr=output) as process:
+            try:
+                while not listens(path if unix else ("127.0.0.1", port)):
+                    if process.poll() is not None:
+                        raise SystemExit(f"{name} did not start:\n{log.read_text()}")
+                    time.sleep(0.05)
+                yield Server(name, process.pid, routes)
+            finally:
+                process.terminate()
+
+
+def listens(address: str | tuple[str, int]) -> bool:
+    with socket.socket(socket.AF_UNIX if isinstance(address, str) else socket.AF_INET) as probe:
+        return probe.connect_ex(address) == 0

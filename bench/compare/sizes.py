@@ -1,0 +1,106 @@
+"""The parts about large values, many records and many clients."""
+
+import pathlib
+import resource
+import subprocess
+import tempfile
+import time
+
+import servers
+from report import Report
+from servers import PLACEMENTS, bench
+
+
+def large(report: Report) -> None:
+    with tempfile.NamedTemporaryFile("w") as puts:
+        pathlib.Path(puts.name).write_text("readproportion=0\nupdateproportion=1\n")
+        for mib in (1, 32):
+            data = [f"--records={1024 // mib}", f"--value_size={mib}MiB", "--in_place",
+                    "--distribution=uniform"]
+            cases = {f"get, {mib} MiB values (MiB/s)": "c",
+                     f"put, {mib} MiB values (MiB/s)": puts.name}
+            with servers.start("leasekv", 1536) as store:
+                store.load(*data)
+                for _ in range(report.rounds):
+                    for case, workload in cases.items():
+                        flags = [*data, f"--workload={workload}", "--preread", report.timed()]
+                        for place, core in PLACEMENTS.items():
+                            store.pin(core)
+                            rate = bench(*store.routes["shm"], "--noload", *flags)["ops_per_sec"]
+                            report.add(case, f"leasekv shm, {place}", mib * rate)
+                        rate = bench("--target=memcpy", *flags)["ops_per_sec"]
+                        report.add(case, "memcpy", mib * rate)
+            for case, target in zip(cases, (0.65, 0.4)):
+                report.at_least(case.replace(" (MiB/s)", ": shm over memcpy"),
+                                report.most(case, "leasekv") / report.most(case, "memcpy"), target)
+
+
+def scale(report: Report) -> None:
+    many_records(report)
+    many_clients(report)
+    share = "keys and values, as a share of --memory=256MiB"
+    for size in (1024, 65_536, 4 << 20):
+        with servers.start("leasekv", 256) as store:
+            store.load(f"--records={(512 << 20) // size}", f"--value_size={size}")
+            held = store.stats()["records"] * (23 + size)
+            report.add(share, f"leasekv, values of {size // 1024} KiB", held / (256 << 20))
+    report.at_least("the least share of --memory that holds keys and values",
+                    report.least(share, "leasekv"), 0.85)
+
+
+def many_records(report: Report) -> None:
+    each = "memory for each record (bytes)"
+    times = {millions: f"time per GET, {millions}M records (ns)" for millions in (1, 10)}
+    for millions, case in times.items():
+        data = [f"--records={millions}000000", "--value_size=100"]
+        flags = [*data, "--workload=c", f"--warmup={3 * millions}000000", report.timed()]
+        with servers.start("leasekv", 200 * millions) as store:
+            store.pin(servers.OTHER_CORE)
+            store.load(*data)
+            for _ in range(report.rounds):
+                ours = bench(*store.routes["shm"], "--noload", *flags)
+                report.add(case, "leasekv shm", 1e9 / ours["ops_per_sec"])
+                report.add(case, "floor", 1e9 / bench("--target=floor", *flags)["ops_per_sec"])
+            report.add(each, f"leasekv, {millions}M", store.resident_bytes() / millions / 1e6)
+    growth = {name: report.most(times[10], name) / report.most(times[1], name)
+              for name in ("leasekv", "floor")}
+    report.at_most("time per GET, 10M records over 1M; the target is the floor's",
+                   growth["leasekv"], growth["floor"])
+    report.at_most("memory for each record, 10M over 1M",
+                   report.most(each, "leasekv, 10M") / report.most(each, "leasekv, 1M"), 1.02)
+
+
+def many_clients(report: Report) -> None:
+    clients = 1000
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    each = "server memory for each idle client (KiB)"
+    for way in ("shm", "tcp"):
+        case = f"YCSB-A from one client on {way} (ops/s)"
+        with servers.start("leasekv", 256) as store:
+            store.pin(servers.OTHER_CORE)
+            store.load()
+            route = [*store.routes[way], "--noload"]
+            active = [*route, "--workload=a", report.timed()]
+            # At this rate each client makes one call, and then waits.
+            idle = ["leasekv-bench", *route, f"--threads={clients}", "--rate=0.001"]
+            for number in range(report.rounds):
+                report.add(case, "leasekv, alone", bench(*active)["ops_per_sec"])
+                before = store.resident_bytes()
+                with subprocess.Popen(idle, stderr=subprocess.DEVNULL) as crowd:
+                    try:
+                        while store.stats()["connections"] <= clients:
+                            if crowd.poll() is not None:
+                                raise SystemExit(f"{' '.join(idle)} failed")
+                            time.sleep(0.2)
+                        time.sleep(0.5)
+                        if number == 0:
+                            grown = store.resident_bytes() - before
+                            report.add(each, f"leasekv {way}", grown / clients / 1024)
+                        report.add(case, "leasekv, among 1,000", bench(*active)["ops_per_sec"])
+                    finally:
+                        crowd.terminate()
+        report.at_least(f"{way}: an active client's rate among 1,000 over its rate alone",
+                        report.most(case, "leasekv, among") / report.most(case, "leasekv, alone"),
+                        0.9)
+    report.at_most(each, report.most(each, "leasekv"), 256)
