@@ -2,7 +2,7 @@ set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)
 include(GoogleTest)
 
 # Optimising the tests' own code takes longer than it saves.
-add_compile_options(-O1 -Wno-dangling-else)
+add_compile_options(-O$<NOT:$<BOOL:${LEASEKV_SANITIZE}>> -Wno-dangling-else)
 
 # leasekv_add_test(NAME SOURCES ... LIBRARIES ...): a GoogleTest program whose cases ctest runs.
 function(leasekv_add_test name)
