@@ -3,6 +3,7 @@
 #include <array>
 #include <cstdint>
 
+#include "common/bytes.h"
 #include "common/mapping.h"
 #include "proto/index_format.h"
 
@@ -18,7 +19,7 @@ class AddressCache {
         sets_(reinterpret_cast<Set*>(memory_.data()), memory_.size() / sizeof(Set)) {}
 
   void Prefetch(uint64_t hash) const {
-    if (!sets_.empty()) __builtin_prefetch(&SetOf(hash));
+    if (!sets_.empty()) leasekv::Prefetch(BytesOf(SetOf(hash)));
   }
 
   // An empty entry when the key is not remembered.

@@ -38,11 +38,27 @@ Status Connection::Exchange(std::span<Call> calls, Deadline& deadline) {
   }
 }
 
+void Connection::Announce(Progress& progress) {
+  constexpr size_t kLeastKeys = 4;
+  std::array<uint64_t, proto::kMaxPrefetchKeys> hashes;
+  const size_t count = std::min(hashes.size(), progress.calls.size() - progress.next_to_send);
+  progress.announced = progress.next_to_send + count;
+  if (count < kLeastKeys) return;
+  for (size_t i = 0; i < count; ++i)
+    hashes[i] = geometry().HashKey(progress.calls[progress.next_to_send + i].key);
+  channel_.Send(BytesOf(proto::Request{.op = Op::kPrefetch}),
+                BytesOfAll(std::span(hashes).first(count)));
+}
+
 void Connection::SendRequests(Progress& progress, Instant now) {
   while (progress.next_to_send < progress.calls.size()) {
     Call& call = progress.calls[progress.next_to_send];
     if (call.state == Call::State::kUnsent) {
       if (!channel_.HasRoom()) break;
+      if (progress.next_to_send >= progress.announced) {
+        Announce(progress);
+        continue;
+      }
       // The server refuses an oversized value by its size alone.
       const std::string_view value = call.value.size() <= proto::kMaxValueBytes ? call.value : "";
       proto::Request request = call.request;

@@ -71,12 +71,14 @@ class Connection {
     uint32_t first_id = 0;
     size_t unanswered = 0;
     size_t next_to_send = 0;
+    size_t announced = 0;  // The calls that the server has been told to prefetch for.
     size_t value_bytes_sent = 0;
     Call* receiving = nullptr;  // The call whose value is coming in parts.
   };
 
   void Attend(Instant now);
   void NoteFailure(Status status);
+  void Announce(Progress& progress);
   void SendRequests(Progress& progress, Instant now);
   Status ReceiveReplies(Progress& progress);
   Status TakeReply(Progress& progress, std::string_view message);

@@ -1,6 +1,8 @@
 #pragma once
 
+#include <algorithm>
 #include <bit>
+#include <cstdint>
 #include <cstring>
 #include <optional>
 #include <span>
@@ -33,6 +35,19 @@ std::optional<T> Take(std::string_view& bytes) {
   std::memcpy(&value, bytes.data(), sizeof(T));
   bytes.remove_prefix(sizeof(T));
   return value;
+}
+
+inline constexpr size_t kCacheLine = 64;
+
+// Asks for the first lines of `bytes` all at once, so that their misses overlap. Further on, the
+// CPU sees the pattern by itself.
+inline void Prefetch(std::span<const char> bytes) {
+  constexpr size_t kMostBytes = 8 * kCacheLine;
+  const size_t skew = reinterpret_cast<uintptr_t>(bytes.data()) % kCacheLine;
+  const size_t end = skew + std::min(bytes.size(), kMostBytes);
+  for (size_t at = 0; at < end; at += kCacheLine) __builtin_prefetch(bytes.data() - skew + at);
+  asm volatile(
+      "");  // Or GCC takes a caller that does nothing else to have no effect, and drops it.
 }
 
 // Returns the end of the copy. Unlike memcpy, it accepts an empty view with no address.

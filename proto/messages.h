@@ -51,15 +51,17 @@ enum class Op : uint8_t {
   kTouch = 7,
   kFlush = 8,
   kStats = 9,
-  kPing = 10,    // Asks for nothing but a reply, which extends the trust term.
-  kRenew = 11,   // Carries RecordIds, and gets no reply.
-  kMore = 12,    // Carries the next part of a value, either way.
-  kError = 13,   // The server's last message to a client that broke the protocol.
-  kLease = 14,   // Carries LeaseRequests. The reply has a LeaseTermUs for each.
-  kRecall = 15,  // From the server: the client is to drop these RecordIds and release them.
-  kRelease =
-      16,  // Gives back the leases on RecordIds. With none it gives back all, and is answered.
+  kPing = 10,      // Asks for nothing but a reply, which extends the trust term.
+  kRenew = 11,     // Carries RecordIds, and gets no reply.
+  kMore = 12,      // Carries the next part of a value, either way.
+  kError = 13,     // The server's last message to a client that broke the protocol.
+  kLease = 14,     // Carries LeaseRequests. The reply has a LeaseTermUs for each.
+  kRecall = 15,    // From the server: the client is to drop these RecordIds and release them.
+  kRelease = 16,   // Gives back the leases on RecordIds; with none, all, and then it is answered.
+  kPrefetch = 17,  // Carries the key hashes of requests that follow, and gets no reply.
 };
+
+inline constexpr size_t kMaxPrefetchKeys = 32;
 
 inline bool CarriesValue(Op op) {
   return op == Op::kSet || op == Op::kAdd || op == Op::kCompareAndSet;

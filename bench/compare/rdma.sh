@@ -64,8 +64,10 @@ for _ in $(seq "$1"); do
     "$(calculate "2 * $(perftest 5 ib_send_lat "$read_bytes" --iters=3000)")"
   ours "${small[@]}" --noload --preread --depth=16
   sample 'depth 16 (ops/s)' leasekv "$(field .ops_per_sec)"
-  sample 'depth 16 (ops/s)' ib_read_bw \
-    "$(calculate "1e6 * $(perftest 5 ib_read_bw "$read_bytes" --tx-depth=16 --iters=10000)")"
+  for list in 1 16; do
+    rate=$(perftest 5 ib_read_bw "$read_bytes" --tx-depth=16 --post_list="$list" --iters=9600)
+    sample 'depth 16 (ops/s)' "ib_read_bw, $list to a doorbell" "$(calculate "1e6 * $rate")"
+  done
   path one-sided --preread
   path 'by request' --get_by_request
   ours "${large[@]}" --preread

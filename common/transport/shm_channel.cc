@@ -11,8 +11,8 @@
 namespace leasekv {
 namespace {
 
-constexpr size_t kCacheLine = 64;
 constexpr size_t kRingBytes = 4 * kMaxFrameBytes;
+
 
 // What one end sends, and how it stands. The peer may write anything here at any time, so each
 // end keeps its own counts privately, and copies a message out before looking at it.
@@ -59,12 +59,22 @@ class ShmChannel final : public Channel {
   }
 
   void Flush() override {
-    if (queued_ != sent_) Publish(own_->sent, sent_ = queued_);
+    if (queued_ == sent_) return;
+    Publish(own_->sent, sent_ = queued_);
+    // Takes the next message's lines back from the peer's cache while it works on this one.
+    for (size_t line = 1; line <= 3; ++line) {
+      __builtin_prefetch(&own_->ring[(sent_ + line * kCacheLine) % kRingBytes], /*write=*/1);
+    }
   }
 
   bool HasInput() override {
-    if (taken_ == peer_sent_) peer_sent_ = peer_->sent.load();
-    return taken_ != peer_sent_ && status().code() != Code::kProtocolError;
+    if (taken_ == peer_sent_) {
+      peer_sent_ = peer_->sent.load();
+      if (taken_ == peer_sent_) return false;
+      const size_t at = taken_ % kRingBytes;
+      Prefetch({peer_->ring.data() + at, std::min(peer_sent_ - taken_, kRingBytes - at)});
+    }
+    return status().code() != Code::kProtocolError;
   }
 
   std::optional<std::string_view> Receive() override {
@@ -89,14 +99,8 @@ class ShmChannel final : public Channel {
   bool reads_by_copying() const override { return true; }
 
   bool Read(std::span<const RemoteRead> reads, Deadline& /*deadline*/) override {
-    // Asking for every line at once overlaps their misses. Further on, the CPU sees the pattern.
-    constexpr size_t kPrefetchBytes = 512;
     for (const RemoteRead& read : reads) {
-      const uint64_t end =
-          read.offset + std::min(read.head.size() + read.tail.size(), kPrefetchBytes);
-      for (uint64_t line = read.offset / kCacheLine * kCacheLine; line < end; line += kCacheLine) {
-        __builtin_prefetch(region_.data() + line);
-      }
+      Prefetch({region_.data() + read.offset, read.head.size() + read.tail.size()});
     }
     for (const RemoteRead& read : reads) {
       const char* from = region_.data() + read.offset;

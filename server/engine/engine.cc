@@ -255,6 +255,17 @@ Progress Engine::Flush(Operation& operation, ServerTime now) {
   return bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
 }
 
+void Engine::Prefetch(std::span<const uint64_t> key_hashes) {
+  for (const uint64_t hash : key_hashes) PartitionOf(hash).store.PrefetchBucket(hash);
+  for (size_t i = 0; i < key_hashes.size();) {
+    Partition& partition = PartitionOf(key_hashes[i]);
+    const std::lock_guard lock(partition.mutex);
+    for (; i < key_hashes.size() && &PartitionOf(key_hashes[i]) == &partition; ++i) {
+      partition.store.PrefetchRecord(key_hashes[i]);
+    }
+  }
+}
+
 void Engine::Renew(const proto::RecordId& renewal, ServerTime now) {
   Partition& partition = PartitionOf(renewal.key_hash);
   const std::lock_guard lock(partition.mutex);

@@ -58,6 +58,9 @@ class Engine {
   // `upload` to append them to, or else is bound to fail and the parts may be dropped.
   Progress BeginUpload(Operation& operation, ServerTime now);
 
+  // Makes the operations on these keys that follow cheaper, and changes nothing.
+  void Prefetch(std::span<const uint64_t> key_hashes);
+
   void Renew(const proto::RecordId& renewal, ServerTime now);
 
   // The term of the read lease granted, counted from `now`, or zero.

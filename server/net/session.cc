@@ -130,6 +130,7 @@ void Session::Begin(std::string_view message) {
     if (!leases_.Handle(request_, message)) Refuse(Malformed("a list of leases is cut short"));
     return;
   }
+  if (request_.op == Op::kPrefetch) return Prefetch(message);
   if (request_.op == Op::kStats) return SendStats();
   if (!proto::HasKey(request_.op) && request_.op != Op::kFlush && request_.op != Op::kPing) {
     return Refuse(Malformed("operation ", static_cast<int>(request_.op), " is not expected"));
@@ -156,6 +157,15 @@ void Session::BeginOperation(std::string_view body) {
   operation.small_value = &small_value_;
   operation.mailbox = &leases_.mailbox();
   state_ = operation.value.size() == value_bytes ? State::kExecuting : State::kReserving;
+}
+
+void Session::Prefetch(std::string_view body) {
+  std::array<uint64_t, proto::kMaxPrefetchKeys> hashes;
+  if (body.size() % sizeof(uint64_t) != 0 || body.size() > sizeof(hashes)) {
+    return Refuse(Malformed("it is not a list of up to ", hashes.size(), " key hashes"));
+  }
+  CopyTo(reinterpret_cast<char*>(hashes.data()), body);
+  engine_.Prefetch(std::span(hashes).first(body.size() / sizeof(uint64_t)));
 }
 
 void Session::SendStats() {

@@ -72,6 +72,7 @@ class Session {
   void Greet(std::string_view message);
   void Begin(std::string_view message);
   void BeginOperation(std::string_view body);
+  void Prefetch(std::string_view body);
   void SendStats();
   Activity Reserve();
   void ReceivePart(std::string_view message);

@@ -9,9 +9,15 @@ using Activity = Session::Activity;
 
 // A connection is polled for this long after its last message: a few times the cost of waking up.
 constexpr Duration kSpinTime = 100us;
+// On a slow CPU that is only a few rounds, and waking up costs more too.
+constexpr Duration kSlowSpinTime = 1ms;
+constexpr uint32_t kLeastSpinRounds = 200;
 constexpr Duration kYieldAfter = 2us;
 // While some are polled, the sleeping ones are looked at this often.
 constexpr Duration kEventInterval = 10us;
+// A system call is best made just after a reply. Else it waits for this many idle rounds too, so
+// that on a slow CPU it does not take most of the time.
+constexpr uint32_t kRoundsPerSystemCall = 32;
 constexpr std::chrono::milliseconds kRetryInterval = 1ms;
 constexpr std::chrono::milliseconds kSweepInterval = 250ms;
 constexpr Duration kProbeInterval = 30s;
@@ -53,7 +59,7 @@ void Worker::Run() {
     if (woken_) activity = Activity::kBusy;
     if (activity != Activity::kBusy) {
       HandleEvents(activity == Activity::kWaiting ? kRetryInterval : kSweepInterval);
-    } else if (now >= next_events) {
+    } else if (now >= next_events && idle_rounds_ % kRoundsPerSystemCall == 0) {
       HandleEvents(0ms);
       next_events = now + kEventInterval;
     }
@@ -65,13 +71,16 @@ Activity Worker::ServeAwake(ServerTime now) {
   // A client on this core cannot send its next request while we spin.
   const bool may_spin = !polled_in_vain_ || yielder_.Yield();
   bool polling = false;
+  ++rounds_;
   being_served_.swap(awake_);
   awake_.clear();
   for (Connection* connection : being_served_) {
     Session& session = connection->session;
     Channel& channel = session.channel();
     Activity activity = session.Serve();
-    const bool spinning = may_spin && channel.spins() && now - connection->last_busy < kSpinTime;
+    const Duration spin_time =
+        rounds_ - connection->last_busy_round < kLeastSpinRounds ? kSlowSpinTime : kSpinTime;
+    const bool spinning = may_spin && channel.spins() && now - connection->last_busy < spin_time;
     if (activity == Activity::kIdle && !spinning) {
       channel.Arm();
       activity = session.Serve();
@@ -80,12 +89,17 @@ Activity Worker::ServeAwake(ServerTime now) {
       Close(*connection, verdict);
       continue;
     }
-    if (activity == Activity::kBusy) last_work_ = connection->last_busy = now;
+    if (activity == Activity::kBusy) {
+      last_work_ = connection->last_busy = now;
+      connection->last_busy_round = rounds_;
+    }
     polling |= activity == Activity::kBusy || spinning;
     connection->awake = activity != Activity::kIdle || spinning;
     if (connection->awake) awake_.push_back(connection);
   }
-  polled_in_vain_ = polling && now - last_work_ > kYieldAfter;
+  idle_rounds_ = last_work_ == now ? 0 : idle_rounds_ + 1;
+  polled_in_vain_ =
+      polling && idle_rounds_ >= kRoundsPerSystemCall && now - last_work_ > kYieldAfter;
   if (polling) return Activity::kBusy;
   return awake_.empty() ? Activity::kIdle : Activity::kWaiting;
 }

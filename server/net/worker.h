@@ -42,6 +42,7 @@ class Worker {
     std::string peer;
     bool awake = false;
     ServerTime last_busy;
+    uint64_t last_busy_round = 0;
   };
 
   void Run();
@@ -60,6 +61,8 @@ class Worker {
   std::vector<Connection*> being_served_;
   ServerTime last_work_;
   bool woken_ = false;  // One connection has given another work, so it is no time to sleep.
+  uint64_t rounds_ = 0;
+  uint32_t idle_rounds_ = 0;
   bool polled_in_vain_ = false;
   Yielder yielder_;
   ServerTime next_probe_;

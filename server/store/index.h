@@ -35,6 +35,12 @@ class Index {
     return nullptr;
   }
 
+  void Prefetch(uint64_t hash) const {
+    const proto::Bucket& bucket = buckets_[geometry_.HomeBucket(hash)];
+    __builtin_prefetch(&bucket.marks);
+    __builtin_prefetch(&bucket.entries.back());
+  }
+
   // Requires a free slot somewhere in the key's partition.
   void Insert(uint64_t hash, proto::Entry entry);
   void Erase(uint64_t hash, proto::Entry* slot);

@@ -31,7 +31,9 @@ proto::Entry Store::EntryFor(Block record, uint64_t hash) const {
 
 Block Store::Find(Key key) const {
   const proto::Entry* slot = index_.Find(key.hash, [&](proto::Entry entry) {
-    return records_.header(records_.BlockAt(entry.offset())).key() == key.bytes;
+    const proto::RecordHeader& header = records_.header(records_.BlockAt(entry.offset()));
+    Prefetch({reinterpret_cast<const char*>(&header), entry.read_size()});
+    return header.key() == key.bytes;
   });
   return slot == nullptr ? kNoBlock : records_.BlockAt(slot->offset());
 }
@@ -41,6 +43,14 @@ Block Store::FindVersion(uint64_t hash, uint64_t version) const {
     return records_.header(records_.BlockAt(entry.offset())).version == version;
   });
   return slot == nullptr ? kNoBlock : records_.BlockAt(slot->offset());
+}
+
+void Store::PrefetchRecord(uint64_t hash) const {
+  index_.Find(hash, [this](proto::Entry entry) {
+    Prefetch({reinterpret_cast<const char*>(&records_.header(records_.BlockAt(entry.offset()))),
+              entry.read_size()});
+    return true;
+  });
 }
 
 Store::Room Store::Put(Key key, std::string_view value, const Attributes& attributes,

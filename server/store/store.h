@@ -61,6 +61,11 @@ class Store {
   Block Find(Key key) const;
   Block FindVersion(uint64_t hash, uint64_t version) const;
 
+  // Start to bring a key's bucket, and then its record, into the CPU's cache. The first needs no
+  // lock.
+  void PrefetchBucket(uint64_t hash) const { index_.Prefetch(hash); }
+  void PrefetchRecord(uint64_t hash) const;
+
   // Inserts or replaces. A replacement keeps the lease, and the address too if the value fits.
   Room Put(Key key, std::string_view value, const Attributes& attributes, ServerTime now);
 
