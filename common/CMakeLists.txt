@@ -8,7 +8,8 @@ target_compile_definitions(leasekv_common
 
 add_library(leasekv_transport STATIC
   transport/channel.cc transport/endpoint.cc transport/rdma_channel.cc transport/rdma_connect.cc
-  transport/shm_channel.cc transport/socket.cc transport/tcp_channel.cc transport/verbs.cc)
+  transport/shared_receives.cc transport/shm_channel.cc transport/socket.cc
+  transport/tcp_channel.cc transport/verbs.cc)
 target_link_libraries(leasekv_transport PUBLIC leasekv_common PkgConfig::VERBS)
 
 # For the programs only: the client library must not bring gflags into its user's process.

@@ -57,7 +57,8 @@ Status Server::OfferRdma(const ServerOptions& options) {
     return {};
   }
   Result<RdmaListener> listener = RdmaListener::Open(
-      endpoint_, region_.mapping.bytes(), options.rdma_device, [this] { pager_->MergeAll(); });
+      endpoint_, region_.mapping.bytes(),
+      {options.rdma_device, options.rdma_receive_buffers, [this] { pager_->MergeAll(); }});
   if (listener.ok()) {
     LOG(INFO) << "offering RDMA on " << listener->device_names();
     service_->welcome.rdma_port = listener->port();

@@ -26,6 +26,7 @@ struct ServerOptions {
   RdmaMode rdma = RdmaMode::kAuto;
   std::string rdma_device;
   uint8_t rdma_traffic_class = 0;
+  uint32_t rdma_receive_buffers = SharedReceives::kDefaultBuffers;
   EngineOptions engine;
 };
 

@@ -76,4 +76,15 @@ for _ in $(seq "$1"); do
   sample '1 MiB values (MiB/s)' 'leasekv SET' "$(field .ops_per_sec)"
   sample '1 MiB values (MiB/s)' ib_read_bw "$(perftest 4 ib_read_bw 1048576 --tx-depth=1 --iters=50)"
 done
+
+resident_kib() { awk '/^VmRSS/ {print $2}' "/proc/$server_pid/status"; }
+all_connected() {
+  leasekv-cli --server="$server" --auth_token_file="$scratch/token" stats --json |
+    jq -e '.connections > 100' >/dev/null
+}
+before=$(resident_kib)
+leasekv-bench --server="$server" --transport=rdma --auth_token_file="$scratch/token" --noload \
+  --threads=100 --rate=0.001 &>"$scratch/log" &
+await $! all_connected || die "the clients did not connect: $(<"$scratch/log")"
+sample 'server memory for each of 100 clients (KiB)' leasekv $((($(resident_kib) - before) / 100))
 stop_server

@@ -17,17 +17,19 @@ constexpr uint32_t kReceiveBuffers = kCredits + kCredits / kCreditBatch;
 constexpr uint32_t kSendBuffers = 4;
 constexpr uint32_t kMaxControls = 4;  // Empty SENDs and probes not yet completed.
 constexpr uint32_t kWantedInlineBytes = 256;
+constexpr Duration kLongestDrain = 20ms;
 
-// Buffers lie in this order: receive, send, and on a client the area where READs land.
-constexpr uint32_t kReadArea = kReceiveBuffers + kSendBuffers;
+// Buffers lie in this order: send; receive, unless shared; on a client, the area where READs land.
+constexpr uint32_t kReadArea = kSendBuffers + kReceiveBuffers;
 constexpr size_t kReadAreaBytes = 256 * kKiB;
 
 // Below this, a copy costs less than the work request that would spare it.
 constexpr size_t kLeastDirectBytes = 8 * kKiB;
 constexpr size_t kMostDirectReadBytes = kMiB;
 
-// A failed completion has no valid opcode, so the kind of work is in its id.
-enum class Work : uint32_t { kReceive, kSegment, kControl, kRead };
+// A failed completion has no valid opcode, so the kind of work is in its id. A shared receive's
+// id is its buffer alone.
+enum class Work : uint32_t { kReceive = 0, kSegment, kControl, kRead, kDrain };
 uint64_t WorkId(Work kind, uint32_t buffer = 0) {
   return static_cast<uint64_t>(kind) << 32 | buffer;
 }
@@ -43,15 +45,16 @@ RdmaChannel::RdmaChannel(verbs::ConnectionId connection, std::shared_ptr<ibv_pd>
     : connection_(std::move(connection)), domain_(std::move(domain)), credits_(kCredits) {}
 
 Result<std::unique_ptr<RdmaChannel>> RdmaChannel::Create(verbs::ConnectionId connection,
-                                                         std::shared_ptr<ibv_pd> domain, Role role,
-                                                         std::optional<int> numa_node) {
+                                                         std::shared_ptr<ibv_pd> domain,
+                                                         const Options& options) {
   std::unique_ptr<RdmaChannel> channel(new RdmaChannel(std::move(connection), std::move(domain)));
-  LEASEKV_RETURN_IF_ERROR(channel->Init(role, numa_node));
+  LEASEKV_RETURN_IF_ERROR(channel->Init(options));
   return channel;
 }
 
-Status RdmaChannel::Init(Role role, std::optional<int> numa_node) {
-  const bool reads = role == Role::kClient;
+Status RdmaChannel::Init(const Options& options) {
+  const bool reads = options.reads;
+  shared_ = options.shared_receives;
   ibv_context* device = id()->verbs;
   ibv_port_attr port{};
   if (const int error = ibv_query_port(device, id()->port_num, &port); error != 0) {
@@ -61,9 +64,10 @@ Status RdmaChannel::Init(Role role, std::optional<int> numa_node) {
   read_entries_.resize(reads ? kMaxReads : 0);
   read_requests_.resize(read_entries_.size());
 
-  LEASEKV_ASSIGN_OR_RETURN(
-      buffers_, Mapping::Private(kReadArea * kMaxFrameBytes + (reads ? kReadAreaBytes : 0)));
-  if (numa_node) LEASEKV_RETURN_IF_ERROR(buffers_.PreferNode(*numa_node));
+  LEASEKV_ASSIGN_OR_RETURN(buffers_,
+                           Mapping::Private((shared_ ? kSendBuffers : kReadArea) * kMaxFrameBytes +
+                                            (reads ? kReadAreaBytes : 0)));
+  if (options.numa_node) LEASEKV_RETURN_IF_ERROR(buffers_.PreferNode(*options.numa_node));
   LEASEKV_ASSIGN_OR_RETURN(
       registration_, verbs::Register(domain_.get(), buffers_.bytes(), IBV_ACCESS_LOCAL_WRITE));
   LEASEKV_ASSIGN_OR_RETURN(completion_events_, verbs::Own(ibv_create_comp_channel(device),
@@ -71,18 +75,22 @@ Status RdmaChannel::Init(Role role, std::optional<int> numa_node) {
   SetNonBlocking(completion_events_->fd);
 
   // An error completes every request, signalled or not, so the queue has room for all.
-  const uint32_t send_slots = kSendBuffers + kMaxControls + (reads ? kMaxReads : 0);
-  LEASEKV_ASSIGN_OR_RETURN(
-      completions_, verbs::Own(ibv_create_cq(device, static_cast<int>(send_slots + kReceiveBuffers),
-                                             nullptr, completion_events_.get(), 0),
-                               "create a completion queue"));
+  const uint32_t send_slots = kSendBuffers + kMaxControls + (reads ? kMaxReads : 1);
+  // A peer that ignores its credits could take every shared buffer. None of them may be lost.
+  const uint32_t receives = shared_ ? shared_->buffer_count() : kReceiveBuffers;
+  LEASEKV_ASSIGN_OR_RETURN(completions_,
+                           verbs::Own(ibv_create_cq(device, static_cast<int>(send_slots + receives),
+                                                    nullptr, completion_events_.get(), 0),
+                                      "create a completion queue"));
 
   // No device attribute gives the inline limit: ask for less until it is granted.
   for (uint32_t inline_bytes = kWantedInlineBytes; !queue_pair_; inline_bytes /= 4) {
-    ibv_qp_init_attr attributes{.send_cq = completions_.get(),
-                                .recv_cq = completions_.get(),
-                                .cap = {send_slots, kReceiveBuffers, 2, 1, inline_bytes},
-                                .qp_type = IBV_QPT_RC};
+    ibv_qp_init_attr attributes{
+        .send_cq = completions_.get(),
+        .recv_cq = completions_.get(),
+        .srq = shared_ ? shared_->queue() : nullptr,
+        .cap = {send_slots, shared_ ? 0 : kReceiveBuffers, 2, shared_ ? 0U : 1U, inline_bytes},
+        .qp_type = IBV_QPT_RC};
     if (rdma_create_qp(id(), domain_.get(), &attributes) == 0) {
       queue_pair_.reset(id());
       max_inline_ = inline_bytes;
@@ -90,8 +98,26 @@ Status RdmaChannel::Init(Role role, std::optional<int> numa_node) {
       return SystemError("create a queue pair");
     }
   }
-  for (uint32_t buffer = 0; buffer < kReceiveBuffers; ++buffer) PostReceive(buffer);
+  for (uint32_t buffer = 0; !shared_ && buffer < kReceiveBuffers; ++buffer) PostReceive(buffer);
   return status();
+}
+
+// Destroying the queue pair would discard its completions, and with them shared buffers. In the
+// error state it takes no more, and completes what it has; a last request shows when that is over.
+RdmaChannel::~RdmaChannel() {
+  if (!shared_ || !queue_pair_) return;
+  ibv_qp_attr error_state{.qp_state = IBV_QPS_ERR};
+  ibv_modify_qp(id()->qp, &error_state, IBV_QP_STATE);
+  ibv_send_wr last{
+      .wr_id = WorkId(Work::kDrain), .opcode = IBV_WR_RDMA_WRITE, .send_flags = IBV_SEND_SIGNALED};
+  Post(last);
+  for (Deadline deadline(SystemClock(), kLongestDrain); !drained_ && !deadline.Passed();)
+    PollCompletions();
+  PollCompletions();
+}
+
+char* RdmaChannel::ReceiveBuffer(uint32_t index) const {
+  return shared_ ? shared_->Buffer(index) : Buffer(kSendBuffers + index);
 }
 
 char* RdmaChannel::Buffer(uint32_t index) const { return buffers_.data() + index * kMaxFrameBytes; }
@@ -132,7 +158,11 @@ void RdmaChannel::Post(ibv_send_wr& chain) {
 }
 
 void RdmaChannel::PostReceive(uint32_t buffer) {
-  ibv_sge entry = Entry(Buffer(buffer), kMaxFrameBytes);
+  if (shared_) {
+    if (Status posted = shared_->Post(buffer); !posted.ok()) Fail(std::move(posted));
+    return;
+  }
+  ibv_sge entry = Entry(ReceiveBuffer(buffer), kMaxFrameBytes);
   ibv_recv_wr request{.wr_id = WorkId(Work::kReceive, buffer), .sg_list = &entry, .num_sge = 1};
   ibv_recv_wr* refused = nullptr;
   const int error = ibv_post_recv(id()->qp, &request, &refused);
@@ -153,7 +183,7 @@ bool RdmaChannel::HasRoom() {
 
 void RdmaChannel::Send(std::string_view head, std::string_view body) {
   if (open_segment_bytes_ + FrameSize(head, body) > kMaxFrameBytes) Flush();
-  char* out = Buffer(kReceiveBuffers + segments_posted_ % kSendBuffers) + open_segment_bytes_;
+  char* out = Buffer(segments_posted_ % kSendBuffers) + open_segment_bytes_;
   if (const ibv_mr* direct = DirectAccessTo(body)) {
     open_segment_bytes_ += WriteFrameHead(out, head, body) - out;
     PostSegment(EntryIn(*direct, body));
@@ -164,13 +194,15 @@ void RdmaChannel::Send(std::string_view head, std::string_view body) {
 
 void RdmaChannel::Flush() {
   if (open_segment_bytes_ != 0) PostSegment(std::nullopt);
+  // A session that has to wait reads nothing, but must not keep shared buffers meanwhile.
+  if (shared_) PollCompletions();
 }
 
 // Sends the open segment, followed by `body`.
 void RdmaChannel::PostSegment(std::optional<ibv_sge> body) {
-  std::array entries = {Entry(Buffer(kReceiveBuffers + segments_posted_++ % kSendBuffers),
-                              std::exchange(open_segment_bytes_, 0)),
-                        body.value_or(ibv_sge{})};
+  std::array entries = {
+      Entry(Buffer(segments_posted_++ % kSendBuffers), std::exchange(open_segment_bytes_, 0)),
+      body.value_or(ibv_sge{})};
   ibv_send_wr request{.wr_id = WorkId(Work::kSegment),
                       .sg_list = entries.data(),
                       .num_sge = body ? 2 : 1,
@@ -208,38 +240,46 @@ void RdmaChannel::PollCompletions() {
   do {
     count = ibv_poll_cq(completions_.get(), batch.size(), batch.data());
     if (count < 0) return Fail(Error(Code::kUnavailable, "the RDMA completion queue has failed"));
-    for (const ibv_wc& completion : std::span(batch).first(count)) {
-      if (completion.status != IBV_WC_SUCCESS) {
-        return Fail(Error(Code::kUnavailable,
-                          "the RDMA connection broke: ", ibv_wc_status_str(completion.status)));
-      }
-      switch (static_cast<Work>(completion.wr_id >> 32)) {
-        case Work::kReceive:
-          OnReceived(static_cast<uint32_t>(completion.wr_id), completion);
-          break;
-        case Work::kSegment:
-          ++segments_completed_;
-          break;
-        case Work::kControl:
-          --controls_in_flight_;
-          ReturnCredits();
-          break;
-        case Work::kRead:
-          reading_ = false;
-          break;
-      }
-    }
+    for (const ibv_wc& completion : std::span(batch).first(count)) OnCompletion(completion);
   } while (count == static_cast<int>(batch.size()));
 }
 
+void RdmaChannel::OnCompletion(const ibv_wc& completion) {
+  const auto work = static_cast<Work>(completion.wr_id >> 32);
+  const auto buffer = static_cast<uint32_t>(completion.wr_id);
+  if (completion.status != IBV_WC_SUCCESS) {
+    Fail(Error(Code::kUnavailable,
+               "the RDMA connection broke: ", ibv_wc_status_str(completion.status)));
+    if (work == Work::kReceive && shared_) PostReceive(buffer);
+    drained_ |= work == Work::kDrain;
+  } else if (work == Work::kReceive) {
+    OnReceived(buffer, completion);
+  } else if (work == Work::kSegment) {
+    ++segments_completed_;
+  } else if (work == Work::kControl) {
+    --controls_in_flight_;
+    ReturnCredits();
+  } else if (work == Work::kRead) {
+    reading_ = false;
+  }
+}
+
 void RdmaChannel::OnReceived(uint32_t buffer, const ibv_wc& completion) {
+  const size_t size = completion.byte_len;
   if (completion.opcode != IBV_WC_RECV || (completion.wc_flags & IBV_WC_WITH_IMM) == 0 ||
-      ntohl(completion.imm_data) > kCredits - credits_) {
-    return Fail(Error(Code::kProtocolError, "the peer does not keep to the RDMA credit scheme"));
+      ntohl(completion.imm_data) > kCredits - credits_ ||
+      (size != 0 && received_.size() == kCredits)) {
+    Fail(Error(Code::kProtocolError, "the peer does not keep to the RDMA credit scheme"));
+    return PostReceive(buffer);
   }
   credits_ += ntohl(completion.imm_data);
-  if (completion.byte_len == 0) return PostReceive(buffer);
-  received_.push_back({buffer, {Buffer(buffer), completion.byte_len}});
+  if (size == 0) return PostReceive(buffer);
+  Segment& segment = received_.emplace_back(Segment{buffer, {ReceiveBuffer(buffer), size}});
+  if (!shared_) return;
+  segment.copy = std::make_unique_for_overwrite<char[]>(size);
+  CopyTo(segment.copy.get(), segment.unread);
+  segment.unread = {segment.copy.get(), size};
+  PostReceive(buffer);
 }
 
 bool RdmaChannel::HasInput() {
@@ -260,7 +300,7 @@ std::optional<std::string_view> RdmaChannel::Receive() {
   CopyTo(message_.data(), segment.unread.substr(0, *length));
   segment.unread.remove_prefix(*length);
   if (segment.unread.empty()) {
-    PostReceive(segment.buffer);
+    if (!shared_) PostReceive(segment.buffer);
     received_.pop_front();
     ++credits_owed_;
     ReturnCredits();

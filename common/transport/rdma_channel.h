@@ -8,7 +8,7 @@
 
 #include "common/mapping.h"
 #include "common/transport/channel.h"
-#include "common/transport/verbs.h"
+#include "common/transport/shared_receives.h"
 
 namespace leasekv {
 
@@ -23,16 +23,22 @@ struct RemoteRegion {
 // A reliable queue pair.
 //
 // Messages are packed into segments, one SEND each. A sender spends a credit on a segment, and
-// the receiver returns it, in the immediate data of a later SEND, once the buffer is posted
-// again. So a SEND always finds a buffer, and a peer that stops reading stalls only itself.
+// the receiver returns it, in the immediate data of a later SEND, once it has read the segment. So
+// what waits is bounded, and a peer that stops reading stalls only itself.
 class RdmaChannel final : public Channel {
  public:
-  enum class Role { kClient, kServer };
+  struct Options {
+    bool reads = false;  // On a client.
+    std::optional<int> numa_node;
+    std::shared_ptr<SharedReceives> shared_receives;  // In place of buffers of its own.
+  };
 
   // Makes the queue pair and posts its receives. The caller then connects or accepts on id().
   static Result<std::unique_ptr<RdmaChannel>> Create(verbs::ConnectionId connection,
-                                                     std::shared_ptr<ibv_pd> domain, Role role,
-                                                     std::optional<int> numa_node = {});
+                                                     std::shared_ptr<ibv_pd> domain,
+                                                     const Options& options);
+
+  ~RdmaChannel() override;
 
   // The most READs that a client has in flight.
   static constexpr uint32_t kMaxReads = 32;
@@ -66,12 +72,14 @@ class RdmaChannel final : public Channel {
   struct Segment {
     uint32_t buffer;
     std::string_view unread;
+    std::unique_ptr<char[]> copy;  // Of a shared buffer, which went back at once.
   };
 
   RdmaChannel(verbs::ConnectionId connection, std::shared_ptr<ibv_pd> domain);
-  Status Init(Role role, std::optional<int> numa_node);
+  Status Init(const Options& options);
 
   char* Buffer(uint32_t index) const;
+  char* ReceiveBuffer(uint32_t index) const;
   ibv_sge Entry(const char* data, size_t size) const;
   const ibv_mr* DirectAccessTo(std::span<const char> bytes) const;
   void PostSegment(std::optional<ibv_sge> body);
@@ -79,12 +87,14 @@ class RdmaChannel final : public Channel {
   void PostReceive(uint32_t buffer);
   void ReturnCredits();
   void PollCompletions();
+  void OnCompletion(const ibv_wc& completion);
   void OnReceived(uint32_t buffer, const ibv_wc& completion);
   bool ReadPieces(std::span<const Piece> pieces, Deadline& deadline);
 
   // Destroyed from the bottom up: each object goes before those that it uses.
   verbs::ConnectionId connection_;
   std::shared_ptr<ibv_pd> domain_;
+  std::shared_ptr<SharedReceives> shared_;
   Mapping buffers_;
   verbs::Owned<ibv_mr> registration_;
   std::map<const char*, verbs::Owned<ibv_mr>> users_memory_;  // By its end.
@@ -96,6 +106,7 @@ class RdmaChannel final : public Channel {
   uint32_t max_inline_ = 0;
   size_t max_message_bytes_ = 0;
   bool reading_ = false;
+  bool drained_ = false;
   std::vector<Piece> pieces_;
   std::vector<ibv_sge> read_entries_;
   std::vector<ibv_send_wr> read_requests_;

@@ -14,6 +14,9 @@ namespace {
 // A lost packet is sent again after 4.096 us x 2^16 = 268 ms, seven times. The default is 2.1 s.
 constexpr uint8_t kAckTimeoutExponent = 16;
 constexpr uint8_t kRetries = 7;
+// When no shared buffer is free, the client's card tries again every 0.64 ms, without end.
+constexpr uint8_t kShortRnrPause = 12;
+constexpr uint8_t kRetryForEver = 7;
 constexpr int kBacklog = 1024;
 
 void ShortenAckTimeout(rdma_cm_id* id) {
@@ -110,7 +113,7 @@ Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_vi
   LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr device, QueryDevice(id->verbs));
   LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<RdmaChannel> channel,
                            RdmaChannel::Create(std::move(connection), std::move(domain),
-                                               RdmaChannel::Role::kClient, placement.numa_node));
+                                               {.reads = true, .numa_node = placement.numa_node}));
   rdma_conn_param request{.private_data = ticket.data(),
                           .private_data_len = static_cast<uint8_t>(ticket.size()),
                           .initiator_depth = static_cast<uint8_t>(
@@ -124,8 +127,8 @@ Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_vi
 }
 
 Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> region,
-                                        const std::string& only_device,
-                                        const std::function<void()>& before_pinning) {
+                                        const Options& options) {
+  const std::string& only_device = options.only_device;
   LEASEKV_ASSIGN_OR_RETURN(std::vector<ibv_context*> devices, verbs::Devices());
   // rdma_cm takes loopback to mean every device, which is not what the operator asked for.
   if (endpoint.IsLoopback()) {
@@ -150,12 +153,17 @@ Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> regio
     }
     devices = {named};
   }
-  before_pinning();
+  options.before_pinning();
   for (ibv_context* context : devices) {
     Device device;
     LEASEKV_ASSIGN_OR_RETURN(device.domain, verbs::NewDomain(context));
     LEASEKV_ASSIGN_OR_RETURN(device.region,
                              verbs::Register(device.domain.get(), region, IBV_ACCESS_REMOTE_READ));
+    LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr limits, QueryDevice(context));
+    if (limits.max_srq > 0) {
+      const uint32_t buffers = std::min<uint32_t>(options.receive_buffers, limits.max_srq_wr);
+      LEASEKV_ASSIGN_OR_RETURN(device.receives, SharedReceives::Create(device.domain, buffers));
+    }
     SetNonBlocking(context->async_fd);
     self.devices_.push_back(std::move(device));
   }
@@ -207,16 +215,20 @@ Result<std::unique_ptr<Channel>> RdmaListener::Establish(verbs::Owned<rdma_cm_id
   LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr limits, QueryDevice(id->verbs));
   LEASEKV_ASSIGN_OR_RETURN(verbs::ConnectionId connection,
                            verbs::ConnectionId::Adopt(std::move(id)));
-  LEASEKV_ASSIGN_OR_RETURN(
-      std::unique_ptr<RdmaChannel> channel,
-      RdmaChannel::Create(std::move(connection), device->domain, RdmaChannel::Role::kServer));
+  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<RdmaChannel> channel,
+                           RdmaChannel::Create(std::move(connection), device->domain,
+                                               {.shared_receives = device->receives}));
   const ibv_mr& region = *device->region;
   const RemoteRegion offer{reinterpret_cast<uintptr_t>(region.addr), region.length, region.rkey};
   rdma_conn_param answer{.private_data = &offer,
                          .private_data_len = sizeof(offer),
                          .responder_resources = static_cast<uint8_t>(
-                             std::min<int>(reads_wanted, limits.max_qp_rd_atom))};
+                             std::min<int>(reads_wanted, limits.max_qp_rd_atom)),
+                         .rnr_retry_count = kRetryForEver};
   if (rdma_accept(channel->id(), &answer) != 0) return SystemError("accept an RDMA connection");
+  // If this is refused, a sender that finds no buffer pauses for the default, 655 ms.
+  ibv_qp_attr pause{.min_rnr_timer = kShortRnrPause};
+  ibv_modify_qp(channel->id()->qp, &pause, IBV_QP_MIN_RNR_TIMER);
   return channel;
 }
 

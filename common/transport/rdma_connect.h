@@ -27,11 +27,15 @@ Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_vi
 
 class RdmaListener {
  public:
-  // Registers `region`, for remote READs alone, with each device that `endpoint` covers, or only
-  // with `only_device` if that is not empty. `before_pinning` runs first, once all else is ready.
+  struct Options {
+    std::string only_device;                                     // If not empty.
+    uint32_t receive_buffers = SharedReceives::kDefaultBuffers;  // For each device.
+    std::function<void()> before_pinning;                        // Runs once all else is ready.
+  };
+
+  // Registers `region`, for remote READs alone, with each device that `endpoint` covers.
   static Result<RdmaListener> Open(Endpoint endpoint, std::span<char> region,
-                                   const std::string& only_device,
-                                   const std::function<void()>& before_pinning);
+                                   const Options& options);
 
   uint16_t port() const;
   std::string device_names() const;
@@ -50,6 +54,7 @@ class RdmaListener {
   struct Device {
     std::shared_ptr<ibv_pd> domain;
     verbs::Owned<ibv_mr> region;
+    std::shared_ptr<SharedReceives> receives;  // Null if the device has no such queues.
   };
 
   Result<std::unique_ptr<Channel>> Establish(verbs::Owned<rdma_cm_id> id, uint8_t reads_wanted);

@@ -22,6 +22,7 @@ struct Deleter {
   void operator()(ibv_pd* domain) const { ibv_dealloc_pd(domain); }
   void operator()(ibv_mr* region) const { ibv_dereg_mr(region); }
   void operator()(ibv_comp_channel* events) const { ibv_destroy_comp_channel(events); }
+  void operator()(ibv_srq* queue) const { ibv_destroy_srq(queue); }
   void operator()(ibv_cq* queue) const { ibv_destroy_cq(queue); }
 };
 

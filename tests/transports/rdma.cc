@@ -3,6 +3,8 @@
 
 #include <sys/resource.h>
 
+#include <csignal>
+
 #include "tests/support/process.h"
 #include "tests/transports/fixture.h"
 
@@ -87,6 +89,24 @@ TEST_P(Verbs, TheDeviceAndTheTrafficClassCanBeChosen) {
       {"leasekv-server", "--port=0", "--bind=" + Host(), "--insecure", "--rdma_device=nosuch"});
   EXPECT_EQ(server.Wait(), 2);
   EXPECT_THAT(server.errors(), HasSubstr("no RDMA device 'nosuch'"));
+}
+
+TEST_P(Verbs, AFewSharedBuffersServeManyClientsAndOutliveThem) {
+  Start({.memory_bytes = 16 * kMiB, .rdma_receive_buffers = 2});
+  const auto client = Connect();
+  // Each is killed with messages on their way, and would take its buffers with it.
+  for (int round = 0; round < 6; ++round) {
+    const double writes = Stat(*client, "writes");
+    Process doomed({"leasekv-bench", "--server=" + endpoint().ToString(), "--transport=rdma",
+                    "--records=1000000", "--value_size=40KiB", "--threads=3", "--timeout=60s"});
+    ASSERT_TRUE(Eventually([&] { return Stat(*client, "writes") > writes + 10; }))
+        << doomed.errors();
+    doomed.Stop(SIGKILL);
+  }
+  const std::string value = Pattern("key", 1, 200'000);
+  ASSERT_OK(client->Set("key", value));
+  EXPECT_TRUE(ValueOf(*client, "key") == value);
+  EXPECT_EQ(client->counters().reconnects, 0);
 }
 
 TEST_P(Verbs, ProbesDoNotDisturbALiveClient) {
