@@ -28,7 +28,7 @@ struct Job {
       on_status(std::move(status));
   }
 
-  Kind kind;
+  Kind kind = Kind::kGet;
   std::string key;
   std::string value;
   WriteOptions options;
@@ -49,8 +49,7 @@ class AsyncClient::Impl {
     return {};
   }
 
-  ~Impl() {
-    if (!thread_.joinable()) return;
+  void Stop() {
     std::unique_lock lock(mutex_);
     stopping_ = true;
     lock.unlock();
@@ -95,6 +94,7 @@ class AsyncClient::Impl {
         size_t count = 1;
         while (count < std::min(left.size(), kMaxBatch) && left[0].CanLead(left[count])) ++count;
         RunBatch(left.first(count));
+        std::fill_n(left.begin(), count, Job{});  // Drain waits for the callbacks' captures too.
         left = left.subspan(count);
         const std::lock_guard lock(mutex_);
         unfinished_ -= count;
@@ -162,9 +162,12 @@ Status AsyncClient::Open(const Options& options, std::string_view address,
 AsyncClient::AsyncClient(std::unique_ptr<Impl> impl) : impl_(std::move(impl)) {}
 
 AsyncClient::~AsyncClient() {
+  if (!impl_->inherited()) {
+    impl_->Stop();
+    return;
+  }
   // In a child the thread is gone, and it may have held the lock.
-  if (impl_->inherited()) [[maybe_unused]]
-    const Impl* parents = impl_.release();
+  [[maybe_unused]] const Impl* parents = impl_.release();
 }
 
 Status AsyncClient::Get(std::string key, std::function<void(GetResult)> done,

@@ -59,8 +59,8 @@ Status Client::Impl::Connect(Deadline& deadline) {
                              Mapping::Private(std::min(options_.address_cache_bytes, enough)));
     if (options_.numa_node) LEASEKV_RETURN_IF_ERROR(address_memory.PreferNode(*options_.numa_node));
   }
-  for (const auto& [end, buffer] : buffers_.by_end())
-    LEASEKV_RETURN_IF_ERROR(link.channel->Register(buffer));
+  // One that cannot be pinned now still works, with a copy.
+  for (const auto& [end, buffer] : buffers_.by_end()) (void)link.channel->Register(buffer);
   transport_ = link.transport;
   transport_reason_ = link.reason;
   connection_ = std::make_unique<client::Connection>(std::move(link), clock_, counters_);
@@ -157,7 +157,7 @@ void Client::Impl::Fetch(std::span<const Get> gets, Deadline& deadline) {
   }
   if (one_sided) reader_->Run({lookups_.data(), gets.size()}, deadline);
   // READs that did not complete could still write to the caller's buffers.
-  if (one_sided && gets[0].value.is_buffer() && !connection_->channel().status().ok()) {
+  if (one_sided && !buffers_.by_end().empty() && !connection_->channel().status().ok()) {
     Disconnect(Status(connection_->channel().status()));
   }
 

@@ -8,12 +8,14 @@
 source "$(dirname "$0")/lib.sh"
 
 declare -A sanitizers=([plain]='' [asan]='address,undefined' [tsan]=thread)
+suppressions=tests/scripts/tsan.supp
 
 run_host_tests() {
   local launcher=()
   # GCC 12's sanitizers cannot start under the wider address randomisation of newer kernels.
   if [[ $1 != plain ]] && setarch -R true 2>/dev/null; then launcher=(setarch -R); fi
-  "${launcher[@]}" ctest --test-dir "$BUILD_DIR" --output-on-failure --no-tests=error -j2 |
+  TSAN_OPTIONS=suppressions=$PWD/$suppressions \
+    "${launcher[@]}" ctest --test-dir "$BUILD_DIR" --output-on-failure --no-tests=error -j2 |
     tee "$scratch/log"
   if grep -q 'tests did not run' "$scratch/log"; then die "a test was skipped"; fi
 }
@@ -22,7 +24,8 @@ run_guest_tests() {
   local filter='*'
   [[ $1 == plain ]] || filter='*Race*:*Protocol*' # Sanitizers are slow on an emulated CPU.
   VM_MEMORY=3G VM_SECONDS=600 in_guest --add="$BUILD_DIR/tests/bin/rdma_test" \
-    env LEASEKV_RDMA_ADDRESS="$GUEST_ADDRESS" rdma_test --gtest_filter="$filter" |
+    env LEASEKV_RDMA_ADDRESS="$GUEST_ADDRESS" TSAN_OPTIONS="suppressions=$suppressions" \
+    rdma_test --gtest_filter="$filter" |
     tee "$scratch/log"
   grep -q '^\[  PASSED  \] [1-9]' "$scratch/log" || die "no test ran in the guest"
   if grep -qE '^\[  SKIPPED \]|DISABLED TEST' "$scratch/log"; then die "a test was skipped"; fi

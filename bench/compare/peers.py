@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import itertools
+import time
 from collections.abc import Iterator
 
 import servers
@@ -52,8 +53,11 @@ def ycsb(report: Report) -> None:
                 if (mix, depth) == ("c", 1):
                     floor = bench("--target=floor", *DATA, "--preread", *flags)
                     report.add(case, "floor", floor["ops_per_sec"])
-        for store in stores:
-            report.add(memory, store.name, store.resident_bytes() / 2**20)
+    for name in ["leasekv", *servers.peers()]:
+        with servers.start(name, MEMORY_MIB, lean=True) as store:
+            store.load(*DATA)
+            time.sleep(0.5)
+            report.add(memory, name, store.resident_bytes() / 2**20)
 
     single = report.most(mixes["c", 1], "leasekv shm")
     report.at_most("shm, time per GET over the floor's",
@@ -88,17 +92,20 @@ def latency(report: Report) -> None:
 
 def driver(report: Report) -> None:
     """Both read one key of 100 bytes, so that only the drivers differ."""
-    data = ["--records=1", "--value_size=100"]
-    case = "GETs from Redis, one connection (ops/s)"
+    data = ["--records=1", "--value_size=100", "--workload=c"]
+    key = "user6284781860667377211"  # YCSB's first.
     with servers.start("redis", MEMORY_MIB) as redis:
         redis.pin(servers.CLIENT_CORE)
         route = redis.routes["tcp"]
-        theirs = ["redis-benchmark", "-h", "127.0.0.1", "-p", route[0].split(":")[1], "-c", "1",
-                  "-d", "100", "-n", "50000", "-t", "set,get", "--csv"]
-        for _ in range(report.rounds):
-            ours = bench(*route, *data, "--workload=c", report.timed())
-            report.add(case, "leasekv-bench", ours["ops_per_sec"])
-            rows = csv.DictReader(servers.run(servers.on_client_core(theirs)).splitlines())
-            report.add(case, "redis-benchmark", float(list(rows)[-1]["rps"]))
-    report.at_least("our driver's rate over redis-benchmark's",
-                    report.most(case, "leasekv") / report.most(case, "redis"), 0.9)
+        port = route[0].split(":")[1]
+        for depth, command in ((1, "GET"), (32, "MGET")):
+            case = f"keys read from Redis at depth {depth}, one connection (a second)"
+            theirs = ["redis-benchmark", "-h", "127.0.0.1", "-p", port, "-c", "1", "-n", "30000",
+                      "--csv", command, *[key] * depth]
+            for _ in range(report.rounds):
+                ours = bench(*route, *data, f"--depth={depth}", report.timed())
+                report.add(case, "leasekv-bench", ours["ops_per_sec"])
+                rows = csv.DictReader(servers.run(servers.on_client_core(theirs)).splitlines())
+                report.add(case, "redis-benchmark", depth * float(next(rows)["rps"]))
+            report.at_least(f"depth {depth}: our driver's rate over redis-benchmark's",
+                            report.most(case, "leasekv") / report.most(case, "redis"), 0.9)

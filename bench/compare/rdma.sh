@@ -8,6 +8,11 @@ source "$(dirname "$0")/../measure/lib.sh"
 (($# == 2)) || usage 2
 seconds=$2
 address=$(rdma_address) || die "no RDMA device is up with an IPv4 address"
+interface=$(ip -json address | jq -r --arg a "$address" '.[] | select(.addr_info[].local == $a).ifname')
+device=$(rdma -json link | jq -r --arg i "$interface" 'first(.[] | select(.netdev == $i)).ifname')
+[[ -n $device ]] || device=$(ls "/sys/class/net/$interface/device/infiniband")
+scale=200 # A card is about this much faster than the guest, so perftest runs that much longer.
+if is_guest; then scale=1; fi
 read_bytes=$(((40 + 23 + 100 + 15) / 16 * 16)) # A header, a YCSB key and the value.
 small=(--records=1000 --value_size=100)
 large=(--records=16 --value_size=1MiB --in_place)
@@ -25,9 +30,10 @@ field() { jq "$1" "$scratch/run"; }
 
 perftest_listens() { grep -qi ':4853 [0:]* 0A ' /proc/net/tcp /proc/net/tcp6; } # Port 18515.
 
-# perftest COLUMN PROGRAM SIZE FLAG...: prints that column of the result.
+# perftest COLUMN PROGRAM SIZE ITERATIONS FLAG...: prints that column of the result.
 perftest() {
-  local command=("$2" --size="$3" --CPU-freq --port=18515 "${@:4}") pid
+  local command=("$2" --size="$3" --iters=$(($4 * scale)) "${@:5}") pid
+  command+=(--ib-dev="$device" --CPU-freq --port=18515)
   taskset -c "$other_core" "${command[@]}" &>"$scratch/log" &
   pid=$!
   await "$pid" perftest_listens || die "$2 did not start: $(<"$scratch/log")"
@@ -56,16 +62,16 @@ pin "$other_core" "$server_pid"
 for _ in $(seq "$1"); do
   ours "${small[@]}" --preread
   sample 'GET p50 (us)' leasekv "$(field .get_p50_us)"
-  sample 'GET p50 (us)' ib_read_lat "$(perftest 5 ib_read_lat "$read_bytes" --iters=5000)"
+  sample 'GET p50 (us)' ib_read_lat "$(perftest 5 ib_read_lat "$read_bytes" 5000)"
   ours "${small[@]}" --noload --workload="$scratch/sets"
   sample 'SET p50 (us)' leasekv "$(field .p50_us)"
   # It reports half of a round trip.
   sample 'SET p50 (us)' 'ib_send_lat, there and back' \
-    "$(calculate "2 * $(perftest 5 ib_send_lat "$read_bytes" --iters=3000)")"
+    "$(calculate "2 * $(perftest 5 ib_send_lat "$read_bytes" 3000)")"
   ours "${small[@]}" --noload --preread --depth=16
   sample 'depth 16 (ops/s)' leasekv "$(field .ops_per_sec)"
   for list in 1 16; do
-    rate=$(perftest 5 ib_read_bw "$read_bytes" --tx-depth=16 --post_list="$list" --iters=9600)
+    rate=$(perftest 5 ib_read_bw "$read_bytes" 9600 --tx-depth=16 --post_list="$list")
     sample 'depth 16 (ops/s)' "ib_read_bw, $list to a doorbell" "$(calculate "1e6 * $rate")"
   done
   path one-sided --preread
@@ -74,7 +80,7 @@ for _ in $(seq "$1"); do
   sample '1 MiB values (MiB/s)' 'leasekv GET' "$(field .ops_per_sec)"
   ours "${large[@]}" --noload --workload="$scratch/sets"
   sample '1 MiB values (MiB/s)' 'leasekv SET' "$(field .ops_per_sec)"
-  sample '1 MiB values (MiB/s)' ib_read_bw "$(perftest 4 ib_read_bw 1048576 --tx-depth=1 --iters=50)"
+  sample '1 MiB values (MiB/s)' ib_read_bw "$(perftest 4 ib_read_bw 1048576 50 --tx-depth=1)"
 done
 
 resident_kib() { awk '/^VmRSS/ {print $2}' "/proc/$server_pid/status"; }

@@ -76,8 +76,11 @@ def free_port() -> int:
 
 
 @contextlib.contextmanager
-def start(name: str, memory_mib: int, unix: bool = False) -> Iterator[Server]:
-    """With `unix`, a peer listens on a unix socket; memcached cannot do that and TCP at once."""
+def start(name: str, memory_mib: int, unix: bool = False, lean: bool = False) -> Iterator[Server]:
+    """With `unix`, a peer listens on a unix socket; memcached cannot do that and TCP at once.
+
+    Unless `lean`, memcached takes all of its memory at the start, in huge pages.
+    """
     with tempfile.TemporaryDirectory() as folder:
         port = free_port()
         path = f"{folder}/socket"
@@ -89,6 +92,7 @@ def start(name: str, memory_mib: int, unix: bool = False) -> Iterator[Server]:
             routes = {way: [address, f"--transport={way}"] for way in ("shm", "tcp")}
         elif name == "memcached":
             command = ["memcached", "-t", "1", "-m", str(memory_mib), "-u", "root"]
+            command += [] if lean else ["-L"]
             command += ["-s", path] if unix else ["-l", "127.0.0.1", "-p", str(port)]
         else:
             command = [f"{name}-server", "--save", "", "--dir", folder]

@@ -40,5 +40,5 @@ stop_server
 
 report 'leasekv, warm GET, p50 (us)' %.1f "$scratch/leasekv"
 report "ib_read_lat, $read_bytes bytes, p50 (us)" %.1f "$scratch/baseline"
-printf '  A warm GET takes %.2fx a bare READ (target: 1.3x or less)\n' \
+printf '  A warm GET takes %.2fx a bare READ (target: 1.1x or less)\n' \
   "$(calculate "$(median "$scratch/leasekv") / $(median "$scratch/baseline")")"

@@ -17,7 +17,7 @@ start_server --memory=512MiB
 pin "$other_core" "$server_pid"
 leasekv=(--server="$server" --transport=shm)
 
-MEMCACHED_PORT_FILENAME=$scratch/port memcached -l 127.0.0.1 -p -1 -m 512 -t 1 -u "$(id -un)" &
+MEMCACHED_PORT_FILENAME=$scratch/port memcached -l 127.0.0.1 -p -1 -m 512 -t 1 -L -u "$(id -un)" &
 memcached_pid=$!
 await "$memcached_pid" grep -qs TCP "$scratch/port" || die "memcached did not start"
 memcached=(--target=memcached --server="127.0.0.1:$(awk '/^TCP/ {print $3}' "$scratch/port")")

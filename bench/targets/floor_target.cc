@@ -23,13 +23,15 @@ class FloorTarget final : public Target {
     return (sizeof(Head) + workload.value_bytes + 15) / 16 * 16;
   }
 
-  FloorTarget(const Workload& workload, bool checksum, SharedMemory memory)
+  FloorTarget(const Workload& workload, bool checksum, SharedMemory memory, Mapping buffer)
       : memory_(std::move(memory)),
+        buffer_(std::move(buffer)),
         slots_(reinterpret_cast<uint64_t*>(memory_.mapping.data()), SlotsFor(workload)),
         records_(memory_.mapping.bytes().subspan(slots_.size_bytes())),
         stride_(StrideFor(workload)),
         value_bytes_(workload.value_bytes),
         checksum_(checksum) {
+    std::fill_n(buffer_.data(), buffer_.size(), 'v');
     HugePager(memory_).MergeAll();
   }
 
@@ -37,9 +39,10 @@ class FloorTarget final : public Target {
     const uint64_t slot = SlotOf(key, Hash(key, 0));
     if (slot == 0) return Status(Code::kNotFound);
     const Head& head = HeadOf(slot);
-    value->resize(value_bytes_);
-    CopyTo(value->data(), {reinterpret_cast<const char*>(&head + 1), value_bytes_});
-    if (!checksum_ || Hash(*value, 1) == head.checksum) return {};
+    value->resize(value_bytes_ - buffer_.size());
+    char* copy = buffer_.size() != 0 ? buffer_.data() : value->data();
+    CopyTo(copy, {reinterpret_cast<const char*>(&head + 1), value_bytes_});
+    if (!checksum_ || Hash({copy, value_bytes_}, 1) == head.checksum) return {};
     return Error(Code::kProtocolError, "a record is damaged");
   }
 
@@ -50,6 +53,7 @@ class FloorTarget final : public Target {
       return Error(Code::kNoRoom, "the floor holds only the records that were loaded");
     }
     if (slot == 0) slot = ++count_ << kTagBits | (hash & kTagMask);
+    if (buffer_.size() != 0) value = {buffer_.data(), buffer_.size()};
     Head& head = HeadOf(slot);
     head.checksum = checksum_ ? Hash(value, 1) : 0;
     head.key_size = key.size();
@@ -93,6 +97,7 @@ class FloorTarget final : public Target {
   }
 
   SharedMemory memory_;
+  Mapping buffer_;  // With --in_place, of the same kind as leasekv's. Else empty.
   std::span<uint64_t> slots_;
   std::span<char> records_;
   uint64_t stride_;
@@ -113,7 +118,11 @@ Result<std::unique_ptr<Target>> OpenFloor(const Workload& workload, bool checksu
   LEASEKV_ASSIGN_OR_RETURN(
       SharedMemory memory,
       SharedMemory::Create("leasekv-floor", workload.records * per_record, Mapping::Access::kRead));
-  return std::make_unique<FloorTarget>(workload, checksum, std::move(memory));
+  Mapping buffer;
+  if (workload.in_place) {
+    LEASEKV_ASSIGN_OR_RETURN(buffer, Mapping::Private(workload.value_bytes));
+  }
+  return std::make_unique<FloorTarget>(workload, checksum, std::move(memory), std::move(buffer));
 }
 
 }  // namespace leasekv::bench

@@ -1,6 +1,7 @@
 #include "common/transport/rdma_channel.h"
 
 #include <arpa/inet.h>
+#include <sys/mman.h>
 
 #include "common/transport/framing.h"
 #include "common/transport/socket.h"
@@ -67,6 +68,8 @@ Status RdmaChannel::Init(const Options& options) {
   LEASEKV_ASSIGN_OR_RETURN(buffers_,
                            Mapping::Private((shared_ ? kSendBuffers : kReadArea) * kMaxFrameBytes +
                                             (reads ? kReadAreaBytes : 0)));
+  // No child uses these, and on older kernels a fork could part them from the card.
+  madvise(buffers_.data(), buffers_.size(), MADV_DONTFORK);
   if (options.numa_node) LEASEKV_RETURN_IF_ERROR(buffers_.PreferNode(*options.numa_node));
   LEASEKV_ASSIGN_OR_RETURN(
       registration_, verbs::Register(domain_.get(), buffers_.bytes(), IBV_ACCESS_LOCAL_WRITE));
@@ -127,6 +130,8 @@ ibv_sge RdmaChannel::Entry(const char* data, size_t size) const {
 }
 
 Status RdmaChannel::Register(std::span<char> memory) {
+  // Before Linux 5.12 a fork would leave the card with pages that the caller no longer writes to.
+  if (ibv_is_fork_initialized() == IBV_FORK_DISABLED) return {};
   LEASEKV_ASSIGN_OR_RETURN(verbs::Owned<ibv_mr> region,
                            verbs::Register(domain_.get(), memory, IBV_ACCESS_LOCAL_WRITE));
   users_memory_[memory.data() + memory.size()] = std::move(region);

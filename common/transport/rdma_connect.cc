@@ -153,7 +153,7 @@ Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> regio
     }
     devices = {named};
   }
-  options.before_pinning();
+  if (verbs::MayPin(region.size())) options.before_pinning();
   for (ibv_context* context : devices) {
     Device device;
     LEASEKV_ASSIGN_OR_RETURN(device.domain, verbs::NewDomain(context));
@@ -238,8 +238,11 @@ std::vector<std::string> RdmaListener::TakeDeviceEvents() {
     ibv_context* context = device.domain->context;
     ibv_async_event event{};
     while (ibv_get_async_event(context, &event) == 0) {
-      reports.push_back(
-          StrCat(ibv_get_device_name(context->device), ": ", ibv_event_type_str(event.event_type)));
+      // Every connection that ends raises this one.
+      if (event.event_type != IBV_EVENT_QP_LAST_WQE_REACHED) {
+        reports.push_back(StrCat(ibv_get_device_name(context->device), ": ",
+                                 ibv_event_type_str(event.event_type)));
+      }
       ibv_ack_async_event(&event);
     }
   }

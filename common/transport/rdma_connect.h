@@ -30,7 +30,7 @@ class RdmaListener {
   struct Options {
     std::string only_device;                                     // If not empty.
     uint32_t receive_buffers = SharedReceives::kDefaultBuffers;  // For each device.
-    std::function<void()> before_pinning;                        // Runs once all else is ready.
+    std::function<void()> before_pinning;  // Runs if the region is likely to be pinned.
   };
 
   // Registers `region`, for remote READs alone, with each device that `endpoint` covers.

@@ -88,6 +88,11 @@ std::optional<Event> NextEvent(rdma_event_channel* events) {
   return event;
 }
 
+bool MayPin(size_t bytes) {
+  rlimit limit{};
+  return geteuid() == 0 || (getrlimit(RLIMIT_MEMLOCK, &limit) == 0 && limit.rlim_cur >= bytes);
+}
+
 Result<Owned<ibv_mr>> Register(ibv_pd* domain, std::span<char> memory, int access) {
   Owned<ibv_mr> region(ibv_reg_mr(domain, memory.data(), memory.size(), access));
   if (region) return region;

@@ -75,6 +75,9 @@ struct Event {
 };
 std::optional<Event> NextEvent(rdma_event_channel* events);
 
+// Whether the locked-memory limit is likely to allow this much.
+bool MayPin(size_t bytes);
+
 Result<Owned<ibv_mr>> Register(ibv_pd* domain, std::span<char> memory, int access);
 
 }  // namespace leasekv::verbs

@@ -113,12 +113,14 @@ class Client {
 
   // For large values. Over RDMA the card then moves them to and from this memory with no copy, and
   // it stays pinned. It must outlive its registration, which ends with the Client at the latest.
-  // A buffer may not overlap another, and may hold any number of values.
+  // It is writable host memory, not a GPU's, and overlaps no other. It may hold any number of
+  // values.
   Status RegisterBuffer(std::span<char> buffer);
   Status UnregisterBuffer(std::span<char> buffer);
 
   // Get, into registered memory and past the local cache. A buffer that is too short is
-  // kInvalidArgument. Any of its bytes may be overwritten, whatever the result.
+  // kInvalidArgument. Any of its bytes may be overwritten, whatever the result, so the buffers of
+  // one batch must not overlap.
   GetIntoResult GetInto(std::string_view key, std::span<char> buffer,
                         const CallOptions& options = {});
   std::vector<GetIntoResult> GetBatchInto(std::span<const KeyBuffer> items,
