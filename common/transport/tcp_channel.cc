@@ -1,5 +1,6 @@
 #include "common/transport/tcp_channel.h"
 
+#include <fcntl.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <sys/socket.h>
@@ -8,6 +9,8 @@
 
 namespace leasekv {
 namespace {
+
+constexpr Duration kLongestReceive = 10ms;
 
 // Bytes on their way between the socket and whole messages.
 class Buffer {
@@ -57,7 +60,8 @@ class TcpChannel final : public Channel {
   void Flush() override {
     const std::string_view pending = output_.pending();
     if (pending.empty() || !writable_) return;
-    const ssize_t sent = send(socket_.get(), pending.data(), pending.size(), MSG_NOSIGNAL);
+    const ssize_t sent =
+        send(socket_.get(), pending.data(), pending.size(), MSG_NOSIGNAL | MSG_DONTWAIT);
     if (sent < 0 && errno != EAGAIN) Fail(SystemError("send"));
     writable_ = sent == static_cast<ssize_t>(pending.size());
     output_.Drop(std::max<ssize_t>(sent, 0));
@@ -68,9 +72,16 @@ class TcpChannel final : public Channel {
 
   std::optional<std::string_view> Receive() override {
     std::optional<std::string_view> message;
-    while (!(message = Buffered()) && readable_) Fill();
+    while (!(message = Buffered()) && readable_) Fill(MSG_DONTWAIT);
     if (message) input_.Drop(FrameSize(*message, {}));
     return message;
+  }
+
+  // Sleeping in recv saves the system call that would only say that there is something to read.
+  void Wait(bool for_room, Deadline& deadline) override {
+    const bool only_input = !for_room && output_.pending().empty() && status().ok() && !HasInput();
+    if (only_input && deadline.Remaining() > 3 * kLongestReceive && MayBlock() && Fill(0)) return;
+    Channel::Wait(for_room, deadline);
   }
 
   std::array<pollfd, 2> descriptors() const override {
@@ -87,6 +98,14 @@ class TcpChannel final : public Channel {
   bool spins() const override { return false; }
 
  private:
+  bool MayBlock() {
+    if (may_block_) return true;
+    const timeval longest{.tv_usec = kLongestReceive / 1us};
+    return may_block_ =
+               setsockopt(socket_.get(), SOL_SOCKET, SO_RCVTIMEO, &longest, sizeof(longest)) == 0 &&
+               fcntl(socket_.get(), F_SETFL, 0) == 0;
+  }
+
   void SetOption(int level, int name, int value) {
     setsockopt(socket_.get(), level, name, &value, sizeof(value));
   }
@@ -103,23 +122,26 @@ class TcpChannel final : public Channel {
     return bytes.substr(0, *length);
   }
 
-  void Fill() {
+  // Returns whether anything came.
+  bool Fill(int flags) {
     input_.MoveToFront();
-    const ssize_t got = recv(socket_.get(), input_.end(), input_.space(), 0);
+    const ssize_t got = recv(socket_.get(), input_.end(), input_.space(), flags);
     // A short read has emptied the socket; the next bytes will raise an event.
     readable_ = got == static_cast<ssize_t>(input_.space());
     if (got > 0) {
       input_.Add(got);
     } else if (got == 0) {
       FailClosed();
-    } else if (errno != EAGAIN) {
+    } else if (errno != EAGAIN && errno != EINTR) {
       Fail(SystemError("receive"));
     }
+    return got > 0;
   }
 
   Fd socket_;
   Buffer input_;
   Buffer output_;
+  bool may_block_ = false;
   bool readable_ = false;
   bool writable_ = true;
 };

@@ -109,6 +109,11 @@ TEST_P(Verbs, AFewSharedBuffersServeManyClientsAndOutliveThem) {
   EXPECT_EQ(client->counters().reconnects, 0);
 }
 
+// Or the tests of registered buffers would pass by copying.
+TEST_P(Verbs, TheKernelAllowsDirectTransfers) {
+  EXPECT_NE(ibv_is_fork_initialized(), IBV_FORK_DISABLED);
+}
+
 TEST_P(Verbs, ProbesDoNotDisturbALiveClient) {
   Start({.memory_bytes = kMiB});
   const auto client = Connect();
