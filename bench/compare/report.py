@@ -61,7 +61,7 @@ class Report:
         for case, subjects in self.samples.items():
             y += 2 * row
             shapes.append(text(10, y - 6, case, "font-weight='bold'"))
-            scale = span / (max(map(max, subjects.values())) or 1)
+            scale = span / (max(max(values) for values in subjects.values()) or 1)
             for subject, values in subjects.items():
                 median = statistics.median(values)
                 low, high = left + scale * min(values), left + scale * max(values)

@@ -13,7 +13,6 @@ namespace {
 
 constexpr size_t kRingBytes = 4 * kMaxFrameBytes;
 
-
 // What one end sends, and how it stands. The peer may write anything here at any time, so each
 // end keeps its own counts privately, and copies a message out before looking at it.
 struct Side {
