@@ -2,7 +2,12 @@ set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)
 include(GoogleTest)
 
 # Optimising the tests' own code takes longer than it saves.
-add_compile_options(-O$<NOT:$<BOOL:${LEASEKV_SANITIZE}>> -Wno-dangling-else)
+if(LEASEKV_SANITIZE)
+  add_compile_options(-O0)
+else()
+  add_compile_options(-O1)
+endif()
+add_compile_options(-Wno-dangling-else)
 
 # leasekv_add_test(NAME SOURCES ... LIBRARIES ...): a GoogleTest program whose cases ctest runs.
 function(leasekv_add_test name)
