@@ -1,10 +1,12 @@
 #pragma once
 
 #include <array>
+#include <bit>
 #include <cstdint>
 
 #include "common/bytes.h"
 #include "common/mapping.h"
+#include "common/prefetch.h"
 #include "proto/index_format.h"
 
 namespace leasekv::client {
@@ -19,7 +21,7 @@ class AddressCache {
         sets_(reinterpret_cast<Set*>(memory_.data()), memory_.size() / sizeof(Set)) {}
 
   void Prefetch(uint64_t hash) const {
-    if (!sets_.empty()) leasekv::Prefetch(BytesOf(SetOf(hash)));
+    if (!sets_.empty()) PrefetchLine<Intent::kRead>(BytesOf(SetOf(hash)).data());
   }
 
   // An empty entry when the key is not remembered.
@@ -46,8 +48,13 @@ class AddressCache {
 
   proto::Entry* SlotOf(uint64_t hash) const {
     if (sets_.empty()) return nullptr;
-    for (proto::Entry& slot : SetOf(hash)) {
-      if (slot.MayBe(hash)) return &slot;
+    // A branch for each way would be mispredicted about once a lookup.
+    Set& set = SetOf(hash);
+    uint32_t matches = 0;
+    for (size_t way = 0; way < set.size(); ++way) matches |= uint32_t{set[way].HasTag(hash)} << way;
+    for (; matches != 0; matches &= matches - 1) {
+      proto::Entry& slot = set[std::countr_zero(matches)];
+      if (!slot.empty()) return &slot;
     }
     return nullptr;
   }

@@ -112,6 +112,7 @@ void Client::Impl::Execute(std::span<Call> calls, Deadline& deadline) {
   if (fork_.forked()) LeaveToParent();
   for (Call& call : calls) {
     if (Status bad = CheckArguments(call); !bad.ok()) Finish(call, std::move(bad));
+    if (reader_) reader_->PrepareToLearn(call.key);
   }
   Status failure = client::CheckTimeout(deadline.timeout());
   if (failure.ok() && deadline.Passed()) failure = client::NoAnswer(deadline);

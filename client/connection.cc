@@ -48,6 +48,8 @@ void Connection::Announce(Progress& progress) {
     hashes[i] = geometry().HashKey(progress.calls[progress.next_to_send + i].key);
   channel_.Send(BytesOf(proto::Request{.op = Op::kPrefetch}),
                 BytesOfAll(std::span(hashes).first(count)));
+  // Where a flush is cheap, the server fetches the records while the requests are written.
+  if (channel_.reads_by_copying()) channel_.Flush();
 }
 
 void Connection::SendRequests(Progress& progress, Instant now) {

@@ -57,6 +57,9 @@ class Reader {
   // Takes each lookup to kHit, kMiss or kAskServer. Their READs go out together.
   void Run(std::span<Lookup> lookups, Deadline& deadline);
 
+  // Lets the cache miss of a later Learn pass while the reply is awaited.
+  void PrepareToLearn(std::string_view key) const { addresses_.Prefetch(geometry_.HashKey(key)); }
+
   // Learns from a reply where the key's record is, or with an empty entry that there is none.
   void Learn(std::string_view key, proto::Entry entry) {
     addresses_.Remember(geometry_.HashKey(key), entry);

@@ -37,19 +37,6 @@ std::optional<T> Take(std::string_view& bytes) {
   return value;
 }
 
-inline constexpr size_t kCacheLine = 64;
-
-// Asks for the first lines of `bytes` all at once, so that their misses overlap. Further on, the
-// CPU sees the pattern by itself.
-inline void Prefetch(std::span<const char> bytes) {
-  constexpr size_t kMostBytes = 8 * kCacheLine;
-  const size_t skew = reinterpret_cast<uintptr_t>(bytes.data()) % kCacheLine;
-  const size_t end = skew + std::min(bytes.size(), kMostBytes);
-  for (size_t at = 0; at < end; at += kCacheLine) __builtin_prefetch(bytes.data() - skew + at);
-  asm volatile(
-      "");  // Or GCC takes a caller that does nothing else to have no effect, and drops it.
-}
-
 // Returns the end of the copy. Unlike memcpy, it accepts an empty view with no address.
 inline char* CopyTo(char* out, std::string_view bytes) {
   if (!bytes.empty()) std::memcpy(out, bytes.data(), bytes.size());

@@ -27,7 +27,8 @@ class Entry {
               offset / kRecordAlignment << 26) {}
 
   bool empty() const { return bits_ == 0; }
-  bool MayBe(uint64_t hash) const { return ((bits_ ^ hash) & 0xffff) == 0 && !empty(); }
+  bool HasTag(uint64_t hash) const { return static_cast<uint16_t>(bits_ ^ hash) == 0; }
+  bool MayBe(uint64_t hash) const { return HasTag(hash) && !empty(); }
   uint64_t offset() const { return (bits_ >> 26) * kRecordAlignment; }
 
   // Enough to fetch the whole record, and at most 3% more.

@@ -9,7 +9,10 @@ namespace {
 
 // Counted, not timed, so that a quick answer costs no clock read. Together they last about as
 // long as it takes to wake a sleeping peer.
-constexpr int kSpins = 400;
+int SpinsFor(PeerPlace place) {
+  if (place == PeerPlace::kThisCore) return 0;
+  return place == PeerPlace::kUnknown ? 400 : 4000;
+}
 constexpr int kYields = 200;
 
 }  // namespace
@@ -20,9 +23,10 @@ void Channel::Wait(bool for_room, Deadline& deadline) {
 
 void Channel::WaitUntil(const std::function<bool()>& ready, Deadline& deadline) {
   const auto over = [&] { return ready() || !status_.ok(); };
-  for (int round = 0; spins() && round < kSpins + kYields; ++round) {
+  const int spin_rounds = SpinsFor(peer_place());
+  for (int round = 0; spins() && round < spin_rounds + kYields; ++round) {
     if (over()) return;
-    if (round < kSpins) continue;
+    if (round < spin_rounds) continue;
     if (deadline.Passed()) return;
     if (!yielder_.Yield()) break;
   }

@@ -28,6 +28,10 @@ struct RemoteRead {
   std::span<char> tail;
 };
 
+// Where a peer last ran. One on this core cannot answer until we yield, and yielding to one
+// elsewhere only makes us late. The nearest comes first.
+enum class PeerPlace { kThisCore, kUnknown, kOtherCore };
+
 // One end of a connection: ordered messages both ways, and on a client READs of the server's
 // memory. One thread at a time. Nothing blocks but Read and Wait.
 //
@@ -85,6 +89,7 @@ class Channel {
 
   // Whether HasInput sees a new message without a Wake, so that spinning on it pays.
   virtual bool spins() const { return true; }
+  virtual PeerPlace peer_place() const { return PeerPlace::kUnknown; }
 
  protected:
   // Keeps the first failure: it is the cause.

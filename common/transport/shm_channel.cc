@@ -1,10 +1,12 @@
 #include "common/transport/shm_channel.h"
 
+#include <sched.h>
 #include <sys/socket.h>
 
 #include <atomic>
 
 #include "common/mapping.h"
+#include "common/prefetch.h"
 #include "common/transport/framing.h"
 #include "common/transport/socket.h"
 
@@ -17,6 +19,7 @@ constexpr size_t kRingBytes = 4 * kMaxFrameBytes;
 // end keeps its own counts privately, and copies a message out before looking at it.
 struct Side {
   alignas(kCacheLine) std::atomic<uint64_t> sent;      // Bytes ever put into `ring`.
+  std::atomic<int32_t> core;                           // Where it last sent from. Only a hint.
   alignas(kCacheLine) std::atomic<uint64_t> received;  // Bytes ever taken from the peer's ring.
   alignas(kCacheLine) std::atomic<uint32_t> asleep;    // The peer clears it and rings the socket.
   alignas(kCacheLine) std::array<char, kRingBytes> ring;
@@ -55,23 +58,28 @@ class ShmChannel final : public Channel {
       CopyTo(own_->ring.data(), part.substr(before_end));
       queued_ += part.size();
     }
+    // Takes the next messages' lines back from the peer's cache before they are needed.
+    claimed_ = std::max(claimed_, (queued_ + kCacheLine - 1) / kCacheLine * kCacheLine);
+    for (; claimed_ < queued_ + kMostPrefetchBytes; claimed_ += kCacheLine) {
+      PrefetchLine<Intent::kWrite>(&own_->ring[claimed_ % kRingBytes]);
+    }
   }
 
   void Flush() override {
     if (queued_ == sent_) return;
+    own_->core.store(sched_getcpu(), std::memory_order_relaxed);
     Publish(own_->sent, sent_ = queued_);
-    // Takes the next message's lines back from the peer's cache while it works on this one.
-    for (size_t line = 1; line <= 3; ++line) {
-      __builtin_prefetch(&own_->ring[(sent_ + line * kCacheLine) % kRingBytes], /*write=*/1);
-    }
   }
 
   bool HasInput() override {
     if (taken_ == peer_sent_) {
       peer_sent_ = peer_->sent.load();
       if (taken_ == peer_sent_) return false;
-      const size_t at = taken_ % kRingBytes;
-      Prefetch({peer_->ring.data() + at, std::min(peer_sent_ - taken_, kRingBytes - at)});
+      fetched_ = 0;  // The line that the last message ended in has changed.
+    }
+    fetched_ = std::max(fetched_, taken_ / kCacheLine * kCacheLine);
+    for (; fetched_ < std::min(peer_sent_, taken_ + kMostPrefetchBytes); fetched_ += kCacheLine) {
+      PrefetchLine<Intent::kRead>(&peer_->ring[fetched_ % kRingBytes]);
     }
     return status().code() != Code::kProtocolError;
   }
@@ -112,6 +120,11 @@ class ShmChannel final : public Channel {
 
   std::array<pollfd, 2> descriptors() const override {
     return {{{socket_.get(), POLLIN | POLLRDHUP, 0}, {-1, 0, 0}}};
+  }
+
+  PeerPlace peer_place() const override {
+    return peer_->core.load(std::memory_order_relaxed) == sched_getcpu() ? PeerPlace::kThisCore
+                                                                         : PeerPlace::kOtherCore;
   }
 
   void Arm() override { own_->asleep.store(1); }
@@ -156,6 +169,9 @@ class ShmChannel final : public Channel {
   uint64_t received_ = 0;
   uint64_t taken_ = 0;
   uint64_t peer_sent_ = 0;
+  // How far each ring has been prefetched.
+  uint64_t claimed_ = 0;
+  uint64_t fetched_ = 0;
 };
 
 }  // namespace

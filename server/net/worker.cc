@@ -13,6 +13,7 @@ constexpr Duration kSpinTime = 100us;
 constexpr Duration kSlowSpinTime = 1ms;
 constexpr uint32_t kLeastSpinRounds = 200;
 constexpr Duration kYieldAfter = 2us;
+constexpr Duration kYieldAfterIfAlone = 20us;  // No client that is polled needs this core.
 // While some are polled, the sleeping ones are looked at this often.
 constexpr Duration kEventInterval = 10us;
 // A system call is best made just after a reply. Else it waits for this many idle rounds too, so
@@ -71,6 +72,7 @@ Activity Worker::ServeAwake(ServerTime now) {
   // A client on this core cannot send its next request while we spin.
   const bool may_spin = !polled_in_vain_ || yielder_.Yield();
   bool polling = false;
+  PeerPlace nearest = PeerPlace::kOtherCore;
   ++rounds_;
   being_served_.swap(awake_);
   awake_.clear();
@@ -95,11 +97,13 @@ Activity Worker::ServeAwake(ServerTime now) {
     }
     polling |= activity == Activity::kBusy || spinning;
     connection->awake = activity != Activity::kIdle || spinning;
+    if (spinning) nearest = std::min(nearest, channel.peer_place());
     if (connection->awake) awake_.push_back(connection);
   }
   idle_rounds_ = last_work_ == now ? 0 : idle_rounds_ + 1;
-  polled_in_vain_ =
-      polling && idle_rounds_ >= kRoundsPerSystemCall && now - last_work_ > kYieldAfter;
+  const Duration patience = nearest == PeerPlace::kOtherCore ? kYieldAfterIfAlone : kYieldAfter;
+  const bool long_idle = idle_rounds_ >= kRoundsPerSystemCall && now - last_work_ > patience;
+  polled_in_vain_ = polling && (nearest == PeerPlace::kThisCore ? idle_rounds_ > 0 : long_idle);
   if (polling) return Activity::kBusy;
   return awake_.empty() ? Activity::kIdle : Activity::kWaiting;
 }

@@ -3,6 +3,7 @@
 #include <cstring>
 
 #include "common/bytes.h"
+#include "common/prefetch.h"
 
 namespace leasekv::server {
 namespace {
@@ -32,7 +33,7 @@ proto::Entry Store::EntryFor(Block record, uint64_t hash) const {
 Block Store::Find(Key key) const {
   const proto::Entry* slot = index_.Find(key.hash, [&](proto::Entry entry) {
     const proto::RecordHeader& header = records_.header(records_.BlockAt(entry.offset()));
-    Prefetch({reinterpret_cast<const char*>(&header), entry.read_size()});
+    Prefetch<Intent::kWrite>({reinterpret_cast<const char*>(&header), entry.read_size()});
     return header.key() == key.bytes;
   });
   return slot == nullptr ? kNoBlock : records_.BlockAt(slot->offset());
@@ -47,8 +48,8 @@ Block Store::FindVersion(uint64_t hash, uint64_t version) const {
 
 void Store::PrefetchRecord(uint64_t hash) const {
   index_.Find(hash, [this](proto::Entry entry) {
-    Prefetch({reinterpret_cast<const char*>(&records_.header(records_.BlockAt(entry.offset()))),
-              entry.read_size()});
+    const proto::RecordHeader& header = records_.header(records_.BlockAt(entry.offset()));
+    Prefetch<Intent::kWrite>({reinterpret_cast<const char*>(&header), entry.read_size()});
     return true;
   });
 }

@@ -1,0 +1,38 @@
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <span>
+
+namespace leasekv {
+
+inline constexpr size_t kCacheLine = 64;
+
+// About as many misses as a core has under way. Further on, it sees the pattern by itself.
+inline constexpr size_t kMostPrefetchBytes = 16 * kCacheLine;
+
+// To write a line, a core must also take it from every other core that holds it.
+enum class Intent { kRead, kWrite };
+
+template <Intent kIntent>
+void PrefetchLine(const char* byte) {
+#ifdef __x86_64__
+  // The builtin makes a read of this unless the whole build targets newer CPUs. Old ones skip it.
+  if (kIntent == Intent::kWrite) {
+    asm volatile("prefetchw (%0)" : : "r"(byte));
+    return;
+  }
+#endif
+  __builtin_prefetch(byte, kIntent == Intent::kWrite);
+  asm volatile("");  // Or GCC drops a caller that does nothing else, as having no effect.
+}
+
+// Asks for the first lines of `bytes` all at once, so that their misses overlap.
+template <Intent kIntent = Intent::kRead>
+void Prefetch(std::span<const char> bytes) {
+  const size_t skew = reinterpret_cast<uintptr_t>(bytes.data()) % kCacheLine;
+  const size_t end = skew + std::min(bytes.size(), kMostPrefetchBytes);
+  for (size_t at = 0; at < end; at += kCacheLine) PrefetchLine<kIntent>(bytes.data() - skew + at);
+}
+
+}  // namespace leasekv
