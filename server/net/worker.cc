@@ -59,7 +59,10 @@ void Worker::Run() {
     Activity activity = ServeAwake(now);
     if (woken_) activity = Activity::kBusy;
     if (activity != Activity::kBusy) {
-      HandleEvents(activity == Activity::kWaiting ? kRetryInterval : kSweepInterval);
+      // Sockets are polled too, all at once.
+      const bool poll = now - last_work_ < kSpinTime && yielder_.Yield();
+      const auto longest = activity == Activity::kWaiting ? kRetryInterval : kSweepInterval;
+      HandleEvents(poll ? 0ms : longest);
     } else if (now >= next_events && idle_rounds_ % kRoundsPerSystemCall == 0) {
       HandleEvents(0ms);
       next_events = now + kEventInterval;
