@@ -93,17 +93,20 @@ stop_server() {
   wait "$server_pid" || die "the server ended with status $?: $(cat "$scratch/server.log")"
 }
 
-# Prints the IPv4 address of an active RDMA port, or fails.
-rdma_address() {
+# Prints the device and the IPv4 address of an active RDMA port, or fails.
+rdma_port() {
   local port interface
   for port in /sys/class/infiniband/*/ports/*; do
     grep -qs ACTIVE "$port/state" || continue
     # RoCE names its interface in the GID table; InfiniBand has it under the card.
     for interface in $(cat "$port"/gid_attrs/ndevs/0 2>/dev/null ||
       ls "$port/../../device/net" 2>/dev/null); do
-      ip -json -4 address show dev "$interface" | jq -er '.[0].addr_info[0].local // empty' &&
-        return
+      ip -json -4 address show dev "$interface" |
+        jq -er --arg device "$(basename "${port%/ports/*}")" \
+          '"\($device) \(.[0].addr_info[0].local // empty)"' && return
     done
   done
   return 1
 }
+
+rdma_address() { rdma_port | cut -d ' ' -f 2; }

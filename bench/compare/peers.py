@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import itertools
-import time
 from collections.abc import Iterator
 
 import servers
@@ -12,6 +11,7 @@ from servers import PLACEMENTS, Server, bench
 
 DATA = ["--records=1000000", "--value_size=100"]
 MEMORY_MIB = 256
+TIGHT_MEMORY_MIB = 184  # The least in which memcached holds the data.
 
 
 @contextlib.contextmanager
@@ -39,7 +39,9 @@ def setups(stores: list[Server]) -> Iterator[tuple[str, Server, list[str]]]:
 def ycsb(report: Report) -> None:
     mixes = {(mix, depth): f"YCSB-{mix.upper()}, depth {depth} (ops/s)"
              for mix in "ca" for depth in (1, 32)}
-    cpu, memory = "server CPU per GET, YCSB-C (ns)", "resident memory (MiB)"
+    cpu = "server CPU per GET, YCSB-C (ns)"
+    memory, tight = (f"resident memory when given {mib} MiB (MiB)"
+                     for mib in (MEMORY_MIB, TIGHT_MEMORY_MIB))
     with loaded_stores() as stores:
         for _ in range(report.rounds):
             for (mix, depth), case in mixes.items():
@@ -56,8 +58,14 @@ def ycsb(report: Report) -> None:
     for name in ["leasekv", *servers.peers()]:
         with servers.start(name, MEMORY_MIB, lean=True) as store:
             store.load(*DATA)
-            time.sleep(0.5)
             report.add(memory, name, store.resident_bytes() / 2**20)
+    for name in ("leasekv", "memcached"):
+        with servers.start(name, TIGHT_MEMORY_MIB, lean=True) as store:
+            store.load(*DATA)
+            report.add(tight, name, store.resident_bytes() / 2**20)
+            route = next(iter(store.routes.values()))
+            bench(*route, *DATA, "--noload", "--workload=c", "--distribution=uniform", "--depth=32",
+                  "--operations=1000000")  # Fails on a miss.
 
     single = report.most(mixes["c", 1], "leasekv shm")
     report.at_most("shm, time per GET over the floor's",
@@ -72,8 +80,9 @@ def ycsb(report: Report) -> None:
                         / report.most(case, *(f"{peer} tcp" for peer in servers.peers())), 1)
     report.at_most("server CPU per GET on shm over memcached's",
                    report.most(cpu, "leasekv shm") / report.least(cpu, "memcached"), 0.01)
-    report.at_most("memory over memcached's",
-                   report.most(memory, "leasekv") / report.least(memory, "memcached"), 0.95)
+    for case in (memory, tight):
+        report.at_most(case.replace(" (MiB)", ", over memcached's"),
+                       report.most(case, "leasekv") / report.least(case, "memcached"), 0.95)
 
 
 def latency(report: Report) -> None:

@@ -7,10 +7,7 @@ source "$(dirname "$0")/../measure/lib.sh"
 
 (($# == 2)) || usage 2
 seconds=$2
-address=$(rdma_address) || die "no RDMA device is up with an IPv4 address"
-interface=$(ip -json address | jq -r --arg a "$address" '.[] | select(.addr_info[].local == $a).ifname')
-device=$(rdma -json link | jq -r --arg i "$interface" 'first(.[] | select(.netdev == $i)).ifname')
-[[ -n $device ]] || device=$(ls "/sys/class/net/$interface/device/infiniband")
+read -r device address < <(rdma_port) || die "no RDMA device is up with an IPv4 address"
 scale=200 # A card is about this much faster than the guest, so perftest runs that much longer.
 if is_guest; then scale=1; fi
 read_bytes=$(((40 + 23 + 100 + 15) / 16 * 16)) # A header, a YCSB key and the value.

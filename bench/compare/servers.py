@@ -41,7 +41,13 @@ class Server:
         return run_json(["leasekv-cli", self.routes["tcp"][0], "stats", "--json"])
 
     def load(self, *flags: str) -> None:
+        """Also waits for the work that follows a load, such as rehashing or merging pages."""
         bench(*next(iter(self.routes.values())), *flags, "--operations=0")
+        for _ in range(100):
+            before = self.cpu_ns()
+            time.sleep(0.3)
+            if self.cpu_ns() - before < 10_000_000:
+                break
 
 
 def on_client_core(command: list[str]) -> list[str]:
