@@ -87,15 +87,18 @@ def ycsb(report: Report) -> None:
 
 def latency(report: Report) -> None:
     cases = {(rate, depth): f"YCSB-B at {rate:,} ops/s in open loop, depth {depth}: p99 (us)"
-             for rate, depth in ((10_000, 1), (100_000, 32))}
+             for rate, depth in ((1000, 1), (10_000, 1), (100_000, 32))}
     with loaded_stores() as stores:
         for _, ((rate, depth), case) in itertools.product(range(report.rounds), cases.items()):
-            for subject, _store, route in setups(stores):
+            for subject, store, route in setups(stores):
+                before = store.cpu_ns()
                 result = bench(*route, f"--rate={rate}", f"--depth={depth}", report.timed())
                 report.add(case, subject, result["p99_us"])
-    for (_, depth), case in cases.items():
+                report.add(case.replace("p99 (us)", "server CPU (% of a core)"), subject,
+                           (store.cpu_ns() - before) / 1e7 / report.seconds)
+    for (rate, depth), case in cases.items():
         best = report.least(case, *(f"{peer} tcp" for peer in servers.peers()))
-        report.at_most(f"depth {depth}: p99 on tcp over the best peer's on tcp",
+        report.at_most(f"{rate:,} ops/s, depth {depth}: p99 on tcp over the best peer's on tcp",
                        report.least(case, "leasekv tcp") / best, 1)
 
 

@@ -78,6 +78,9 @@ for _ in $(seq "$1"); do
   ours "${large[@]}" --noload --workload="$scratch/sets"
   sample '1 MiB values (MiB/s)' 'leasekv SET' "$(field .ops_per_sec)"
   sample '1 MiB values (MiB/s)' ib_read_bw "$(perftest 4 ib_read_bw 1048576 50 --tx-depth=1)"
+  taskset -c "$client_core" leasekv-bench --target=floor --workload=c "${large[@]}" --json \
+    --duration="${seconds}s" >"$scratch/run"
+  sample '1 MiB values (MiB/s)' 'copy and checksum alone' "$(field .ops_per_sec)"
 done
 
 resident_kib() { awk '/^VmRSS/ {print $2}' "/proc/$server_pid/status"; }

@@ -43,11 +43,12 @@ class Server:
     def load(self, *flags: str) -> None:
         """Also waits for the work that follows a load, such as rehashing or merging pages."""
         bench(*next(iter(self.routes.values())), *flags, "--operations=0")
-        for _ in range(100):
+        for _ in range(60):
             before = self.cpu_ns()
-            time.sleep(0.3)
+            time.sleep(1.2)  # memcached grows its table on a tick of one second.
             if self.cpu_ns() - before < 10_000_000:
-                break
+                return
+        raise SystemExit(f"{self.name} is still busy a minute after its load")
 
 
 def on_client_core(command: list[str]) -> list[str]:

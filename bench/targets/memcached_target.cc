@@ -9,6 +9,7 @@
 #include <cstring>
 
 #include "bench/targets/peer_socket.h"
+#include "common/transport/brief_poll.h"
 #include "common/units.h"
 
 namespace leasekv::bench {
@@ -75,7 +76,13 @@ class Connection {
       end_ -= std::exchange(begin_, 0);
     }
     if (end_ == buffer_.size()) buffer_.resize(2 * buffer_.size());
-    const ssize_t got = recv(fd_.get(), buffer_.data() + end_, buffer_.size() - end_, 0);
+    ssize_t got = 0;
+    const auto receive = [&](int flags) {
+      got = recv(fd_.get(), buffer_.data() + end_, buffer_.size() - end_, flags);
+      return got >= 0 || errno != EAGAIN;
+    };
+    // It waits as leasekv's own client does, so that only the servers differ.
+    if (!brief_poll_.Try([&] { return receive(MSG_DONTWAIT); })) receive(0);
     if (got < 0 && errno == EINTR) return {};
     if (got <= 0) return PeerFailure(kPeer, got == 0 ? 0 : errno);
     end_ += got;
@@ -84,6 +91,7 @@ class Connection {
 
   Fd fd_;
   int timeout_ms_;
+  BriefPoll brief_poll_;
   std::vector<char> buffer_ = std::vector<char>(256 * kKiB);
   size_t begin_ = 0;
   size_t end_ = 0;

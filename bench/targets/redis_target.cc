@@ -2,8 +2,12 @@
 
 #include <fcntl.h>
 #include <hiredis/hiredis.h>
+#include <sys/socket.h>
+
+#include <array>
 
 #include "bench/targets/peer_socket.h"
+#include "common/transport/brief_poll.h"
 
 namespace leasekv::bench {
 namespace {
@@ -89,11 +93,25 @@ class RedisTarget final : public Target {
     request_.append(argument).append("\r\n");
   }
 
+  // It waits as leasekv's own client does, so that only the servers differ.
+  bool SendAndPoll() {
+    for (int done = 0; done == 0;) {
+      if (redisBufferWrite(context_.get(), &done) != REDIS_OK) return false;
+    }
+    std::array<char, 16'384> bytes;
+    ssize_t got = 0;
+    brief_poll_.Try([&] {
+      got = recv(context_->fd, bytes.data(), bytes.size(), MSG_DONTWAIT);
+      return got >= 0 || errno != EAGAIN;
+    });
+    return got <= 0 || redisReaderFeed(context_->reader, bytes.data(), got) == REDIS_OK;
+  }
+
   Result<Reply> Call() {
     void* received = nullptr;
     if (context_->err != 0) return broken_;
     if (redisAppendFormattedCommand(context_.get(), request_.data(), request_.size()) != REDIS_OK ||
-        redisGetReply(context_.get(), &received) != REDIS_OK) {
+        !SendAndPoll() || redisGetReply(context_.get(), &received) != REDIS_OK) {
       const int error = context_->err == REDIS_ERR_EOF ? 0 : errno;
       broken_ = context_->err == REDIS_ERR_PROTOCOL ? Unexpected(context_->errstr)
                                                     : PeerFailure("Redis", error);
@@ -110,6 +128,7 @@ class RedisTarget final : public Target {
   Context context_;
   std::string_view transport_;
   std::string request_;
+  BriefPoll brief_poll_;
   Status broken_;
   Counters counters_;
 };

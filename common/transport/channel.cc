@@ -28,7 +28,7 @@ void Channel::WaitUntil(const std::function<bool()>& ready, Deadline& deadline) 
     if (over()) return;
     if (round < spin_rounds) continue;
     if (deadline.Passed()) return;
-    if (!Yield()) break;
+    if (!yielder_.Yield()) break;
   }
   while (!over()) {
     const Duration remaining = deadline.Remaining();

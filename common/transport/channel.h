@@ -97,8 +97,6 @@ class Channel {
   void FailClosed();
   void FailBadLength(size_t length);
 
-  bool Yield() { return yielder_.Yield(); }
-
   // Spins, then sleeps, until `ready`, a failure or the deadline.
   void WaitUntil(const std::function<bool()>& ready, Deadline& deadline);
 

@@ -5,14 +5,13 @@
 #include <netinet/tcp.h>
 #include <sys/socket.h>
 
+#include "common/transport/brief_poll.h"
 #include "common/transport/framing.h"
 
 namespace leasekv {
 namespace {
 
 constexpr Duration kLongestReceive = 10ms;
-constexpr Duration kLongestPoll = 100us;
-constexpr int kMostWaitsToSkip = 255;
 
 // Bytes on their way between the socket and whole messages.
 class Buffer {
@@ -81,9 +80,10 @@ class TcpChannel final : public Channel {
 
   void Wait(bool for_room, Deadline& deadline) override {
     const bool only_input = !for_room && output_.pending().empty() && status().ok() && !HasInput();
-    if (only_input && deadline.Remaining() > 3 * kLongestReceive) {
+    if (only_input && !deadline.Passed()) {
+      if (brief_poll_.Try([this] { return Fill(MSG_DONTWAIT) || !status().ok(); })) return;
       // Sleeping in recv saves the system call that would only say that there is something to read.
-      if (PollBriefly() || (MayBlock() && Fill(0))) return;
+      if (deadline.Remaining() > 3 * kLongestReceive && MayBlock() && Fill(0)) return;
     }
     Channel::Wait(for_room, deadline);
   }
@@ -102,24 +102,6 @@ class TcpChannel final : public Channel {
   bool spins() const override { return false; }
 
  private:
-  // A near peer answers in less time than it takes to wake up. A far one is soon left alone.
-  bool PollBriefly() {
-    if (waits_to_skip_ > 0) {
-      --waits_to_skip_;
-      return false;
-    }
-    const Instant until = SystemClock().Now() + kLongestPoll;
-    while (SystemClock().Now() < until && Yield()) {
-      if (Fill(MSG_DONTWAIT) || !status().ok()) {
-        back_off_ /= 2;
-        return true;
-      }
-    }
-    waits_to_skip_ = back_off_;
-    back_off_ = std::min(2 * back_off_ + 1, kMostWaitsToSkip);
-    return false;
-  }
-
   bool MayBlock() {
     if (may_block_) return true;
     const timeval longest{.tv_usec = kLongestReceive / 1us};
@@ -163,8 +145,7 @@ class TcpChannel final : public Channel {
   Fd socket_;
   Buffer input_;
   Buffer output_;
-  int waits_to_skip_ = 0;
-  int back_off_ = 0;
+  BriefPoll brief_poll_;
   bool may_block_ = false;
   bool readable_ = false;
   bool writable_ = true;

@@ -1,0 +1,42 @@
+#pragma once
+
+#include <algorithm>
+
+#include "common/clock.h"
+#include "common/transport/yielder.h"
+
+namespace leasekv {
+
+// Polls a socket before sleeping on it, since a near peer answers in less time than it takes to
+// wake up. It tries ever more rarely while the answers come too late.
+class BriefPoll {
+ public:
+  // Returns whether `receive`, which must not block, returned true.
+  template <typename Receive>
+  bool Try(Receive receive) {
+    if (to_skip_ > 0) {
+      --to_skip_;
+      return false;
+    }
+    const Instant until = SystemClock().Now() + kLongest;
+    while (yielder_.Yield() && SystemClock().Now() < until) {
+      if (receive()) {
+        back_off_ /= 2;
+        return true;
+      }
+    }
+    to_skip_ = back_off_;
+    back_off_ = std::min(2 * back_off_ + 1, kMostToSkip);
+    return false;
+  }
+
+ private:
+  static constexpr Duration kLongest = 100us;
+  static constexpr int kMostToSkip = 255;
+
+  Yielder yielder_;
+  int to_skip_ = 0;
+  int back_off_ = 0;
+};
+
+}  // namespace leasekv
