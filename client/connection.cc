@@ -46,8 +46,10 @@ void Connection::Announce(Progress& progress) {
   if (count < kLeastKeys) return;
   for (size_t i = 0; i < count; ++i)
     hashes[i] = geometry().HashKey(progress.calls[progress.next_to_send + i].key);
-  channel_.Send(BytesOf(proto::Request{.op = Op::kPrefetch}),
-                BytesOfAll(std::span(hashes).first(count)));
+  const bool writes = proto::IsWrite(progress.calls[progress.next_to_send].request.op);
+  channel_.Send(
+      BytesOf(proto::Request{.op = Op::kPrefetch, .flags = writes ? proto::kPrefetchForWrites : 0}),
+      BytesOfAll(std::span(hashes).first(count)));
   // Where a flush is cheap, the server fetches the records while the requests are written.
   if (channel_.reads_by_copying()) channel_.Flush();
 }

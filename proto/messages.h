@@ -62,6 +62,7 @@ enum class Op : uint8_t {
 };
 
 inline constexpr size_t kMaxPrefetchKeys = 32;
+inline constexpr uint32_t kPrefetchForWrites = 1;  // In a kPrefetch's flags.
 
 inline bool CarriesValue(Op op) {
   return op == Op::kSet || op == Op::kAdd || op == Op::kCompareAndSet;

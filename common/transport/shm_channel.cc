@@ -72,6 +72,7 @@ class ShmChannel final : public Channel {
   }
 
   bool HasInput() override {
+    if (status().code() == Code::kProtocolError) return false;
     if (taken_ == peer_sent_) {
       peer_sent_ = peer_->sent.load();
       if (taken_ == peer_sent_) return false;
@@ -81,7 +82,7 @@ class ShmChannel final : public Channel {
     for (; fetched_ < std::min(peer_sent_, taken_ + kMostPrefetchBytes); fetched_ += kCacheLine) {
       PrefetchLine<Intent::kRead>(&peer_->ring[fetched_ % kRingBytes]);
     }
-    return status().code() != Code::kProtocolError;
+    return true;
   }
 
   std::optional<std::string_view> Receive() override {
@@ -92,7 +93,6 @@ class ShmChannel final : public Channel {
     if (length > kMaxMessageBytes || available > kRingBytes ||
         sizeof(length) + length > available) {
       Fail(Error(Code::kProtocolError, "the shared message ring is damaged; reconnect"));
-      taken_ = peer_sent_;
       return std::nullopt;
     }
     TakeFromRing(message_->data(), length);

@@ -57,13 +57,13 @@ bool TakeTurn(Partition& partition, Operation& operation, size_t value_size, Try
 // One key with its partition locked, and its record if the TTL has not ended it.
 class Engine::Locked {
  public:
-  Locked(const Engine& engine, std::string_view key_bytes, ServerTime reading)
-      : key{key_bytes, engine.geometry_.HashKey(key_bytes)},
+  Locked(const Engine& engine, const Operation& operation, ServerTime reading)
+      : key{operation.key, engine.geometry_.HashKey(operation.key)},
         partition(engine.PartitionOf(key.hash)),
         lock(partition.mutex),
         now(partition.AdvanceTo(reading)),
         store(partition.store),
-        record(store.Find(key)) {
+        record(store.Find(key, proto::IsWrite(operation.op) ? Intent::kWrite : Intent::kRead)) {
     if (found() && header().expiry() <= now) {
       Remove();
       ++partition.expirations;
@@ -127,7 +127,7 @@ Progress Engine::Advance(Operation& operation, ServerTime now) {
   if (operation.op == Op::kFlush) return Flush(operation, now);
   if (Status bad = CheckArguments(operation); !bad.ok()) return Finish(operation, std::move(bad));
 
-  Locked locked(*this, operation.key, now);
+  Locked locked(*this, operation, now);
   if (proto::CarriesValue(operation.op)) return Write(locked, operation);
   if (!locked.found()) return Finish(operation, Status(Code::kNotFound));
   if (operation.op == Op::kGet) return Get(locked, operation);
@@ -163,7 +163,7 @@ Progress Engine::Get(Locked& locked, Operation& operation) {
 Progress Engine::BeginUpload(Operation& operation, ServerTime now) {
   if (now.time_since_epoch() < trust_term_) return Progress::kWaiting;
   if (!CheckArguments(operation).ok()) return Progress::kDone;
-  Locked locked(*this, operation.key, now);
+  Locked locked(*this, operation, now);
   // A write that is bound to fail evicts nothing.
   operation.status = locked.CheckCondition(operation);
   if (!operation.status.ok()) return Progress::kDone;
@@ -255,13 +255,13 @@ Progress Engine::Flush(Operation& operation, ServerTime now) {
   return bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
 }
 
-void Engine::Prefetch(std::span<const uint64_t> key_hashes) {
+void Engine::Prefetch(std::span<const uint64_t> key_hashes, Intent intent) {
   for (const uint64_t hash : key_hashes) PartitionOf(hash).store.PrefetchBucket(hash);
   for (size_t i = 0; i < key_hashes.size();) {
     Partition& partition = PartitionOf(key_hashes[i]);
     const std::lock_guard lock(partition.mutex);
     for (; i < key_hashes.size() && &PartitionOf(key_hashes[i]) == &partition; ++i) {
-      partition.store.PrefetchRecord(key_hashes[i]);
+      partition.store.PrefetchRecord(key_hashes[i], intent);
     }
   }
 }

@@ -59,7 +59,7 @@ class Engine {
   Progress BeginUpload(Operation& operation, ServerTime now);
 
   // Makes the operations on these keys that follow cheaper, and changes nothing.
-  void Prefetch(std::span<const uint64_t> key_hashes);
+  void Prefetch(std::span<const uint64_t> key_hashes, Intent intent);
 
   void Renew(const proto::RecordId& renewal, ServerTime now);
 

@@ -165,7 +165,9 @@ void Session::Prefetch(std::string_view body) {
     return Refuse(Malformed("it is not a list of up to ", hashes.size(), " key hashes"));
   }
   CopyTo(reinterpret_cast<char*>(hashes.data()), body);
-  engine_.Prefetch(std::span(hashes).first(body.size() / sizeof(uint64_t)));
+  engine_.Prefetch(
+      std::span(hashes).first(body.size() / sizeof(uint64_t)),
+      (request_.flags & proto::kPrefetchForWrites) != 0 ? Intent::kWrite : Intent::kRead);
 }
 
 void Session::SendStats() {

@@ -75,7 +75,8 @@ Activity Worker::ServeAwake(ServerTime now) {
   // A client on this core cannot send its next request while we spin.
   const bool may_spin = !polled_in_vain_ || yielder_.Yield();
   bool polling = false;
-  PeerPlace nearest = PeerPlace::kOtherCore;
+  PeerPlace nearest =
+      now - last_socket_work_ < kSpinTime ? PeerPlace::kUnknown : PeerPlace::kOtherCore;
   ++rounds_;
   being_served_.swap(awake_);
   awake_.clear();
@@ -97,6 +98,7 @@ Activity Worker::ServeAwake(ServerTime now) {
     if (activity == Activity::kBusy) {
       last_work_ = connection->last_busy = now;
       connection->last_busy_round = rounds_;
+      if (!channel.spins()) last_socket_work_ = now;
     }
     polling |= activity == Activity::kBusy || spinning;
     connection->awake = activity != Activity::kIdle || spinning;

@@ -60,6 +60,7 @@ class Worker {
   std::vector<Connection*> awake_;
   std::vector<Connection*> being_served_;
   ServerTime last_work_;
+  ServerTime last_socket_work_;
   bool woken_ = false;  // One connection has given another work, so it is no time to sleep.
   uint64_t rounds_ = 0;
   uint32_t idle_rounds_ = 0;

@@ -3,7 +3,6 @@
 #include <cstring>
 
 #include "common/bytes.h"
-#include "common/prefetch.h"
 
 namespace leasekv::server {
 namespace {
@@ -30,10 +29,10 @@ proto::Entry Store::EntryFor(Block record, uint64_t hash) const {
   return {hash, records_.OffsetOf(record), records_.header(record).record_size()};
 }
 
-Block Store::Find(Key key) const {
+Block Store::Find(Key key, Intent intent) const {
   const proto::Entry* slot = index_.Find(key.hash, [&](proto::Entry entry) {
     const proto::RecordHeader& header = records_.header(records_.BlockAt(entry.offset()));
-    Prefetch<Intent::kWrite>({reinterpret_cast<const char*>(&header), entry.read_size()});
+    PrefetchRecordAt(entry, intent);
     return header.key() == key.bytes;
   });
   return slot == nullptr ? kNoBlock : records_.BlockAt(slot->offset());
@@ -46,12 +45,17 @@ Block Store::FindVersion(uint64_t hash, uint64_t version) const {
   return slot == nullptr ? kNoBlock : records_.BlockAt(slot->offset());
 }
 
-void Store::PrefetchRecord(uint64_t hash) const {
-  index_.Find(hash, [this](proto::Entry entry) {
-    const proto::RecordHeader& header = records_.header(records_.BlockAt(entry.offset()));
-    Prefetch<Intent::kWrite>({reinterpret_cast<const char*>(&header), entry.read_size()});
+void Store::PrefetchRecord(uint64_t hash, Intent intent) const {
+  index_.Find(hash, [&](proto::Entry entry) {
+    PrefetchRecordAt(entry, intent);
     return true;
   });
+}
+
+void Store::PrefetchRecordAt(proto::Entry entry, Intent intent) const {
+  const proto::RecordHeader& header = records_.header(records_.BlockAt(entry.offset()));
+  const std::span bytes(reinterpret_cast<const char*>(&header), entry.read_size());
+  intent == Intent::kWrite ? Prefetch<Intent::kWrite>(bytes) : Prefetch(bytes);
 }
 
 Store::Room Store::Put(Key key, std::string_view value, const Attributes& attributes,

@@ -5,6 +5,7 @@
 #include <string_view>
 #include <unordered_map>
 
+#include "common/prefetch.h"
 #include "server/store/arena.h"
 #include "server/store/index.h"
 #include "server/store/records.h"
@@ -58,13 +59,13 @@ class Store {
   proto::Entry EntryFor(Block record, uint64_t hash) const;
 
   // The current record, or kNoBlock. Any change to the store may move it, unless it is pinned.
-  Block Find(Key key) const;
+  Block Find(Key key, Intent intent = Intent::kRead) const;
   Block FindVersion(uint64_t hash, uint64_t version) const;
 
   // Start to bring a key's bucket, and then its record, into the CPU's cache. The first needs no
   // lock.
   void PrefetchBucket(uint64_t hash) const { index_.Prefetch(hash); }
-  void PrefetchRecord(uint64_t hash) const;
+  void PrefetchRecord(uint64_t hash, Intent intent) const;
 
   // Inserts or replaces. A replacement keeps the lease, and the address too if the value fits.
   Room Put(Key key, std::string_view value, const Attributes& attributes, ServerTime now);
@@ -115,6 +116,7 @@ class Store {
   void Seal(Block record, uint64_t value_hash);
   uint64_t ValueHashOf(Block record) const;
   proto::Entry* SlotOf(Block record, uint64_t hash) const;
+  void PrefetchRecordAt(proto::Entry entry, Intent intent) const;
   void Step() const;
 
   // room.cc: finding memory.
