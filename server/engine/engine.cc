@@ -209,9 +209,11 @@ Progress Engine::Write(Locked& locked, Operation& operation) {
       locked.store.Publish(upload->block(), locked.key, upload->value_hash(), attributes,
                            locked.now);
     } else {
-      room = locked.store.Put(locked.key, operation.value, attributes, locked.now);
+      room = locked.store.Put(locked.key, operation.value, attributes,
+                              /*must_replace=*/operation.op == Op::kCompareAndSet, locked.now);
     }
     if (room == Store::Room::kWait) return Progress::kWaiting;
+    if (room == Store::Room::kKeyEvicted) return Finish(operation, Status(Code::kNotFound));
     if (room == Store::Room::kFound) {
       partition.next_version += partitions_.size();
       ++partition.writes;

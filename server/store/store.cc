@@ -59,7 +59,7 @@ void Store::PrefetchRecordAt(proto::Entry entry, Intent intent) const {
 }
 
 Store::Room Store::Put(Key key, std::string_view value, const Attributes& attributes,
-                       ServerTime now) {
+                       bool must_replace, ServerTime now) {
   const uint32_t granules = GranulesFor(key.bytes.size(), value.size());
   const Block old = Find(key);
   if (old != kNoBlock && granules <= records_.granules(old) && !IsPinned(old)) {
@@ -68,6 +68,10 @@ Store::Room Store::Put(Key key, std::string_view value, const Attributes& attrib
   }
   const auto [room, block] = Allocate(granules, now);
   if (room != Room::kFound) return room;
+  if (must_replace && Find(key) == kNoBlock) {
+    arena_.Free(block, granules);
+    return Room::kKeyEvicted;
+  }
   WriteHead(block, key, value.size());
   CopyTo(records_.value_data(block), value);
   Publish(block, key, proto::HashValue(value, geometry_.seal_seed), attributes, now);

@@ -44,8 +44,9 @@ class Store {
  public:
   enum class Room {
     kFound,
-    kWait,   // Pinned blocks are in the way.
-    kNever,  // Leases are in the way. Nothing was evicted.
+    kWait,        // Pinned blocks are in the way.
+    kNever,       // Leases are in the way. Nothing was evicted.
+    kKeyEvicted,  // Only from a Put that must replace.
   };
   struct Allocation {
     Room room;
@@ -68,7 +69,9 @@ class Store {
   void PrefetchRecord(uint64_t hash, Intent intent) const;
 
   // Inserts or replaces. A replacement keeps the lease, and the address too if the value fits.
-  Room Put(Key key, std::string_view value, const Attributes& attributes, ServerTime now);
+  // Making room may evict the old record, in sight of readers; with `must_replace`, that ends it.
+  Room Put(Key key, std::string_view value, const Attributes& attributes, bool must_replace,
+           ServerTime now);
 
   // Put in steps, for a value that comes in parts: Reserve a pinned block, fill its value_data,
   // Publish it or not, and Unpin it.

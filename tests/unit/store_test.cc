@@ -125,6 +125,36 @@ TEST(FullCache, ARefusedSetDeletesItsKeyAndOtherWritesChangeNothing) {
   EXPECT_EQ(Stat(*client, "refused"), 3);
 }
 
+// Between the eviction and the write, a reader could have seen the key absent.
+TEST(FullCache, ACompareAndSetFailsIfMakingRoomEvictsItsKey) {
+  int refused = 0;
+  for (const auto policy : {kStaged, kLease}) {
+    Model model;
+    Rig rig(kMiB, {.lease = {.policy = policy, .fixed_term = 1h}, .observer = &model});
+    model.engine = &rig.engine();
+    const auto client = rig.NewClient();
+    // The first keys take all the leases. Of the others, the oldest is always the next victim.
+    std::map<uint64_t, uint64_t> versions;
+    for (uint64_t i = 0; i < 2000; ++i) {
+      std::string value(1000, 'v');
+      ASSERT_OK(client->Set(KeyOf(i), model.values[KeyOf(i)] = value));
+      RecordInfo info;
+      ASSERT_OK(client->Get(KeyOf(i), &value, &info));
+      if (i >= 1000) versions[i] = info.version;
+    }
+    for (const auto& [number, version] : versions) {
+      const std::string key = KeyOf(number);
+      if (!model.values.contains(key)) continue;
+      const Status status = client->CompareAndSet(key, std::string(9000, 'w'), version);
+      const bool evicted = !model.values.contains(key);
+      ASSERT_EQ(status.code(), evicted ? Code::kNotFound : Code::kOk) << key;
+      ASSERT_EQ(client->Exists(key).ok(), !evicted);
+      refused += evicted ? 1 : 0;
+    }
+  }
+  EXPECT_GT(refused, 0);
+}
+
 TEST(FullCache, AValueThatGrowsKeepsItsLease) {
   Rig rig(4 * kMiB, {.lease = {.fixed_term = 1h}});
   const auto client = rig.NewClient();
