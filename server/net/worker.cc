@@ -60,9 +60,9 @@ void Worker::Run() {
     if (woken_) activity = Activity::kBusy;
     if (activity != Activity::kBusy) {
       // Sockets are polled too, all at once.
-      const bool poll = now - last_work_ < kSpinTime && yielder_.Yield();
-      const auto longest = activity == Activity::kWaiting ? kRetryInterval : kSweepInterval;
-      HandleEvents(poll ? 0ms : longest);
+      const auto poll = [this] { return HandleEvents(0ms); };
+      if (now - last_socket_work_ < kSpinTime && socket_poll_.Try(poll)) continue;
+      HandleEvents(activity == Activity::kWaiting ? kRetryInterval : kSweepInterval);
     } else if (now >= next_events && idle_rounds_ % kRoundsPerSystemCall == 0) {
       HandleEvents(0ms);
       next_events = now + kEventInterval;
@@ -113,8 +113,10 @@ Activity Worker::ServeAwake(ServerTime now) {
   return awake_.empty() ? Activity::kIdle : Activity::kWaiting;
 }
 
-void Worker::HandleEvents(std::chrono::milliseconds longest) {
-  for (const epoll_event& event : poller_.Wait(longest)) {
+// Returns whether there were any.
+bool Worker::HandleEvents(std::chrono::milliseconds longest) {
+  const std::span<const epoll_event> events = poller_.Wait(longest);
+  for (const epoll_event& event : events) {
     auto* connection = static_cast<Connection*>(event.data.ptr);
     if (connection == nullptr) {
       TakeInbox();
@@ -123,6 +125,7 @@ void Worker::HandleEvents(std::chrono::milliseconds longest) {
     connection->session.channel().Wake((event.events & (EPOLLRDHUP | EPOLLHUP | EPOLLERR)) != 0);
     WakeUp(*connection);
   }
+  return !events.empty();
 }
 
 void Worker::TakeInbox() {

@@ -9,6 +9,7 @@
 #include <unordered_set>
 #include <vector>
 
+#include "common/transport/brief_poll.h"
 #include "server/net/poller.h"
 #include "server/net/session.h"
 
@@ -46,7 +47,7 @@ class Worker {
   };
 
   void Run();
-  void HandleEvents(std::chrono::milliseconds longest);
+  bool HandleEvents(std::chrono::milliseconds longest);
   void TakeInbox();
   void WakeUp(Connection& connection);
   void WakeFromAnyThread(Connection* connection);
@@ -66,6 +67,7 @@ class Worker {
   uint32_t idle_rounds_ = 0;
   bool polled_in_vain_ = false;
   Yielder yielder_;
+  BriefPoll socket_poll_;
   ServerTime next_probe_;
 
   std::mutex inbox_mutex_;
