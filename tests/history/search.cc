@@ -16,6 +16,8 @@ using Steps = std::vector<const Step*>;  // In order of start, which is also tha
 struct Position {
   KeyState state;
   Steps unplaced;  // They have started, and are not optional.
+  // Those of them that may have come just before an overwrite, unseen. They need no other place.
+  Steps excused;
 
   bool operator==(const Position&) const = default;
 };
@@ -31,8 +33,31 @@ struct PositionHash {
 
 struct Path {
   Position position;
-  Steps spent;  // The optional steps that it took.
+  Steps spent;                // The optional steps that it took.
+  bool unseen_write = false;  // Its last step overwrote the key, and nothing has looked since.
 };
+
+bool Overwrites(const Step* step) {
+  return step->needs == Step::Needs::kNothing && step->does == Step::Does::kReplace;
+}
+
+Path Without(Path path, const Step* step) {
+  std::erase(path.position.unplaced, step);
+  std::erase(path.position.excused, step);
+  return path;
+}
+
+Path Place(const Path& path, const Step* step, const KeyState& after) {
+  Path next = Without(path, step);
+  Position& position = next.position;
+  position.state = after;
+  next.unseen_write = Overwrites(step);
+  if (next.unseen_write) {
+    position.excused = position.unplaced;
+    std::erase_if(position.excused, [](const Step* other) { return !Overwrites(other); });
+  }
+  return next;
+}
 
 // For each position, the different sets of optional steps that lead to it.
 using Frontier = std::unordered_map<Position, std::vector<Steps>, PositionHash>;
@@ -124,12 +149,15 @@ class Sweep {
     Frontier reached;
     std::deque<Path> queue;
     const auto visit = [&](Path path) {
-      Settle(path.position);
+      if (Settle(path.position)) path.unseen_write = false;
       if (Record(reached[path.position], path.spent) && Contains(path.position.unplaced, ending)) {
         queue.push_back(std::move(path));
       }
     };
-    for (Path& path : paths_) visit(std::move(path));
+    for (Path& path : paths_) {
+      if (Contains(path.position.excused, ending)) visit(Without(path, ending));
+      visit(std::move(path));
+    }
     for (; !queue.empty(); queue.pop_front()) ForEachSuccessor(queue.front(), visit);
 
     paths_.clear();
@@ -139,12 +167,14 @@ class Sweep {
     }
   }
 
-  // Nothing is lost by placing a step that changes nothing as soon as it fits.
-  void Settle(Position& position) const {
+  // Nothing is lost by placing a step that changes nothing as soon as it fits. Returns
+  // whether there was one.
+  bool Settle(Position& position) const {
     position.state.ForgetTimesUpTo(now_);
-    std::erase_if(position.unplaced, [&](const Step* step) {
+    const auto fits = [&](const Step* step) {
       return step->does == Step::Does::kNothing && step->After(position.state);
-    });
+    };
+    return std::erase_if(position.unplaced, fits) > 0;
   }
 
   // Returns false if `spent` is no better than a known way.
@@ -169,15 +199,18 @@ class Sweep {
   void ForEachSuccessor(const Path& path, const Visit& visit) {
     const KeyState& state = path.position.state;
     const Steps& unplaced = path.position.unplaced;
-    if (state.MayVanishBy(now_)) visit({{KeyState(), unplaced}, path.spent});
+    if (state.MayVanishBy(now_)) {
+      Path next = path;
+      next.position.state = {};
+      visit(std::move(next));
+    }
+    // To overwrite an unseen write is no better than to excuse it, and would try every subset.
+    const auto pointless = [&](const Step* step) { return path.unseen_write && Overwrites(step); };
     bool observed = false;
     for (const Step* step : unplaced) {
       observed |= step->needs != Step::Needs::kNothing;
-      if (const std::optional<KeyState> after = step->After(state)) {
-        Path next{{*after, unplaced}, path.spent};
-        std::erase(next.position.unplaced, step);
-        visit(std::move(next));
-      }
+      const std::optional<KeyState> after = step->After(state);
+      if (after && !pointless(step)) visit(Place(path, step, *after));
     }
     // An optional step that is overwritten unseen might as well not have happened.
     if (!observed) return;
@@ -186,8 +219,8 @@ class Sweep {
       const auto step = std::find_if(group.rbegin(), group.rend(), [&](const Step* one) {
         return one->After(state) && !Contains(path.spent, one);
       });
-      if (step == group.rend()) continue;
-      Path next{{(*step)->After(state).value_or(state), unplaced}, path.spent};
+      if (step == group.rend() || pointless(*step)) continue;
+      Path next = Place(path, *step, (*step)->After(state).value_or(state));
       if (!shortcuts_.reuse_optional_steps) {
         next.spent.insert(std::lower_bound(next.spent.begin(), next.spent.end(), *step), *step);
       }
