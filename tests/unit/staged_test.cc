@@ -1,8 +1,8 @@
 // The staged policy's parts, and the whole of it behind the real client and engine.
 
-#include "model/forms/staged.h"
-
 #include <cmath>
+#include <numeric>
+#include <numeric>
 
 #include "bench/record_chooser.h"
 #include "model/caches/catalog.h"
@@ -160,6 +160,27 @@ TEST_F(Ycsb, MissesLessThanLruAsReplayAndPlanPredict) {
   EXPECT_NEAR(1 - ratios.misses, plan.hit_ratio, 0.02);
   EXPECT_NEAR(ratios.renewals, plan.renewals_per_request, 0.02);
   EXPECT_NEAR(Stat(*client, "lease_term_s") / 10e-6 / *plan.term, 1, 0.3);
+}
+
+TEST(YcsbPopularity, GivesTheTopTenthTheShareThatTheGeneratorDoes) {
+  for (const uint64_t records : {5'000, 20'000}) {
+    std::vector<uint64_t> draws(200 * records);
+    Random random(1);
+    bench::RecordChooser({.distribution = bench::Distribution::kYcsb, .records = records})
+        .Draw(random, records, draws);
+    std::vector<double> shares(records);
+    for (const uint64_t record : draws) shares[record] += 1 / static_cast<double>(draws.size());
+    std::sort(shares.rbegin(), shares.rend());
+    shares.resize(records / 10);
+
+    auto left = static_cast<double>(shares.size());
+    double predicted = 0;
+    for (const model::KeyGroup& group : model::YcsbPopularity(records)) {
+      predicted += std::clamp(left, 0.0, group.count) * group.rate;
+      left -= group.count;
+    }
+    EXPECT_NEAR(predicted, std::accumulate(shares.begin(), shares.end(), 0.0), 0.012) << records;
+  }
 }
 
 TEST_F(Ycsb, DataThatFitsNeedsAlmostNoRenewals) {
