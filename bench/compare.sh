@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures leasekv beside memcached, Redis and the floors, in interleaved rounds with one driver.
-# Run it on a quiet machine with two cores or more and 8 GiB of memory. It takes about 12 minutes.
+# Run it on a quiet machine with two cores or more and 8 GiB of memory. It takes about 15 minutes.
 #
 #   bench/compare.sh [--out=DIR] [--rounds=3] [--seconds=1] [PART...]
 #
