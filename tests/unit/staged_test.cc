@@ -1,7 +1,8 @@
 // The staged policy's parts, and the whole of it behind the real client and engine.
 
+#include "model/forms/staged.h"
+
 #include <cmath>
-#include <numeric>
 #include <numeric>
 
 #include "bench/record_chooser.h"
