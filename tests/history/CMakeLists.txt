@@ -3,7 +3,10 @@ target_link_libraries(leasekv_history PUBLIC leasekv_common)
 # Unlike other test code, the search is where its users spend their time.
 target_compile_options(leasekv_history PRIVATE -O2)
 
-leasekv_add_test(checker_test SOURCES rules_test.cc search_test.cc LIBRARIES leasekv_history)
+# It runs no product code, and takes a minute under a sanitizer.
+if(NOT LEASEKV_SANITIZE)
+  leasekv_add_test(checker_test SOURCES rules_test.cc search_test.cc LIBRARIES leasekv_history)
+endif()
 
 add_library(leasekv_history_suite OBJECT
   processes/client_role.cc processes/deployment.cc processes/journal.cc processes/roles.cc
