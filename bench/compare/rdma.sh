@@ -25,8 +25,6 @@ ours() {
 }
 field() { jq "$1" "$scratch/run"; }
 
-perftest_listens() { grep -qi ':4853 [0:]* 0A ' /proc/net/tcp /proc/net/tcp6; } # Port 18515.
-
 # perftest COLUMN PROGRAM SIZE ITERATIONS FLAG...: prints that column of the result.
 perftest() {
   local command=("$2" --size="$3" --iters=$(($4 * scale)) "${@:5}") pid
@@ -39,8 +37,6 @@ perftest() {
     die "$2 gave no result: $(<"$scratch/errors")"
   wait "$pid"
 }
-
-server_cpu_ns() { cut -d ' ' -f 1 "/proc/$server_pid"/task/*/schedstat | jq -s add; }
 
 # path LABEL FLAG...: what a GET costs the wire and the server.
 path() {

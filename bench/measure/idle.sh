@@ -3,7 +3,6 @@
 source "$(dirname "$0")/lib.sh"
 
 seconds=10
-cpu_ns() { cut -d ' ' -f 1 "/proc/$server_pid"/task/*/schedstat | jq -s add; }
 connections() { leasekv-cli --server="$server" stats --json | jq -e .connections; }
 all_connected() { (($(connections) > 8)); } # The CLI is one more.
 
@@ -18,9 +17,9 @@ await $! all_connected || die "the clients did not connect: $(cat "$scratch/clie
 sleep 1
 
 say "idle: leasekv-server --memory=256MiB --threads=2, 100,000 records, 4 shm and 4 tcp clients"
-before=$(cpu_ns)
+before=$(server_cpu_ns)
 sleep "$seconds"
-after=$(cpu_ns)
+after=$(server_cpu_ns)
 all_connected || die "a client left during the measurement"
 printf '  %.3f%% of a core over %d s, from /proc/PID/task/*/schedstat (target: under 1%%)\n' \
   "$(calculate "($after - $before) / 1e7 / $seconds")" "$seconds"

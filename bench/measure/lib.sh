@@ -31,3 +31,7 @@ pin() {
   local thread
   for thread in "/proc/$2"/task/*; do taskset -pc "$1" "${thread##*/}" >/dev/null; done
 }
+
+server_cpu_ns() { cut -d ' ' -f 1 "/proc/$server_pid"/task/*/schedstat | jq -s add; }
+
+perftest_listens() { grep -qi ':4853 [0:]* 0A ' /proc/net/tcp /proc/net/tcp6; } # Port 18515.

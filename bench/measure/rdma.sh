@@ -9,7 +9,6 @@ read_bytes=$(((40 + 23 + 100 + 15) / 16 * 16))
 workload=(--transport=rdma --workload=c --records=1000 --value_size=100)
 timed=(--noload --preread --operations="$iterations" --json)
 baseline=(ib_read_lat --size="$read_bytes" --iters="$iterations" --CPU-freq --port=18515)
-baseline_listens() { netstat -ltn | grep ':18515 ' >/dev/null; }
 
 # Both clients get one core, and both servers the other. Neither server spins: ib_read_lat's waits
 # on a socket, and leasekv's wakes only for renewals, which are part of its cost.
@@ -29,7 +28,7 @@ for _ in $(seq "$ROUNDS"); do
 
   taskset -c "$other_core" "${baseline[@]}" &>"$scratch/log" &
   baseline_pid=$!
-  await "$baseline_pid" baseline_listens || die "ib_read_lat did not start: $(<"$scratch/log")"
+  await "$baseline_pid" perftest_listens || die "ib_read_lat did not start: $(<"$scratch/log")"
   # The fifth column, t_typical, is the median.
   taskset -c "$client_core" "${baseline[@]}" "$GUEST_ADDRESS" 2>"$scratch/errors" |
     awk -v size="$read_bytes" '$1 == size {print $5; found = 1} END {exit !found}' \
