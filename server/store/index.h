@@ -4,6 +4,8 @@
 #include <cstdint>
 #include <span>
 
+#include "common/bytes.h"
+#include "common/prefetch.h"
 #include "proto/index_format.h"
 
 namespace leasekv::server {
@@ -36,9 +38,7 @@ class Index {
   }
 
   void Prefetch(uint64_t hash) const {
-    const proto::Bucket& bucket = buckets_[geometry_.HomeBucket(hash)];
-    __builtin_prefetch(&bucket.marks);
-    __builtin_prefetch(&bucket.entries.back());
+    leasekv::Prefetch(BytesOf(buckets_[geometry_.HomeBucket(hash)]));
   }
 
   // Requires a free slot somewhere in the key's partition.
