@@ -18,9 +18,15 @@ bool NeedsRead(const Lookup& lookup) { return lookup.state <= State::kReadBucket
 }  // namespace
 
 void Reader::Run(std::span<Lookup> lookups, Deadline& deadline) {
+  // While many keys have no address, the bucket is fetched in case this one has none either.
+  const bool expect_cold = reads_by_copying_ && recent_cold_ != 0;
   for (Lookup& lookup : lookups) {
     lookup.hash = geometry_.HashKey(lookup.key);
     addresses_.Prefetch(lookup.hash);
+    if (expect_cold) {
+      connection_.channel().Anticipate(geometry_.HomeBucket(lookup.hash) * sizeof(proto::Bucket),
+                                       sizeof(proto::Bucket));
+    }
   }
   for (Lookup& lookup : lookups) Begin(lookup);
 
@@ -56,6 +62,7 @@ void Reader::Begin(Lookup& lookup) {
   lookup.from_index = false;
   lookup.entry = addresses_.Find(lookup.hash);
   lookup.warm = !lookup.entry.empty();
+  recent_cold_ = recent_cold_ << 1 | uint32_t{!lookup.warm};
   lookup.state = State::kReadRecord;
   if (!lookup.warm) GoToIndex(lookup);
 }

@@ -80,6 +80,7 @@ class Reader {
   AddressCache addresses_;
   Clock& clock_;
   Counters& counters_;
+  uint8_t recent_cold_ = 0;  // Which of the last eight lookups had no address.
   std::array<RemoteRead, kMaxLookups> reads_;
 };
 

@@ -64,6 +64,9 @@ class Channel {
   // Whether a Read is a copy by this CPU, so that reading in small parts costs nothing.
   virtual bool reads_by_copying() const { return false; }
 
+  // On such a channel, starts to bring in what a Read is likely to ask for.
+  virtual void Anticipate(uint64_t /*offset*/, size_t /*size*/) const {}
+
   // Lets a card move long bodies and tails in this memory directly. It may use them until their
   // reply has come or the channel is destroyed.
   virtual Status Register(std::span<char> /*memory*/) { return {}; }

@@ -105,10 +105,13 @@ class ShmChannel final : public Channel {
 
   bool reads_by_copying() const override { return true; }
 
+  void Anticipate(uint64_t offset, size_t size) const override {
+    Prefetch({region_.data() + offset, size});
+  }
+
   bool Read(std::span<const RemoteRead> reads, Deadline& /*deadline*/) override {
-    for (const RemoteRead& read : reads) {
-      Prefetch({region_.data() + read.offset, read.head.size() + read.tail.size()});
-    }
+    for (const RemoteRead& read : reads)
+      Anticipate(read.offset, read.head.size() + read.tail.size());
     for (const RemoteRead& read : reads) {
       const char* from = region_.data() + read.offset;
       CopyTo(read.head.data(), {from, read.head.size()});
