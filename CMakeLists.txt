@@ -1,17 +1,26 @@
 cmake_minimum_required(VERSION 3.22)
-project(leasekv VERSION 0.1.0 LANGUAGES CXX)
+project(leasekv VERSION 0.1.0 LANGUAGES CXX
+        DESCRIPTION "Key-value cache that clients read with one-sided RDMA")
 
-option(LEASEKV_BUILD_TESTS "Build the tests and the micro-benchmarks" ${PROJECT_IS_TOP_LEVEL})
-option(LEASEKV_WERROR "Treat warnings as errors" OFF)
+include(CMakeDependentOption)
+option(LEASEKV_BUILD_PROGRAMS "Build and install more than the static client library"
+       ${PROJECT_IS_TOP_LEVEL})
+cmake_dependent_option(LEASEKV_BUILD_TESTS "Build the tests and the micro-benchmarks" ON
+                       LEASEKV_BUILD_PROGRAMS OFF)
 set(LEASEKV_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+option(LEASEKV_WERROR "Treat warnings as errors" OFF)
 
 include(cmake/settings.cmake)
 include(cmake/dependencies.cmake)
 
 add_subdirectory(common)
 add_subdirectory(proto)
-add_subdirectory(server)
 add_subdirectory(client)
+if(NOT LEASEKV_BUILD_PROGRAMS)
+  return()
+endif()
+
+add_subdirectory(server)
 if(LEASEKV_SANITIZE MATCHES thread)
   add_subdirectory(model EXCLUDE_FROM_ALL) # It has one thread.
 else()

@@ -5,5 +5,8 @@ add_library(leasekv::client ALIAS leasekv_client)
 target_include_directories(leasekv_client PUBLIC include)
 target_link_libraries(leasekv_client PUBLIC leasekv_common PRIVATE leasekv_proto leasekv_transport)
 
-add_executable(leasekv-cli cli/main.cc)
-target_link_libraries(leasekv-cli PRIVATE leasekv_client leasekv_program nlohmann_json::nlohmann_json)
+if(LEASEKV_BUILD_PROGRAMS)
+  add_executable(leasekv-cli cli/main.cc)
+  target_link_libraries(leasekv-cli
+    PRIVATE leasekv_client leasekv_program leasekv_transport nlohmann_json::nlohmann_json)
+endif()

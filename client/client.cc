@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <array>
+#include <charconv>
 
 #include "client/cache/local_cache_impl.h"
 #include "client/client_impl.h"
@@ -20,7 +21,8 @@ Call WriteCall(Op op, KeyValue item, const WriteOptions& options, uint64_t versi
                       .ttl_ns = options.ttl.count(),
                       .version = version},
           .key = item.key,
-          .value = item.value};
+          .value = item.value,
+          .lease_for = options.lease_for};
 }
 
 Status RunOne(Client::Impl& impl, Call call, std::optional<Duration> timeout) {
@@ -28,6 +30,60 @@ Status RunOne(Client::Impl& impl, Call call, std::optional<Duration> timeout) {
   impl.Execute({&call, 1}, deadline);
   return std::move(call.status);
 }
+
+Status Count(Client::Impl& impl, Op op, std::string_view key, uint64_t amount, uint64_t* count,
+             const CallOptions& options) {
+  std::string text;
+  LEASEKV_RETURN_IF_ERROR(
+      RunOne(impl, {.request = {.op = op, .version = amount}, .key = key, .reply_value = &text},
+             options.timeout));
+  if (count != nullptr) std::from_chars(text.data(), text.data() + text.size(), *count);
+  return {};
+}
+
+Status FetchStats(Client::Impl& impl, Op op, std::string_view key, proto::Stats* stats,
+                  const CallOptions& options) {
+  std::string text;
+  LEASEKV_RETURN_IF_ERROR(
+      RunOne(impl, {.request = {.op = op}, .key = key, .reply_value = &text}, options.timeout));
+  LEASEKV_ASSIGN_OR_RETURN(*stats, proto::DecodeStats(text));
+  return {};
+}
+
+// How many keys at the front are present, and are promised for `lease_for`.
+Result<size_t> CountPresent(Client::Impl& impl, std::span<const std::string_view> keys,
+                            Duration lease_for, Deadline& deadline) {
+  std::vector<Call> calls;
+  for (const std::string_view key : keys)
+    calls.push_back({.request = {.op = Op::kExists}, .key = key, .lease_for = lease_for});
+  impl.Execute(calls, deadline);
+  const auto end =
+      std::find_if(calls.begin(), calls.end(), [](const Call& call) { return !call.status.ok(); });
+  if (end != calls.end() && !end->status.IsNotFound() && end->status.code() != Code::kNotLeased)
+    return end->status;
+  return static_cast<size_t>(end - calls.begin());
+}
+
+// Gathers GETs into the windows that Impl::Fetch takes.
+class GetWindow {
+ public:
+  GetWindow(Client::Impl& impl, const CallOptions& options)
+      : impl_(impl), deadline_(impl.DeadlineFor(options.timeout)) {}
+
+  void Add(const Client::Impl::Get& get) {
+    gets_[count_++] = get;
+    if (count_ == gets_.size()) Fetch();
+  }
+  void Fetch() {
+    if (count_ > 0) impl_.Fetch({gets_.data(), std::exchange(count_, 0)}, deadline_);
+  }
+
+ private:
+  Client::Impl& impl_;
+  Deadline deadline_;
+  std::array<Client::Impl::Get, client::Reader::kMaxLookups> gets_;
+  size_t count_ = 0;
+};
 
 // A slice at a time, so that a batch of any size takes bounded memory.
 template <typename Item, typename MakeCall>
@@ -119,6 +175,35 @@ Status Client::Touch(std::string_view key, std::chrono::nanoseconds ttl,
   return RunOne(*impl_, WriteCall(Op::kTouch, {key, {}}, {.ttl = ttl}), options.timeout);
 }
 
+Status Client::GetAndTouch(std::string_view key, std::chrono::nanoseconds ttl, std::string* value,
+                           RecordInfo* info, const CallOptions& options) {
+  Call call = WriteCall(Op::kGetAndTouch, {key, {}}, {.ttl = ttl});
+  call.reply_value = value;
+  Deadline deadline = impl_->DeadlineFor(options.timeout);
+  impl_->Execute({&call, 1}, deadline);
+  if (!call.status.ok()) value->clear();
+  if (call.status.ok() && info != nullptr) *info = {call.reply.version, call.reply.flags};
+  return std::move(call.status);
+}
+
+Status Client::Append(std::string_view key, std::string_view tail, const CallOptions& options) {
+  return RunOne(*impl_, WriteCall(Op::kAppend, {key, tail}, {}), options.timeout);
+}
+
+Status Client::Prepend(std::string_view key, std::string_view head, const CallOptions& options) {
+  return RunOne(*impl_, WriteCall(Op::kPrepend, {key, head}, {}), options.timeout);
+}
+
+Status Client::Increment(std::string_view key, uint64_t amount, uint64_t* count,
+                         const CallOptions& options) {
+  return Count(*impl_, Op::kIncrement, key, amount, count, options);
+}
+
+Status Client::Decrement(std::string_view key, uint64_t amount, uint64_t* count,
+                         const CallOptions& options) {
+  return Count(*impl_, Op::kDecrement, key, amount, count, options);
+}
+
 Status Client::Flush(const CallOptions& options) {
   return RunOne(*impl_, {.request = {.op = Op::kFlush}}, options.timeout);
 }
@@ -126,17 +211,14 @@ Status Client::Flush(const CallOptions& options) {
 void Client::GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results,
                       const CallOptions& options) {
   results->resize(keys.size());
-  Deadline deadline = impl_->DeadlineFor(options.timeout);
-  std::array<Impl::Get, client::Reader::kMaxLookups> gets;
-  size_t count = 0;
+  GetWindow window(*impl_, options);
   for (size_t i = 0; i < keys.size(); ++i) {
     auto& [status, value, info] = (*results)[i];
     status = Status();
     info = {};
-    if (!impl_->GetLocal(keys[i], &value, &info)) gets[count++] = {keys[i], &value, &info, &status};
-    if (count == gets.size()) impl_->Fetch({gets.data(), std::exchange(count, 0)}, deadline);
+    if (!impl_->GetLocal(keys[i], &value, &info)) window.Add({keys[i], &value, &info, &status});
   }
-  if (count > 0) impl_->Fetch({gets.data(), count}, deadline);
+  window.Fetch();
 }
 
 Status Client::RegisterBuffer(std::span<char> buffer) { return impl_->Register(buffer); }
@@ -151,16 +233,13 @@ GetIntoResult Client::GetInto(std::string_view key, std::span<char> buffer,
 std::vector<GetIntoResult> Client::GetBatchInto(std::span<const KeyBuffer> items,
                                                 const CallOptions& options) {
   std::vector<GetIntoResult> results(items.size());
-  Deadline deadline = impl_->DeadlineFor(options.timeout);
-  std::array<Impl::Get, client::Reader::kMaxLookups> gets;
-  size_t count = 0;
+  GetWindow window(*impl_, options);
   for (size_t i = 0; i < items.size(); ++i) {
     auto& [status, size, info] = results[i];
     status = impl_->buffers().CheckCovers(items[i].buffer);
-    if (status.ok()) gets[count++] = {items[i].key, {items[i].buffer, &size}, &info, &status};
-    if (count == gets.size()) impl_->Fetch({gets.data(), std::exchange(count, 0)}, deadline);
+    if (status.ok()) window.Add({items[i].key, {items[i].buffer, &size}, &info, &status});
   }
-  if (count > 0) impl_->Fetch({gets.data(), count}, deadline);
+  window.Fetch();
   return results;
 }
 
@@ -182,11 +261,52 @@ std::vector<Status> Client::SetBatch(std::span<const KeyValue> items, const Writ
                   [&](KeyValue item) { return WriteCall(Op::kSet, item, options); });
 }
 
+// A key is promised only once those before it are known to be present.
+Status Client::LongestPrefix(std::span<const std::string_view> keys, size_t* count,
+                             const PrefixOptions& options) {
+  constexpr size_t kSlice = 512;
+  *count = 0;
+  LEASEKV_RETURN_IF_ERROR(proto::CheckLeaseFor(options.lease_for));
+  Deadline deadline = impl_->DeadlineFor(options.timeout);
+  while (*count < keys.size()) {
+    const auto slice = keys.subspan(*count, std::min(kSlice, keys.size() - *count));
+    LEASEKV_ASSIGN_OR_RETURN(size_t present, CountPresent(*impl_, slice, 0ns, deadline));
+    if (options.lease_for > 0ns) {
+      LEASEKV_ASSIGN_OR_RETURN(
+          present, CountPresent(*impl_, slice.first(present), options.lease_for, deadline));
+    }
+    *count += present;
+    if (present < slice.size()) break;
+  }
+  return {};
+}
+
 Status Client::Stats(std::map<std::string, double>* stats, const CallOptions& options) {
-  std::string text;
-  LEASEKV_RETURN_IF_ERROR(
-      RunOne(*impl_, {.request = {.op = Op::kStats}, .reply_value = &text}, options.timeout));
-  LEASEKV_ASSIGN_OR_RETURN(*stats, proto::DecodeStats(text));
+  return FetchStats(*impl_, Op::kStats, {}, stats, options);
+}
+
+Status Client::Leases(std::string_view key, std::map<std::string, double>* leases,
+                      const CallOptions& options) {
+  return FetchStats(*impl_, Op::kLeases, key, leases, options);
+}
+
+Status Client::ListKeys(std::string_view prefix, const std::function<bool(std::string_view)>& visit,
+                        const CallOptions& options) {
+  uint64_t cursor = 0;
+  do {
+    std::string page;
+    Call call{
+        .request = {.op = Op::kListKeys, .version = cursor}, .key = prefix, .reply_value = &page};
+    Deadline deadline = impl_->DeadlineFor(options.timeout);
+    impl_->Execute({&call, 1}, deadline);
+    LEASEKV_RETURN_IF_ERROR(call.status);
+    for (std::string_view rest = page; const auto size = Take<uint16_t>(rest);) {
+      const std::string_view key = rest.substr(0, *size);
+      if (!visit(key)) return {};
+      rest.remove_prefix(key.size());
+    }
+    cursor = call.reply.version;
+  } while (cursor != 0);
   return {};
 }
 

@@ -7,6 +7,7 @@ namespace {
 
 using client::Call;
 using client::Lookup;
+using proto::Op;
 
 bool IsDone(const Call& call) { return call.state == Call::State::kDone; }
 
@@ -16,7 +17,11 @@ void Finish(Call& call, Status status) {
 }
 
 Status CheckArguments(const Call& call) {
-  if (proto::HasKey(call.request.op)) LEASEKV_RETURN_IF_ERROR(proto::CheckKeySize(call.key.size()));
+  const Op op = call.request.op;
+  if (proto::HasKey(op) || op == Op::kLeases || !call.key.empty()) {
+    LEASEKV_RETURN_IF_ERROR(proto::CheckKeySize(call.key.size()));
+  }
+  LEASEKV_RETURN_IF_ERROR(proto::CheckLeaseFor(call.lease_for));
   return proto::CheckTtl(Duration(call.request.ttl_ns));
 }
 
@@ -35,7 +40,7 @@ Client::Impl::~Impl() {
   if (fork_.forked()) LeaveToParent();
   if (cache_ != nullptr) cache_->table().RemoveReader(*cache_reader_);
   if (!connection_) return;
-  connection_->SendRenewals();
+  connection_->SendRenewals(/*even_if_none=*/true);
   connection_->channel().Flush();
 }
 
@@ -95,9 +100,10 @@ void Client::Impl::Disconnect(const Status& why) {
 
 Status Client::Impl::Reconnect(Deadline& deadline) {
   while (true) {
-    const Duration pause = std::min(back_off_.next_attempt() - clock_.Now(), deadline.Remaining());
+    const Duration pause = std::min(back_off_.next_attempt() - clock_.Now(), deadline.NextSleep());
     if (pause > 0ns) clock_.SleepFor(pause);
     if (deadline.Passed()) return last_failure_;
+    if (clock_.Now() < back_off_.next_attempt()) continue;
     Status status = Connect(deadline);
     if (status.ok()) {
       ++counters_.reconnects;
@@ -187,8 +193,7 @@ void Client::Impl::OnHit(const Get& get, const RecordInfo& info) {
 void Client::Impl::FetchByRequest(std::span<const Get* const> gets, Deadline& deadline) {
   calls_.clear();
   for (const Get* get : gets) {
-    calls_.push_back(
-        {.request = {.op = proto::Op::kGet}, .key = get->key, .reply_value = get->value});
+    calls_.push_back({.request = {.op = Op::kGet}, .key = get->key, .reply_value = get->value});
   }
   counters_.messages += gets.size();
   Execute(calls_, deadline);

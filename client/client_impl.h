@@ -31,7 +31,8 @@ class Client::Impl {
   ~Impl();
 
   Deadline DeadlineFor(std::optional<Duration> timeout) {
-    return {clock_, timeout.value_or(options_.timeout)};
+    return {clock_, timeout.value_or(options_.timeout),
+            options_.cancelled ? &options_.cancelled : nullptr};
   }
 
   // One attempt.

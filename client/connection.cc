@@ -27,7 +27,9 @@ Status Connection::Exchange(std::span<Call> calls, Deadline& deadline) {
   for (const Call& call : calls) progress.unanswered += call.state == Call::State::kDone ? 0 : 1;
 
   // Renewals go first, so that the server knows of them when a write makes it evict.
-  SendRenewals();
+  const bool report_due = now - last_report_ > proto::kReportInterval;
+  if (report_due) last_report_ = now;
+  SendRenewals(report_due);
   for (;; now = clock_.Now()) {
     SendRequests(progress, now);
     channel_.Wait(/*for_room=*/progress.next_to_send < calls.size(), deadline);
@@ -70,6 +72,7 @@ void Connection::SendRequests(Progress& progress, Instant now) {
       std::string_view key;
       if (progress.value_bytes_sent == 0) {
         key = call.key;
+        request.lease_for = std::chrono::ceil<proto::LeaseForUnits>(call.lease_for).count();
         request.key_size = key.size();
         request.value_size = std::min<size_t>(call.value.size(), UINT32_MAX);
         call.sent_at = now;
@@ -153,16 +156,19 @@ void Connection::Attend(Instant now) {
     ping_ = {next_id_++, now};
     channel_.Send(BytesOf(proto::Request{.op = Op::kPing, .id = ping_->id}), {});
     ++counters_.messages;
+    SendRenewals(/*even_if_none=*/true);
   }
   if (renewals_.IsDue(trust_.LikelyServerTime(now))) SendRenewals();
   channel_.Flush();
 }
 
 // With no room they stay in the batch, which takes no more until it has gone.
-void Connection::SendRenewals() {
+void Connection::SendRenewals(bool even_if_none) {
   const std::span<const proto::RecordId> batch = renewals_.renewals();
-  if (batch.empty() || !channel_.HasRoom()) return;
-  channel_.Send(BytesOf(proto::Request{.op = Op::kRenew}), BytesOfAll(batch));
+  const bool report = even_if_none && unreported_ != proto::ReadCounts{};
+  if ((batch.empty() && !report) || !channel_.HasRoom()) return;
+  channel_.Send(BytesOf(proto::RenewHead{.counts = std::exchange(unreported_, {})}),
+                BytesOfAll(batch));
   ++counters_.messages;
   counters_.renewed_keys += batch.size();
   renewals_.Clear();

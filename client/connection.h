@@ -24,6 +24,7 @@ struct Call {
   std::string_view key;
   std::string_view value;
   Destination reply_value;
+  Duration lease_for{0};
 
   State state = State::kUnsent;
   Instant sent_at;
@@ -46,6 +47,7 @@ class Connection {
   const proto::Geometry& geometry() const { return link_.geometry; }
   const Trust& trust() const { return trust_; }
   proto::RenewalBatch& renewals() { return renewals_; }
+  proto::ReadCounts& unreported() { return unreported_; }
 
   // Sends the unsent calls, as many at a time as the channel takes, and awaits their replies.
   // After a failure the connection is useless, and each call's state says how far it got.
@@ -62,7 +64,8 @@ class Connection {
   // A failure ends all trust, and the next Exchange reports it.
   void RegainTrust(Deadline& deadline);
 
-  void SendRenewals();
+  // The counts of reads go along. With `even_if_none` they go alone too.
+  void SendRenewals(bool even_if_none = false);
 
  private:
   // How far an Exchange has come. Its calls have consecutive ids.
@@ -89,6 +92,8 @@ class Connection {
   Counters& counters_;
   Trust trust_;
   proto::RenewalBatch renewals_;
+  proto::ReadCounts unreported_;
+  Instant last_report_;
   uint32_t next_id_ = 0;
   struct Ping {
     uint32_t id;

@@ -32,7 +32,7 @@ class NetworkDialer final : public Dialer {
     for (const Transport transport : {Transport::kShm, Transport::kRdma}) {
       if (wanted_ != transport && wanted_ != Transport::kAuto) continue;
       // A fabric that swallows the request must leave time to fall back.
-      Deadline half(SystemClock(), deadline.Remaining() / 2);
+      Deadline half = deadline.Share(2);
       Result<std::unique_ptr<Channel>> channel =
           Attach(transport, greeting, peer, wanted_ == Transport::kAuto ? half : deadline);
       if (channel.ok()) return Link{std::move(*channel), geometry, transport, reason(transport)};
@@ -40,16 +40,18 @@ class NetworkDialer final : public Dialer {
       if (wanted_ == transport) {
         return Error(why.code(), "cannot use ", TransportName(transport), ": ", why.message());
       }
+      if (half.cancelled()) return NoAnswer(half);
       passed_over += StrCat(". Not ", TransportName(transport), ": ", why.message());
     }
-    return Link{std::move(tcp), geometry, Transport::kTcp, reason(Transport::kTcp)};
+    return Link{std::move(tcp), geometry, Transport::kTcp, reason(Transport::kTcp),
+                greeting.why_no_rdma};
   }
 
  private:
   Result<Fd> Connect(Deadline& deadline) const {
     LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, Endpoint::Resolve(server_));
     for (size_t i = 0; i + 1 < endpoints.size(); ++i) {
-      Deadline share(SystemClock(), deadline.Remaining() / (endpoints.size() - i));
+      Deadline share = deadline.Share(static_cast<int64_t>(endpoints.size() - i));
       if (Result<Fd> socket = ConnectTcp(endpoints[i], share); socket.ok()) return socket;
     }
     return ConnectTcp(endpoints.back(), deadline);
@@ -114,6 +116,7 @@ Status CheckTimeout(Duration timeout) {
 }
 
 Status NoAnswer(const Deadline& deadline) {
+  if (deadline.cancelled()) return Error(Code::kDeadlineExceeded, "the call was cancelled");
   return Error(
       Code::kDeadlineExceeded, "the server did not answer within ",
       FormatDuration(deadline.timeout()),

@@ -16,6 +16,7 @@ struct Link {
   proto::Geometry geometry;
   Transport transport = Transport::kTcp;
   std::string reason;
+  std::string why_no_rdma;  // On tcp. Empty if the server offers it.
 };
 
 // Makes links to one server. Tests supply their own.

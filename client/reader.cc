@@ -160,6 +160,7 @@ void Reader::Conclude(Lookup& lookup, Instant now) {
   if (!trust.HoldsAt(now)) {
     lookup.state = State::kAskServer;
   } else if (lookup.state == State::kMiss) {
+    ++connection_.unreported().one_sided_misses;
     if (lookup.warm) addresses_.Remember(lookup.hash, {});
   } else if (lookup.state == State::kHit) {
     const proto::RecordHeader& header = lookup.header();
@@ -167,6 +168,7 @@ void Reader::Conclude(Lookup& lookup, Instant now) {
       lookup.state = State::kAskServer;
       return;
     }
+    ++connection_.unreported().one_sided_hits;
     if (lookup.from_index) addresses_.Remember(lookup.hash, lookup.entry);
     connection_.renewals().OnRead({lookup.hash, header.version}, header.lease,
                                   trust.LikelyServerTime(now));

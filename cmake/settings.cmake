@@ -11,12 +11,16 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
 
 include_directories(${PROJECT_SOURCE_DIR})
+add_compile_definitions(_FILE_OFFSET_BITS=64) # hiredis sets it, and all must match to share headers.
+
+# The same objects go into the programs, the shared library and the Python module.
+add_compile_options(-fPIC -fno-semantic-interposition -fvisibility-inlines-hidden)
 
 # Designated initialisers leave fields at their defaults on purpose.
 add_compile_options(-Wall -Wextra -Wshadow -Wno-missing-field-initializers)
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
-  # GCC 12 reports overlaps inside std::string's own code, and fences that TSan does not model.
-  add_compile_options(-Wno-restrict -Wno-tsan)
+  # GCC 12 reports faults in std::string's own code (bug 105329), and fences that TSan ignores.
+  add_compile_options(-Wno-restrict -Wno-stringop-overflow -Wno-tsan)
 endif()
 if(LEASEKV_WERROR)
   add_compile_options(-Werror)

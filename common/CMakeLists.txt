@@ -3,16 +3,19 @@ add_library(leasekv_common STATIC
 target_include_directories(leasekv_common PUBLIC include)
 target_compile_features(leasekv_common PUBLIC cxx_std_20)
 target_link_libraries(leasekv_common PUBLIC Threads::Threads PRIVATE PkgConfig::XXHASH)
-target_compile_definitions(leasekv_common
-  PRIVATE LEASEKV_XXHASH_DISPATCHES=$<BOOL:${XXHASH_DISPATCHES}>)
+set_source_files_properties(long_hash.cc PROPERTIES
+  COMPILE_DEFINITIONS LEASEKV_XXHASH_DISPATCHES=$<BOOL:${XXHASH_DISPATCHES}>)
 
 add_library(leasekv_transport STATIC
   transport/channel.cc transport/endpoint.cc transport/rdma_channel.cc transport/rdma_connect.cc
   transport/shared_receives.cc transport/shm_channel.cc transport/socket.cc
-  transport/tcp_channel.cc transport/verbs.cc)
+  transport/tcp_channel.cc transport/tcp_stream.cc transport/verbs.cc)
 target_link_libraries(leasekv_transport PUBLIC leasekv_common PkgConfig::VERBS)
 
 # For the programs only: the client library must not bring gflags into its user's process.
+if(NOT LEASEKV_BUILD_PROGRAMS)
+  return()
+endif()
 add_library(leasekv_program STATIC program/files.cc program/flags.cc)
 target_compile_definitions(leasekv_program PRIVATE LEASEKV_VERSION="${PROJECT_VERSION}")
 target_link_libraries(leasekv_program PUBLIC leasekv_common PkgConfig::GFLAGS)

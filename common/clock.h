@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <chrono>
+#include <functional>
 
 namespace leasekv {
 
@@ -30,21 +31,42 @@ Clock& SystemClock();
 // The end of a call's time. It starts when first asked, so a call that never waits reads no clock.
 class Deadline {
  public:
-  Deadline(Clock& clock, Duration timeout) : clock_(clock), timeout_(timeout) {}
+  // While a call waits, `cancelled` is asked this often whether to end it at once.
+  static constexpr Duration kCancelInterval = 50ms;
+  using Cancelled = std::function<bool()>;
+
+  Deadline(Clock& clock, Duration timeout, const Cancelled* cancelled = nullptr)
+      : clock_(clock), timeout_(timeout), ask_(cancelled) {}
 
   Duration timeout() const { return timeout_; }
+  bool cancelled() const { return cancelled_; }
 
   Duration Remaining() {
     const Instant now = clock_.Now();
     start_ = std::min(start_, now);
-    return timeout_ - (now - start_);
+    if (ask_ != nullptr && !cancelled_ && now - start_ >= ask_after_) {
+      ask_after_ = now - start_ + kCancelInterval;
+      cancelled_ = (*ask_)();
+    }
+    return cancelled_ ? 0ns : timeout_ - (now - start_);
   }
   bool Passed() { return Remaining() <= 0ns; }
+
+  // How long to sleep before asking again.
+  Duration NextSleep() {
+    return ask_ == nullptr ? Remaining() : std::min(Remaining(), kCancelInterval);
+  }
+
+  // For one of `parts` attempts that share the time left.
+  Deadline Share(int64_t parts) { return {clock_, Remaining() / parts, ask_}; }
 
  private:
   Clock& clock_;
   Duration timeout_;
+  const Cancelled* ask_;
   Instant start_ = Instant::max();
+  Duration ask_after_ = kCancelInterval;
+  bool cancelled_ = false;
 };
 
 }  // namespace leasekv

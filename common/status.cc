@@ -31,6 +31,8 @@ std::string_view Name(Code code) {
       return "unknown outcome";
     case Code::kProtocolError:
       return "protocol error";
+    case Code::kNotLeased:
+      return "not leased";
   }
   return "error from a newer server";
 }

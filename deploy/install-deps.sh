@@ -14,11 +14,14 @@ source "$(dirname "$0")/lib.sh"
 declare -A packages=(
   [build]="g++ make cmake ninja-build pkg-config libibverbs-dev librdmacm-dev ibverbs-providers
            libgflags-dev libgoogle-glog-dev libxxhash-dev nlohmann-json3-dev libhiredis-dev
-           libnuma-dev libeigen3-dev zlib1g-dev liblzma-dev libzstd-dev
+           libnuma-dev libeigen3-dev zlib1g-dev liblzma-dev libzstd-dev libsystemd-dev
+           prometheus-cpp-dev libcivetweb-dev python3-dev pybind11-dev libdlpack-dev
            libgtest-dev libgmock-dev libbenchmark-dev iproute2 jq"
   [guest]="qemu-system-x86 busybox-static kmod cpio xz-utils iproute2 ibverbs-providers jq"
-  [test]="memcached redis-server perftest python3 jq"
-  [lint]="git clang-format clang-tidy-22 shellcheck flake8 mypy jq"
+  [test]="memcached redis-server perftest python3 jq git libmemcached-tools nutcracker prometheus
+          python3-pytest python3-numpy python3-pymemcache python3-pylibmc python3-pip
+          dpkg-dev fakeroot file systemd"
+  [lint]="git clang-format clang-tidy-22 shellcheck flake8 mypy python3-numpy jq"
 )
 
 # A source that cannot be reached matters only if the next step needs it.
@@ -32,7 +35,7 @@ install() {
     die "could not install; run as root: apt-get update && apt-get install $*"
   # Debian starts these as services, but the tests start their own.
   for package; do
-    if [[ $package =~ ^(memcached|redis-server)$ && -d /run/systemd/system ]]; then
+    if [[ $package =~ ^(memcached|redis-server|nutcracker|prometheus)$ && -d /run/systemd/system ]]; then
       as_root systemctl disable --now "$package" ||
         die "could not stop a new service; run as root: systemctl disable --now $package"
     fi

@@ -16,6 +16,7 @@ inline constexpr size_t kMaxKeyBytes = 1024;
 inline constexpr size_t kMaxValueBytes = 64 * kMiB;
 inline constexpr size_t kMaxTokenBytes = 1024;
 inline constexpr Duration kMaxTtl = 3653 * 24h;
+inline constexpr Duration kMaxLeaseFor = 60s;
 
 inline bool IsValidKeySize(size_t size) { return size >= 1 && size <= kMaxKeyBytes; }
 
@@ -34,6 +35,12 @@ inline Status CheckToken(std::string_view token) {
 inline Status CheckTtl(Duration ttl) {
   if (ttl >= 0ns && ttl <= kMaxTtl) return {};
   return Error(Code::kInvalidArgument, "the TTL must be from 0 (none) to 10 years");
+}
+
+inline Status CheckLeaseFor(Duration term) {
+  if (term >= 0ns && term <= kMaxLeaseFor) return {};
+  return Error(Code::kInvalidArgument, "lease_for must be from 0 (none) to ", kMaxLeaseFor / 1s,
+               " seconds; ask again to keep a key for longer");
 }
 
 }  // namespace leasekv::proto

@@ -52,30 +52,43 @@ enum class Op : uint8_t {
   kFlush = 8,
   kStats = 9,
   kPing = 10,      // Asks for nothing but a reply, which extends the trust term.
-  kRenew = 11,     // Carries RecordIds, and gets no reply.
+  kRenew = 11,     // Carries ReadCounts and RecordIds, and gets no reply.
   kMore = 12,      // Carries the next part of a value, either way.
   kError = 13,     // The server's last message to a client that broke the protocol.
   kLease = 14,     // Carries LeaseRequests. The reply has a LeaseTermUs for each.
   kRecall = 15,    // From the server: the client is to drop these RecordIds and release them.
   kRelease = 16,   // Gives back the leases on RecordIds; with none, all, and then it is answered.
   kPrefetch = 17,  // Carries the key hashes of requests that follow, and gets no reply.
+  kAppend = 18,
+  kPrepend = 19,
+  kIncrement = 20,  // The request's version is the amount. The reply's value is the result.
+  kDecrement = 21,
+  kGetAndTouch = 22,
+  kListKeys = 23,  // The key is a prefix, and the version a cursor: zero at the start and the end.
+  kLeases = 24,    // Describes one key's leases, in the form of statistics.
 };
 
 inline constexpr size_t kMaxPrefetchKeys = 32;
 inline constexpr uint32_t kPrefetchForWrites = 1;  // In a kPrefetch's flags.
 
 inline bool CarriesValue(Op op) {
-  return op == Op::kSet || op == Op::kAdd || op == Op::kCompareAndSet;
+  return (op >= Op::kSet && op <= Op::kCompareAndSet) || op == Op::kAppend || op == Op::kPrepend;
 }
+inline bool Fetches(Op op) { return op == Op::kGet || op == Op::kGetAndTouch; }
+inline bool Counts(Op op) { return op == Op::kIncrement || op == Op::kDecrement; }
 inline bool IsWrite(Op op) {
-  return CarriesValue(op) || op == Op::kDelete || op == Op::kTouch || op == Op::kFlush;
+  return (op >= Op::kSet && op <= Op::kFlush) || (op >= Op::kAppend && op <= Op::kGetAndTouch);
 }
-inline bool HasKey(Op op) { return op >= Op::kGet && op <= Op::kTouch; }
+inline bool HasKey(Op op) {
+  return op == Op::kGet || op == Op::kExists || (IsWrite(op) && op != Op::kFlush);
+}
+
+using LeaseForUnits = std::chrono::duration<uint8_t, std::ratio<1, 4>>;
 
 // Followed by the key and as much of the value as fits. A value over the limit is not sent.
 struct Request {
   Op op{};
-  uint8_t reserved = 0;
+  uint8_t lease_for = 0;  // In LeaseForUnits: how long the record is then promised.
   uint16_t key_size = 0;
   uint32_t id = 0;  // Comes back in the reply.
   uint32_t value_size = 0;
@@ -95,6 +108,21 @@ struct Reply {
   uint32_t flags = 0;
   uint64_t version = 0;
   Entry entry;  // Where the record is now.
+};
+
+// The GETs that the server has not seen, since the client's last report.
+struct ReadCounts {
+  uint64_t one_sided_hits = 0;
+  uint64_t one_sided_misses = 0;
+  uint64_t local_hits = 0;
+
+  bool operator==(const ReadCounts&) const = default;
+};
+inline constexpr Duration kReportInterval = 500ms;
+
+struct RenewHead {
+  Request request{.op = Op::kRenew};
+  ReadCounts counts;
 };
 
 // Asks for a read lease. The Request's `flags` say how many of this client's reads a recall costs.

@@ -27,7 +27,8 @@ struct RecordHeader {
   uint32_t flags;
   uint32_t value_size;
   uint64_t key_size : 11;
-  uint64_t expiry_us : 53;  // The end of the TTL. Zero for none.
+  uint64_t expiry_us : 50;  // The end of the TTL. Zero for none.
+  uint64_t marks : 3;       // The memcached port's own. Readers ignore them.
 
   size_t record_size() const { return sizeof(RecordHeader) + key_size + value_size; }
 

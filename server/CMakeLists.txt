@@ -5,13 +5,19 @@ target_link_libraries(leasekv_policy PUBLIC leasekv_proto)
 
 # No I/O and no logging: the daemon, the tests and the simulation all run this code.
 add_library(leasekv_engine STATIC
-  engine/engine.cc lease/holder_table.cc lease/read_term.cc
-  net/lease_desk.cc net/session.cc
+  engine/change.cc engine/engine.cc engine/inspect.cc engine/locked_key.cc
+  lease/holder_table.cc lease/read_term.cc
+  net/access.cc net/lease_desk.cc net/service.cc net/session.cc
   store/arena.cc store/index.cc store/room.cc store/store.cc)
 target_link_libraries(leasekv_engine PUBLIC leasekv_policy leasekv_transport)
 
-add_library(leasekv_server STATIC net/acceptor.cc net/poller.cc net/worker.cc server.cc)
-target_link_libraries(leasekv_server PUBLIC leasekv_engine PkgConfig::GLOG)
+add_library(leasekv_server STATIC
+  net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
+  net/memcached/rules.cc net/memcached/session.cc
+  net/acceptor.cc net/metrics.cc net/metrics_server.cc net/poller.cc net/worker.cc server.cc)
+target_link_libraries(leasekv_server
+  PUBLIC leasekv_engine PkgConfig::GLOG PRIVATE PkgConfig::PROMETHEUS ${CIVETWEB_LIBRARY})
 
-add_executable(leasekv-server main.cc)
-target_link_libraries(leasekv-server PRIVATE leasekv_server leasekv_program ${NUMA_LIBRARY})
+add_executable(leasekv-server flags.cc main.cc)
+target_link_libraries(leasekv-server
+  PRIVATE leasekv_server leasekv_program PkgConfig::SYSTEMD ${NUMA_LIBRARY})

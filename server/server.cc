@@ -20,8 +20,8 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
       self->engine_.emplace(self->region_.mapping.data(), layout, secrets, options.engine, clock);
 
   Service& service = self->service_.emplace(engine);
-  service.auth_token = options.auth_token;
-  LEASEKV_ASSIGN_OR_RETURN(service.welcome.ticket, RandomSecret<proto::Ticket>());
+  service.threads = options.threads;
+  LEASEKV_RETURN_IF_ERROR(self->SetTokens(options.tokens));
   LEASEKV_ASSIGN_OR_RETURN(service.welcome.shm_id, RandomSecret<uint64_t>());
   LEASEKV_ASSIGN_OR_RETURN(self->listeners_.shm,
                            ListenLocal(proto::ShmSocketName(service.welcome.shm_id)));
@@ -35,19 +35,56 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
   LEASEKV_ASSIGN_OR_RETURN(self->acceptor_,
                            Acceptor::Start(service, {self->listeners_, self->region_.file,
                                                      self->workers_, options.max_connections}));
+  if (options.metrics_port) LEASEKV_RETURN_IF_ERROR(self->OfferMetrics(*options.metrics_port));
   return self;
+}
+
+Status Server::SetTokens(Tokens tokens) {
+  return service_->access.SetTokens(std::move(tokens), engine_->Now());
+}
+
+Status Server::Health() const {
+  constexpr Duration kStuckAfter = 5s;
+  const ServerTime now = engine_->Now();
+  if (engine_->TrustTermAt(now) == 0ns) return Error(Code::kUnavailable, "starting; requests wait");
+  for (const auto& worker : workers_) {
+    if (const Duration since = now - worker->last_sweep(); since > kStuckAfter) {
+      return Error(Code::kUnavailable, "a worker thread has been stuck for ",
+                   FormatDuration(since));
+    }
+  }
+  return {};
 }
 
 Status Server::Listen(const ServerOptions& options) {
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints,
                            Endpoint::Resolve(options.listen));
-  if (!endpoints.front().IsLoopback() && options.auth_token.empty() && !options.insecure) {
+  if (!endpoints.front().IsLoopback() && options.tokens.users.empty() && !options.insecure) {
     return Error(Code::kInvalidArgument, "--bind=", Escape(options.listen.host),
                  " lets other hosts read and write every key; add --auth_token_file=FILE, or "
                  "--insecure if the network is trusted");
   }
+  if (!endpoints.front().IsLoopback() && options.memcached_port && !options.memcached_insecure) {
+    return Error(Code::kInvalidArgument,
+                 "memcached's protocol has no token, so with --bind=", Escape(options.listen.host),
+                 " other hosts could read and write every key through --memcached_port; add "
+                 "--memcached_insecure if the network is trusted");
+  }
   LEASEKV_ASSIGN_OR_RETURN(listeners_.tcp, ListenTcp(endpoints.front()));
   endpoint_ = Endpoint::LocalOf(listeners_.tcp);
+  if (!options.memcached_port) return {};
+  LEASEKV_ASSIGN_OR_RETURN(
+      listeners_.memcached,
+      ListenTcp(endpoint_.WithPort(*options.memcached_port), "--memcached_port"));
+  LOG(INFO) << "memcached protocol on " << Endpoint::LocalOf(listeners_.memcached).ToString();
+  return {};
+}
+
+Status Server::OfferMetrics(uint16_t port) {
+  LEASEKV_ASSIGN_OR_RETURN(metrics_, MetricsServer::Start(endpoint_.WithPort(port),
+                                                          {[this] { return service_->Stats(); },
+                                                           [this] { return Health(); }}));
+  LOG(INFO) << "metrics on " << metrics_->endpoint().ToString();
   return {};
 }
 

@@ -7,6 +7,7 @@
 
 #include "common/huge_pages.h"
 #include "server/net/acceptor.h"
+#include "server/net/metrics_server.h"
 
 namespace leasekv::server {
 
@@ -18,7 +19,7 @@ enum class RdmaMode {
 
 struct ServerOptions {
   HostPort listen{"127.0.0.1", proto::kDefaultPort};  // Port 0 takes any free one.
-  std::string auth_token;
+  Tokens tokens;
   bool insecure = false;
   uint64_t memory_bytes = 256 * kMiB;
   uint32_t threads = 1;
@@ -27,6 +28,9 @@ struct ServerOptions {
   std::string rdma_device;
   uint8_t rdma_traffic_class = 0;
   uint32_t rdma_receive_buffers = SharedReceives::kDefaultBuffers;
+  std::optional<uint16_t> memcached_port;
+  bool memcached_insecure = false;
+  std::optional<uint16_t> metrics_port;
   EngineOptions engine;
 };
 
@@ -37,11 +41,18 @@ class Server {
 
   const Endpoint& endpoint() const { return endpoint_; }
 
+  // For connections made from now on. A failure changes nothing.
+  Status SetTokens(Tokens tokens);
+
+  // Ok if it answers requests.
+  Status Health() const;
+
  private:
   Server() = default;
 
   Status Listen(const ServerOptions& options);
   Status OfferRdma(const ServerOptions& options);
+  Status OfferMetrics(uint16_t port);
 
   // Destroyed from the bottom up. The port is given up only when no thread can grant trust any
   // more, since a successor counts its silence from when it has the port.
@@ -53,6 +64,7 @@ class Server {
   std::optional<Service> service_;
   std::vector<std::unique_ptr<Worker>> workers_;
   std::unique_ptr<Acceptor> acceptor_;
+  std::unique_ptr<MetricsServer> metrics_;
 };
 
 }  // namespace leasekv::server

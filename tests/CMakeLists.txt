@@ -8,6 +8,8 @@ else()
   add_compile_options(-O1)
 endif()
 add_compile_options(-Wno-dangling-else)
+# The same for every target here, so that they can share precompiled headers.
+add_compile_definitions(LEASEKV_BIN_DIR="${PROJECT_BINARY_DIR}/bin" GTEST_HAS_PTHREAD=1)
 
 # leasekv_add_test(NAME SOURCES ... LIBRARIES ...): a GoogleTest program whose cases ctest runs.
 function(leasekv_add_test name)
@@ -20,20 +22,20 @@ endfunction()
 add_subdirectory(bench)
 
 add_library(leasekv_test_support STATIC support/process.cc support/rig.cc)
-target_compile_definitions(leasekv_test_support PUBLIC LEASEKV_BIN_DIR="${PROJECT_BINARY_DIR}/bin")
 target_link_libraries(leasekv_test_support
   PUBLIC leasekv_client leasekv_server leasekv_program leasekv_ycsb GTest::gmock)
 
 leasekv_add_test(programs_test
-  SOURCES programs/programs_test.cc LIBRARIES leasekv_test_support nlohmann_json::nlohmann_json)
+  SOURCES programs/programs_test.cc
+  LIBRARIES leasekv_test_support nlohmann_json::nlohmann_json)
 
 if(NOT LEASEKV_SANITIZE)
   leasekv_add_test(local_hit_test SOURCES programs/local_hit_test.cc LIBRARIES leasekv_test_support)
 endif()
 
 add_library(leasekv_transport_suites OBJECT
-  transports/async.cc transports/buffers.cc transports/conformance.cc transports/faults.cc
-  transports/local_cache.cc transports/protocol.cc transports/race.cc)
+  transports/async.cc transports/buffers.cc transports/conformance.cc transports/edits.cc
+  transports/faults.cc transports/local_cache.cc transports/protocol.cc transports/race.cc)
 target_link_libraries(leasekv_transport_suites PUBLIC leasekv_test_support)
 leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_transport_suites)
 
@@ -46,8 +48,8 @@ add_subdirectory(history)
 if(NOT LEASEKV_SANITIZE MATCHES thread)
   leasekv_add_test(unit_test
     SOURCES unit/arena_test.cc unit/brief_poll_test.cc unit/common_test.cc unit/controller_test.cc
-            unit/interleaving_test.cc unit/proto_test.cc unit/read_lease_test.cc
-            unit/staged_test.cc unit/store_test.cc
+            unit/interleaving_test.cc unit/lease_for_test.cc unit/proto_test.cc
+            unit/read_lease_test.cc unit/staged_test.cc unit/store_test.cc
     LIBRARIES leasekv_plan leasekv_test_support)
   add_subdirectory(model)
   add_subdirectory(sim)

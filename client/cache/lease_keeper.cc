@@ -37,6 +37,7 @@ void LeaseKeeper::Step() {
 void LeaseKeeper::Run() {
   while (!stopping_) Step();
   cache_.Close();
+  if (session_) ReportHits(clock_.Now());
   if (session_) ReleaseAll(*session_->link.channel);
   session_.reset();
 }
@@ -97,6 +98,7 @@ bool LeaseKeeper::Serve() {
   if (session_->to_ask.size() < kMaxRequestsInFlight * proto::kMaxLeaseRequests) TakeOffers(now);
   ReviewLeases(now);
   if (SendReleases()) SendRequests(now);
+  if (now - last_report_ > proto::kReportInterval) ReportHits(now);
   channel.Flush();
   Rest(now);
   return true;
@@ -238,6 +240,15 @@ void LeaseKeeper::SendRequests(Instant now) {
         .op = Op::kLease, .id = asked.id, .flags = RecallCost(session.link.transport)};
     session.link.channel->Send(BytesOf(header), BytesOfAll(std::span(requests)));
   }
+}
+
+void LeaseKeeper::ReportHits(Instant now) {
+  last_report_ = now;
+  const uint64_t hits = cache_.table().CountHits();
+  Channel& channel = *session_->link.channel;
+  if (hits == reported_hits_ || !channel.HasRoom()) return;
+  channel.Send(BytesOf(proto::RenewHead{.counts = {.local_hits = hits - reported_hits_}}), {});
+  reported_hits_ = hits;
 }
 
 void LeaseKeeper::Rest(Instant now) {

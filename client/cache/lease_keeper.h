@@ -63,6 +63,7 @@ class LeaseKeeper {
   void ReleaseAll(Channel& channel);
   bool SendReleases();
   void SendRequests(Instant now);
+  void ReportHits(Instant now);
   void Rest(Instant now);
   CachedValue* Find(const proto::RecordId& record) const;
 
@@ -74,6 +75,8 @@ class LeaseKeeper {
   std::atomic<bool> stopping_ = false;
   uint32_t last_id_ = 0;
   Instant last_offer_;
+  Instant last_report_;
+  uint64_t reported_hits_ = 0;
 
   // All that belongs to one connection.
   struct Session {

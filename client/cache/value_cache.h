@@ -84,6 +84,7 @@ class ValueCache {
   // Past the first few, one read in 16 is counted for all 16: threads then seldom write to the
   // cache line that they all read.
   static void CountRead(ValueTable::Reader& reader, CachedValue& cached) {
+    reader.hits.store(reader.hits.load(std::memory_order_relaxed) + 1, std::memory_order_relaxed);
     const uint32_t reads = cached.reads.load(std::memory_order_relaxed);
     const uint32_t step = reads < 256 ? 1 : 16;
     if (reader.OneIn(step)) cached.reads.store(reads + step, std::memory_order_relaxed);

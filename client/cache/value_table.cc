@@ -35,7 +35,15 @@ ValueTable::Reader& ValueTable::AddReader() {
 
 void ValueTable::RemoveReader(const Reader& reader) {
   const std::lock_guard lock(readers_mutex_);
+  past_readers_hits_ += reader.hits;
   readers_.remove_if([&](const Reader& other) { return &other == &reader; });
+}
+
+uint64_t ValueTable::CountHits() {
+  const std::lock_guard lock(readers_mutex_);
+  uint64_t hits = past_readers_hits_;
+  for (const Reader& reader : readers_) hits += reader.hits.load(std::memory_order_relaxed);
+  return hits;
 }
 
 CachedValue* ValueTable::Find(uint64_t hash) const {

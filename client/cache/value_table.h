@@ -66,6 +66,7 @@ class ValueTable {
 
     std::atomic<const CachedValue*> in_use = nullptr;
     uint32_t random = 0;
+    std::atomic<uint64_t> hits = 0;
   };
 
   explicit ValueTable(Mapping memory);
@@ -92,6 +93,8 @@ class ValueTable {
   }
 
   // The rest is for the keeper.
+
+  uint64_t CountHits();  // By all readers, past and present.
 
   CachedValue* Find(uint64_t hash) const;
 
@@ -129,6 +132,7 @@ class ValueTable {
 
   std::mutex readers_mutex_;
   std::list<Reader> readers_;
+  uint64_t past_readers_hits_ = 0;
 };
 
 }  // namespace leasekv::client

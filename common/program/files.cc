@@ -6,6 +6,7 @@
 #include <array>
 #include <memory>
 #include <optional>
+#include <sstream>
 
 #include "common/fd.h"
 #include "common/units.h"
@@ -71,15 +72,23 @@ Result<std::string> ReadTextFile(const std::string& path) {
   return WithUnixLineEnds(*text);
 }
 
-Result<std::string> ReadTokenFile(const std::string& path) {
-  if (path.empty()) return std::string();
+Result<std::vector<std::string>> ReadTokens(const std::string& path) {
+  std::vector<std::string> tokens;
+  if (path.empty()) return tokens;
   LEASEKV_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
-  const std::string_view token = Trim(text);
-  if (token.empty() || token.find('\n') != std::string_view::npos) {
-    return Error(Code::kInvalidArgument, Quote(path),
-                 " must hold one line, the token; make one with: head -c 24 /dev/urandom | base64");
+  std::istringstream lines(text);
+  for (std::string line; std::getline(lines, line);) {
+    if (!Trim(line).empty()) tokens.emplace_back(Trim(line));
   }
-  return std::string(token);
+  if (tokens.size() == 1 || tokens.size() == 2) return tokens;
+  return Error(Code::kInvalidArgument, Quote(path),
+               " must hold one line, the token, or two while it changes; make one with: head -c 24 "
+               "/dev/urandom | base64");
+}
+
+Result<std::string> ReadTokenFile(const std::string& path) {
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<std::string> tokens, ReadTokens(path));
+  return tokens.empty() ? std::string() : tokens.front();
 }
 
 }  // namespace leasekv

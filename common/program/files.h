@@ -2,6 +2,7 @@
 
 #include <cstddef>
 #include <string>
+#include <vector>
 
 #include "common/result.h"
 
@@ -14,7 +15,10 @@ Result<std::string> ReadUpTo(int fd, size_t limit);
 // order mark, and its lines end in "\n".
 Result<std::string> ReadTextFile(const std::string& path);
 
-// The token in a file, without the white space around it. No path gives no token.
+// The one or two tokens in a file, without the white space around them. No path gives none.
+Result<std::vector<std::string>> ReadTokens(const std::string& path);
+
+// The first of them, or an empty one.
 Result<std::string> ReadTokenFile(const std::string& path);
 
 }  // namespace leasekv

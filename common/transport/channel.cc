@@ -31,7 +31,7 @@ void Channel::WaitUntil(const std::function<bool()>& ready, Deadline& deadline) 
     if (!yielder_.Yield()) break;
   }
   while (!over()) {
-    const Duration remaining = deadline.Remaining();
+    const Duration remaining = deadline.NextSleep();
     if (remaining <= 0ns) return;
     Arm();
     if (!over()) Sleep(remaining);

@@ -1,8 +1,5 @@
 #pragma once
 
-#include <poll.h>
-
-#include <array>
 #include <cstdint>
 #include <functional>
 #include <optional>
@@ -12,6 +9,7 @@
 #include "common/clock.h"
 #include "common/fd.h"
 #include "common/result.h"
+#include "common/transport/pollable.h"
 #include "common/transport/yielder.h"
 
 namespace leasekv {
@@ -28,18 +26,12 @@ struct RemoteRead {
   std::span<char> tail;
 };
 
-// Where a peer last ran. One on this core cannot answer until we yield, and yielding to one
-// elsewhere only makes us late. The nearest comes first.
-enum class PeerPlace { kThisCore, kUnknown, kOtherCore };
-
 // One end of a connection: ordered messages both ways, and on a client READs of the server's
 // memory. One thread at a time. Nothing blocks but Read and Wait.
 //
 // A failure is final and is kept in status(). Messages that came before it can still be received.
-class Channel {
+class Channel : public Pollable {
  public:
-  virtual ~Channel() = default;
-
   const Status& status() const { return status_; }
 
   // Whether a message of any size can be sent now.
@@ -80,19 +72,6 @@ class Channel {
 
   // Learns of a peer that has closed the connection. Takes a system call.
   virtual void CheckPeer();
-
-  // Makes a peer whose host has vanished show up as a failure, some time later.
-  virtual void Probe() {}
-
-  // To sleep on many channels: Arm, check HasInput and HasRoom once more, wait for an event on
-  // `descriptors`, and Wake. An unused slot has a negative descriptor.
-  virtual std::array<pollfd, 2> descriptors() const = 0;
-  virtual void Arm() {}
-  virtual void Wake(bool hung_up) = 0;
-
-  // Whether HasInput sees a new message without a Wake, so that spinning on it pays.
-  virtual bool spins() const { return true; }
-  virtual PeerPlace peer_place() const { return PeerPlace::kUnknown; }
 
  protected:
   // Keeps the first failure: it is the cause.

@@ -38,10 +38,11 @@ struct FileMessage {
                 .msg_controllen = control.size()};
 };
 
-std::string_view ListenCure(int error) {
-  if (error == EADDRINUSE) return "; stop the program that has the port, or choose another --port";
+std::string ListenCure(int error, std::string_view port_flag) {
+  if (error == EADDRINUSE)
+    return StrCat("; stop the program that has the port, or choose another ", port_flag);
   if (error == EADDRNOTAVAIL) return "; give --bind one of this host's addresses (see: ip address)";
-  return error == EACCES ? "; choose a --port above 1023" : "";
+  return error == EACCES ? StrCat("; choose a ", port_flag, " above 1023") : "";
 }
 
 }  // namespace
@@ -53,7 +54,7 @@ bool PollFor(std::span<pollfd> watched, Duration longest) {
 
 bool AwaitEvent(int fd, short events, Deadline& deadline) {
   pollfd watched{fd, events, 0};
-  for (Duration left = deadline.Remaining(); left > 0ns; left = deadline.Remaining()) {
+  for (Duration left = deadline.NextSleep(); left > 0ns; left = deadline.NextSleep()) {
     if (PollFor({&watched, 1}, left)) return true;
   }
   return false;
@@ -61,7 +62,7 @@ bool AwaitEvent(int fd, short events, Deadline& deadline) {
 
 void SetNonBlocking(int fd) { fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK); }
 
-Result<Fd> ListenTcp(const Endpoint& endpoint) {
+Result<Fd> ListenTcp(const Endpoint& endpoint, std::string_view port_flag) {
   Fd listener(socket(endpoint.address()->sa_family, SOCK_STREAM | kSocketFlags, 0));
   const int on = 1;
   if (!listener.valid() ||
@@ -71,7 +72,7 @@ Result<Fd> ListenTcp(const Endpoint& endpoint) {
     const int error = errno;
     return Error(Code::kUnavailable,
                  SystemError("listen on " + endpoint.ToString(), error).message(),
-                 ListenCure(error));
+                 ListenCure(error, port_flag));
   }
   return listener;
 }

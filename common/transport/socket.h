@@ -23,7 +23,8 @@ bool AwaitEvent(int fd, short events, Deadline& deadline);
 
 void SetNonBlocking(int fd);
 
-Result<Fd> ListenTcp(const Endpoint& endpoint);
+// `port_flag` is named in a failure.
+Result<Fd> ListenTcp(const Endpoint& endpoint, std::string_view port_flag = "--port");
 Result<Fd> ConnectTcp(const Endpoint& endpoint, Deadline& deadline);
 
 // Local sockets are abstract, so a killed server leaves no file behind.

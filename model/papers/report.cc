@@ -39,7 +39,7 @@ void Report::BeginPaper(std::string_view authors, std::string_view title) {
   text_ += StrCat(text_.empty() ? "" : "\n", heading, "\n", std::string(heading.size(), '='), "\n");
 }
 
-void Report::Paragraph(std::string_view text) { text_ += "\n" + Wrap("", text); }
+void Report::Paragraph(std::string_view text) { text_ += StrCat("\n", Wrap("", text)); }
 
 void Report::Table(const std::vector<std::vector<std::string>>& rows) {
   std::vector<size_t> widths(rows.front().size());
@@ -73,7 +73,7 @@ void Report::Claim(std::string_view what, bool holds, std::string_view evidence)
 
 void Report::Erratum(std::string_view text) {
   Paragraph(StrCat("Erratum: ", text));
-  errata_ += "\n" + Wrap("", StrCat("Known, and not recomputed: in ", authors_, ", ", text));
+  errata_ += StrCat("\n", Wrap("", StrCat("Known, and not recomputed: in ", authors_, ", ", text)));
 }
 
 Reproduction Report::Finish() const {

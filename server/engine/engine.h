@@ -7,7 +7,7 @@
 #include "common/clock.h"
 #include "proto/messages.h"
 #include "proto/renewal.h"
-#include "server/engine/operation.h"
+#include "server/engine/locked_key.h"
 
 namespace leasekv::server {
 
@@ -23,12 +23,6 @@ struct Secrets {
   uint64_t hash_seed;
   uint64_t seal_seed;
   uint64_t first_version;
-};
-
-enum class Progress {
-  kDone,     // The operation has its outcome.
-  kPartial,  // Call again, after giving others a turn.
-  kWaiting,  // Call again later.
 };
 
 // Orders the work on each key, for every front end: stop granting read leases, recall them,
@@ -71,16 +65,19 @@ class Engine {
   // Lets leases end when no request comes.
   void Tick(ServerTime now);
 
+  // inspect.cc: for operators. These renew nothing.
+
   proto::Stats Stats();
+  Result<proto::Stats> LeasesOf(std::string_view key, ServerTime now);
+
+  // Does a bounded part of a scan, which gives each key that is there throughout exactly once.
+  // Appends each key to `page` after its u16 size. Returns the next cursor, or zero at the end.
+  uint64_t ListKeys(std::string_view prefix, uint64_t cursor, std::string& page, ServerTime now);
 
  private:
-  class Locked;
-
   Partition& PartitionOf(uint64_t hash) const;
   Progress Flush(Operation& operation, ServerTime now);
-  Progress Get(Locked& locked, Operation& operation);
-  Progress Write(Locked& locked, Operation& operation);
-  Status TooLargeForRoom(uint64_t value_size) const;
+  LockedKey Lock(Operation& operation, ServerTime now) const;
 
   const Layout layout_;
   const proto::Geometry geometry_;

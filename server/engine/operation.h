@@ -5,6 +5,7 @@
 #include <string_view>
 
 #include "proto/messages.h"
+#include "server/engine/change.h"
 #include "server/engine/partition.h"
 
 namespace leasekv::server {
@@ -23,12 +24,19 @@ class Upload {
   }
 
   Block block() const { return value_.block(); }
+  std::string_view value() const { return {value_.bytes().data(), filled_}; }
   uint64_t value_hash() const { return hasher_.Result(); }
 
  private:
   Hasher hasher_;
   PinnedValue value_;
   size_t filled_ = 0;
+};
+
+enum class Progress {
+  kDone,     // The operation has its outcome.
+  kPartial,  // Call again, after giving others a turn.
+  kWaiting,  // Call again later.
 };
 
 // One request on its way through the Engine. Destroying it abandons it.
@@ -40,12 +48,16 @@ struct Operation {
   uint64_t value_size = 0;
   uint32_t flags = 0;
   Duration ttl{0};
-  uint64_t version = 0;                // Expected by kCompareAndSet; found by kGet.
-  std::string* small_value = nullptr;  // Where kGet copies a value that fits in one message.
+  Duration lease_for{0};
+  uint64_t version = 0;                // Expected by kCompareAndSet; the amount for a counter.
+  std::string* small_value = nullptr;  // If set, takes a fetched value that fits in one message.
+  bool renews = true;                  // Whether a success counts as a use of the record.
+  Rule rule;  // If set, `op` says only whether a value comes or is fetched, and if it is a plain
+              // set.
 
   const std::shared_ptr<Mailbox>* mailbox = nullptr;  // If set, woken when a wait may be over.
 
-  // The outcome. kGet also sets value_size, flags and version.
+  // The outcome. A success that leaves a record also sets value_size, flags and version to its.
   Status status;
   proto::Entry entry;
   std::unique_ptr<PinnedValue> large_value;

@@ -39,6 +39,7 @@ struct alignas(64) Partition {
   std::weak_ptr<const void> first_in_line;
 
   uint64_t served_gets = 0;
+  uint64_t served_misses = 0;
   uint64_t writes = 0;
   uint64_t renewals = 0;
   uint64_t expirations = 0;

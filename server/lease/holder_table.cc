@@ -75,6 +75,15 @@ void HolderTable::Sweep(ServerTime now) {
   std::erase_if(claims_, [](const auto& claim) { return claim.second.expired(); });
 }
 
+std::vector<HolderTable::Held> HolderTable::LeasesOn(uint64_t key_hash, ServerTime now) {
+  DropEnded(key_hash, now);
+  std::vector<Held> all;
+  const auto [first, last] = leases_.equal_range(key_hash);
+  for (auto held = first; held != last; ++held)
+    all.push_back({held->second.until, held->second.recalled});
+  return all;
+}
+
 HolderTable::Leases::iterator HolderTable::Find(const Holder& holder, uint64_t key_hash) {
   const auto [first, last] = leases_.equal_range(key_hash);
   const auto held =

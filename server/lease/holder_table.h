@@ -46,6 +46,12 @@ class HolderTable {
   // Clears a part of the table of what has ended.
   void Sweep(proto::ServerTime now);
 
+  struct Held {
+    proto::ServerTime until;
+    bool recalled;
+  };
+  std::vector<Held> LeasesOn(uint64_t key_hash, proto::ServerTime now);
+
   size_t size() const { return leases_.size(); }
   uint64_t recalls() const { return recalls_; }
 

@@ -50,7 +50,12 @@ void LeasePolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) {
 bool LeasePolicy::Promise(Block record, ServerTime time, ServerTime now) {
   // A fresh grant lets the word hold the expiry closely.
   OnRenew(record, now);
-  if (!LeaseOf(record).leased()) return false;
+  // While promises fill k, the controller ends any other lease at once, even a new one.
+  if (!LeaseOf(record).leased()) {
+    if (!MakeRoomFor(record, now)) return false;
+    Unlink(record);
+    Grant(record, {}, {}, now);
+  }
   LeaseOf(record) = LeaseOf(record).Covering(time);
   return true;
 }
@@ -64,9 +69,13 @@ void LeasePolicy::Renew(Block record, Worth worth, ServerTime now) {
   }
 }
 
-bool LeasePolicy::GrantOrDeny(Block record, Worth worth, ServerTime now) {
+bool LeasePolicy::MakeRoomFor(Block record, ServerTime now) {
   const uint64_t needed = records_.charge(record) + budget_.spare_bytes;
-  if (needed > cap_bytes_ || !ReduceTo(cap_bytes_ - needed, now)) {
+  return needed <= cap_bytes_ && ReduceTo(cap_bytes_ - needed, now);
+}
+
+bool LeasePolicy::GrantOrDeny(Block record, Worth worth, ServerTime now) {
+  if (!MakeRoomFor(record, now)) {
     Deny(record, now);
     return false;
   }

@@ -66,6 +66,7 @@ class LeasePolicy : public ResidencyPolicy {
   void Grant(Block record, Worth worth, proto::LeaseWord before, ServerTime now);
   void Deny(Block record, ServerTime now);
 
+  bool MakeRoomFor(Block record, ServerTime now);  // Under the cap.
   void Unlink(Block record);
 
   uint64_t cap_bytes_;

@@ -5,7 +5,6 @@
 
 #include <algorithm>
 
-#include "common/secret.h"
 #include "common/transport/shm_channel.h"
 #include "common/transport/socket.h"
 #include "common/transport/tcp_channel.h"
@@ -23,16 +22,17 @@ uint64_t TagOf(int fd) { return fd + 1; }
 
 }  // namespace
 
-Result<std::unique_ptr<Acceptor>> Acceptor::Start(const Service& service, const Options& options) {
+Result<std::unique_ptr<Acceptor>> Acceptor::Start(Service& service, const Options& options) {
   LEASEKV_ASSIGN_OR_RETURN(Poller poller, Poller::Create());
   const Listeners& listeners = options.listeners;
   std::vector<int> fds = listeners.rdma ? listeners.rdma->descriptors() : std::vector<int>();
   fds.insert(fds.end(), {listeners.tcp.get(), listeners.shm.get()});
+  if (listeners.memcached.valid()) fds.push_back(listeners.memcached.get());
   for (const int fd : fds) LEASEKV_RETURN_IF_ERROR(poller.Add(fd, EPOLLIN, TagOf(fd)));
   return std::unique_ptr<Acceptor>(new Acceptor(service, options, std::move(poller)));
 }
 
-Acceptor::Acceptor(const Service& service, const Options& options, Poller poller)
+Acceptor::Acceptor(Service& service, const Options& options, Poller poller)
     : service_(service),
       options_(options),
       poller_(std::move(poller)),
@@ -47,7 +47,10 @@ Acceptor::~Acceptor() {
 void Acceptor::Run() {
   pthread_setname_np(pthread_self(), "leasekv-accept");
   while (!stopping_) {
-    for (const epoll_event& event : poller_.Wait(kTickInterval)) {
+    const Duration rest =
+        std::min<Duration>(service_.delayed_flush.Step(service_.engine.Now()), kTickInterval);
+    for (const epoll_event& event :
+         poller_.Wait(std::chrono::ceil<std::chrono::milliseconds>(rest))) {
       if (event.data.u64 == 0) continue;
       if (const Status status = Handle(static_cast<int>(event.data.u64 - 1)); !status.ok()) {
         LOG_EVERY_T(WARNING, 1) << status.message();
@@ -62,7 +65,8 @@ void Acceptor::Run() {
 }
 
 Status Acceptor::Handle(int fd) {
-  if (fd == options_.listeners.tcp.get()) return AcceptTcp();
+  if (fd == options_.listeners.tcp.get()) return AcceptTcp(Way::kTcp);
+  if (fd == options_.listeners.memcached.get()) return AcceptTcp(Way::kMemcached);
   if (fd == options_.listeners.shm.get()) return AcceptShmSocket();
   if (auto waiting = awaiting_ticket_.extract(fd)) {
     poller_.Remove(fd);
@@ -71,20 +75,28 @@ Status Acceptor::Handle(int fd) {
   return options_.listeners.rdma ? AcceptRdma() : Status();
 }
 
-Status Acceptor::AcceptTcp() {
-  LEASEKV_ASSIGN_OR_RETURN(Fd socket, Accept(options_.listeners.tcp));
+Status Acceptor::AcceptTcp(Way way) {
+  const bool native = way == Way::kTcp;
+  LEASEKV_ASSIGN_OR_RETURN(Fd socket,
+                           Accept(native ? options_.listeners.tcp : options_.listeners.memcached));
   if (!socket.valid()) return {};
-  const std::string peer = Endpoint::PeerOf(socket).ToString();
-  std::unique_ptr<Channel> channel = NewTcpChannel(std::move(socket));
+  Worker::Arrival arrival{way, Endpoint::PeerOf(socket).ToString(), nullptr, std::nullopt,
+                          std::move(socket)};
+  if (native) arrival.channel = NewTcpChannel(std::move(arrival.socket));
   if (ConnectionCount() < options_.max_connections) {
-    HandOver({std::move(channel), /*accepted=*/false, peer});
+    HandOver(std::move(arrival));
     return {};
   }
   const std::string why = StrCat("the server has its limit of ", options_.max_connections,
                                  " connections; close some, or raise --max_connections");
-  LOG_EVERY_T(WARNING, 1) << "refusing " << peer << ": " << why;
-  channel->Send(BytesOf(proto::Hello{.code = Code::kUnavailable}), why);
-  channel->Flush();
+  LOG_EVERY_T(WARNING, 1) << "refusing " << arrival.peer << ": " << why;
+  if (native) {
+    arrival.channel->Send(BytesOf(proto::Hello{.code = Code::kUnavailable}), why);
+    arrival.channel->Flush();
+  } else {
+    const std::string line = StrCat("SERVER_ERROR ", why, "\r\n");
+    send(arrival.socket.get(), line.data(), line.size(), MSG_NOSIGNAL);
+  }
   return {};
 }
 
@@ -98,32 +110,31 @@ Status Acceptor::AcceptShmSocket() {
         [](const auto& a, const auto& b) { return a.second.give_up_at < b.second.give_up_at; }));
   }
   const int fd = socket.get();
-  awaiting_ticket_[fd] = {std::move(socket), service_.engine.Now() + Session::kHandshakeTime};
+  awaiting_ticket_[fd] = {std::move(socket), service_.engine.Now() + Access::kHandshakeTime};
   return poller_.Add(fd, EPOLLIN, TagOf(fd));
 }
 
 Status Acceptor::TakeShmTicket(Fd socket) {
   proto::Ticket ticket{};
-  if (recv(socket.get(), ticket.data(), ticket.size(), 0) != sizeof(ticket) ||
-      !Admits(BytesOf(ticket))) {
-    return {};
-  }
+  if (recv(socket.get(), ticket.data(), ticket.size(), 0) != sizeof(ticket)) return {};
+  const std::optional<Role> role = Redeem(BytesOf(ticket));
+  if (!role) return {};
   ucred peer{};
   socklen_t size = sizeof(peer);
   getsockopt(socket.get(), SOL_SOCKET, SO_PEERCRED, &peer, &size);
   LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Channel> channel,
                            AcceptShm(std::move(socket), options_.region_file));
-  HandOver({std::move(channel), /*accepted=*/true, StrCat("local process ", peer.pid)});
+  HandOver({Way::kShm, StrCat("local process ", peer.pid), std::move(channel), role});
   return {};
 }
 
 Status Acceptor::AcceptRdma() {
   RdmaListener& listener = *options_.listeners.rdma;
   for (const std::string& report : listener.TakeDeviceEvents()) LOG(WARNING) << report;
-  LEASEKV_ASSIGN_OR_RETURN(
-      std::unique_ptr<Channel> channel,
-      listener.Accept([this](std::string_view ticket) { return Admits(ticket); }));
-  if (channel) HandOver({std::move(channel), /*accepted=*/true, "an RDMA client"});
+  std::optional<Role> role;
+  const auto admits = [&](std::string_view ticket) { return (role = Redeem(ticket)).has_value(); };
+  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Channel> channel, listener.Accept(admits));
+  if (channel) HandOver({Way::kRdma, "an RDMA client", std::move(channel), role});
   return {};
 }
 
@@ -135,9 +146,9 @@ size_t Acceptor::ConnectionCount() const {
 
 // A client's TCP connection is still counted while it moves to another transport, so the limit
 // here is looser. It binds only a client that uses its ticket over and over.
-bool Acceptor::Admits(std::string_view ticket) const {
-  return SecretsMatch(ticket.substr(0, sizeof(proto::Ticket)), BytesOf(service_.welcome.ticket)) &&
-         ConnectionCount() < 2 * options_.max_connections;
+std::optional<Role> Acceptor::Redeem(std::string_view ticket) const {
+  if (ConnectionCount() >= 2 * options_.max_connections) return std::nullopt;
+  return service_.access.Redeem(ticket.substr(0, sizeof(proto::Ticket)), service_.engine.Now());
 }
 
 void Acceptor::HandOver(Worker::Arrival arrival) {

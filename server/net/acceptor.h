@@ -15,13 +15,14 @@ namespace leasekv::server {
 struct Listeners {
   Fd tcp;
   Fd shm;
+  Fd memcached;  // If it is offered.
   std::optional<RdmaListener> rdma;
 };
 
 // A thread that takes new connections and hands them to the least loaded worker.
 //
-// Every client starts on TCP, where its Session checks the token and gives out the ticket. The
-// other two listeners ask only for that ticket, and give nothing away before they have it.
+// Every native client starts on TCP, where its Session checks the token and gives out a ticket. The
+// shm and RDMA listeners ask only for that ticket, and give nothing away before they have it.
 class Acceptor {
  public:
   struct Options {
@@ -31,7 +32,7 @@ class Acceptor {
     size_t max_connections;
   };
 
-  static Result<std::unique_ptr<Acceptor>> Start(const Service& service, const Options& options);
+  static Result<std::unique_ptr<Acceptor>> Start(Service& service, const Options& options);
   ~Acceptor();
 
  private:
@@ -40,19 +41,19 @@ class Acceptor {
     ServerTime give_up_at;
   };
 
-  Acceptor(const Service& service, const Options& options, Poller poller);
+  Acceptor(Service& service, const Options& options, Poller poller);
 
   void Run();
   Status Handle(int fd);
-  Status AcceptTcp();
+  Status AcceptTcp(Way way);
   Status AcceptShmSocket();
   Status TakeShmTicket(Fd socket);
   Status AcceptRdma();
   size_t ConnectionCount() const;
-  bool Admits(std::string_view ticket) const;
+  std::optional<Role> Redeem(std::string_view ticket) const;
   void HandOver(Worker::Arrival arrival);
 
-  const Service& service_;
+  Service& service_;
   const Options options_;
   Poller poller_;
   std::map<int, AwaitingTicket> awaiting_ticket_;

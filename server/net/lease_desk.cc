@@ -11,9 +11,14 @@ proto::Reply ReplyTo(const proto::Request& request, const Engine& engine, Server
           .server_time_ns = now.time_since_epoch().count()};
 }
 
+LeaseDesk::~LeaseDesk() { mailbox_->Close(); }
+
 bool LeaseDesk::Handle(const proto::Request& request, std::string_view body) {
   const ServerTime now = engine_.Now();
   if (request.op == Op::kRenew) {
+    const std::optional<proto::ReadCounts> counts = Take<proto::ReadCounts>(body);
+    if (!counts) return false;
+    service_.Add(*counts);
     while (const auto record = Take<proto::RecordId>(body)) engine_.Renew(*record, now);
   } else if (request.op == Op::kRelease && !body.empty()) {
     while (const auto record = Take<proto::RecordId>(body))

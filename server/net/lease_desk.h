@@ -4,7 +4,7 @@
 #include <memory>
 
 #include "common/transport/channel.h"
-#include "server/engine/engine.h"
+#include "server/net/service.h"
 
 namespace leasekv::server {
 
@@ -15,9 +15,12 @@ proto::Reply ReplyTo(const proto::Request& request, const Engine& engine, Server
 // Each call needs room on the channel for one message.
 class LeaseDesk {
  public:
-  LeaseDesk(Engine& engine, Channel& channel, std::function<void()> wake)
-      : engine_(engine), channel_(channel), mailbox_(std::make_shared<Mailbox>(std::move(wake))) {}
-  ~LeaseDesk() { mailbox_->Close(); }
+  LeaseDesk(Service& service, Channel& channel, std::function<void()> wake)
+      : service_(service),
+        engine_(service.engine),
+        channel_(channel),
+        mailbox_(std::make_shared<Mailbox>(std::move(wake))) {}
+  ~LeaseDesk();
 
   static bool Handles(proto::Op op) {
     return op == proto::Op::kRenew || op == proto::Op::kLease || op == proto::Op::kRelease;
@@ -32,6 +35,7 @@ class LeaseDesk {
   const std::shared_ptr<Mailbox>& mailbox() const { return mailbox_; }
 
  private:
+  Service& service_;
   Engine& engine_;
   Channel& channel_;
   const std::shared_ptr<Mailbox> mailbox_;

@@ -31,8 +31,8 @@ class ParkedWrites {
   // Takes over an operation that waits for a recall or for one of these, if it may be parked.
   bool TryPark(const proto::Request& request, Operation& waiting) {
     const size_t size = waiting.key.size() + waiting.value.size();
-    const bool writes = proto::CarriesValue(waiting.op) || waiting.op == proto::Op::kDelete ||
-                        waiting.op == proto::Op::kTouch;
+    const bool writes =
+        proto::HasKey(waiting.op) && proto::IsWrite(waiting.op) && !proto::Fetches(waiting.op);
     if (!writes || waiting.upload || !(waiting.claim || MustPrecede(waiting)) ||
         writes_.size() == kMaxWrites || bytes_ + size > kMaxBytes) {
       return false;

@@ -1,7 +1,5 @@
 #include "server/net/session.h"
 
-#include "common/secret.h"
-
 namespace leasekv::server {
 namespace {
 
@@ -9,9 +7,6 @@ using proto::Op;
 
 // After this many messages other clients get their turn.
 constexpr int kStepsPerTurn = 64;
-
-// Closing at once could destroy the reply that says why.
-constexpr Duration kRefusalLinger = 1s;
 
 template <typename... Parts>
 Status Malformed(const Parts&... parts) {
@@ -21,18 +16,15 @@ Status Malformed(const Parts&... parts) {
 
 }  // namespace
 
-Session::Session(const Service& service, std::unique_ptr<Channel> channel, bool accepted,
+Session::Session(Service& service, std::unique_ptr<Channel> channel, std::optional<Role> role,
                  std::function<void()> wake)
     : service_(service),
       engine_(service.engine),
       channel_(std::move(channel)),
-      leases_(engine_, *channel_, std::move(wake)),
-      state_(accepted ? State::kReady : State::kGreeting),
-      give_up_at_(accepted ? proto::kNever : engine_.Now() + kHandshakeTime) {
-  ++service_.sessions;
-}
-
-Session::~Session() { --service_.sessions; }
+      leases_(service, *channel_, std::move(wake)),
+      state_(role ? State::kReady : State::kGreeting),
+      role_(role.value_or(Role::kUser)),
+      give_up_at_(role ? proto::kNever : engine_.Now() + Access::kHandshakeTime) {}
 
 Session::Activity Session::Serve() {
   Activity activity = Activity::kIdle;
@@ -48,6 +40,7 @@ Session::Activity Session::Serve() {
     if (activity == Activity::kIdle && may_interject && !parked_.empty())
       activity = Activity::kWaiting;
     if (step != Activity::kBusy || state_ == State::kExecuting) break;
+    if (request_.op == Op::kListKeys) break;  // A page is a turn's worth of work.
   }
   channel_->Flush();
   return activity;
@@ -58,10 +51,11 @@ Status Session::Verdict(ServerTime now) const {
     const bool peer_left = channel_->status().code() == Code::kUnavailable;
     return peer_left || now >= give_up_at_ ? refusal_ : Status();
   }
-  if (!channel_->status().ok() || now < give_up_at_) return channel_->status();
-  return Error(Code::kDeadlineExceeded, state_ == State::kGreeting
-                                            ? "the client sent no hello"
-                                            : "the client stalled in the middle of a large value");
+  LEASEKV_RETURN_IF_ERROR(channel_->status());
+  if (state_ == State::kGreeting && now >= give_up_at_) {
+    return Error(Code::kDeadlineExceeded, "the client sent no hello");
+  }
+  return transfer_.Verdict(now);
 }
 
 Session::Activity Session::Step() {
@@ -113,12 +107,12 @@ bool Session::TakeMessage() {
 void Session::Greet(std::string_view message) {
   const Result<proto::Hello> hello = proto::TakeHello(message);
   if (!hello.ok()) return Refuse(hello.status());
-  if (!service_.auth_token.empty() && !SecretsMatch(message, service_.auth_token)) {
-    return Refuse(Error(Code::kPermissionDenied,
-                        message.empty() ? "the server needs a token" : "the token is wrong",
-                        "; give the client the one in the server's --auth_token_file"));
-  }
-  channel_->Send(BytesOf(proto::Hello{}), StrCat(BytesOf(service_.welcome), service_.why_no_rdma));
+  const Result<Access::Pass> pass = service_.access.Admit(message);
+  if (!pass.ok()) return Refuse(pass.status());
+  role_ = pass->role;
+  proto::Welcome welcome = service_.welcome;
+  welcome.ticket = pass->ticket;
+  channel_->Send(BytesOf(proto::Hello{}), StrCat(BytesOf(welcome), service_.why_no_rdma));
   Finish();
 }
 
@@ -131,7 +125,14 @@ void Session::Begin(std::string_view message) {
     return;
   }
   if (request_.op == Op::kPrefetch) return Prefetch(message);
-  if (request_.op == Op::kStats) return SendStats();
+  if (request_.op == Op::kStats) return SendText(proto::EncodeStats(service_.Stats()));
+  const bool inspects = request_.op == Op::kListKeys || request_.op == Op::kLeases;
+  if ((inspects || request_.op == Op::kFlush) && role_ != Role::kAdmin) {
+    return SendText(Error(
+        Code::kPermissionDenied,
+        "this needs the admin token; connect with the one in the server's --admin_token_file"));
+  }
+  if (inspects) return Inspect(message);
   if (!proto::HasKey(request_.op) && request_.op != Op::kFlush && request_.op != Op::kPing) {
     return Refuse(Malformed("operation ", static_cast<int>(request_.op), " is not expected"));
   }
@@ -153,7 +154,9 @@ void Session::BeginOperation(std::string_view body) {
   operation.value_size = request_.value_size;
   operation.flags = request_.flags;
   operation.ttl = Duration(request_.ttl_ns);
+  operation.lease_for = proto::LeaseForUnits(request_.lease_for);
   operation.version = request_.version;
+  operation.renews = request_.op != Op::kExists;
   operation.small_value = &small_value_;
   operation.mailbox = &leases_.mailbox();
   state_ = operation.value.size() == value_bytes ? State::kExecuting : State::kReserving;
@@ -170,20 +173,29 @@ void Session::Prefetch(std::string_view body) {
       (request_.flags & proto::kPrefetchForWrites) != 0 ? Intent::kWrite : Intent::kRead);
 }
 
-void Session::SendStats() {
-  proto::Stats stats = engine_.Stats();
-  stats["connections"] = static_cast<double>(service_.sessions);
-  const std::string text = proto::EncodeStats(stats);
+void Session::Inspect(std::string_view key) {
+  if (request_.op == Op::kLeases) {
+    const Result<proto::Stats> leases = engine_.LeasesOf(key, engine_.Now());
+    return leases.ok() ? SendText(proto::EncodeStats(*leases)) : SendText(leases.status());
+  }
+  std::string page;
+  const uint64_t cursor = engine_.ListKeys(key, request_.version, page, engine_.Now());
+  SendText(std::move(page), cursor);
+}
+
+void Session::SendText(const Result<std::string>& text, uint64_t cursor) {
   proto::Reply reply = ReplyTo(request_, engine_, engine_.Now());
-  reply.value_size = text.size();
-  channel_->Send(BytesOf(reply), text);
+  reply.code = text.status().code();
+  reply.value_size = text.ok() ? text->size() : 0;
+  reply.version = cursor;
+  channel_->Send(BytesOf(reply), text.ok() ? *text : text.status().message());
 }
 
 Session::Activity Session::Reserve() {
   Operation& operation = *operation_;
   const ServerTime now = engine_.Now();
   if (parked_.MustPrecede(operation) || engine_.BeginUpload(operation, now) != Progress::kDone) {
-    waiting_since_ = std::min(waiting_since_, now);
+    transfer_.OnWait(now);
     return Activity::kWaiting;
   }
   // The message that holds the key is about to be replaced by the next.
@@ -201,9 +213,9 @@ void Session::ReceivePart(std::string_view message) {
   }
   if (operation_->upload) operation_->upload->Append(message);
   bytes_left_ -= message.size();
-  if (bytes_left_ > 0) return NoteTransferProgress();
+  if (bytes_left_ > 0) return transfer_.OnProgress(engine_.Now());
   state_ = State::kExecuting;
-  give_up_at_ = proto::kNever;
+  transfer_.Stop();
 }
 
 Session::Activity Session::Execute() {
@@ -215,7 +227,7 @@ Session::Activity Session::Execute() {
   if (progress == Progress::kDone) {
     SendOutcome(request_, operation, now);
   } else if (!parked_.TryPark(request_, operation)) {
-    waiting_since_ = std::min(waiting_since_, now);
+    transfer_.OnWait(now);
     return Activity::kWaiting;
   }
   if (progress == Progress::kDone && operation.large_value) {
@@ -232,7 +244,7 @@ void Session::SendOutcome(const proto::Request& request, const Operation& operat
   reply.code = operation.status.code();
   reply.entry = operation.entry;
   std::string_view body = operation.status.message();
-  if (operation.op == Op::kGet && operation.status.ok()) {
+  if ((proto::Fetches(operation.op) || proto::Counts(operation.op)) && operation.status.ok()) {
     reply.value_size = operation.value_size;
     reply.flags = operation.flags;
     reply.version = operation.version;
@@ -247,29 +259,19 @@ void Session::SendPart() {
   const size_t size = std::min(rest.size(), proto::kMaxReplyBody);
   channel_->Send(BytesOf(proto::Reply{.op = Op::kMore, .id = request_.id}), {rest.data(), size});
   bytes_left_ -= size;
-  bytes_left_ > 0 ? NoteTransferProgress() : Finish();
+  bytes_left_ > 0 ? transfer_.OnProgress(engine_.Now()) : Finish();
 }
 
 void Session::StartTransfer(State state, uint64_t bytes) {
   state_ = state;
   bytes_left_ = bytes;
-  const ServerTime now = engine_.Now();
-  // Clients that stop while they wait in line would otherwise each hold it up for the full time.
-  const Duration waited = now - std::min(waiting_since_, now);
-  stall_time_ = std::max(kTransferStallTime - waited, kShortestStallTime);
-  transfer_ends_by_ =
-      now + kTransferStallTime + std::chrono::seconds(bytes / kMinTransferBytesPerSecond + 1);
-  NoteTransferProgress();
-}
-
-void Session::NoteTransferProgress() {
-  give_up_at_ = std::min(engine_.Now() + stall_time_, transfer_ends_by_);
+  transfer_.Start(bytes, engine_.Now());
 }
 
 void Session::Finish() {
   operation_.reset();
   state_ = State::kReady;
-  give_up_at_ = waiting_since_ = proto::kNever;
+  transfer_.Stop();
 }
 
 void Session::Refuse(Status why) {

@@ -2,10 +2,13 @@
 
 #include <glog/logging.h>
 
+#include "server/net/memcached/session.h"
+#include "server/net/session.h"
+
 namespace leasekv::server {
 namespace {
 
-using Activity = Session::Activity;
+using Activity = FrontEnd::Activity;
 
 // A connection is polled for this long after its last message: a few times the cost of waking up.
 constexpr Duration kSpinTime = 100us;
@@ -27,7 +30,22 @@ thread_local const Worker* running_worker = nullptr;
 
 }  // namespace
 
-Worker::Worker(const Service& service, Poller poller)
+Worker::Connection::Connection(Worker& worker, Arrival arrival)
+    : count(worker.service_.connections[static_cast<size_t>(arrival.way)]),
+      peer(std::move(arrival.peer)) {
+  ++count;
+  ++worker.service_.connections_made;
+  const auto wake = [&worker, this] { worker.WakeFromAnyThread(this); };
+  if (arrival.way == Way::kMemcached) {
+    front_end =
+        std::make_unique<memcached::Session>(worker.service_, std::move(arrival.socket), wake);
+  } else {
+    front_end =
+        std::make_unique<Session>(worker.service_, std::move(arrival.channel), arrival.role, wake);
+  }
+}
+
+Worker::Worker(Service& service, Poller poller)
     : service_(service), poller_(std::move(poller)), thread_([this] { Run(); }) {}
 
 Worker::~Worker() {
@@ -81,8 +99,8 @@ Activity Worker::ServeAwake(ServerTime now) {
   being_served_.swap(awake_);
   awake_.clear();
   for (Connection* connection : being_served_) {
-    Session& session = connection->session;
-    Channel& channel = session.channel();
+    FrontEnd& session = *connection->front_end;
+    Pollable& channel = session.link();
     Activity activity = session.Serve();
     const Duration spin_time =
         rounds_ - connection->last_busy_round < kLeastSpinRounds ? kSlowSpinTime : kSpinTime;
@@ -122,7 +140,7 @@ bool Worker::HandleEvents(std::chrono::milliseconds longest) {
       TakeInbox();
       continue;
     }
-    connection->session.channel().Wake((event.events & (EPOLLRDHUP | EPOLLHUP | EPOLLERR)) != 0);
+    connection->front_end->link().Wake((event.events & (EPOLLRDHUP | EPOLLHUP | EPOLLERR)) != 0);
     WakeUp(*connection);
   }
   return !events.empty();
@@ -143,7 +161,7 @@ void Worker::TakeInbox() {
     auto owned = std::make_unique<Connection>(*this, std::move(arrival));
     Connection& connection = *owned;
     connections_[&connection] = std::move(owned);
-    const Channel& channel = connection.session.channel();
+    const Pollable& channel = connection.front_end->link();
     // A channel that is not polled learns of room to send from the kernel too.
     const uint32_t events =
         EPOLLET | EPOLLIN | EPOLLRDHUP | (channel.spins() ? 0 : uint32_t{EPOLLOUT});
@@ -172,11 +190,12 @@ void Worker::WakeFromAnyThread(Connection* connection) {
 
 // Finds the connections that have run out of time without raising an event.
 void Worker::Sweep(ServerTime now) {
+  last_sweep_ = now;
   const bool probe = now >= next_probe_;
   if (probe) next_probe_ = now + kProbeInterval;
   for (const auto& [key, connection] : connections_) {
-    if (probe) connection->session.channel().Probe();
-    if (!connection->session.Verdict(now).ok()) WakeUp(*connection);
+    if (probe) connection->front_end->link().Probe();
+    if (!connection->front_end->Verdict(now).ok()) WakeUp(*connection);
   }
 }
 
@@ -184,7 +203,7 @@ void Worker::Close(Connection& connection, const Status& why) {
   if (why.code() != Code::kUnavailable) {
     LOG_EVERY_T(WARNING, 1) << "closing " << connection.peer << ": " << why.ToString();
   }
-  for (const pollfd& watched : connection.session.channel().descriptors()) {
+  for (const pollfd& watched : connection.front_end->link().descriptors()) {
     if (watched.fd >= 0) poller_.Remove(watched.fd);
   }
   connections_.erase(&connection);

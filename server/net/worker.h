@@ -10,8 +10,9 @@
 #include <vector>
 
 #include "common/transport/brief_poll.h"
+#include "server/net/front_end.h"
 #include "server/net/poller.h"
-#include "server/net/session.h"
+#include "server/net/service.h"
 
 namespace leasekv::server {
 
@@ -20,26 +21,28 @@ namespace leasekv::server {
 class Worker {
  public:
   struct Arrival {
-    std::unique_ptr<Channel> channel;
-    bool accepted;
+    Way way;
     std::string peer;  // For the log.
+    std::unique_ptr<Channel> channel;
+    std::optional<Role> role;  // If a ticket has shown it.
+    Fd socket;                 // In place of the channel, for Way::kMemcached.
   };
 
-  Worker(const Service& service, Poller poller);
+  Worker(Service& service, Poller poller);
   ~Worker();
 
   // Any thread may call these.
   void Adopt(Arrival arrival);
   size_t connection_count() const { return connection_count_; }
+  ServerTime last_sweep() const { return last_sweep_; }  // Recent, unless the thread is stuck.
 
  private:
   struct Connection {
-    Connection(Worker& worker, Arrival arrival)
-        : session(worker.service_, std::move(arrival.channel), arrival.accepted,
-                  [&worker, this] { worker.WakeFromAnyThread(this); }),
-          peer(std::move(arrival.peer)) {}
+    Connection(Worker& worker, Arrival arrival);
+    ~Connection() { --count; }
 
-    Session session;
+    std::atomic<uint64_t>& count;
+    std::unique_ptr<FrontEnd> front_end;
     std::string peer;
     bool awake = false;
     ServerTime last_busy;
@@ -51,11 +54,11 @@ class Worker {
   void TakeInbox();
   void WakeUp(Connection& connection);
   void WakeFromAnyThread(Connection* connection);
-  Session::Activity ServeAwake(ServerTime now);
+  FrontEnd::Activity ServeAwake(ServerTime now);
   void Sweep(ServerTime now);
   void Close(Connection& connection, const Status& why);
 
-  const Service& service_;
+  Service& service_;
   Poller poller_;
   std::unordered_map<const Connection*, std::unique_ptr<Connection>> connections_;
   std::vector<Connection*> awake_;
@@ -74,6 +77,7 @@ class Worker {
   std::vector<Arrival> arrivals_;
   std::unordered_set<const Connection*> to_wake_;  // They may have closed since.
   std::atomic<size_t> connection_count_ = 0;
+  std::atomic<ServerTime> last_sweep_{};
   std::atomic<bool> stopping_ = false;
   std::thread thread_;
 };

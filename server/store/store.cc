@@ -11,6 +11,7 @@ void Describe(proto::RecordHeader& header, const Attributes& attributes) {
   header.version = attributes.version;
   header.flags = attributes.flags;
   header.set_expiry(attributes.expiry);
+  header.marks = attributes.marks;
 }
 
 }  // namespace
@@ -78,6 +79,24 @@ Store::Room Store::Put(Key key, std::string_view value, const Attributes& attrib
   return Room::kFound;
 }
 
+Store::Room Store::Extend(Key key, std::string_view before, std::string_view after,
+                          const Attributes& attributes, ServerTime now) {
+  const size_t size = before.size() + records_.header(Find(key)).value_size + after.size();
+  const uint32_t granules = GranulesFor(key.bytes.size(), size);
+  const auto [room, block] = Allocate(granules, now);
+  if (room != Room::kFound) return room;
+  const Block old = Find(key);
+  if (old == kNoBlock) {
+    arena_.Free(block, granules);
+    return Room::kKeyEvicted;
+  }
+  WriteHead(block, key, size);
+  CopyTo(CopyTo(CopyTo(records_.value_data(block), before), records_.header(old).value()), after);
+  Publish(block, key, proto::HashValue(records_.header(block).value(), geometry_.seal_seed),
+          attributes, now);
+  return Room::kFound;
+}
+
 void Store::WriteHead(Block block, Key key, size_t value_size) {
   records_.header(block) = {.value_size = static_cast<uint32_t>(value_size),
                             .key_size = key.bytes.size()};
@@ -132,10 +151,10 @@ void Store::Overwrite(Block record, Key key, std::string_view value, const Attri
   Seal(record, proto::HashValue(value, geometry_.seal_seed));
 }
 
-void Store::SetExpiry(Block record, ServerTime expiry) {
+void Store::Amend(Block record, const Attributes& attributes) {
   const uint64_t value_hash = ValueHashOf(record);
   Unseal(record);
-  records_.header(record).set_expiry(expiry);
+  Describe(records_.header(record), attributes);
   Step();
   Seal(record, value_hash);
 }

@@ -22,6 +22,12 @@ struct Attributes {
   uint64_t version = 0;
   uint32_t flags = 0;
   ServerTime expiry = proto::kNever;
+  uint8_t marks = 0;
+
+  static Attributes Of(const proto::RecordHeader& header) {
+    return {header.version, header.flags, header.expiry(), static_cast<uint8_t>(header.marks)};
+  }
+  bool operator==(const Attributes&) const = default;
 };
 
 // Lets a simulation watch a store, and run readers in the middle of its operations.
@@ -46,7 +52,7 @@ class Store {
     kFound,
     kWait,        // Pinned blocks are in the way.
     kNever,       // Leases are in the way. Nothing was evicted.
-    kKeyEvicted,  // Only from a Put that must replace.
+    kKeyEvicted,  // Only from Extend, or a Put that must replace.
   };
   struct Allocation {
     Room room;
@@ -73,15 +79,22 @@ class Store {
   Room Put(Key key, std::string_view value, const Attributes& attributes, bool must_replace,
            ServerTime now);
 
+  // Replaces the key's record with one that has `before` and `after` around its value.
+  Room Extend(Key key, std::string_view before, std::string_view after,
+              const Attributes& attributes, ServerTime now);
+
   // Put in steps, for a value that comes in parts: Reserve a pinned block, fill its value_data,
   // Publish it or not, and Unpin it.
   Allocation Reserve(Key key, size_t value_size, ServerTime now);
   void Publish(Block reserved, Key key, uint64_t value_hash, const Attributes& attributes,
                ServerTime now);
 
-  void SetExpiry(Block record, ServerTime expiry);
+  void Amend(Block record, const Attributes& attributes);
   void Remove(Block record);
   void ClearBucket(uint64_t bucket);
+  std::span<const proto::Entry> EntriesOf(uint64_t bucket) const {
+    return index_.EntriesOf(bucket);
+  }
 
   // Tells the policy of a use, if the record's hear-again time has come.
   void NoteUse(Block record, ServerTime now);

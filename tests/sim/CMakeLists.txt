@@ -41,12 +41,12 @@ function(leasekv_plant_fault name source from to)
     PASS_REGULAR_EXPRESSION "^consistency violation" TIMEOUT 300)
 endfunction()
 
-leasekv_plant_fault(no_recall server/engine/engine.cc
-  "!partition.holders.Recall(" "false && !partition.holders.Recall(")
+leasekv_plant_fault(no_recall server/engine/locked_key.cc
+  "!RecallReadLeases()" "false")
 leasekv_plant_fault(term_from_reply client/cache/lease_keeper.cc
   "asked.sent_at + term" "clock_.Now() + term")
-leasekv_plant_fault(close_ends_leases server/net/session.cc
-  "--service_.sessions" "leases_.mailbox()->ReleaseAll(), --service_.sessions")
+leasekv_plant_fault(close_ends_leases server/net/lease_desk.cc
+  "mailbox_->Close()" "mailbox_->ReleaseAll(), mailbox_->Close()")
 leasekv_plant_fault(seal_before_index server/store/store.cc
   "Describe(records_.header(reserved), attributes)"
   "Describe(records_.header(reserved), attributes), Seal(reserved, value_hash)")

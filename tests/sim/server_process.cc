@@ -43,8 +43,8 @@ server::EngineOptions ServerProcess::Options() {
 void ServerProcess::Accept(const std::shared_ptr<Wire>& wire) {
   Connection& connection = connections_.emplace_back(Connection{wire});
   connection.session = std::make_unique<server::Session>(
-      service_, std::make_unique<WireChannel>(world_, host_, wire, kServerSide), /*accepted=*/true,
-      [&connection] { connection.retry_at = 0ns; });
+      service_, std::make_unique<WireChannel>(world_, host_, wire, kServerSide),
+      server::Role::kAdmin, [&connection] { connection.retry_at = 0ns; });
   wire->WakeOnNews(kServerSide, thread_);
 }
 
@@ -105,7 +105,7 @@ bool ServerProcess::Serve(Connection& connection) {
   if (activity == Activity::kWaiting) {
     connection.retry_at = std::min(connection.retry_at, world_.now() + world_.plan.pace);
   }
-  connection.session->channel().CheckPeer();
+  connection.session->link().CheckPeer();
   const Status verdict = connection.session->Verdict(engine_.Now());
   if (verdict.code() == Code::kProtocolError) world_.Fail("the server said: ", verdict.message());
   return verdict.ok();

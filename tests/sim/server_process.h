@@ -56,7 +56,7 @@ class ServerProcess final : private server::StoreObserver {
   ServedMemory memory_;
   server::Engine engine_;
   const Instant started_;
-  const server::Service service_;
+  server::Service service_;
   std::list<Connection> connections_;
   Time answering_since_ = kNever;
   bool stopping_ = false;

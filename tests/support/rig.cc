@@ -46,7 +46,8 @@ class ClientChannel final : private Queues, public QueueChannel {
   // `cache` is set for a keeper's channel.
   ClientChannel(Rig& rig, Rig::ReadHook read, Rig::Cache* cache)
       : QueueChannel(replies, requests), rig_(rig), read_(std::move(read)), cache_(cache) {
-    session_.emplace(rig.service(), std::make_unique<QueueChannel>(requests, replies), true, [] {});
+    session_.emplace(rig.service(), std::make_unique<QueueChannel>(requests, replies),
+                     server::Role::kAdmin, [] {});
     if (cache != nullptr) cache->CutLink = [this] { session_.reset(); };
   }
 

@@ -51,7 +51,7 @@ class Rig {
   ManualClock& clock() { return clock_; }
   const server::Layout& layout() const { return layout_; }
   server::Engine& engine() { return engine_; }
-  const server::Service& service() const { return service_; }
+  server::Service& service() { return service_; }
   std::string_view region() const { return {region_.data(), region_.size()}; }
 
  private:

@@ -230,7 +230,7 @@ TEST_P(Conformance, ManyWritersOfLargeValuesShareAFullCache) {
 }
 
 TEST_P(Conformance, NeedsTheRightToken) {
-  Start({.auth_token = "sesame", .memory_bytes = kMiB});
+  Start({.tokens = {{"sesame"}}, .memory_bytes = kMiB});
   for (const char* token : {"", "sesam", "sesame "}) {
     std::unique_ptr<Client> client;
     EXPECT_THAT(Client::Open({.transport = GetParam(), .auth_token = token}, endpoint().ToString(),

@@ -5,6 +5,7 @@
 #include "client/dialer.h"
 #include "common/transport/socket.h"
 #include "common/transport/tcp_channel.h"
+#include "server/net/session.h"
 #include "server/server.h"
 #include "tests/support/matchers.h"
 #include "tests/support/patterns.h"

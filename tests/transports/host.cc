@@ -46,7 +46,7 @@ TEST_P(Shm, AClientCannotWriteTheRegion) {
 }
 
 TEST_P(Shm, NoDescriptorIsGivenWithoutTheTicket) {
-  Start({.auth_token = "sesame", .memory_bytes = kMiB});
+  Start({.tokens = {{"sesame"}}, .memory_bytes = kMiB});
   proto::Welcome welcome = Welcome("sesame");
   const std::string name = proto::ShmSocketName(welcome.shm_id);
   EXPECT_OK(ConnectShm(name, BytesOf(welcome.ticket), deadline).status());

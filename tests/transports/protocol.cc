@@ -98,7 +98,7 @@ TEST_P(Protocol, ASilentConnectionIsDropped) {
   ASSERT_TRUE(Eventually([&] { return Stat(*observer, "connections") == 1; }));
   const auto silent = RawTcp();
   ASSERT_TRUE(Eventually([&] { return Stat(*observer, "connections") == 2; }));
-  SkipServerTime(server::Session::kHandshakeTime);
+  SkipServerTime(server::Access::kHandshakeTime);
   EXPECT_THAT(Outcome(*silent, deadline), Is(Code::kUnavailable, "closed"));
 }
 
@@ -116,7 +116,7 @@ TEST_P(Protocol, AStalledUploadGivesItsMemoryBack) {
   for (int i = 0; i < 10; ++i) EXPECT_OK(other->Set("in parts", std::string(20'000, 'x')));
   EXPECT_GT(Stat(*other, "transfer_bytes"), 10 * kMiB);
 
-  SkipServerTime(server::Session::kTransferStallTime);
+  SkipServerTime(server::TransferWatch::kStallTime);
   EXPECT_OK(other->Set("large", std::string(10 * kMiB, 'x')));
   EXPECT_THAT(Outcome(*stalled, deadline), Is(Code::kUnavailable));
   EXPECT_EQ(ValueOf(*other, "key"), "new");

@@ -58,7 +58,7 @@ TEST_P(Verbs, ARemoteWriteWithTheServersKeyFails) {
 }
 
 TEST_P(Verbs, NoQueuePairIsGivenWithoutTheTicket) {
-  Start({.auth_token = "sesame", .memory_bytes = kMiB});
+  Start({.tokens = {{"sesame"}}, .memory_bytes = kMiB});
   proto::Welcome welcome = Welcome("sesame");
   EXPECT_OK(Attach(welcome).status());
   welcome.ticket.back() ^= 1;

@@ -43,6 +43,21 @@ class ReadLeases : public testing::Test {
   std::unique_ptr<Client> reader = rig.NewClient(cache);
 };
 
+TEST_F(ReadLeases, AreRecalledByCountersAppendsAndGetAndTouch) {
+  ASSERT_OK(writer->Set("key", "1"));
+  Cache("key");
+  ASSERT_OK(writer->Increment("key", 1));
+  EXPECT_EQ(ValueOf(*reader, "key"), "2");
+  Cache("key");
+  ASSERT_OK(writer->Append("key", "0"));
+  EXPECT_EQ(ValueOf(*reader, "key"), "20");
+  Cache("key");
+  std::string value;
+  ASSERT_OK(writer->GetAndTouch("key", 1ms, &value));
+  rig.Pass(2ms);
+  EXPECT_EQ(ValueOf(*reader, "key"), kMiss);
+}
+
 TEST_F(ReadLeases, AreExtendedAheadOfTimeWhileReadAndDroppedWhenNot) {
   ASSERT_OK(writer->Set("key", "v", {.flags = 7}));
   Cache("key");

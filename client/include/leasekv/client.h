@@ -2,6 +2,7 @@
 
 #include <chrono>
 #include <cstdint>
+#include <functional>
 #include <map>
 #include <memory>
 #include <span>
@@ -100,7 +101,21 @@ class Client {
   // Gives the key a new TTL from now (zero: none) and keeps its version. Ok or kNotFound.
   Status Touch(std::string_view key, std::chrono::nanoseconds ttl, const CallOptions& options = {});
 
-  // Deletes every key.
+  // Touch and Get in one step.
+  Status GetAndTouch(std::string_view key, std::chrono::nanoseconds ttl, std::string* value,
+                     RecordInfo* info = nullptr, const CallOptions& options = {});
+
+  // These four change a value in one step, and keep its flags and TTL. An absent key is kNotFound.
+  // A refusal changes nothing.
+  Status Append(std::string_view key, std::string_view tail, const CallOptions& options = {});
+  Status Prepend(std::string_view key, std::string_view head, const CallOptions& options = {});
+  // A counter is decimal text, as in memcached. It wraps at 2^64, and stops at 0 on its way down.
+  Status Increment(std::string_view key, uint64_t amount, uint64_t* count = nullptr,
+                   const CallOptions& options = {});
+  Status Decrement(std::string_view key, uint64_t amount, uint64_t* count = nullptr,
+                   const CallOptions& options = {});
+
+  // Deletes every key. If the server has an admin token, this needs it.
   Status Flush(const CallOptions& options = {});
 
   // Batches overlap their keys' round trips and give one result per key, in order. They are not
@@ -110,6 +125,10 @@ class Client {
   std::vector<Status> ExistsBatch(std::span<const std::string_view> keys,
                                   const CallOptions& options = {});
   std::vector<Status> SetBatch(std::span<const KeyValue> items, const WriteOptions& options = {});
+
+  // How many keys at the front of the list are present. It moves no value.
+  Status LongestPrefix(std::span<const std::string_view> keys, size_t* count,
+                       const PrefixOptions& options = {});
 
   // For large values. Over RDMA the card then moves them to and from this memory with no copy, and
   // it stays pinned. It must outlive its registration, which ends with the Client at the latest.
@@ -133,6 +152,14 @@ class Client {
 
   // The server's statistics by name, such as "records" and "lease_term_s".
   Status Stats(std::map<std::string, double>* stats, const CallOptions& options = {});
+
+  // For operators. If the server has an admin token, these need it. They renew nothing.
+  // ListKeys visits, in no order, each key that starts with `prefix` and is there throughout, once,
+  // until `visit` returns false. The timeout is for each round trip.
+  Status ListKeys(std::string_view prefix, const std::function<bool(std::string_view)>& visit,
+                  const CallOptions& options = {});
+  Status Leases(std::string_view key, std::map<std::string, double>* leases,
+                const CallOptions& options = {});
 
   // The transport in use, never kAuto, and a sentence on why it was chosen.
   Transport transport() const;

@@ -3,6 +3,7 @@
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -26,7 +27,7 @@ Status ParseTransport(std::string_view name, Transport* transport);
 struct Options {
   Transport transport = Transport::kAuto;
 
-  // The content of the server's --auth_token_file, if it has one.
+  // The token in the server's --auth_token_file, if it has one, or in its --admin_token_file.
   std::string auth_token;
 
   // How long Open, or a call that sets no timeout of its own, may take, reconnection included.
@@ -51,6 +52,10 @@ struct Options {
 
   // The NUMA node for the address cache and the RDMA buffers.
   std::optional<int> numa_node;
+
+  // If set, a call that waits asks this every 50 ms, on its own thread. True ends the call as its
+  // timeout would. It must not use the client.
+  std::function<bool()> cancelled;
 };
 
 struct CallOptions {
@@ -63,6 +68,17 @@ struct WriteOptions {
 
   // Stored with the value and returned in RecordInfo. The server gives them no meaning.
   uint32_t flags = 0;
+
+  std::optional<std::chrono::nanoseconds> timeout;
+
+  // The value is not evicted for this long, up to a minute. It can still be written, deleted or
+  // ended by its TTL. If no more memory can be promised it is stored anyway, with kNotLeased.
+  std::chrono::nanoseconds lease_for{0};
+};
+
+struct PrefixOptions {
+  // As in WriteOptions. A key that cannot be promised ends the prefix.
+  std::chrono::nanoseconds lease_for{0};
 
   std::optional<std::chrono::nanoseconds> timeout;
 };

@@ -20,6 +20,7 @@ enum class Code : uint8_t {
   kDeadlineExceeded = 8,  // The server did not answer in time. Nothing was changed.
   kUnknownOutcome = 9,    // A write was sent but not answered. It takes effect once or never.
   kProtocolError = 10,    // The peer does not speak this version of the protocol.
+  kNotLeased = 11,        // The value is stored, but its lease_for could not be promised.
 };
 
 // The result of a call. A failure's message names the cause and, where there is one, the cure.

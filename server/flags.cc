@@ -1,0 +1,202 @@
+#include "server/flags.h"
+
+#include <gflags/gflags.h>
+#include <numa.h>
+#include <unistd.h>
+
+#include <charconv>
+
+#include "common/program/files.h"
+#include "common/program/flags.h"
+
+DEFINE_uint32(port, leasekv::proto::kDefaultPort, "The port for TCP and RDMA. 0 takes a free one.");
+DEFINE_string(bind, "127.0.0.1",
+              "The address to listen on. Beyond loopback, needs --auth_token_file or --insecure.");
+DEFINE_string(
+    auth_token_file, "",
+    "A file with the token that clients must show. A second line holds another, while it changes.");
+DEFINE_string(admin_token_file, "",
+              "The same for a token that flushing and listing keys then need.");
+DEFINE_bool(insecure, false, "Admit any client that can reach --bind, with no token.");
+DEFINE_int32(memcached_port, -1,
+             "Speak memcached's text and meta protocol on this port. -1 is none.");
+DEFINE_bool(memcached_insecure, false,
+            "Allow --memcached_port, which has no token, beyond loopback.");
+DEFINE_int32(metrics_port, -1, "Serve /metrics and /health over HTTP on this port. -1 is none.");
+DEFINE_string(memory, "256MiB", "Memory for records and their index, from 1MiB.");
+DEFINE_uint32(threads, 1, "Threads that serve requests. One-sided GETs need none.");
+DEFINE_uint32(max_connections, 4096, "The most clients at a time.");
+DEFINE_string(rdma, "auto",
+              "auto offers RDMA if it can, on does not start without it, off never does.");
+DEFINE_string(rdma_device, "", "Offer RDMA on this device alone, such as mlx5_0, or do not start.");
+DEFINE_uint32(rdma_traffic_class, 0, "The RoCE traffic class (4 x DSCP) of clients that set none.");
+DEFINE_int32(numa_node, -1, "Run on this NUMA node's cores, and prefer its memory. -1 is any.");
+DEFINE_string(
+    policy, "staged",
+    "What stays in memory. staged: repeated use earns more terms. lease: each use earns one.");
+DEFINE_string(
+    lease_term, "auto",
+    "The residency lease term: auto tunes it to --lease_target; or a duration, like 30s.");
+DEFINE_string(lease_target, "auto",
+              "k, the memory to keep under lease: auto, a share of the capacity, or a size.");
+DEFINE_string(
+    max_read_lease, "1s",
+    "The longest read lease, and so the longest that a dead client delays a write. 0 grants none.");
+DEFINE_string(
+    read_lease_term, "auto",
+    "auto gives each key the term that pays, or none; or one duration for all, like 500ms.");
+
+namespace leasekv::server {
+namespace {
+
+constexpr uint32_t kMaxThreads = 256;
+
+template <typename... Parts>
+Status BadFlag(const Parts&... parts) {
+  return Error(Code::kInvalidArgument, "--", parts...);
+}
+
+Result<uint64_t> MemoryFlag() {
+  LEASEKV_ASSIGN_OR_RETURN(const uint64_t bytes, ForFlag("memory", ParseSize(FLAGS_memory)));
+  const uint64_t installed = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
+  const uint64_t most = std::min(installed, Layout::kMaxMemoryBytes);
+  if (bytes >= kMiB && bytes <= most) return bytes;
+  return BadFlag("memory must be from 1MiB to ", FormatSize(most), " on this host, not ",
+                 FormatSize(bytes));
+}
+
+Result<RdmaMode> RdmaFlag() {
+  if (FLAGS_rdma == "auto") return RdmaMode::kAuto;
+  if (FLAGS_rdma == "on") return RdmaMode::kOn;
+  if (FLAGS_rdma == "off") return RdmaMode::kOff;
+  return BadFlag("rdma takes auto, on or off, not ", Quote(FLAGS_rdma));
+}
+
+Result<std::optional<Duration>> LeaseTermFlag() {
+  if (FLAGS_lease_term == "auto") return std::nullopt;
+  const Result<Duration> term = ParseDuration(FLAGS_lease_term);
+  if (term.ok() && *term >= 1ms && *term <= TermController::kLongestTerm) return *term;
+  return BadFlag("lease_term takes auto, or a duration from 1ms to 24h such as 30s, not ",
+                 Quote(FLAGS_lease_term));
+}
+
+Result<LeaseOptions::Policy> PolicyFlag() {
+  if (FLAGS_policy == "staged") return LeaseOptions::Policy::kStaged;
+  if (FLAGS_policy == "lease") return LeaseOptions::Policy::kLease;
+  return BadFlag("policy takes staged or lease, not ", Quote(FLAGS_policy));
+}
+
+Result<std::optional<double>> LeaseTargetFlag(const Layout& layout) {
+  if (FLAGS_lease_target == "auto") return std::nullopt;
+  const auto arena = static_cast<double>(layout.arena_bytes);
+  const std::string_view text = Trim(FLAGS_lease_target);
+  double share = 0;
+  if (text.ends_with('%')) {
+    double percent = 0;
+    if (std::from_chars(text.begin(), text.end(), percent).ptr == text.end() - 1)
+      share = percent / 100;
+  } else if (const Result<uint64_t> bytes = ParseSize(text); bytes.ok()) {
+    share = static_cast<double>(*bytes) / (arena * layout.partitions);
+  }
+  const double most = static_cast<double>(layout.budget().max_granted_bytes()) / arena;
+  if (share >= 0.01 && share <= most) return share;
+  return BadFlag("lease_target takes auto, 1% to ", static_cast<int>(most * 100),
+                 "%, or a size up to ",
+                 FormatSize(layout.budget().max_granted_bytes() * layout.partitions),
+                 ", with this --memory; not ", Quote(text));
+}
+
+Result<ReadLeaseOptions> ReadLeaseFlags() {
+  const Result<Duration> most = ParseDuration(FLAGS_max_read_lease);
+  if (!most.ok() || *most > ReadLeaseOptions::kLongestTerm ||
+      (*most != 0ns && *most < ReadLeaseOptions::kShortestTerm)) {
+    return BadFlag("max_read_lease takes 0, or a duration from 1ms to 60s, not ",
+                   Quote(FLAGS_max_read_lease));
+  }
+  if (FLAGS_read_lease_term == "auto") return ReadLeaseOptions{*most};
+  const Result<Duration> term = ParseDuration(FLAGS_read_lease_term);
+  if (term.ok() && *term >= ReadLeaseOptions::kShortestTerm && *term <= *most)
+    return ReadLeaseOptions{*most, *term};
+  return BadFlag("read_lease_term takes auto, or a duration from 1ms to --max_read_lease (",
+                 FormatDuration(*most), "), not ", Quote(FLAGS_read_lease_term));
+}
+
+Result<std::optional<uint16_t>> OptionalPortFlag(std::string_view name, int port) {
+  if (port == -1) return std::nullopt;
+  if (port < 0 || port > UINT16_MAX)
+    return BadFlag(name, " must be from 0 to 65535, or -1 for none");
+  return static_cast<uint16_t>(port);
+}
+
+}  // namespace
+
+const Program kProgram{"leasekv-server", R"(
+leasekv-server: a key-value store that clients read with one-sided RDMA READ.
+
+Examples:
+  leasekv-server --memory=1GiB
+  leasekv-server --memory=64GiB --threads=4 --bind=192.0.2.1 --auth_token_file=token --rdma=on
+  leasekv-server --memcached_port=11211 --metrics_port=9411
+
+SIGHUP reads the token files again.
+)",
+                       __FILE__};
+
+Result<Tokens> TokensFromFlags() {
+  Tokens tokens;
+  LEASEKV_ASSIGN_OR_RETURN(tokens.users,
+                           ForFlag("auth_token_file", ReadTokens(FLAGS_auth_token_file)));
+  LEASEKV_ASSIGN_OR_RETURN(tokens.admins,
+                           ForFlag("admin_token_file", ReadTokens(FLAGS_admin_token_file)));
+  return tokens;
+}
+
+Result<ServerOptions> OptionsFromFlags() {
+  if (FLAGS_port > UINT16_MAX) return BadFlag("port must be from 0 to 65535");
+  if (FLAGS_threads < 1 || FLAGS_threads > kMaxThreads) {
+    return BadFlag("threads must be from 1 to ", kMaxThreads);
+  }
+  if (FLAGS_max_connections < 1) return BadFlag("max_connections must be at least 1");
+
+  if (FLAGS_rdma_traffic_class > UINT8_MAX)
+    return BadFlag("rdma_traffic_class must be from 0 to 255");
+  if (FLAGS_rdma == "off" && !FLAGS_rdma_device.empty())
+    return BadFlag("rdma_device conflicts with --rdma=off; drop one");
+
+  ServerOptions options{.insecure = FLAGS_insecure,
+                        .threads = FLAGS_threads,
+                        .max_connections = FLAGS_max_connections,
+                        .rdma_traffic_class = static_cast<uint8_t>(FLAGS_rdma_traffic_class)};
+  LEASEKV_ASSIGN_OR_RETURN(options.listen, ForFlag("bind", ParseHostPort(FLAGS_bind, 0)));
+  if (options.listen.port != 0)
+    return BadFlag("bind takes an address alone; use --port for the port");
+  options.listen.port = FLAGS_port;
+  options.rdma_device = FLAGS_rdma_device;
+  LEASEKV_ASSIGN_OR_RETURN(options.tokens, TokensFromFlags());
+  LEASEKV_ASSIGN_OR_RETURN(options.memcached_port,
+                           OptionalPortFlag("memcached_port", FLAGS_memcached_port));
+  options.memcached_insecure = FLAGS_memcached_insecure;
+  LEASEKV_ASSIGN_OR_RETURN(options.metrics_port,
+                           OptionalPortFlag("metrics_port", FLAGS_metrics_port));
+  LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.policy, PolicyFlag());
+  LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes, MemoryFlag());
+  LEASEKV_ASSIGN_OR_RETURN(options.rdma, RdmaFlag());
+  LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.fixed_term, LeaseTermFlag());
+  LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.target_share,
+                           LeaseTargetFlag(Layout::For(options.memory_bytes, options.threads)));
+  LEASEKV_ASSIGN_OR_RETURN(options.engine.read_leases, ReadLeaseFlags());
+  return options;
+}
+
+Status MoveToNumaNode() {
+  const int node = FLAGS_numa_node;
+  if (node == -1) return {};
+  if (numa_available() < 0) return BadFlag("numa_node: this host has no NUMA support; drop it");
+  if (node < 0 || node > numa_max_node() || numa_run_on_node(node) != 0) {
+    return BadFlag("numa_node must be a node with cores, from 0 to ", numa_max_node());
+  }
+  numa_set_preferred(node);
+  return {};
+}
+
+}  // namespace leasekv::server

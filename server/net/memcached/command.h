@@ -1,0 +1,81 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "common/clock.h"
+
+namespace leasekv::server::memcached {
+
+inline constexpr size_t kMaxKeyBytes = 250;
+// Clients choose their commands by the number, so it is that of the protocol.
+inline constexpr std::string_view kVersionLine = "VERSION 1.6.18-leasekv";
+inline constexpr std::string_view kBadFormat = "CLIENT_ERROR bad command line format";
+
+// One line of memcached's protocol. A classic command is held as the meta command that it equals,
+// and differs only in its replies.
+struct Command {
+  enum class Verb {
+    kReply,  // The answer is `reply`, whatever is stored.
+    kGetKeys,
+    kGet,
+    kStore,
+    kDelete,
+    kCount,
+    kDebug,
+    kFlush,
+    kStats,
+    kQuit,
+  };
+
+  // The letters of the M flag.
+  enum Mode : char {
+    kSet = 'S',
+    kAdd = 'E',
+    kReplace = 'R',
+    kAppend = 'A',
+    kPrepend = 'P',
+    kUp = 'I',
+    kDown = 'D'
+  };
+
+  bool Has(char letter) const { return letters.find(letter) != std::string::npos; }
+  bool extends() const { return mode == kAppend || mode == kPrepend; }
+
+  Verb verb = Verb::kReply;
+  bool meta = false;
+  bool noreply = false;  // Unlike the q flag, it hides errors too.
+  std::string_view reply;
+
+  std::string_view key;       // For kGetKeys, the rest of the line. For kStats, the group.
+  std::string_view sent_key;  // As it came, perhaps in base64.
+  std::string letters;        // Of the flags, in order.
+  std::string_view opaque;
+
+  Mode mode = kSet;
+  uint32_t flags = 0;
+  std::optional<uint32_t> data_bytes;  // Of the block that follows the line.
+  std::optional<uint64_t> version;
+  uint64_t amount = 1;
+  uint64_t first_count = 0;
+
+  // Zero is never, and less is already.
+  Duration ttl{0};
+  Duration create_ttl{0};
+  Duration refill_ttl{0};
+};
+
+// `line` has no line end. The result refers to it, and perhaps to `decoded_key`.
+Command Parse(std::string_view line, std::string& decoded_key);
+
+// Takes the next word off `text`, or gives an empty one.
+inline std::string_view TakeWord(std::string_view& text) {
+  text.remove_prefix(std::min(text.find_first_not_of(' '), text.size()));
+  const std::string_view word = text.substr(0, text.find(' '));
+  text.remove_prefix(word.size());
+  return word;
+}
+
+}  // namespace leasekv::server::memcached

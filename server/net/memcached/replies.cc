@@ -1,0 +1,178 @@
+#include "server/net/memcached/replies.h"
+
+#include <unistd.h>
+
+#include <charconv>
+#include <ctime>
+
+namespace leasekv::server::memcached {
+namespace {
+
+using Verb = Command::Verb;
+
+template <typename... Parts>
+void Write(TcpStream& out, const Parts&... parts) {
+  const auto write = [&out]<typename Part>(const Part& part) {
+    if constexpr (std::is_integral_v<Part>) {
+      std::array<char, 20> digits;
+      out.Write({digits.data(), std::to_chars(digits.begin(), digits.end(), part).ptr});
+    } else {
+      out.Write(part);
+    }
+  };
+  (write(parts), ...);
+}
+
+int64_t TtlSeconds(const Findings& findings) {
+  // A TTL's end is stored rounded up to a microsecond.
+  return findings.ttl ? std::chrono::ceil<std::chrono::seconds>(*findings.ttl - 1us).count() : -1;
+}
+
+// Empty unless the command has failed, rather than found its condition false.
+std::string_view ErrorLine(const Command& command, Code code) {
+  if (code == Code::kNoRoom) return "SERVER_ERROR out of memory storing object";
+  if (code != Code::kInvalidArgument) return "";
+  return command.verb == Verb::kCount
+             ? "CLIENT_ERROR cannot increment or decrement non-numeric value"
+             : "SERVER_ERROR object too large for cache";
+}
+
+struct Answer {
+  std::string_view classic;
+  std::string_view meta;
+};
+
+Answer AnswerFor(const Command& command, Code code) {
+  const bool store = command.verb == Verb::kStore;
+  if (code == Code::kVersionMismatch) return {"EXISTS", "EX"};
+  if (store && code == Code::kOk) return {"STORED", "HD"};
+  if (store && (code == Code::kAlreadyExists || !command.version || command.extends()))
+    return {"NOT_STORED", "NS"};
+  if (code != Code::kOk) return {"NOT_FOUND", command.verb == Verb::kGet ? "EN" : "NF"};
+  return {command.verb == Verb::kDelete ? "DELETED" : "TOUCHED", "HD"};
+}
+
+bool WriteClassic(const Command& command, const Operation& operation, TcpStream& out) {
+  const bool ok = operation.status.ok();
+  if (command.verb == Verb::kGetKeys) {
+    if (!ok) return false;
+    Write(out, "VALUE ", operation.key, " ", operation.flags, " ", operation.value_size);
+    if (command.Has('c')) Write(out, " ", operation.version);
+    out.Write(kLineEnd);
+    return true;
+  }
+  if (command.verb == Verb::kCount && ok) return true;
+  Write(out, AnswerFor(command, operation.status.code()).classic, kLineEnd);
+  return false;
+}
+
+// The flags that a reply gives back, if they were sent.
+std::string_view ReturnedFlags(Verb verb, bool ok) {
+  if (verb == Verb::kStore) return "kOc";
+  if (!ok || verb == Verb::kDelete) return "kO";
+  return verb == Verb::kCount ? "kOct" : "kOctfhls";
+}
+
+bool WriteMeta(const Command& command, const Operation& operation, const Findings& findings,
+               TcpStream& out) {
+  const bool ok = operation.status.ok();
+  const bool get = command.verb == Verb::kGet;
+  if (command.Has('q') && (get ? !ok : ok && !findings.created)) return false;
+  const bool with_value = ok && command.Has('v') && (get || command.verb == Verb::kCount);
+  with_value ? Write(out, "VA ", operation.value_size)
+             : out.Write(AnswerFor(command, operation.status.code()).meta);
+
+  const auto marked = [&](uint8_t mark) { return (findings.marks & mark) != 0; };
+  for (const char letter : command.letters) {
+    if (ReturnedFlags(command.verb, ok).find(letter) == std::string_view::npos) continue;
+    Write(out, " ", std::string_view(&letter, 1));
+    if (letter == 'k') Write(out, command.sent_key, command.Has('b') ? " b" : "");
+    if (letter == 'O') Write(out, command.opaque);
+    if (letter == 'c') Write(out, operation.version);
+    if (letter == 't') Write(out, TtlSeconds(findings));
+    if (letter == 'f') Write(out, operation.flags);
+    if (letter == 'h') Write(out, marked(kFetched) ? "1" : "0");
+    if (letter == 'l') Write(out, findings.idle / 1s);
+    if (letter == 's') Write(out, operation.value_size);
+  }
+  if (get)
+    Write(out, marked(kRefillTaken) ? " Z" : "", marked(kStale) ? " X" : "",
+          findings.won_refill ? " W" : "");
+  out.Write(kLineEnd);
+  return with_value;
+}
+
+void WriteDebug(const Command& command, const Operation& operation, const Findings& findings,
+                TcpStream& out) {
+  if (!operation.status.ok()) return Write(out, "EN", kLineEnd);
+  Write(out, "ME ", command.sent_key, " exp=", TtlSeconds(findings), " la=", findings.idle / 1s,
+        " cas=", operation.version, " fetch=", (findings.marks & kFetched) != 0 ? "yes" : "no",
+        " cls=1 size=", GranulesFor(operation.key.size(), operation.value_size) * kGranuleBytes,
+        kLineEnd);
+}
+
+}  // namespace
+
+bool WriteOutcome(const Command& command, const Operation& operation, const Findings& findings,
+                  TcpStream& out) {
+  if (command.noreply) return false;
+  if (const std::string_view error = ErrorLine(command, operation.status.code()); !error.empty()) {
+    Write(out, error, kLineEnd);
+  } else if (command.verb == Verb::kFlush) {
+    Write(out, "OK", kLineEnd);
+  } else if (command.verb == Verb::kDebug) {
+    WriteDebug(command, operation, findings, out);
+  } else {
+    return command.meta ? WriteMeta(command, operation, findings, out)
+                        : WriteClassic(command, operation, out);
+  }
+  return false;
+}
+
+void WriteStats(std::string_view group, const proto::Stats& stats, TcpStream& out) {
+  const auto of = [&](const char* name) { return static_cast<uint64_t>(stats.at(name)); };
+  const auto line = [&](std::string_view name, const auto& value) {
+    Write(out, "STAT ", name, " ", value, kLineEnd);
+  };
+  if (group.empty()) {
+    line("pid", getpid());
+    line("uptime", of("uptime_s"));
+    line("time", std::time(nullptr));
+    line("version", kVersionLine.substr(kVersionLine.find(' ') + 1));
+    line("pointer_size", 8 * sizeof(void*));
+    line("curr_connections", of("connections"));
+    line("total_connections", of("connections_made"));
+    line("cmd_get", of("hits") + of("misses"));
+    line("cmd_set", of("writes") + of("refused"));
+    line("get_hits", of("hits"));
+    line("get_misses", of("misses"));
+    line("limit_maxbytes", of("capacity_bytes"));
+    line("threads", of("threads"));
+    line("bytes", of("used_bytes"));
+    line("curr_items", of("records"));
+    line("total_items", of("writes"));
+    line("evictions", of("evictions"));
+    line("reclaimed", of("expirations"));
+  } else if (group == "settings") {
+    line("maxbytes", of("capacity_bytes"));
+    line("num_threads", of("threads"));
+    line("item_size_max", proto::kMaxValueBytes);
+    line("cas_enabled", "yes");
+    line("binding_protocol", "ascii");
+  } else if (group == "reset") {
+    return Write(out, "RESET", kLineEnd);  // Counters that others scrape only rise.
+  } else if (group != "items" && group != "slabs" && group != "sizes") {
+    return Write(out, "ERROR", kLineEnd);
+  }
+  Write(out, "END", kLineEnd);
+}
+
+void WriteBinaryRefusal(std::string_view request, std::string_view why, TcpStream& out) {
+  std::array<char, kBinaryHeaderBytes> header{'\x81', request[1]};  // A response, to that opcode.
+  header[7] = '\x83';                                               // Status: not supported.
+  header[11] = static_cast<char>(why.size());                       // The body's length.
+  CopyTo(&header[12], request.substr(12, 4));                       // The request's opaque.
+  Write(out, BytesOf(header), why);
+}
+
+}  // namespace leasekv::server::memcached

@@ -1,0 +1,80 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "common/transport/tcp_stream.h"
+#include "server/net/front_end.h"
+#include "server/net/memcached/rules.h"
+#include "server/net/service.h"
+#include "server/net/transfer_watch.h"
+
+namespace leasekv::server::memcached {
+
+// Speaks memcached's text and meta protocol, one command at a time.
+class Session final : public FrontEnd {
+ public:
+  // Any thread may call `wake`, to have Serve called soon.
+  Session(Service& service, Fd socket, std::function<void()> wake);
+  ~Session() override { mailbox_->Close(); }
+
+  Pollable& link() override { return stream_; }
+  Activity Serve() override;
+  Status Verdict(ServerTime now) const override;
+
+ private:
+  enum class State {
+    kLine,
+    kKeys,       // Within the line of a get, which may be of any length.
+    kValue,      // Waiting for all of a small value.
+    kReserving,  // Waiting for memory to upload a large one into.
+    kReceiving,
+    kSkipping,  // The data block of a command that has been refused.
+    kExecuting,
+    kSending,    // A large value.
+    kClosing,    // The last replies are on their way.
+    kLingering,  // They are with the kernel, and input is dropped until the client leaves.
+  };
+
+  Activity Step();
+  Activity AwaitInput();
+  Activity TakeLine();
+  void Begin();
+  void BeginFlush();
+  void BeginOperation(std::string_view key);
+  Activity TakeKey();
+  void PrefetchKeys();
+  Activity TakeValue();
+  Activity Reserve();
+  Activity Receive();
+  Activity Execute();
+  void SendPart();
+  Activity Close();
+  std::string_view TakeData();
+  void Answer(std::string_view line);
+  void Finish();
+  Activity BeginClosing(Status why);
+
+  Service& service_;
+  Engine& engine_;
+  TcpStream stream_;
+  const std::shared_ptr<Mailbox> mailbox_;
+  State state_ = State::kLine;
+  bool first_line_ = true;
+  TransferWatch transfer_;
+  Status why_closing_;
+  ServerTime linger_until_;
+
+  std::string line_;  // A copy, for a command that has to read on.
+  std::string decoded_key_;
+  Command command_;
+  size_t keys_prefetched_ = 0;
+  std::optional<Operation> operation_;
+  Findings findings_;
+  uint64_t bytes_left_ = 0;
+  std::string small_value_;
+};
+
+}  // namespace leasekv::server::memcached

@@ -1,0 +1,56 @@
+#pragma once
+
+// What the classic and the meta commands share in reading a line.
+
+#include <array>
+#include <charconv>
+#include <ctime>
+#include <limits>
+#include <span>
+
+#include "proto/limits.h"
+#include "server/net/memcached/command.h"
+
+namespace leasekv::server::memcached {
+
+// The words after a command's name.
+using Words = std::span<const std::string_view>;
+inline constexpr size_t kMaxWords = 18;
+
+// Requires a name of "mg", "ms", "md", "ma" or "me".
+Command ParseMeta(std::string_view name, Words words, std::string& decoded_key);
+
+inline Command Reply(std::string_view text) { return {.reply = text}; }
+
+template <typename Number>
+bool ReadNumber(std::string_view word, Number& number) {
+  if (word.starts_with('+') && !word.starts_with("+-")) word.remove_prefix(1);
+  const auto [end, error] = std::from_chars(word.begin(), word.end(), number);
+  return error == std::errc() && end == word.end();
+}
+
+inline bool ReadVersion(std::string_view word, Command& command) {
+  return ReadNumber(word, command.version.emplace());
+}
+
+inline bool ReadDataBytes(std::string_view word, Command& command) {
+  uint32_t bytes = 0;
+  if (!ReadNumber(word, bytes) || bytes > std::numeric_limits<int32_t>::max() - 2) return false;
+  command.data_bytes = bytes;
+  return true;
+}
+
+// Seconds from now up to 30 days, and past that a Unix time.
+inline bool ReadExpiry(std::string_view word, Duration& ttl) {
+  constexpr int64_t kLongestRelative = 30 * 24h / 1s;
+  int64_t seconds = 0;
+  if (!ReadNumber(word, seconds)) return false;
+  if (seconds > kLongestRelative) {
+    seconds -= std::time(nullptr);
+    if (seconds == 0) seconds = -1;
+  }
+  ttl = std::chrono::seconds(std::clamp<int64_t>(seconds, -1, proto::kMaxTtl / 1s));
+  return true;
+}
+
+}  // namespace leasekv::server::memcached

@@ -1,0 +1,78 @@
+#include "server/net/metrics.h"
+
+#include <prometheus/counter.h>
+#include <prometheus/gauge.h>
+#include <prometheus/registry.h>
+#include <prometheus/text_serializer.h>
+
+#include "server/net/service.h"
+
+namespace leasekv::server {
+namespace {
+
+// A name that ends in "_total" is a counter's.
+struct Metric {
+  std::string_view name;
+  const char* stat;
+  const char* help;
+};
+
+constexpr std::array kMetrics = {
+    Metric{"records", "records", "Records stored."},
+    Metric{"used_bytes", "used_bytes", "Memory that records take."},
+    Metric{"capacity_bytes", "capacity_bytes", "Memory for records."},
+    Metric{"leased_bytes", "leased_bytes", "Memory under residency leases."},
+    Metric{"target_leased_bytes", "target_leased_bytes",
+           "What the controller keeps under lease: k."},
+    Metric{"transfer_bytes", "transfer_bytes", "Memory pinned by large values on their way."},
+    Metric{"lease_term_seconds", "lease_term_s", "The residency lease term: T."},
+    Metric{"uptime_seconds", "uptime_s", "Time since the server started."},
+    Metric{"read_leases", "read_leases", "Read leases now held."},
+    Metric{"writes_total", "writes", "Values stored."},
+    Metric{"refused_writes_total", "refused", "Values refused for their size or for lack of room."},
+    Metric{"evictions_total", "evictions", "Records removed for room."},
+    Metric{"expirations_total", "expirations", "Records removed by their TTL."},
+    Metric{"moves_total", "moves", "Records moved for room."},
+    Metric{"renewals_total", "renewals", "Keys whose residency lease a client asked to renew."},
+    Metric{"leases_denied_total", "leases_denied", "Residency leases refused at the cap."},
+    Metric{"read_lease_requests_total", "read_lease_requests", "Read leases asked for."},
+    Metric{"read_leases_granted_total", "read_leases_granted", "Read leases granted."},
+    Metric{"recalls_total", "recalls", "Read leases recalled for a write."},
+    Metric{"connections_made_total", "connections_made", "Connections accepted."},
+};
+
+}  // namespace
+
+std::string FormatMetrics(const proto::Stats& stats, bool healthy) {
+  prometheus::Registry registry;
+  const auto family = [&](auto builder, std::string_view name, const char* help) -> auto& {
+    return builder.Name(StrCat("leasekv_", name)).Help(help).Register(registry);
+  };
+  for (const auto& [name, stat, help] : kMetrics) {
+    if (name.ends_with("_total")) {
+      family(prometheus::BuildCounter(), name, help).Add({}).Increment(stats.at(stat));
+    } else {
+      family(prometheus::BuildGauge(), name, help).Add({}).Set(stats.at(stat));
+    }
+  }
+  family(prometheus::BuildGauge(), "healthy", "1 if /health says ok.").Add({}).Set(healthy ? 1 : 0);
+
+  auto& clients = family(prometheus::BuildGauge(), "clients", "Open connections.");
+  for (const std::string_view way : kWayNames) {
+    clients.Add({{"transport", std::string(way)}}).Set(stats.at(StrCat("connections_", way)));
+  }
+
+  auto& gets = family(prometheus::BuildCounter(), "gets_total",
+                      "Keys looked up. Clients report those that were no request.");
+  const auto add_gets = [&](const char* path, const char* result, const char* stat) {
+    gets.Add({{"path", path}, {"result", result}}).Increment(stats.at(stat));
+  };
+  add_gets("local", "hit", "local_hits");
+  add_gets("one_sided", "hit", "one_sided_hits");
+  add_gets("one_sided", "miss", "one_sided_misses");
+  add_gets("request", "hit", "served_gets");
+  add_gets("request", "miss", "served_misses");
+  return prometheus::TextSerializer().Serialize(registry.Collect());
+}
+
+}  // namespace leasekv::server

@@ -1,0 +1,27 @@
+#include "server/net/service.h"
+
+namespace leasekv::server {
+
+void Service::Add(const proto::ReadCounts& report) {
+  one_sided_hits_ += report.one_sided_hits;
+  one_sided_misses_ += report.one_sided_misses;
+  local_hits_ += report.local_hits;
+}
+
+proto::Stats Service::Stats() const {
+  proto::Stats stats = engine.Stats();
+  const auto set = [&](const std::string& name, uint64_t value) {
+    return stats[name] = static_cast<double>(value);
+  };
+  for (size_t way = 0; way < kWayNames.size(); ++way) {
+    stats["connections"] += set(StrCat("connections_", kWayNames[way]), connections[way]);
+  }
+  set("connections_made", connections_made);
+  set("threads", threads);
+  stats["hits"] = set("one_sided_hits", one_sided_hits_) + set("local_hits", local_hits_) +
+                  stats["served_gets"];
+  stats["misses"] = set("one_sided_misses", one_sided_misses_) + stats["served_misses"];
+  return stats;
+}
+
+}  // namespace leasekv::server

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <string>
+
+#include "server/engine/delayed_flush.h"
+#include "server/engine/engine.h"
+#include "server/net/access.h"
+
+namespace leasekv::server {
+
+// How a client has come.
+enum class Way { kShm, kRdma, kTcp, kMemcached };
+inline constexpr std::array<std::string_view, 4> kWayNames = {"shm", "rdma", "tcp", "memcached"};
+
+// What a server's connections share.
+struct Service {
+  explicit Service(Engine& served)
+      : engine(served), welcome{.geometry = served.geometry()}, delayed_flush(served) {}
+
+  void Add(const proto::ReadCounts& report);
+
+  // The engine's, and what is known only here.
+  proto::Stats Stats() const;
+
+  // Fixed once connections are served.
+  Engine& engine;
+  proto::Welcome welcome;  // Without its ticket.
+  std::string why_no_rdma;
+  uint32_t threads = 1;
+
+  Access access;
+  DelayedFlush delayed_flush;
+  std::array<std::atomic<uint64_t>, kWayNames.size()> connections{};  // Now open, by Way.
+  std::atomic<uint64_t> connections_made = 0;
+
+ private:
+  std::atomic<uint64_t> one_sided_hits_ = 0;
+  std::atomic<uint64_t> one_sided_misses_ = 0;
+  std::atomic<uint64_t> local_hits_ = 0;
+};
+
+}  // namespace leasekv::server
