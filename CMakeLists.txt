@@ -35,3 +35,5 @@ if(LEASEKV_BUILD_TESTS)
     add_subdirectory(bench/micro)
   endif()
 endif()
+
+include(cmake/precompile.cmake)

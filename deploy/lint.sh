@@ -15,16 +15,20 @@ files() {
 
 lint() {
   case $1 in
-    format) files '*.cc' '*.h' | xargs clang-format --dry-run --Werror ;;
+    format) files '*.cc' '*.c' '*.h' | xargs clang-format --dry-run --Werror ;;
     shell)
       files | xargs awk 'FNR == 1 && (/^#!.*sh$/ || FILENAME ~ /\.sh$/) {print FILENAME}' |
         xargs shellcheck
       ;;
-    python) files '*.py' | xargs -r flake8 && files '*.py' | xargs -r mypy --strict ;;
+    python)
+      files '*.py' '*.pyi' | xargs flake8 &&
+        files '*.py' '*.pyi' ':!tests' | xargs mypy --strict --python-executable=/usr/bin/python3
+      ;;
     tidy)
       # Version 22 is the first to skip system headers, which makes it several times as fast.
       # Largest first, so that no core is left with a long file at the end.
-      configure -DLEASEKV_BUILD_TESTS=ON &&
+      local BUILD_DIR=$BUILD_DIR-lint
+      configure -DLEASEKV_BUILD_TESTS=ON -DCMAKE_DISABLE_PRECOMPILE_HEADERS=ON &&
         jq -r '[.[].file] | unique[]' "$BUILD_DIR/compile_commands.json" | xargs -d '\n' ls -S |
         xargs -d '\n' -n 1 -P "$(nproc)" clang-tidy-22 -p "$BUILD_DIR" --quiet \
           --extra-arg=-Wno-{unknown-warning-option,deprecated-declarations} \

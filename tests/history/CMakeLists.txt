@@ -2,6 +2,7 @@ add_library(leasekv_history STATIC history.cc model.cc report.cc search.cc)
 target_link_libraries(leasekv_history PUBLIC leasekv_common)
 # Unlike other test code, the search is where its users spend their time.
 target_compile_options(leasekv_history PRIVATE -O2)
+set_target_properties(leasekv_history PROPERTIES DISABLE_PRECOMPILE_HEADERS ON)
 
 # It runs no product code, and takes a minute under a sanitizer.
 if(NOT LEASEKV_SANITIZE)
