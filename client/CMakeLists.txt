@@ -6,7 +6,7 @@ target_include_directories(leasekv_client PUBLIC include)
 target_link_libraries(leasekv_client PUBLIC leasekv_common PRIVATE leasekv_proto leasekv_transport)
 
 if(LEASEKV_BUILD_PROGRAMS)
-  add_executable(leasekv-cli cli/main.cc)
+  add_executable(leasekv-cli cli/doctor.cc cli/host_checks.cc cli/main.cc cli/top.cc)
   target_link_libraries(leasekv-cli
     PRIVATE leasekv_client leasekv_program leasekv_transport nlohmann_json::nlohmann_json)
 endif()

@@ -7,6 +7,8 @@
 #include <iostream>
 #include <nlohmann/json.hpp>
 
+#include "client/cli/doctor.h"
+#include "client/cli/top.h"
 #include "common/program/files.h"
 #include "common/program/flags.h"
 #include "leasekv/client.h"
@@ -14,10 +16,12 @@
 
 DEFINE_string(server, "127.0.0.1:7411", "The server, as HOST:PORT.");
 DEFINE_string(transport, "auto", "auto, shm, rdma or tcp.");
-DEFINE_string(auth_token_file, "", "A file with the server's token.");
+DEFINE_string(auth_token_file, "", "A file with the server's token, or its admin token.");
 DEFINE_string(timeout, "5s", "How long to wait for the server.");
 DEFINE_string(ttl, "0", "For set, add and cas: the key is gone after this long. 0 means never.");
-DEFINE_bool(json, false, "For stats and info: print JSON.");
+DEFINE_bool(json, false, "For stats, info and leases: print JSON.");
+DEFINE_string(interval, "1s", "For top: the time between rows.");
+DEFINE_uint64(count, 0, "For top and keys: stop after this many rows. 0 means no limit.");
 
 namespace leasekv {
 namespace {
@@ -30,14 +34,22 @@ Commands:
   set KEY VALUE            Store a value. A VALUE of - is read from stdin.
   add KEY VALUE            Store it only if the key is absent.
   cas KEY VALUE VERSION    Store it only if the key still has the version that info gave.
+  append KEY VALUE         Add to the end of the value.
+  incr KEY AMOUNT          Add to a decimal value, and print the result.
+  decr KEY AMOUNT          Take from it, down to 0.
   del KEY                  Delete the key.
   touch KEY TTL            Give the key a new TTL.
   exists KEY               Say by the exit status whether the key is present.
   info KEY                 Print the key's version, flags and size.
   flush                    Delete every key.
   stats                    Print the server's statistics, and the transport taken and why.
+  top                      Show the rate, hit ratio, lease term and occupancy, live.
+  keys [PREFIX]            List keys, in no order. Bytes that are not printable show as \xNN.
+  leases KEY               Show the key's residency lease and read leases.
+  doctor                   Check this host and the way to the server, and say how to fix them.
 
-The exit status is 0 on success, 1 on a miss or a failed condition, and 2 on an error.
+The exit status is 0 on success, 1 on a miss, a failed condition or a fault that doctor found, and
+2 on an error.
 Put -- before a key or value that starts with a dash.
 
 Example:
@@ -59,6 +71,21 @@ void Print(const Json& fields) {
     std::cout << std::left << std::setw(22) << name + " "
               << (value.is_string() ? value.get<std::string>() : value.dump()) << "\n";
   }
+}
+
+Json ToJson(const std::map<std::string, double>& numbers) {
+  Json fields;
+  for (const auto& [name, value] : numbers) {
+    fields[name] = value == std::floor(value) ? Json(std::llround(value)) : Json(value);
+  }
+  return fields;
+}
+
+Result<uint64_t> ParseNumber(std::string_view text, std::string_view what) {
+  uint64_t number = 0;
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
+  if (error == std::errc() && end == text.end()) return number;
+  return Error(Code::kInvalidArgument, Quote(text), " is not ", what);
 }
 
 template <typename Store>
@@ -89,15 +116,28 @@ Status Add(Client& client, Arguments arguments) {
 }
 
 Status CompareAndSet(Client& client, Arguments arguments) {
-  const std::string_view text = arguments[2];
-  uint64_t version = 0;
-  const auto [end, error] = std::from_chars(text.begin(), text.end(), version);
-  if (error != std::errc() || end != text.end()) {
-    return Error(Code::kInvalidArgument, Quote(text), " is not a version; 'info KEY' prints it");
-  }
+  LEASEKV_ASSIGN_OR_RETURN(const uint64_t version,
+                           ParseNumber(arguments[2], "a version; 'info KEY' prints it"));
   return Write(arguments[1], [&](std::string_view value, const WriteOptions& options) {
     return client.CompareAndSet(arguments[0], value, version, options);
   });
+}
+
+Status Append(Client& client, Arguments arguments) {
+  LEASEKV_RETURN_IF_ERROR(RefuseFlags({"ttl"}, "does not apply to append, which keeps the TTL"));
+  return Write(arguments[1], [&](std::string_view value, const WriteOptions&) {
+    return client.Append(arguments[0], value);
+  });
+}
+
+template <auto kChange>
+Status Count(Client& client, Arguments arguments) {
+  LEASEKV_ASSIGN_OR_RETURN(const uint64_t amount,
+                           ParseNumber(arguments[1], "an amount; give a whole number from 0"));
+  uint64_t count = 0;
+  LEASEKV_RETURN_IF_ERROR((client.*kChange)(arguments[0], amount, &count, {}));
+  std::cout << count << "\n";
+  return {};
 }
 
 Status Touch(Client& client, Arguments arguments) {
@@ -117,20 +157,53 @@ Status Info(Client& client, Arguments arguments) {
 Status Stats(Client& client, Arguments /*arguments*/) {
   std::map<std::string, double> stats;
   LEASEKV_RETURN_IF_ERROR(client.Stats(&stats));
-  Json fields;
-  for (const auto& [name, value] : stats) {
-    fields[name] = value == std::floor(value) ? Json(std::llround(value)) : Json(value);
-  }
+  Json fields = ToJson(stats);
   fields["transport"] = TransportName(client.transport());
   fields["transport_reason"] = client.transport_reason();
   Print(fields);
   return {};
 }
 
+Status Top(Client& client, Arguments /*arguments*/) {
+  LEASEKV_ASSIGN_OR_RETURN(const Duration interval,
+                           ForFlag("interval", ParseDuration(FLAGS_interval)));
+  if (interval < 10ms) return Error(Code::kInvalidArgument, "--interval must be at least 10ms");
+  return cli::Top(client, interval, FLAGS_count, std::cout);
+}
+
+Status Keys(Client& client, Arguments prefix) {
+  uint64_t rows = 0;
+  return client.ListKeys(prefix.empty() ? "" : prefix[0], [&](std::string_view key) {
+    // A backslash is escaped too, so that no two keys look alike.
+    for (const char& byte : key) std::cout << (byte == '\\' ? "\\x5c" : Escape({&byte, 1}));
+    return std::cout << "\n" && ++rows != FLAGS_count;
+  });
+}
+
+Status Leases(Client& client, Arguments arguments) {
+  std::map<std::string, double> leases;
+  LEASEKV_RETURN_IF_ERROR(client.Leases(arguments[0], &leases));
+  Print(ToJson(leases));
+  return {};
+}
+
+// Returns whether there is no fault.
+bool Doctor(const Options& options) {
+  constexpr std::array kLevels = {"ok", "note", "FAULT"};
+  bool healthy = true;
+  for (const auto& [level, subject, text, fix] : cli::Diagnose(FLAGS_server, options)) {
+    std::cout << std::left << std::setw(6) << kLevels.at(static_cast<size_t>(level)) << std::setw(9)
+              << subject << text << "\n";
+    if (!fix.empty()) std::cout << "      fix:     " << fix << "\n";
+    healthy &= level != cli::Finding::Level::kFault;
+  }
+  return healthy;
+}
+
 struct Command {
   std::string_view name;
-  std::vector<std::string_view> parameters;
-  Status (*run)(Client&, Arguments);
+  std::vector<std::string_view> parameters;  // The last may be optional, in brackets.
+  Status (*run)(Client&, Arguments);         // Null for doctor, which must do without a connection.
 };
 
 Result<Command> FindCommand(Arguments words) {
@@ -139,19 +212,28 @@ Result<Command> FindCommand(Arguments words) {
       {"set", {"KEY", "VALUE"}, Set},
       {"add", {"KEY", "VALUE"}, Add},
       {"cas", {"KEY", "VALUE", "VERSION"}, CompareAndSet},
+      {"append", {"KEY", "VALUE"}, Append},
+      {"incr", {"KEY", "AMOUNT"}, Count<&Client::Increment>},
+      {"decr", {"KEY", "AMOUNT"}, Count<&Client::Decrement>},
       {"del", {"KEY"}, [](Client& client, Arguments key) { return client.Delete(key[0]); }},
       {"touch", {"KEY", "TTL"}, Touch},
       {"exists", {"KEY"}, [](Client& client, Arguments key) { return client.Exists(key[0]); }},
       {"info", {"KEY"}, Info},
       {"flush", {}, [](Client& client, Arguments) { return client.Flush(); }},
       {"stats", {}, Stats},
+      {"top", {}, Top},
+      {"keys", {"[PREFIX]"}, Keys},
+      {"leases", {"KEY"}, Leases},
+      {"doctor", {}, nullptr},
   };
   if (words.empty()) return Error(Code::kInvalidArgument, "give a command; --help lists them");
   std::vector<std::string> names;
   for (const Command& command : commands) {
     names.emplace_back(command.name);
     if (command.name != words[0]) continue;
-    if (command.parameters.size() + 1 == words.size()) return command;
+    const size_t most = command.parameters.size();
+    const size_t least = most - (most > 0 && command.parameters.back().starts_with('[') ? 1 : 0);
+    if (words.size() > least && words.size() <= most + 1) return command;
     std::string usage = StrCat("usage: ", kProgram.name, " ", command.name);
     for (const std::string_view parameter : command.parameters) usage += StrCat(" ", parameter);
     return Status(Code::kInvalidArgument, usage);
@@ -161,17 +243,21 @@ Result<Command> FindCommand(Arguments words) {
                nearest.empty() ? "; --help lists them" : "; did you mean " + nearest + "?");
 }
 
-Status Run(Arguments words) {
+// Returns the exit status.
+Result<int> Run(Arguments words) {
   LEASEKV_ASSIGN_OR_RETURN(const Command command, FindCommand(words));
   Options options;
   LEASEKV_RETURN_IF_ERROR(ParseTransport(FLAGS_transport, &options.transport));
   LEASEKV_ASSIGN_OR_RETURN(options.timeout, ForFlag("timeout", ParseDuration(FLAGS_timeout)));
   LEASEKV_ASSIGN_OR_RETURN(options.auth_token,
                            ForFlag("auth_token_file", ReadTokenFile(FLAGS_auth_token_file)));
+  LEASEKV_RETURN_IF_ERROR(proto::CheckToken(options.auth_token));
+  if (command.run == nullptr) return Doctor(options) ? 0 : kMissExit;
   std::unique_ptr<Client> client;
   LEASEKV_RETURN_IF_ERROR(Client::Open(options, FLAGS_server, &client));
   LEASEKV_RETURN_IF_ERROR(command.run(*client, words.subspan(1)));
-  return std::cout.flush() ? Status() : SystemError("write to stdout");
+  if (!std::cout.flush()) return SystemError("write to stdout");
+  return 0;
 }
 
 }  // namespace
@@ -179,9 +265,10 @@ Status Run(Arguments words) {
 
 int main(int argc, char** argv) {
   using leasekv::Code;
-  const leasekv::Status status =
+  const leasekv::Result<int> outcome =
       leasekv::Run(leasekv::ParseCommandLine(leasekv::kProgram, argc, argv));
-  if (status.ok()) return 0;
+  if (outcome.ok()) return *outcome;
+  const leasekv::Status& status = outcome.status();
   const int error_exit = leasekv::ReportError(leasekv::kProgram, status);
   const bool miss = status.IsNotFound() || status.code() == Code::kAlreadyExists ||
                     status.code() == Code::kVersionMismatch;

@@ -1,0 +1,117 @@
+#include "client/cli/doctor.h"
+
+#include "client/dialer.h"
+#include "leasekv/client.h"
+
+namespace leasekv::cli {
+namespace {
+
+using Level = Finding::Level;
+
+// Small packets pass where a link's MTU is too small, so only a long READ shows it.
+constexpr size_t kProbeBytes = 64 * kKiB;
+
+Result<client::Link> Dial(const HostPort& server, Options options, Transport transport) {
+  options.transport = transport;
+  Deadline deadline(SystemClock(), options.timeout);
+  return client::NewNetworkDialer(server, options)->Dial(deadline);
+}
+
+std::string FixFor(const Status& failure, const HostPort& server) {
+  const std::string host = Escape(server.host);
+  switch (failure.code()) {
+    case Code::kPermissionDenied:
+      return "leasekv-cli --auth_token_file=FILE doctor  # with a copy of the server's";
+    case Code::kDeadlineExceeded:
+    case Code::kProtocolError:
+      return StrCat("ss -ltnp sport = ", server.port, "  # on ", host,
+                    ": is it leasekv-server, and running?");
+    default:
+      break;
+  }
+  const Result<std::vector<Endpoint>> endpoints = Endpoint::Resolve(server);
+  if (!endpoints.ok()) return "leasekv-cli --server=HOST:PORT doctor  # with a name that resolves";
+  const std::string start = StrCat("leasekv-server --port=", server.port);
+  if (endpoints->front().IsLoopback()) return start;
+  return StrCat(start, " --bind=", host, " --auth_token_file=FILE  # on that host");
+}
+
+Finding TryRdma(const HostPort& server, const Options& options) {
+  Result<client::Link> link = Dial(server, options, Transport::kRdma);
+  if (!link.ok()) {
+    return {Level::kFault, "rdma", std::string(link.status().message()),
+            StrCat("ip route get ", Escape(server.host),
+                   "  # it must leave by an RDMA port, and UDP port 4791 be open")};
+  }
+  std::string landing(kProbeBytes, 0);
+  const RemoteRead read{.tail = landing};
+  Deadline deadline(SystemClock(), options.timeout);
+  if (link->channel->Read({&read, 1}, deadline))
+    return {Level::kOk, "rdma", StrCat("a READ of ", FormatSize(kProbeBytes), " works")};
+  return {Level::kFault, "rdma",
+          StrCat("it connects, but a long READ fails: ", link->channel->status().message()),
+          "ip link set INTERFACE mtu 4200  # the same on both hosts and on every switch between"};
+}
+
+Status Ask(const std::string& address, const Options& options, std::string& reason) {
+  std::unique_ptr<Client> client;
+  LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
+  reason = client->transport_reason();
+  const Status answer = client->Exists("doctor");
+  return answer.IsNotFound() ? Status() : answer;
+}
+
+}  // namespace
+
+std::vector<Finding> Diagnose(const std::string& address, Options options) {
+  const Transport wanted = std::exchange(options.transport, Transport::kAuto);
+  const Result<HostPort> server = ParseHostPort(address, proto::kDefaultPort);
+  const Result<client::Link> tcp =
+      server.ok() ? Dial(*server, options, Transport::kTcp) : server.status();
+  if (!tcp.ok()) {
+    std::vector<Finding> findings = CheckHost(wanted == Transport::kRdma);
+    findings.push_back(
+        {Level::kFault, "server", std::string(tcp.status().message()),
+         server.ok() ? FixFor(tcp.status(), *server) : "leasekv-cli --server=HOST:PORT doctor"});
+    return findings;
+  }
+
+  const Status shm = Dial(*server, options, Transport::kShm).status();
+  // RDMA matters if it is asked for, or is on offer and would be the fastest.
+  const bool offered = tcp->why_no_rdma.empty();
+  const bool needs_rdma =
+      wanted == Transport::kRdma || (wanted == Transport::kAuto && offered && !shm.ok());
+  std::vector<Finding> findings = CheckHost(needs_rdma);
+
+  Finding rdma{Level::kNote, "rdma", "not tried, because of the above"};
+  if (!offered) {
+    rdma = {Level::kFault, "rdma", "the server does not offer it: " + tcp->why_no_rdma,
+            "leasekv-server --rdma=on --bind=ADDRESS --auth_token_file=FILE  # with an RDMA "
+            "interface's address"};
+  } else if (std::none_of(findings.begin(), findings.end(), std::mem_fn(&Finding::is_fault))) {
+    rdma = TryRdma(*server, options);
+  }
+  if (rdma.is_fault() && !needs_rdma) rdma.level = Level::kNote;
+
+  findings.push_back(
+      {Level::kOk, "server", StrCat(Escape(address), " accepts this client over TCP")});
+  if (shm.ok()) {
+    findings.push_back({Level::kOk, "shm", "the server shares its memory"});
+  } else if (wanted == Transport::kShm) {
+    findings.push_back(
+        {Level::kFault, "shm", std::string(shm.message()), "leasekv-cli --transport=auto doctor"});
+  } else {
+    findings.push_back({Level::kNote, "shm", std::string(shm.message())});
+  }
+  findings.push_back(std::move(rdma));
+  std::string reason;
+  if (const Status asked = Ask(address, options, reason); asked.ok()) {
+    findings.push_back({Level::kOk, "auto", reason});
+  } else {
+    findings.push_back(
+        {Level::kFault, "auto", std::string(asked.message()), FixFor(asked, *server)});
+  }
+  return findings;
+}
+
+}  // namespace leasekv::cli

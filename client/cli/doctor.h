@@ -1,0 +1,27 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "leasekv/options.h"
+
+namespace leasekv::cli {
+
+struct Finding {
+  enum class Level { kOk, kNote, kFault };
+
+  bool is_fault() const { return level == Level::kFault; }
+
+  Level level;
+  std::string subject;
+  std::string text;
+  std::string fix;  // A shell command.
+};
+
+// What stands between this host and the server, in the order in which to fix it.
+std::vector<Finding> Diagnose(const std::string& address, Options options);
+
+// This host's RDMA devices and limits. Having no device is a fault only if RDMA is `needed`.
+std::vector<Finding> CheckHost(bool needed);
+
+}  // namespace leasekv::cli
