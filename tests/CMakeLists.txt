@@ -26,7 +26,7 @@ target_link_libraries(leasekv_test_support
   PUBLIC leasekv_client leasekv_server leasekv_program leasekv_ycsb GTest::gmock)
 
 leasekv_add_test(programs_test
-  SOURCES programs/programs_test.cc
+  SOURCES programs/c_api_test.cc programs/programs_test.cc
   LIBRARIES leasekv_test_support nlohmann_json::nlohmann_json)
 
 if(NOT LEASEKV_SANITIZE)

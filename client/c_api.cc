@@ -1,0 +1,309 @@
+#include "common/units.h"
+#include "leasekv/c.h"
+#include "leasekv/client.h"
+
+// NOLINTBEGIN(readability-identifier-naming)
+struct leasekv_options {
+  leasekv::Options options;
+};
+
+struct leasekv_client {
+  std::unique_ptr<leasekv::Client> client;
+  std::string value;
+  std::vector<leasekv::GetResult> batch;
+};
+// NOLINTEND(readability-identifier-naming)
+
+namespace leasekv {
+namespace {
+
+static_assert(LEASEKV_NOT_LEASED == static_cast<int>(Code::kNotLeased));
+
+thread_local Status last_failure;
+thread_local std::string last_failure_text;
+
+// No exception may cross into C. The only ones are for lack of memory, at any point of a call.
+template <typename Call>
+int Guard(Call call) {
+  Status status(Code::kUnknownOutcome);
+  try {
+    status = call();
+  } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch)
+  }
+  if (!status.ok()) last_failure = status;
+  return static_cast<int>(status.code());
+}
+
+Status NullArgument() {
+  return Error(Code::kInvalidArgument, "a pointer that the call needs is null");
+}
+
+bool IsGiven(const void* pointer) { return pointer != nullptr; }
+bool IsGiven(leasekv_bytes bytes) { return bytes.data != nullptr || bytes.size == 0; }
+bool IsGiven(std::span<const leasekv_bytes> list) {
+  return list.empty() ||
+         (list.data() != nullptr &&
+          std::all_of(list.begin(), list.end(), [](auto bytes) { return IsGiven(bytes); }));
+}
+
+template <typename Call, typename... Needed>
+int With(leasekv_client* client, Call call, Needed... needed) {
+  return Guard([&] {
+    return (IsGiven(client) && ... && IsGiven(needed)) ? call(*client->client) : NullArgument();
+  });
+}
+
+std::string_view View(leasekv_bytes bytes) { return {bytes.data, bytes.size}; }
+
+std::vector<std::string_view> Views(std::span<const leasekv_bytes> list) {
+  std::vector<std::string_view> views(list.size());
+  std::transform(list.begin(), list.end(), views.begin(), View);
+  return views;
+}
+
+// Too long a time stays too long, and is refused as such.
+Duration Milliseconds(uint64_t count) {
+  return std::min<uint64_t>(count, Duration::max() / 1ms) * Duration(1ms);
+}
+
+WriteOptions OptionsOf(const leasekv_write* write) {
+  if (write == nullptr) return {};
+  return {.ttl = Milliseconds(write->ttl_ms),
+          .flags = write->flags,
+          .lease_for = Milliseconds(write->lease_for_ms)};
+}
+
+Status Describe(leasekv_record* record, Status status, leasekv_bytes value,
+                const RecordInfo& info) {
+  if (record != nullptr)
+    *record = {value, info.version, info.flags, static_cast<int>(status.code())};
+  return status;
+}
+
+void KeepFirstFailure(Status& first, const Status& next) {
+  if (first.ok() && !next.IsNotFound()) first = next;
+}
+
+Status SetOption(Options& options, std::string_view name, std::string_view value) {
+  if (name == "transport") return ParseTransport(value, &options.transport);
+  if (name == "auth_token") {
+    options.auth_token = value;
+  } else if (name == "rdma_device") {
+    options.rdma_device = value;
+  } else if (name == "timeout") {
+    LEASEKV_ASSIGN_OR_RETURN(options.timeout, ParseDuration(value));
+  } else if (name == "address_cache") {
+    LEASEKV_ASSIGN_OR_RETURN(options.address_cache_bytes, ParseSize(value));
+  } else if (name == "local_cache") {
+    LEASEKV_ASSIGN_OR_RETURN(const uint64_t bytes, ParseSize(value));
+    options.local_cache.reset();
+    if (bytes != 0) return LocalCache::Create({.bytes = bytes}, &options.local_cache);
+  } else {
+    return Error(Code::kInvalidArgument, Quote(name),
+                 " is not an option; use transport, auth_token, timeout, local_cache, "
+                 "address_cache or rdma_device");
+  }
+  return {};
+}
+
+}  // namespace
+}  // namespace leasekv
+
+using namespace leasekv;
+
+const char* leasekv_error() {
+  try {
+    return (last_failure_text = last_failure.ToString()).c_str();
+  } catch (const std::exception&) {
+    return "out of memory";
+  }
+}
+
+leasekv_options* leasekv_options_new() { return new (std::nothrow) leasekv_options; }
+void leasekv_options_free(leasekv_options* options) { delete options; }
+
+int leasekv_options_set(leasekv_options* options, const char* name, const char* value) {
+  return Guard([&] {
+    return IsGiven(options) && IsGiven(name) && IsGiven(value)
+               ? SetOption(options->options, name, value)
+               : NullArgument();
+  });
+}
+
+int leasekv_open(const leasekv_options* options, const char* address, leasekv_client** client) {
+  return Guard([&]() -> Status {
+    if (address == nullptr || client == nullptr) return NullArgument();
+    *client = nullptr;
+    auto opened = std::make_unique<leasekv_client>();
+    LEASEKV_RETURN_IF_ERROR(
+        Client::Open(options != nullptr ? options->options : Options(), address, &opened->client));
+    *client = opened.release();
+    return {};
+  });
+}
+
+void leasekv_close(leasekv_client* client) { delete client; }
+
+const char* leasekv_transport(const leasekv_client* client) {
+  return client != nullptr ? TransportName(client->client->transport()).data() : "";
+}
+
+int leasekv_get(leasekv_client* client, leasekv_bytes key, leasekv_record* record) {
+  const auto get = [&](Client& inner) {
+    const std::string own_key(View(key));  // It may be the value that the last call gave.
+    RecordInfo info;
+    const Status status = inner.Get(own_key, &client->value, &info);
+    return Describe(record, status, {client->value.data(), client->value.size()}, info);
+  };
+  return With(client, get, key);
+}
+
+int leasekv_get_and_touch(leasekv_client* client, leasekv_bytes key, uint64_t ttl_ms,
+                          leasekv_record* record) {
+  const auto get = [&](Client& inner) {
+    const std::string own_key(View(key));
+    RecordInfo info;
+    const Status status = inner.GetAndTouch(own_key, Milliseconds(ttl_ms), &client->value, &info);
+    return Describe(record, status, {client->value.data(), client->value.size()}, info);
+  };
+  return With(client, get, key);
+}
+
+int leasekv_exists(leasekv_client* client, leasekv_bytes key) {
+  return With(
+      client, [&](Client& inner) { return inner.Exists(View(key)); }, key);
+}
+
+int leasekv_set(leasekv_client* client, leasekv_bytes key, leasekv_bytes value,
+                const leasekv_write* write) {
+  const auto set = [&](Client& inner) {
+    return inner.Set(View(key), View(value), OptionsOf(write));
+  };
+  return With(client, set, key, value);
+}
+
+int leasekv_add(leasekv_client* client, leasekv_bytes key, leasekv_bytes value,
+                const leasekv_write* write) {
+  const auto add = [&](Client& inner) {
+    return inner.Add(View(key), View(value), OptionsOf(write));
+  };
+  return With(client, add, key, value);
+}
+
+int leasekv_compare_and_set(leasekv_client* client, leasekv_bytes key, leasekv_bytes value,
+                            uint64_t version, const leasekv_write* write) {
+  const auto set = [&](Client& inner) {
+    return inner.CompareAndSet(View(key), View(value), version, OptionsOf(write));
+  };
+  return With(client, set, key, value);
+}
+
+int leasekv_append(leasekv_client* client, leasekv_bytes key, leasekv_bytes tail) {
+  const auto append = [&](Client& inner) { return inner.Append(View(key), View(tail)); };
+  return With(client, append, key, tail);
+}
+
+int leasekv_prepend(leasekv_client* client, leasekv_bytes key, leasekv_bytes head) {
+  const auto prepend = [&](Client& inner) { return inner.Prepend(View(key), View(head)); };
+  return With(client, prepend, key, head);
+}
+
+int leasekv_increment(leasekv_client* client, leasekv_bytes key, uint64_t amount, uint64_t* count) {
+  const auto increment = [&](Client& inner) { return inner.Increment(View(key), amount, count); };
+  return With(client, increment, key);
+}
+
+int leasekv_decrement(leasekv_client* client, leasekv_bytes key, uint64_t amount, uint64_t* count) {
+  const auto decrement = [&](Client& inner) { return inner.Decrement(View(key), amount, count); };
+  return With(client, decrement, key);
+}
+
+int leasekv_touch(leasekv_client* client, leasekv_bytes key, uint64_t ttl_ms) {
+  const auto touch = [&](Client& inner) { return inner.Touch(View(key), Milliseconds(ttl_ms)); };
+  return With(client, touch, key);
+}
+
+int leasekv_delete(leasekv_client* client, leasekv_bytes key) {
+  return With(
+      client, [&](Client& inner) { return inner.Delete(View(key)); }, key);
+}
+
+int leasekv_flush(leasekv_client* client) {
+  return With(client, [](Client& inner) { return inner.Flush(); });
+}
+
+int leasekv_get_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,
+                      leasekv_record* records) {
+  const auto get = [&](Client& inner) {
+    std::vector<GetResult> results;
+    inner.GetBatch(Views({keys, count}), &results);
+    client->batch = std::move(results);
+    Status first;
+    for (size_t i = 0; i < count; ++i) {
+      const auto& [status, value, info] = client->batch[i];
+      KeepFirstFailure(first, Describe(records != nullptr ? &records[i] : nullptr, status,
+                                       {value.data(), value.size()}, info));
+    }
+    return first;
+  };
+  return With(client, get, std::span(keys, count));
+}
+
+int leasekv_set_batch(leasekv_client* client, const leasekv_bytes* keys,
+                      const leasekv_bytes* values, size_t count, const leasekv_write* write,
+                      int32_t* codes) {
+  const auto set = [&](Client& inner) {
+    std::vector<KeyValue> items(count);
+    for (size_t i = 0; i < count; ++i) items[i] = {View(keys[i]), View(values[i])};
+    Status first;
+    for (const Status& status : inner.SetBatch(items, OptionsOf(write))) {
+      if (codes != nullptr) *codes++ = static_cast<int>(status.code());
+      KeepFirstFailure(first, status);
+    }
+    return first;
+  };
+  return With(client, set, std::span(keys, count), std::span(values, count));
+}
+
+int leasekv_longest_prefix(leasekv_client* client, const leasekv_bytes* keys, size_t count,
+                           uint32_t lease_for_ms, size_t* present) {
+  const auto find = [&](Client& inner) {
+    size_t unwanted = 0;
+    return inner.LongestPrefix(Views({keys, count}), present != nullptr ? present : &unwanted,
+                               {.lease_for = Milliseconds(lease_for_ms)});
+  };
+  return With(client, find, std::span(keys, count));
+}
+
+int leasekv_register_buffer(leasekv_client* client, void* buffer, size_t size) {
+  return With(client, [&](Client& inner) {
+    return inner.RegisterBuffer({static_cast<char*>(buffer), size});
+  });
+}
+
+int leasekv_unregister_buffer(leasekv_client* client, void* buffer, size_t size) {
+  return With(client, [&](Client& inner) {
+    return inner.UnregisterBuffer({static_cast<char*>(buffer), size});
+  });
+}
+
+int leasekv_get_into(leasekv_client* client, leasekv_bytes key, void* buffer, size_t size,
+                     leasekv_record* record) {
+  const auto get = [&](Client& inner) {
+    char* memory = static_cast<char*>(buffer);
+    const GetIntoResult got = inner.GetInto(View(key), {memory, size});
+    return Describe(record, got.status, {got.status.ok() ? memory : nullptr, got.size}, got.info);
+  };
+  return With(client, get, key);
+}
+
+int leasekv_stat(leasekv_client* client, const char* name, double* value) {
+  const auto find = [&](Client& inner) -> Status {
+    std::map<std::string, double> stats;
+    LEASEKV_RETURN_IF_ERROR(inner.Stats(&stats));
+    if (!stats.contains(name)) return Status(Code::kNotFound);
+    if (value != nullptr) *value = stats[name];
+    return {};
+  };
+  return With(client, find, name);
+}

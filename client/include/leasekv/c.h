@@ -1,0 +1,118 @@
+#pragma once
+
+/* The client library for C, and through C for other languages. It follows leasekv/client.h, which
+ * describes each call.
+ *
+ * The ABI is stable: a later release only adds functions and codes, and the structs here never
+ * change. One thread at a time may use a client. Pointers to results may be null if they are not
+ * wanted. Times are in milliseconds. */
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* NOLINTBEGIN(readability-identifier-naming, readability-redundant-void-arg) */
+
+/* Every function that returns an int returns one of these, or a later addition. */
+enum {
+  LEASEKV_OK = 0,
+  LEASEKV_NOT_FOUND = 1,
+  LEASEKV_ALREADY_EXISTS = 2,
+  LEASEKV_VERSION_MISMATCH = 3,
+  LEASEKV_INVALID_ARGUMENT = 4,
+  LEASEKV_NO_ROOM = 5,
+  LEASEKV_PERMISSION_DENIED = 6,
+  LEASEKV_UNAVAILABLE = 7,
+  LEASEKV_DEADLINE_EXCEEDED = 8,
+  LEASEKV_UNKNOWN_OUTCOME = 9,
+  LEASEKV_PROTOCOL_ERROR = 10,
+  LEASEKV_NOT_LEASED = 11
+};
+
+/* The cause and cure of this thread's last result that was not LEASEKV_OK, until its next call. */
+const char* leasekv_error(void);
+
+typedef struct leasekv_bytes {
+  const char* data;
+  size_t size;
+} leasekv_bytes;
+
+/* `value` belongs to the client, and lasts until its next call. */
+typedef struct leasekv_record {
+  leasekv_bytes value;
+  uint64_t version;
+  uint32_t flags;
+  int32_t code;
+} leasekv_record;
+
+/* A null pointer to this stands for all zeros. */
+typedef struct leasekv_write {
+  uint64_t ttl_ms;
+  uint32_t flags;
+  uint32_t lease_for_ms;
+} leasekv_write;
+
+/* Null if there is no memory. Clients opened with one options object share its local cache, and
+ * may outlive it. */
+typedef struct leasekv_options leasekv_options;
+leasekv_options* leasekv_options_new(void);
+void leasekv_options_free(leasekv_options* options);
+
+/* The names are transport, auth_token, timeout, local_cache, address_cache and rdma_device. Sizes
+ * and times take units: leasekv_options_set(options, "timeout", "50ms"). */
+int leasekv_options_set(leasekv_options* options, const char* name, const char* value);
+
+/* `options` may be null. */
+typedef struct leasekv_client leasekv_client;
+int leasekv_open(const leasekv_options* options, const char* address, leasekv_client** client);
+void leasekv_close(leasekv_client* client);
+
+/* "shm", "rdma" or "tcp". */
+const char* leasekv_transport(const leasekv_client* client);
+
+int leasekv_get(leasekv_client* client, leasekv_bytes key, leasekv_record* record);
+int leasekv_get_and_touch(leasekv_client* client, leasekv_bytes key, uint64_t ttl_ms,
+                          leasekv_record* record);
+int leasekv_exists(leasekv_client* client, leasekv_bytes key);
+int leasekv_set(leasekv_client* client, leasekv_bytes key, leasekv_bytes value,
+                const leasekv_write* write);
+int leasekv_add(leasekv_client* client, leasekv_bytes key, leasekv_bytes value,
+                const leasekv_write* write);
+int leasekv_compare_and_set(leasekv_client* client, leasekv_bytes key, leasekv_bytes value,
+                            uint64_t version, const leasekv_write* write);
+int leasekv_append(leasekv_client* client, leasekv_bytes key, leasekv_bytes tail);
+int leasekv_prepend(leasekv_client* client, leasekv_bytes key, leasekv_bytes head);
+int leasekv_increment(leasekv_client* client, leasekv_bytes key, uint64_t amount, uint64_t* count);
+int leasekv_decrement(leasekv_client* client, leasekv_bytes key, uint64_t amount, uint64_t* count);
+int leasekv_touch(leasekv_client* client, leasekv_bytes key, uint64_t ttl_ms);
+int leasekv_delete(leasekv_client* client, leasekv_bytes key);
+int leasekv_flush(leasekv_client* client);
+
+/* These give a code for each key, and return the first that is neither ok nor a miss. */
+int leasekv_get_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,
+                      leasekv_record* records);
+int leasekv_set_batch(leasekv_client* client, const leasekv_bytes* keys,
+                      const leasekv_bytes* values, size_t count, const leasekv_write* write,
+                      int32_t* codes);
+
+int leasekv_longest_prefix(leasekv_client* client, const leasekv_bytes* keys, size_t count,
+                           uint32_t lease_for_ms, size_t* present);
+
+/* A write whose value lies in a registered buffer is not copied either. After leasekv_get_into the
+ * record's value is in `buffer`; if that was too short, only its size is set. */
+int leasekv_register_buffer(leasekv_client* client, void* buffer, size_t size);
+int leasekv_unregister_buffer(leasekv_client* client, void* buffer, size_t size);
+int leasekv_get_into(leasekv_client* client, leasekv_bytes key, void* buffer, size_t size,
+                     leasekv_record* record);
+
+/* One of the server's statistics. An unknown name is LEASEKV_NOT_FOUND. */
+int leasekv_stat(leasekv_client* client, const char* name, double* value);
+
+/* NOLINTEND(readability-identifier-naming, readability-redundant-void-arg) */
+
+#ifdef __cplusplus
+}
+#endif
