@@ -8,6 +8,8 @@ option(LEASEKV_BUILD_PROGRAMS "Build and install more than the static client lib
 cmake_dependent_option(LEASEKV_BUILD_TESTS "Build the tests and the micro-benchmarks" ON
                        LEASEKV_BUILD_PROGRAMS OFF)
 set(LEASEKV_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+cmake_dependent_option(LEASEKV_BUILD_PYTHON "Build the Python module" ${LEASEKV_BUILD_TESTS}
+                       "NOT LEASEKV_SANITIZE" OFF)
 option(LEASEKV_WERROR "Treat warnings as errors" OFF)
 
 include(cmake/settings.cmake)

@@ -10,3 +10,7 @@ if(LEASEKV_BUILD_PROGRAMS)
   target_link_libraries(leasekv-cli
     PRIVATE leasekv_client leasekv_program leasekv_transport nlohmann_json::nlohmann_json)
 endif()
+
+if(LEASEKV_BUILD_PYTHON)
+  add_subdirectory(python)
+endif()

@@ -1,0 +1,122 @@
+#include "client/python/host_buffer.h"
+
+#include <dlpack/dlpack.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+namespace leasekv::python {
+namespace {
+
+[[noreturn]] void Refuse(std::string_view why) { Raise(Error(Code::kInvalidArgument, why)); }
+
+constexpr std::string_view kNotContiguous =
+    "the buffer is not contiguous in C order; pass a contiguous copy, or a list of its parts";
+
+bool IsAddressAndLength(py::handle object) {
+  return PyTuple_Check(object.ptr()) && PyTuple_GET_SIZE(object.ptr()) == 2 &&
+         PyLong_Check(PyTuple_GET_ITEM(object.ptr(), 0)) &&
+         PyLong_Check(PyTuple_GET_ITEM(object.ptr(), 1));
+}
+
+// Through the kernel, so that a bad address is an error and not a crash.
+bool IsUnreadable(char* byte) {
+  char copy = 0;
+  const iovec to{&copy, 1};
+  const iovec from{byte, 1};
+  return process_vm_readv(getpid(), &to, 1, &from, 1, 0) < 0 && errno == EFAULT;
+}
+
+}  // namespace
+
+void HostBuffer::Release::operator()(Py_buffer* exported) const {
+  PyBuffer_Release(exported);
+  delete exported;
+}
+
+HostBuffer HostBuffer::Of(py::handle object, Use use) {
+  HostBuffer buffer;
+  if (PyObject_CheckBuffer(object.ptr()) != 0) {
+    buffer.Export(object, use);
+  } else if (IsAddressAndLength(object)) {
+    buffer.Point(object);
+  } else if (py::hasattr(object, "__dlpack__")) {
+    buffer.Borrow(object);
+  } else {
+    throw py::type_error(
+        "a buffer must be bytes-like, have __dlpack__, or be (address, length), not " +
+        TypeName(object));
+  }
+  return buffer;
+}
+
+std::vector<HostBuffer> HostBuffer::AllOf(py::handle objects, Use use) {
+  std::vector<HostBuffer> buffers;
+  if (PyList_Check(objects.ptr()) ||
+      (PyTuple_Check(objects.ptr()) && !IsAddressAndLength(objects))) {
+    for (const py::handle object : objects) buffers.push_back(Of(object, use));
+  } else {
+    buffers.push_back(Of(objects, use));
+  }
+  return buffers;
+}
+
+HostBuffer HostBuffer::OfValue(py::handle value) {
+  HostBuffer buffer;
+  if (PyBytes_Check(value.ptr()) || PyUnicode_Check(value.ptr())) {
+    const std::string_view bytes = KeyOf(value);
+    buffer.owner_ = py::reinterpret_borrow<py::object>(value);
+    buffer.bytes_ = {const_cast<char*>(bytes.data()), bytes.size()};
+  } else if (PyObject_CheckBuffer(value.ptr()) != 0) {
+    buffer.Export(value, Use::kRead);
+  } else {
+    throw py::type_error("a value must be bytes-like or str, not " + TypeName(value));
+  }
+  return buffer;
+}
+
+void HostBuffer::Export(py::handle object, Use use) {
+  auto view = std::make_unique<Py_buffer>();
+  if (PyObject_GetBuffer(object.ptr(), view.get(), PyBUF_STRIDES) != 0)
+    throw py::error_already_set();
+  exported_.reset(view.release());
+  if (PyBuffer_IsContiguous(exported_.get(), 'C') == 0) Refuse(kNotContiguous);
+  if (use == Use::kWrite && exported_->readonly != 0)
+    Refuse("the buffer is read-only; pass a writable one, such as a bytearray");
+  bytes_ = {static_cast<char*>(exported_->buf), static_cast<size_t>(exported_->len)};
+}
+
+// The capsule is left unconsumed, so that dropping it frees what it holds.
+void HostBuffer::Borrow(py::handle tensor) {
+  const int device = py::int_(py::tuple(tensor.attr("__dlpack_device__")())[0]);
+  if (device != kDLCPU && device != kDLCUDAHost && device != kDLROCMHost) {
+    Refuse("GPU memory is not supported; copy the tensor to host memory first");
+  }
+  owner_ = tensor.attr("__dlpack__")();
+  const auto* managed =
+      static_cast<DLManagedTensor*>(PyCapsule_GetPointer(owner_.ptr(), "dltensor"));
+  if (managed == nullptr) throw py::error_already_set();
+  const DLTensor& dense = managed->dl_tensor;
+  int64_t elements = 1;
+  for (int axis = dense.ndim - 1; axis >= 0; elements *= dense.shape[axis--]) {
+    if (dense.strides != nullptr && dense.shape[axis] > 1 && elements != 0 &&
+        dense.strides[axis] != elements)
+      Refuse(kNotContiguous);
+  }
+  bytes_ = {static_cast<char*>(dense.data) + dense.byte_offset,
+            static_cast<size_t>(elements) * dense.dtype.bits * dense.dtype.lanes / 8};
+}
+
+void HostBuffer::Point(py::handle pair) {
+  const size_t address = PyLong_AsSize_t(PyTuple_GET_ITEM(pair.ptr(), 0));
+  const size_t length =
+      PyErr_Occurred() != nullptr ? 0 : PyLong_AsSize_t(PyTuple_GET_ITEM(pair.ptr(), 1));
+  if (PyErr_Occurred() != nullptr) throw py::error_already_set();
+  bytes_ = {reinterpret_cast<char*>(address), length};  // NOLINT(performance-no-int-to-ptr)
+  if (length != 0 && (length > SIZE_MAX - address || IsUnreadable(&bytes_.front()) ||
+                      IsUnreadable(&bytes_.back()))) {
+    Refuse(
+        "the address and length are not this process's host memory; GPU memory is not supported");
+  }
+}
+
+}  // namespace leasekv::python

@@ -1,0 +1,15 @@
+"""The client of leasekv, a key-value cache that is read with one-sided RDMA.
+
+    with leasekv.Client("127.0.0.1:7411") as client:
+        client.set("greeting", b"hello", ttl=600)
+        client.get("greeting")
+"""
+
+from ._core import Client, LocalCache, Record, __version__
+from .aio import AsyncClient
+from .errors import (DeadlineExceeded, Error, InvalidArgument, NoRoom, NotLeased, PermissionDenied,
+                     ProtocolError, Unavailable, UnknownOutcome)
+
+__all__ = ["AsyncClient", "Client", "DeadlineExceeded", "Error", "InvalidArgument", "LocalCache",
+           "NoRoom", "NotLeased", "PermissionDenied", "ProtocolError", "Record", "Unavailable",
+           "UnknownOutcome", "__version__"]

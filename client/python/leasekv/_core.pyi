@@ -1,0 +1,113 @@
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
+
+__version__: str
+
+
+class _Tensor(Protocol):
+    def __dlpack_device__(self) -> Any: ...
+
+
+_Key: TypeAlias = str | bytes
+_K = TypeVar("_K", bound=_Key)
+_Value: TypeAlias = str | bytes | bytearray | memoryview
+_Buffer: TypeAlias = bytes | bytearray | memoryview | _Tensor | tuple[int, int]
+_Buffers: TypeAlias = _Buffer | Sequence[_Buffer]
+
+
+class Record:
+    @property
+    def value(self) -> bytes: ...
+    @property
+    def version(self) -> int: ...
+    @property
+    def flags(self) -> int: ...
+
+
+class LocalCache:
+    """Keeps hot values in this process, and is never stale. Clients of one server may share it."""
+
+    def __init__(self, size: int = ...) -> None: ...
+
+
+class Client:
+    """A connection. Threads may share it, and take turns; for parallel calls give each its own.
+
+    A str is stored as UTF-8. Times are in seconds, and a `ttl` of 0 means never. `lease_for`, up
+    to 60, keeps a key from eviction for that long.
+    """
+
+    def __init__(
+        self, address: str = ..., *, transport: Literal["auto", "shm", "rdma", "tcp"] = ...,
+        token: str | bytes = ..., timeout: float = ..., local_cache: LocalCache | None = ...,
+        rdma_device: str = ..., cancelled: Callable[[], bool] | None = ...
+    ) -> None:
+        """Connects. A call that waits asks `cancelled` every 50 ms whether to give up."""
+
+    def get(self, key: _Key) -> bytes | None: ...
+    def get_record(self, key: _Key) -> Record | None: ...
+    def get_and_touch(self, key: _Key, ttl: float) -> bytes | None: ...
+    def exists(self, key: _Key) -> bool: ...
+
+    def set(self, key: _Key, value: _Value, *,
+            ttl: float = ..., flags: int = ..., lease_for: float = ...) -> None: ...
+
+    def add(self, key: _Key, value: _Value, *,
+            ttl: float = ..., flags: int = ..., lease_for: float = ...) -> bool:
+        """Stores the value only if the key is absent."""
+
+    def compare_and_set(self, key: _Key, value: _Value, version: int, *,
+                        ttl: float = ..., flags: int = ..., lease_for: float = ...) -> bool:
+        """Stores the value only if the key still has the version that get_record gave."""
+
+    def append(self, key: _Key, value: _Value) -> bool: ...
+    def prepend(self, key: _Key, value: _Value) -> bool: ...
+
+    def increment(self, key: _Key, amount: int = ...) -> int | None:
+        """Adds to a decimal value, wrapping at 2**64, and returns the result."""
+
+    def decrement(self, key: _Key, amount: int = ...) -> int | None:
+        """Takes from a decimal value, down to 0, and returns the result."""
+
+    def touch(self, key: _Key, ttl: float) -> bool: ...
+    def delete(self, key: _Key) -> bool: ...
+    def flush(self) -> None: ...
+    def get_many(self, keys: Iterable[_Key]) -> list[bytes | None]: ...
+    def exists_many(self, keys: Iterable[_Key]) -> list[bool]: ...
+
+    def set_many(self, items: Mapping[_K, _Value] | Iterable[tuple[_Key, _Value]], *,
+                 ttl: float = ..., flags: int = ..., lease_for: float = ...) -> None: ...
+
+    def longest_prefix(self, keys: Iterable[_Key], *, lease_for: float = ...) -> int:
+        """How many keys at the front are present, and could be promised for `lease_for`."""
+
+    def get_into(self, key: _Key, buffers: _Buffers) -> int | None:
+        """Fills a host buffer, or a list of them in turn, and returns the value's size.
+
+        Any of their bytes may be overwritten, whatever the result.
+        """
+
+    def put_from(self, key: _Key, buffers: _Buffers, *,
+                 ttl: float = ..., flags: int = ..., lease_for: float = ...) -> None:
+        """Stores a host buffer, or a list of them as one value."""
+
+    def get_many_into(
+        self, items: Mapping[_K, _Buffers] | Iterable[tuple[_Key, _Buffers]]
+    ) -> list[int | None]: ...
+
+    def put_many_from(self, items: Mapping[_K, _Buffers] | Iterable[tuple[_Key, _Buffers]], *,
+                      ttl: float = ..., flags: int = ..., lease_for: float = ...) -> None: ...
+
+    def register(self, buffer: _Buffer) -> None:
+        """Pins it, so that over RDMA a value within it is not copied. The client keeps it alive."""
+
+    def unregister(self, buffer: _Buffer) -> None: ...
+    def stats(self) -> dict[str, float]: ...
+    def counters(self) -> dict[str, int]: ...
+    @property
+    def transport(self) -> str: ...
+    @property
+    def transport_reason(self) -> str: ...
+    def close(self) -> None: ...
+    def __enter__(self) -> "Client": ...
+    def __exit__(self, *exception: object) -> None: ...

@@ -1,0 +1,130 @@
+"""The client for asyncio."""
+
+import asyncio
+import concurrent.futures
+import os
+import threading
+from collections.abc import Callable, Coroutine
+from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
+
+from ._core import Client, LocalCache
+from .errors import InvalidArgument
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+class _Worker:
+    """A thread that makes a client's calls, in order."""
+
+    def __init__(self, address: str, options: dict[str, Any]) -> None:
+        self._address = address
+        self._options = options
+        self._client: Client | None = None
+        self._closed = False
+        self._executor: concurrent.futures.ThreadPoolExecutor | None = None
+        self._pid = 0
+        self._running = threading.local()
+
+    async def run(self, call: Callable[[], _T]) -> _T:
+        if self._executor is None or self._pid != os.getpid():  # A fork leaves the thread behind.
+            self._executor = concurrent.futures.ThreadPoolExecutor(1, "leasekv")
+            self._pid = os.getpid()
+        cancelled = threading.Event()
+
+        def job() -> _T:
+            self._running.cancelled = cancelled
+            return call()
+
+        submitted = self._executor.submit(job)
+        outcome = asyncio.wrap_future(submitted)
+        try:
+            return await asyncio.shield(outcome)
+        except asyncio.CancelledError:
+            cancelled.set()
+            # A call that has begun may be writing to the caller's buffers.
+            if not submitted.cancel():
+                await asyncio.gather(outcome, return_exceptions=True)
+            raise
+
+    def client(self) -> Client:
+        if self._closed:
+            raise InvalidArgument("the client is closed; open a new one")
+        if self._client is None:
+            running = self._running  # Not self: the collector cannot see through a Client.
+            self._client = Client(self._address, cancelled=lambda: running.cancelled.is_set(),
+                                  **self._options)
+        return self._client
+
+    async def close(self) -> None:
+        await self.run(self._close_client)
+        if self._executor is not None:
+            self._executor.shutdown(wait=False)
+            self._executor = None
+
+    def _close_client(self) -> None:
+        self._closed = True
+        if self._client is not None:
+            self._client.close()
+
+
+def _awaited(
+    method: Callable[Concatenate[Client, _P], _T]
+) -> Callable[Concatenate["AsyncClient", _P], Coroutine[Any, Any, _T]]:
+    async def call(self: "AsyncClient", /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
+        return await self._worker.run(lambda: method(self._worker.client(), *args, **kwargs))
+
+    call.__name__ = call.__qualname__ = method.__name__
+    return call
+
+
+class AsyncClient:
+    """A Client whose calls are awaited. They run in order, on a thread of its own.
+
+    It connects on entering `async with`, or else at its first call. A write whose task is
+    cancelled may still take effect.
+    """
+
+    def __init__(self, address: str = "127.0.0.1", *,
+                 transport: Literal["auto", "shm", "rdma", "tcp"] = "auto",
+                 token: str | bytes = "", timeout: float = 5,
+                 local_cache: LocalCache | None = None, rdma_device: str = "") -> None:
+        self._worker = _Worker(address, dict(transport=transport, token=token, timeout=timeout,
+                                             local_cache=local_cache, rdma_device=rdma_device))
+
+    get = _awaited(Client.get)
+    get_record = _awaited(Client.get_record)
+    get_and_touch = _awaited(Client.get_and_touch)
+    exists = _awaited(Client.exists)
+    set = _awaited(Client.set)
+    add = _awaited(Client.add)
+    compare_and_set = _awaited(Client.compare_and_set)
+    append = _awaited(Client.append)
+    prepend = _awaited(Client.prepend)
+    increment = _awaited(Client.increment)
+    decrement = _awaited(Client.decrement)
+    touch = _awaited(Client.touch)
+    delete = _awaited(Client.delete)
+    flush = _awaited(Client.flush)
+    get_many = _awaited(Client.get_many)
+    exists_many = _awaited(Client.exists_many)
+    set_many = _awaited(Client.set_many)
+    longest_prefix = _awaited(Client.longest_prefix)
+    get_into = _awaited(Client.get_into)
+    put_from = _awaited(Client.put_from)
+    get_many_into = _awaited(Client.get_many_into)
+    put_many_from = _awaited(Client.put_many_from)
+    register = _awaited(Client.register)
+    unregister = _awaited(Client.unregister)
+    stats = _awaited(Client.stats)
+    counters = _awaited(Client.counters)
+
+    async def close(self) -> None:
+        await self._worker.close()
+
+    async def __aenter__(self) -> "AsyncClient":
+        await self._worker.run(self._worker.client)
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()

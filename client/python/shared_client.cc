@@ -1,0 +1,135 @@
+#include "client/python/shared_client.h"
+
+#include <unistd.h>
+
+namespace leasekv::python {
+
+const std::shared_ptr<LocalCache>& ProcessCache::Get() {
+  if (!cache_ || fork_.forked()) {
+    fork_ = {};
+    Check(LocalCache::Create({.bytes = bytes_}, &cache_));
+  }
+  return cache_;
+}
+
+SharedClient::SharedClient(std::string address, Options options,
+                           std::shared_ptr<ProcessCache> cache, py::object cancelled)
+    : address_(std::move(address)),
+      options_(std::move(options)),
+      cache_(std::move(cache)),
+      cancelled_(std::move(cancelled)) {
+  options_.cancelled = [this] { return IsCancelled(); };
+  if (cache_) options_.local_cache = cache_->Get();
+  Check(Run([](Client&) { return Status(); }));
+}
+
+SharedClient::~SharedClient() {
+  [[maybe_unused]] const Client* parents = fork_.forked() ? client_.release() : nullptr;
+}
+
+Status SharedClient::RunAlone(const std::function<Status()>& call) {
+  if (fork_.forked()) LeaveToParent();
+  const std::thread::id self = std::this_thread::get_id();
+  if (user_.load(std::memory_order_relaxed) == self) {
+    return Error(
+        Code::kInvalidArgument,
+        "a signal handler used the client whose call it interrupted; give it one of its own");
+  }
+  // No destructor may take the GIL back: at exit that ends a daemon thread, by unwinding it.
+  PyThreadState* state = PyEval_SaveThread();
+  Status status(Code::kDeadlineExceeded);
+  std::exception_ptr thrown;
+  std::unique_lock lock(*mutex_, std::try_to_lock);
+  while (!lock && !lock.try_lock_for(Deadline::kCancelInterval) && !IsCancelled()) {
+  }
+  if (lock) {
+    user_.store(self, std::memory_order_relaxed);
+    try {
+      status = call();
+    } catch (const std::exception&) {
+      thrown = std::current_exception();
+    }
+    user_.store({}, std::memory_order_relaxed);
+    lock.unlock();
+  }
+  PyEval_RestoreThread(state);
+  if (PyErr_Occurred() != nullptr) throw py::error_already_set();
+  if (thrown) std::rethrow_exception(thrown);
+  return status;
+}
+
+// An exception stays set for RunAlone to raise.
+bool SharedClient::IsCancelled() {
+  const bool handles_signals = gettid() == getpid();
+  if (!handles_signals && cancelled_.is_none()) return false;
+  const PyGILState_STATE state = PyGILState_Ensure();
+  bool cancelled = PyErr_Occurred() != nullptr || PyErr_CheckSignals() != 0;
+  if (!cancelled && !cancelled_.is_none()) {
+    const auto answer = py::reinterpret_steal<py::object>(PyObject_CallNoArgs(cancelled_.ptr()));
+    cancelled = !answer || PyObject_IsTrue(answer.ptr()) != 0;
+  }
+  PyGILState_Release(state);
+  return cancelled;
+}
+
+Status SharedClient::EnsureOpen() {
+  if (client_) return {};
+  if (closed_) return Error(Code::kInvalidArgument, "the client is closed; open a new one");
+  std::unique_ptr<Client> client;
+  LEASEKV_RETURN_IF_ERROR(Client::Open(options_, address_, &client));
+  for (const HostBuffer& buffer : registered_)
+    LEASEKV_RETURN_IF_ERROR(client->RegisterBuffer(buffer.bytes()));
+  client_ = std::move(client);
+  return {};
+}
+
+// A thread that is gone may have been in the middle of a call, so neither is touched again.
+void SharedClient::LeaveToParent() {
+  if (cache_) options_.local_cache = cache_->Get();
+  [[maybe_unused]] const Client* parents_client = client_.release();
+  [[maybe_unused]] const std::timed_mutex* parents_mutex = mutex_.release();
+  mutex_ = std::make_unique<std::timed_mutex>();
+  user_ = std::thread::id();
+  fork_ = {};
+}
+
+void SharedClient::Register(HostBuffer buffer) {
+  Check(Run([&](Client& client) -> Status {
+    LEASEKV_RETURN_IF_ERROR(client.RegisterBuffer(buffer.bytes()));
+    registered_.push_back(std::move(buffer));
+    return {};
+  }));
+}
+
+void SharedClient::Unregister(const HostBuffer& buffer) {
+  std::list<HostBuffer> ended;  // Destroyed with the GIL held.
+  Check(Run([&](Client& client) -> Status {
+    LEASEKV_RETURN_IF_ERROR(client.UnregisterBuffer(buffer.bytes()));
+    const auto same = [&](const HostBuffer& held) {
+      return held.bytes().data() == buffer.bytes().data();
+    };
+    ended.splice(ended.end(), registered_,
+                 std::find_if(registered_.begin(), registered_.end(), same));
+    return {};
+  }));
+}
+
+bool SharedClient::IsRegistered(std::span<const char> bytes) const {
+  return std::any_of(registered_.begin(), registered_.end(), [&](const HostBuffer& held) {
+    return held.view().data() <= bytes.data() &&
+           bytes.data() + bytes.size() <= held.view().data() + held.view().size();
+  });
+}
+
+void SharedClient::Close() {
+  std::list<HostBuffer> ended;
+  Check(RunAlone([&] {
+    closed_ = true;
+    client_.reset();
+    options_.local_cache.reset();
+    ended.swap(registered_);
+    return Status();
+  }));
+}
+
+}  // namespace leasekv::python
