@@ -43,6 +43,7 @@ leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_tr
 add_executable(rdma_test transports/rdma.cc)
 target_link_libraries(rdma_test PRIVATE leasekv_transport_suites GTest::gtest_main)
 add_subdirectory(history)
+add_subdirectory(python)
 
 # These have one thread, so ThreadSanitizer has nothing to find.
 if(NOT LEASEKV_SANITIZE MATCHES thread)

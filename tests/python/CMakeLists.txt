@@ -1,0 +1,14 @@
+set(suites memcached_clients memcached_differential memcached_port metrics operations)
+if(LEASEKV_BUILD_PYTHON)
+  list(APPEND suites package)
+endif()
+if(LEASEKV_SANITIZE)
+  list(REMOVE_ITEM suites memcached_clients) # They run no code that the others leave out.
+endif()
+
+foreach(suite IN LISTS suites)
+  add_test(NAME Python.${suite} WORKING_DIRECTORY ${PROJECT_SOURCE_DIR}
+           COMMAND ${Python3_EXECUTABLE} -B -m pytest -q tests/python/${suite}_test.py)
+  set_tests_properties(Python.${suite} PROPERTIES TIMEOUT 300 COST 100 ENVIRONMENT_MODIFICATION
+    "PATH=path_list_append:/usr/sbin;PATH=path_list_prepend:${PROJECT_BINARY_DIR}/bin;PYTHONPATH=set:${PROJECT_BINARY_DIR}/python")
+endforeach()

@@ -1,0 +1,126 @@
+"""The metrics port, with Prometheus itself."""
+
+import http.client
+import json
+import re
+import socket
+import urllib.parse
+
+import pytest
+from support import PATIENCE, ROOT, Process, Server, eventually, free_port, listens, run, store
+
+MONITORING = ROOT / "deploy/monitoring"
+
+
+def fetch(port, path):
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE)
+    connection.request("GET", path)
+    with connection.getresponse() as response:
+        return response.status, response.read().decode()
+
+
+def metrics(server):
+    lines = fetch(server.port_of("metrics"), "/metrics")[1].splitlines()
+    return {line.split()[0]: float(line.split()[1]) for line in lines if not line.startswith("#")}
+
+
+@pytest.fixture
+def server():
+    with Server("--metrics_port=0", "--memcached_port=0", "--read_lease_term=1s") as server:
+        yield server
+
+
+def test_health_follows_readiness(server):
+    port = server.port_of("metrics")
+    first = fetch(port, "/health")
+    assert (
+        first == (503, "unavailable: starting; requests wait\n") or server.stats()["uptime_s"] > 2
+    )
+    with socket.create_connection(("127.0.0.1", port)):  # A silent client holds up no other.
+        eventually(lambda: fetch(port, "/health") == (200, "ok\n"))
+    assert fetch(port, "/../etc/passwd")[0] in (400, 404)
+    taken = run("leasekv-server", "--port=0", f"--metrics_port={port}")
+    assert taken.returncode == 2 and "choose another --metrics_port" in taken.stderr
+
+
+def test_promtool_accepts_them_and_no_key_is_in_them(server):
+    with server.memcached() as port:
+        port.exchange(store(b'secret"\x01', b"v"), b'get secret"\x01 absent\r\n')
+        text = fetch(server.port_of("metrics"), "/metrics")[1]
+    checked = run("promtool", "check", "metrics", input=text)
+    assert checked.returncode == 0, checked.stdout + checked.stderr
+    assert "secret" not in text
+    for line in (
+        'leasekv_clients{transport="memcached"} 1',
+        'leasekv_clients{transport="shm"} 0',
+        'leasekv_gets_total{path="request",result="miss"} 2',
+        "leasekv_records 1",
+    ):
+        assert line in text.splitlines()
+
+
+def test_every_get_is_counted_whatever_its_path(server):
+    server.bench("--records=50", "--operations=0")
+    ran = server.bench(
+        "--workload=c",
+        "--noload",
+        "--records=100",
+        "--duration=1s",
+        "--local_cache=1MiB",
+        "--rate=5000",
+    )
+    hits = round(ran["gets"] * ran["hit_ratio"])
+
+    def counted(label):
+        return sum(
+            count
+            for name, count in metrics(server).items()
+            if name.startswith("leasekv_gets") and label in name
+        )
+
+    eventually(lambda: counted("") == ran["gets"] + 2)  # Each run begins with a probe.
+    assert 0 < counted('"hit"') == hits < ran["gets"]
+    assert 0 < counted('"local"') == round(ran["gets"] * ran["local_hit_ratio"])
+
+
+def test_the_alerts_fire_when_they_should():
+    checked = run("promtool", "test", "rules", ROOT / "tests/python/alerts_test.yml")
+    assert checked.returncode == 0, checked.stdout + checked.stderr
+
+
+def test_prometheus_scrapes_it_and_every_panel_and_alert_finds_its_metrics(server, tmp_path):
+    (tmp_path / "prometheus.yml").write_text(
+        json.dumps(
+            {
+                "global": {"scrape_interval": "500ms"},
+                "rule_files": [str(MONITORING / "alerts.yml")],
+                "scrape_configs": [
+                    {
+                        "job_name": "leasekv",
+                        "static_configs": [{"targets": [f"127.0.0.1:{server.port_of('metrics')}"]}],
+                    }
+                ],
+            }
+        )
+    )
+    port = free_port()
+
+    def query(expression):
+        expression = expression.replace("$instance", ".*").replace("$__rate_interval", "1m")
+        status, body = fetch(port, "/api/v1/query?" + urllib.parse.urlencode({"query": expression}))
+        return status == 200 and json.loads(body)["data"]["result"]
+
+    with Process(
+        "prometheus",
+        f"--config.file={tmp_path}/prometheus.yml",
+        f"--storage.tsdb.path={tmp_path}/data",
+        f"--web.listen-address=127.0.0.1:{port}",
+    ) as prometheus:
+        prometheus.wait_until(
+            lambda: listens(port) and query("count_over_time(leasekv_records[1m]) > 1")
+        )
+        panels = json.loads((MONITORING / "dashboard.json").read_text())["panels"]
+        expressions = [target["expr"] for panel in panels for target in panel["targets"]]
+        alerted = re.findall(r"leasekv_\w+", (MONITORING / "alerts.yml").read_text())
+        assert len(expressions) > 10 and len(alerted) > 3
+        assert [expression for expression in expressions + alerted if not query(expression)] == []

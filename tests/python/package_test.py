@@ -1,0 +1,271 @@
+"""The Python package."""
+
+import array
+import asyncio
+import concurrent.futures
+import ctypes
+import os
+import signal
+import sys
+import textwrap
+import threading
+import time
+
+import leasekv
+import numpy as np
+import pytest
+from support import PATIENCE, ROOT, Server, eventually, free_port, run
+
+
+@pytest.fixture(scope="module")
+def server():
+    with Server("--read_lease_term=1s") as server:
+        yield server
+
+
+@pytest.fixture(params=["shm", "tcp"])
+def client(server, request):
+    with leasekv.Client(server.address, transport=request.param, timeout=PATIENCE) as client:
+        client.flush()
+        assert client.transport == request.param
+        yield client
+
+
+class Tensor:
+    """Has DLPack and no buffer protocol, as PyTorch's tensors do."""
+
+    def __init__(self, values, device=1):
+        self.__dlpack__ = values.__dlpack__
+        self.__dlpack_device__ = lambda: (device, 0)
+
+
+def in_child(check):
+    if (pid := os.fork()) == 0:
+        try:
+            os._exit(0 if check() else 1)
+        finally:
+            os._exit(2)
+    return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 0
+
+
+def test_single_keys(client):
+    client.set("é", "ü", flags=7)
+    record = client.get_record("é".encode())
+    assert (record.value, record.flags) == ("ü".encode(), 7)
+    assert not client.add("é", b"late") and client.add(b"\0\xff", bytearray())
+    assert client.get(b"\0\xff") == b"" and client.get("absent") is None
+    assert client.compare_and_set("é", b"1", record.version)
+    assert not client.compare_and_set("é", b"late", record.version)
+    assert client.append("é", "0") and client.prepend("é", memoryview(b"2"))
+    assert (client.increment("é"), client.decrement("é", 11), client.increment("absent")) == (
+        211,
+        200,
+        None,
+    )
+    assert client.get_and_touch("é", 1e-9) == b"200" and not client.touch("absent", 1)
+    eventually(lambda: not client.exists("é"))
+    assert client.delete(b"\0\xff") and not client.delete(b"\0\xff")
+
+
+def test_batches(client):
+    items = {f"key-{number}": b"%d" % number for number in range(10_000)}
+    client.set_many(items, ttl=100)
+    assert client.get_many(key for key in [*items, "absent"]) == [*items.values(), None]
+    assert client.exists_many(["absent", b"key-1"]) == [False, True] and client.get_many([]) == []
+    assert client.longest_prefix([*items, "absent", "key-1"], lease_for=0.1) == len(items)
+    with pytest.raises(leasekv.InvalidArgument, match="1 to 1024 bytes") as failure:
+        client.set_many([("", b"1"), ("good", b"2"), ("k" * 2000, b"3")])
+    assert failure.value.keys == ["", "k" * 2000] and client.get("good") == b"2"
+
+
+@pytest.mark.parametrize(
+    "view",
+    [
+        lambda values: values,
+        memoryview,
+        Tensor,
+        lambda values: (values.ctypes.data, values.nbytes),
+        lambda values: [
+            values[:1],
+            Tensor(values[1:3]),
+            (values[3:].ctypes.data, values[3:].nbytes),
+        ],
+    ],
+    ids=["numpy", "memoryview", "dlpack", "address", "list"],
+)
+@pytest.mark.parametrize("registered", [False, True])
+def test_every_kind_of_buffer(client, view, registered):
+    source, target = both = np.zeros((2, 8, 50_000), np.float32)
+    source[:] = np.random.default_rng(1).random(source.shape)
+    if registered:
+        client.register(both)
+    client.put_from("block", view(source))
+    assert client.get("block") == source.tobytes()
+    assert client.get_into("block", view(target)) == source.nbytes and (target == source).all()
+    assert client.get_into("absent", view(target)) is None
+    with pytest.raises(leasekv.InvalidArgument, match="give a larger one"):
+        client.get_into("block", view(target[:7]))
+
+
+def test_a_batch_of_mixed_buffers(client):
+    client.put_many_from({"a": b"aaaa", "b": [b"b", array.array("B", b"cd")], "empty": []})
+    whole, head, tail = (ctypes.c_char * 9)(), bytearray(2), bytearray(2)
+    targets = [("b", [head, tail]), ("absent", bytearray(1)), ("a", whole), ("empty", bytearray())]
+    assert client.get_many_into(targets) == [3, None, 4, 0]
+    assert (whole.raw[:4], head, tail[:1]) == (b"aaaa", b"bc", b"d")
+
+
+def test_a_registered_buffer_cannot_move(client):
+    buffer = bytearray(100)
+    client.register(buffer)
+    with pytest.raises(BufferError):
+        buffer.clear()
+    with pytest.raises(ValueError, match="registered already"):
+        client.register(memoryview(buffer)[10:])
+    client.unregister(buffer)
+    buffer.clear()
+
+
+@pytest.mark.parametrize(
+    "buffer, message",
+    [
+        (b"frozen", "read-only"),
+        (np.zeros((4, 4)).T, "not contiguous"),
+        (Tensor(np.zeros(8)[::2]), "not contiguous"),
+        (Tensor(np.zeros(8), device=2), "GPU memory is not supported"),
+        ((4096, 100), "not this process's host memory"),
+        ("text", "must be bytes-like"),
+    ],
+)
+def test_a_bad_buffer_is_refused(client, buffer, message):
+    client.set("key", b"v")
+    with pytest.raises((ValueError, TypeError), match=message):
+        client.get_into("key", buffer)
+    assert client.get("key") == b"v"
+
+
+def test_failures_are_exceptions_of_the_usual_kinds(server, client):
+    for call in (
+        lambda: client.get(1),
+        lambda: client.set("key", 1),
+        lambda: client.get_many("key"),
+        lambda: client.set("key", (4096, 1)),
+        lambda: client.set_many(["ab"]),
+    ):
+        pytest.raises(TypeError, call)
+    for options in ({"ttl": -1}, {"ttl": float("nan")}, {"ttl": float("inf")}, {"lease_for": 61}):
+        pytest.raises(ValueError, client.set, "key", b"v", **options)
+    pytest.raises(leasekv.NoRoom, client.set, "key", bytes(40 << 20))
+    pytest.raises(ConnectionError, leasekv.Client, f"127.0.0.1:{free_port()}")
+    hasty = leasekv.Client(server.address, transport="tcp", timeout=0.3)
+    with server.frozen():
+        pytest.raises(leasekv.UnknownOutcome, hasty.set, "key", b"v")
+        pytest.raises(TimeoutError, hasty.get, "key")
+    client.close()
+    with pytest.raises(leasekv.Error, match="closed"):
+        client.get("key")
+
+
+def test_threads_share_a_client(client):
+    client.set("count", "0")
+    with concurrent.futures.ThreadPoolExecutor(8) as threads:
+        assert sorted(threads.map(client.increment, ["count"] * 2000)) == list(range(1, 2001))
+
+
+@pytest.mark.parametrize("waits_for", ["reply", "connection", "other thread"])
+def test_a_wait_lets_other_threads_run_and_ctrl_c_ends_it(server, client, waits_for):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
+    other = threading.Thread(target=client.exists, args=["key"])
+    with server.frozen(), pytest.raises(KeyboardInterrupt):
+        if waits_for == "other thread":
+            other.start()
+            time.sleep(0.1)
+        # The timer needs the GIL. Without it the call would end in an error of its own.
+        threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGINT]).start()
+        began = time.monotonic()
+        leasekv.Client(
+            server.address, timeout=PATIENCE
+        ) if waits_for == "connection" else client.exists("key")
+    assert time.monotonic() - began < PATIENCE / 2
+    assert not client.exists("key")
+
+
+def test_the_local_cache_is_never_stale_and_works_after_fork(server, client):
+    def becomes_local(value):
+        before = cached.counters()["local_hits"]
+        eventually(lambda: cached.get("key") != value or cached.counters()["local_hits"] > before)
+        return cached.get("key") == value
+
+    with leasekv.Client(server.address, local_cache=leasekv.LocalCache(1 << 20)) as cached:
+        for value in (b"one", b"two"):
+            client.set("key", value)
+            assert becomes_local(value)
+        assert in_child(
+            lambda: becomes_local(b"two") and not cached.set("key", b"three") and not cached.close()
+        )
+        assert becomes_local(b"three") and cached.counters()["reconnects"] == 0
+
+
+def test_a_fork_in_the_middle_of_another_threads_call(server, client):
+    buffer = bytearray(5)
+    client.register(buffer)
+    client.set("key", b"value")
+    with concurrent.futures.ThreadPoolExecutor(1) as threads, server.frozen():
+        waiting = threads.submit(client.exists, "key")
+        time.sleep(0.1)
+        assert in_child(
+            lambda: not os.kill(server.process.pid, signal.SIGCONT)
+            and client.get_into("key", buffer) == 5
+            and buffer == b"value"
+        )
+    assert waiting.result() and buffer == bytes(5)
+
+
+def test_the_interpreter_exits_cleanly_with_calls_under_way(server):
+    done = run(
+        sys.executable,
+        "-c",
+        textwrap.dedent(
+            f"""
+        import leasekv, threading, time
+        def read(client=leasekv.Client({server.address!r}, local_cache=leasekv.LocalCache())):
+            while True:
+                client.get("key")
+        threading.Thread(target=read, daemon=True).start()
+        time.sleep(0.1)"""
+        ),
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_asyncio(server):
+    async def use():
+        async with leasekv.AsyncClient(server.address, timeout=PATIENCE) as client:
+            await client.set("count", "0", ttl=100)
+            assert await asyncio.gather(*(client.increment("count") for _ in range(50))) == list(
+                range(1, 51)
+            )
+            with server.frozen(), pytest.raises(asyncio.TimeoutError):
+                began = time.monotonic()
+                await asyncio.wait_for(asyncio.gather(client.exists("a"), client.exists("b")), 0.2)
+            assert (
+                await client.get_many(["count"]) == [b"50"]
+                and time.monotonic() - began < PATIENCE / 2
+            )
+        with pytest.raises(leasekv.InvalidArgument, match="closed"):
+            await client.get("count")
+
+    asyncio.run(use())
+
+
+def test_the_types_cover_the_module(tmp_path):
+    stub = (ROOT / "client/python/leasekv/_core.pyi").read_text()
+    public = [name for name in vars(leasekv.Client) if not name.startswith("_")]
+    assert [name for name in public if f"def {name}(" not in stub] == []
+    assert {*public} - {*vars(leasekv.AsyncClient)} == {"transport", "transport_reason"}
+
+
+def test_the_example(server):
+    assert run(sys.executable, ROOT / "examples/tensor_blocks.py", server.address).stdout == (
+        "0 of 8 blocks came over shm; all are right\n6 of 8 blocks came over shm; all are right\n"
+    )
