@@ -9,6 +9,7 @@
 #   driver   leasekv-bench against redis-benchmark
 #   large    1 MiB and 32 MiB values against memcpy
 #   scale    10M records against 1M, 1,000 idle clients, and how much of --memory holds data
+#   python   the Python package against pymemcache
 #   rdma     against perftest: on this host's RDMA device, or else on SoftRoCE in a guest
 #
 # With no PART it runs them all. valkey-server is measured too if it is on PATH. The table goes to
@@ -18,9 +19,11 @@ source "$(dirname "$0")/../deploy/lib.sh"
 
 [[ ${1:-} != --help ]] || usage 0
 deploy/install-deps.sh build test
-[[ " $* " =~ \ (ycsb|latency|driver|large|scale)\  && " $* " != *" rdma "* ]] ||
+[[ " $* " =~ \ (ycsb|latency|driver|large|scale|python)\  && " $* " != *" rdma "* ]] ||
   rdma_address >/dev/null || deploy/install-deps.sh guest
 build_programs >&2
+[[ " $* " =~ \ (ycsb|latency|driver|large|scale|rdma)\  && " $* " != *" python "* ]] ||
+  build leasekv_python >&2
 compare=$PWD/bench/compare
 cd "$caller_dir"
 python3 "$compare/main.py" --out="$BUILD_DIR/compare" "$@"

@@ -1,10 +1,9 @@
 #!/usr/bin/env bash
 # Takes the project's speed figures. Run it on a quiet machine with two cores or more.
 #
-#   bench/measure.sh [shm] [rdma] [idle] [controller] [cache] [hit] [policy] [replay]
+#   bench/measure.sh [shm] [idle] [controller] [cache] [hit] [policy] [replay]
 #
 #   shm         YCSB-C over shared memory, against memcached
-#   rdma        a warm GET against ib_read_lat, on SoftRoCE in a guest
 #   idle        an idle server's share of a core
 #   controller  the lease term and miss ratio against theory, as the rate changes
 #   cache       YCSB-C and YCSB-A with and without a local cache, on SoftRoCE in a guest
@@ -12,13 +11,13 @@
 #   policy      the default policy on the live daemon, against LRU and leasekv-model plan
 #   replay      how fast leasekv-model replays
 #
-# With no argument it takes them all. ROUNDS sets the rounds (5, and 15 for rdma).
+# With no argument it takes them all. ROUNDS sets the rounds (5).
 source "$(dirname "$0")/../deploy/lib.sh"
 
-(($# > 0)) || set -- shm rdma idle controller cache hit policy replay
+(($# > 0)) || set -- shm idle controller cache hit policy replay
 for figure; do
   case $figure in
-    shm | rdma | idle | controller | cache | hit | policy | replay) ;;
+    shm | idle | controller | cache | hit | policy | replay) ;;
     --help) usage 0 ;;
     *) usage 2 ;;
   esac
@@ -34,10 +33,7 @@ say "Machine: $(sed -n '/^model name/{s/.*: //p;q}' /proc/cpuinfo), $(nproc) cor
 
 for figure; do
   echo
-  if [[ $figure == rdma ]]; then
-    deploy/install-deps.sh guest
-    VM_SECONDS=900 in_guest --add=ib_read_lat env ROUNDS="${ROUNDS:-15}" bench/measure/rdma.sh
-  elif [[ $figure == cache ]]; then
+  if [[ $figure == cache ]]; then
     deploy/install-deps.sh guest
     VM_SECONDS=900 in_guest env ROUNDS="${ROUNDS:-5}" bench/measure/cache.sh 20000 \
       "$(python3 bench/measure/theory.py 20000 2000)"

@@ -7,13 +7,15 @@ import platform
 import re
 
 import peers
+import python_client
 import rdma
 import servers
 import sizes
 from report import Report
 
 PARTS = {"ycsb": peers.ycsb, "latency": peers.latency, "driver": peers.driver,
-         "large": sizes.large, "scale": sizes.scale, "rdma": rdma.rdma}
+         "large": sizes.large, "scale": sizes.scale, "python": python_client.python,
+         "rdma": rdma.rdma}
 
 
 def describe_machine() -> str:

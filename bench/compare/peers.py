@@ -78,6 +78,9 @@ def ycsb(report: Report) -> None:
                         / report.most(case, *servers.peers()), target)
         report.at_least(f"{name}: tcp over the best peer on tcp", report.most(case, "leasekv tcp")
                         / report.most(case, *(f"{peer} tcp" for peer in servers.peers())), 1)
+        report.at_least(f"{name}: our memcached port over memcached on tcp",
+                        report.most(case, "leasekv memcached") / report.most(case, "memcached tcp"),
+                        1)
     report.at_most("server CPU per GET on shm over memcached's",
                    report.most(cpu, "leasekv shm") / report.least(cpu, "memcached"), 0.01)
     for case in (memory, tight):

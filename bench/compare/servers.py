@@ -95,8 +95,10 @@ def start(name: str, memory_mib: int, unix: bool = False, lean: bool = False) ->
         kind = "memcached" if name == "memcached" else "redis"
         routes = {"unix" if unix else "tcp": [address, f"--target={kind}"]}
         if name == "leasekv":
-            command = ["leasekv-server", f"--port={port}", f"--memory={memory_mib}MiB"]
+            command = ["leasekv-server", f"--port={port}", f"--memory={memory_mib}MiB",
+                       f"--memcached_port={(other_port := free_port())}"]
             routes = {way: [address, f"--transport={way}"] for way in ("shm", "tcp")}
+            routes["memcached port"] = [f"--server=127.0.0.1:{other_port}", "--target=memcached"]
         elif name == "memcached":
             command = ["memcached", "-t", "1", "-m", str(memory_mib), "-u", "root"]
             command += [] if lean else ["-L"]
