@@ -39,3 +39,7 @@ if(LEASEKV_BUILD_TESTS)
 endif()
 
 include(cmake/precompile.cmake)
+if(NOT LEASEKV_SANITIZE)
+  include(cmake/install.cmake)
+  include(cmake/packages.cmake)
+endif()

@@ -9,6 +9,17 @@ if(LEASEKV_BUILD_PROGRAMS)
   add_executable(leasekv-cli cli/doctor.cc cli/host_checks.cc cli/main.cc cli/top.cc)
   target_link_libraries(leasekv-cli
     PRIVATE leasekv_client leasekv_program leasekv_transport nlohmann_json::nlohmann_json)
+
+  # What is installed, as leasekv::client too.
+  add_library(leasekv_shared SHARED $<TARGET_OBJECTS:leasekv_client>)
+  target_link_libraries(leasekv_shared PRIVATE leasekv_proto leasekv_transport)
+  target_compile_features(leasekv_shared INTERFACE cxx_std_20)
+  set(exports ${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
+  target_link_options(leasekv_shared PRIVATE LINKER:--version-script=${exports})
+  set_target_properties(leasekv_shared PROPERTIES
+    OUTPUT_NAME leasekv EXPORT_NAME client LINK_DEPENDS ${exports}
+    VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}
+    LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
 endif()
 
 if(LEASEKV_BUILD_PYTHON)

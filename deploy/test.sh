@@ -10,12 +10,13 @@ source "$(dirname "$0")/lib.sh"
 declare -A sanitizers=([plain]='' [asan]='address,undefined' [tsan]=thread)
 suppressions=tests/scripts/tsan.supp
 
+# More at a time than cores, since many of them wait for a new server.
 run_host_tests() {
   local launcher=()
   # GCC 12's sanitizers cannot start under the wider address randomisation of newer kernels.
   if [[ $1 != plain ]] && setarch -R true 2>/dev/null; then launcher=(setarch -R); fi
   TSAN_OPTIONS=suppressions=$PWD/$suppressions \
-    "${launcher[@]}" ctest --test-dir "$BUILD_DIR" --output-on-failure --no-tests=error -j2 |
+    "${launcher[@]}" ctest --test-dir "$BUILD_DIR" --output-on-failure --no-tests=error -j4 |
     tee "$scratch/log"
   if grep -q 'tests did not run' "$scratch/log"; then die "a test was skipped"; fi
 }
@@ -34,8 +35,8 @@ run_guest_tests() {
 run_script_tests() {
   tests/scripts/ycsb-host.sh
   tests/scripts/quickstart.sh
-  # One boot for both. The second takes the device away, so it goes last.
-  in_guest bash -ec 'tests/scripts/ycsb-rdma.sh; tests/scripts/setup-softroce.sh'
+  in_guest bash -ec "$(printf 'tests/scripts/%s.sh;' ycsb-rdma doctor setup-softroce)"
+  tests/scripts/install.sh
 }
 
 (($# > 0)) || set -- plain asan tsan
