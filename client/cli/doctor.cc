@@ -31,7 +31,7 @@ std::string FixFor(const Status& failure, const HostPort& server) {
   }
   const Result<std::vector<Endpoint>> endpoints = Endpoint::Resolve(server);
   if (!endpoints.ok()) return "leasekv-cli --server=HOST:PORT doctor  # with a name that resolves";
-  const std::string start = StrCat("leasekv-server --port=", server.port);
+  std::string start = StrCat("leasekv-server --port=", server.port);
   if (endpoints->front().IsLoopback()) return start;
   return StrCat(start, " --bind=", host, " --auth_token_file=FILE  # on that host");
 }

@@ -36,7 +36,7 @@ bool OnKey(SharedClient& shared, py::handle key, Call call) {
 }
 
 std::unique_ptr<SharedClient> Open(std::string address, const std::string& transport,
-                                   std::string token, double timeout,
+                                   const std::string& token, double timeout,
                                    std::shared_ptr<ProcessCache> local_cache,
                                    std::string rdma_device, py::object cancelled) {
   Options options{.auth_token = std::string(Trim(token)),

@@ -77,7 +77,7 @@ class Worker {
   std::vector<Arrival> arrivals_;
   std::unordered_set<const Connection*> to_wake_;  // They may have closed since.
   std::atomic<size_t> connection_count_ = 0;
-  std::atomic<ServerTime> last_sweep_{};
+  std::atomic<ServerTime> last_sweep_;
   std::atomic<bool> stopping_ = false;
   std::thread thread_;
 };

@@ -52,8 +52,8 @@ class _Worker:
             raise InvalidArgument("the client is closed; open a new one")
         if self._client is None:
             running = self._running  # Not self: the collector cannot see through a Client.
-            self._client = Client(self._address, cancelled=lambda: running.cancelled.is_set(),
-                                  **self._options)
+            self._client = Client(self._address, **self._options,
+                                  cancelled=lambda: bool(running.cancelled.is_set()))
         return self._client
 
     async def close(self) -> None:
