@@ -44,7 +44,7 @@ Progress LockedKey::Advance() {
     // An upload that waited for room might be waiting for its own pin.
     if (room == Room::kWait && !operation_.upload) return Progress::kWaiting;
     if (room != Room::kFound) {
-      if (room != Room::kKeyEvicted) operation_.status = NoRoom();
+      operation_.status = NoRoom();
       return Advance();
     }
     ++partition_.writes;
@@ -78,7 +78,6 @@ Room LockedKey::StoreValue(const Change& change) {
   const std::string_view value =
       change.value.value_or(upload != nullptr ? upload->value() : operation_.value);
   if (change.kind != Kind::kPut) {
-    store_.NoteUse(record_, now_);  // Or room might be made by evicting it.
     return change.kind == Kind::kAppend ? store_.Extend(key_, {}, value, attributes, now_)
                                         : store_.Extend(key_, value, {}, attributes, now_);
   }
@@ -86,8 +85,7 @@ Room LockedKey::StoreValue(const Change& change) {
     store_.Publish(upload->block(), key_, upload->value_hash(), attributes, now_);
     return Room::kFound;
   }
-  const bool must_replace = current() != nullptr && operation_.op != proto::Op::kSet;
-  return store_.Put(key_, value, attributes, must_replace, now_);
+  return store_.Put(key_, value, attributes, KeepsOld(), now_);
 }
 
 void LockedKey::Amend(Attributes attributes) {
@@ -111,9 +109,9 @@ void LockedKey::Conclude(Status status) {
   if (operation_.lease_for > 0ns &&
       !partition_.policy->Promise(record_, now_ + operation_.lease_for, now_)) {
     operation_.status = Error(Code::kNotLeased,
-                              "the key is stored, but may be evicted at any time, since no more "
-                              "memory can be promised; use a shorter "
-                              "lease_for, or give the server more --memory");
+                              "the key is stored, but may be evicted at any time, since leases "
+                              "cover all the memory that they may; use a shorter lease_for, or "
+                              "give the server more --memory and no fixed --lease_term");
   }
 }
 
@@ -124,12 +122,12 @@ Progress LockedKey::BeginUpload() {
   // Memory that is pinned while a lease runs out would hold up transfers of other keys.
   partition_.holders.StopGranting(key_.hash, WriterOf(operation_), operation_.claim);
   if (!RecallReadLeases()) return Progress::kWaiting;
-  // Or the room for a compare-and-set might be made by evicting what it compares with.
+  // Or other writes might evict what a compare-and-set compares with, while its value arrives.
   if (current() != nullptr) store_.NoteUse(record_, now_);
 
   Store::Allocation allocation{Room::kWait};
   const bool decided = TakeTurn(operation_.value_size, [&] {
-    allocation = store_.Reserve(key_, operation_.value_size, now_);
+    allocation = store_.Reserve(key_, operation_.value_size, KeepsOld(), now_);
     return allocation.room != Room::kWait;
   });
   if (!decided) return Progress::kWaiting;
@@ -166,7 +164,8 @@ Status LockedKey::NoRoom() const {
   return Error(Code::kNoRoom, "a value of ", FormatSize(operation_.value_size),
                " does not fit beside the leased records; values up to ",
                FormatSize(setting_.layout.assured_value_bytes),
-               " always fit, so send smaller ones or give the server more --memory");
+               " always fit when they are simply set, so send smaller ones or give the server more "
+               "--memory");
 }
 
 }  // namespace leasekv::server

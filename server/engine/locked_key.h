@@ -25,6 +25,9 @@ class LockedKey {
     return record_ == kNoBlock ? nullptr : &store_.records().header(record_);
   }
 
+  // Only a plain set may make its room by evicting the record that it replaces.
+  bool KeepsOld() const { return operation_.op != proto::Op::kSet; }
+
   bool RecallReadLeases();
   bool FetchValue();
   Store::Room StoreValue(const Change& change);

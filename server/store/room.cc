@@ -4,32 +4,52 @@
 
 namespace leasekv::server {
 
-Store::Allocation Store::Allocate(uint32_t granules, ServerTime now) {
+Store::Allocation Store::Allocate(uint32_t granules, Block keep, ServerTime now) {
   policy_.Advance(now);
   Block block = arena_.Allocate(granules);
   if (block != kNoBlock) return {Room::kFound, block};
 
-  if (Bytes(granules) > layout_.arena_bytes) return {Room::kNever};
-  const uint64_t for_others = layout_.arena_bytes - Bytes(granules);
+  const bool kept_without_lease = keep != kNoBlock && !records_.header(keep).lease.leased();
+  const uint64_t needed =
+      Bytes(granules) + (kept_without_lease ? Bytes(records_.granules(keep)) : 0);
+  if (needed > layout_.arena_bytes) return {Room::kNever};
+  const uint64_t for_others = layout_.arena_bytes - needed;
   if (policy_.leased_bytes() + pinned_bytes() > for_others) {
     if (large_pinned_bytes_ > 0 || small_pinned_bytes_ > for_others) return {Room::kWait};
     if (!policy_.ReduceTo(for_others - small_pinned_bytes_, now)) return {Room::kNever};
   }
 
-  // Freeing more than is asked for leaves holes for compaction to move records into.
-  while (Bytes(arena_.free_granules()) < Bytes(granules) + layout_.spare_bytes() && EvictOne(now)) {
-    block = arena_.Allocate(granules);
-    if (block != kNoBlock) return {Room::kFound, block};
-  }
-  if (granules < blocked_by_pins_) block = Compact(granules, now);
+  block = EvictFor(granules, keep, now);
+  if (block == kNoBlock && granules < blocked_by_pins_) block = Compact(granules, keep, now);
   if (block != kNoBlock) return {Room::kFound, block};
-  blocked_by_pins_ = std::min(blocked_by_pins_, granules);
+  if (pins_.empty()) return {Room::kNever};
+  if (keep == kNoBlock) blocked_by_pins_ = std::min(blocked_by_pins_, granules);
   return {Room::kWait};
+}
+
+// Freeing more than is asked for leaves holes for compaction to move records into.
+Block Store::EvictFor(uint32_t granules, Block keep, ServerTime now) {
+  Block block = kNoBlock;
+  bool stood_aside = false;
+  while (block == kNoBlock &&
+         Bytes(arena_.free_granules()) < Bytes(granules) + layout_.spare_bytes()) {
+    const Block victim = policy_.NextVictim(now);
+    if (victim == kNoBlock) break;
+    if (victim == keep) {
+      policy_.OnRemove(keep);
+      stood_aside = true;
+    } else {
+      Evict(victim, now);
+      block = arena_.Allocate(granules);
+    }
+  }
+  if (stood_aside) policy_.OnInsert(keep, geometry_.HashKey(records_.header(keep).key()), now);
+  return block;
 }
 
 // Grows a gap, [start, end), by clearing what lies after it. A pass over the whole arena gathers
 // all its free memory, so only pins can make this fail.
-Block Store::Compact(uint32_t granules, ServerTime now) {
+Block Store::Compact(uint32_t granules, Block keep, ServerTime now) {
   if (arena_.free_granules() < granules) return kNoBlock;
   // With little free memory, sliding alone would move many times what it gains.
   const bool may_evict = arena_.free_granules() < arena_.granules() / 8;
@@ -63,11 +83,13 @@ Block Store::Compact(uint32_t granules, ServerTime now) {
     }
     if (hole != kNoBlock) {
       Move(record, hole, now);
-    } else if (may_evict && !records_.header(record).lease.leased()) {
+      if (record == keep) keep = hole;
+    } else if (may_evict && record != keep && !records_.header(record).lease.leased()) {
       NoteEviction(record, now);
       Withdraw(record);
     } else {
       if (start != record) Move(record, start, now);
+      if (record == keep) keep = start;
       start += size;
     }
     end += size;
@@ -76,12 +98,9 @@ Block Store::Compact(uint32_t granules, ServerTime now) {
   return start;
 }
 
-bool Store::EvictOne(ServerTime now) {
-  const Block victim = policy_.NextVictim(now);
-  if (victim == kNoBlock) return false;
-  NoteEviction(victim, now);
-  Remove(victim);
-  return true;
+void Store::Evict(Block record, ServerTime now) {
+  NoteEviction(record, now);
+  Remove(record);
 }
 
 void Store::NoteEviction(Block record, ServerTime now) {
@@ -98,10 +117,10 @@ void Store::Release(Block block) {
   }
 }
 
-Store::Allocation Store::Reserve(Key key, size_t value_size, ServerTime now) {
+Store::Allocation Store::Reserve(Key key, size_t value_size, bool keep_old, ServerTime now) {
   const uint32_t granules = GranulesFor(key.bytes.size(), value_size);
   if (!MayPin(granules, value_size)) return {Room::kWait};
-  const Allocation allocation = Allocate(granules, now);
+  const Allocation allocation = Allocate(granules, keep_old ? Find(key) : kNoBlock, now);
   if (allocation.room == Room::kFound) {
     WriteHead(allocation.block, key, value_size);
     AddPin(allocation.block, /*current=*/false);

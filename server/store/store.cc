@@ -59,20 +59,16 @@ void Store::PrefetchRecordAt(proto::Entry entry, Intent intent) const {
   intent == Intent::kWrite ? Prefetch<Intent::kWrite>(bytes) : Prefetch(bytes);
 }
 
-Store::Room Store::Put(Key key, std::string_view value, const Attributes& attributes,
-                       bool must_replace, ServerTime now) {
+Store::Room Store::Put(Key key, std::string_view value, const Attributes& attributes, bool keep_old,
+                       ServerTime now) {
   const uint32_t granules = GranulesFor(key.bytes.size(), value.size());
   const Block old = Find(key);
   if (old != kNoBlock && granules <= records_.granules(old) && !IsPinned(old)) {
     Overwrite(old, key, value, attributes, now);
     return Room::kFound;
   }
-  const auto [room, block] = Allocate(granules, now);
+  const auto [room, block] = Allocate(granules, keep_old ? old : kNoBlock, now);
   if (room != Room::kFound) return room;
-  if (must_replace && Find(key) == kNoBlock) {
-    arena_.Free(block, granules);
-    return Room::kKeyEvicted;
-  }
   WriteHead(block, key, value.size());
   CopyTo(records_.value_data(block), value);
   Publish(block, key, proto::HashValue(value, geometry_.seal_seed), attributes, now);
@@ -82,14 +78,9 @@ Store::Room Store::Put(Key key, std::string_view value, const Attributes& attrib
 Store::Room Store::Extend(Key key, std::string_view before, std::string_view after,
                           const Attributes& attributes, ServerTime now) {
   const size_t size = before.size() + records_.header(Find(key)).value_size + after.size();
-  const uint32_t granules = GranulesFor(key.bytes.size(), size);
-  const auto [room, block] = Allocate(granules, now);
+  const auto [room, block] = Allocate(GranulesFor(key.bytes.size(), size), Find(key), now);
   if (room != Room::kFound) return room;
   const Block old = Find(key);
-  if (old == kNoBlock) {
-    arena_.Free(block, granules);
-    return Room::kKeyEvicted;
-  }
   WriteHead(block, key, size);
   CopyTo(CopyTo(CopyTo(records_.value_data(block), before), records_.header(old).value()), after);
   Publish(block, key, proto::HashValue(records_.header(block).value(), geometry_.seal_seed),
@@ -112,7 +103,7 @@ void Store::Publish(Block reserved, Key key, uint64_t value_hash, const Attribut
   const Block old = Find(key);
   if (old == kNoBlock) {
     // Leases never take every slot (see Records::charge), so there is a victim.
-    if (record_count_ == layout_.max_records) EvictOne(now);
+    if (record_count_ == layout_.max_records) Evict(policy_.NextVictim(now), now);
     ++record_count_;
     policy_.OnInsert(reserved, key.hash, now);
     index_.Insert(key.hash, EntryFor(reserved, key.hash));

@@ -50,9 +50,9 @@ class Store {
  public:
   enum class Room {
     kFound,
-    kWait,        // Pinned blocks are in the way.
-    kNever,       // Leases are in the way. Nothing was evicted.
-    kKeyEvicted,  // Only from Extend, or a Put that must replace.
+    kWait,   // Pinned blocks are in the way.
+    kNever,  // Leases, or the record to keep, are in the way.
+
   };
   struct Allocation {
     Room room;
@@ -75,8 +75,8 @@ class Store {
   void PrefetchRecord(uint64_t hash, Intent intent) const;
 
   // Inserts or replaces. A replacement keeps the lease, and the address too if the value fits.
-  // Making room may evict the old record, in sight of readers; with `must_replace`, that ends it.
-  Room Put(Key key, std::string_view value, const Attributes& attributes, bool must_replace,
+  // Making room may evict the old record, in sight of readers, unless `keep_old` is set.
+  Room Put(Key key, std::string_view value, const Attributes& attributes, bool keep_old,
            ServerTime now);
 
   // Replaces the key's record with one that has `before` and `after` around its value.
@@ -85,7 +85,7 @@ class Store {
 
   // Put in steps, for a value that comes in parts: Reserve a pinned block, fill its value_data,
   // Publish it or not, and Unpin it.
-  Allocation Reserve(Key key, size_t value_size, ServerTime now);
+  Allocation Reserve(Key key, size_t value_size, bool keep_old, ServerTime now);
   void Publish(Block reserved, Key key, uint64_t value_hash, const Attributes& attributes,
                ServerTime now);
 
@@ -136,9 +136,11 @@ class Store {
   void Step() const;
 
   // room.cc: finding memory.
-  Allocation Allocate(uint32_t granules, ServerTime now);
-  Block Compact(uint32_t granules, ServerTime now);
-  bool EvictOne(ServerTime now);
+  // The record `keep`, if any, may be moved but is not evicted.
+  Allocation Allocate(uint32_t granules, Block keep, ServerTime now);
+  Block EvictFor(uint32_t granules, Block keep, ServerTime now);
+  Block Compact(uint32_t granules, Block keep, ServerTime now);
+  void Evict(Block record, ServerTime now);
   void NoteEviction(Block record, ServerTime now);
   void Release(Block block);
   bool MayPin(uint32_t granules, size_t value_size) const;

@@ -180,7 +180,9 @@ void Caller::RecordGet(uint64_t key, const GetResult& result) {
 
 void Caller::RecordWrite(history::Event event, const Status& status, size_t size) {
   Record(event, status);
-  if (size <= server::Layout::For(world_.plan.memory_bytes, 1).assured_value_bytes) {
+  // A compare-and-set keeps the old value while it makes room for the new.
+  const size_t kept = event.kind == Kind::kCompareAndSet ? world_.plan.largest_value : 0;
+  if (size + kept <= server::Layout::For(world_.plan.memory_bytes, 1).assured_value_bytes) {
     if (status.code() == Code::kNoRoom) world_.Fail(kNotLive, "no room for ", size, " bytes");
   } else if (event.kind == Kind::kSet && status.code() == Code::kUnknownOutcome) {
     Record({.kind = Kind::kDelete, .key = event.key}, status);  // It may have been refused.

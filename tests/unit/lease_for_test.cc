@@ -69,6 +69,27 @@ TEST_P(LeaseFor, IsBoundedByTheMemoryAndNeverBlocksAWrite) {
               Is(Code::kInvalidArgument, "60 seconds"));
 }
 
+TEST_P(LeaseFor, AConditionalWriteNeverEvictsItsOwnKeyFromMemoryThatIsAllPromised) {
+  for (int i = 0; client->Set(StrCat(i), block, {.lease_for = 60s}).ok();) ++i;
+  for (size_t size = 1000; size < rig.layout().assured_value_bytes; size += 5000) {
+    for (const bool append : {false, true}) {
+      const std::string old(size, 'o');
+      ASSERT_OK(client->Set("key", old));
+      std::string value;
+      RecordInfo info;
+      ASSERT_OK(client->Get("key", &value, &info));
+      const std::string longer = old + std::string(100, '+');
+      const Status status = append ? client->Append("key", longer.substr(size))
+                                   : client->CompareAndSet("key", longer, info.version);
+      if (!status.ok()) {
+        EXPECT_THAT(status, Is(Code::kNoRoom));
+        EXPECT_GT(2 * size, rig.layout().assured_value_bytes);
+      }
+      ASSERT_TRUE(ValueOf(*client, "key") == (status.ok() ? longer : old)) << size;
+    }
+  }
+}
+
 TEST(Tickets, OutliveAChangeOfTokensOnlyForAHandshake) {
   Access access;
   const ServerTime now(1h);

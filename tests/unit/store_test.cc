@@ -125,9 +125,8 @@ TEST(FullCache, ARefusedSetDeletesItsKeyAndOtherWritesChangeNothing) {
   EXPECT_EQ(Stat(*client, "refused"), 3);
 }
 
-// Between the eviction and the write, a reader could have seen the key absent.
-TEST(FullCache, ACompareAndSetFailsIfMakingRoomEvictsItsKey) {
-  int refused = 0;
+// If it did, a reader could see the key absent between the eviction and the write.
+TEST(FullCache, ACompareAndSetMakesRoomWithoutEvictingItsKey) {
   for (const auto policy : {kStaged, kLease}) {
     Model model;
     Rig rig(kMiB, {.lease = {.policy = policy, .fixed_term = 1h}, .observer = &model});
@@ -142,17 +141,16 @@ TEST(FullCache, ACompareAndSetFailsIfMakingRoomEvictsItsKey) {
       ASSERT_OK(client->Get(KeyOf(i), &value, &info));
       if (i >= 1000) versions[i] = info.version;
     }
+    int replaced = 0;
     for (const auto& [number, version] : versions) {
       const std::string key = KeyOf(number);
       if (!model.values.contains(key)) continue;
-      const Status status = client->CompareAndSet(key, std::string(9000, 'w'), version);
-      const bool evicted = !model.values.contains(key);
-      ASSERT_EQ(status.code(), evicted ? Code::kNotFound : Code::kOk) << key;
-      ASSERT_EQ(client->Exists(key).ok(), !evicted);
-      refused += evicted ? 1 : 0;
+      ASSERT_OK(client->CompareAndSet(key, std::string(9000, 'w'), version));
+      ASSERT_TRUE(model.values.contains(key)) << key;
+      ++replaced;
     }
+    EXPECT_GT(replaced, 5);
   }
-  EXPECT_GT(refused, 0);
 }
 
 TEST(FullCache, AValueThatGrowsKeepsItsLease) {
