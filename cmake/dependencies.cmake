@@ -9,11 +9,10 @@ check_library_exists("${XXHASH_LINK_LIBRARIES}" XXH3_64bits_update_dispatch "" X
 
 if(LEASEKV_BUILD_PROGRAMS)
   find_library(NUMA_LIBRARY numa REQUIRED)
-  find_library(CIVETWEB_LIBRARY civetweb REQUIRED)
+  pkg_check_modules(EVENT REQUIRED IMPORTED_TARGET libevent)
   pkg_check_modules(GFLAGS REQUIRED IMPORTED_TARGET gflags)
   pkg_check_modules(GLOG REQUIRED IMPORTED_TARGET libglog)
   pkg_check_modules(PROMETHEUS REQUIRED IMPORTED_TARGET prometheus-cpp-core)
-  pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
   find_package(nlohmann_json 3 REQUIRED)
 endif()
 

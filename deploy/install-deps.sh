@@ -14,8 +14,8 @@ source "$(dirname "$0")/lib.sh"
 declare -A packages=(
   [build]="g++ make cmake ninja-build pkg-config libibverbs-dev librdmacm-dev ibverbs-providers
            libgflags-dev libgoogle-glog-dev libxxhash-dev nlohmann-json3-dev libhiredis-dev
-           libnuma-dev libeigen3-dev zlib1g-dev liblzma-dev libzstd-dev libsystemd-dev
-           prometheus-cpp-dev libcivetweb-dev python3-dev pybind11-dev libdlpack-dev
+           libnuma-dev libeigen3-dev zlib1g-dev liblzma-dev libzstd-dev
+           prometheus-cpp-dev libevent-dev python3-dev pybind11-dev libdlpack-dev
            libgtest-dev libgmock-dev libbenchmark-dev iproute2 jq"
   [guest]="qemu-system-x86 busybox-static kmod cpio xz-utils iproute2 ibverbs-providers jq"
   [test]="memcached redis-server perftest python3 jq git libmemcached-tools nutcracker prometheus

@@ -16,8 +16,8 @@ add_library(leasekv_server STATIC
   net/memcached/rules.cc net/memcached/session.cc
   net/acceptor.cc net/metrics.cc net/metrics_server.cc net/poller.cc net/worker.cc server.cc)
 target_link_libraries(leasekv_server
-  PUBLIC leasekv_engine PkgConfig::GLOG PRIVATE PkgConfig::PROMETHEUS ${CIVETWEB_LIBRARY})
+  PUBLIC leasekv_engine PkgConfig::GLOG PRIVATE PkgConfig::PROMETHEUS PkgConfig::EVENT)
 
 add_executable(leasekv-server flags.cc main.cc)
 target_link_libraries(leasekv-server
-  PRIVATE leasekv_server leasekv_program PkgConfig::SYSTEMD ${NUMA_LIBRARY})
+  PRIVATE leasekv_server leasekv_program ${NUMA_LIBRARY})

@@ -1,10 +1,10 @@
 #include <glog/logging.h>
 #include <sys/resource.h>
-#include <systemd/sd-daemon.h>
 
 #include <csignal>
 
 #include "server/flags.h"
+#include "server/service_manager.h"
 
 namespace leasekv::server {
 namespace {
@@ -35,7 +35,7 @@ int AwaitStop(Server& server, const sigset_t& signals) {
   for (bool ready = false;;) {
     if (!ready && server.Health().ok()) {
       ready = true;
-      sd_notify(0, "READY=1");
+      NotifyServiceManager("READY=1");
     }
     const int signal = sigtimedwait(&signals, nullptr, ready ? nullptr : &kReadinessPoll);
     if (signal == SIGHUP) ReloadTokens(server);
@@ -66,7 +66,7 @@ Status Run(const std::vector<std::string>& arguments) {
             << FormatDuration(options.engine.trust_term);
   const int signal = AwaitStop(*server, signals);
   LOG(INFO) << "stopping on SIG" << sigabbrev_np(signal);
-  sd_notify(0, "STOPPING=1");
+  NotifyServiceManager("STOPPING=1");
   return {};
 }
 

@@ -81,10 +81,11 @@ Status Server::Listen(const ServerOptions& options) {
 }
 
 Status Server::OfferMetrics(uint16_t port) {
-  LEASEKV_ASSIGN_OR_RETURN(metrics_, MetricsServer::Start(endpoint_.WithPort(port),
-                                                          {[this] { return service_->Stats(); },
-                                                           [this] { return Health(); }}));
-  LOG(INFO) << "metrics on " << metrics_->endpoint().ToString();
+  LEASEKV_ASSIGN_OR_RETURN(Fd listener, ListenTcp(endpoint_.WithPort(port), "--metrics_port"));
+  LOG(INFO) << "metrics on " << Endpoint::LocalOf(listener).ToString();
+  const MetricsServer::Sources sources{[this] { return service_->Stats(); },
+                                       [this] { return Health(); }};
+  LEASEKV_ASSIGN_OR_RETURN(metrics_, MetricsServer::Start(std::move(listener), sources));
   return {};
 }
 

@@ -1,61 +1,84 @@
 #include "server/net/metrics_server.h"
 
-#include <civetweb.h>
+#include <event2/buffer.h>
+#include <event2/event.h>
+#include <event2/http.h>
+#include <sys/eventfd.h>
 
-#include "common/transport/socket.h"
+#include "common/thread.h"
 #include "server/net/metrics.h"
 
 namespace leasekv::server {
 namespace {
 
-int Respond(mg_connection* connection, int code, std::string_view type, std::string_view body) {
-  const std::string head =
-      StrCat("HTTP/1.1 ", code, " ", mg_get_response_code_text(connection, code),
-             "\r\nContent-Type: ", type, "; charset=utf-8\r\nContent-Length: ", body.size(),
-             "\r\nConnection: close\r\n\r\n");
-  const bool head_only =
-      std::string_view(mg_get_request_info(connection)->request_method) == "HEAD";
-  const std::string response = StrCat(head, head_only ? "" : body);
-  mg_write(connection, response.data(), response.size());
-  return code;
+constexpr int kIdleSeconds = 5;
+constexpr size_t kMaxHeaderBytes = 8 * kKiB;
+
+void Respond(evhttp_request* request, int code, const char* type, std::string_view body) {
+  evkeyvalq* headers = evhttp_request_get_output_headers(request);
+  evhttp_add_header(headers, "Content-Type", type);
+  evhttp_add_header(headers, "Connection", "close");
+  if (evhttp_request_get_command(request) != EVHTTP_REQ_HEAD) {
+    evbuffer_add(evhttp_request_get_output_buffer(request), body.data(), body.size());
+  }
+  evhttp_send_reply(request, code, nullptr, nullptr);
 }
 
-int Handle(mg_connection* connection) {
-  const mg_request_info& request = *mg_get_request_info(connection);
-  const auto& sources = *static_cast<const MetricsServer::Sources*>(request.user_data);
-  const std::string_view path = request.local_uri != nullptr ? request.local_uri : "";
-  if (path == "/metrics") {
-    return Respond(connection, 200, "text/plain; version=0.0.4",
-                   FormatMetrics(sources.stats(), sources.health().ok()));
-  }
-  if (path != "/health") return Respond(connection, 404, "text/plain", "try /metrics or /health\n");
+void Handle(evhttp_request* request, void* context) {
+  const auto& sources = *static_cast<const MetricsServer::Sources*>(context);
+  const char* given = evhttp_uri_get_path(evhttp_request_get_evhttp_uri(request));
+  const std::string_view path = given != nullptr ? given : "";
   const Status health = sources.health();
-  return Respond(connection, health.ok() ? 200 : 503, "text/plain", health.ToString() + "\n");
+  if (path == "/metrics") {
+    Respond(request, HTTP_OK, "text/plain; version=0.0.4",
+            FormatMetrics(sources.stats(), health.ok()));
+  } else if (path == "/health") {
+    Respond(request, health.ok() ? HTTP_OK : HTTP_SERVUNAVAIL, "text/plain",
+            health.ToString() + "\n");
+  } else {
+    Respond(request, HTTP_NOTFOUND, "text/plain", "try /metrics or /health\n");
+  }
+}
+
+void Stop(evutil_socket_t /*bell*/, short /*what*/, void* events) {
+  event_base_loopbreak(static_cast<event_base*>(events));
 }
 
 }  // namespace
 
-void MetricsServer::Stop::operator()(mg_context* http) const { mg_stop(http); }
+MetricsServer::MetricsServer(Sources sources)
+    : sources_(std::move(sources)),
+      stop_bell_(eventfd(0, EFD_CLOEXEC)),
+      events_(event_base_new(), event_base_free),
+      stop_(events_ ? event_new(events_.get(), stop_bell_.get(), EV_READ, Stop, events_.get())
+                    : nullptr,
+            event_free),
+      http_(events_ ? evhttp_new(events_.get()) : nullptr, evhttp_free) {}
 
-Result<std::unique_ptr<MetricsServer>> MetricsServer::Start(const Endpoint& endpoint,
-                                                            Sources sources) {
-  auto self = std::make_unique<MetricsServer>();
-  self->sources_ = std::move(sources);
-  const std::string address = endpoint.ToString();
-  // A client that says nothing holds a thread, so it gets little time.
-  std::array<const char*, 7> options = {"listening_ports",    address.c_str(), "num_threads", "4",
-                                        "request_timeout_ms", "2000",          nullptr};
-  const mg_callbacks callbacks{.begin_request = Handle};
-  self->http_.reset(mg_start(&callbacks, &self->sources_, options.data()));
-  mg_server_port port{};
-  if (!self->http_ || mg_get_server_ports(self->http_.get(), 1, &port) != 1) {
-    // The library gives no cause, so the attempt is repeated for one.
-    LEASEKV_RETURN_IF_ERROR(ListenTcp(endpoint, "--metrics_port").status());
-    return Error(Code::kUnavailable, "cannot serve HTTP on ", address,
-                 "; check the limits on threads and open files");
+Result<std::unique_ptr<MetricsServer>> MetricsServer::Start(Fd listener, Sources sources) {
+  std::unique_ptr<MetricsServer> self(new MetricsServer(std::move(sources)));
+  evhttp* http = self->http_.get();
+  if (!self->stop_bell_.valid() || !self->stop_ || http == nullptr ||
+      event_add(self->stop_.get(), nullptr) != 0 ||
+      evhttp_accept_socket(http, listener.get()) != 0) {
+    return SystemError("serve HTTP");
   }
-  self->endpoint_ = endpoint.WithPort(port.port);
+  listener.Release();  // It is closed with `http`.
+  evhttp_set_allowed_methods(http, EVHTTP_REQ_GET | EVHTTP_REQ_HEAD);
+  evhttp_set_timeout(http, kIdleSeconds);
+  evhttp_set_max_headers_size(http, kMaxHeaderBytes);
+  evhttp_set_max_body_size(http, 0);
+  evhttp_set_gencb(http, Handle, &self->sources_);
+  LEASEKV_ASSIGN_OR_RETURN(
+      self->thread_, StartThread("leasekv-metrics",
+                                 [events = self->events_.get()] { event_base_dispatch(events); }));
   return self;
+}
+
+MetricsServer::~MetricsServer() {
+  if (!thread_.joinable()) return;
+  eventfd_write(stop_bell_.get(), 1);
+  thread_.join();
 }
 
 }  // namespace leasekv::server

@@ -2,35 +2,41 @@
 
 #include <functional>
 #include <memory>
+#include <thread>
 
-#include "common/transport/endpoint.h"
+#include "common/fd.h"
 #include "proto/messages.h"
 
-struct mg_context;
+struct event;
+struct event_base;
+struct evhttp;
 
 namespace leasekv::server {
 
-// Serves /metrics for Prometheus and /health, over HTTP, on threads of its own.
+// Serves /metrics for Prometheus and /health, over HTTP, on a thread of its own.
 class MetricsServer {
  public:
-  // Any thread may call these.
+  // Called on that thread.
   struct Sources {
     std::function<proto::Stats()> stats;
     std::function<Status()> health;
   };
 
-  static Result<std::unique_ptr<MetricsServer>> Start(const Endpoint& endpoint, Sources sources);
-
-  const Endpoint& endpoint() const { return endpoint_; }
+  static Result<std::unique_ptr<MetricsServer>> Start(Fd listener, Sources sources);
+  ~MetricsServer();
 
  private:
-  struct Stop {
-    void operator()(mg_context* http) const;
-  };
+  template <typename T>
+  using Owned = std::unique_ptr<T, void (*)(T*)>;
+
+  explicit MetricsServer(Sources sources);
 
   Sources sources_;
-  Endpoint endpoint_;
-  std::unique_ptr<mg_context, Stop> http_;
+  Fd stop_bell_;
+  Owned<event_base> events_;
+  Owned<event> stop_;
+  Owned<evhttp> http_;
+  std::thread thread_;
 };
 
 }  // namespace leasekv::server

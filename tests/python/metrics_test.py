@@ -12,8 +12,8 @@ from support import PATIENCE, ROOT, Process, Server, eventually, free_port, list
 MONITORING = ROOT / "deploy/monitoring"
 
 
-def fetch(port, path):
-    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE)
+def fetch(port, path, host="127.0.0.1"):
+    connection = http.client.HTTPConnection(host, port, timeout=PATIENCE)
     connection.request("GET", path)
     with connection.getresponse() as response:
         return response.status, response.read().decode()
@@ -38,9 +38,17 @@ def test_health_follows_readiness(server):
     )
     with socket.create_connection(("127.0.0.1", port)):  # A silent client holds up no other.
         eventually(lambda: fetch(port, "/health") == (200, "ok\n"))
-    assert fetch(port, "/../etc/passwd")[0] in (400, 404)
+    assert fetch(port, "/../etc/passwd")[0] == 404
     taken = run("leasekv-server", "--port=0", f"--metrics_port={port}")
     assert taken.returncode == 2 and "choose another --metrics_port" in taken.stderr
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "::1"])
+def test_it_listens_on_the_bind_address(host):
+    if host == "::1" and "lo" not in open("/proc/net/if_inet6").read():
+        host = "::ffff:127.0.0.1"  # An IPv6 socket all the same.
+    with Server(f"--bind={host}", "--metrics_port=0") as server:
+        assert "leasekv_records 0" in fetch(server.port_of("metrics"), "/metrics", host)[1]
 
 
 def test_promtool_accepts_them_and_no_key_is_in_them(server):
