@@ -55,7 +55,11 @@ std::string Nearest(std::string_view word, std::span<const std::string> candidat
   size_t best = std::max<size_t>(2, word.size() / 3) + 1;
   for (const std::string& candidate : candidates) {
     const bool abbreviates = word.size() >= 3 && candidate.starts_with(word);
-    const size_t distance = abbreviates ? 1 : EditDistance(word, candidate);
+    const bool spells_out = candidate.size() >= 3 && word.starts_with(candidate);
+    const size_t distance = std::min(abbreviates  ? 1
+                                     : spells_out ? 2
+                                                  : best,
+                                     EditDistance(word, candidate));
     if (distance < best) {
       best = distance;
       nearest = candidate;

@@ -25,7 +25,7 @@ std::string FixFor(const Status& failure, const HostPort& server) {
     case Code::kDeadlineExceeded:
     case Code::kProtocolError:
       return StrCat("ss -ltnp sport = ", server.port, "  # on ", host,
-                    ": is it leasekv-server, and running?");
+                    ": is it the --port of a running leasekv-server, not its --memcached_port?");
     default:
       break;
   }

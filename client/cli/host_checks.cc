@@ -174,7 +174,10 @@ std::vector<Finding> CheckHost(bool needed) {
   int count = 0;
   const std::unique_ptr<ibv_device*, void (*)(ibv_device**)> list(ibv_get_device_list(&count),
                                                                   ibv_free_device_list);
-  if (!list || count == 0) return {NoDevice(needed ? Level::kFault : Level::kNote)};
+  if (!list || count == 0) {
+    if (!needed) return {NoDevice(Level::kNote)};
+    return {NoDevice(Level::kFault), CheckLockedMemory()};
+  }
   std::vector<Finding> findings;
   CheckDevices({list.get(), static_cast<size_t>(count)}, findings);
   findings.push_back(CheckConnectionManager());

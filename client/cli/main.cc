@@ -124,7 +124,6 @@ Status CompareAndSet(Client& client, Arguments arguments) {
 }
 
 Status Append(Client& client, Arguments arguments) {
-  LEASEKV_RETURN_IF_ERROR(RefuseFlags({"ttl"}, "does not apply to append, which keeps the TTL"));
   return Write(arguments[1], [&](std::string_view value, const WriteOptions&) {
     return client.Append(arguments[0], value);
   });
@@ -243,9 +242,24 @@ Result<Command> FindCommand(Arguments words) {
                nearest.empty() ? "; --help lists them" : "; did you mean " + nearest + "?");
 }
 
+// Of the flags that only some commands take.
+Status RefuseIdleFlags(std::string_view command) {
+  const std::map<std::string, std::vector<std::string_view>> takers = {
+      {"ttl", {"set", "add", "cas"}},
+      {"json", {"stats", "info", "leases"}},
+      {"count", {"top", "keys"}},
+      {"interval", {"top"}}};
+  for (const auto& [flag, commands] : takers) {
+    if (std::find(commands.begin(), commands.end(), command) != commands.end()) continue;
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags({flag.c_str()}, StrCat("does not apply to ", command)));
+  }
+  return {};
+}
+
 // Returns the exit status.
 Result<int> Run(Arguments words) {
   LEASEKV_ASSIGN_OR_RETURN(const Command command, FindCommand(words));
+  LEASEKV_RETURN_IF_ERROR(RefuseIdleFlags(command.name));
   Options options;
   LEASEKV_RETURN_IF_ERROR(ParseTransport(FLAGS_transport, &options.transport));
   LEASEKV_ASSIGN_OR_RETURN(options.timeout, ForFlag("timeout", ParseDuration(FLAGS_timeout)));

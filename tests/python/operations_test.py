@@ -154,4 +154,6 @@ def test_doctor_without_rdma(server, tokens):
 
 def test_a_mistyped_command_or_flag_names_the_nearest(server):
     assert "did you mean doctor?" in server.cli("docter").stderr
+    assert "did you mean del?" in server.cli("delete", "key").stderr
+    assert "--ttl does not apply to incr" in server.cli("incr", "key", "1", "--ttl=1s").stderr
     assert "did you mean --metrics_port?" in run("leasekv-server", "--metric_port=1").stderr
