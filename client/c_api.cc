@@ -80,8 +80,15 @@ Status Describe(leasekv_record* record, Status status, leasekv_bytes value,
   return status;
 }
 
+// So that a call that is refused as a whole leaves no record that seems ok.
+void MarkRefused(leasekv_record* records, size_t count) {
+  if (records != nullptr)
+    std::fill_n(records, count, leasekv_record{.code = LEASEKV_INVALID_ARGUMENT});
+}
+
 void KeepFirstFailure(Status& first, const Status& next) {
-  if (first.ok() && !next.IsNotFound()) first = next;
+  if (next.ok() || next.IsNotFound()) return;
+  if (first.ok() || first.code() == Code::kNotLeased) first = next;
 }
 
 Status SetOption(Options& options, std::string_view name, std::string_view value) {
@@ -110,6 +117,8 @@ Status SetOption(Options& options, std::string_view name, std::string_view value
 }  // namespace leasekv
 
 using namespace leasekv;
+
+const char* leasekv_version() { return LEASEKV_VERSION; }
 
 const char* leasekv_error() {
   try {
@@ -155,6 +164,7 @@ int leasekv_get(leasekv_client* client, leasekv_bytes key, leasekv_record* recor
     const Status status = inner.Get(own_key, &client->value, &info);
     return Describe(record, status, {client->value.data(), client->value.size()}, info);
   };
+  MarkRefused(record, 1);
   return With(client, get, key);
 }
 
@@ -166,6 +176,7 @@ int leasekv_get_and_touch(leasekv_client* client, leasekv_bytes key, uint64_t tt
     const Status status = inner.GetAndTouch(own_key, Milliseconds(ttl_ms), &client->value, &info);
     return Describe(record, status, {client->value.data(), client->value.size()}, info);
   };
+  MarkRefused(record, 1);
   return With(client, get, key);
 }
 
@@ -246,6 +257,7 @@ int leasekv_get_batch(leasekv_client* client, const leasekv_bytes* keys, size_t 
     }
     return first;
   };
+  MarkRefused(records, count);
   return With(client, get, std::span(keys, count));
 }
 
@@ -262,6 +274,7 @@ int leasekv_set_batch(leasekv_client* client, const leasekv_bytes* keys,
     }
     return first;
   };
+  if (codes != nullptr) std::fill_n(codes, count, LEASEKV_INVALID_ARGUMENT);
   return With(client, set, std::span(keys, count), std::span(values, count));
 }
 
@@ -289,12 +302,30 @@ int leasekv_unregister_buffer(leasekv_client* client, void* buffer, size_t size)
 
 int leasekv_get_into(leasekv_client* client, leasekv_bytes key, void* buffer, size_t size,
                      leasekv_record* record) {
+  leasekv_record own;
+  if (record == nullptr) record = &own;
+  const int code = leasekv_get_batch_into(client, &key, &buffer, &size, 1, record);
+  return code != LEASEKV_OK ? code : Guard([&] { return Status(static_cast<Code>(record->code)); });
+}
+
+int leasekv_get_batch_into(leasekv_client* client, const leasekv_bytes* keys, void* const* buffers,
+                           const size_t* sizes, size_t count, leasekv_record* records) {
   const auto get = [&](Client& inner) {
-    char* memory = static_cast<char*>(buffer);
-    const GetIntoResult got = inner.GetInto(View(key), {memory, size});
-    return Describe(record, got.status, {got.status.ok() ? memory : nullptr, got.size}, got.info);
+    std::vector<KeyBuffer> items(count);
+    for (size_t i = 0; i < count; ++i)
+      items[i] = {View(keys[i]), {static_cast<char*>(buffers[i]), sizes[i]}};
+    const std::vector<GetIntoResult> results = inner.GetBatchInto(items);
+    Status first;
+    for (size_t i = 0; i < count; ++i) {
+      const auto& [status, size, info] = results[i];
+      const leasekv_bytes value{status.ok() ? items[i].buffer.data() : nullptr, size};
+      KeepFirstFailure(first,
+                       Describe(records != nullptr ? &records[i] : nullptr, status, value, info));
+    }
+    return first;
   };
-  return With(client, get, key);
+  MarkRefused(records, count);
+  return With(client, get, std::span(keys, count), buffers, sizes);
 }
 
 int leasekv_stat(leasekv_client* client, const char* name, double* value) {

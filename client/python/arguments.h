@@ -48,17 +48,22 @@ struct Items {
   std::vector<py::object> values;
 };
 
-// Raises the first failure of a batch, if any. `key_at` gives a key's object.
+// Raises the first failure of a batch, if any. `key_at` gives a key's object. A value that is
+// stored without its lease counts only if nothing worse happened, since callers often ignore that.
 template <typename KeyAt>
 void CheckBatch(const std::vector<Status>& statuses, KeyAt key_at) {
-  const Status* first = nullptr;
-  py::list keys;
-  for (size_t i = 0; i < statuses.size(); ++i) {
-    if (statuses[i].ok() || statuses[i].IsNotFound()) continue;
-    if (first == nullptr) first = &statuses[i];
-    keys.append(key_at(i));
+  for (const bool stored : {false, true}) {
+    const Status* first = nullptr;
+    py::list keys;
+    for (size_t i = 0; i < statuses.size(); ++i) {
+      const Status& status = statuses[i];
+      if (status.ok() || status.IsNotFound() || (status.code() == Code::kNotLeased) != stored)
+        continue;
+      if (first == nullptr) first = &status;
+      keys.append(key_at(i));
+    }
+    if (first != nullptr) Raise(*first, keys);
   }
-  if (first != nullptr) Raise(*first, keys);
 }
 
 }  // namespace leasekv::python

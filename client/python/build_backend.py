@@ -37,9 +37,11 @@ Settings = dict[str, str] | None
 
 
 def get_requires_for_build_wheel(config_settings: Settings = None) -> list[str]:
-    # The system's copy can be trusted only with Pythons as old as the system's own.
-    usable = os.path.isdir("/usr/include/pybind11") and sys.version_info < (3, 12)
-    return [] if usable else ["pybind11>=2.12"]
+    needed = (2, 10) if sys.version_info < (3, 12) else (2, 13)
+    header = pathlib.Path("/usr/include/pybind11/detail/common.h")
+    text = header.read_text() if header.exists() else ""
+    installed = tuple(map(int, re.findall(r"define PYBIND11_VERSION_M..OR (\d+)", text)))
+    return [] if installed >= needed else ["pybind11>=2.13"]
 
 
 def _compile(build: str) -> pathlib.Path:

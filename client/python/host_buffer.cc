@@ -19,11 +19,22 @@ bool IsAddressAndLength(py::handle object) {
 }
 
 // Through the kernel, so that a bad address is an error and not a crash.
-bool IsUnreadable(char* byte) {
+bool IsOutOfReach(char* byte, HostBuffer::Use use) {
   char copy = 0;
-  const iovec to{&copy, 1};
-  const iovec from{byte, 1};
-  return process_vm_readv(getpid(), &to, 1, &from, 1, 0) < 0 && errno == EFAULT;
+  const iovec ours{&copy, 1};
+  const iovec theirs{byte, 1};
+  if (process_vm_readv(getpid(), &ours, 1, &theirs, 1, 0) < 0) return errno == EFAULT;
+  return use == HostBuffer::Use::kWrite &&
+         process_vm_writev(getpid(), &ours, 1, &theirs, 1, 0) < 0 && errno == EFAULT;
+}
+
+// `format` is in the syntax of the struct module, with field names between colons.
+bool HoldsObjects(std::string_view format) {
+  bool in_name = false;
+  return std::any_of(format.begin(), format.end(), [&](char letter) {
+    in_name ^= letter == ':';
+    return letter == 'O' && !in_name;
+  });
 }
 
 }  // namespace
@@ -38,7 +49,7 @@ HostBuffer HostBuffer::Of(py::handle object, Use use) {
   if (PyObject_CheckBuffer(object.ptr()) != 0) {
     buffer.Export(object, use);
   } else if (IsAddressAndLength(object)) {
-    buffer.Point(object);
+    buffer.Point(object, use);
   } else if (py::hasattr(object, "__dlpack__")) {
     buffer.Borrow(object);
   } else {
@@ -66,9 +77,11 @@ HostBuffer HostBuffer::OfValue(py::handle value) {
     const std::string_view bytes = KeyOf(value);
     buffer.owner_ = py::reinterpret_borrow<py::object>(value);
     buffer.bytes_ = {const_cast<char*>(bytes.data()), bytes.size()};
-  } else if (PyObject_CheckBuffer(value.ptr()) != 0) {
-    buffer.Export(value, Use::kRead);
-  } else {
+    return buffer;
+  }
+  if (PyObject_CheckBuffer(value.ptr()) != 0) buffer.Export(value, Use::kRead);
+  // A NumPy number has a buffer, but its bytes are not what the caller means.
+  if (!buffer.exported_ || buffer.exported_->ndim == 0) {
     throw py::type_error("a value must be bytes-like or str, not " + TypeName(value));
   }
   return buffer;
@@ -76,9 +89,16 @@ HostBuffer HostBuffer::OfValue(py::handle value) {
 
 void HostBuffer::Export(py::handle object, Use use) {
   auto view = std::make_unique<Py_buffer>();
-  if (PyObject_GetBuffer(object.ptr(), view.get(), PyBUF_STRIDES) != 0)
-    throw py::error_already_set();
+  // Some types of element, such as bfloat16, have no format.
+  if (PyObject_GetBuffer(object.ptr(), view.get(), PyBUF_STRIDES | PyBUF_FORMAT) != 0) {
+    PyErr_Clear();
+    if (PyObject_GetBuffer(object.ptr(), view.get(), PyBUF_STRIDES) != 0)
+      throw py::error_already_set();
+  }
   exported_.reset(view.release());
+  if (exported_->format != nullptr && HoldsObjects(exported_->format)) {
+    Refuse("the buffer holds Python objects, not their data; serialise them first");
+  }
   if (PyBuffer_IsContiguous(exported_.get(), 'C') == 0) Refuse(kNotContiguous);
   if (use == Use::kWrite && exported_->readonly != 0)
     Refuse("the buffer is read-only; pass a writable one, such as a bytearray");
@@ -106,16 +126,17 @@ void HostBuffer::Borrow(py::handle tensor) {
             static_cast<size_t>(elements) * dense.dtype.bits * dense.dtype.lanes / 8};
 }
 
-void HostBuffer::Point(py::handle pair) {
+void HostBuffer::Point(py::handle pair, Use use) {
   const size_t address = PyLong_AsSize_t(PyTuple_GET_ITEM(pair.ptr(), 0));
   const size_t length =
       PyErr_Occurred() != nullptr ? 0 : PyLong_AsSize_t(PyTuple_GET_ITEM(pair.ptr(), 1));
   if (PyErr_Occurred() != nullptr) throw py::error_already_set();
   bytes_ = {reinterpret_cast<char*>(address), length};  // NOLINT(performance-no-int-to-ptr)
-  if (length != 0 && (length > SIZE_MAX - address || IsUnreadable(&bytes_.front()) ||
-                      IsUnreadable(&bytes_.back()))) {
+  if (length != 0 && (length > SIZE_MAX - address || IsOutOfReach(&bytes_.front(), use) ||
+                      IsOutOfReach(&bytes_.back(), use))) {
     Refuse(
-        "the address and length are not this process's host memory; GPU memory is not supported");
+        "the address and length are not this process's host memory, or it is read-only; GPU memory "
+        "is not supported");
   }
 }
 

@@ -31,7 +31,7 @@ class HostBuffer {
 
   void Export(py::handle object, Use use);
   void Borrow(py::handle tensor);
-  void Point(py::handle pair);
+  void Point(py::handle pair, Use use);
 
   py::object owner_;
   std::unique_ptr<Py_buffer, Release> exported_;

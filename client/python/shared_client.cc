@@ -1,8 +1,24 @@
 #include "client/python/shared_client.h"
 
+#include <cxxabi.h>
 #include <unistd.h>
 
 namespace leasekv::python {
+
+namespace {
+
+// An interpreter that is exiting ends a thread that asks for the GIL, by unwinding it. That would
+// free Python objects without the GIL, so the thread waits here for the process to end.
+template <typename Acquire>
+auto TakeGil(Acquire acquire) {
+  try {
+    return acquire();
+  } catch (const abi::__forced_unwind&) {
+    while (true) pause();
+  }
+}
+
+}  // namespace
 
 const std::shared_ptr<LocalCache>& ProcessCache::Get() {
   if (!cache_ || fork_.forked()) {
@@ -35,7 +51,6 @@ Status SharedClient::RunAlone(const std::function<Status()>& call) {
         Code::kInvalidArgument,
         "a signal handler used the client whose call it interrupted; give it one of its own");
   }
-  // No destructor may take the GIL back: at exit that ends a daemon thread, by unwinding it.
   PyThreadState* state = PyEval_SaveThread();
   Status status(Code::kDeadlineExceeded);
   std::exception_ptr thrown;
@@ -52,7 +67,7 @@ Status SharedClient::RunAlone(const std::function<Status()>& call) {
     user_.store({}, std::memory_order_relaxed);
     lock.unlock();
   }
-  PyEval_RestoreThread(state);
+  TakeGil([state] { PyEval_RestoreThread(state); });
   if (PyErr_Occurred() != nullptr) throw py::error_already_set();
   if (thrown) std::rethrow_exception(thrown);
   return status;
@@ -62,7 +77,7 @@ Status SharedClient::RunAlone(const std::function<Status()>& call) {
 bool SharedClient::IsCancelled() {
   const bool handles_signals = gettid() == getpid();
   if (!handles_signals && cancelled_.is_none()) return false;
-  const PyGILState_STATE state = PyGILState_Ensure();
+  const PyGILState_STATE state = TakeGil(PyGILState_Ensure);
   bool cancelled = PyErr_Occurred() != nullptr || PyErr_CheckSignals() != 0;
   if (!cancelled && !cancelled_.is_none()) {
     const auto answer = py::reinterpret_steal<py::object>(PyObject_CallNoArgs(cancelled_.ptr()));
@@ -73,8 +88,8 @@ bool SharedClient::IsCancelled() {
 }
 
 Status SharedClient::EnsureOpen() {
-  if (client_) return {};
   if (closed_) return Error(Code::kInvalidArgument, "the client is closed; open a new one");
+  if (client_) return {};
   std::unique_ptr<Client> client;
   LEASEKV_RETURN_IF_ERROR(Client::Open(options_, address_, &client));
   for (const HostBuffer& buffer : registered_)
@@ -122,6 +137,11 @@ bool SharedClient::IsRegistered(std::span<const char> bytes) const {
 }
 
 void SharedClient::Close() {
+  // From a signal handler, within a call. What is left goes with the next Close, or with this.
+  if (user_.load(std::memory_order_relaxed) == std::this_thread::get_id()) {
+    closed_ = true;
+    return;
+  }
   std::list<HostBuffer> ended;
   Check(RunAlone([&] {
     closed_ = true;

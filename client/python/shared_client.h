@@ -43,14 +43,14 @@ class SharedClient {
 
   void Register(HostBuffer buffer);
   void Unregister(const HostBuffer& buffer);
-  bool IsRegistered(std::span<const char> bytes) const;  // Only from within Run.
+  bool IsRegistered(std::span<const char> bytes) const;  // These two only from within Run.
+  bool IsCancelled();
 
   void Close();
 
  private:
   Status RunAlone(const std::function<Status()>& call);
   Status EnsureOpen();
-  bool IsCancelled();
   void LeaveToParent();
 
   const std::string address_;

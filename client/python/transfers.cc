@@ -21,15 +21,20 @@ size_t SizeOf(const Parts& parts) {
   return size;
 }
 
-// Calls `run` on ranges of indices whose values are small enough to hold at once.
+// Calls `run` on ranges of indices whose values are small enough to hold at once. It passes the
+// reason to skip a range, if there is one, and takes back the status of the range's last key.
 template <typename Run>
-void InGroups(std::span<const size_t> indices, std::span<const Parts> all, Run run) {
-  while (!indices.empty()) {
+void InGroups(SharedClient& shared, std::span<const size_t> indices, std::span<const Parts> all,
+              Run run) {
+  for (Status skip; !indices.empty();) {
     size_t count = 0;
     for (size_t bytes = 0; count < indices.size() && bytes < kMostStagedBytes; ++count)
       bytes += SizeOf(all[indices[count]]);
-    run(indices.first(count));
+    const Status last = run(indices.first(count), skip);
     indices = indices.subspan(count);
+    if (skip.ok() && !indices.empty() && (IsLost(last) || shared.IsCancelled())) {
+      skip = Error(Code::kUnavailable, "not sent, because the batch had failed or was cancelled");
+    }
   }
 }
 
@@ -90,14 +95,13 @@ std::vector<GetIntoResult> GetInto(SharedClient& shared, std::span<const std::st
     for (size_t i = 0; i < direct.size(); ++i) results[direct[i]] = std::move(got_in_place[i]);
 
     std::vector<GetResult> got;
-    Status lost;  // Once the server is out of reach, each further group would wait in vain.
-    InGroups(staged, targets, [&](std::span<const size_t> group) {
+    InGroups(shared, staged, targets, [&](std::span<const size_t> group, const Status& skip) {
       std::vector<std::string_view> group_keys;
       for (const size_t i : group) group_keys.push_back(keys[i]);
-      lost.ok() ? client.GetBatch(group_keys, &got) : got.assign(group.size(), {lost});
+      skip.ok() ? client.GetBatch(group_keys, &got) : got.assign(group.size(), {skip});
       for (size_t i = 0; i < group.size(); ++i)
         results[group[i]] = Scatter(got[i], targets[group[i]]);
-      if (IsLost(got.back().status)) lost = got.back().status;
+      return got.back().status;
     });
     return Status();
   }));
@@ -110,11 +114,10 @@ std::vector<Status> PutFrom(SharedClient& shared, std::span<const std::string_vi
   std::vector<size_t> indices(keys.size());
   std::iota(indices.begin(), indices.end(), 0);
   Check(shared.Run([&](Client& client) {
-    InGroups(indices, sources, [&](std::span<const size_t> group) {
-      if (!statuses.empty() && IsLost(statuses.back())) {
-        return statuses.resize(
-            statuses.size() + group.size(),
-            Error(Code::kUnavailable, "not sent, because an earlier write of the batch failed"));
+    InGroups(shared, indices, sources, [&](std::span<const size_t> group, const Status& skip) {
+      if (!skip.ok()) {
+        statuses.resize(statuses.size() + group.size(), skip);
+        return skip;
       }
       std::list<std::string> gathered;
       std::vector<KeyValue> items;
@@ -126,6 +129,7 @@ std::vector<Status> PutFrom(SharedClient& shared, std::span<const std::string_vi
         items.push_back({keys[i], sources[i].size() == 1 ? sources[i][0].view() : gathered.back()});
       }
       for (Status& status : client.SetBatch(items, options)) statuses.push_back(std::move(status));
+      return statuses.back();
     });
     return Status();
   }));

@@ -51,6 +51,8 @@ TEST_F(CApi, SingleKeys) {
   EXPECT_EQ(leasekv_exists(client, key), LEASEKV_NOT_FOUND);
   EXPECT_EQ(leasekv_set(client, key, {nullptr, 1}, nullptr), LEASEKV_INVALID_ARGUMENT);
   EXPECT_EQ(leasekv_get(nullptr, key, &record), LEASEKV_INVALID_ARGUMENT);
+  EXPECT_EQ(record.code, LEASEKV_INVALID_ARGUMENT);
+  EXPECT_THAT(leasekv_version(), testing::MatchesRegex("[0-9]+[.][0-9]+[.][0-9]+"));
 }
 
 TEST_F(CApi, BatchesAndBuffers) {
@@ -75,6 +77,7 @@ TEST_F(CApi, BatchesAndBuffers) {
   EXPECT_EQ(record.value.size, 5);
   ASSERT_EQ(leasekv_get_into(client, key, buffer.data(), 8, &record), LEASEKV_OK);
   EXPECT_EQ(Text(record), "value");
+  EXPECT_EQ(leasekv_get_into(client, keys[2], buffer.data(), 8, nullptr), LEASEKV_NOT_FOUND);
   EXPECT_EQ(leasekv_unregister_buffer(client, buffer.data(), 8), LEASEKV_OK);
 
   double stored = -1;

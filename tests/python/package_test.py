@@ -4,6 +4,7 @@ import array
 import asyncio
 import concurrent.futures
 import ctypes
+import mmap
 import os
 import signal
 import sys
@@ -29,6 +30,9 @@ def client(server, request):
         client.flush()
         assert client.transport == request.param
         yield client
+
+
+READ_ONLY = mmap.mmap(-1, 4096, prot=mmap.PROT_READ)
 
 
 class Tensor:
@@ -134,6 +138,9 @@ def test_a_registered_buffer_cannot_move(client):
         (Tensor(np.zeros(8)[::2]), "not contiguous"),
         (Tensor(np.zeros(8), device=2), "GPU memory is not supported"),
         ((4096, 100), "not this process's host memory"),
+        (np.empty(2, object), "holds Python objects"),
+        (np.zeros(2, [("a", "f8"), ("b", object)]), "holds Python objects"),
+        (np.frombuffer(READ_ONLY, np.uint8).__array_interface__["data"][:1] + (9,), "read-only"),
         ("text", "must be bytes-like"),
     ],
 )
@@ -148,6 +155,7 @@ def test_failures_are_exceptions_of_the_usual_kinds(server, client):
     for call in (
         lambda: client.get(1),
         lambda: client.set("key", 1),
+        lambda: client.set("key", np.int64(1)),
         lambda: client.get_many("key"),
         lambda: client.set("key", (4096, 1)),
         lambda: client.set_many(["ab"]),
@@ -164,6 +172,51 @@ def test_failures_are_exceptions_of_the_usual_kinds(server, client):
     client.close()
     with pytest.raises(leasekv.Error, match="closed"):
         client.get("key")
+
+
+def test_not_leased_never_hides_a_value_that_was_not_stored():
+    with Server("--memory=4MiB") as small, leasekv.Client(small.address) as client:
+        blocks = {f"block-{number}": bytes(100_000) for number in range(60)}
+        pytest.raises(leasekv.NotLeased, client.set_many, blocks, lease_for=60)
+        with pytest.raises(leasekv.NoRoom) as failure:
+            client.set_many({**blocks, "huge": bytes(8 << 20)}, lease_for=60)
+        assert failure.value.keys == ["huge"]
+
+
+def test_a_long_batch_can_be_cancelled_between_its_parts(server):
+    cancelled = False
+    with leasekv.Client(server.address, timeout=PATIENCE, cancelled=lambda: cancelled) as client:
+        client.flush()
+        cancelled = True
+        with pytest.raises(leasekv.Error) as failure:
+            client.put_many_from([(f"{number}", READ_ONLY) for number in range(20_000)])
+        cancelled = False
+        assert "19999" in failure.value.keys and not client.exists("19999")
+
+
+def test_a_signal_handler_may_close_the_client_that_it_interrupts(server, client):
+    signal.signal(signal.SIGUSR1, lambda *_: (client.close(), sys.exit(0)))
+    threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGUSR1]).start()
+    with server.frozen():
+        pytest.raises(SystemExit, client.exists, "key")
+    pytest.raises(leasekv.InvalidArgument, client.get, "key")
+
+
+def test_a_task_that_is_cancelled_twice_is_over_only_when_its_buffer_is_free(server):
+    async def use():
+        async with leasekv.AsyncClient(server.address, transport="tcp", timeout=PATIENCE) as client:
+            await client.set("key", b"late")
+            buffer = bytearray(4)
+            with server.frozen():
+                task = asyncio.create_task(client.get_into("key", buffer))
+                for _ in range(3):
+                    await asyncio.sleep(0.005)
+                    task.cancel()
+                await asyncio.wait([task])
+                buffer.clear()  # Raises if the call still holds it.
+            assert task.cancelled()
+
+    asyncio.run(use())
 
 
 def test_threads_share_a_client(client):
@@ -230,8 +283,9 @@ def test_the_interpreter_exits_cleanly_with_calls_under_way(server):
         import leasekv, threading, time
         def read(client=leasekv.Client({server.address!r}, local_cache=leasekv.LocalCache())):
             while True:
-                client.get("key")
-        threading.Thread(target=read, daemon=True).start()
+                client.get_many(["key", "other"])
+        for _ in range(8):
+            threading.Thread(target=read, daemon=True).start()
         time.sleep(0.1)"""
         ),
     )

@@ -32,6 +32,9 @@ enum {
   LEASEKV_NOT_LEASED = 11
 };
 
+/* The library's release, such as "0.1.0". */
+const char* leasekv_version(void);
+
 /* The cause and cure of this thread's last result that was not LEASEKV_OK, until its next call. */
 const char* leasekv_error(void);
 
@@ -91,7 +94,8 @@ int leasekv_touch(leasekv_client* client, leasekv_bytes key, uint64_t ttl_ms);
 int leasekv_delete(leasekv_client* client, leasekv_bytes key);
 int leasekv_flush(leasekv_client* client);
 
-/* These give a code for each key, and return the first that is neither ok nor a miss. */
+/* Batches give a code for each key, and return the first that is neither ok nor a miss. They
+ * return LEASEKV_NOT_LEASED only if every value is stored. */
 int leasekv_get_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,
                       leasekv_record* records);
 int leasekv_set_batch(leasekv_client* client, const leasekv_bytes* keys,
@@ -101,12 +105,16 @@ int leasekv_set_batch(leasekv_client* client, const leasekv_bytes* keys,
 int leasekv_longest_prefix(leasekv_client* client, const leasekv_bytes* keys, size_t count,
                            uint32_t lease_for_ms, size_t* present);
 
-/* A write whose value lies in a registered buffer is not copied either. After leasekv_get_into the
- * record's value is in `buffer`; if that was too short, only its size is set. */
+/* leasekv_get_into needs memory within a registered buffer. The record's value is then there; if
+ * it was too short, only the size is set. A write from such memory is not copied either. */
 int leasekv_register_buffer(leasekv_client* client, void* buffer, size_t size);
 int leasekv_unregister_buffer(leasekv_client* client, void* buffer, size_t size);
 int leasekv_get_into(leasekv_client* client, leasekv_bytes key, void* buffer, size_t size,
                      leasekv_record* record);
+
+/* `buffers` has an address for each key, and `sizes` a size. */
+int leasekv_get_batch_into(leasekv_client* client, const leasekv_bytes* keys, void* const* buffers,
+                           const size_t* sizes, size_t count, leasekv_record* records);
 
 /* One of the server's statistics. An unknown name is LEASEKV_NOT_FOUND. */
 int leasekv_stat(leasekv_client* client, const char* name, double* value);

@@ -1,6 +1,8 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
+from _typeshed import ReadableBuffer
+
 __version__: str
 
 
@@ -10,8 +12,8 @@ class _Tensor(Protocol):
 
 _Key: TypeAlias = str | bytes
 _K = TypeVar("_K", bound=_Key)
-_Value: TypeAlias = str | bytes | bytearray | memoryview
-_Buffer: TypeAlias = bytes | bytearray | memoryview | _Tensor | tuple[int, int]
+_Value: TypeAlias = str | ReadableBuffer
+_Buffer: TypeAlias = ReadableBuffer | _Tensor | tuple[int, int]
 _Buffers: TypeAlias = _Buffer | Sequence[_Buffer]
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import concurrent.futures
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Coroutine
@@ -43,8 +44,10 @@ class _Worker:
         except asyncio.CancelledError:
             cancelled.set()
             # A call that has begun may be writing to the caller's buffers.
-            if not submitted.cancel():
-                await asyncio.gather(outcome, return_exceptions=True)
+            while not (submitted.cancel() or submitted.done()):
+                with contextlib.suppress(Exception, asyncio.CancelledError):
+                    await asyncio.shield(outcome)
+            outcome.cancel()
             raise
 
     def client(self) -> Client:
@@ -82,7 +85,7 @@ class AsyncClient:
     """A Client whose calls are awaited. They run in order, on a thread of its own.
 
     It connects on entering `async with`, or else at its first call. A write whose task is
-    cancelled may still take effect.
+    cancelled may still take effect. `timeout` counts from when a call's turn comes.
     """
 
     def __init__(self, address: str = "127.0.0.1", *,
@@ -120,7 +123,7 @@ class AsyncClient:
     counters = _awaited(Client.counters)
 
     async def close(self) -> None:
-        await self._worker.close()
+        await asyncio.shield(self._worker.close())
 
     async def __aenter__(self) -> "AsyncClient":
         await self._worker.run(self._worker.client)

@@ -38,7 +38,10 @@ class ProtocolError(Error):
 
 
 class NotLeased(Error):
-    """The value is stored, but its lease_for could not be promised."""
+    """The value is stored, but its lease_for could not be promised.
+
+    A batch raises this only if every value is stored.
+    """
 
 
 _BY_CODE: dict[int, type[Error]] = {
