@@ -2,6 +2,7 @@
 
 #include <sys/eventfd.h>
 
+#include "common/bytes.h"
 #include "common/transport/socket.h"
 
 namespace leasekv {
@@ -16,6 +17,14 @@ int SpinsFor(PeerPlace place) {
 constexpr int kYields = 200;
 
 }  // namespace
+
+std::optional<size_t> Channel::ReceiveInto(std::span<char> head, std::span<char> tail) {
+  const std::optional<std::string_view> message = Receive();
+  if (!message) return std::nullopt;
+  CopyTo(head.data(), message->substr(0, head.size()));
+  CopyTo(tail.data(), message->substr(std::min(head.size(), message->size()), tail.size()));
+  return message->size();
+}
 
 void Channel::Wait(bool for_room, Deadline& deadline) {
   WaitUntil([this, for_room] { return HasInput() || (for_room && HasRoom()); }, deadline);

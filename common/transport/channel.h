@@ -46,6 +46,9 @@ class Channel : public Pollable {
   // The next message, if any. The peer cannot change it. It is valid until the next Receive.
   virtual std::optional<std::string_view> Receive() = 0;
 
+  // Receive, into `head` and then `tail`. Returns the message's size; what does not fit is dropped.
+  virtual std::optional<size_t> ReceiveInto(std::span<char> head, std::span<char> tail);
+
   // The size of the peer's memory that Read reaches. Zero when the transport has no READs.
   virtual uint64_t readable_bytes() const { return 0; }
 

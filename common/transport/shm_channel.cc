@@ -86,6 +86,11 @@ class ShmChannel final : public Channel {
   }
 
   std::optional<std::string_view> Receive() override {
+    const std::optional<size_t> size = ReceiveInto(*message_, {});
+    return size ? std::optional(std::string_view(message_->data(), *size)) : std::nullopt;
+  }
+
+  std::optional<size_t> ReceiveInto(std::span<char> head, std::span<char> tail) override {
     if (!HasInput()) return std::nullopt;
     const uint64_t available = peer_sent_ - taken_;
     MessageLength length = 0;
@@ -95,10 +100,13 @@ class ShmChannel final : public Channel {
       Fail(Error(Code::kProtocolError, "the shared message ring is damaged; reconnect"));
       return std::nullopt;
     }
-    TakeFromRing(message_->data(), length);
+    const uint64_t end = taken_ + length;
+    TakeFromRing(head.data(), std::min<size_t>(head.size(), length));
+    if (!tail.empty()) TakeFromRing(tail.data(), std::min<size_t>(tail.size(), end - taken_));
+    taken_ = end;
     // Telling the peer costs a cache miss. It cannot run out of room before this much is untold.
     if (taken_ - received_ >= kMaxFrameBytes) Publish(own_->received, received_ = taken_);
-    return std::string_view(message_->data(), length);
+    return length;
   }
 
   uint64_t readable_bytes() const override { return region_.size(); }

@@ -18,9 +18,15 @@ class Upload {
 
   // Requires that the parts add up to the size reserved.
   void Append(std::string_view part) {
-    CopyTo(value_.bytes().data() + filled_, part);
-    hasher_.Add(part);
-    filled_ += part.size();
+    CopyTo(unfilled().data(), part);
+    NoteFilled(part.size());
+  }
+
+  // The same in two steps, for a part that is received in place.
+  std::span<char> unfilled() const { return value_.bytes().subspan(filled_); }
+  void NoteFilled(size_t count) {
+    hasher_.Add({unfilled().data(), count});
+    filled_ += count;
   }
 
   Block block() const { return value_.block(); }

@@ -89,19 +89,14 @@ bool Session::FinishParkedWrite() {
 }
 
 bool Session::TakeMessage() {
-  const std::optional<std::string_view> message = channel_->Receive();
-  if (!message) {
-    if (channel_->status().code() == Code::kProtocolError) Refuse(channel_->status());
-    return false;
+  if (state_ == State::kReceiving) {
+    if (ReceivePart()) return true;
+  } else if (const std::optional<std::string_view> message = channel_->Receive()) {
+    state_ == State::kGreeting ? Greet(*message) : Begin(*message);
+    return true;
   }
-  if (state_ == State::kGreeting) {
-    Greet(*message);
-  } else if (state_ == State::kReady) {
-    Begin(*message);
-  } else {
-    ReceivePart(*message);
-  }
-  return true;
+  if (channel_->status().code() == Code::kProtocolError) Refuse(channel_->status());
+  return false;
 }
 
 void Session::Greet(std::string_view message) {
@@ -206,16 +201,26 @@ Session::Activity Session::Reserve() {
   return Activity::kBusy;
 }
 
-void Session::ReceivePart(std::string_view message) {
-  const std::optional<proto::Request> part = Take<proto::Request>(message);
-  if (!part || part->op != Op::kMore || message.empty() || message.size() > bytes_left_) {
-    return Refuse(Malformed("it is not the next part of the value being sent"));
+bool Session::ReceivePart() {
+  Upload* upload = operation_->upload.get();
+  proto::Request part;
+  const std::optional<size_t> size =
+      channel_->ReceiveInto({reinterpret_cast<char*>(&part), sizeof(part)},
+                            upload != nullptr ? upload->unfilled() : std::span<char>());
+  if (!size) return false;
+  if (*size <= sizeof(part) || part.op != Op::kMore || *size - sizeof(part) > bytes_left_) {
+    Refuse(Malformed("it is not the next part of the value being sent"));
+    return true;
   }
-  if (operation_->upload) operation_->upload->Append(message);
-  bytes_left_ -= message.size();
-  if (bytes_left_ > 0) return transfer_.OnProgress(engine_.Now());
-  state_ = State::kExecuting;
-  transfer_.Stop();
+  if (upload != nullptr) upload->NoteFilled(*size - sizeof(part));
+  bytes_left_ -= *size - sizeof(part);
+  if (bytes_left_ > 0) {
+    transfer_.OnProgress(engine_.Now());
+  } else {
+    state_ = State::kExecuting;
+    transfer_.Stop();
+  }
+  return true;
 }
 
 Session::Activity Session::Execute() {

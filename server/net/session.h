@@ -45,7 +45,7 @@ class Session final : public FrontEnd {
   void Inspect(std::string_view key);
   void SendText(const Result<std::string>& text, uint64_t cursor = 0);
   Activity Reserve();
-  void ReceivePart(std::string_view message);
+  bool ReceivePart();
   Activity Execute();
   void SendPart();
   void StartTransfer(State state, uint64_t bytes);
