@@ -38,7 +38,10 @@ Status NullArgument() {
   return Error(Code::kInvalidArgument, "a pointer that the call needs is null");
 }
 
-bool IsGiven(const void* pointer) { return pointer != nullptr; }
+template <typename T>
+bool IsGiven(T* pointer) {
+  return pointer != nullptr;
+}
 bool IsGiven(leasekv_bytes bytes) { return bytes.data != nullptr || bytes.size == 0; }
 bool IsGiven(std::span<const leasekv_bytes> list) {
   return list.empty() ||
