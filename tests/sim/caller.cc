@@ -207,7 +207,8 @@ void Caller::CheckWriteTime() {
   if (world_.plan.wild_clocks || !line_.HealthySince(start_)) return;
   const Duration time = world_.now() - start_;
   world_.tally.Add(Seen::kTimedWrite);
-  if (time > world_.plan.read_term()) world_.tally.Add(Seen::kWriteThatOutwaitedLease);
+  // It waits only for what is left of the term, which is seldom all of it.
+  if (time > world_.plan.read_term() / 2) world_.tally.Add(Seen::kWriteThatOutwaitedLease);
   if (time <= LongestWriteTime()) return;
   world_.Fail(kNotLive, "a write by thread ", world_.scheduler.current(), " took ",
               FormatDuration(time), " where a read lease lasts ",
