@@ -12,12 +12,14 @@ suppressions=tests/scripts/tsan.supp
 
 # More at a time than cores, since many of them wait for a new server.
 run_host_tests() {
-  local launcher=()
+  local launcher=() slow=()
+  # It takes a minute under a sanitizer, where the smaller tests of a full cache cover its code.
+  [[ $1 == plain ]] || slow=(--exclude-regex MemoryFlowsBetweenSizes)
   # GCC 12's sanitizers cannot start under the wider address randomisation of newer kernels.
   if [[ $1 != plain ]] && setarch -R true 2>/dev/null; then launcher=(setarch -R); fi
   TSAN_OPTIONS=suppressions=$PWD/$suppressions \
-    "${launcher[@]}" ctest --test-dir "$BUILD_DIR" --output-on-failure --no-tests=error -j4 |
-    tee "$scratch/log"
+    "${launcher[@]}" ctest --test-dir "$BUILD_DIR" --output-on-failure --no-tests=error -j4 \
+    "${slow[@]}" | tee "$scratch/log"
   if grep -q 'tests did not run' "$scratch/log"; then die "a test was skipped"; fi
 }
 
