@@ -25,9 +25,11 @@ Call WriteCall(Op op, KeyValue item, const WriteOptions& options, uint64_t versi
           .lease_for = options.lease_for};
 }
 
-Status RunOne(Client::Impl& impl, Call call, std::optional<Duration> timeout) {
+Status RunOne(Client::Impl& impl, Call call, std::optional<Duration> timeout,
+              proto::Reply* reply = nullptr) {
   Deadline deadline = impl.DeadlineFor(timeout);
   impl.Execute({&call, 1}, deadline);
+  if (reply != nullptr) *reply = call.reply;
   return std::move(call.status);
 }
 
@@ -179,11 +181,11 @@ Status Client::GetAndTouch(std::string_view key, std::chrono::nanoseconds ttl, s
                            RecordInfo* info, const CallOptions& options) {
   Call call = WriteCall(Op::kGetAndTouch, {key, {}}, {.ttl = ttl});
   call.reply_value = value;
-  Deadline deadline = impl_->DeadlineFor(options.timeout);
-  impl_->Execute({&call, 1}, deadline);
-  if (!call.status.ok()) value->clear();
-  if (call.status.ok() && info != nullptr) *info = {call.reply.version, call.reply.flags};
-  return std::move(call.status);
+  proto::Reply reply;
+  Status status = RunOne(*impl_, std::move(call), options.timeout, &reply);
+  if (!status.ok()) value->clear();
+  if (status.ok() && info != nullptr) *info = {reply.version, reply.flags};
+  return status;
 }
 
 Status Client::Append(std::string_view key, std::string_view tail, const CallOptions& options) {
@@ -297,15 +299,14 @@ Status Client::ListKeys(std::string_view prefix, const std::function<bool(std::s
     std::string page;
     Call call{
         .request = {.op = Op::kListKeys, .version = cursor}, .key = prefix, .reply_value = &page};
-    Deadline deadline = impl_->DeadlineFor(options.timeout);
-    impl_->Execute({&call, 1}, deadline);
-    LEASEKV_RETURN_IF_ERROR(call.status);
+    proto::Reply reply;
+    LEASEKV_RETURN_IF_ERROR(RunOne(*impl_, std::move(call), options.timeout, &reply));
     for (std::string_view rest = page; const auto size = Take<uint16_t>(rest);) {
       const std::string_view key = rest.substr(0, *size);
       if (!visit(key)) return {};
       rest.remove_prefix(key.size());
     }
-    cursor = call.reply.version;
+    cursor = reply.version;
   } while (cursor != 0);
   return {};
 }

@@ -203,9 +203,7 @@ void Client::Impl::FetchByRequest(std::span<const Get* const> gets, Deadline& de
       *get.status = std::move(calls_[i].status);
       get.value.Resize(0);
     } else if (get.value.overflowed()) {
-      *get.status =
-          Error(Code::kInvalidArgument, "the value has ", get.value.size(),
-                " bytes but the buffer only ", get.value.capacity(), "; give a larger one");
+      *get.status = client::BufferTooShort(get.value.size(), get.value.capacity());
     } else {
       OnHit(get, {calls_[i].reply.version, calls_[i].reply.flags});
     }

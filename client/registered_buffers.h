@@ -7,6 +7,11 @@
 
 namespace leasekv::client {
 
+inline Status BufferTooShort(size_t value_size, size_t buffer_size) {
+  return Error(Code::kInvalidArgument, "the value has ", value_size, " bytes but the buffer only ",
+               buffer_size, "; give a larger one");
+}
+
 // The buffers that a client's user has registered. They outlast any one connection.
 class RegisteredBuffers {
  public:

@@ -2,6 +2,7 @@
 
 #include <numeric>
 
+#include "client/registered_buffers.h"
 #include "common/bytes.h"
 
 namespace leasekv::python {
@@ -41,8 +42,7 @@ void InGroups(SharedClient& shared, std::span<const size_t> indices, std::span<c
 GetIntoResult Scatter(const GetResult& got, const Parts& parts) {
   GetIntoResult result{got.status, got.value.size(), got.info};
   if (result.size > SizeOf(parts)) {
-    result.status = Error(Code::kInvalidArgument, "the value has ", result.size,
-                          " bytes but the buffer only ", SizeOf(parts), "; give a larger one");
+    result.status = client::BufferTooShort(result.size, SizeOf(parts));
     return result;
   }
   std::string_view rest = got.value;
