@@ -56,10 +56,9 @@ std::string Nearest(std::string_view word, std::span<const std::string> candidat
   for (const std::string& candidate : candidates) {
     const bool abbreviates = word.size() >= 3 && candidate.starts_with(word);
     const bool spells_out = candidate.size() >= 3 && word.starts_with(candidate);
-    const size_t distance = std::min(abbreviates  ? 1
-                                     : spells_out ? 2
-                                                  : best,
-                                     EditDistance(word, candidate));
+    size_t distance = EditDistance(word, candidate);
+    if (abbreviates) distance = std::min<size_t>(distance, 1);
+    if (spells_out) distance = std::min<size_t>(distance, 2);
     if (distance < best) {
       best = distance;
       nearest = candidate;

@@ -53,6 +53,18 @@ Status TooLarge() {
                FormatSize(proto::kMaxValueBytes), "; split it over several keys");
 }
 
+std::optional<uint64_t> ParseCounter(std::string_view text) {
+  constexpr std::string_view kSpace = " \t\n\v\f\r";
+  text.remove_prefix(std::min(text.find_first_not_of(kSpace), text.size()));
+  if (text.starts_with('+')) text.remove_prefix(1);
+  uint64_t number = 0;
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
+  if (error != std::errc() || (end != text.end() && kSpace.find(*end) == std::string_view::npos)) {
+    return std::nullopt;
+  }
+  return number;
+}
+
 }  // namespace
 
 Change Decide(const Operation& operation, const RecordHeader* current, ServerTime now) {
@@ -72,18 +84,6 @@ Change Decide(const Operation& operation, const RecordHeader* current, ServerTim
 ServerTime ExpiryFor(Duration ttl, ServerTime now) {
   if (ttl < 0ns) return ServerTime(1us);
   return ttl == 0ns ? proto::kNever : now + ttl;
-}
-
-std::optional<uint64_t> ParseCounter(std::string_view text) {
-  constexpr std::string_view kSpace = " \t\n\v\f\r";
-  text.remove_prefix(std::min(text.find_first_not_of(kSpace), text.size()));
-  if (text.starts_with('+')) text.remove_prefix(1);
-  uint64_t number = 0;
-  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
-  if (error != std::errc() || (end != text.end() && kSpace.find(*end) == std::string_view::npos)) {
-    return std::nullopt;
-  }
-  return number;
 }
 
 Change Count(const RecordHeader& current, bool up, uint64_t amount, std::string& result) {

@@ -50,7 +50,6 @@ Change Decide(const Operation& operation, const proto::RecordHeader* current, Se
 ServerTime ExpiryFor(Duration ttl, ServerTime now);
 
 // Counters are decimal text, as in memcached: going up wraps at 2^64, and going down stops at 0.
-std::optional<uint64_t> ParseCounter(std::string_view text);
 Change Count(const proto::RecordHeader& current, bool up, uint64_t amount, std::string& result);
 
 }  // namespace leasekv::server
