@@ -1,6 +1,6 @@
 cmake_minimum_required(VERSION 3.22)
 project(leasekv VERSION 0.1.0 LANGUAGES CXX
-        DESCRIPTION "Key-value cache that clients read with one-sided RDMA")
+        DESCRIPTION "Key-value store that clients read with one-sided RDMA")
 
 include(CMakeDependentOption)
 option(LEASEKV_BUILD_PROGRAMS "Build and install more than the static client library"

@@ -17,7 +17,7 @@ struct leasekv_client {
 namespace leasekv {
 namespace {
 
-static_assert(LEASEKV_NOT_LEASED == static_cast<int>(Code::kNotLeased));
+static_assert(LEASEKV_STORAGE_ERROR == static_cast<int>(Code::kStorageError));
 
 thread_local Status last_failure;
 thread_local std::string last_failure_text;

@@ -141,12 +141,11 @@ void Reader::OnBucket(Lookup& lookup) {
     lookup.state = State::kReadRecord;
     return;
   }
-  if ((bucket.marks & proto::Bucket::kAskServer) != 0) {
-    lookup.state = State::kAskServer;
-  } else if ((bucket.marks & proto::Bucket::kOverflowed) != 0) {
+  if ((bucket.marks & proto::Bucket::kOverflowed) != 0) {
     lookup.bucket = geometry_.NextBucket(lookup.bucket);
   } else {
-    lookup.state = State::kMiss;
+    lookup.state =
+        (bucket.marks & proto::Bucket::kAskServer) != 0 ? State::kAskServer : State::kMiss;
   }
 }
 

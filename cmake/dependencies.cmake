@@ -13,6 +13,7 @@ if(LEASEKV_BUILD_PROGRAMS)
   pkg_check_modules(GFLAGS REQUIRED IMPORTED_TARGET gflags)
   pkg_check_modules(GLOG REQUIRED IMPORTED_TARGET libglog)
   pkg_check_modules(PROMETHEUS REQUIRED IMPORTED_TARGET prometheus-cpp-core)
+  pkg_check_modules(ROCKSDB REQUIRED IMPORTED_TARGET rocksdb)
   find_package(nlohmann_json 3 REQUIRED)
 endif()
 

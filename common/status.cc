@@ -33,6 +33,8 @@ std::string_view Name(Code code) {
       return "protocol error";
     case Code::kNotLeased:
       return "not leased";
+    case Code::kStorageError:
+      return "storage error";
   }
   return "error from a newer server";
 }

@@ -15,12 +15,12 @@ declare -A packages=(
   [build]="g++ make cmake ninja-build pkg-config libibverbs-dev librdmacm-dev ibverbs-providers
            libgflags-dev libgoogle-glog-dev libxxhash-dev nlohmann-json3-dev libhiredis-dev
            libnuma-dev libeigen3-dev zlib1g-dev liblzma-dev libzstd-dev
-           prometheus-cpp-dev libevent-dev python3-dev pybind11-dev libdlpack-dev
+           librocksdb-dev prometheus-cpp-dev libevent-dev python3-dev pybind11-dev libdlpack-dev
            libgtest-dev libgmock-dev libbenchmark-dev iproute2 jq"
   [guest]="qemu-system-x86 busybox-static kmod cpio xz-utils iproute2 ibverbs-providers jq"
   [test]="memcached redis-server perftest python3 jq git libmemcached-tools nutcracker prometheus
           python3-pytest python3-numpy python3-pymemcache python3-pylibmc python3-pip
-          dpkg-dev fakeroot file systemd"
+          dpkg-dev fakeroot file systemd clang-22 libclang-rt-22-dev"
   [lint]="git clang-format clang-tidy-22 shellcheck flake8 mypy python3-numpy jq"
 )
 

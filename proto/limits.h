@@ -17,6 +17,7 @@ inline constexpr size_t kMaxValueBytes = 64 * kMiB;
 inline constexpr size_t kMaxTokenBytes = 1024;
 inline constexpr Duration kMaxTtl = 3653 * 24h;
 inline constexpr Duration kMaxLeaseFor = 60s;
+inline constexpr Duration kMaxLoadLimit = 10min;
 
 inline bool IsValidKeySize(size_t size) { return size >= 1 && size <= kMaxKeyBytes; }
 
@@ -35,6 +36,12 @@ inline Status CheckToken(std::string_view token) {
 inline Status CheckTtl(Duration ttl) {
   if (ttl >= 0ns && ttl <= kMaxTtl) return {};
   return Error(Code::kInvalidArgument, "the TTL must be from 0 (none) to 10 years");
+}
+
+inline Status CheckLoadLimit(Duration limit) {
+  if (limit > 0ns && limit <= kMaxLoadLimit) return {};
+  return Error(Code::kInvalidArgument, "load_limit must be above 0, and at most ",
+               kMaxLoadLimit / 1s, " seconds");
 }
 
 inline Status CheckLeaseFor(Duration term) {

@@ -64,23 +64,35 @@ enum class Op : uint8_t {
   kIncrement = 20,  // The request's version is the amount. The reply's value is the result.
   kDecrement = 21,
   kGetAndTouch = 22,
-  kListKeys = 23,  // The key is a prefix, and the version a cursor: zero at the start and the end.
-  kLeases = 24,    // Describes one key's leases, in the form of statistics.
+  kListKeys = 23,   // The key is a prefix, the version a cursor, and the value the last key so far.
+  kLeases = 24,     // Describes one key's leases, in the form of statistics.
+  kClaimFill = 25,  // A get. On a miss the reply's version is a ticket, which lasts for the TTL.
+  kFill = 26,       // An add, if the ticket in its version still holds.
+  kDropFill = 27,   // Gives a ticket back.
+  kBackup = 28,     // The key is the backup's name.
 };
 
 inline constexpr size_t kMaxPrefetchKeys = 32;
 inline constexpr uint32_t kPrefetchForWrites = 1;  // In a kPrefetch's flags.
 
 inline bool CarriesValue(Op op) {
-  return (op >= Op::kSet && op <= Op::kCompareAndSet) || op == Op::kAppend || op == Op::kPrepend;
+  return (op >= Op::kSet && op <= Op::kCompareAndSet) || op == Op::kAppend || op == Op::kPrepend ||
+         op == Op::kFill;
 }
-inline bool Fetches(Op op) { return op == Op::kGet || op == Op::kGetAndTouch; }
+inline bool Fetches(Op op) {
+  return op == Op::kGet || op == Op::kGetAndTouch || op == Op::kClaimFill;
+}
 inline bool Counts(Op op) { return op == Op::kIncrement || op == Op::kDecrement; }
 inline bool IsWrite(Op op) {
-  return (op >= Op::kSet && op <= Op::kFlush) || (op >= Op::kAppend && op <= Op::kGetAndTouch);
+  return (op >= Op::kSet && op <= Op::kFlush) || (op >= Op::kAppend && op <= Op::kGetAndTouch) ||
+         op == Op::kFill;
 }
 inline bool HasKey(Op op) {
-  return op == Op::kGet || op == Op::kExists || (IsWrite(op) && op != Op::kFlush);
+  return op == Op::kGet || op == Op::kExists || op == Op::kClaimFill || op == Op::kDropFill ||
+         (IsWrite(op) && op != Op::kFlush);
+}
+inline bool NeedsAdmin(Op op) {
+  return op == Op::kFlush || op == Op::kListKeys || op == Op::kLeases || op == Op::kBackup;
 }
 
 using LeaseForUnits = std::chrono::duration<uint8_t, std::ratio<1, 4>>;

@@ -5,18 +5,21 @@ target_link_libraries(leasekv_policy PUBLIC leasekv_proto)
 
 # No I/O and no logging: the daemon, the tests and the simulation all run this code.
 add_library(leasekv_engine STATIC
-  engine/change.cc engine/engine.cc engine/inspect.cc engine/locked_key.cc
+  engine/cached_key.cc engine/change.cc engine/durable_key.cc engine/durable_tier.cc
+  engine/engine.cc engine/inspect.cc engine/locked_key.cc
   lease/holder_table.cc lease/read_term.cc
   net/access.cc net/lease_desk.cc net/service.cc net/session.cc
   store/arena.cc store/index.cc store/room.cc store/store.cc)
 target_link_libraries(leasekv_engine PUBLIC leasekv_policy leasekv_transport)
 
 add_library(leasekv_server STATIC
+  durable/database.cc durable/directory.cc durable/threaded_disk.cc durable/tuning.cc
   net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
   net/memcached/rules.cc net/memcached/session.cc
   net/acceptor.cc net/metrics.cc net/metrics_server.cc net/poller.cc net/worker.cc server.cc)
 target_link_libraries(leasekv_server
-  PUBLIC leasekv_engine PkgConfig::GLOG PRIVATE PkgConfig::PROMETHEUS PkgConfig::EVENT)
+  PUBLIC leasekv_engine PkgConfig::GLOG
+  PRIVATE leasekv_program PkgConfig::EVENT PkgConfig::PROMETHEUS PkgConfig::ROCKSDB)
 
 add_executable(leasekv-server flags.cc main.cc)
 target_link_libraries(leasekv-server

@@ -16,7 +16,7 @@ DEFINE_string(
     auth_token_file, "",
     "A file with the token that clients must show. A second line holds another, while it changes.");
 DEFINE_string(admin_token_file, "",
-              "The same for a token that flushing and listing keys then need.");
+              "The same for a token that flushing, listing keys and backups then need.");
 DEFINE_bool(insecure, false, "Admit any client that can reach --bind, with no token.");
 DEFINE_int32(memcached_port, -1,
              "Speak memcached's text and meta protocol on this port. -1 is none.");
@@ -24,6 +24,16 @@ DEFINE_bool(memcached_insecure, false,
             "Allow --memcached_port, which has no token, beyond loopback.");
 DEFINE_int32(metrics_port, -1, "Serve /metrics and /health over HTTP on this port. -1 is none.");
 DEFINE_string(memory, "256MiB", "Memory for records and their index, from 1MiB.");
+DEFINE_string(data_dir, "",
+              "Keep every record on disk in this folder, and the best of them in memory. Without "
+              "it, a cache.");
+DEFINE_string(sync, "always",
+              "always syncs a write before it is seen. everysec lets a crash of the host lose the "
+              "last second.");
+DEFINE_string(disk_memory, "128MiB",
+              "Memory for RocksDB's buffers and cache, beside --memory. From 16MiB.");
+DEFINE_string(backup_dir, "",
+              "The folder that 'leasekv-cli backup' writes in. Without it, backups are refused.");
 DEFINE_uint32(threads, 1, "Threads that serve requests. One-sided GETs need none.");
 DEFINE_uint32(max_connections, 4096, "The most clients at a time.");
 DEFINE_string(rdma, "auto",
@@ -56,13 +66,31 @@ Status BadFlag(const Parts&... parts) {
   return Error(Code::kInvalidArgument, "--", parts...);
 }
 
-Result<uint64_t> MemoryFlag() {
-  LEASEKV_ASSIGN_OR_RETURN(const uint64_t bytes, ForFlag("memory", ParseSize(FLAGS_memory)));
+Result<uint64_t> MemoryFlag(const char* name, const std::string& text, uint64_t least) {
+  LEASEKV_ASSIGN_OR_RETURN(const uint64_t bytes, ForFlag(name, ParseSize(text)));
   const uint64_t installed = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
   const uint64_t most = std::min(installed, Layout::kMaxMemoryBytes);
-  if (bytes >= kMiB && bytes <= most) return bytes;
-  return BadFlag("memory must be from 1MiB to ", FormatSize(most), " on this host, not ",
-                 FormatSize(bytes));
+  if (bytes >= least && bytes <= most) return bytes;
+  return BadFlag(name, " must be from ", FormatSize(least), " to ", FormatSize(most),
+                 " on this host, not ", FormatSize(bytes));
+}
+
+Result<std::optional<DiskOptions>> DiskFlags() {
+  if (FLAGS_data_dir.empty()) {
+    // An unset variable in a script must not turn a store into a cache.
+    if (FlagIsSet("data_dir"))
+      return BadFlag("data_dir is empty; name a folder, or drop it to run a cache");
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags({"sync", "disk_memory", "backup_dir"}, "needs --data_dir"));
+    return std::nullopt;
+  }
+  if (FLAGS_sync != "always" && FLAGS_sync != "everysec")
+    return BadFlag("sync takes always or everysec, not ", Quote(FLAGS_sync));
+  using Sync = DiskOptions::Sync;
+  DiskOptions disk{FLAGS_data_dir, FLAGS_backup_dir,
+                   FLAGS_sync == "always" ? Sync::kAlways : Sync::kEverySecond};
+  LEASEKV_ASSIGN_OR_RETURN(disk.memory_bytes, MemoryFlag("disk_memory", FLAGS_disk_memory,
+                                                         DiskOptions::kMinMemoryBytes));
+  return disk;
 }
 
 Result<RdmaMode> RdmaFlag() {
@@ -137,6 +165,7 @@ Examples:
   leasekv-server --memory=1GiB
   leasekv-server --memory=64GiB --threads=4 --bind=192.0.2.1 --auth_token_file=token --rdma=on
   leasekv-server --memcached_port=11211 --metrics_port=9411
+  leasekv-server --data_dir=data --backup_dir=backups
 
 SIGHUP reads the token files again.
 )",
@@ -179,7 +208,8 @@ Result<ServerOptions> OptionsFromFlags() {
   LEASEKV_ASSIGN_OR_RETURN(options.metrics_port,
                            OptionalPortFlag("metrics_port", FLAGS_metrics_port));
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.policy, PolicyFlag());
-  LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes, MemoryFlag());
+  LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes, MemoryFlag("memory", FLAGS_memory, kMiB));
+  LEASEKV_ASSIGN_OR_RETURN(options.disk, DiskFlags());
   LEASEKV_ASSIGN_OR_RETURN(options.rdma, RdmaFlag());
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.fixed_term, LeaseTermFlag());
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.target_share,

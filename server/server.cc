@@ -2,8 +2,10 @@
 
 #include <glog/logging.h>
 
+#include "common/program/flags.h"
 #include "common/secret.h"
 #include "common/transport/socket.h"
+#include "server/durable/threaded_disk.h"
 
 namespace leasekv::server {
 
@@ -15,11 +17,9 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
   LEASEKV_ASSIGN_OR_RETURN(self->region_, SharedMemory::Create("leasekv", layout.region_bytes(),
                                                                Mapping::Access::kRead));
   HugePager& pager = self->pager_.emplace(self->region_);
-  LEASEKV_ASSIGN_OR_RETURN(const Secrets secrets, RandomSecret<Secrets>());
-  Engine& engine =
-      self->engine_.emplace(self->region_.mapping.data(), layout, secrets, options.engine, clock);
+  LEASEKV_RETURN_IF_ERROR(self->StartEngine(options, layout, clock));
 
-  Service& service = self->service_.emplace(engine);
+  Service& service = self->service_.emplace(*self->engine_);
   service.threads = options.threads;
   LEASEKV_RETURN_IF_ERROR(self->SetTokens(options.tokens));
   LEASEKV_ASSIGN_OR_RETURN(service.welcome.shm_id, RandomSecret<uint64_t>());
@@ -37,6 +37,35 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
                                                      self->workers_, options.max_connections}));
   if (options.metrics_port) LEASEKV_RETURN_IF_ERROR(self->OfferMetrics(*options.metrics_port));
   return self;
+}
+
+// The silence starts once the directory is locked, and passes while the database opens.
+Status Server::StartEngine(const ServerOptions& options, const Layout& layout, Clock& clock) {
+  std::optional<BackupFolder> backups;
+  std::optional<DataDirectory> directory;
+  if (options.disk && !options.disk->backup_dir.empty()) {
+    LEASEKV_ASSIGN_OR_RETURN(
+        backups, ForFlag("backup_dir",
+                         BackupFolder::Open(options.disk->backup_dir, options.disk->data_dir)));
+  }
+  if (options.disk) {
+    LEASEKV_ASSIGN_OR_RETURN(directory,
+                             ForFlag("data_dir", DataDirectory::Lock(options.disk->data_dir)));
+  }
+  LEASEKV_ASSIGN_OR_RETURN(const Secrets secrets, RandomSecret<Secrets>());
+  engine_.emplace(region_.mapping.data(), layout, secrets, options.engine, clock);
+  if (!directory) return {};
+
+  LOG(INFO) << (directory->is_new() ? "making a store in " : "opening the store in ")
+            << Escape(directory->path().string());
+  const auto now = [this] { return engine_->Now(); };
+  LEASEKV_ASSIGN_OR_RETURN(
+      std::unique_ptr<Database> database,
+      ForFlag("data_dir", Database::Open(std::move(*directory), *options.disk, now)));
+  disk_ = std::make_unique<ThreadedDisk>(std::move(database), std::move(backups),
+                                         options.engine.trust_term / 2);
+  engine_->KeepOn(*disk_);
+  return {};
 }
 
 Status Server::SetTokens(Tokens tokens) {

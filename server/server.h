@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "common/huge_pages.h"
+#include "server/durable/options.h"
 #include "server/net/acceptor.h"
 #include "server/net/metrics_server.h"
 
@@ -31,6 +32,7 @@ struct ServerOptions {
   std::optional<uint16_t> memcached_port;
   bool memcached_insecure = false;
   std::optional<uint16_t> metrics_port;
+  std::optional<DiskOptions> disk;  // None makes it a cache.
   EngineOptions engine;
 };
 
@@ -51,6 +53,7 @@ class Server {
   Server() = default;
 
   Status Listen(const ServerOptions& options);
+  Status StartEngine(const ServerOptions& options, const Layout& layout, Clock& clock);
   Status OfferRdma(const ServerOptions& options);
   Status OfferMetrics(uint16_t port);
 
@@ -61,6 +64,7 @@ class Server {
   Listeners listeners_;
   Endpoint endpoint_;
   std::optional<Engine> engine_;
+  std::unique_ptr<Disk> disk_;
   std::optional<Service> service_;
   std::vector<std::unique_ptr<Worker>> workers_;
   std::unique_ptr<Acceptor> acceptor_;

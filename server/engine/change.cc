@@ -15,12 +15,14 @@ Change DecideByOp(const Operation& operation, const RecordHeader* current, Serve
   const Op op = operation.op;
   const ServerTime expiry = ExpiryFor(operation.ttl, now);
   const Attributes fresh{.flags = operation.flags, .expiry = expiry};
-  if (op == Op::kSet || (op == Op::kAdd && current == nullptr)) return {Kind::kPut, fresh};
+  const bool adds = op == Op::kAdd || op == Op::kFill;
+  if (op == Op::kSet || (adds && current == nullptr)) return {Kind::kPut, fresh};
   if (current == nullptr) return Change::Failure(Code::kNotFound);
 
   Attributes kept = Attributes::Of(*current);
   switch (op) {
     case Op::kAdd:
+    case Op::kFill:
       return Change::Failure(Code::kAlreadyExists);
     case Op::kCompareAndSet:
       if (current->version != operation.version) return Change::Failure(Code::kVersionMismatch);

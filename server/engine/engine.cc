@@ -1,12 +1,12 @@
 #include "server/engine/engine.h"
 
+#include "server/engine/cached_key.h"
+#include "server/engine/durable_key.h"
+
 namespace leasekv::server {
 namespace {
 
 using proto::Op;
-
-// About a millisecond of work.
-constexpr uint64_t kBucketsPerFlushStep = 512;
 
 // A read lease takes about 80 bytes, so a full table adds 4% to the memory.
 constexpr uint64_t kBytesPerReadLease = 2 * kKiB;
@@ -15,7 +15,8 @@ constexpr uint64_t kMinReadLeases = 4096;
 Status CheckArguments(const Operation& operation) {
   LEASEKV_RETURN_IF_ERROR(proto::CheckKeySize(operation.key.size()));
   LEASEKV_RETURN_IF_ERROR(proto::CheckLeaseFor(operation.lease_for));
-  return proto::CheckTtl(operation.ttl);
+  return operation.op == Op::kClaimFill ? proto::CheckLoadLimit(operation.ttl)
+                                        : proto::CheckTtl(operation.ttl);
 }
 
 }  // namespace
@@ -43,25 +44,59 @@ Partition& Engine::PartitionOf(uint64_t hash) const {
   return *partitions_[Spread(hash, partitions_.size())];
 }
 
+void Engine::KeepOn(Disk& disk) {
+  tier_.emplace(disk, layout_, partitions_, trust_term_);
+  for (uint64_t bucket = 0; bucket < geometry_.bucket_count; ++bucket) {
+    partitions_[bucket / layout_.buckets]->store.MarkIncomplete(bucket);
+  }
+}
+
 Progress Engine::Advance(Operation& operation, ServerTime now) {
   if (now.time_since_epoch() < trust_term_) return Progress::kWaiting;
-  if (operation.op == Op::kPing) return Progress::kDone;
-  if (operation.op == Op::kFlush) return Flush(operation, now);
+  if (operation.job) {
+    const Progress progress = DurableTier::Resume(operation);
+    if (progress != Progress::kPartial) return progress;
+  }
+  switch (operation.op) {
+    case Op::kPing:
+      return Progress::kDone;
+    case Op::kFlush:
+      return Flush(operation, now);
+    case Op::kListKeys:
+      return ListKeys(operation, now);
+    case Op::kBackup:
+      return Backup(operation);
+    default:
+      return AdvanceOnKey(operation, now);
+  }
+}
+
+Progress Engine::AdvanceOnKey(Operation& operation, ServerTime now) {
   if (Status bad = CheckArguments(operation); !bad.ok()) {
     operation.status = std::move(bad);
     return Progress::kDone;
   }
-  return Lock(operation, now).Advance();
+  const Key key{operation.key, geometry_.HashKey(operation.key)};
+  Partition& partition = PartitionOf(key.hash);
+  if (tier_)
+    return DurableKey(*tier_, {layout_, geometry_}, partition, key, operation, now).Advance();
+  return CachedKey({layout_, geometry_}, partition, key, operation, now).Advance();
 }
 
 Progress Engine::BeginUpload(Operation& operation, ServerTime now) {
   if (now.time_since_epoch() < trust_term_) return Progress::kWaiting;
-  return CheckArguments(operation).ok() ? Lock(operation, now).BeginUpload() : Progress::kDone;
+  if (!CheckArguments(operation).ok()) return Progress::kDone;
+  if (tier_) return tier_->BeginUpload(operation);
+  const Key key{operation.key, geometry_.HashKey(operation.key)};
+  return CachedKey({layout_, geometry_}, PartitionOf(key.hash), key, operation, now).BeginUpload();
 }
 
-LockedKey Engine::Lock(Operation& operation, ServerTime now) const {
-  const uint64_t hash = geometry_.HashKey(operation.key);
-  return {{layout_, geometry_}, PartitionOf(hash), {operation.key, hash}, operation, now};
+Progress Engine::Backup(Operation& operation) {
+  if (tier_) return tier_->Backup(operation);
+  operation.status = Error(Code::kInvalidArgument,
+                           "the server is a cache, with nothing on disk to back up; start it with "
+                           "--data_dir and --backup_dir");
+  return Progress::kDone;
 }
 
 Progress Engine::Flush(Operation& operation, ServerTime now) {
@@ -71,15 +106,17 @@ Progress Engine::Flush(Operation& operation, ServerTime now) {
     for (const auto& partition : partitions_) {
       const std::lock_guard lock(partition->mutex);
       recalled &= partition->holders.RecallAll(operation.claim, now);
+      partition->fills.EndAll();
     }
     if (!recalled) return Progress::kWaiting;
   }
+  if (tier_) return tier_->Flush(operation);
   uint64_t& bucket = operation.buckets_flushed;
   const uint64_t number = bucket / layout_.buckets;
-  const uint64_t end = std::min(bucket + kBucketsPerFlushStep, (number + 1) * layout_.buckets);
+
   Partition& partition = *partitions_[number];
   const std::lock_guard lock(partition.mutex);
-  for (; bucket < end; ++bucket) partition.store.ClearBucket(bucket);
+  bucket = partition.store.ClearSomeBuckets(bucket, (number + 1) * layout_.buckets);
   return bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
 }
 
@@ -111,7 +148,7 @@ Duration Engine::GrantReadLease(const std::shared_ptr<Mailbox>& holder,
   now = partition.AdvanceTo(now);
   ++partition.read_lease_requests;
   const Block record = partition.store.FindVersion(hash, version);
-  if (record == kNoBlock) return 0ns;
+  if (record == kNoBlock || partition.on_disk.IsBeingWritten(hash)) return 0ns;
   const proto::RecordHeader& header = partition.store.records().header(record);
   // The index compares only a part of the hash, and a write recalls by the whole of it.
   if (geometry_.HashKey(header.key()) != hash) return 0ns;
@@ -144,6 +181,8 @@ void Engine::Tick(ServerTime now) {
     const std::lock_guard lock(partition->mutex);
     partition->policy->Advance(partition->AdvanceTo(now));
     partition->holders.Sweep(now);
+    partition->fills.Sweep(now);
+    partition->on_disk.Sweep(now);
   }
 }
 

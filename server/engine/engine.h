@@ -7,7 +7,7 @@
 #include "common/clock.h"
 #include "proto/messages.h"
 #include "proto/renewal.h"
-#include "server/engine/locked_key.h"
+#include "server/engine/durable_tier.h"
 
 namespace leasekv::server {
 
@@ -25,9 +25,9 @@ struct Secrets {
   uint64_t first_version;
 };
 
-// Orders the work on each key, for every front end: stop granting read leases, recall them,
-// publish, acknowledge. Any thread may call it. It never blocks and
-// does no I/O: an operation that cannot finish yet says so, and is advanced again.
+// Orders the work on each key, for every front end: stop granting read leases, recall them, commit
+// to disk, publish, acknowledge. Any thread may call it. It never blocks and does no I/O: an
+// operation that cannot finish yet says so, and is advanced again.
 //
 // It is silent for one trust term from its construction. Until then a client could still be
 // reading the memory of a server that had this address before.
@@ -36,6 +36,11 @@ class Engine {
   // `region` is layout.region_bytes() of zeros.
   Engine(char* region, const Layout& layout, const Secrets& secrets, const EngineOptions& options,
          Clock& clock);
+
+  // Makes it a store: `disk` has every key, and the memory the best of them. It comes before any
+  // operation. The disk must end its work before this is destroyed.
+  void KeepOn(Disk& disk);
+  bool durable() const { return tier_.has_value(); }
 
   const proto::Geometry& geometry() const { return geometry_; }
   // The trust term that a reply sent now grants. Zero while the engine is silent.
@@ -51,6 +56,11 @@ class Engine {
   // Comes before Advance for a value that arrives in parts. When done, the operation has an
   // `upload` to append them to, or else is bound to fail and the parts may be dropped.
   Progress BeginUpload(Operation& operation, ServerTime now);
+
+  // Sends the writes so far to the disk. A thread that advances operations calls it after a burst.
+  void Dispatch() {
+    if (tier_) tier_->disk().Dispatch();
+  }
 
   // Makes the operations on these keys that follow cheaper, and changes nothing.
   void Prefetch(std::span<const uint64_t> key_hashes, Intent intent);
@@ -70,14 +80,16 @@ class Engine {
   proto::Stats Stats();
   Result<proto::Stats> LeasesOf(std::string_view key, ServerTime now);
 
-  // Does a bounded part of a scan, which gives each key that is there throughout exactly once.
-  // Appends each key to `page` after its u16 size. Returns the next cursor, or zero at the end.
-  uint64_t ListKeys(std::string_view prefix, uint64_t cursor, std::string& page, ServerTime now);
-
  private:
   Partition& PartitionOf(uint64_t hash) const;
   Progress Flush(Operation& operation, ServerTime now);
-  LockedKey Lock(Operation& operation, ServerTime now) const;
+  Progress AdvanceOnKey(Operation& operation, ServerTime now);
+  Progress Backup(Operation& operation);
+
+  // Does a bounded part of a scan, which gives each key that is there throughout exactly once.
+  Progress ListKeys(Operation& operation, ServerTime now);
+  uint64_t ListResidentKeys(std::string_view prefix, uint64_t cursor, std::string& page,
+                            ServerTime now);
 
   const Layout layout_;
   const proto::Geometry geometry_;
@@ -86,6 +98,7 @@ class Engine {
   Clock& clock_;
   const Instant started_;
   std::vector<std::unique_ptr<Partition>> partitions_;
+  std::optional<DurableTier> tier_;
 };
 
 }  // namespace leasekv::server

@@ -42,6 +42,7 @@ proto::Stats Engine::Stats() {
     add("read_leases_granted", partition->read_leases_granted);
     add("recalls", partition->holders.recalls());
   }
+  if (tier_) tier_->AddStats(stats);
   return stats;
 }
 
@@ -51,7 +52,9 @@ Result<proto::Stats> Engine::LeasesOf(std::string_view key, ServerTime now) {
   const std::lock_guard lock(partition.mutex);
   now = partition.AdvanceTo(now);
   const Block record = partition.store.Find({key, hash});
-  if (record == kNoBlock) return Status(Code::kNotFound);
+  if (record == kNoBlock)
+    return Status(Code::kNotFound,
+                  tier_ ? "the key is not in memory, so it has no leases; it may be on disk" : "");
   const proto::RecordHeader& header = partition.store.records().header(record);
   if (header.expiry() <= now) return Status(Code::kNotFound);
 
@@ -72,9 +75,17 @@ Result<proto::Stats> Engine::LeasesOf(std::string_view key, ServerTime now) {
   return leases;
 }
 
+Progress Engine::ListKeys(Operation& operation, ServerTime now) {
+  if (tier_) return tier_->ListKeys(operation);
+  operation.small_value->clear();
+  operation.version =
+      ListResidentKeys(operation.key, operation.version, *operation.small_value, now);
+  return Progress::kDone;
+}
+
 // The cursor is a slot of the index. A key's entry never changes slot.
-uint64_t Engine::ListKeys(std::string_view prefix, uint64_t cursor, std::string& page,
-                          ServerTime now) {
+uint64_t Engine::ListResidentKeys(std::string_view prefix, uint64_t cursor, std::string& page,
+                                  ServerTime now) {
   const uint64_t first = cursor / kSlotsPerBucket;
   if (first >= geometry_.bucket_count) return 0;
   const uint64_t number = first / layout_.buckets;
@@ -88,9 +99,7 @@ uint64_t Engine::ListKeys(std::string_view prefix, uint64_t cursor, std::string&
     const proto::RecordHeader& header =
         partition.records.header(partition.records.BlockAt(entry.offset()));
     if (!header.key().starts_with(prefix) || header.expiry() <= now) continue;
-    const uint16_t size = header.key_size;
-    if (page.size() + sizeof(size) + size > proto::kMaxReplyBody) return cursor;
-    page.append(BytesOf(size)).append(header.key());
+    if (!AddToPage(header.key(), page)) return cursor;
   }
   return end == geometry_.bucket_count ? 0 : cursor;
 }

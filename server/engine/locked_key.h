@@ -4,7 +4,8 @@
 
 namespace leasekv::server {
 
-// One operation's key with its partition locked, and the steps that the operation takes on it.
+// One operation's key with its partition locked, and the steps that a cache and a durable store
+// share. CachedKey and DurableKey put them in order.
 class LockedKey {
  public:
   struct Setting {
@@ -15,30 +16,26 @@ class LockedKey {
   LockedKey(const Setting& setting, Partition& partition, Key key, Operation& operation,
             ServerTime reading);
 
-  // See Engine::Advance and Engine::BeginUpload.
-  Progress Advance();
-  Progress BeginUpload();
-
- private:
-  // Null if the key is absent, or its TTL has ended it.
-  const proto::RecordHeader* current() const {
+ protected:
+  // Null if the key is not in the store, or its TTL has ended it.
+  const proto::RecordHeader* resident() const {
     return record_ == kNoBlock ? nullptr : &store_.records().header(record_);
   }
 
-  // Only a plain set may make its room by evicting the record that it replaces.
-  bool KeepsOld() const { return operation_.op != proto::Op::kSet; }
-
+  Change Decide(const proto::RecordHeader* current) const;
   bool RecallReadLeases();
-  bool FetchValue();
-  Store::Room StoreValue(const Change& change);
-  void Amend(Attributes attributes);
+  bool FetchResidentValue();
   void Remove() { store_.Remove(std::exchange(record_, kNoBlock)); }
-  void Conclude(Status status);
   uint64_t TakeVersion();
-  Status NoRoom() const;
 
-  template <typename TryPin>
-  bool TakeTurn(size_t value_size, TryPin try_pin);
+  // Gives the operation its outcome. `current` is the record that it leaves.
+  void Conclude(Status status, const proto::RecordHeader* current);
+  // After Conclude: tells the client where the record is, and the policy of its use.
+  void NoteSuccess();
+
+  // Runs `try_pin` unless the value is large and another transfer has waited longer. Returns
+  // whether it succeeded.
+  bool TakeTurn(size_t value_size, const std::function<bool()>& try_pin);
 
   const Setting setting_;
   Partition& partition_;
@@ -48,6 +45,10 @@ class LockedKey {
   const ServerTime now_;
   Store& store_;
   Block record_;
+
+ private:
+  Status ClaimFill();
+  void EndFill();
 };
 
 }  // namespace leasekv::server

@@ -3,6 +3,8 @@
 #include <memory>
 #include <mutex>
 
+#include "server/engine/disk_table.h"
+#include "server/engine/fill_table.h"
 #include "server/lease/holder_table.h"
 #include "server/lease/read_term.h"
 #include "server/lease/staged_policy.h"
@@ -12,6 +14,7 @@ namespace leasekv::server {
 
 // A share of the keys, with all that it takes to serve them. `mutex` guards every member.
 struct alignas(64) Partition {
+  static constexpr size_t kMaxFills = 65'536;
   Partition(char* region, const Layout& layout, const proto::Geometry& geometry, uint32_t number,
             const LeaseOptions& options, size_t max_read_leases, StoreObserver* observer)
       : records(region, layout, number),
@@ -19,10 +22,21 @@ struct alignas(64) Partition {
                    ? std::make_unique<StagedPolicy>(records, layout.budget(), options)
                    : std::make_unique<LeasePolicy>(records, layout.budget(), options)),
         store(region, layout, geometry, number, *policy, observer),
-        holders(max_read_leases) {}
+        holders(max_read_leases),
+        fills(kMaxFills) {}
 
   // Time never runs backwards here, though threads read the clock before they get the lock.
   ServerTime AdvanceTo(ServerTime reading) { return now = std::max(now, reading); }
+
+  // Keeps a record from eviction for a caller's `lease_for`. It may be kNoBlock.
+  Status Promise(Block record, Duration lease_for) {
+    if (lease_for == 0ns || (record != kNoBlock && policy->Promise(record, now + lease_for, now)))
+      return {};
+    return Error(Code::kNotLeased,
+                 "the key is stored, but may be evicted at any time, since leases "
+                 "cover all the memory that they may; use a shorter lease_for, or "
+                 "give the server more --memory and no fixed --lease_term");
+  }
 
   std::mutex mutex;
   const Records records;
@@ -30,6 +44,9 @@ struct alignas(64) Partition {
   Store store;
   HolderTable holders;
   WriteRates write_rates;
+  FillTable fills;
+  DiskTable on_disk;
+  uint32_t wipes = 0;  // Flushes that the disk is busy with. No load or write starts meanwhile.
 
   ServerTime now;
   uint64_t next_version = 0;
@@ -48,9 +65,8 @@ struct alignas(64) Partition {
   uint64_t read_leases_granted = 0;
 };
 
-// Keeps a block's value in place, so that it can be filled or sent without the partition's lock.
-// It must not be destroyed under that lock.
-class PinnedValue {
+// A value in the store. It must not be destroyed under the partition's lock.
+class PinnedValue final : public HeldValue {
  public:
   // Takes over a pin that the store has granted.
   PinnedValue(Partition& partition, Block block)
@@ -60,13 +76,13 @@ class PinnedValue {
                partition.store.records().header(block).value_size) {}
   PinnedValue(const PinnedValue&) = delete;
   PinnedValue& operator=(const PinnedValue&) = delete;
-  ~PinnedValue() {
+  ~PinnedValue() override {
     const std::lock_guard lock(partition_.mutex);
     partition_.store.Unpin(block_);
   }
 
   Block block() const { return block_; }
-  std::span<char> bytes() const { return bytes_; }
+  std::span<char> bytes() const override { return bytes_; }
 
  private:
   Partition& partition_;

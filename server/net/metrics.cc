@@ -39,6 +39,13 @@ constexpr std::array kMetrics = {
     Metric{"read_leases_granted_total", "read_leases_granted", "Read leases granted."},
     Metric{"recalls_total", "recalls", "Read leases recalled for a write."},
     Metric{"connections_made_total", "connections_made", "Connections accepted."},
+    Metric{"disk_bytes", "disk_bytes", "The size of the store's tables."},
+    Metric{"disk_memory_bytes", "disk_memory_bytes",
+           "Memory in RocksDB's write buffers and cache."},
+    Metric{"disk_writable", "disk_writable", "0 while a failure of the disk has writes refused."},
+    Metric{"disk_reads_total", "disk_reads", "Keys looked up on disk."},
+    Metric{"disk_syncs_total", "disk_syncs", "Groups of writes synced."},
+    Metric{"disk_errors_total", "disk_errors", "Failed reads, and failures that stopped writes."},
 };
 
 }  // namespace
@@ -49,6 +56,7 @@ std::string FormatMetrics(const proto::Stats& stats, bool healthy) {
     return builder.Name(StrCat("leasekv_", name)).Help(help).Register(registry);
   };
   for (const auto& [name, stat, help] : kMetrics) {
+    if (!stats.contains(stat)) continue;  // It is of another mode.
     if (name.ends_with("_total")) {
       family(prometheus::BuildCounter(), name, help).Add({}).Increment(stats.at(stat));
     } else {

@@ -30,13 +30,18 @@ Session::Activity Session::Serve() {
   Activity activity = Activity::kIdle;
   for (int steps = 0; steps < kStepsPerTurn && channel_->HasRoom(); ++steps) {
     // Nothing may come between the parts of a value.
-    const bool may_interject = state_ != State::kSending && state_ != State::kRefused;
-    if (may_interject && (leases_.SendRecalls() || FinishParkedWrite())) {
+    if (download_) {
+      SendPart();
+      activity = Activity::kBusy;
+      continue;
+    }
+    const bool may_interject = state_ != State::kRefused;
+    if (may_interject && (leases_.SendRecalls() || FinishParked())) {
       activity = Activity::kBusy;
       continue;
     }
     const Activity step = Step();
-    if (step != Activity::kIdle) activity = step;
+    if (step != Activity::kIdle && activity != Activity::kBusy) activity = step;
     if (activity == Activity::kIdle && may_interject && !parked_.empty())
       activity = Activity::kWaiting;
     if (step != Activity::kBusy || state_ == State::kExecuting) break;
@@ -55,6 +60,7 @@ Status Session::Verdict(ServerTime now) const {
   if (state_ == State::kGreeting && now >= give_up_at_) {
     return Error(Code::kDeadlineExceeded, "the client sent no hello");
   }
+  if (download_) LEASEKV_RETURN_IF_ERROR(download_->watch.Verdict(now));
   return transfer_.Verdict(now);
 }
 
@@ -69,21 +75,19 @@ Session::Activity Session::Step() {
       return Reserve();
     case State::kExecuting:
       return Execute();
-    case State::kSending:
-      SendPart();
-      return Activity::kBusy;
+
     case State::kRefused:
       break;
   }
   return Activity::kIdle;
 }
 
-bool Session::FinishParkedWrite() {
+bool Session::FinishParked() {
   if (parked_.empty()) return false;
   const ServerTime now = engine_.Now();
-  return parked_.FinishOne([&](ParkedWrites::Write& write) {
-    if (engine_.Advance(write.operation, now) != Progress::kDone) return false;
-    SendOutcome(write.request, write.operation, now);
+  return parked_.FinishOne([&](ParkedRequests::Parked& parked) {
+    if (engine_.Advance(parked.operation, now) != Progress::kDone) return false;
+    SendOutcome(parked.request, parked.operation, now);
     return true;
   });
 }
@@ -121,25 +125,29 @@ void Session::Begin(std::string_view message) {
   }
   if (request_.op == Op::kPrefetch) return Prefetch(message);
   if (request_.op == Op::kStats) return SendText(proto::EncodeStats(service_.Stats()));
-  const bool inspects = request_.op == Op::kListKeys || request_.op == Op::kLeases;
-  if ((inspects || request_.op == Op::kFlush) && role_ != Role::kAdmin) {
+  if (proto::NeedsAdmin(request_.op) && role_ != Role::kAdmin) {
     return SendText(Error(
         Code::kPermissionDenied,
         "this needs the admin token; connect with the one in the server's --admin_token_file"));
   }
-  if (inspects) return Inspect(message);
-  if (!proto::HasKey(request_.op) && request_.op != Op::kFlush && request_.op != Op::kPing) {
+  if (request_.op == Op::kLeases) {
+    const Result<proto::Stats> leases = engine_.LeasesOf(message, engine_.Now());
+    return leases.ok() ? SendText(proto::EncodeStats(*leases)) : SendText(leases.status());
+  }
+  if (!proto::HasKey(request_.op) && !proto::NeedsAdmin(request_.op) && request_.op != Op::kPing) {
     return Refuse(Malformed("operation ", static_cast<int>(request_.op), " is not expected"));
   }
   BeginOperation(message);
 }
 
 void Session::BeginOperation(std::string_view body) {
-  const bool value_follows =
-      proto::CarriesValue(request_.op) && request_.value_size <= proto::kMaxValueBytes;
-  const uint64_t value_bytes = value_follows ? request_.value_size : 0;
+  const uint64_t limit = proto::CarriesValue(request_.op) ? proto::kMaxValueBytes
+                         : request_.op == Op::kListKeys   ? proto::kMaxKeyBytes
+                                                          : 0;
+  const uint64_t value_bytes = request_.value_size <= limit ? request_.value_size : 0;
   if (body.size() != std::min(request_.key_size + value_bytes, proto::kMaxRequestBody) ||
-      request_.key_size > body.size()) {
+      request_.key_size > body.size() ||
+      (!proto::HasKey(request_.op) && request_.key_size > proto::kMaxKeyBytes)) {
     return Refuse(Malformed("its length does not match its key and value sizes"));
   }
   Operation& operation = operation_.emplace();
@@ -168,21 +176,11 @@ void Session::Prefetch(std::string_view body) {
       (request_.flags & proto::kPrefetchForWrites) != 0 ? Intent::kWrite : Intent::kRead);
 }
 
-void Session::Inspect(std::string_view key) {
-  if (request_.op == Op::kLeases) {
-    const Result<proto::Stats> leases = engine_.LeasesOf(key, engine_.Now());
-    return leases.ok() ? SendText(proto::EncodeStats(*leases)) : SendText(leases.status());
-  }
-  std::string page;
-  const uint64_t cursor = engine_.ListKeys(key, request_.version, page, engine_.Now());
-  SendText(std::move(page), cursor);
-}
-
-void Session::SendText(const Result<std::string>& text, uint64_t cursor) {
+void Session::SendText(const Result<std::string>& text) {
   proto::Reply reply = ReplyTo(request_, engine_, engine_.Now());
   reply.code = text.status().code();
   reply.value_size = text.ok() ? text->size() : 0;
-  reply.version = cursor;
+
   channel_->Send(BytesOf(reply), text.ok() ? *text : text.status().message());
 }
 
@@ -197,7 +195,9 @@ Session::Activity Session::Reserve() {
   operation.key = upload_key_ = operation.key;
   const std::string_view first_part = std::exchange(operation.value, {});
   if (operation.upload) operation.upload->Append(first_part);
-  StartTransfer(State::kReceiving, operation.value_size - first_part.size());
+  state_ = State::kReceiving;
+  bytes_left_ = operation.value_size - first_part.size();
+  transfer_.Start(bytes_left_, now);
   return Activity::kBusy;
 }
 
@@ -226,8 +226,9 @@ bool Session::ReceivePart() {
 Session::Activity Session::Execute() {
   Operation& operation = *operation_;
   const ServerTime now = engine_.Now();
-  const Progress progress =
-      parked_.MustPrecede(operation) ? Progress::kWaiting : engine_.Advance(operation, now);
+  const Progress progress = !operation.owns_job && parked_.MustPrecede(operation)
+                                ? Progress::kWaiting
+                                : engine_.Advance(operation, now);
   if (progress == Progress::kPartial) return Activity::kBusy;
   if (progress == Progress::kDone) {
     SendOutcome(request_, operation, now);
@@ -235,42 +236,38 @@ Session::Activity Session::Execute() {
     transfer_.OnWait(now);
     return Activity::kWaiting;
   }
-  if (progress == Progress::kDone && operation.large_value) {
-    StartTransfer(State::kSending, operation.value_size - proto::kMaxReplyBody);
-  } else {
-    Finish();
-  }
+  Finish();
   return Activity::kBusy;
 }
 
-void Session::SendOutcome(const proto::Request& request, const Operation& operation,
-                          ServerTime now) {
+void Session::SendOutcome(const proto::Request& request, Operation& operation, ServerTime now) {
+  const Op op = operation.op;
   proto::Reply reply = ReplyTo(request, engine_, now);
   reply.code = operation.status.code();
   reply.entry = operation.entry;
+  reply.version = operation.version;
   std::string_view body = operation.status.message();
-  if ((proto::Fetches(operation.op) || proto::Counts(operation.op)) && operation.status.ok()) {
-    reply.value_size = operation.value_size;
+  if (operation.status.ok() && (proto::Fetches(op) || proto::Counts(op) || op == Op::kListKeys)) {
+    body = *operation.small_value;
+    reply.value_size = operation.large_value ? operation.value_size : body.size();
     reply.flags = operation.flags;
-    reply.version = operation.version;
-    body = small_value_;
-    if (operation.large_value) body = {operation.large_value->bytes().data(), proto::kMaxReplyBody};
+    if (operation.large_value) {
+      body = {operation.large_value->bytes().data(), proto::kMaxReplyBody};
+      // A copy of the watch knows how long the request has waited.
+      download_ = {request.id, std::move(operation.large_value), reply.value_size - body.size(),
+                   transfer_};
+      download_->watch.Start(download_->bytes_left, now);
+    }
   }
-  channel_->Send(BytesOf(reply), body);
+  channel_->Send(BytesOf(reply), body.substr(0, proto::kMaxReplyBody));
 }
 
 void Session::SendPart() {
-  const std::span<char> rest = operation_->large_value->bytes().last(bytes_left_);
+  const std::span<char> rest = download_->value->bytes().last(download_->bytes_left);
   const size_t size = std::min(rest.size(), proto::kMaxReplyBody);
-  channel_->Send(BytesOf(proto::Reply{.op = Op::kMore, .id = request_.id}), {rest.data(), size});
-  bytes_left_ -= size;
-  bytes_left_ > 0 ? transfer_.OnProgress(engine_.Now()) : Finish();
-}
-
-void Session::StartTransfer(State state, uint64_t bytes) {
-  state_ = state;
-  bytes_left_ = bytes;
-  transfer_.Start(bytes, engine_.Now());
+  channel_->Send(BytesOf(proto::Reply{.op = Op::kMore, .id = download_->id}), {rest.data(), size});
+  download_->bytes_left -= size;
+  download_->bytes_left > 0 ? download_->watch.OnProgress(engine_.Now()) : download_.reset();
 }
 
 void Session::Finish() {

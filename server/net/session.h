@@ -7,7 +7,7 @@
 #include "common/transport/channel.h"
 #include "server/net/front_end.h"
 #include "server/net/lease_desk.h"
-#include "server/net/parked_writes.h"
+#include "server/net/parked_requests.h"
 #include "server/net/transfer_watch.h"
 
 namespace leasekv::server {
@@ -31,33 +31,41 @@ class Session final : public FrontEnd {
     kReserving,  // Waiting for memory to upload into.
     kReceiving,  // Taking a value's parts.
     kExecuting,
-    kSending,  // Giving a value's parts.
+
     kRefused,  // The last reply is on its way.
   };
 
+  // The rest of a reply's large value.
+  struct Download {
+    uint32_t id;
+    std::shared_ptr<HeldValue> value;
+    uint64_t bytes_left;
+    TransferWatch watch;
+  };
+
   Activity Step();
-  bool FinishParkedWrite();
+  bool FinishParked();
   bool TakeMessage();
   void Greet(std::string_view message);
   void Begin(std::string_view message);
   void BeginOperation(std::string_view body);
   void Prefetch(std::string_view body);
-  void Inspect(std::string_view key);
-  void SendText(const Result<std::string>& text, uint64_t cursor = 0);
+
+  void SendText(const Result<std::string>& text);
   Activity Reserve();
   bool ReceivePart();
   Activity Execute();
   void SendPart();
-  void StartTransfer(State state, uint64_t bytes);
+
   void Finish();
   void Refuse(Status why);
-  void SendOutcome(const proto::Request& request, const Operation& operation, ServerTime now);
+  void SendOutcome(const proto::Request& request, Operation& operation, ServerTime now);
 
   Service& service_;
   Engine& engine_;
   std::unique_ptr<Channel> channel_;
   LeaseDesk leases_;
-  ParkedWrites parked_;
+  ParkedRequests parked_;
   State state_;
   Status refusal_;
   Role role_;
@@ -69,6 +77,7 @@ class Session final : public FrontEnd {
   uint64_t bytes_left_ = 0;
   std::string upload_key_;
   std::string small_value_;
+  std::optional<Download> download_;
 };
 
 }  // namespace leasekv::server

@@ -22,6 +22,7 @@ constexpr Duration kEventInterval = 10us;
 // A system call is best made just after a reply. Else it waits for this many idle rounds too, so
 // that on a slow CPU it does not take most of the time.
 constexpr uint32_t kRoundsPerSystemCall = 32;
+constexpr uint32_t kMaxRoundsUndispatched = 4;
 constexpr std::chrono::milliseconds kRetryInterval = 1ms;
 constexpr std::chrono::milliseconds kSweepInterval = 250ms;
 constexpr Duration kProbeInterval = 30s;
@@ -67,6 +68,7 @@ void Worker::Run() {
   running_worker = this;
   ServerTime next_events;
   ServerTime next_sweep;
+  uint32_t rounds_undispatched = 0;
   while (!stopping_) {
     const ServerTime now = service_.engine.Now();
     if (now >= next_sweep) {
@@ -76,6 +78,11 @@ void Worker::Run() {
     woken_ = false;
     Activity activity = ServeAwake(now);
     if (woken_) activity = Activity::kBusy;
+    // Writes that come in one burst share a sync.
+    if (last_work_ != now || ++rounds_undispatched == kMaxRoundsUndispatched) {
+      rounds_undispatched = 0;
+      service_.engine.Dispatch();
+    }
     if (activity != Activity::kBusy) {
       // Sockets are polled too, all at once.
       const auto poll = [this] { return HandleEvents(0ms); };
@@ -104,8 +111,10 @@ Activity Worker::ServeAwake(ServerTime now) {
     Activity activity = session.Serve();
     const Duration spin_time =
         rounds_ - connection->last_busy_round < kLeastSpinRounds ? kSlowSpinTime : kSpinTime;
-    const bool spinning = may_spin && channel.spins() && now - connection->last_busy < spin_time;
-    if (activity == Activity::kIdle && !spinning) {
+    // The disk, or a client that is to answer a recall, may need this core.
+    const bool spinning = may_spin && activity != Activity::kWaiting && channel.spins() &&
+                          now - connection->last_busy < spin_time;
+    if (activity != Activity::kBusy && !spinning) {
       channel.Arm();
       activity = session.Serve();
     }

@@ -45,6 +45,10 @@ class Index {
   void Insert(uint64_t hash, proto::Entry entry);
   void Erase(uint64_t hash, proto::Entry* slot);
 
+  void MarkIncomplete(uint64_t bucket) {
+    PublishWord(buckets_[bucket].marks, buckets_[bucket].marks | proto::Bucket::kAskServer);
+  }
+
   std::span<const proto::Entry> EntriesOf(uint64_t bucket) const {
     return buckets_[bucket].entries;
   }

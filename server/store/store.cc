@@ -5,16 +5,6 @@
 #include "common/bytes.h"
 
 namespace leasekv::server {
-namespace {
-
-void Describe(proto::RecordHeader& header, const Attributes& attributes) {
-  header.version = attributes.version;
-  header.flags = attributes.flags;
-  header.set_expiry(attributes.expiry);
-  header.marks = attributes.marks;
-}
-
-}  // namespace
 
 Store::Store(char* region, const Layout& layout, const proto::Geometry& geometry,
              uint32_t partition, ResidencyPolicy& policy, StoreObserver* observer)
@@ -96,7 +86,7 @@ void Store::WriteHead(Block block, Key key, size_t value_size) {
 
 void Store::Publish(Block reserved, Key key, uint64_t value_hash, const Attributes& attributes,
                     ServerTime now) {
-  Describe(records_.header(reserved), attributes);
+  attributes.ApplyTo(records_.header(reserved));
   if (IsPinned(reserved)) pins_[reserved].current = true;
   Step();
 
@@ -129,7 +119,7 @@ void Store::Overwrite(Block record, Key key, std::string_view value, const Attri
   const bool resized = header.value_size != value.size();
   Unseal(record);
   header.value_size = value.size();
-  Describe(header, attributes);
+  attributes.ApplyTo(header);
   CopyTo(records_.value_data(record), value);
   if (resized) {
     const uint32_t granules = records_.granules(record);
@@ -145,7 +135,7 @@ void Store::Overwrite(Block record, Key key, std::string_view value, const Attri
 void Store::Amend(Block record, const Attributes& attributes) {
   const uint64_t value_hash = ValueHashOf(record);
   Unseal(record);
-  Describe(records_.header(record), attributes);
+  attributes.ApplyTo(records_.header(record));
   Step();
   Seal(record, value_hash);
 }
@@ -179,10 +169,15 @@ void Store::Withdraw(Block record) {
   Step();
 }
 
-void Store::ClearBucket(uint64_t bucket) {
-  for (const proto::Entry entry : index_.EntriesOf(bucket)) {
-    if (!entry.empty()) Remove(records_.BlockAt(entry.offset()));
+uint64_t Store::ClearSomeBuckets(uint64_t first, uint64_t end) {
+  constexpr uint64_t kBucketsPerStep = 512;
+  end = std::min(end, first + kBucketsPerStep);
+  for (uint64_t bucket = first; bucket < end; ++bucket) {
+    for (const proto::Entry entry : index_.EntriesOf(bucket)) {
+      if (!entry.empty()) Remove(records_.BlockAt(entry.offset()));
+    }
   }
+  return end;
 }
 
 void Store::NoteUse(Block record, ServerTime now) {

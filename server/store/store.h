@@ -27,6 +27,12 @@ struct Attributes {
   static Attributes Of(const proto::RecordHeader& header) {
     return {header.version, header.flags, header.expiry(), static_cast<uint8_t>(header.marks)};
   }
+  void ApplyTo(proto::RecordHeader& header) const {
+    header.version = version;
+    header.flags = flags;
+    header.set_expiry(expiry);
+    header.marks = marks;
+  }
   bool operator==(const Attributes&) const = default;
 };
 
@@ -91,7 +97,10 @@ class Store {
 
   void Amend(Block record, const Attributes& attributes);
   void Remove(Block record);
-  void ClearBucket(uint64_t bucket);
+  // Does about a millisecond's part of [first, end), and returns where it stopped.
+  uint64_t ClearSomeBuckets(uint64_t first, uint64_t end);
+  // Tells readers that a key may exist with no entry here.
+  void MarkIncomplete(uint64_t bucket) { index_.MarkIncomplete(bucket); }
   std::span<const proto::Entry> EntriesOf(uint64_t bucket) const {
     return index_.EntriesOf(bucket);
   }

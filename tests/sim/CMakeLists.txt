@@ -41,15 +41,15 @@ function(leasekv_plant_fault name source from to)
     PASS_REGULAR_EXPRESSION "^consistency violation" TIMEOUT 300)
 endfunction()
 
-leasekv_plant_fault(no_recall server/engine/locked_key.cc
+leasekv_plant_fault(no_recall server/engine/cached_key.cc
   "!RecallReadLeases()" "false")
 leasekv_plant_fault(term_from_reply client/cache/lease_keeper.cc
   "asked.sent_at + term" "clock_.Now() + term")
 leasekv_plant_fault(close_ends_leases server/net/lease_desk.cc
   "mailbox_->Close()" "mailbox_->ReleaseAll(), mailbox_->Close()")
 leasekv_plant_fault(seal_before_index server/store/store.cc
-  "Describe(records_.header(reserved), attributes)"
-  "Describe(records_.header(reserved), attributes), Seal(reserved, value_hash)")
+  "attributes.ApplyTo(records_.header(reserved))"
+  "attributes.ApplyTo(records_.header(reserved)), Seal(reserved, value_hash)")
 leasekv_plant_fault(no_checksum client/reader.cc "header.seal != seal" "header.seal == 0")
 leasekv_plant_fault(no_silence server/engine/engine.cc
   "now.time_since_epoch() < trust_term_" "false")

@@ -18,9 +18,10 @@ enum class Code : uint8_t {
   kPermissionDenied = 6,  // The token is missing or wrong.
   kUnavailable = 7,       // The server or a resource cannot be reached. Nothing was changed.
   kDeadlineExceeded = 8,  // The server did not answer in time. Nothing was changed.
-  kUnknownOutcome = 9,    // A write was sent but not answered. It takes effect once or never.
+  kUnknownOutcome = 9,    // A write was not answered or not synced. It takes effect once or never.
   kProtocolError = 10,    // The peer does not speak this version of the protocol.
   kNotLeased = 11,        // The value is stored, but its lease_for could not be promised.
+  kStorageError = 12,     // The server's disk is full, failing or damaged. Nothing was changed.
 };
 
 // The result of a call. A failure's message names the cause and, where there is one, the cure.

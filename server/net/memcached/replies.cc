@@ -116,7 +116,11 @@ void WriteDebug(const Command& command, const Operation& operation, const Findin
 bool WriteOutcome(const Command& command, const Operation& operation, const Findings& findings,
                   TcpStream& out) {
   if (command.noreply) return false;
-  if (const std::string_view error = ErrorLine(command, operation.status.code()); !error.empty()) {
+  if (IsDiskFailure(operation.status)) {
+    Write(out, "SERVER_ERROR ", Escape(operation.status.ToString()).substr(0, kReplyRoom / 2),
+          kLineEnd);
+  } else if (const std::string_view error = ErrorLine(command, operation.status.code());
+             !error.empty()) {
     Write(out, error, kLineEnd);
   } else if (command.verb == Verb::kFlush) {
     Write(out, "OK", kLineEnd);

@@ -11,6 +11,10 @@ inline constexpr std::string_view kLineEnd = "\r\n";
 // Each function here needs this much room in the stream, and leaves enough for a small value.
 inline constexpr size_t kReplyRoom = proto::kMaxReplyBody + kKiB;
 
+inline bool IsDiskFailure(const Status& status) {
+  return status.code() == Code::kStorageError || status.code() == Code::kUnknownOutcome;
+}
+
 // Writes the line that answers a finished command, if any. Returns whether the value is to follow.
 bool WriteOutcome(const Command& command, const Operation& operation, const Findings& findings,
                   TcpStream& out);

@@ -52,7 +52,7 @@ Activity Session::Serve() {
     if (stream_.room() < kReplyRoom) break;
     const bool flushing = state_ == State::kExecuting && command_.verb == Verb::kFlush;
     const Activity step = Step();
-    if (step != Activity::kIdle) activity = step;
+    if (step != Activity::kIdle && activity != Activity::kBusy) activity = step;
     if (step != Activity::kBusy || flushing) break;
   }
   stream_.Flush();
@@ -164,6 +164,7 @@ void Session::BeginFlush() {
   service_.delayed_flush.BeginAt(later ? engine_.Now() + command_.ttl : proto::kNever);
   if (later) return Answer("OK");
   operation_.emplace().op = Op::kFlush;
+  operation_->mailbox = &mailbox_;
   state_ = State::kExecuting;
 }
 
@@ -264,6 +265,8 @@ Activity Session::Execute() {
     return Activity::kWaiting;
   }
   if (!WriteOutcome(command_, operation, findings_, stream_)) {
+    // An error is the last line of a get's reply, however many keys are left.
+    command_.noreply |= IsDiskFailure(operation.status);
     Finish();
   } else if (operation.large_value) {
     bytes_left_ = operation.value_size;

@@ -1,0 +1,79 @@
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <mutex>
+#include <span>
+
+#include "server/durable/directory.h"
+#include "server/durable/job_pool.h"
+#include "server/durable/options.h"
+#include "server/engine/disk.h"
+
+namespace rocksdb {
+class DB;
+class Status;
+class WriteBatch;
+}  // namespace rocksdb
+
+namespace leasekv::server {
+
+// The records in RocksDB. Its calls block. One thread may write, while any others read.
+class Database {
+ public:
+  using Now = std::function<ServerTime()>;
+
+  static Result<std::unique_ptr<Database>> Open(DataDirectory directory, const DiskOptions& options,
+                                                Now now);
+  ~Database();
+
+  void Read(std::string_view key, const std::function<void(const Disk::Found&)>& done);
+  Result<Disk::Page> List(std::string_view prefix, std::string_view after);
+  Status Checkpoint(const std::filesystem::path& path);
+
+  // All or none. With `record_time` the clock goes along, and they are synced in any mode.
+  Status Write(std::span<const Disk::Write> writes, bool record_time);
+  ServerTime recorded_time() const { return recorded_time_; }
+
+  // After a failure, writes are refused until TryToResume succeeds.
+  Status Writable() const;
+  void TryToResume();
+
+  proto::Stats Stats() const;
+
+ private:
+  class Listener;
+  class ExpiryFilter;
+
+  Database(DataDirectory directory, const DiskOptions& options, Now now);
+
+  Status StartClock();
+  void Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const;
+  std::optional<Disk::Record> Decode(std::string_view bytes) const;
+  void TidyAfter(const rocksdb::WriteBatch& batch);
+  uint64_t Property(const std::string& name) const;
+  Status ReadFailure(const rocksdb::Status& cause);
+  void StopWrites(const rocksdb::Status& cause);
+
+  DataDirectory directory_;
+  const DiskOptions options_;
+  const Now now_;
+  std::atomic<Duration> store_time_at_start_{};
+  std::atomic<ServerTime> recorded_time_{};  // Zero until the clock has been read.
+
+  ServerTime next_flush_;
+
+  mutable std::mutex mutex_;
+  Status refusal_;
+
+  std::atomic<uint64_t> reads_ = 0;
+  std::atomic<uint64_t> syncs_ = 0;
+  std::atomic<uint64_t> errors_ = 0;
+
+  std::unique_ptr<ExpiryFilter> expiry_filter_;
+  std::unique_ptr<rocksdb::DB> db_;
+  std::atomic<bool> closing_ = false;
+  JobPool compactor_{"leasekv-compact", /*threads=*/1, /*max_waiting=*/1};
+};
+
+}  // namespace leasekv::server

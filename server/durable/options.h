@@ -1,0 +1,35 @@
+#pragma once
+
+#include <functional>
+#include <string>
+
+#include "common/clock.h"
+#include "common/units.h"
+
+namespace rocksdb {
+class Env;
+}
+
+namespace leasekv::server {
+
+struct DiskOptions {
+  enum class Sync {
+    kAlways,
+    kEverySecond,  // A write is acknowledged once the kernel has it.
+  };
+  static constexpr uint64_t kMinMemoryBytes = 16 * kMiB;
+
+  std::string data_dir;
+  std::string backup_dir;  // None refuses backups.
+  Sync sync = Sync::kAlways;
+  uint64_t memory_bytes = 128 * kMiB;  // RocksDB's.
+
+  // For tests.
+  Duration rewrite_after = 24h;  // Reaches the expired records that no write does.
+  rocksdb::Env* env = nullptr;
+  std::function<Duration()> wall_clock = [] {
+    return Duration(std::chrono::system_clock::now().time_since_epoch());
+  };
+};
+
+}  // namespace leasekv::server

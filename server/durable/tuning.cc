@@ -1,0 +1,82 @@
+#include "server/durable/tuning.h"
+
+#include <glog/logging.h>
+#include <rocksdb/cache.h>
+#include <rocksdb/filter_policy.h>
+#include <rocksdb/table.h>
+
+#include <array>
+
+#include "common/text.h"
+
+namespace leasekv::server {
+namespace {
+
+// In place of a LOG file, which nobody would watch and a full disk would break.
+class ServerLog final : public rocksdb::Logger {
+ public:
+  ServerLog() : Logger(rocksdb::ERROR_LEVEL) {}
+
+  void Logv(const char* /*format*/, va_list /*arguments*/) override {}
+  void Logv(rocksdb::InfoLogLevel level, const char* format, va_list arguments) override {
+    if (level != rocksdb::ERROR_LEVEL && level != rocksdb::FATAL_LEVEL) return;
+    std::array<char, 1024> text{};
+    std::vsnprintf(text.data(), text.size(), format, arguments);
+    LOG_EVERY_T(WARNING, 10) << "RocksDB: " << Escape(Trim(text.data()));
+  }
+};
+
+// Indexes and filters are read in small parts through the cache, so memory does not grow with data.
+rocksdb::BlockBasedTableOptions TableOptions(uint64_t cache_bytes) {
+  rocksdb::BlockBasedTableOptions table;
+  table.block_cache = rocksdb::NewLRUCache(cache_bytes, /*num_shard_bits=*/3);
+  table.filter_policy.reset(rocksdb::NewBloomFilterPolicy(/*bits_per_key=*/10));
+  table.index_type = rocksdb::BlockBasedTableOptions::kTwoLevelIndexSearch;
+  table.partition_filters = true;
+  table.cache_index_and_filter_blocks = true;
+  table.optimize_filters_for_memory = true;
+  table.format_version = 5;
+  return table;
+}
+
+}  // namespace
+
+uint64_t MaxBufferedBytes(const DiskOptions& disk) {
+  return 3 * std::min(disk.memory_bytes / 8, 32 * kMiB);
+}
+
+rocksdb::Options TunedOptions(const DiskOptions& disk) {
+  rocksdb::Options options;
+  if (disk.env != nullptr) options.env = disk.env;
+  options.info_log = std::make_shared<ServerLog>();
+  options.stats_dump_period_sec = 0;
+  options.db_host_id = "";
+
+  // Half of the memory is the cache.
+  options.table_factory.reset(
+      rocksdb::NewBlockBasedTableFactory(TableOptions(disk.memory_bytes / 2)));
+  options.write_buffer_size = kWriteBufferBytes;
+  options.min_write_buffer_number_to_merge =
+      static_cast<int>(MaxBufferedBytes(disk) / 3 / kWriteBufferBytes);
+  options.max_write_buffer_number = 3 * options.min_write_buffer_number_to_merge;
+  options.memtable_prefix_bloom_size_ratio = 0.02;
+  options.memtable_whole_key_filtering = true;
+  options.allow_concurrent_memtable_write = false;  // One thread writes.
+  options.max_open_files = 1024;
+
+  options.compression = rocksdb::kLZ4Compression;
+  options.level_compaction_dynamic_level_bytes = true;
+  options.periodic_compaction_seconds = disk.rewrite_after / 1s;
+  // A large value in a table would be read along with its neighbours, and often rewritten.
+  options.enable_blob_files = true;
+  options.min_blob_size = 64 * kKiB;
+  options.enable_blob_garbage_collection = true;
+
+  // The default would drop, in silence, all that follows a damaged part of the log.
+  options.wal_recovery_mode = rocksdb::WALRecoveryMode::kTolerateCorruptedTailRecords;
+  options.track_and_verify_wals_in_manifest = true;
+  options.max_bgerror_resume_count = 0;  // Database::TryToResume does it.
+  return options;
+}
+
+}  // namespace leasekv::server

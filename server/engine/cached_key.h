@@ -1,0 +1,25 @@
+#pragma once
+
+#include "server/engine/locked_key.h"
+
+namespace leasekv::server {
+
+// An operation's steps in a cache, where a key that is not in the store does not exist.
+class CachedKey : LockedKey {
+ public:
+  using LockedKey::LockedKey;
+
+  // See Engine::Advance and Engine::BeginUpload.
+  Progress Advance();
+  Progress BeginUpload();
+
+ private:
+  // Only a plain set may make its room by evicting the record that it replaces.
+  bool KeepsOld() const { return operation_.op != proto::Op::kSet; }
+
+  Store::Room StoreValue(const Change& change);
+  void Amend(Attributes attributes);
+  Status NoRoom() const;
+};
+
+}  // namespace leasekv::server

@@ -1,0 +1,206 @@
+#include "server/engine/durable_tier.h"
+
+namespace leasekv::server {
+namespace {
+
+// What a write's bookkeeping takes, beside its key and value.
+constexpr uint64_t kCommitOverheadBytes = 512;
+
+struct CommitJob : DiskJob {
+  DiskTable::Ref key;
+  std::shared_ptr<Image> image;
+  Duration lease_for;
+  ByteBudget::Share share;
+};
+
+// A value that finds no room in the store is read from the disk when it is wanted.
+Status Publish(Partition& partition, CommitJob& commit) {
+  Store& store = partition.store;
+  const Key key = commit.key->key();
+  commit.key->stored = commit.image;
+  commit.key->stored_since = partition.now;
+  if (commit.image) {
+    const proto::RecordHeader& header = commit.image->header();
+    if (store.Put(key, header.value(), Attributes::Of(header), /*keep_old=*/false, partition.now) ==
+        Store::Room::kFound) {
+      const Block record = store.Find(key);
+      commit.entry = store.EntryFor(record, key.hash);
+      return partition.Promise(record, commit.lease_for);
+    }
+  }
+  if (const Block old = store.Find(key); old != kNoBlock) store.Remove(old);
+  return commit.image ? partition.Promise(kNoBlock, commit.lease_for) : Status();
+}
+
+void OnCommit(Partition& partition, CommitJob& commit, const Status& written) {
+  const std::lock_guard lock(partition.mutex);
+  Status outcome = written.ok() ? Publish(partition, commit) : written;
+  if (commit.key->last_commit.get() == &commit) {
+    commit.key->last_commit.reset();
+    commit.key->staged.reset();
+  }
+  partition.on_disk.Release(commit.key);
+  commit.image.reset();
+  commit.share.reset();
+  commit.Settle(std::move(outcome));
+}
+
+// `start` hands the disk a job that only this operation waits for.
+template <typename Start>
+Progress RunAlone(Operation& operation, Start start) {
+  const auto job = std::make_shared<DiskJob>();
+  job->AddWaiter(operation.waiter());
+  operation.status = start(job);
+  if (!operation.status.ok()) return Progress::kDone;
+  operation.job = job;
+  operation.owns_job = true;
+  return Progress::kWaiting;
+}
+
+}  // namespace
+
+Progress DurableTier::Resume(Operation& operation) {
+  if (!operation.job->done) return Progress::kWaiting;
+  const std::shared_ptr<DiskJob> job = std::move(operation.job);
+  if (!operation.owns_job && (!job->is_load || job->status.ok())) return Progress::kPartial;
+  operation.status = job->status;
+  operation.entry = job->entry;
+  if (!operation.status.ok()) operation.large_value.reset();
+  if (operation.op == proto::Op::kListKeys) {
+    *operation.small_value = std::move(job->page.keys);
+    operation.version = job->page.last ? 0 : 1;
+  }
+  return Progress::kDone;
+}
+
+Progress DurableTier::BeginUpload(Operation& operation) {
+  if (uploads_.used_up()) return Progress::kWaiting;
+  operation.upload = std::make_unique<Upload>(std::make_shared<Image>(
+      operation.key, operation.value_size, uploads_.Take(operation.value_size)));
+  return Progress::kDone;
+}
+
+bool DurableTier::MayLoad(const Partition& partition, const KeyOnDisk& key) const {
+  return partition.wipes == 0 && !(key.awaits_load_budget && loads_.used_up());
+}
+
+bool DurableTier::MayCommit(const Partition& partition) const {
+  return partition.wipes == 0 && !commits_.used_up();
+}
+
+Status DurableTier::Load(Partition& partition, const DiskTable::Ref& key) {
+  auto job = std::make_shared<DiskJob>();
+  job->is_load = true;
+  LEASEKV_RETURN_IF_ERROR(
+      disk_.Read(key->name, [this, &partition, held = key, job](const Disk::Found& found) mutable {
+        OnLoad(partition, held, *job, found);
+      }));
+  key->load = std::move(job);
+  return {};
+}
+
+void DurableTier::OnLoad(Partition& partition, DiskTable::Ref& key, DiskJob& job,
+                         const Disk::Found& found) {
+  const Disk::Record* record = found.ok() && *found ? &**found : nullptr;
+  const bool large = record != nullptr && record->value.size() > proto::kMaxReplyBody;
+  const bool put_off = large && loads_.used_up();
+  std::shared_ptr<Image> image;
+  if (record != nullptr && !put_off) {
+    const size_t size = record->value.size();
+    image = std::make_shared<Image>(key->name, size, large ? loads_.Take(size) : nullptr);
+    record->attributes.ApplyTo(image->header());
+    CopyTo(image->bytes().data(), record->value);
+  }
+
+  const std::lock_guard lock(partition.mutex);
+  if (key->load.get() == &job) {
+    key->load.reset();
+    key->awaits_load_budget = put_off;
+    if (found.ok() && !put_off) {
+      key->stored = std::move(image);
+      key->stored_since = partition.now;
+    }
+  }
+  partition.on_disk.Release(key);
+  job.Finish(found.status());
+}
+
+Status DurableTier::Commit(Partition& partition, const DiskTable::Ref& key,
+                           std::shared_ptr<Image> image, Duration lease_for) {
+  auto commit = std::make_shared<CommitJob>();
+  commit->key = key;
+  commit->image = image;
+  commit->lease_for = lease_for;
+  commit->share =
+      commits_.Take(kCommitOverheadBytes + key->name.size() + (image ? image->bytes().size() : 0));
+  Disk::Write write{.key = key->name};
+  write.done = [&partition, job = commit.get()](const Status& written) {
+    OnCommit(partition, *job, written);
+  };
+  write.wake = [commit] { commit->WakeWaiters(); };
+  if (image) write.record = {Attributes::Of(image->header()), image->header().value()};
+  LEASEKV_RETURN_IF_ERROR(disk_.Commit(std::move(write)));
+  key->load.reset();
+  key->last_commit = std::move(commit);
+  key->staged = std::move(image);
+  return {};
+}
+
+Progress DurableTier::Flush(Operation& operation) {
+  for (const auto& partition : partitions_) {
+    const std::lock_guard lock(partition->mutex);
+    ++partition->wipes;
+  }
+  return RunAlone(operation, [&](const std::shared_ptr<DiskJob>& job) {
+    // The claim keeps read leases from being granted.
+    Status accepted =
+        disk_.Commit({.done = [this, job, claim = operation.claim](const Status& wiped) {
+          EndFlush(wiped.ok());
+          job->Finish(wiped);
+        }});
+    accepted.ok() ? disk_.Dispatch() : EndFlush(/*wiped=*/false);
+    return accepted;
+  });
+}
+
+void DurableTier::EndFlush(bool wiped) {
+  for (size_t number = 0; number < partitions_.size(); ++number) {
+    Partition& partition = *partitions_[number];
+    const auto locked = [&partition](auto step) {
+      const std::lock_guard lock(partition.mutex);
+      step();
+    };
+    if (wiped) {
+      locked([&] { partition.on_disk.ForgetAll(); });
+      const uint64_t end = (number + 1) * layout_.buckets;
+      for (uint64_t bucket = number * layout_.buckets; bucket < end;) {
+        locked([&] { bucket = partition.store.ClearSomeBuckets(bucket, end); });
+      }
+    }
+    locked([&] { --partition.wipes; });
+  }
+}
+
+Progress DurableTier::ListKeys(Operation& operation) {
+  return RunAlone(operation, [&](const std::shared_ptr<DiskJob>& job) {
+    return disk_.List(std::string(operation.key), std::string(operation.value),
+                      [job](Result<Disk::Page> page) {
+                        if (page.ok()) job->page = std::move(*page);
+                        job->Finish(page.status());
+                      });
+  });
+}
+
+Progress DurableTier::Backup(Operation& operation) {
+  return RunAlone(operation, [&](const std::shared_ptr<DiskJob>& job) {
+    return disk_.Backup(std::string(operation.key),
+                        [job](const Status& made) { job->Finish(made); });
+  });
+}
+
+void DurableTier::AddStats(proto::Stats& stats) const {
+  stats["transfer_bytes"] += static_cast<double>(uploads_.used() + loads_.used());
+  disk_.AddStats(stats);
+}
+
+}  // namespace leasekv::server
