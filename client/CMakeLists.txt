@@ -1,6 +1,7 @@
 add_library(leasekv_client STATIC
   cache/lease_keeper.cc cache/local_cache.cc cache/value_cache.cc cache/value_table.cc
-  async_client.cc c_api.cc client.cc client_impl.cc connection.cc dialer.cc options.cc reader.cc)
+  async_client.cc c_api.cc client.cc client_impl.cc connection.cc dialer.cc load_turn.cc options.cc
+  reader.cc)
 add_library(leasekv::client ALIAS leasekv_client)
 target_compile_definitions(leasekv_client PRIVATE LEASEKV_VERSION="${PROJECT_VERSION}")
 target_include_directories(leasekv_client PUBLIC include)

@@ -8,6 +8,7 @@
 
 #include "client/cache/local_cache_impl.h"
 #include "client/client_impl.h"
+#include "client/load_turn.h"
 
 namespace leasekv {
 namespace {
@@ -25,20 +26,12 @@ Call WriteCall(Op op, KeyValue item, const WriteOptions& options, uint64_t versi
           .lease_for = options.lease_for};
 }
 
-Status RunOne(Client::Impl& impl, Call call, std::optional<Duration> timeout,
-              proto::Reply* reply = nullptr) {
-  Deadline deadline = impl.DeadlineFor(timeout);
-  impl.Execute({&call, 1}, deadline);
-  if (reply != nullptr) *reply = call.reply;
-  return std::move(call.status);
-}
-
 Status Count(Client::Impl& impl, Op op, std::string_view key, uint64_t amount, uint64_t* count,
              const CallOptions& options) {
   std::string text;
   LEASEKV_RETURN_IF_ERROR(
-      RunOne(impl, {.request = {.op = op, .version = amount}, .key = key, .reply_value = &text},
-             options.timeout));
+      impl.RunOne({.request = {.op = op, .version = amount}, .key = key, .reply_value = &text},
+                  options.timeout));
   if (count != nullptr) std::from_chars(text.data(), text.data() + text.size(), *count);
   return {};
 }
@@ -47,7 +40,7 @@ Status FetchStats(Client::Impl& impl, Op op, std::string_view key, proto::Stats*
                   const CallOptions& options) {
   std::string text;
   LEASEKV_RETURN_IF_ERROR(
-      RunOne(impl, {.request = {.op = op}, .key = key, .reply_value = &text}, options.timeout));
+      impl.RunOne({.request = {.op = op}, .key = key, .reply_value = &text}, options.timeout));
   LEASEKV_ASSIGN_OR_RETURN(*stats, proto::DecodeStats(text));
   return {};
 }
@@ -150,31 +143,51 @@ Status Client::Get(std::string_view key, std::string* value, RecordInfo* info,
   return status;
 }
 
+Status Client::GetOrLoad(std::string_view key, const Loader& loader, std::string* value,
+                         const LoadOptions& options) {
+  if (!loader) return Error(Code::kInvalidArgument, "GetOrLoad needs a loader");
+  client::LoadTurn turn(key, options);
+  Status status = turn.Ask(*this, value);
+  for (; status.code() == Code::kAlreadyExists; status = turn.Ask(*this, value))
+    impl_->clock().SleepFor(turn.pause());
+  if (!status.IsNotFound()) return status;
+  try {
+    status = loader(value);
+  } catch (...) {
+    turn.GiveUp(*this);
+    throw;
+  }
+  if (status.ok()) return turn.Fill(*this, *value);
+  value->clear();
+  turn.GiveUp(*this);
+  return status;
+}
+
 Status Client::Exists(std::string_view key, const CallOptions& options) {
-  return RunOne(*impl_, {.request = {.op = Op::kExists}, .key = key}, options.timeout);
+  return impl_->RunOne({.request = {.op = Op::kExists}, .key = key}, options.timeout);
 }
 
 Status Client::Set(std::string_view key, std::string_view value, const WriteOptions& options) {
-  return RunOne(*impl_, WriteCall(Op::kSet, {key, value}, options), options.timeout);
+  return impl_->RunOne(WriteCall(Op::kSet, {key, value}, options), options.timeout);
 }
 
 Status Client::Add(std::string_view key, std::string_view value, const WriteOptions& options) {
-  return RunOne(*impl_, WriteCall(Op::kAdd, {key, value}, options), options.timeout);
+  return impl_->RunOne(WriteCall(Op::kAdd, {key, value}, options), options.timeout);
 }
 
 Status Client::CompareAndSet(std::string_view key, std::string_view value, uint64_t version,
                              const WriteOptions& options) {
-  return RunOne(*impl_, WriteCall(Op::kCompareAndSet, {key, value}, options, version),
-                options.timeout);
+  return impl_->RunOne(WriteCall(Op::kCompareAndSet, {key, value}, options, version),
+                       options.timeout);
 }
 
 Status Client::Delete(std::string_view key, const CallOptions& options) {
-  return RunOne(*impl_, {.request = {.op = Op::kDelete}, .key = key}, options.timeout);
+  return impl_->RunOne({.request = {.op = Op::kDelete}, .key = key}, options.timeout);
 }
 
 Status Client::Touch(std::string_view key, std::chrono::nanoseconds ttl,
                      const CallOptions& options) {
-  return RunOne(*impl_, WriteCall(Op::kTouch, {key, {}}, {.ttl = ttl}), options.timeout);
+  return impl_->RunOne(WriteCall(Op::kTouch, {key, {}}, {.ttl = ttl}), options.timeout);
 }
 
 Status Client::GetAndTouch(std::string_view key, std::chrono::nanoseconds ttl, std::string* value,
@@ -182,18 +195,18 @@ Status Client::GetAndTouch(std::string_view key, std::chrono::nanoseconds ttl, s
   Call call = WriteCall(Op::kGetAndTouch, {key, {}}, {.ttl = ttl});
   call.reply_value = value;
   proto::Reply reply;
-  Status status = RunOne(*impl_, std::move(call), options.timeout, &reply);
+  Status status = impl_->RunOne(std::move(call), options.timeout, &reply);
   if (!status.ok()) value->clear();
   if (status.ok() && info != nullptr) *info = {reply.version, reply.flags};
   return status;
 }
 
 Status Client::Append(std::string_view key, std::string_view tail, const CallOptions& options) {
-  return RunOne(*impl_, WriteCall(Op::kAppend, {key, tail}, {}), options.timeout);
+  return impl_->RunOne(WriteCall(Op::kAppend, {key, tail}, {}), options.timeout);
 }
 
 Status Client::Prepend(std::string_view key, std::string_view head, const CallOptions& options) {
-  return RunOne(*impl_, WriteCall(Op::kPrepend, {key, head}, {}), options.timeout);
+  return impl_->RunOne(WriteCall(Op::kPrepend, {key, head}, {}), options.timeout);
 }
 
 Status Client::Increment(std::string_view key, uint64_t amount, uint64_t* count,
@@ -207,7 +220,7 @@ Status Client::Decrement(std::string_view key, uint64_t amount, uint64_t* count,
 }
 
 Status Client::Flush(const CallOptions& options) {
-  return RunOne(*impl_, {.request = {.op = Op::kFlush}}, options.timeout);
+  return impl_->RunOne({.request = {.op = Op::kFlush}}, options.timeout);
 }
 
 void Client::GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results,
@@ -295,20 +308,28 @@ Status Client::Leases(std::string_view key, std::map<std::string, double>* lease
 Status Client::ListKeys(std::string_view prefix, const std::function<bool(std::string_view)>& visit,
                         const CallOptions& options) {
   uint64_t cursor = 0;
+  std::string last_key;
   do {
     std::string page;
-    Call call{
-        .request = {.op = Op::kListKeys, .version = cursor}, .key = prefix, .reply_value = &page};
+    Call call{.request = {.op = Op::kListKeys, .version = cursor},
+              .key = prefix,
+              .value = last_key,
+              .reply_value = &page};
     proto::Reply reply;
-    LEASEKV_RETURN_IF_ERROR(RunOne(*impl_, std::move(call), options.timeout, &reply));
+    LEASEKV_RETURN_IF_ERROR(impl_->RunOne(std::move(call), options.timeout, &reply));
     for (std::string_view rest = page; const auto size = Take<uint16_t>(rest);) {
       const std::string_view key = rest.substr(0, *size);
       if (!visit(key)) return {};
+      last_key = key;
       rest.remove_prefix(key.size());
     }
     cursor = reply.version;
   } while (cursor != 0);
   return {};
+}
+
+Status Client::Backup(std::string_view name, const CallOptions& options) {
+  return impl_->RunOne({.request = {.op = Op::kBackup}, .key = name}, options.timeout);
 }
 
 Transport Client::transport() const { return impl_->transport(); }

@@ -134,6 +134,11 @@ void Client::Impl::Execute(std::span<Call> calls, Deadline& deadline) {
     for (Call& call : calls) {
       if (call.state != Call::State::kSent) continue;
       call.state = Call::State::kUnsent;
+      if (call.request.op == Op::kBackup) {
+        Finish(call, Error(Code::kUnknownOutcome,
+                           "the backup was asked for, but not answered: ", broken.message(),
+                           "; it is whole if its folder appears in the server's --backup_dir"));
+      }
       if (!proto::IsWrite(call.request.op)) continue;
       Finish(call,
              Error(Code::kUnknownOutcome, "the write was sent but not answered: ", broken.message(),

@@ -30,6 +30,11 @@ class Client::Impl {
        client::ValueCache* cache = nullptr);
   ~Impl();
 
+  static Impl& Of(Client& client) { return *client.impl_; }
+
+  Clock& clock() const { return clock_; }
+  bool IsCancelled() const { return options_.cancelled && options_.cancelled(); }
+
   Deadline DeadlineFor(std::optional<Duration> timeout) {
     return {clock_, timeout.value_or(options_.timeout),
             options_.cancelled ? &options_.cancelled : nullptr};
@@ -41,6 +46,13 @@ class Client::Impl {
   // Gives every call an outcome. A read is sent again on a new connection; a write never is, and
   // once one's outcome is unknown no later one is sent, since the two could swap places.
   void Execute(std::span<client::Call> calls, Deadline& deadline);
+
+  Status RunOne(client::Call call, std::optional<Duration> timeout, proto::Reply* reply = nullptr) {
+    Deadline deadline = DeadlineFor(timeout);
+    Execute({&call, 1}, deadline);
+    if (reply != nullptr) *reply = call.reply;
+    return std::move(call.status);
+  }
 
   bool GetLocal(std::string_view key, std::string* value, RecordInfo* info) {
     if (cache_ == nullptr || fork_.forked() || !cache_->Get(*cache_reader_, key, value, info))

@@ -3,6 +3,7 @@
 
 #include <charconv>
 #include <cmath>
+#include <ctime>
 #include <iomanip>
 #include <iostream>
 #include <nlohmann/json.hpp>
@@ -46,6 +47,8 @@ Commands:
   top                      Show the rate, hit ratio, lease term and occupancy, live.
   keys [PREFIX]            List keys, in no order. Bytes that are not printable show as \xNN.
   leases KEY               Show the key's residency lease and read leases.
+  backup [NAME]            Copy the store to NAME in the server's --backup_dir, and print NAME.
+                           By default it is the time, in UTC.
   doctor                   Check this host and the way to the server, and say how to fix them.
 
 The exit status is 0 on success, 1 on a miss, a failed condition or a fault that doctor found, and
@@ -186,6 +189,17 @@ Status Leases(Client& client, Arguments arguments) {
   return {};
 }
 
+Status Backup(Client& client, Arguments given) {
+  std::array<char, 32> time{};
+  const std::time_t now = std::time(nullptr);
+  std::strftime(time.data(), time.size(), "%Y%m%dT%H%M%SZ", std::gmtime(&now));
+  const std::string name = given.empty() ? time.data() : given[0];
+  // To another disk, every byte is copied.
+  Status made = client.Backup(name, FlagIsSet("timeout") ? CallOptions() : CallOptions{24h});
+  if (made.ok()) std::cout << name << "\n";
+  return made;
+}
+
 // Returns whether there is no fault.
 bool Doctor(const Options& options) {
   constexpr std::array kLevels = {"ok", "note", "FAULT"};
@@ -223,6 +237,7 @@ Result<Command> FindCommand(Arguments words) {
       {"top", {}, Top},
       {"keys", {"[PREFIX]"}, Keys},
       {"leases", {"KEY"}, Leases},
+      {"backup", {"[NAME]"}, Backup},
       {"doctor", {}, nullptr},
   };
   if (words.empty()) return Error(Code::kInvalidArgument, "give a command; --help lists them");

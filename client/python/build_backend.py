@@ -25,7 +25,7 @@ NAME = f"leasekv-{VERSION}"
 METADATA = f"""Metadata-Version: 2.1
 Name: leasekv
 Version: {VERSION}
-Summary: Client of a key-value cache that is read with one-sided RDMA
+Summary: Client of a key-value store that is read with one-sided RDMA
 License: Apache-2.0
 Requires-Python: >=3.10
 """.encode()

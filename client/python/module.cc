@@ -2,6 +2,7 @@
 
 #include <pybind11/stl.h>
 
+#include "client/python/loading.h"
 #include "client/python/transfers.h"
 
 namespace leasekv::python {
@@ -303,6 +304,7 @@ PYBIND11_MODULE(_core, module) {
       .def(py::init<size_t>(), "size"_a = LocalCacheOptions().bytes);
   py::class_<SharedClient> client(module, "Client");
   BindClient(client);
+  BindLoading(module, client);
 }
 
 }  // namespace leasekv::python

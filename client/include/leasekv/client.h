@@ -83,8 +83,18 @@ class Client {
   // Ok or kNotFound. It moves no value and renews no lease.
   Status Exists(std::string_view key, const CallOptions& options = {});
 
-  // If the value is refused for its size or for lack of room, the key is deleted, so that the
-  // old value cannot be taken for the new one.
+  // Get, and on a miss have `loader` make the value, and store it. Of all the callers that miss the
+  // key, in any process, one runs its loader while the rest wait. The loader may use this client.
+  //
+  // If the key is written or deleted meanwhile, the loaded value is returned but not stored. If the
+  // loader fails, its status or exception is passed on and another caller takes over. If storing
+  // fails, that status is returned with the value in *value.
+  using Loader = std::function<Status(std::string* value)>;
+  Status GetOrLoad(std::string_view key, const Loader& loader, std::string* value,
+                   const LoadOptions& options = {});
+
+  // If a cache refuses the value for its size or for lack of room, the key is deleted, so that the
+  // old value cannot be taken for the new one. A server with --data_dir keeps it.
   Status Set(std::string_view key, std::string_view value, const WriteOptions& options = {});
 
   // Set, if the key is absent; else kAlreadyExists. A refusal changes nothing.
@@ -160,6 +170,10 @@ class Client {
                   const CallOptions& options = {});
   Status Leases(std::string_view key, std::map<std::string, double>* leases,
                 const CallOptions& options = {});
+
+  // Has a server with --data_dir make the folder `name` in its --backup_dir: a copy of the store at
+  // one moment, which a server can start from. If the server has an admin token, this needs it.
+  Status Backup(std::string_view name, const CallOptions& options = {});
 
   // The transport in use, never kAuto, and a sentence on why it was chosen.
   Transport transport() const;

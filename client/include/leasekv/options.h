@@ -76,6 +76,18 @@ struct WriteOptions {
   std::chrono::nanoseconds lease_for{0};
 };
 
+struct LoadOptions {
+  // For the value that is loaded, as in WriteOptions.
+  std::chrono::nanoseconds ttl{0};
+  uint32_t flags = 0;
+
+  // A loader that takes longer is presumed dead, and another caller runs its own. Up to 10 minutes.
+  std::chrono::nanoseconds load_limit = std::chrono::seconds(10);
+
+  // For each request. A caller waits for others' loaders for this long plus two load limits.
+  std::optional<std::chrono::nanoseconds> timeout;
+};
+
 struct PrefixOptions {
   // As in WriteOptions. A key that cannot be promised ends the prefix.
   std::chrono::nanoseconds lease_for{0};

@@ -1,4 +1,4 @@
-"""The client of leasekv, a key-value cache that is read with one-sided RDMA.
+"""The client of leasekv, a key-value store that is read with one-sided RDMA.
 
     with leasekv.Client("127.0.0.1:7411") as client:
         client.set("greeting", b"hello", ttl=600)
@@ -8,8 +8,8 @@
 from ._core import Client, LocalCache, Record, __version__
 from .aio import AsyncClient
 from .errors import (DeadlineExceeded, Error, InvalidArgument, NoRoom, NotLeased, PermissionDenied,
-                     ProtocolError, Unavailable, UnknownOutcome)
+                     ProtocolError, StorageError, Unavailable, UnknownOutcome)
 
 __all__ = ["AsyncClient", "Client", "DeadlineExceeded", "Error", "InvalidArgument", "LocalCache",
-           "NoRoom", "NotLeased", "PermissionDenied", "ProtocolError", "Record", "Unavailable",
-           "UnknownOutcome", "__version__"]
+           "NoRoom", "NotLeased", "PermissionDenied", "ProtocolError", "Record", "StorageError",
+           "Unavailable", "UnknownOutcome", "__version__"]

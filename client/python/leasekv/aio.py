@@ -5,11 +5,11 @@ import concurrent.futures
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
-from ._core import Client, LocalCache
-from .errors import InvalidArgument
+from ._core import Client, LocalCache, _LoadTurn
+from .errors import Error, InvalidArgument
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -121,6 +121,25 @@ class AsyncClient:
     unregister = _awaited(Client.unregister)
     stats = _awaited(Client.stats)
     counters = _awaited(Client.counters)
+
+    async def get_or_load(
+        self, key: str | bytes, loader: Callable[[], Awaitable[str | bytes | None]], *,
+        ttl: float = 0, flags: int = 0, load_limit: float = 10
+    ) -> bytes | None:
+        """Client.get_or_load, with a loader that is awaited. Other calls go on meanwhile."""
+        turn = _LoadTurn(key, ttl, flags, load_limit)
+        run, client = self._worker.run, self._worker.client
+        try:
+            while isinstance(answer := await run(lambda: turn.ask(client())), float):
+                await asyncio.sleep(answer)
+            if answer is not None:
+                return answer
+            loaded = await loader()
+            return await run(lambda: turn.fill(client(), loaded))
+        except BaseException:
+            with contextlib.suppress(Error):
+                await run(lambda: turn.give_up(client()))
+            raise
 
     async def close(self) -> None:
         await asyncio.shield(self._worker.close())

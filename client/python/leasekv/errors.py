@@ -30,7 +30,7 @@ class DeadlineExceeded(Error, TimeoutError):
 
 
 class UnknownOutcome(Error):
-    """A write was sent but not answered. It takes effect once or never."""
+    """A write was not answered, or not synced. It takes effect once or never."""
 
 
 class ProtocolError(Error):
@@ -44,9 +44,13 @@ class NotLeased(Error):
     """
 
 
+class StorageError(Error):
+    """The server's disk is full, failing or damaged. Nothing was changed."""
+
+
 _BY_CODE: dict[int, type[Error]] = {
     4: InvalidArgument, 5: NoRoom, 6: PermissionDenied, 7: Unavailable, 8: DeadlineExceeded,
-    9: UnknownOutcome, 10: ProtocolError, 11: NotLeased}
+    9: UnknownOutcome, 10: ProtocolError, 11: NotLeased, 12: StorageError}
 
 
 def _make(code: int, message: str, keys: Sequence[str | bytes]) -> Error:
