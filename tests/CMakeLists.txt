@@ -35,13 +35,15 @@ endif()
 
 add_library(leasekv_transport_suites OBJECT
   transports/async.cc transports/buffers.cc transports/conformance.cc transports/edits.cc
-  transports/faults.cc transports/local_cache.cc transports/protocol.cc transports/race.cc)
+  transports/faults.cc transports/loading.cc transports/local_cache.cc transports/protocol.cc
+  transports/race.cc)
 target_link_libraries(leasekv_transport_suites PUBLIC leasekv_test_support)
 leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_transport_suites)
 
 # Needs an RDMA device, so deploy/test.sh runs it in a guest, not through ctest.
 add_executable(rdma_test transports/rdma.cc)
 target_link_libraries(rdma_test PRIVATE leasekv_transport_suites GTest::gtest_main)
+add_subdirectory(durable)
 add_subdirectory(history)
 add_subdirectory(python)
 

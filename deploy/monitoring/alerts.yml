@@ -33,3 +33,8 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Records stay for under a second unless they are read. Raise --memory.
+      - alert: LeasekvDiskFails
+        expr: leasekv_disk_writable == 0 or increase(leasekv_disk_errors_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The disk is full, failing or damaged. The server's log has the cause.

@@ -1,4 +1,4 @@
-set(suites memcached_clients memcached_differential memcached_port metrics operations)
+set(suites durable memcached_clients memcached_differential memcached_port metrics operations)
 if(LEASEKV_BUILD_PYTHON)
   list(APPEND suites package)
 endif()

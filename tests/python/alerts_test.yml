@@ -16,6 +16,9 @@ tests:
       - {series: 'leasekv_refused_writes_total{instance="bad"}', values: '0+1x30'}
       - {series: 'leasekv_lease_term_seconds{instance="good"}', values: '600x30'}
       - {series: 'leasekv_lease_term_seconds{instance="bad"}', values: '0.2x30'}
+      - {series: 'leasekv_disk_writable{instance="good"}', values: '1x30'}
+      - {series: 'leasekv_disk_errors_total{instance="good"}', values: '1x30'}
+      - {series: 'leasekv_disk_errors_total{instance="bad"}', values: '0x25 1x5'}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 30m
@@ -25,3 +28,4 @@ tests:
           - {labels: '{alertname="LeasekvLowHitRatio",instance="bad"}', value: 1}
           - {labels: '{alertname="LeasekvRefusesWrites",instance="bad"}', value: 1}
           - {labels: '{alertname="LeasekvShortTerm",instance="bad"}', value: 1}
+          - {labels: '{alertname="LeasekvDiskFails",instance="bad"}', value: 1}

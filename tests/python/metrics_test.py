@@ -25,8 +25,9 @@ def metrics(server):
 
 
 @pytest.fixture
-def server():
-    with Server("--metrics_port=0", "--memcached_port=0", "--read_lease_term=1s") as server:
+def server(tmp_path_factory):
+    data = f"--data_dir={tmp_path_factory.mktemp('data')}"
+    with Server(data, "--metrics_port=0", "--memcached_port=0", "--read_lease_term=1s") as server:
         yield server
 
 

@@ -323,3 +323,62 @@ def test_the_example(server):
     assert run(sys.executable, ROOT / "examples/tensor_blocks.py", server.address).stdout == (
         "0 of 8 blocks came over shm; all are right\n6 of 8 blocks came over shm; all are right\n"
     )
+
+
+CALLERS = """
+import concurrent.futures, sys, time, leasekv
+address, log = sys.argv[1:]
+def load():
+    with open(log, "a") as file:
+        file.write("loaded\\n")
+    while leasekv.Client(address).get("arrived") != b"100":
+        time.sleep(0.01)
+    return b"value"
+def call(client):
+    client.increment("arrived")
+    return client.get_or_load("wanted", load, load_limit=60)
+shared = leasekv.Client(address)
+clients = [shared if i % 2 else leasekv.Client(address) for i in range(20)]
+assert set(concurrent.futures.ThreadPoolExecutor(20).map(call, clients)) == {b"value"}
+"""
+
+
+def test_100_callers_in_5_processes_run_the_loader_once(server, client, tmp_path):
+    client.set("arrived", "0")
+    command = sys.executable, "-c", CALLERS, server.address, tmp_path / "log"
+    for done in concurrent.futures.ThreadPoolExecutor(5).map(lambda _: run(*command), range(5)):
+        assert done.returncode == 0, done.stderr
+    assert (tmp_path / "log").read_text() == "loaded\n"
+
+
+def test_a_loader_that_dies_raises_or_finds_nothing_is_replaced(client):
+    assert not in_child(lambda: client.get_or_load("key", lambda: os._exit(1), load_limit=0.3))
+    with pytest.raises(ZeroDivisionError):
+        client.get_or_load("key", lambda: 1 / 0, load_limit=600)
+    with pytest.raises(TypeError):
+        client.get_or_load("key", lambda: 5, load_limit=600)
+    assert client.get_or_load("key", lambda: None, load_limit=600) is None
+    assert client.get_or_load("key", lambda: client.delete("key") or "old") == b"old"
+    assert client.get("key") is None
+    assert client.get_or_load("key", lambda: "é", flags=3) == "é".encode()
+    assert client.get_record("key").flags == 3
+
+
+def test_tasks_that_share_an_async_client_run_the_loader_once(server, client):
+    loads = []
+
+    async def load():
+        loads.append(asyncio.current_task())
+        await asyncio.sleep(600 if len(loads) == 1 else 0.05)
+        return b"value"
+
+    async def main():
+        async with leasekv.AsyncClient(server.address) as shared:
+            calls = [shared.get_or_load("key", load, load_limit=600) for _ in range(10)]
+            outcomes = asyncio.gather(*calls, return_exceptions=True)
+            while not loads:
+                await asyncio.sleep(0.01)
+            loads[0].cancel()
+            return await outcomes
+
+    assert asyncio.run(main()).count(b"value") == 9 and len(loads) == 2

@@ -1,6 +1,6 @@
 add_library(leasekv_sim STATIC
-  caller.cc client_process.cc cluster.cc fiber.cc host.cc ledger.cc line.cc plan.cc scheduler.cc
-  server_process.cc simulation.cc wire.cc wire_channel.cc)
+  caller.cc client_process.cc cluster.cc disk.cc fiber.cc host.cc ledger.cc line.cc plan.cc
+  scheduler.cc server_process.cc simulation.cc wire.cc wire_channel.cc)
 target_link_libraries(leasekv_sim PUBLIC leasekv_client leasekv_engine leasekv_history)
 
 add_library(leasekv_sim_main OBJECT main.cc)
@@ -54,3 +54,10 @@ leasekv_plant_fault(no_checksum client/reader.cc "header.seal != seal" "header.s
 leasekv_plant_fault(no_silence server/engine/engine.cc
   "now.time_since_epoch() < trust_term_" "false")
 leasekv_plant_fault(no_drift_margin client/cache/lease_keeper.cc "proto::SafePartOf(" "Duration(")
+leasekv_plant_fault(stale_load server/engine/durable_tier.cc "key->load.get() == &job" "true")
+leasekv_plant_fault(answer_before_sync server/engine/durable_tier.cc
+  "!operation.job->done" "!operation.job->done && !operation.owns_job")
+leasekv_plant_fault(miss_without_asking server/engine/engine.cc
+  "store.MarkIncomplete(bucket)" "store.record_count()")
+leasekv_plant_fault(lease_during_commit server/engine/engine.cc
+  "partition.on_disk.IsBeingWritten(hash)" "false")

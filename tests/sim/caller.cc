@@ -182,7 +182,8 @@ void Caller::RecordWrite(history::Event event, const Status& status, size_t size
   Record(event, status);
   // A compare-and-set keeps the old value while it makes room for the new.
   const size_t kept = event.kind == Kind::kCompareAndSet ? world_.plan.largest_value : 0;
-  if (size + kept <= server::Layout::For(world_.plan.memory_bytes, 1).assured_value_bytes) {
+  if (world_.plan.durable ||
+      size + kept <= server::Layout::For(world_.plan.memory_bytes, 1).assured_value_bytes) {
     if (status.code() == Code::kNoRoom) world_.Fail(kNotLive, "no room for ", size, " bytes");
   } else if (event.kind == Kind::kSet && status.code() == Code::kUnknownOutcome) {
     Record({.kind = Kind::kDelete, .key = event.key}, status);  // It may have been refused.
@@ -218,7 +219,9 @@ void Caller::CheckWriteTime() {
 // A term by a slow clock, the server's retry, and the trips of the write and of what is before it.
 Duration Caller::LongestWriteTime() const {
   const Plan& plan = world_.plan;
-  return Scale(plan.read_term(), 1 / 0.9) + 2 * plan.pace + 6 * plan.latency;
+  // It may wait for a load, for the group before its own, and for a flush.
+  const Duration disk = plan.durable ? 4 * plan.pace + 40 * plan.disk_latency : 0ns;
+  return Scale(plan.read_term(), 1 / 0.9) + 2 * plan.pace + 6 * plan.latency + disk;
 }
 
 }  // namespace leasekv::sim

@@ -5,7 +5,7 @@ namespace leasekv::sim {
 void Cluster::Run() {
   const Plan& plan = world_.plan;
   Scheduler& scheduler = world_.scheduler;
-  servers_.emplace_back(world_, ledger_);
+  servers_.emplace_back(world_, ledger_, platter_);
   while (living_.size() < plan.processes) living_.push_back(StartClient());
 
   scheduler.SleepFor(world_.dice.UpTo(plan.engine.trust_term));
@@ -70,7 +70,7 @@ void Cluster::RestartServer() {
   if (!servers_.back().has_answered() && world_.dice.Chance(0.8)) return;
   servers_.back().Crash();
   if (world_.dice.Chance(0.5)) world_.scheduler.SleepUntil(world_.EndOfFault());
-  servers_.emplace_back(world_, ledger_);
+  servers_.emplace_back(world_, ledger_, platter_);
   world_.tally.Add(Seen::kServerRestart);
   world_.Trace("server: starts");
 }

@@ -23,6 +23,7 @@ class Cluster {
 
   World& world_;
   Ledger& ledger_;
+  Platter platter_;
   ServerLives servers_;
   std::list<ClientProcess> clients_;  // The dead too: their threads take a while to end.
   std::vector<ClientProcess*> living_;

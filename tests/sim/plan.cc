@@ -80,6 +80,9 @@ Plan Plan::Draw(Dice& dice) {
   DrawData(dice, plan);
   DrawWorkload(dice, plan);
   DrawFaults(dice, plan);
+  plan.durable = dice.Chance(0.35);
+  plan.disk_latency = Scale(plan.pace, dice.Magnitude(0.02, 2));
+  plan.disk_fault_chance = SometimesUpTo(dice, 0.05);
   plan.calm_at = plan.engine.trust_term + 250 * plan.pace;
   return plan;
 }
@@ -93,6 +96,7 @@ std::string Plan::ToString() const {
        << largest_value << ", latency " << FormatDuration(latency) << ", chances: late "
        << late_chance << ", tear " << tear_chance << ", client pause " << client_pause_chance
        << ", server pause " << server_pause_chance << ", step pause " << step_pause_chance
+       << (durable ? ", disk latency " + FormatDuration(disk_latency) : "")
        << (wild_clocks ? ", wild clocks" : "");
   return text.str();
 }

@@ -53,6 +53,10 @@ struct Plan {
   uint64_t memory_bytes;
   server::EngineOptions engine;
 
+  bool durable;
+  Duration disk_latency;
+  double disk_fault_chance;
+
   uint64_t processes;
   uint64_t keys;
   uint64_t largest_value;

@@ -19,7 +19,7 @@ Mapping NewRegion(const server::Layout& layout) {
 
 }  // namespace
 
-ServerProcess::ServerProcess(World& world, Ledger& ledger)
+ServerProcess::ServerProcess(World& world, Ledger& ledger, Platter& platter)
     : world_(world),
       ledger_(ledger),
       host_(world, "server"),
@@ -31,6 +31,7 @@ ServerProcess::ServerProcess(World& world, Ledger& ledger)
       started_(host_.last_reading()),
       service_(engine_),
       thread_(world.scheduler.Spawn([this] { Run(); })) {
+  if (world.plan.durable) engine_.KeepOn(disk_.emplace(world, platter, engine_));
   host_.AllowPauses(world.plan.server_pause_chance);
 }
 
@@ -54,7 +55,7 @@ void ServerProcess::Crash() {
   region_at_crash_ = memory_.bytes;
   memory_ = {.bytes = region_at_crash_, .server_dead = true};
   for (Connection& connection : connections_) connection.wire->Break();
-  ledger_.OnServerCrash();
+  disk_ ? disk_->PullPlug() : ledger_.OnServerCrash();
   Stop();
 }
 
@@ -79,12 +80,14 @@ void ServerProcess::Run() {
       const bool keep = (!sweep && DueAt(*next) > world_.now()) || Serve(*next);
       next = keep ? std::next(next) : connections_.erase(next);
     }
-    Time due_at = sweep_at;
+    engine_.Dispatch();
+    Time due_at = disk_ ? std::min(sweep_at, disk_->Step()) : sweep_at;
     for (Connection& connection : connections_) due_at = std::min(due_at, DueAt(connection));
     if (!stopping_) world_.scheduler.IdleUntil(due_at);
   }
   CountStats();
   connections_.clear();
+  if (disk_) disk_->Drain();
 }
 
 // As in the daemon, a session is served only when something says so: a lost wake-up shows.
@@ -137,7 +140,7 @@ void ServerProcess::OnEvict(const proto::RecordHeader& record) {
   if (!world_.plan.wild_clocks && now < record.lease.expires()) {
     world_.Fail(kInconsistent, "the server evicted ", record.key(), " under a valid lease");
   }
-  ledger_.OnEviction(record);
+  if (!disk_) ledger_.OnEviction(record);
 }
 
 }  // namespace leasekv::sim

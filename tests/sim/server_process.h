@@ -4,6 +4,7 @@
 #include <memory>
 
 #include "server/net/session.h"
+#include "tests/sim/disk.h"
 #include "tests/sim/host.h"
 #include "tests/sim/ledger.h"
 #include "tests/sim/wire.h"
@@ -13,7 +14,7 @@ namespace leasekv::sim {
 // One life of the server: the real engine and sessions, on one thread.
 class ServerProcess final : private server::StoreObserver {
  public:
-  ServerProcess(World& world, Ledger& ledger);
+  ServerProcess(World& world, Ledger& ledger, Platter& platter);
 
   Host& host() { return host_; }
   bool running() const { return !stopping_; }
@@ -56,6 +57,7 @@ class ServerProcess final : private server::StoreObserver {
   ServedMemory memory_;
   server::Engine engine_;
   const Instant started_;
+  std::optional<Disk> disk_;
   server::Service service_;
   std::list<Connection> connections_;
   Time answering_since_ = kNever;

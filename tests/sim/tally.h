@@ -39,6 +39,9 @@ enum class Seen : uint8_t {
   kCrashDuringWrite,
   kRateChange,
   kClockStep,
+  kLoad,
+  kDiskFailure,
+  kUnsyncedWriteFound,
   kRecovery,
   kCount,
 };
@@ -75,6 +78,9 @@ inline constexpr auto kSeenNames = std::to_array<std::string_view>({
     "crashes during a write",
     "clock rate changes",
     "clock steps",
+    "loads from disk",
+    "disk failures",
+    "unsynced writes found after a crash",
     "recoveries",
 });
 static_assert(kSeenNames.size() == static_cast<size_t>(Seen::kCount));

@@ -103,6 +103,12 @@ Daemon::Daemon(std::vector<std::string> flags) : Process(ServerCommand(std::move
   EXPECT_TRUE(listening) << errors();
 }
 
+TempFolder::TempFolder() : path_(testing::TempDir() + "leasekv-XXXXXX") {
+  EXPECT_NE(mkdtemp(path_.data()), nullptr);
+}
+
+TempFolder::~TempFolder() { std::filesystem::remove_all(path_); }
+
 TempFile::TempFile(std::string_view content) : path_(testing::TempDir() + "leasekv-XXXXXX") {
   const Fd file(mkstemp(path_.data()));
   EXPECT_EQ(write(file.get(), content.data(), content.size()), content.size());

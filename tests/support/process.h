@@ -58,6 +58,20 @@ class Daemon : public Process {
   std::string address_;
 };
 
+// A folder that is removed, with all that it holds, when this is destroyed.
+class TempFolder {
+ public:
+  TempFolder();
+  TempFolder(const TempFolder&) = delete;
+  TempFolder& operator=(const TempFolder&) = delete;
+  ~TempFolder();
+
+  const std::string& path() const { return path_; }
+
+ private:
+  std::string path_;
+};
+
 // A file that is removed when this is destroyed.
 class TempFile {
  public:

@@ -17,6 +17,7 @@ struct Board {
   // From the test.
   Transport transport;
   std::array<char, 64> host;
+  std::array<char, 1024> data_dir;  // Empty for a cache.
   std::atomic<bool> clients_should_exit;
 
   // From the server.

@@ -22,10 +22,11 @@ void Pause(const Process& process, Duration duration) {
 
 }  // namespace
 
-Deployment::Deployment(Transport transport, const std::string& host)
+Deployment::Deployment(Transport transport, const std::string& host, const std::string& data_dir)
     : memory_(Must(SharedMemory::Create("board", sizeof(Board), Mapping::Access::kReadWrite))),
       board_(*reinterpret_cast<Board*>(memory_.mapping.data())) {
   board_.transport = transport;
+  data_dir.copy(board_.data_dir.data(), board_.data_dir.size() - 1);
   host.copy(board_.host.data(), board_.host.size() - 1);
   StartServer();
   for (size_t index = 0; index < clients_.size(); ++index) StartClient(index);
@@ -35,6 +36,8 @@ uint64_t Deployment::Recalls() {
   const std::unique_ptr<Client> client = Connect();
   return recalls_of_dead_servers_ + (client ? static_cast<uint64_t>(Stat(*client, "recalls")) : 0);
 }
+
+double Deployment::DiskReads() const { return Stat(*Connect(), "disk_reads"); }
 
 bool Deployment::AwaitProgress() {
   const uint64_t calls = board_.answered_calls + kCallsBetweenFaults;

@@ -16,11 +16,13 @@ class Deployment {
   static constexpr std::array kClientRoles = {Role::kOnDemandClient, Role::kCachingClient,
                                               Role::kOnDemandClient, Role::kPlainClient};
 
-  Deployment(Transport transport, const std::string& host);
+  Deployment(Transport transport, const std::string& host, const std::string& data_dir);
 
   const Board& board() const { return board_; }
   // Of all the servers so far.
   uint64_t Recalls();
+  // Of the present one.
+  double DiskReads() const;
 
   // Waits until the clients have had more answers, some from their caches. False if they do not.
   bool AwaitProgress();

@@ -38,7 +38,7 @@ class EvictionRecorder final : public server::StoreObserver {
 
 void RunServer(Board& board) {
   EvictionRecorder recorder(board);
-  const server::ServerOptions options{
+  server::ServerOptions options{
       .listen = {board.host.data(), board.port},
       .insecure = true,
       .memory_bytes = kMiB,
@@ -47,6 +47,7 @@ void RunServer(Board& board) {
       .engine = {.read_leases = {.max_term = kReadLeaseTerm, .fixed_term = kReadLeaseTerm},
                  .trust_term = kShortTrustTerm,
                  .observer = &recorder}};
+  if (board.data_dir[0] != 0) options.disk = {.data_dir = board.data_dir.data()};
   const auto server = Must(server::Server::Start(options, SystemClock()));
   board.port = server->endpoint().port();
   while (true) pause();

@@ -73,13 +73,32 @@ std::vector<Event> WithoutEvictions(std::vector<Event> events) {
   return events;
 }
 
-TEST_P(Histories, AreLinearizableThroughPausesKillsAndRestarts) {
-  Deployment deployment(GetParam(), Host());
-  ASSERT_FALSE(HasFailure());
+void InflictFaultsUntilThereIsEvidence(Deployment& deployment) {
+  ASSERT_FALSE(testing::Test::HasFailure());
   for (size_t round = 0; round < kMinRounds || !Lacking(deployment).empty(); ++round) {
     ASSERT_LT(round, kMaxRounds) << "too few " << Lacking(deployment);
     ASSERT_NO_FATAL_FAILURE(InflictEveryFault(deployment, round));
   }
+}
+
+TEST_P(Histories, OfAStoreLoseNothingToEvictionsOrRestarts) {
+  const TempFolder data;
+  Deployment deployment(GetParam(), Host(), data.path());
+  ASSERT_NO_FATAL_FAILURE(InflictFaultsUntilThereIsEvidence(deployment));
+  EXPECT_GT(deployment.DiskReads(), 0);
+  std::vector<Event> events = WithoutEvictions(deployment.Finish());
+  std::erase_if(events, [](const Event& event) { return event.kind == kCrash; });
+  EXPECT_EQ(deployment.board().leased_evictions, 0);
+  for (const Event& event : events) ASSERT_NE(event.code, Code::kStorageError);
+  // A TTL that spans a restart is measured by the wall clock.
+  const Verdict verdict = Check(events, {.drift = 0.01});
+  ASSERT_TRUE(verdict.linearizable) << verdict.report;
+  EXPECT_FALSE(Check(WithAStaleRead(events)).linearizable);
+}
+
+TEST_P(Histories, AreLinearizableThroughPausesKillsAndRestarts) {
+  Deployment deployment(GetParam(), Host(), /*data_dir=*/"");
+  ASSERT_NO_FATAL_FAILURE(InflictFaultsUntilThereIsEvidence(deployment));
   RecordProperty("recalls", StrCat(deployment.Recalls()));
   const std::vector<Event> events = deployment.Finish();
   RecordProperty("events", StrCat(events.size()));
