@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures leasekv beside memcached, Redis and the floors, in interleaved rounds with one driver.
-# Run it on a quiet machine with two cores or more and 8 GiB of memory. It takes about 15 minutes.
+# Run it on a quiet machine with two cores or more and 8 GiB of memory. It takes about 20 minutes.
 #
 #   bench/compare.sh [--out=DIR] [--rounds=3] [--seconds=1] [PART...]
 #
@@ -10,6 +10,7 @@
 #   large    1 MiB and 32 MiB values against memcpy
 #   scale    10M records against 1M, 1,000 idle clients, and how much of --memory holds data
 #   python   the Python package against pymemcache
+#   durable  --data_dir against a cache and against Redis with appendfsync always; 10M records
 #   rdma     against perftest: on this host's RDMA device, or else on SoftRoCE in a guest
 #
 # With no PART it runs them all. valkey-server is measured too if it is on PATH. The table goes to
@@ -19,10 +20,10 @@ source "$(dirname "$0")/../deploy/lib.sh"
 
 [[ ${1:-} != --help ]] || usage 0
 deploy/install-deps.sh build test
-[[ " $* " =~ \ (ycsb|latency|driver|large|scale|python)\  && " $* " != *" rdma "* ]] ||
+[[ " $* " =~ \ (ycsb|latency|driver|large|scale|durable|python)\  && " $* " != *" rdma "* ]] ||
   rdma_address >/dev/null || deploy/install-deps.sh guest
 build_programs >&2
-[[ " $* " =~ \ (ycsb|latency|driver|large|scale|rdma)\  && " $* " != *" python "* ]] ||
+[[ " $* " =~ \ (ycsb|latency|driver|large|scale|durable|rdma)\  && " $* " != *" python "* ]] ||
   build leasekv_python >&2
 compare=$PWD/bench/compare
 cd "$caller_dir"

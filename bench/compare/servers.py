@@ -11,7 +11,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 CLIENT_CORE = min(os.sched_getaffinity(0))
@@ -33,9 +33,9 @@ class Server:
         tasks = pathlib.Path(f"/proc/{self.pid}/task").iterdir()
         return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks)
 
-    def resident_bytes(self) -> int:
+    def resident_bytes(self, field: str = "VmRSS") -> int:
         status = pathlib.Path(f"/proc/{self.pid}/status").read_text()
-        return 1024 * int(re.findall(r"VmRSS:\s*(\d+)", status)[0])
+        return 1024 * int(re.findall(field + r":\s*(\d+)", status)[0])
 
     def stats(self) -> dict[str, Any]:
         return run_json(["leasekv-cli", self.routes["tcp"][0], "stats", "--json"])
@@ -83,7 +83,8 @@ def free_port() -> int:
 
 
 @contextlib.contextmanager
-def start(name: str, memory_mib: int, unix: bool = False, lean: bool = False) -> Iterator[Server]:
+def start(name: str, memory_mib: int, unix: bool = False, lean: bool = False,
+          flags: Sequence[str] = ()) -> Iterator[Server]:
     """With `unix`, a peer listens on a unix socket; memcached cannot do that and TCP at once.
 
     Unless `lean`, memcached takes all of its memory at the start, in huge pages.
@@ -110,7 +111,7 @@ def start(name: str, memory_mib: int, unix: bool = False, lean: bool = False) ->
             command += ["--unixsocket", path] if unix else []
         log = pathlib.Path(folder, "log")
         with log.open("w") as output, subprocess.Popen(
-                command, stdout=output, stderr=output) as process:
+                [*command, *flags], stdout=output, stderr=output) as process:
             try:
                 while not listens(path if unix else ("127.0.0.1", port)):
                     if process.poll() is not None:
