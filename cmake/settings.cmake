@@ -21,6 +21,8 @@ add_compile_options(-Wall -Wextra -Wshadow -Wno-missing-field-initializers)
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
   # GCC 12 reports faults in std::string's own code (bug 105329), and fences that TSan ignores.
   add_compile_options(-Wno-restrict -Wno-stringop-overflow -Wno-tsan)
+else()
+  add_compile_options(-Wno-deprecated-declarations) # Clang reports them within libstdc++ 12.
 endif()
 if(LEASEKV_WERROR)
   add_compile_options(-Werror)

@@ -16,7 +16,7 @@ readonly GUEST_ADDRESS=192.0.2.1 GUEST_KERNEL=${XDG_CACHE_HOME:-$HOME/.cache}/le
 scratch=$(mktemp -d)
 clean_up() {
   local pid
-  for pid in $(jobs -p); do kill "$pid" 2>/dev/null || true; done
+  for pid in $(jobs -p); do kill -- "-$pid" 2>/dev/null || kill "$pid" 2>/dev/null || true; done
   wait
   rm -rf "$scratch"
 }
@@ -35,6 +35,17 @@ die() {
 usage() {
   sed -n '2,/^[^#]/s/^# \{0,1\}//p' "$this_script" >&"$(($1 == 0 ? 1 : 2))"
   exit "$1"
+}
+
+# in_background COMMAND...: runs it at the lowest priority, in a process group that clean_up ends.
+in_background() {
+  set -m
+  (
+    set +m
+    renice -n 19 -p "$BASHPID" >/dev/null
+    "$@"
+  ) </dev/null &
+  set +m
 }
 
 as_root() {

@@ -47,20 +47,34 @@ for kind; do
   [[ -v sanitizers[$kind] ]] || usage 2
 done
 
-deploy/install-deps.sh build guest test
-base_dir=$BUILD_DIR
-base_path=$PATH
-for kind; do
-  BUILD_DIR=$base_dir
-  [[ $kind == plain ]] || BUILD_DIR+=-$kind
-  PATH=$BUILD_DIR/bin:$base_path
-  say "$kind: building in $BUILD_DIR (at ${SECONDS}s)"
-  configure -DLEASEKV_WERROR=ON -DLEASEKV_BUILD_TESTS=ON -DLEASEKV_SANITIZE="${sanitizers[$kind]}"
+build_dir_of() { if [[ $1 == plain ]]; then echo "$BUILD_DIR"; else echo "$BUILD_DIR-$1"; fi; }
+
+build_kind() {
+  local BUILD_DIR=$2
+  # Clang instruments code in little over half of GCC's time, and finds other faults in it.
+  [[ $1 != asan ]] || local -x CXX=clang++-22
+  configure -DLEASEKV_WERROR=ON -DLEASEKV_BUILD_TESTS=ON -DLEASEKV_SANITIZE="${sanitizers[$1]}"
   build all
-  say "$kind: testing on the host (at ${SECONDS}s)"
-  run_host_tests "$kind"
-  say "$kind: testing on SoftRoCE (at ${SECONDS}s)"
-  run_guest_tests "$kind"
-  [[ $kind != plain ]] || run_script_tests
+}
+
+test_kind() {
+  local BUILD_DIR=$2 PATH=$2/bin:$PATH
+  say "$1: testing on the host (at ${SECONDS}s)"
+  run_host_tests "$1"
+  say "$1: testing on SoftRoCE (at ${SECONDS}s)"
+  run_guest_tests "$1"
+  [[ $1 != plain ]] || run_script_tests
+}
+
+deploy/install-deps.sh build guest test
+export ASAN_OPTIONS=allow_addr2line=1
+while (($# > 0)); do
+  say "$1: building in $(build_dir_of "$1") (at ${SECONDS}s)"
+  wait # A build that failed in the background fails again here, in sight.
+  build_kind "$1" "$(build_dir_of "$1")"
+  # Tests often wait, so the next build takes the time that they leave.
+  (($# == 1)) || in_background build_kind "$2" "$(build_dir_of "$2")" >/dev/null 2>&1
+  test_kind "$1" "$(build_dir_of "$1")"
+  shift
 done
-say "All tests passed in ${SECONDS}s: $*"
+say "All tests passed in ${SECONDS}s"
