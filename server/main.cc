@@ -1,4 +1,5 @@
 #include <glog/logging.h>
+#include <malloc.h>
 #include <sys/resource.h>
 
 #include <csignal>
@@ -51,6 +52,8 @@ Status Run(const std::vector<std::string>& arguments) {
   LEASEKV_ASSIGN_OR_RETURN(const ServerOptions options, OptionsFromFlags());
   LEASEKV_RETURN_IF_ERROR(MoveToNumaNode());
   RaiseFileLimit(options.max_connections);
+  // Left to itself, malloc raises this and then keeps the memory of large values for good.
+  if (options.disk) mallopt(M_MMAP_THRESHOLD, 512 * kKiB);
 
   // Blocked before any thread starts, so that only this one sees them.
   sigset_t signals;

@@ -26,6 +26,9 @@ Status Failure(std::string_view action, const rocksdb::Status& cause) {
   return Error(Code::kStorageError, "cannot ", action, ": ", Describe(cause));
 }
 
+// Free space that only deletes may use: enough to turn every log into a table.
+uint64_t Headroom(const DiskOptions& options) { return MaxBufferedBytes(options) + 16 * kMiB; }
+
 rocksdb::Status BadRecord() { return rocksdb::Status::Corruption("a stored record is malformed"); }
 
 }  // namespace
@@ -81,21 +84,36 @@ Database::Database(DataDirectory directory, const DiskOptions& options, Now now)
 Result<std::unique_ptr<Database>> Database::Open(DataDirectory directory,
                                                  const DiskOptions& options, Now now) {
   std::unique_ptr<Database> self(new Database(std::move(directory), options, std::move(now)));
-  rocksdb::Options tuned = TunedOptions(options);
-  tuned.create_if_missing = self->directory_.is_new();
-  tuned.compaction_filter = self->expiry_filter_.get();
-  tuned.disable_auto_compactions = true;  // Until the filter knows the time.
-  tuned.listeners.push_back(std::make_shared<Listener>(*self));
-  rocksdb::DB* db = nullptr;
-  const rocksdb::Status opened = rocksdb::DB::Open(tuned, self->directory_.database(), &db);
-  self->db_.reset(db);
-  if (!opened.ok()) return Failure("open the database", opened);
+  const rocksdb::Status opened = self->OpenRocks();
+  if (!self->db_) return Failure("open the database", opened);
   LEASEKV_RETURN_IF_ERROR(self->StartClock());
   LEASEKV_RETURN_IF_ERROR(self->directory_.Complete());
-  const rocksdb::Status enabled = db->EnableAutoCompaction({db->DefaultColumnFamily()});
-  // On a full disk it fails only to save the options in a file, which nothing reads.
-  LOG_IF(WARNING, !enabled.ok()) << Failure("save RocksDB's options", enabled).message();
+  self->StartCompacting();
   return self;
+}
+
+// On a full disk it opens for reading alone, and returns why.
+rocksdb::Status Database::OpenRocks() {
+  rocksdb::Options tuned = TunedOptions(options_);
+  tuned.create_if_missing = directory_.is_new();
+  tuned.compaction_filter = expiry_filter_.get();
+  tuned.disable_auto_compactions = true;  // Until the filter knows the time.
+  tuned.listeners.push_back(std::make_shared<Listener>(*this));
+  rocksdb::DB* db = nullptr;
+  rocksdb::Status opened = rocksdb::DB::Open(tuned, directory_.database(), &db);
+  if (opened.IsNoSpace() && !directory_.is_new()) {
+    rocksdb::DB::OpenForReadOnly(tuned, directory_.database(), &db).PermitUncheckedError();
+  }
+  db_.reset(db);
+  if (db_ && !opened.ok()) StopWrites(opened);
+  MeasureFreeSpace();
+  return opened;
+}
+
+// It can fail only to save the options in a file, which nothing reads.
+void Database::StartCompacting() {
+  if (Writable().ok())
+    db_->EnableAutoCompaction({db_->DefaultColumnFamily()}).PermitUncheckedError();
 }
 
 // An empty log makes the next start quick, and leaves all the data under the tables' checksums.
@@ -126,6 +144,8 @@ Status Database::StartClock() {
 
 void Database::Read(std::string_view key, const std::function<void(const Disk::Found&)>& done) {
   ++reads_;
+  const auto borrowed = Borrow();
+  if (!borrowed.ok()) return done(borrowed.status());
   rocksdb::PinnableSlice bytes;
   const rocksdb::Status read =
       db_->Get({}, db_->DefaultColumnFamily(), StrCat(stored::kRecordPrefix, key), &bytes);
@@ -136,18 +156,23 @@ void Database::Read(std::string_view key, const std::function<void(const Disk::F
 }
 
 Result<Disk::Page> Database::List(std::string_view prefix, std::string_view after) {
+  // RocksDB reads each value too, so those bound a page as well.
+  constexpr uint64_t kValueBytesPerPage = 16 * kMiB;
+  LEASEKV_ASSIGN_OR_RETURN(const auto borrowed, Borrow());
   const std::string first = StrCat(stored::kRecordPrefix, prefix);
   rocksdb::ReadOptions options;
   options.fill_cache = false;
   const std::unique_ptr<rocksdb::Iterator> scan(db_->NewIterator(options));
   Disk::Page page;
+  uint64_t value_bytes = 0;
   for (scan->Seek(std::max(first, StrCat(stored::kRecordPrefix, after)));
        scan->Valid() && scan->key().starts_with(first); scan->Next()) {
     const std::string_view key = scan->key().ToStringView().substr(stored::kRecordPrefix.size());
     const std::optional<Disk::Record> record = Decode(scan->value().ToStringView());
     if (!record) return ReadFailure(BadRecord());
     if (key == after || record->attributes.expiry <= now_()) continue;
-    page.last = AddToPage(key, page.keys);
+    value_bytes += record->value.size();
+    page.last = AddToPage(key, page.keys) && value_bytes < kValueBytesPerPage;
     if (!page.last) break;
   }
   if (!scan->status().ok()) return ReadFailure(scan->status());
@@ -155,6 +180,7 @@ Result<Disk::Page> Database::List(std::string_view prefix, std::string_view afte
 }
 
 Status Database::Checkpoint(const std::filesystem::path& path) {
+  LEASEKV_ASSIGN_OR_RETURN(const auto borrowed, Borrow());
   rocksdb::Checkpoint* made = nullptr;
   rocksdb::Status status = rocksdb::Checkpoint::Create(db_.get(), &made);
   const std::unique_ptr<rocksdb::Checkpoint> checkpoint(made);
@@ -181,13 +207,16 @@ Status Database::Write(std::span<const Disk::Write> writes, bool record_time) {
   if (const rocksdb::Status written = db_->Write(options, &batch); !written.ok()) {
     StopWrites(written);
     if (logged != Logged::kAll) return Failure("write to the disk", written);
-    return Error(
-        Code::kUnknownOutcome,
-        "the write was not synced, and may yet take effect at a restart: ", Describe(written));
+    lacks_space_ = false;  // Opening it again would show readers what was not synced.
+    return Error(Code::kUnknownOutcome,
+                 "the write was not synced, and may yet take effect: ", Escape(written.ToString()),
+                 "; check the disk, and restart the server");
   }
   syncs_ += options.sync ? 1 : 0;
   if (record_time) recorded_time_ = now;
   TidyAfter(batch);
+  if (record_time) MeasureSizes();
+  if (record_time || room_ < static_cast<int64_t>(kGiB)) MeasureFreeSpace();
   return {};
 }
 
@@ -208,6 +237,8 @@ void Database::TidyAfter(const rocksdb::WriteBatch& batch) {
   if (!batch.HasDeleteRange()) return;
   // Gives the space back without waiting for other writes. One that is waiting will do as well.
   compactor_.TryPost([this] {
+    const auto borrowed = Borrow();
+    if (!borrowed.ok()) return;
     rocksdb::CompactRangeOptions options;
     options.exclusive_manual_compaction = false;
     options.canceled = &closing_;
@@ -256,19 +287,68 @@ Status Database::Writable() const {
   return refusal_;
 }
 
+Status Database::Admit(const Disk::Write& write) {
+  LEASEKV_RETURN_IF_ERROR(Writable());
+  if (!write.record) return {};
+  const auto bytes =
+      static_cast<int64_t>(2 * write.record->value.size());  // In the log, and then in a table.
+  if (bytes >= room_) {
+    return Error(Code::kStorageError, "no space left on the disk, beside the ",
+                 FormatSize(Headroom(options_)),
+                 " that RocksDB needs; free some space on it, or delete keys");
+  }
+  room_ -= bytes;
+  return {};
+}
+
+void Database::MeasureFreeSpace() {
+  uint64_t free_bytes = 0;
+  rocksdb::Env& env = options_.env != nullptr ? *options_.env : *rocksdb::Env::Default();
+  if (!env.GetFreeSpace(directory_.path(), &free_bytes).ok()) free_bytes = INT64_MAX;
+  room_ = static_cast<int64_t>(free_bytes) - static_cast<int64_t>(Headroom(options_));
+}
+
 void Database::StopWrites(const rocksdb::Status& cause) {
   const std::lock_guard lock(mutex_);
   if (!refusal_.ok()) return;
   ++errors_;
   refusal_ = Failure("write to the disk", cause);
+  lacks_space_ = cause.IsNoSpace();
   LOG(ERROR) << "refusing writes: " << refusal_.message();
 }
 
+// RocksDB's own Resume may go on with the log that failed (its issue 11447), so this opens it anew.
 void Database::TryToResume() {
-  if (!db_->Resume().ok()) return;
-  const std::lock_guard lock(mutex_);
-  refusal_ = Status();
+  constexpr Duration kLongestPause = 32s;
+  MeasureFreeSpace();
+  const ServerTime now = now_();
+  if (!lacks_space_ || room_ <= 0 || now < last_resumed_ + resume_pause_) return;
+  {
+    const std::lock_guard no_more_readers(turnstile_);
+    const std::unique_lock alone(handle_mutex_, 100ms);
+    if (!alone) return;
+    // A compaction that does not fit fails again and again, and each opening holds up reads.
+    resume_pause_ = now - last_resumed_ > 2 * kLongestPause
+                        ? 0s
+                        : std::clamp<Duration>(2 * resume_pause_, 1s, kLongestPause);
+    last_resumed_ = now;
+    db_.reset();
+    if (const rocksdb::Status opened = OpenRocks(); !opened.ok()) {
+      LOG(ERROR) << Failure("open the database again", opened).message();
+      return;
+    }
+    const std::lock_guard lock(mutex_);
+    refusal_ = Status();
+  }
   LOG(INFO) << "taking writes again";
+  StartCompacting();
+}
+
+Result<std::shared_lock<std::shared_timed_mutex>> Database::Borrow() const {
+  const std::lock_guard in_turn(turnstile_);
+  std::shared_lock borrowed(handle_mutex_);
+  if (!db_) return Writable();
+  return borrowed;
 }
 
 uint64_t Database::Property(const std::string& name) const {
@@ -278,17 +358,18 @@ uint64_t Database::Property(const std::string& name) const {
 }
 
 proto::Stats Database::Stats() const {
-  const auto property = [this](const std::string& name) {
-    return static_cast<double>(Property(name));
-  };
-  using Names = rocksdb::DB::Properties;
   return {{"disk_reads", static_cast<double>(reads_)},
           {"disk_syncs", static_cast<double>(syncs_)},
           {"disk_errors", static_cast<double>(errors_)},
-          {"disk_writable", Writable().ok() ? 1 : 0},
-          {"disk_bytes", property(Names::kLiveSstFilesSize) + property(Names::kLiveBlobFileSize)},
-          {"disk_memory_bytes",
-           property(Names::kBlockCacheUsage) + property(Names::kSizeAllMemTables)}};
+          {"disk_writable", Writable().ok() && room_ > 0 ? 1 : 0},
+          {"disk_bytes", static_cast<double>(table_bytes_)},
+          {"disk_memory_bytes", static_cast<double>(memory_bytes_)}};
+}
+
+void Database::MeasureSizes() {
+  using Names = rocksdb::DB::Properties;
+  table_bytes_ = Property(Names::kLiveSstFilesSize) + Property(Names::kLiveBlobFileSize);
+  memory_bytes_ = Property(Names::kBlockCacheUsage) + Property(Names::kSizeAllMemTables);
 }
 
 }  // namespace leasekv::server

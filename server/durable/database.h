@@ -3,6 +3,7 @@
 #include <atomic>
 #include <memory>
 #include <mutex>
+#include <shared_mutex>
 #include <span>
 
 #include "server/durable/directory.h"
@@ -35,7 +36,10 @@ class Database {
   Status Write(std::span<const Disk::Write> writes, bool record_time);
   ServerTime recorded_time() const { return recorded_time_; }
 
-  // After a failure, writes are refused until TryToResume succeeds.
+  // Whether a write may be tried. A disk that is nearly full takes only deletes.
+  Status Admit(const Disk::Write& write);
+
+  // After a failure, writes are refused. TryToResume ends that if it was for lack of space.
   Status Writable() const;
   void TryToResume();
 
@@ -47,7 +51,13 @@ class Database {
 
   Database(DataDirectory directory, const DiskOptions& options, Now now);
 
+  rocksdb::Status OpenRocks();
   Status StartClock();
+  void StartCompacting();
+  // Keeps TryToResume from closing the database. The writing thread needs none.
+  Result<std::shared_lock<std::shared_timed_mutex>> Borrow() const;
+  void MeasureFreeSpace();
+  void MeasureSizes();
   void Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const;
   std::optional<Disk::Record> Decode(std::string_view bytes) const;
   void TidyAfter(const rocksdb::WriteBatch& batch);
@@ -65,12 +75,20 @@ class Database {
 
   mutable std::mutex mutex_;
   Status refusal_;
+  std::atomic<bool> lacks_space_ = false;
+  std::atomic<int64_t> room_ = 0;  // Free bytes beyond the headroom.
+  ServerTime last_resumed_ = ServerTime(-1h);
+  Duration resume_pause_{0};
 
   std::atomic<uint64_t> reads_ = 0;
   std::atomic<uint64_t> syncs_ = 0;
   std::atomic<uint64_t> errors_ = 0;
+  std::atomic<uint64_t> table_bytes_ = 0;
+  std::atomic<uint64_t> memory_bytes_ = 0;
 
   std::unique_ptr<ExpiryFilter> expiry_filter_;
+  mutable std::mutex turnstile_;  // Or readers could starve the one that wants it alone.
+  mutable std::shared_timed_mutex handle_mutex_;
   std::unique_ptr<rocksdb::DB> db_;
   std::atomic<bool> closing_ = false;
   JobPool compactor_{"leasekv-compact", /*threads=*/1, /*max_waiting=*/1};

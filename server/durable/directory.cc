@@ -133,7 +133,8 @@ Status DataDirectory::Begin() {
   }
   if (error) return FileError("list", path_, error.value());
   is_new_ = true;
-  return WriteFormatFile(path_ / kUnfinishedFormatFile);
+  LEASEKV_RETURN_IF_ERROR(WriteFormatFile(path_ / kUnfinishedFormatFile));
+  return EnsureFolder(database()).status();
 }
 
 Status DataDirectory::Complete() {

@@ -42,7 +42,7 @@ Status ThreadedDisk::Read(std::string_view key, std::function<void(const Found&)
 }
 
 Status ThreadedDisk::Commit(Write write) {
-  LEASEKV_RETURN_IF_ERROR(database_->Writable());
+  LEASEKV_RETURN_IF_ERROR(database_->Admit(write));
   const std::lock_guard lock(mutex_);
   gathered_.push_back(std::move(write));
   undispatched_.store(true, std::memory_order_relaxed);

@@ -32,6 +32,7 @@ struct DiskJob {
   }
 
   bool is_load = false;
+  ByteBudget::Share share;
   std::vector<std::shared_ptr<Mailbox>> waiters;  // Added under the key's lock, until it is done.
 
   std::atomic<bool> done = false;  // Then the rest may be read, with no lock.
@@ -57,7 +58,7 @@ struct KeyOnDisk {
   std::shared_ptr<Image> staged;
 
   std::shared_ptr<DiskJob> load;  // A write disowns it, and its result is then dropped.
-  bool awaits_load_budget = false;
+  uint64_t awaited_bytes = 0;     // The size of a value that was read, and found no memory.
 };
 
 // A partition's keys that a job or an operation still refers to. Calls must not overlap.

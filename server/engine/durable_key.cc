@@ -38,7 +38,9 @@ std::optional<DurableKey::Record> DurableKey::Visible() const {
   const std::shared_ptr<Image>& image = *on_disk_->stored;
   if (!image || Unexpired(image) != nullptr) return Unexpired(image);
   // After a miss the value must not return, by a touch under way or by a restart.
-  if (being_written() || !tier_.HasPassedForGood(image->header().expiry())) return std::nullopt;
+  if (being_written() || partition_.unsynced.contains(key_.hash) ||
+      !tier_.HasPassedForGood(image->header().expiry()))
+    return std::nullopt;
   return nullptr;
 }
 
@@ -48,6 +50,11 @@ DurableKey::Record DurableKey::Unexpired(const std::shared_ptr<Image>& image) co
 
 Progress DurableKey::Load() {
   if (!on_disk_) on_disk_ = partition_.on_disk.Insert(key_);
+  if (on_disk_->stored && partition_.unsynced.contains(key_.hash)) {
+    return Fail(Error(Code::kStorageError,
+                      "the key's TTL has ended, unless a write whose sync failed has renewed it; "
+                      "check the disk, and restart the server"));
+  }
   if (!on_disk_->load && !on_disk_->stored && tier_.MayLoad(partition_, *on_disk_)) {
     if (Status refused = tier_.Load(partition_, on_disk_); !refused.ok())
       return Fail(std::move(refused));
@@ -123,7 +130,9 @@ bool DurableKey::FetchValue(Record current) {
     operation_.small_value->assign(current->value());
   } else {
     const bool is_staged = on_disk_->staged && current == &on_disk_->staged->header();
-    operation_.large_value = is_staged ? on_disk_->staged : *on_disk_->stored;
+    const std::shared_ptr<Image>& image = is_staged ? on_disk_->staged : *on_disk_->stored;
+    if (!tier_.MaySend(*image)) return false;
+    operation_.large_value = image;
   }
   return true;
 }

@@ -10,7 +10,6 @@ struct CommitJob : DiskJob {
   DiskTable::Ref key;
   std::shared_ptr<Image> image;
   Duration lease_for;
-  ByteBudget::Share share;
 };
 
 // A value that finds no room in the store is read from the disk when it is wanted.
@@ -34,6 +33,8 @@ Status Publish(Partition& partition, CommitJob& commit) {
 
 void OnCommit(Partition& partition, CommitJob& commit, const Status& written) {
   const std::lock_guard lock(partition.mutex);
+  if (written.code() == Code::kUnknownOutcome) partition.unsynced.insert(commit.key->hash);
+  if (written.ok() && !partition.unsynced.empty()) partition.unsynced.clear();
   Status outcome = written.ok() ? Publish(partition, commit) : written;
   if (commit.key->last_commit.get() == &commit) {
     commit.key->last_commit.reset();
@@ -81,7 +82,7 @@ Progress DurableTier::BeginUpload(Operation& operation) {
 }
 
 bool DurableTier::MayLoad(const Partition& partition, const KeyOnDisk& key) const {
-  return partition.wipes == 0 && !(key.awaits_load_budget && loads_.used_up());
+  return partition.wipes == 0 && !(key.awaited_bytes > 0 && loads_.used_up());
 }
 
 bool DurableTier::MayCommit(const Partition& partition) const {
@@ -91,6 +92,7 @@ bool DurableTier::MayCommit(const Partition& partition) const {
 Status DurableTier::Load(Partition& partition, const DiskTable::Ref& key) {
   auto job = std::make_shared<DiskJob>();
   job->is_load = true;
+  if (key->awaited_bytes > 0) job->share = loads_.Take(key->awaited_bytes);
   LEASEKV_RETURN_IF_ERROR(
       disk_.Read(key->name, [this, &partition, held = key, job](const Disk::Found& found) mutable {
         OnLoad(partition, held, *job, found);
@@ -103,7 +105,7 @@ void DurableTier::OnLoad(Partition& partition, DiskTable::Ref& key, DiskJob& job
                          const Disk::Found& found) {
   const Disk::Record* record = found.ok() && *found ? &**found : nullptr;
   const bool large = record != nullptr && record->value.size() > proto::kMaxReplyBody;
-  const bool put_off = large && loads_.used_up();
+  const bool put_off = large && !job.share && loads_.used_up();
   std::shared_ptr<Image> image;
   if (record != nullptr && !put_off) {
     const size_t size = record->value.size();
@@ -115,13 +117,14 @@ void DurableTier::OnLoad(Partition& partition, DiskTable::Ref& key, DiskJob& job
   const std::lock_guard lock(partition.mutex);
   if (key->load.get() == &job) {
     key->load.reset();
-    key->awaits_load_budget = put_off;
+    key->awaited_bytes = put_off ? record->value.size() : 0;
     if (found.ok() && !put_off) {
       key->stored = std::move(image);
       key->stored_since = partition.now;
     }
   }
   partition.on_disk.Release(key);
+  job.share.reset();
   job.Finish(found.status());
 }
 

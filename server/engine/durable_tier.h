@@ -32,9 +32,10 @@ class DurableTier {
   // Gives the operation an upload, unless it must wait for memory.
   Progress BeginUpload(Operation& operation);
 
-  // These need the partition's lock. The first two say whether a job may start now.
+  // These need the partition's lock. The first three say whether something may start now.
   bool MayLoad(const Partition& partition, const KeyOnDisk& key) const;
   bool MayCommit(const Partition& partition) const;
+  bool MaySend(Image& large) { return large.ChargeTo(loads_); }
   Status Load(Partition& partition, const DiskTable::Ref& key);
   Status Commit(Partition& partition, const DiskTable::Ref& key, std::shared_ptr<Image> image,
                 Duration lease_for);

@@ -51,11 +51,17 @@ class Image final : public HeldValue {
             .value_size = static_cast<uint32_t>(value_size), .key_size = key.size()}),
         value_(CopyTo(memory_.get() + sizeof(proto::RecordHeader), key), value_size) {}
 
+  // Counts it against `budget`, if nothing does yet. False if that is used up.
+  bool ChargeTo(ByteBudget& budget) {
+    if (!share_ && !budget.used_up()) share_ = budget.Take(value_.size());
+    return share_ != nullptr;
+  }
+
   proto::RecordHeader& header() const { return header_; }
   std::span<char> bytes() const override { return value_; }
 
  private:
-  const ByteBudget::Share share_;
+  ByteBudget::Share share_;
   const std::unique_ptr<char[]> memory_;
   proto::RecordHeader& header_;
   const std::span<char> value_;

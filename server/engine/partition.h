@@ -2,6 +2,7 @@
 
 #include <memory>
 #include <mutex>
+#include <unordered_set>
 
 #include "server/engine/disk_table.h"
 #include "server/engine/fill_table.h"
@@ -46,6 +47,7 @@ struct alignas(64) Partition {
   WriteRates write_rates;
   FillTable fills;
   DiskTable on_disk;
+  std::unordered_set<uint64_t> unsynced;  // Hashes of the keys in a group whose sync has failed.
   uint32_t wipes = 0;  // Flushes that the disk is busy with. No load or write starts meanwhile.
 
   ServerTime now;

@@ -82,6 +82,12 @@ class Files final : public rocksdb::FileSystemWrapper {
 
   const char* Name() const override { return "FaultyDisk"; }
 
+  IOStatus GetFreeSpace(const std::string& /*path*/, const IOOptions& /*options*/, uint64_t* bytes,
+                        IODebugContext* /*debug*/) override {
+    *bytes = disk_.free_bytes;
+    return IOStatus::OK();
+  }
+
   IOStatus NewWritableFile(const std::string& path, const rocksdb::FileOptions& options,
                            std::unique_ptr<rocksdb::FSWritableFile>* file,
                            IODebugContext* debug) override {

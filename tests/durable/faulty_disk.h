@@ -15,7 +15,8 @@ class FaultyDisk {
 
   rocksdb::Env* env() const { return env_.get(); }
 
-  std::atomic<bool> full = false;  // An append stores half of its bytes.
+  std::atomic<bool> full = false;                        // An append stores half of its bytes.
+  std::atomic<uint64_t> free_bytes = uint64_t{1} << 40;  // What it reports.
   std::atomic<bool> appends_fail = false;
   std::atomic<bool> syncs_fail = false;
   std::atomic<bool> reads_fail = false;

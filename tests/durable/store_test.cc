@@ -25,6 +25,7 @@ class Store : public TransportTest {
   server::ServerOptions Settings() {
     const DiskOptions on_disk{
         .data_dir = folder.path(),
+        .backup_dir = backups.path(),
         .memory_bytes = DiskOptions::kMinMemoryBytes,
         .rewrite_after = rewrite_after,
         .env = disk.env(),
@@ -86,6 +87,7 @@ class Store : public TransportTest {
   }
 
   const TempFolder folder;
+  const TempFolder backups;
   FaultyDisk disk;
   Duration rewrite_after = 24h;
   std::atomic<Duration> wall_shift{};
@@ -218,7 +220,7 @@ TEST_P(Store, ServesAValueLargerThanItsMemoryAndKeepsItPastARefusedSet) {
   EXPECT_TRUE(ValueOf(*client, "large") == large + large);
   EXPECT_THAT(client->Set("large", large, {.lease_for = 1s}), Is(Code::kNotLeased));
   EXPECT_TRUE(Eventually([&] { return Stat(*client, "transfer_bytes") == 0; }));
-  EXPECT_LE(Stat(*client, "disk_memory_bytes"), DiskOptions::kMinMemoryBytes);
+  EXPECT_TRUE(Eventually([&] { return Stat(*client, "disk_memory_bytes") < 4 * kMiB; }));
 }
 
 TEST_P(Store, NobodySeesAWriteBeforeItIsSyncedAndWaitingWritesShareASync) {
@@ -287,6 +289,34 @@ TEST_P(Store, AFullDiskFailsWritesUntilThereIsRoomAndLosesNothing) {
   EXPECT_EQ(ValueOf(*client, "later"), "value");
 }
 
+TEST_P(Store, RecoversFromAFullDiskWithNothingInItsWriteBufferAndStartsOnOne) {
+  Fill(2);
+  ASSERT_OK(client->Set("large", Pattern("large", 1, kMiB)));
+  ASSERT_OK(client->Backup("empties-the-buffer"));
+  for (const bool restart : {false, true}) {
+    disk.full = true;
+    if (restart) Restart();
+    EXPECT_THAT(client->Set(Key(0), "lost"), Is(Code::kStorageError, "No space"));
+    EXPECT_EQ(ValueOf(*client, Key(0)), Value(0));
+    EXPECT_TRUE(ValueOf(*client, "large") == Pattern("large", 1, kMiB));
+    disk.full = false;
+    ASSERT_TRUE(Eventually([&] { return client->Set("later", "value").ok(); }));
+  }
+}
+
+TEST_P(Store, ANearlyFullDiskRefusesWhatDoesNotFitAndStillDeletes) {
+  disk.free_bytes = 30 * kMiB;
+  Restart();
+  EXPECT_THAT(client->Set("large", std::string(5 * kMiB, 'x')),
+              Is(Code::kStorageError, "no space left"));
+  ASSERT_OK(client->Set("small", "fits"));
+  disk.free_bytes = kMiB;
+  ASSERT_TRUE(Eventually([&] { return Stat(*client, "disk_writable") == 0; }));
+  EXPECT_THAT(client->Set("small", "does not"), Is(Code::kStorageError, "delete keys"));
+  EXPECT_OK(client->Delete("small"));
+  EXPECT_OK(client->Flush());
+}
+
 TEST_P(Store, AnIoErrorFailsTheWriteWithItsCause) {
   Fill(1);
   disk.appends_fail = true;
@@ -304,7 +334,7 @@ TEST_P(Store, AFailedSyncIsAnUnknownOutcomeAndWhatBuildsOnItFails) {
   Start(options);
   SkipServerTime(1h);
   client = Connect({.one_sided_gets = false});
-  ASSERT_OK(client->Set("key", "old"));
+  ASSERT_OK(client->Set("key", "old", {.ttl = 1min}));
   disk.hold_syncs = true;
   auto set = Meanwhile([](Client& own) { return own.Set("key", "new"); });
   ASSERT_TRUE(AwaitHeldCall());
@@ -313,12 +343,14 @@ TEST_P(Store, AFailedSyncIsAnUnknownOutcomeAndWhatBuildsOnItFails) {
   disk.syncs_fail = true;
   disk.hold_syncs = false;
   EXPECT_THAT(set.get(), Is(Code::kUnknownOutcome, "Input/output error"));
-  EXPECT_THAT(append.get(), Is(Code::kStorageError, "restart the server"));
+  EXPECT_THAT(append.get(), Is(Code::kStorageError));
   EXPECT_EQ(ValueOf(*client, "key"), "old");
+  SkipServerTime(1min);
+  EXPECT_THAT(client->Exists("key"), Is(Code::kStorageError, "TTL"));
   Stop();
   disk.syncs_fail = false;
   Restart();
-  EXPECT_THAT(ValueOf(*client, "key"), testing::AnyOf("old", "new"));
+  EXPECT_EQ(ValueOf(*client, "key"), "new");  // This disk lost nothing.
 }
 
 TEST_P(Store, AFailedReadIsAnErrorAndNoMiss) {

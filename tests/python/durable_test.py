@@ -118,6 +118,7 @@ def test_the_memcached_port_finds_keys_on_disk_and_reports_damage(tmp_path):
             (b"incr incr 2\r\n", b"7"),
             (b"touch touch 100\r\nmg touch t\r\n", b"TOUCHED\r\nHD t100"),
             (b"delete delete\r\ndelete delete\r\n", b"DELETED\r\nNOT_FOUND"),
+            (b"flush_all 10\r\n", b"CLIENT_ERROR a restart would forget a delayed flush_all"),
             (b"mg meta c\r\n", b"HD " + version),
         ]:
             assert port.exchange(request) == reply + b"\r\n"

@@ -161,6 +161,8 @@ void Session::BeginFlush() {
   if (service_.access.RoleWithoutToken() != Role::kAdmin)
     return Answer("CLIENT_ERROR flush_all not allowed");
   const bool later = command_.ttl > 0ns;
+  if (later && engine_.durable())
+    return Answer("CLIENT_ERROR a restart would forget a delayed flush_all");
   service_.delayed_flush.BeginAt(later ? engine_.Now() + command_.ttl : proto::kNever);
   if (later) return Answer("OK");
   operation_.emplace().op = Op::kFlush;
