@@ -1,0 +1,72 @@
+#pragma once
+
+#include <nlohmann/json_fwd.hpp>
+#include <span>
+#include <vector>
+
+#include "common/cluster/http.h"
+
+namespace leasekv::cluster {
+
+// The part of etcd's API that a cluster needs, through the JSON gateway. A call tries each URL
+// once, starting with the last that worked. One thread at a time, but for http().Stop and Nudge.
+class Etcd {
+ public:
+  struct Query {
+    std::string key;
+    bool is_prefix = false;
+    int limit = 0;
+    bool keys_only = false;
+  };
+  struct Entry {
+    std::string key;
+    std::string value;
+    int64_t revision = 0;  // Of its last change.
+  };
+  struct Snapshot {
+    int64_t revision = 0;
+    std::vector<std::vector<Entry>> found;  // For each query, in order of key.
+  };
+  struct Lease {
+    uint64_t id = 0;
+    Duration ttl{0};  // Zero if it has expired.
+  };
+
+  // `timeout` is for each URL.
+  Etcd(const EtcdOptions& options, Duration timeout)
+      : options_(options), timeout_(timeout), http_(options) {}
+
+  Http& http() { return http_; }
+
+  // Linearizable, and all at one revision.
+  Result<Snapshot> Read(std::span<const Query> queries);
+
+  // False if the key is not at `revision`; zero means absent. A key keeps no lease but `lease`.
+  Result<bool> PutIfAt(int64_t revision, std::string_view key, std::string_view value,
+                       uint64_t lease = 0);
+
+  Result<Lease> Grant(std::chrono::seconds ttl);
+  Result<Lease> KeepAlive(uint64_t lease);
+  Status Revoke(uint64_t lease);
+
+  // Reports each value that the key takes after `revision`, until the stream ends or `go_on` says
+  // no.
+  void Watch(std::string_view key, int64_t revision,
+             const std::function<void(const Entry&)>& on_put, const std::function<bool()>& go_on);
+
+ private:
+  template <typename Parse>
+  auto Call(std::string_view path, const nlohmann::json& body, Parse parse)
+      -> Result<decltype(parse(body))>;
+  Result<nlohmann::json> PostLoggedIn(std::string_view path, const nlohmann::json& body);
+  Result<nlohmann::json> Post(std::string_view path, const nlohmann::json& body);
+  Status LogIn();
+
+  const EtcdOptions options_;
+  const Duration timeout_;
+  Http http_;
+  size_t current_url_ = 0;
+  std::string token_;
+};
+
+}  // namespace leasekv::cluster

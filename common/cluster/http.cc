@@ -1,0 +1,132 @@
+#include "common/cluster/http.h"
+
+#include <curl/curl.h>
+
+#include <array>
+
+#include "common/units.h"
+
+namespace leasekv::cluster {
+namespace {
+
+constexpr size_t kMaxReplyBytes = 8 * kMiB;
+
+template <auto kFree>
+struct Free {
+  template <typename Handle>
+  void operator()(Handle* handle) const {
+    kFree(handle);
+  }
+};
+
+struct Transfer {
+  static size_t Take(char* bytes, size_t /*one*/, size_t size, void* self) {
+    auto& [request, response, ended] = *static_cast<Transfer*>(self);
+    std::string& body = response.body.append(bytes, size);
+    for (size_t end = 0;
+         request.on_line && !ended && (end = body.find('\n')) != std::string::npos;) {
+      ended = !request.on_line(std::string_view(body).substr(0, end));
+      body.erase(0, end + 1);
+    }
+    return ended || body.size() > kMaxReplyBytes ? 0 : size;
+  }
+
+  const Http::Request& request;
+  Http::Response response;
+  bool ended = false;
+};
+
+Status Explain(CURLcode code, std::string_view detail) {
+  const std::string cause = Escape(detail.empty() ? curl_easy_strerror(code) : detail);
+  if (code == CURLE_PEER_FAILED_VERIFICATION || code == CURLE_SSL_CACERT_BADFILE) {
+    return Error(Code::kPermissionDenied, cause,
+                 "; give the ca_file that signed etcd's certificate, and a host that it names");
+  }
+  if (code == CURLE_SSL_CERTPROBLEM || cause.find("certificate") != std::string::npos) {
+    return Error(Code::kPermissionDenied, cause,
+                 "; give a cert_file and key_file that etcd accepts");
+  }
+  const bool answered = code != CURLE_COULDNT_CONNECT && code != CURLE_COULDNT_RESOLVE_HOST &&
+                        code != CURLE_OPERATION_TIMEDOUT;
+  return Error(Code::kUnavailable, cause,
+               answered ? "; check that this is etcd's client port, and whether it uses TLS"
+                        : "; check the URL, and that etcd is running");
+}
+
+}  // namespace
+
+struct Http::Handles {
+  std::unique_ptr<CURLM, Free<curl_multi_cleanup>> multi;
+  std::unique_ptr<CURL, Free<curl_easy_cleanup>> easy;
+  std::array<char, CURL_ERROR_SIZE> error{};
+};
+
+Http::Http(const EtcdOptions& options) : handles_(std::make_unique<Handles>()) {
+  [[maybe_unused]] static const CURLcode started = curl_global_init(CURL_GLOBAL_DEFAULT);
+  handles_->multi.reset(curl_multi_init());
+  handles_->easy.reset(curl_easy_init());
+  CURL* easy = handles_->easy.get();
+  curl_easy_setopt(easy, CURLOPT_NOSIGNAL, 1L);
+  curl_easy_setopt(easy, CURLOPT_PROXY, "");  // One meant for the web would not reach etcd.
+  curl_easy_setopt(easy, CURLOPT_HTTP_VERSION, CURL_HTTP_VERSION_1_1);  // etcd takes 2 for gRPC.
+  curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, handles_->error.data());
+  curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, Transfer::Take);
+  if (!options.ca_file.empty()) {
+    curl_easy_setopt(easy, CURLOPT_CAINFO, options.ca_file.c_str());
+    curl_easy_setopt(easy, CURLOPT_CAPATH, nullptr);
+  }
+  if (!options.cert_file.empty()) {
+    curl_easy_setopt(easy, CURLOPT_SSLCERT, options.cert_file.c_str());
+    curl_easy_setopt(easy, CURLOPT_SSLKEY, options.key_file.c_str());
+  }
+}
+
+Http::~Http() = default;
+
+Result<Http::Response> Http::Post(const Request& request) {
+  CURLM* multi = handles_->multi.get();
+  CURL* easy = handles_->easy.get();
+  // With the second, an etcd that is cut off from its leader refuses at once, and ends its watches.
+  const std::unique_ptr<curl_slist, Free<curl_slist_free_all>> headers(
+      curl_slist_append(nullptr, "Expect:"));
+  if (multi == nullptr || easy == nullptr || !headers)
+    return Error(Code::kUnavailable, "cannot start libcurl");
+  curl_slist_append(headers.get(), "Grpc-Metadata-Hasleader: true");
+  if (!request.token.empty())
+    curl_slist_append(headers.get(), StrCat("Authorization: ", Escape(request.token)).c_str());
+
+  Transfer transfer{request};
+  handles_->error[0] = 0;
+  curl_easy_setopt(easy, CURLOPT_URL, request.url.c_str());
+  curl_easy_setopt(easy, CURLOPT_POSTFIELDS, request.body.c_str());
+  curl_easy_setopt(easy, CURLOPT_HTTPHEADER, headers.get());
+  curl_easy_setopt(easy, CURLOPT_TIMEOUT_MS, std::max<long>(request.timeout / 1ms, 1));
+  curl_easy_setopt(easy, CURLOPT_WRITEDATA, &transfer);
+
+  curl_multi_add_handle(multi, easy);
+  int running = 1;
+  while (!stopped_ && curl_multi_perform(multi, &running) == CURLM_OK && running > 0) {
+    if (request.go_on && !request.go_on()) transfer.ended = true;
+    const Duration rest =
+        deadline_ != nullptr ? std::min<Duration>(deadline_->NextSleep(), 1s) : 1s;
+    if (transfer.ended || rest <= 0ns) break;
+    curl_multi_poll(multi, nullptr, 0, static_cast<int>(rest / 1ms + 1), nullptr);
+  }
+  int queued = 0;
+  const CURLMsg* outcome = curl_multi_info_read(multi, &queued);
+  const CURLcode code = outcome != nullptr ? outcome->data.result : CURLE_OPERATION_TIMEDOUT;
+  curl_multi_remove_handle(multi, easy);
+
+  if (code != CURLE_OK && !transfer.ended) return Explain(code, handles_->error.data());
+  curl_easy_getinfo(easy, CURLINFO_RESPONSE_CODE, &transfer.response.status);
+  return std::move(transfer.response);
+}
+
+void Http::Nudge() { curl_multi_wakeup(handles_->multi.get()); }
+
+void Http::Stop() {
+  stopped_ = true;
+  Nudge();
+}
+
+}  // namespace leasekv::cluster

@@ -1,0 +1,36 @@
+#include "common/cluster/shard_map.h"
+
+#include <algorithm>
+
+namespace leasekv::cluster {
+
+// Rendezvous hashing (Thaler and Ravishankar): each shard goes to the server that scores highest.
+ShardMap ShardMap::Of(std::span<const std::string> addresses) {
+  ShardMap map;
+  std::vector<uint64_t> best(kShards);
+  for (const std::string& address : addresses) {
+    for (size_t shard = 0; shard < kShards; ++shard) {
+      const uint64_t score = Hash(address, shard);
+      if (score < best[shard]) continue;
+      best[shard] = score;
+      map.places[shard].owner = map.members.size();
+    }
+    map.members.push_back({.address = address});
+  }
+  return map;
+}
+
+uint16_t ShardMap::NumberOf(uint64_t id) const {
+  const auto found = std::find_if(members.begin(), members.end(),
+                                  [id](const Member& member) { return member.id == id; });
+  return found == members.end() ? kNobody : found - members.begin();
+}
+
+const Member* ShardMap::Find(std::string_view address) const {
+  const auto found = std::find_if(members.begin(), members.end(), [address](const Member& member) {
+    return member.address == address;
+  });
+  return found == members.end() ? nullptr : &*found;
+}
+
+}  // namespace leasekv::cluster

@@ -1,0 +1,59 @@
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "common/hash.h"
+
+namespace leasekv::cluster {
+
+// Every client and server must agree on these two, so they never change.
+inline constexpr size_t kShards = 4096;
+inline size_t ShardOf(std::string_view key) {
+  return Spread(Hash(key, /*seed=*/0x6c656173656b76), kShards);
+}
+
+// One life of a server in a cluster.
+struct Member {
+  uint64_t id = 0;  // Its etcd lease.
+  std::string address;
+  uint64_t weight = 1;
+  uint16_t memcached_port = 0;  // Zero for none.
+  bool draining = false;
+
+  bool operator==(const Member&) const = default;
+};
+
+struct ShardMap {
+  static constexpr uint16_t kNobody = UINT16_MAX;
+
+  // The numbers are places in `members`.
+  struct Place {
+    uint16_t owner = kNobody;
+    uint16_t target = kNobody;  // Who the owner is to hand the shard to.
+    int64_t move = 0;           // Names that handover: the epoch that it was planned from.
+
+    bool operator==(const Place&) const = default;
+  };
+
+  // For a fixed list of servers. Their order does not matter, and adding or dropping one moves only
+  // its share.
+  static ShardMap Of(std::span<const std::string> addresses);
+
+  uint16_t NumberOf(uint64_t id) const;
+  const Member* Find(std::string_view address) const;
+  const Member* OwnerOf(std::string_view key) const {
+    const uint16_t owner = places[ShardOf(key)].owner;
+    return owner == kNobody ? nullptr : &members[owner];
+  }
+
+  bool operator==(const ShardMap&) const = default;
+
+  int64_t epoch = 0;  // Its revision in etcd. Zero if it is not there.
+  std::vector<Member> members;
+  std::vector<Place> places{kShards};
+};
+
+}  // namespace leasekv::cluster
