@@ -14,7 +14,7 @@
 #include "bench/targets/redis_target.h"
 #include "bench/trace_source.h"
 #include "bench/workload_file.h"
-#include "common/program/files.h"
+#include "common/files.h"
 #include "common/program/flags.h"
 
 DEFINE_string(

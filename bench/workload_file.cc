@@ -9,7 +9,7 @@
 #include <map>
 
 #include "bench/properties.h"
-#include "common/program/files.h"
+#include "common/files.h"
 
 namespace leasekv::bench {
 namespace {

@@ -1,20 +1,21 @@
 add_library(leasekv_client STATIC
   cache/lease_keeper.cc cache/local_cache.cc cache/value_cache.cc cache/value_table.cc
+  cluster/directory.cc cluster/router.cc cluster/router_calls.cc
   async_client.cc c_api.cc client.cc client_impl.cc connection.cc dialer.cc load_turn.cc options.cc
-  reader.cc)
+  reader.cc server_client.cc)
 add_library(leasekv::client ALIAS leasekv_client)
 target_compile_definitions(leasekv_client PRIVATE LEASEKV_VERSION="${PROJECT_VERSION}")
 target_include_directories(leasekv_client PUBLIC include)
-target_link_libraries(leasekv_client PUBLIC leasekv_common PRIVATE leasekv_proto leasekv_transport)
+target_link_libraries(leasekv_client PUBLIC leasekv_common PRIVATE leasekv_cluster leasekv_proto)
 
 if(LEASEKV_BUILD_PROGRAMS)
-  add_executable(leasekv-cli cli/doctor.cc cli/host_checks.cc cli/main.cc cli/top.cc)
+  add_executable(leasekv-cli cli/cluster.cc cli/doctor.cc cli/host_checks.cc cli/main.cc cli/top.cc)
   target_link_libraries(leasekv-cli
-    PRIVATE leasekv_client leasekv_program leasekv_transport nlohmann_json::nlohmann_json)
+    PRIVATE leasekv_client leasekv_cluster leasekv_program nlohmann_json::nlohmann_json)
 
   # What is installed, as leasekv::client too.
   add_library(leasekv_shared SHARED $<TARGET_OBJECTS:leasekv_client>)
-  target_link_libraries(leasekv_shared PRIVATE leasekv_proto leasekv_transport)
+  target_link_libraries(leasekv_shared PRIVATE leasekv_cluster leasekv_proto)
   target_compile_features(leasekv_shared INTERFACE cxx_std_20)
   set(exports ${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
   target_link_options(leasekv_shared PRIVATE LINKER:--version-script=${exports})

@@ -36,11 +36,10 @@ Status Count(Client::Impl& impl, Op op, std::string_view key, uint64_t amount, u
   return {};
 }
 
-Status FetchStats(Client::Impl& impl, Op op, std::string_view key, proto::Stats* stats,
-                  const CallOptions& options) {
+Status FetchStats(Client::Impl& impl, Call call, proto::Stats* stats, const CallOptions& options) {
   std::string text;
-  LEASEKV_RETURN_IF_ERROR(
-      impl.RunOne({.request = {.op = op}, .key = key, .reply_value = &text}, options.timeout));
+  call.reply_value = &text;
+  LEASEKV_RETURN_IF_ERROR(impl.RunOne(std::move(call), options.timeout));
   LEASEKV_ASSIGN_OR_RETURN(*stats, proto::DecodeStats(text));
   return {};
 }
@@ -65,34 +64,39 @@ class GetWindow {
   GetWindow(Client::Impl& impl, const CallOptions& options)
       : impl_(impl), deadline_(impl.DeadlineFor(options.timeout)) {}
 
-  void Add(const Client::Impl::Get& get) {
+  void Add(const client::Get& get) {
     gets_[count_++] = get;
     if (count_ == gets_.size()) Fetch();
   }
-  void Fetch() {
-    if (count_ > 0) impl_.Fetch({gets_.data(), std::exchange(count_, 0)}, deadline_);
+  void Finish() {
+    Fetch();
+    impl_.FinishFetches(deadline_);
   }
 
  private:
+  void Fetch() {
+    if (count_ > 0) impl_.Fetch({gets_.data(), std::exchange(count_, 0)}, deadline_);
+  }
   Client::Impl& impl_;
   Deadline deadline_;
-  std::array<Client::Impl::Get, client::Reader::kMaxLookups> gets_;
+  std::array<client::Get, client::Reader::kMaxLookups> gets_;
   size_t count_ = 0;
 };
 
-// A slice at a time, so that a batch of any size takes bounded memory.
+// A slice at a time, so that a batch of any size takes bounded memory. With many servers it goes
+// whole, or one that is down would hold up the others' keys.
 template <typename Item, typename MakeCall>
 std::vector<Status> RunBatch(Client::Impl& impl, std::span<const Item> items,
                              std::optional<Duration> timeout, MakeCall make_call) {
-  constexpr size_t kSlice = 1024;
+  const size_t slice = impl.has_many_servers() ? items.size() : 1024;
   Deadline deadline = impl.DeadlineFor(timeout);
   std::vector<Status> statuses;
   statuses.reserve(items.size());
   std::vector<Call> calls;
-  calls.reserve(std::min(kSlice, items.size()));
-  for (size_t from = 0; from < items.size(); from += kSlice) {
+  calls.reserve(std::min(slice, items.size()));
+  for (size_t from = 0; from < items.size(); from += slice) {
     calls.clear();
-    for (const Item& item : items.subspan(from, std::min(kSlice, items.size() - from))) {
+    for (const Item& item : items.subspan(from, std::min(slice, items.size() - from))) {
       calls.push_back(make_call(item));
     }
     impl.Execute(calls, deadline);
@@ -108,6 +112,72 @@ std::vector<Status> RunBatch(Client::Impl& impl, std::span<const Item> items,
   return statuses;
 }
 
+// Returns whether `visit` wants more.
+Result<bool> ListKeysOf(Client::Impl& impl, std::string_view server, std::string_view prefix,
+                        const std::function<bool(std::string_view)>& visit,
+                        const CallOptions& options) {
+  uint64_t cursor = 0;
+  std::string last_key;
+  do {
+    std::string page;
+    Call call{.request = {.op = Op::kListKeys, .version = cursor},
+              .key = prefix,
+              .value = last_key,
+              .reply_value = &page,
+              .server = server};
+    proto::Reply reply;
+    LEASEKV_RETURN_IF_ERROR(impl.RunOne(std::move(call), options.timeout, &reply));
+    for (std::string_view rest = page; const auto size = Take<uint16_t>(rest);) {
+      const std::string_view key = rest.substr(0, *size);
+      if (!visit(key)) return false;
+      last_key = key;
+      rest.remove_prefix(key.size());
+    }
+    cursor = reply.version;
+  } while (cursor != 0);
+  return true;
+}
+
+Result<std::unique_ptr<Client::Impl>> Connected(std::unique_ptr<Client::Impl> impl) {
+  Deadline deadline = impl->DeadlineFor(std::nullopt);
+  LEASEKV_RETURN_IF_ERROR(impl->Connect(deadline));
+  return impl;
+}
+
+Result<std::unique_ptr<Client::Impl>> OpenOne(const Options& options, std::string_view address,
+                                              LocalCache::Impl* cache) {
+  LEASEKV_ASSIGN_OR_RETURN(const HostPort server, ParseHostPort(address, proto::kDefaultPort));
+  auto impl = Connected(
+      std::make_unique<Client::Impl>(options, client::NewNetworkDialer(server, options),
+                                     SystemClock(), cache == nullptr ? nullptr : &cache->whole()));
+  if (!impl.ok() || cache == nullptr) return impl;
+  LEASEKV_RETURN_IF_ERROR(cache->Bind(StrCat(server.host, ":", server.port)));
+  LEASEKV_RETURN_IF_ERROR(cache->StartWhole(server, options));
+  return impl;
+}
+
+// An address in the map that is malformed becomes one that nothing answers at.
+HostPort ServerAt(const std::string& address) {
+  Result<HostPort> server = ParseHostPort(address, proto::kDefaultPort);
+  return server.ok() ? std::move(*server) : HostPort{address};
+}
+
+Result<std::unique_ptr<Client::Impl>> OpenMany(const Options& options, const std::string& address,
+                                               LocalCache::Impl* cache) {
+  client::Router::Means means{
+      [address](Deadline& deadline) { return client::OpenDirectory(address, deadline); },
+      [options](const std::string& server) {
+        return client::NewNetworkDialer(ServerAt(server), options);
+      }};
+  if (cache != nullptr) {
+    LEASEKV_RETURN_IF_ERROR(cache->Bind(address));
+    means.cache_for = [cache, options](const std::string& server, size_t servers) {
+      return cache->PartFor(ServerAt(server), servers, options);
+    };
+  }
+  return Connected(std::make_unique<Client::Impl>(options, std::move(means), SystemClock()));
+}
+
 }  // namespace
 
 Status Client::Open(const Options& options, std::string_view address,
@@ -115,17 +185,15 @@ Status Client::Open(const Options& options, std::string_view address,
   client->reset();
   LEASEKV_RETURN_IF_ERROR(proto::CheckToken(options.auth_token));
   LEASEKV_RETURN_IF_ERROR(client::CheckTimeout(options.timeout));
-  LEASEKV_ASSIGN_OR_RETURN(const HostPort server, ParseHostPort(address, proto::kDefaultPort));
   LocalCache::Impl* cache = options.local_cache ? options.local_cache->impl_.get() : nullptr;
   if (cache != nullptr && cache->inherited()) {
     return Error(Code::kInvalidArgument,
                  "the local cache was made before fork; make one in the child");
   }
-  auto impl = std::make_unique<Impl>(options, client::NewNetworkDialer(server, options),
-                                     SystemClock(), cache == nullptr ? nullptr : &cache->values());
-  Deadline deadline = impl->DeadlineFor(std::nullopt);
-  LEASEKV_RETURN_IF_ERROR(impl->Connect(deadline));
-  if (cache != nullptr) LEASEKV_RETURN_IF_ERROR(cache->Bind(server, options));
+  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Impl> impl,
+                           client::NamesManyServers(address)
+                               ? OpenMany(options, std::string(address), cache)
+                               : OpenOne(options, address, cache));
   *client = std::make_unique<Client>(std::move(impl));
   return {};
 }
@@ -137,9 +205,10 @@ Status Client::Get(std::string_view key, std::string* value, RecordInfo* info,
                    const CallOptions& options) {
   Status status;
   if (impl_->GetLocal(key, value, info)) return status;
-  const Impl::Get get{key, value, info, &status};
+  const client::Get get{key, value, info, &status};
   Deadline deadline = impl_->DeadlineFor(options.timeout);
   impl_->Fetch({&get, 1}, deadline);
+  impl_->FinishFetches(deadline);
   return status;
 }
 
@@ -219,9 +288,7 @@ Status Client::Decrement(std::string_view key, uint64_t amount, uint64_t* count,
   return Count(*impl_, Op::kDecrement, key, amount, count, options);
 }
 
-Status Client::Flush(const CallOptions& options) {
-  return impl_->RunOne({.request = {.op = Op::kFlush}}, options.timeout);
-}
+Status Client::Flush(const CallOptions& options) { return impl_->Flush(options.timeout); }
 
 void Client::GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results,
                       const CallOptions& options) {
@@ -233,7 +300,7 @@ void Client::GetBatch(std::span<const std::string_view> keys, std::vector<GetRes
     info = {};
     if (!impl_->GetLocal(keys[i], &value, &info)) window.Add({keys[i], &value, &info, &status});
   }
-  window.Fetch();
+  window.Finish();
 }
 
 Status Client::RegisterBuffer(std::span<char> buffer) { return impl_->Register(buffer); }
@@ -251,16 +318,16 @@ std::vector<GetIntoResult> Client::GetBatchInto(std::span<const KeyBuffer> items
   GetWindow window(*impl_, options);
   for (size_t i = 0; i < items.size(); ++i) {
     auto& [status, size, info] = results[i];
-    status = impl_->buffers().CheckCovers(items[i].buffer);
+    status = impl_->context().buffers.CheckCovers(items[i].buffer);
     if (status.ok()) window.Add({items[i].key, {items[i].buffer, &size}, &info, &status});
   }
-  window.Fetch();
+  window.Finish();
   return results;
 }
 
 Status Client::SetFrom(std::string_view key, std::span<const char> value,
                        const WriteOptions& options) {
-  LEASEKV_RETURN_IF_ERROR(impl_->buffers().CheckCovers(value));
+  LEASEKV_RETURN_IF_ERROR(impl_->context().buffers.CheckCovers(value));
   return Set(key, {value.data(), value.size()}, options);
 }
 
@@ -297,43 +364,48 @@ Status Client::LongestPrefix(std::span<const std::string_view> keys, size_t* cou
 }
 
 Status Client::Stats(std::map<std::string, double>* stats, const CallOptions& options) {
-  return FetchStats(*impl_, Op::kStats, {}, stats, options);
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<std::string> servers, impl_->Servers(options.timeout));
+  proto::Stats total;
+  for (const std::string& server : servers) {
+    proto::Stats own;
+    LEASEKV_RETURN_IF_ERROR(
+        FetchStats(*impl_, {.request = {.op = Op::kStats}, .server = server}, &own, options));
+    for (const auto& [name, value] : own) {
+      double& sum = total.try_emplace(name, 0).first->second;
+      const bool adds_up = name != "lease_term_s" && name != "uptime_s" &&
+                           name != "assured_value_bytes" && name != "disk_writable";
+      sum = adds_up || server == servers.front() ? sum + value : std::min(sum, value);
+    }
+  }
+  if (impl_->has_many_servers()) total["servers"] = static_cast<double>(servers.size());
+  *stats = std::move(total);
+  return {};
 }
 
 Status Client::Leases(std::string_view key, std::map<std::string, double>* leases,
                       const CallOptions& options) {
-  return FetchStats(*impl_, Op::kLeases, key, leases, options);
+  return FetchStats(*impl_, {.request = {.op = Op::kLeases}, .key = key}, leases, options);
 }
 
 Status Client::ListKeys(std::string_view prefix, const std::function<bool(std::string_view)>& visit,
                         const CallOptions& options) {
-  uint64_t cursor = 0;
-  std::string last_key;
-  do {
-    std::string page;
-    Call call{.request = {.op = Op::kListKeys, .version = cursor},
-              .key = prefix,
-              .value = last_key,
-              .reply_value = &page};
-    proto::Reply reply;
-    LEASEKV_RETURN_IF_ERROR(impl_->RunOne(std::move(call), options.timeout, &reply));
-    for (std::string_view rest = page; const auto size = Take<uint16_t>(rest);) {
-      const std::string_view key = rest.substr(0, *size);
-      if (!visit(key)) return {};
-      last_key = key;
-      rest.remove_prefix(key.size());
-    }
-    cursor = reply.version;
-  } while (cursor != 0);
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<std::string> servers, impl_->Servers(options.timeout));
+  for (const std::string& server : servers) {
+    LEASEKV_ASSIGN_OR_RETURN(const bool more, ListKeysOf(*impl_, server, prefix, visit, options));
+    if (!more) break;
+  }
   return {};
 }
 
 Status Client::Backup(std::string_view name, const CallOptions& options) {
+  if (impl_->has_many_servers())
+    return Error(Code::kInvalidArgument,
+                 "a backup is of one server; give the address of each in turn");
   return impl_->RunOne({.request = {.op = Op::kBackup}, .key = name}, options.timeout);
 }
 
-Transport Client::transport() const { return impl_->transport(); }
-const std::string& Client::transport_reason() const { return impl_->transport_reason(); }
-const Counters& Client::counters() const { return impl_->counters(); }
+Transport Client::transport() const { return impl_->context().transport; }
+const std::string& Client::transport_reason() const { return impl_->context().transport_reason; }
+const Counters& Client::counters() const { return impl_->context().counters; }
 
 }  // namespace leasekv

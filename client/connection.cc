@@ -16,28 +16,40 @@ Status Unexpected() {
 }  // namespace
 
 Status Connection::Exchange(std::span<Call> calls, Deadline& deadline) {
-  Instant now = clock_.Now();
+  LEASEKV_RETURN_IF_ERROR(Begin(calls));
+  while (true) {
+    Wait(deadline);
+    LEASEKV_RETURN_IF_ERROR(Advance());
+    if (is_over()) return {};
+    if (deadline.Passed()) return proto::NoAnswer(deadline);
+  }
+}
+
+Status Connection::Begin(std::span<Call> calls) {
+  const Instant now = clock_.Now();
   if (now - last_exchange_ > kCheckPeerAfter) channel_.CheckPeer();
   last_exchange_ = now;
   LEASEKV_RETURN_IF_ERROR(failure_);
   LEASEKV_RETURN_IF_ERROR(channel_.status());
 
-  Progress progress{.calls = calls, .first_id = next_id_};
+  progress_ = {.calls = calls, .first_id = next_id_};
   next_id_ += calls.size();
-  for (const Call& call : calls) progress.unanswered += call.state == Call::State::kDone ? 0 : 1;
+  for (const Call& call : calls) progress_.unanswered += call.done() ? 0 : 1;
 
   // Renewals go first, so that the server knows of them when a write makes it evict.
   const bool report_due = now - last_report_ > proto::kReportInterval;
   if (report_due) last_report_ = now;
   SendRenewals(report_due);
-  for (;; now = clock_.Now()) {
-    SendRequests(progress, now);
-    channel_.Wait(/*for_room=*/progress.next_to_send < calls.size(), deadline);
-    LEASEKV_RETURN_IF_ERROR(ReceiveReplies(progress));
-    if (progress.unanswered == 0) return {};
-    LEASEKV_RETURN_IF_ERROR(channel_.status());
-    if (deadline.Passed()) return NoAnswer(deadline);
-  }
+  SendRequests(progress_, now);
+  return {};
+}
+
+Status Connection::Advance() {
+  LEASEKV_RETURN_IF_ERROR(ReceiveReplies(progress_));
+  if (is_over()) return {};
+  LEASEKV_RETURN_IF_ERROR(channel_.status());
+  SendRequests(progress_, clock_.Now());
+  return {};
 }
 
 void Connection::Announce(Progress& progress) {

@@ -20,11 +20,18 @@ struct Call {
     kDone,
   };
 
+  bool done() const { return state == State::kDone; }
+  void Finish(Status outcome) {
+    state = State::kDone;
+    status = std::move(outcome);
+  }
+
   proto::Request request;  // Its sizes and id are filled in when it is sent.
   std::string_view key;
   std::string_view value;
   Destination reply_value;
   Duration lease_for{0};
+  std::string_view server;  // In a cluster, where it is to go whatever its key.
 
   State state = State::kUnsent;
   Instant sent_at;
@@ -52,6 +59,14 @@ class Connection {
   // Sends the unsent calls, as many at a time as the channel takes, and awaits their replies.
   // After a failure the connection is useless, and each call's state says how far it got.
   Status Exchange(std::span<Call> calls, Deadline& deadline);
+
+  // The same in steps: Begin, and then Wait and Advance in turn, until it is over or they fail.
+  Status Begin(std::span<Call> calls);
+  void Wait(Deadline& deadline) {
+    channel_.Wait(/*for_room=*/progress_.next_to_send < progress_.calls.size(), deadline);
+  }
+  Status Advance();
+  bool is_over() const { return progress_.unanswered == 0; }
 
   // Follows one-sided reads. Sends the renewals that are due and extends the trust term ahead of
   // its end, and waits for neither.
@@ -90,6 +105,7 @@ class Connection {
   Channel& channel_;
   Clock& clock_;
   Counters& counters_;
+  Progress progress_;
   Trust trust_;
   proto::RenewalBatch renewals_;
   proto::ReadCounts unreported_;

@@ -21,7 +21,7 @@ class NetworkDialer final : public Dialer {
     LEASEKV_ASSIGN_OR_RETURN(Fd socket, Connect(deadline));
     const Endpoint peer = Endpoint::PeerOf(socket);
     std::unique_ptr<Channel> tcp = NewTcpChannel(std::move(socket));
-    LEASEKV_ASSIGN_OR_RETURN(const Greeting greeting, Greet(*tcp, token_, deadline));
+    LEASEKV_ASSIGN_OR_RETURN(const proto::Greeting greeting, proto::Greet(*tcp, token_, deadline));
     const proto::Geometry& geometry = greeting.welcome.geometry;
 
     std::string passed_over;
@@ -40,7 +40,7 @@ class NetworkDialer final : public Dialer {
       if (wanted_ == transport) {
         return Error(why.code(), "cannot use ", TransportName(transport), ": ", why.message());
       }
-      if (half.cancelled()) return NoAnswer(half);
+      if (half.cancelled()) return proto::NoAnswer(half);
       passed_over += StrCat(". Not ", TransportName(transport), ": ", why.message());
     }
     return Link{std::move(tcp), geometry, Transport::kTcp, reason(Transport::kTcp),
@@ -57,7 +57,7 @@ class NetworkDialer final : public Dialer {
     return ConnectTcp(endpoints.back(), deadline);
   }
 
-  Result<std::unique_ptr<Channel>> Attach(Transport transport, const Greeting& greeting,
+  Result<std::unique_ptr<Channel>> Attach(Transport transport, const proto::Greeting& greeting,
                                           const Endpoint& peer, Deadline& deadline) const {
     const proto::Welcome& welcome = greeting.welcome;
     const std::string_view ticket = BytesOf(welcome.ticket);
@@ -92,36 +92,9 @@ std::unique_ptr<Dialer> NewNetworkDialer(HostPort server, const Options& options
   return std::make_unique<NetworkDialer>(std::move(server), options);
 }
 
-Result<Greeting> Greet(Channel& channel, std::string_view token, Deadline& deadline) {
-  channel.Send(BytesOf(proto::Hello{}), token);
-  channel.Flush();
-  std::optional<std::string_view> message;
-  while (!(message = channel.Receive())) {
-    LEASEKV_RETURN_IF_ERROR(channel.status());
-    if (deadline.Passed()) return NoAnswer(deadline);
-    channel.Wait(/*for_room=*/false, deadline);
-  }
-  LEASEKV_ASSIGN_OR_RETURN(const proto::Hello hello, proto::TakeHello(*message));
-  if (hello.code != Code::kOk) return Status(hello.code, Escape(*message));
-  const std::optional<proto::Welcome> welcome = Take<proto::Welcome>(*message);
-  if (!welcome || !welcome->geometry.IsValid()) {
-    return Error(Code::kProtocolError, "the server's welcome is malformed");
-  }
-  return Greeting{*welcome, Escape(*message)};
-}
-
 Status CheckTimeout(Duration timeout) {
   if (timeout > 0ns) return {};
   return Error(Code::kInvalidArgument, "the timeout must be more than zero");
-}
-
-Status NoAnswer(const Deadline& deadline) {
-  if (deadline.cancelled()) return Error(Code::kDeadlineExceeded, "the call was cancelled");
-  return Error(
-      Code::kDeadlineExceeded, "the server did not answer within ",
-      FormatDuration(deadline.timeout()),
-      "; it may be stopped, overloaded or just started, or a write may be waiting for a dead "
-      "client's read lease (--max_read_lease); check it or allow more time");
 }
 
 }  // namespace leasekv::client

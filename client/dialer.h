@@ -6,7 +6,7 @@
 #include "common/transport/channel.h"
 #include "common/transport/endpoint.h"
 #include "leasekv/options.h"
-#include "proto/messages.h"
+#include "proto/greeting.h"
 
 namespace leasekv::client {
 
@@ -29,17 +29,6 @@ class Dialer {
 // Greets the server over TCP, then moves to the transport that `options` asks for.
 std::unique_ptr<Dialer> NewNetworkDialer(HostPort server, const Options& options);
 
-struct Greeting {
-  proto::Welcome welcome;
-  std::string why_no_rdma;
-};
-
-// The first exchange on a TCP connection.
-Result<Greeting> Greet(Channel& channel, std::string_view token, Deadline& deadline);
-
 Status CheckTimeout(Duration timeout);
-
-// For a server that takes requests and does not answer them.
-Status NoAnswer(const Deadline& deadline);
 
 }  // namespace leasekv::client

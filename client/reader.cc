@@ -17,7 +17,7 @@ bool NeedsRead(const Lookup& lookup) { return lookup.state <= State::kReadBucket
 
 }  // namespace
 
-void Reader::Run(std::span<Lookup> lookups, Deadline& deadline) {
+void Reader::Start(std::span<Lookup> lookups) {
   // While many keys have no address, the bucket is fetched in case this one has none either.
   const bool expect_cold = reads_by_copying_ && recent_cold_ != 0;
   for (Lookup& lookup : lookups) {
@@ -30,12 +30,20 @@ void Reader::Run(std::span<Lookup> lookups, Deadline& deadline) {
   }
   for (Lookup& lookup : lookups) Begin(lookup);
 
+  PlanRound(lookups);
+  if (!reads_by_copying_) connection_.channel().PostReads({reads_.data(), read_count_});
+}
+
+void Reader::PlanRound(std::span<Lookup> lookups) {
+  read_count_ = 0;
+  for (Lookup& lookup : lookups) {
+    if (NeedsRead(lookup) && Plan(lookup, reads_[read_count_])) ++read_count_;
+  }
+}
+
+void Reader::Finish(std::span<Lookup> lookups, Deadline& deadline, bool may_ping) {
   for (bool more = true; more;) {
-    size_t count = 0;
-    for (Lookup& lookup : lookups) {
-      if (NeedsRead(lookup) && Plan(lookup, reads_[count])) ++count;
-    }
-    const bool arrived = connection_.channel().Read({reads_.data(), count}, deadline);
+    const bool arrived = connection_.channel().Read({reads_.data(), read_count_}, deadline);
     more = false;
     for (Lookup& lookup : lookups) {
       if (!NeedsRead(lookup)) continue;
@@ -48,11 +56,12 @@ void Reader::Run(std::span<Lookup> lookups, Deadline& deadline) {
       }
       more |= NeedsRead(lookup);
     }
+    if (more) PlanRound(lookups);
   }
 
   // Taken after the READs: this thread may have been paused at any point before.
   const Instant now = clock_.Now();
-  if (!connection_.trust().HoldsAt(now)) connection_.RegainTrust(deadline);
+  if (!connection_.trust().HoldsAt(now) && may_ping) connection_.RegainTrust(deadline);
   for (Lookup& lookup : lookups) Conclude(lookup, now);
   connection_.Maintain(now);
 }

@@ -54,8 +54,12 @@ class Reader {
         clock_(clock),
         counters_(counters) {}
 
-  // Takes each lookup to kHit, kMiss or kAskServer. Their READs go out together.
-  void Run(std::span<Lookup> lookups, Deadline& deadline);
+  bool reads_by_copying() const { return reads_by_copying_; }
+
+  // These two take each lookup to kHit, kMiss or kAskServer. Their READs go out together, and the
+  // first of them without waiting. With `may_ping`, trust that has run out is regained.
+  void Start(std::span<Lookup> lookups);
+  void Finish(std::span<Lookup> lookups, Deadline& deadline, bool may_ping);
 
   // Lets the cache miss of a later Learn pass while the reply is awaited.
   void PrepareToLearn(std::string_view key) const { addresses_.Prefetch(geometry_.HashKey(key)); }
@@ -67,6 +71,7 @@ class Reader {
 
  private:
   void Begin(Lookup& lookup);
+  void PlanRound(std::span<Lookup> lookups);
   bool Plan(Lookup& lookup, RemoteRead& read);
   void OnRecord(Lookup& lookup, Deadline& deadline);
   uint64_t ReadAndHash(uint64_t offset, std::span<char> value, Deadline& deadline);
@@ -82,6 +87,7 @@ class Reader {
   Counters& counters_;
   uint8_t recent_cold_ = 0;  // Which of the last eight lookups had no address.
   std::array<RemoteRead, kMaxLookups> reads_;
+  size_t read_count_ = 0;
 };
 
 }  // namespace leasekv::client

@@ -1,5 +1,5 @@
 add_library(leasekv_common STATIC
-  clock.cc huge_pages.cc long_hash.cc mapping.cc status.cc text.cc units.cc zipf.cc)
+  clock.cc files.cc huge_pages.cc long_hash.cc mapping.cc status.cc text.cc units.cc zipf.cc)
 target_include_directories(leasekv_common PUBLIC include)
 target_compile_features(leasekv_common PUBLIC cxx_std_20)
 target_link_libraries(leasekv_common PUBLIC Threads::Threads PRIVATE PkgConfig::XXHASH)
@@ -12,10 +12,16 @@ add_library(leasekv_transport STATIC
   transport/tcp_channel.cc transport/tcp_stream.cc transport/verbs.cc)
 target_link_libraries(leasekv_transport PUBLIC leasekv_common PkgConfig::VERBS)
 
+add_library(leasekv_cluster STATIC
+  cluster/address.cc cluster/etcd.cc cluster/etcd_registry.cc cluster/http.cc cluster/map_text.cc
+  cluster/shard_map.cc)
+target_link_libraries(leasekv_cluster
+  PUBLIC leasekv_transport nlohmann_json::nlohmann_json PRIVATE PkgConfig::CURL resolv)
+
 # For the programs only: the client library must not bring gflags into its user's process.
 if(NOT LEASEKV_BUILD_PROGRAMS)
   return()
 endif()
-add_library(leasekv_program STATIC program/files.cc program/flags.cc)
+add_library(leasekv_program STATIC program/flags.cc)
 target_compile_definitions(leasekv_program PRIVATE LEASEKV_VERSION="${PROJECT_VERSION}")
 target_link_libraries(leasekv_program PUBLIC leasekv_common PkgConfig::GFLAGS)

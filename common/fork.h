@@ -4,6 +4,7 @@
 
 #include <atomic>
 #include <cstdint>
+#include <memory>
 
 namespace leasekv {
 
@@ -22,5 +23,13 @@ class ForkDetector {
   static inline std::atomic<uint32_t> forks = 0;
   uint32_t forks_at_start_ = forks;
 };
+
+// For an object with a thread or a connection: a child that inherits it never destroys it.
+template <typename T>
+std::shared_ptr<T> ShareUntilFork(std::unique_ptr<T> owned) {
+  return {owned.release(), [fork = ForkDetector()](T* object) {
+            if (!fork.forked()) delete object;
+          }};
+}
 
 }  // namespace leasekv

@@ -14,13 +14,14 @@ source "$(dirname "$0")/lib.sh"
 declare -A packages=(
   [build]="g++ make cmake ninja-build pkg-config libibverbs-dev librdmacm-dev ibverbs-providers
            libgflags-dev libgoogle-glog-dev libxxhash-dev nlohmann-json3-dev libhiredis-dev
-           libnuma-dev libeigen3-dev zlib1g-dev liblzma-dev libzstd-dev
+           libcurl4-openssl-dev libnuma-dev libeigen3-dev zlib1g-dev liblzma-dev libzstd-dev
            librocksdb-dev prometheus-cpp-dev libevent-dev python3-dev pybind11-dev libdlpack-dev
            libgtest-dev libgmock-dev libbenchmark-dev iproute2 jq"
   [guest]="qemu-system-x86 busybox-static kmod cpio xz-utils iproute2 ibverbs-providers jq"
   [test]="memcached redis-server perftest python3 jq git libmemcached-tools nutcracker prometheus
           python3-pytest python3-numpy python3-pymemcache python3-pylibmc python3-pip
-          dpkg-dev fakeroot file systemd clang-22 libclang-rt-22-dev"
+          dpkg-dev fakeroot file systemd clang-22 libclang-rt-22-dev
+          etcd-server etcd-client nftables openssl"
   [lint]="git clang-format clang-tidy-22 shellcheck flake8 mypy python3-numpy jq"
 )
 
@@ -35,8 +36,8 @@ install() {
     die "could not install; run as root: apt-get update && apt-get install $*"
   # Debian starts these as services, but the tests start their own.
   for package; do
-    if [[ $package =~ ^(memcached|redis-server|nutcracker|prometheus)$ && -d /run/systemd/system ]]; then
-      as_root systemctl disable --now "$package" ||
+    if [[ $package =~ ^(memcached|redis-server|nutcracker|prometheus|etcd-server)$ && -d /run/systemd/system ]]; then
+      as_root systemctl disable --now "${package/etcd-server/etcd}" ||
         die "could not stop a new service; run as root: systemctl disable --now $package"
     fi
   done

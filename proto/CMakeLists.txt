@@ -1,2 +1,2 @@
-add_library(leasekv_proto STATIC messages.cc)
-target_link_libraries(leasekv_proto PUBLIC leasekv_common)
+add_library(leasekv_proto STATIC greeting.cc messages.cc)
+target_link_libraries(leasekv_proto PUBLIC leasekv_transport)

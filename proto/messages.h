@@ -70,6 +70,9 @@ enum class Op : uint8_t {
   kFill = 26,       // An add, if the ticket in its version still holds.
   kDropFill = 27,   // Gives a ticket back.
   kBackup = 28,     // The key is the backup's name.
+  kOffer =
+      29,  // From a member: may it hand over the shard in the flags, in the move in the version?
+  kAdopt = 30,  // Carries the next bytes of that move's MovedRecords, and gets no reply.
 };
 
 inline constexpr size_t kMaxPrefetchKeys = 32;
@@ -92,7 +95,8 @@ inline bool HasKey(Op op) {
          (IsWrite(op) && op != Op::kFlush);
 }
 inline bool NeedsAdmin(Op op) {
-  return op == Op::kFlush || op == Op::kListKeys || op == Op::kLeases || op == Op::kBackup;
+  return op == Op::kFlush || op == Op::kListKeys || op == Op::kLeases || op == Op::kBackup ||
+         op == Op::kOffer || op == Op::kAdopt;
 }
 
 using LeaseForUnits = std::chrono::duration<uint8_t, std::ratio<1, 4>>;
@@ -145,6 +149,22 @@ struct LeaseRequest {
 };
 using LeaseTermUs = uint32_t;  // Zero is a refusal.
 
+// Followed by its key and its value.
+struct MovedRecord {
+  uint64_t version;
+  int64_t expiry_ns;  // By the receiver's clock. Zero for none.
+  uint32_t flags;
+  uint32_t value_size;
+  uint16_t key_size;
+  uint8_t marks;
+  uint8_t leased;
+  uint32_t reserved = 0;
+};
+
+// Never reaches a user. The server does not answer for the key just now, and has changed nothing.
+inline constexpr Code kMoved{128};
+
+static_assert(Wire<MovedRecord> && sizeof(MovedRecord) == 32);
 static_assert(Wire<Hello> && sizeof(Hello) == 8 && Wire<Welcome> && sizeof(Welcome) == 72);
 static_assert(Wire<Request> && sizeof(Request) == 32 && Wire<Reply> && sizeof(Reply) == 40);
 

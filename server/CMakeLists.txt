@@ -5,15 +5,18 @@ target_link_libraries(leasekv_policy PUBLIC leasekv_proto)
 
 # No I/O and no logging: the daemon, the tests and the simulation all run this code.
 add_library(leasekv_engine STATIC
+  cluster/courier.cc cluster/membership.cc cluster/planner.cc cluster/steward.cc
   engine/cached_key.cc engine/change.cc engine/durable_key.cc engine/durable_tier.cc
-  engine/engine.cc engine/inspect.cc engine/locked_key.cc
+  engine/engine.cc engine/handover.cc engine/inspect.cc engine/locked_key.cc
   lease/holder_table.cc lease/read_term.cc
   net/access.cc net/lease_desk.cc net/service.cc net/session.cc
   store/arena.cc store/index.cc store/room.cc store/store.cc)
-target_link_libraries(leasekv_engine PUBLIC leasekv_policy leasekv_transport)
+target_link_libraries(leasekv_engine PUBLIC leasekv_cluster leasekv_policy)
 
 add_library(leasekv_server STATIC
+  cluster/node.cc
   durable/database.cc durable/directory.cc durable/threaded_disk.cc durable/tuning.cc
+  net/memcached/forwarder.cc net/memcached/upstream.cc
   net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
   net/memcached/rules.cc net/memcached/session.cc
   net/acceptor.cc net/metrics.cc net/metrics_server.cc net/poller.cc net/worker.cc server.cc)

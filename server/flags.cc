@@ -6,7 +6,7 @@
 
 #include <charconv>
 
-#include "common/program/files.h"
+#include "common/files.h"
 #include "common/program/flags.h"
 
 DEFINE_uint32(port, leasekv::proto::kDefaultPort, "The port for TCP and RDMA. 0 takes a free one.");
@@ -34,6 +34,21 @@ DEFINE_string(disk_memory, "128MiB",
               "Memory for RocksDB's buffers and cache, beside --memory. From 16MiB.");
 DEFINE_string(backup_dir, "",
               "The folder that 'leasekv-cli backup' writes in. Without it, backups are refused.");
+DEFINE_string(etcd, "",
+              "Join a cluster through etcd, at these URLs with commas between. Needs --cluster.");
+DEFINE_string(cluster, "", "The cluster's name.");
+DEFINE_string(
+    advertise, "",
+    "The HOST[:PORT] at which the cluster reaches this server, if not --bind and --port.");
+DEFINE_string(
+    etcd_lease, "7s",
+    "A dead server's shards wait this long, and with no etcd a server goes on for 80% of it.");
+DEFINE_string(etcd_ca_file, "",
+              "The authority that signed etcd's certificate, if the system does not know it.");
+DEFINE_string(etcd_cert_file, "", "A certificate to show to etcd.");
+DEFINE_string(etcd_key_file, "", "That certificate's key.");
+DEFINE_string(etcd_user, "", "Log in to etcd as this user.");
+DEFINE_string(etcd_password_file, "", "A file with that user's password.");
 DEFINE_uint32(threads, 1, "Threads that serve requests. One-sided GETs need none.");
 DEFINE_uint32(max_connections, 4096, "The most clients at a time.");
 DEFINE_string(rdma, "auto",
@@ -91,6 +106,36 @@ Result<std::optional<DiskOptions>> DiskFlags() {
   LEASEKV_ASSIGN_OR_RETURN(disk.memory_bytes, MemoryFlag("disk_memory", FLAGS_disk_memory,
                                                          DiskOptions::kMinMemoryBytes));
   return disk;
+}
+
+Result<std::optional<ClusterOptions>> ClusterFlags() {
+  if (!FlagIsSet("etcd")) {
+    LEASEKV_RETURN_IF_ERROR(
+        RefuseFlags({"cluster", "advertise", "etcd_lease", "etcd_ca_file", "etcd_cert_file",
+                     "etcd_key_file", "etcd_user", "etcd_password_file"},
+                    "needs --etcd"));
+    return std::nullopt;
+  }
+  LEASEKV_RETURN_IF_ERROR(
+      RefuseFlags({"data_dir"},
+                  "conflicts with --etcd: a cluster is a cache, since a shard on one server's disk "
+                  "could not move to another without replication; drop one"));
+  if (FLAGS_cluster.empty()) return BadFlag("etcd needs --cluster=NAME");
+  ClusterOptions options{.address = {{{},
+                                      FLAGS_etcd_ca_file,
+                                      FLAGS_etcd_cert_file,
+                                      FLAGS_etcd_key_file,
+                                      FLAGS_etcd_user,
+                                      FLAGS_etcd_password_file},
+                                     FLAGS_cluster},
+                         .advertise = FLAGS_advertise};
+  LEASEKV_ASSIGN_OR_RETURN(options.address.etcd.urls,
+                           ForFlag("etcd", cluster::ParseEtcdUrls(FLAGS_etcd)));
+  LEASEKV_RETURN_IF_ERROR(options.address.Check());
+  LEASEKV_ASSIGN_OR_RETURN(options.lease, ForFlag("etcd_lease", ParseDuration(FLAGS_etcd_lease)));
+  if (options.lease < 2s || options.lease > 60s)
+    return BadFlag("etcd_lease must be from 2s to 60s");
+  return options;
 }
 
 Result<RdmaMode> RdmaFlag() {
@@ -166,6 +211,7 @@ Examples:
   leasekv-server --memory=64GiB --threads=4 --bind=192.0.2.1 --auth_token_file=token --rdma=on
   leasekv-server --memcached_port=11211 --metrics_port=9411
   leasekv-server --data_dir=data --backup_dir=backups
+  leasekv-server --etcd=http://127.0.0.1:2379 --cluster=demo
 
 SIGHUP reads the token files again.
 )",
@@ -210,6 +256,7 @@ Result<ServerOptions> OptionsFromFlags() {
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.policy, PolicyFlag());
   LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes, MemoryFlag("memory", FLAGS_memory, kMiB));
   LEASEKV_ASSIGN_OR_RETURN(options.disk, DiskFlags());
+  LEASEKV_ASSIGN_OR_RETURN(options.cluster, ClusterFlags());
   LEASEKV_ASSIGN_OR_RETURN(options.rdma, RdmaFlag());
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.fixed_term, LeaseTermFlag());
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.target_share,

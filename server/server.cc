@@ -5,9 +5,13 @@
 #include "common/program/flags.h"
 #include "common/secret.h"
 #include "common/transport/socket.h"
+#include "server/cluster/node.h"
 #include "server/durable/threaded_disk.h"
 
 namespace leasekv::server {
+
+Server::Server() = default;
+Server::~Server() = default;
 
 Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Clock& clock) {
   std::unique_ptr<Server> self(new Server);
@@ -27,6 +31,14 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
                            ListenLocal(proto::ShmSocketName(service.welcome.shm_id)));
   LEASEKV_RETURN_IF_ERROR(self->OfferRdma(options));
   pager.Follow();
+  // All that a flag can make fail comes before the join, which sets shards moving.
+  Fd metrics_listener;
+  if (options.metrics_port) {
+    LEASEKV_ASSIGN_OR_RETURN(
+        metrics_listener,
+        ListenTcp(self->endpoint_.WithPort(*options.metrics_port), "--metrics_port"));
+  }
+  if (options.cluster) LEASEKV_RETURN_IF_ERROR(self->JoinCluster(options));
 
   for (uint32_t i = 0; i < options.threads; ++i) {
     LEASEKV_ASSIGN_OR_RETURN(Poller poller, Poller::Create());
@@ -35,7 +47,8 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
   LEASEKV_ASSIGN_OR_RETURN(self->acceptor_,
                            Acceptor::Start(service, {self->listeners_, self->region_.file,
                                                      self->workers_, options.max_connections}));
-  if (options.metrics_port) LEASEKV_RETURN_IF_ERROR(self->OfferMetrics(*options.metrics_port));
+  if (metrics_listener.valid())
+    LEASEKV_RETURN_IF_ERROR(self->OfferMetrics(std::move(metrics_listener)));
   return self;
 }
 
@@ -68,6 +81,32 @@ Status Server::StartEngine(const ServerOptions& options, const Layout& layout, C
   return {};
 }
 
+// The address is numeric, so that no member waits for a name to be looked up.
+Status Server::JoinCluster(const ServerOptions& options) {
+  Endpoint advertised = endpoint_;
+  if (!options.cluster->advertise.empty()) {
+    LEASEKV_ASSIGN_OR_RETURN(
+        const HostPort name,
+        ForFlag("advertise", ParseHostPort(options.cluster->advertise, endpoint_.port())));
+    LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> found,
+                             ForFlag("advertise", Endpoint::Resolve(name)));
+    advertised = found.front();
+  }
+  const std::string address = advertised.ToString();
+  if (address.starts_with("0.0.0.0:") || address.starts_with("[::]:")) {
+    return Error(Code::kInvalidArgument, "others cannot reach this server at ", address,
+                 "; add --advertise=HOST, or --bind one address");
+  }
+  const cluster::Member self{.address = address,
+                             .weight = options.memory_bytes,
+                             .memcached_port = options.memcached_port
+                                                   ? Endpoint::LocalOf(listeners_.memcached).port()
+                                                   : uint16_t{0}};
+  LEASEKV_ASSIGN_OR_RETURN(node_, Node::Join(*options.cluster, self, *engine_, service_->access));
+  service_->membership = &node_->membership();
+  return {};
+}
+
 Status Server::SetTokens(Tokens tokens) {
   return service_->access.SetTokens(std::move(tokens), engine_->Now());
 }
@@ -75,6 +114,10 @@ Status Server::SetTokens(Tokens tokens) {
 Status Server::Health() const {
   constexpr Duration kStuckAfter = 5s;
   const ServerTime now = engine_->Now();
+  if (const Ownership* ownership = engine_->ownership()) {
+    if (const Status lapsed = ownership->CheckAuthority(now); !lapsed.ok())
+      return Error(Code::kUnavailable, lapsed.message());
+  }
   if (engine_->TrustTermAt(now) == 0ns) return Error(Code::kUnavailable, "starting; requests wait");
   for (const auto& worker : workers_) {
     if (const Duration since = now - worker->last_sweep(); since > kStuckAfter) {
@@ -109,8 +152,7 @@ Status Server::Listen(const ServerOptions& options) {
   return {};
 }
 
-Status Server::OfferMetrics(uint16_t port) {
-  LEASEKV_ASSIGN_OR_RETURN(Fd listener, ListenTcp(endpoint_.WithPort(port), "--metrics_port"));
+Status Server::OfferMetrics(Fd listener) {
   LOG(INFO) << "metrics on " << Endpoint::LocalOf(listener).ToString();
   const MetricsServer::Sources sources{[this] { return service_->Stats(); },
                                        [this] { return Health(); }};

@@ -6,11 +6,14 @@
 #include <vector>
 
 #include "common/huge_pages.h"
+#include "server/cluster/options.h"
 #include "server/durable/options.h"
 #include "server/net/acceptor.h"
 #include "server/net/metrics_server.h"
 
 namespace leasekv::server {
+
+class Node;
 
 enum class RdmaMode {
   kAuto,  // Offer RDMA if it can be set up.
@@ -33,6 +36,7 @@ struct ServerOptions {
   bool memcached_insecure = false;
   std::optional<uint16_t> metrics_port;
   std::optional<DiskOptions> disk;  // None makes it a cache.
+  std::optional<ClusterOptions> cluster;
   EngineOptions engine;
 };
 
@@ -40,6 +44,8 @@ struct ServerOptions {
 class Server {
  public:
   static Result<std::unique_ptr<Server>> Start(const ServerOptions& options, Clock& clock);
+
+  ~Server();
 
   const Endpoint& endpoint() const { return endpoint_; }
 
@@ -50,12 +56,13 @@ class Server {
   Status Health() const;
 
  private:
-  Server() = default;
+  Server();
 
   Status Listen(const ServerOptions& options);
   Status StartEngine(const ServerOptions& options, const Layout& layout, Clock& clock);
+  Status JoinCluster(const ServerOptions& options);
   Status OfferRdma(const ServerOptions& options);
-  Status OfferMetrics(uint16_t port);
+  Status OfferMetrics(Fd listener);
 
   // Destroyed from the bottom up. The port is given up only when no thread can grant trust any
   // more, since a successor counts its silence from when it has the port.
@@ -66,6 +73,7 @@ class Server {
   std::optional<Engine> engine_;
   std::unique_ptr<Disk> disk_;
   std::optional<Service> service_;
+  std::unique_ptr<Node> node_;
   std::vector<std::unique_ptr<Worker>> workers_;
   std::unique_ptr<Acceptor> acceptor_;
   std::unique_ptr<MetricsServer> metrics_;

@@ -63,7 +63,8 @@ void LeaseKeeper::Stop() {
 void LeaseKeeper::Connect() {
   const Duration pause = back_off_.next_attempt() - clock_.Now();
   if (pause > 0ns) return clock_.SleepFor(std::min(pause, kLongestRest));
-  Deadline deadline(clock_, kAnswerTime);
+  const Deadline::Cancelled stopping = [this] { return stopping_.load(); };
+  Deadline deadline(clock_, kAnswerTime, &stopping);
   Result<Link> link = dialer_->Dial(deadline);
   if (!link.ok()) return back_off_.OnFailure(clock_.Now());
   cache_.Open(link->geometry.hash_seed);

@@ -1,11 +1,14 @@
+#include <bit>
+
 #include "client/cache/local_cache_impl.h"
+#include "common/thread.h"
 
 namespace leasekv {
 
 Status LocalCache::Create(const LocalCacheOptions& options, std::shared_ptr<LocalCache>* cache) {
   cache->reset();
   LEASEKV_ASSIGN_OR_RETURN(auto values, client::ValueCache::Create(options, SystemClock()));
-  *cache = std::make_shared<LocalCache>(std::make_unique<Impl>(std::move(values)));
+  *cache = std::make_shared<LocalCache>(std::make_unique<Impl>(options, std::move(values)));
   return {};
 }
 
@@ -16,30 +19,74 @@ LocalCache::~LocalCache() {
   [[maybe_unused]] const Impl* parents = impl_->inherited() ? impl_.release() : nullptr;
 }
 
-LocalCache::Impl::~Impl() {
-  if (!keeper_) return;
-  keeper_->Stop();
-  thread_.join();
+class LocalCache::Impl::Part {
+ public:
+  explicit Part(std::unique_ptr<client::ValueCache> values) : values_(std::move(values)) {}
+  ~Part() {
+    if (!keeper_) return;
+    keeper_->Stop();
+    thread_.join();
+  }
+
+  client::ValueCache& values() { return *values_; }
+
+  Status Start(const HostPort& server, const Options& options) {
+    if (keeper_) return {};
+    keeper_.emplace(*values_, client::NewNetworkDialer(server, options), SystemClock());
+    Result<std::thread> thread = StartThread("leasekv-leases", [this] { keeper_->Run(); });
+    if (thread.ok()) {
+      thread_ = std::move(*thread);
+    } else {
+      keeper_.reset();
+    }
+    return thread.status();
+  }
+
+ private:
+  const std::unique_ptr<client::ValueCache> values_;
+  std::optional<client::LeaseKeeper> keeper_;
+  std::thread thread_;
+};
+
+LocalCache::Impl::Impl(const LocalCacheOptions& options, std::unique_ptr<client::ValueCache> whole)
+    : options_(options), whole_(std::make_unique<Part>(std::move(whole))) {}
+
+LocalCache::Impl::~Impl() = default;
+
+Status LocalCache::Impl::Bind(const std::string& name) {
+  const std::lock_guard lock(mutex_);
+  if (name_.empty()) name_ = name;
+  if (name == name_) return {};
+  return Error(Code::kInvalidArgument, "this local cache is for ", Escape(name_),
+               "; make another for ", Escape(name));
 }
 
-Status LocalCache::Impl::Bind(const HostPort& server, const Options& options) {
-  const std::string name = StrCat(Escape(server.host), ":", server.port);
-  const std::lock_guard lock(mutex_);
-  if (keeper_) {
-    if (name == server_) return {};
-    return Error(Code::kInvalidArgument, "this local cache is for ", server_, "; make another for ",
-                 name);
-  }
-  server_ = name;
-  keeper_.emplace(*values_, client::NewNetworkDialer(server, options), SystemClock());
+client::ValueCache& LocalCache::Impl::whole() { return whole_->values(); }
 
-  Result<std::thread> thread = StartThread("leasekv-leases", [this] { keeper_->Run(); });
-  if (thread.ok()) {
-    thread_ = std::move(*thread);
-  } else {
-    keeper_.reset();
+Status LocalCache::Impl::StartWhole(const HostPort& server, const Options& options) {
+  const std::lock_guard lock(mutex_);
+  return whole_->Start(server, options);
+}
+
+// The count is rounded up to a power of two, so that most joins leave the parts as they are.
+std::shared_ptr<client::ValueCache> LocalCache::Impl::PartFor(const HostPort& server,
+                                                              size_t servers,
+                                                              const Options& options) {
+  LocalCacheOptions share = options_;
+  share.bytes = options_.bytes / std::bit_ceil(servers);
+  const std::lock_guard lock(mutex_);
+  std::erase_if(parts_, [](const auto& part) { return part.second.expired(); });
+  std::weak_ptr<Part>& known = parts_[StrCat(server.host, " ", server.port, " ", share.bytes)];
+  std::shared_ptr<Part> part = known.lock();
+  if (!part) {
+    Result<std::unique_ptr<client::ValueCache>> values =
+        client::ValueCache::Create(share, SystemClock());
+    if (!values.ok()) return nullptr;
+    part = ShareUntilFork(std::make_unique<Part>(std::move(*values)));
+    if (!part->Start(server, options).ok()) return nullptr;
+    known = part;
   }
-  return thread.status();
+  return {part, &part->values()};
 }
 
 }  // namespace leasekv

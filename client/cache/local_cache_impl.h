@@ -1,35 +1,43 @@
 #pragma once
 
+#include <map>
 #include <mutex>
-#include <optional>
 
 #include "client/cache/lease_keeper.h"
 #include "common/fork.h"
-#include "common/thread.h"
 #include "leasekv/local_cache.h"
 
 namespace leasekv {
 
-// A ValueCache, and the thread that runs its keeper.
+// A ValueCache for each server, with the thread that runs its keeper.
 class LocalCache::Impl {
  public:
-  explicit Impl(std::unique_ptr<client::ValueCache> values) : values_(std::move(values)) {}
+  Impl(const LocalCacheOptions& options, std::unique_ptr<client::ValueCache> whole);
   ~Impl();
-
-  client::ValueCache& values() { return *values_; }
 
   bool inherited() const { return fork_.forked(); }
 
-  // The first call starts the keeper. Later ones must name the same server.
-  Status Bind(const HostPort& server, const Options& options);
+  // Later calls must give the name that the first one gave.
+  Status Bind(const std::string& name);
+
+  // For one server: all of the memory, and what starts its keeper.
+  client::ValueCache& whole();
+  Status StartWhole(const HostPort& server, const Options& options);
+
+  // For one of several servers: a share of the memory, which lasts while any client uses it. Null
+  // if it cannot be made.
+  std::shared_ptr<client::ValueCache> PartFor(const HostPort& server, size_t servers,
+                                              const Options& options);
 
  private:
-  const std::unique_ptr<client::ValueCache> values_;
+  class Part;
+
+  const LocalCacheOptions options_;
   const ForkDetector fork_;
+  const std::unique_ptr<Part> whole_;
   std::mutex mutex_;
-  std::string server_;
-  std::optional<client::LeaseKeeper> keeper_;
-  std::thread thread_;
+  std::string name_;
+  std::map<std::string, std::weak_ptr<Part>> parts_;  // By server and size.
 };
 
 }  // namespace leasekv

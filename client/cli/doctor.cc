@@ -1,5 +1,6 @@
 #include "client/cli/doctor.h"
 
+#include "client/cluster/directory.h"
 #include "client/dialer.h"
 #include "leasekv/client.h"
 
@@ -61,9 +62,9 @@ Status Ask(const std::string& address, const Options& options, std::string& reas
   return answer.IsNotFound() ? Status() : answer;
 }
 
-}  // namespace
-
-std::vector<Finding> Diagnose(const std::string& address, Options options) {
+// It is asked for a key at `whole`, which for a member is its cluster.
+std::vector<Finding> DiagnoseOne(const std::string& address, const std::string& whole,
+                                 Options options) {
   const Transport wanted = std::exchange(options.transport, Transport::kAuto);
   const Result<HostPort> server = ParseHostPort(address, proto::kDefaultPort);
   const Result<client::Link> tcp =
@@ -105,11 +106,34 @@ std::vector<Finding> Diagnose(const std::string& address, Options options) {
   }
   findings.push_back(std::move(rdma));
   std::string reason;
-  if (const Status asked = Ask(address, options, reason); asked.ok()) {
+  if (const Status asked = Ask(whole, options, reason); asked.ok()) {
     findings.push_back({Level::kOk, "auto", reason});
   } else {
     findings.push_back(
         {Level::kFault, "auto", std::string(asked.message()), FixFor(asked, *server)});
+  }
+  return findings;
+}
+
+}  // namespace
+
+std::vector<Finding> Diagnose(const std::string& address, Options options) {
+  if (!client::NamesManyServers(address)) return DiagnoseOne(address, address, std::move(options));
+  Deadline deadline(SystemClock(), options.timeout);
+  const Result<std::shared_ptr<client::Directory>> directory =
+      client::OpenDirectory(address, deadline);
+  if (!directory.ok()) {
+    return {{Level::kFault, "cluster", std::string(directory.status().message()),
+             "etcdctl --endpoints=HOST:PORT get --prefix --keys-only /leasekv/"}};
+  }
+  std::vector<Finding> findings;
+  const std::shared_ptr<const cluster::ShardMap> map = (*directory)->map();
+  for (const cluster::Member& member : map->members) {
+    for (Finding& finding : DiagnoseOne(member.address, address, options)) {
+      const auto same = [&](const Finding& other) { return other.text == finding.text; };
+      if (std::none_of(findings.begin(), findings.end(), same))
+        findings.push_back(std::move(finding));
+    }
   }
   return findings;
 }

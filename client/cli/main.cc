@@ -8,19 +8,22 @@
 #include <iostream>
 #include <nlohmann/json.hpp>
 
+#include "client/cli/cluster.h"
 #include "client/cli/doctor.h"
 #include "client/cli/top.h"
-#include "common/program/files.h"
+#include "client/dialer.h"
+#include "common/files.h"
 #include "common/program/flags.h"
 #include "leasekv/client.h"
 #include "proto/limits.h"
 
-DEFINE_string(server, "127.0.0.1:7411", "The server, as HOST:PORT.");
+DEFINE_string(server, "127.0.0.1:7411",
+              "HOST:PORT, several with commas between, or etcd://HOST:PORT/NAME.");
 DEFINE_string(transport, "auto", "auto, shm, rdma or tcp.");
 DEFINE_string(auth_token_file, "", "A file with the server's token, or its admin token.");
 DEFINE_string(timeout, "5s", "How long to wait for the server.");
 DEFINE_string(ttl, "0", "For set, add and cas: the key is gone after this long. 0 means never.");
-DEFINE_bool(json, false, "For stats, info and leases: print JSON.");
+DEFINE_bool(json, false, "For stats, info, leases and cluster status: print JSON.");
 DEFINE_string(interval, "1s", "For top: the time between rows.");
 DEFINE_uint64(count, 0, "For top and keys: stop after this many rows. 0 means no limit.");
 
@@ -49,6 +52,8 @@ Commands:
   leases KEY               Show the key's residency lease and read leases.
   backup [NAME]            Copy the store to NAME in the server's --backup_dir, and print NAME.
                            By default it is the time, in UTC.
+  cluster status           Show a cluster's members, their shares, and the moves under way.
+  cluster drain SERVER     Have that member hand over its shards, and wait until it can be stopped.
   doctor                   Check this host and the way to the server, and say how to fix them.
 
 The exit status is 0 on success, 1 on a miss, a failed condition or a fault that doctor found, and
@@ -200,6 +205,16 @@ Status Backup(Client& client, Arguments given) {
   return made;
 }
 
+Status Cluster(Arguments words, Duration timeout) {
+  LEASEKV_RETURN_IF_ERROR(client::CheckTimeout(timeout));
+  if (words[0] == "status" && words.size() == 1)
+    return cli::ShowCluster(FLAGS_server, timeout, FLAGS_json, std::cout);
+  if (words[0] == "drain" && words.size() == 2)
+    return cli::Drain(FLAGS_server, words[1], timeout, FlagIsSet("timeout") ? timeout : 5min);
+  return Error(Code::kInvalidArgument, "usage: ", kProgram.name,
+               " cluster status, or cluster drain SERVER");
+}
+
 // Returns whether there is no fault.
 bool Doctor(const Options& options) {
   constexpr std::array kLevels = {"ok", "note", "FAULT"};
@@ -216,7 +231,7 @@ bool Doctor(const Options& options) {
 struct Command {
   std::string_view name;
   std::vector<std::string_view> parameters;  // The last may be optional, in brackets.
-  Status (*run)(Client&, Arguments);         // Null for doctor, which must do without a connection.
+  Status (*run)(Client&, Arguments);         // Null for those that must do without a server.
 };
 
 Result<Command> FindCommand(Arguments words) {
@@ -238,6 +253,7 @@ Result<Command> FindCommand(Arguments words) {
       {"keys", {"[PREFIX]"}, Keys},
       {"leases", {"KEY"}, Leases},
       {"backup", {"[NAME]"}, Backup},
+      {"cluster", {"status|drain", "[SERVER]"}, nullptr},
       {"doctor", {}, nullptr},
   };
   if (words.empty()) return Error(Code::kInvalidArgument, "give a command; --help lists them");
@@ -261,7 +277,7 @@ Result<Command> FindCommand(Arguments words) {
 Status RefuseIdleFlags(std::string_view command) {
   const std::map<std::string, std::vector<std::string_view>> takers = {
       {"ttl", {"set", "add", "cas"}},
-      {"json", {"stats", "info", "leases"}},
+      {"json", {"stats", "info", "leases", "cluster"}},
       {"count", {"top", "keys"}},
       {"interval", {"top"}}};
   for (const auto& [flag, commands] : takers) {
@@ -281,10 +297,11 @@ Result<int> Run(Arguments words) {
   LEASEKV_ASSIGN_OR_RETURN(options.auth_token,
                            ForFlag("auth_token_file", ReadTokenFile(FLAGS_auth_token_file)));
   LEASEKV_RETURN_IF_ERROR(proto::CheckToken(options.auth_token));
-  if (command.run == nullptr) return Doctor(options) ? 0 : kMissExit;
+  if (command.name == "doctor") return Doctor(options) ? 0 : kMissExit;
   std::unique_ptr<Client> client;
-  LEASEKV_RETURN_IF_ERROR(Client::Open(options, FLAGS_server, &client));
-  LEASEKV_RETURN_IF_ERROR(command.run(*client, words.subspan(1)));
+  if (command.run != nullptr) LEASEKV_RETURN_IF_ERROR(Client::Open(options, FLAGS_server, &client));
+  LEASEKV_RETURN_IF_ERROR(client ? command.run(*client, words.subspan(1))
+                                 : Cluster(words.subspan(1), options.timeout));
   if (!std::cout.flush()) return SystemError("write to stdout");
   return 0;
 }

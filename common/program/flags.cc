@@ -9,7 +9,7 @@
 #include <optional>
 #include <sstream>
 
-#include "common/program/files.h"
+#include "common/files.h"
 
 // gflags holds and converts the values, but its own parser is not used: it exits with status 1,
 // which leasekv-cli reserves for a miss, and its help lists the flags of every linked library.

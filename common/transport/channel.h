@@ -56,6 +56,10 @@ class Channel : public Pollable {
   // order while the peer writes. Returns false when the channel has failed.
   virtual bool Read(std::span<const RemoteRead> /*reads*/, Deadline& /*deadline*/) { return false; }
 
+  // Gets reads under way if it can, so that other channels can do the same. The next call must be
+  // their Read.
+  virtual void PostReads(std::span<const RemoteRead> /*reads*/) {}
+
   // Whether a Read is a copy by this CPU, so that reading in small parts costs nothing.
   virtual bool reads_by_copying() const { return false; }
 

@@ -313,7 +313,23 @@ std::optional<std::string_view> RdmaChannel::Receive() {
   return std::string_view(message_.data(), *length);
 }
 
+void RdmaChannel::PostReads(std::span<const RemoteRead> reads) {
+  posted_ahead_ = CutIntoPieces(reads, [] { return false; });
+  if (posted_ahead_) PostPieces();
+}
+
 bool RdmaChannel::Read(std::span<const RemoteRead> reads, Deadline& deadline) {
+  if (std::exchange(posted_ahead_, false)) return AwaitPieces(deadline);
+  const auto read_pieces = [&] {
+    PostPieces();
+    return AwaitPieces(deadline);
+  };
+  return CutIntoPieces(reads, read_pieces) && read_pieces();
+}
+
+// When no more pieces fit, `on_full` must deal with those so far, or return false to stop.
+template <typename OnFull>
+bool RdmaChannel::CutIntoPieces(std::span<const RemoteRead> reads, OnFull on_full) {
   pieces_.clear();
   size_t area_used = 0;
   for (const RemoteRead& read : reads) {
@@ -326,7 +342,7 @@ bool RdmaChannel::Read(std::span<const RemoteRead> reads, Deadline& deadline) {
                                     direct ? kMostDirectReadBytes : kReadAreaBytes});
       const size_t area = direct ? 0 : size;
       if (pieces_.size() == kMaxReads || area_used + area > kReadAreaBytes) {
-        if (!ReadPieces(pieces_, deadline)) return false;
+        if (!on_full()) return false;
         pieces_.clear();
         area_used = 0;
       }
@@ -334,17 +350,17 @@ bool RdmaChannel::Read(std::span<const RemoteRead> reads, Deadline& deadline) {
       area_used += area;
     }
   }
-  return pieces_.empty() || ReadPieces(pieces_, deadline);
+  return true;
 }
 
 // After a missed deadline the card still owns the destination, until the queue pair is destroyed.
 // So READs land in the caller's memory only if it was registered.
-bool RdmaChannel::ReadPieces(std::span<const Piece> pieces, Deadline& deadline) {
-  if (!status().ok()) return false;
+void RdmaChannel::PostPieces() {
+  if (!status().ok() || pieces_.empty()) return;
   char* landing = Buffer(kReadArea);
-  for (size_t i = 0; i < pieces.size(); ++i) {
-    const bool last = i + 1 == pieces.size();
-    const auto& [read, from, size, direct] = pieces[i];
+  for (size_t i = 0; i < pieces_.size(); ++i) {
+    const bool last = i + 1 == pieces_.size();
+    const auto& [read, from, size, direct] = pieces_[i];
     if (direct != nullptr) {
       read_entries_[i] = EntryIn(*direct, read->tail.subspan(from - read->head.size(), size));
     } else {
@@ -361,6 +377,11 @@ bool RdmaChannel::ReadPieces(std::span<const Piece> pieces, Deadline& deadline) 
   }
   reading_ = true;
   Post(read_requests_.front());
+}
+
+bool RdmaChannel::AwaitPieces(Deadline& deadline) {
+  if (pieces_.empty()) return true;
+  if (!status().ok()) return false;
   WaitUntil(
       [this] {
         PollCompletions();
@@ -373,8 +394,8 @@ bool RdmaChannel::ReadPieces(std::span<const Piece> pieces, Deadline& deadline) 
     return false;
   }
 
-  landing = Buffer(kReadArea);
-  for (const auto& [read, from, size, direct] : pieces) {
+  const char* landing = Buffer(kReadArea);
+  for (const auto& [read, from, size, direct] : pieces_) {
     if (direct != nullptr) continue;
     const std::string_view bytes(landing, size);
     landing += size;

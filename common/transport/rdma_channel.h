@@ -54,6 +54,7 @@ class RdmaChannel final : public Channel {
   std::optional<std::string_view> Receive() override;
   uint64_t readable_bytes() const override { return remote_.size; }
   bool Read(std::span<const RemoteRead> reads, Deadline& deadline) override;
+  void PostReads(std::span<const RemoteRead> reads) override;
   Status Register(std::span<char> memory) override;
   void Unregister(std::span<char> memory, Deadline& deadline) override;
   void Probe() override;
@@ -89,7 +90,10 @@ class RdmaChannel final : public Channel {
   void PollCompletions();
   void OnCompletion(const ibv_wc& completion);
   void OnReceived(uint32_t buffer, const ibv_wc& completion);
-  bool ReadPieces(std::span<const Piece> pieces, Deadline& deadline);
+  template <typename OnFull>
+  bool CutIntoPieces(std::span<const RemoteRead> reads, OnFull on_full);
+  void PostPieces();
+  bool AwaitPieces(Deadline& deadline);
 
   // Destroyed from the bottom up: each object goes before those that it uses.
   verbs::ConnectionId connection_;
@@ -106,6 +110,7 @@ class RdmaChannel final : public Channel {
   uint32_t max_inline_ = 0;
   size_t max_message_bytes_ = 0;
   bool reading_ = false;
+  bool posted_ahead_ = false;
   bool drained_ = false;
   std::vector<Piece> pieces_;
   std::vector<ibv_sge> read_entries_;

@@ -45,6 +45,12 @@ std::string ListenCure(int error, std::string_view port_flag) {
   return error == EACCES ? StrCat("; choose a ", port_flag, " above 1023") : "";
 }
 
+Status ConnectFailure(const Endpoint& endpoint, int error) {
+  return Error(Code::kUnavailable,
+               SystemError("connect to " + endpoint.ToString(), error).message(),
+               "; check that the server is running and listens on that address");
+}
+
 }  // namespace
 
 bool PollFor(std::span<pollfd> watched, Duration longest) {
@@ -77,23 +83,24 @@ Result<Fd> ListenTcp(const Endpoint& endpoint, std::string_view port_flag) {
   return listener;
 }
 
-Result<Fd> ConnectTcp(const Endpoint& endpoint, Deadline& deadline) {
+Result<Fd> StartConnectingTcp(const Endpoint& endpoint) {
   Fd connection(socket(endpoint.address()->sa_family, SOCK_STREAM | kSocketFlags, 0));
   if (!connection.valid()) return SystemError("open a socket");
-  int error = connect(connection.get(), endpoint.address(), endpoint.size()) == 0 ? 0 : errno;
-  if (error == EINPROGRESS) {
-    if (!AwaitEvent(connection.get(), POLLOUT, deadline)) {
-      return Error(Code::kDeadlineExceeded, "no answer from ", endpoint.ToString(), " within ",
-                   FormatDuration(deadline.timeout()), "; check the address and any firewall");
-    }
-    socklen_t size = sizeof(error);
-    getsockopt(connection.get(), SOL_SOCKET, SO_ERROR, &error, &size);
+  if (connect(connection.get(), endpoint.address(), endpoint.size()) == 0 || errno == EINPROGRESS)
+    return connection;
+  return ConnectFailure(endpoint, errno);
+}
+
+Result<Fd> ConnectTcp(const Endpoint& endpoint, Deadline& deadline) {
+  LEASEKV_ASSIGN_OR_RETURN(Fd connection, StartConnectingTcp(endpoint));
+  if (!AwaitEvent(connection.get(), POLLOUT, deadline)) {
+    return Error(Code::kDeadlineExceeded, "no answer from ", endpoint.ToString(), " within ",
+                 FormatDuration(deadline.timeout()), "; check the address and any firewall");
   }
-  if (error != 0) {
-    return Error(Code::kUnavailable,
-                 SystemError("connect to " + endpoint.ToString(), error).message(),
-                 "; check that the server is running and listens on that address");
-  }
+  int error = 0;
+  socklen_t size = sizeof(error);
+  getsockopt(connection.get(), SOL_SOCKET, SO_ERROR, &error, &size);
+  if (error != 0) return ConnectFailure(endpoint, error);
   return connection;
 }
 

@@ -25,6 +25,8 @@ void SetNonBlocking(int fd);
 
 // `port_flag` is named in a failure.
 Result<Fd> ListenTcp(const Endpoint& endpoint, std::string_view port_flag = "--port");
+// The socket takes no bytes until it has connected.
+Result<Fd> StartConnectingTcp(const Endpoint& endpoint);
 Result<Fd> ConnectTcp(const Endpoint& endpoint, Deadline& deadline);
 
 // Local sockets are abstract, so a killed server leaves no file behind.

@@ -4,7 +4,7 @@
 
 #include <cstdio>
 
-#include "common/program/files.h"
+#include "common/files.h"
 #include "common/units.h"
 #include "model/cli/commands.h"
 

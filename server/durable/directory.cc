@@ -7,7 +7,7 @@
 #include <algorithm>
 #include <charconv>
 
-#include "common/program/files.h"
+#include "common/files.h"
 #include "server/durable/stored_format.h"
 
 namespace leasekv::server {

@@ -6,6 +6,10 @@ using Kind = Change::Kind;
 using Room = Store::Room;
 
 Progress CachedKey::Advance() {
+  if (Status moved = CheckOwnership(); !moved.ok()) {
+    operation_.status = std::move(moved);
+    return Progress::kDone;
+  }
   Change change = Decide(resident());
   if (resident() != nullptr) {
     const bool outdates = change.Outdates(*resident());
@@ -24,11 +28,25 @@ Progress CachedKey::Advance() {
       return Advance();
     }
     ++partition_.writes;
+    NoteIfLeaving();
     operation_.renews = false;  // The store has told the policy.
   }
   Conclude(std::move(change.status), resident());
   if (operation_.status.ok() && resident() != nullptr) NoteSuccess();
   return Progress::kDone;
+}
+
+Status CachedKey::CheckOwnership() const {
+  if (setting_.ownership == nullptr) return {};
+  return setting_.ownership->CheckKey(cluster::ShardOf(key_.bytes), now_);
+}
+
+void CachedKey::NoteIfLeaving() {
+  if (setting_.ownership == nullptr) return;
+  const size_t shard = cluster::ShardOf(key_.bytes);
+  // If the shard was sealed just now, its keys are taken only after this lock is given up.
+  if (setting_.ownership->state(shard) != Ownership::State::kOwned)
+    partition_.leaving.Add(shard, key_.hash, store_);
 }
 
 Room CachedKey::StoreValue(const Change& change) {
@@ -52,8 +70,8 @@ void CachedKey::Amend(Attributes attributes) {
 }
 
 Progress CachedKey::BeginUpload() {
-  // A write that is bound to fail evicts nothing.
-  operation_.status = Decide(resident()).status;
+  // A write that is bound to fail evicts nothing. Only the key's owner can tell.
+  if (CheckOwnership().ok()) operation_.status = Decide(resident()).status;
   if (!operation_.status.ok()) return Progress::kDone;
   // Memory that is pinned while a lease runs out would hold up transfers of other keys.
   partition_.holders.StopGranting(key_.hash, operation_.waiter(), operation_.claim);

@@ -17,6 +17,8 @@ class CachedKey : LockedKey {
   // Only a plain set may make its room by evicting the record that it replaces.
   bool KeepsOld() const { return operation_.op != proto::Op::kSet; }
 
+  Status CheckOwnership() const;
+  void NoteIfLeaving();
   Store::Room StoreValue(const Change& change);
   void Amend(Attributes attributes);
   Status NoRoom() const;

@@ -46,6 +46,10 @@ Partition& Engine::PartitionOf(uint64_t hash) const {
 
 void Engine::KeepOn(Disk& disk) {
   tier_.emplace(disk, layout_, partitions_, trust_term_);
+  MarkIndexIncomplete();
+}
+
+void Engine::MarkIndexIncomplete() {
   for (uint64_t bucket = 0; bucket < geometry_.bucket_count; ++bucket) {
     partitions_[bucket / layout_.buckets]->store.MarkIncomplete(bucket);
   }
@@ -79,8 +83,9 @@ Progress Engine::AdvanceOnKey(Operation& operation, ServerTime now) {
   const Key key{operation.key, geometry_.HashKey(operation.key)};
   Partition& partition = PartitionOf(key.hash);
   if (tier_)
-    return DurableKey(*tier_, {layout_, geometry_}, partition, key, operation, now).Advance();
-  return CachedKey({layout_, geometry_}, partition, key, operation, now).Advance();
+    return DurableKey(*tier_, {layout_, geometry_, ownership()}, partition, key, operation, now)
+        .Advance();
+  return CachedKey({layout_, geometry_, ownership()}, partition, key, operation, now).Advance();
 }
 
 Progress Engine::BeginUpload(Operation& operation, ServerTime now) {
@@ -88,7 +93,8 @@ Progress Engine::BeginUpload(Operation& operation, ServerTime now) {
   if (!CheckArguments(operation).ok()) return Progress::kDone;
   if (tier_) return tier_->BeginUpload(operation);
   const Key key{operation.key, geometry_.HashKey(operation.key)};
-  return CachedKey({layout_, geometry_}, PartitionOf(key.hash), key, operation, now).BeginUpload();
+  return CachedKey({layout_, geometry_, ownership()}, PartitionOf(key.hash), key, operation, now)
+      .BeginUpload();
 }
 
 Progress Engine::Backup(Operation& operation) {
@@ -100,6 +106,9 @@ Progress Engine::Backup(Operation& operation) {
 }
 
 Progress Engine::Flush(Operation& operation, ServerTime now) {
+  if (ownership_)
+    operation.status = ownership_->BeginFlush(static_cast<int64_t>(operation.version), now);
+  if (!operation.status.ok()) return Progress::kDone;
   if (operation.buckets_flushed == 0) {
     if (!operation.claim) operation.claim = std::make_shared<Claim>();
     bool recalled = true;
@@ -152,6 +161,7 @@ Duration Engine::GrantReadLease(const std::shared_ptr<Mailbox>& holder,
   const proto::RecordHeader& header = partition.store.records().header(record);
   // The index compares only a part of the hash, and a write recalls by the whole of it.
   if (geometry_.HashKey(header.key()) != hash) return 0ns;
+  if (ownership_ && !ownership_->CheckKey(cluster::ShardOf(header.key()), now).ok()) return 0ns;
   const uint32_t sharers = partition.holders.SharersWith(holder, hash, now);
   if (sharers == 0) return 0ns;
 
@@ -160,8 +170,8 @@ Duration Engine::GrantReadLease(const std::shared_ptr<Mailbox>& holder,
       partition.write_rates.PerSecond(hash, partition.store.record_count(), now);
   const Traffic traffic{ReadRate(request, writes_per_s), writes_per_s, sharers,
                         std::max(0.5, 1.0 * recall_cost)};
-  const Duration term = std::min(
-      {fixed_term ? *fixed_term : ModelTerm(traffic, max_term), max_term, header.expiry() - now});
+  const Duration term = std::min({fixed_term ? *fixed_term : ModelTerm(traffic, max_term),
+                                  WithinAuthority(max_term, now), header.expiry() - now});
   if (term < ReadLeaseOptions::kShortestTerm || !partition.policy->Promise(record, now + term, now))
     return 0ns;
   partition.holders.Grant(holder, request.record, now + term);

@@ -8,6 +8,7 @@
 #include "proto/messages.h"
 #include "proto/renewal.h"
 #include "server/engine/durable_tier.h"
+#include "server/engine/ownership.h"
 
 namespace leasekv::server {
 
@@ -45,7 +46,7 @@ class Engine {
   const proto::Geometry& geometry() const { return geometry_; }
   // The trust term that a reply sent now grants. Zero while the engine is silent.
   Duration TrustTermAt(ServerTime now) const {
-    return now.time_since_epoch() < trust_term_ ? 0ns : trust_term_;
+    return now.time_since_epoch() < trust_term_ ? 0ns : WithinAuthority(trust_term_, now);
   }
   ServerTime Now() const { return ServerTime(clock_.Now() - started_); }
 
@@ -75,6 +76,25 @@ class Engine {
   // Lets leases end when no request comes.
   void Tick(ServerTime now);
 
+  // handover.cc: for a member of a cluster.
+
+  // From now on it answers only as the result says. It comes before any operation.
+  Ownership& JoinCluster();
+  const Ownership* ownership() const { return ownership_.get(); }
+
+  // Lists the keys of the shards that are leaving. It takes each lock briefly, but is slow.
+  void ListLeavingKeys();
+  uint64_t LeavingBytes(size_t shard);  // An estimate.
+  void ForgetLeavingKeys(size_t shard);
+
+  // Removes some of the records of a listed shard that is now foreign, once their read leases are
+  // over, and appends them as MovedRecords. `clock_offset` is the receiver's clock less this one's.
+  Progress TakeRecords(size_t shard, Duration clock_offset, std::string& stream, ServerTime now);
+
+  Status CheckOffer(size_t shard, int64_t move, ServerTime now) const;
+  void Adopt(const proto::MovedRecord& head, std::string_view name, std::string_view value,
+             int64_t move, ServerTime now);
+
   // inspect.cc: for operators. These renew nothing.
 
   proto::Stats Stats();
@@ -82,6 +102,12 @@ class Engine {
 
  private:
   Partition& PartitionOf(uint64_t hash) const;
+  void MarkIndexIncomplete();
+
+  // The fence: nothing is promised beyond the lease in etcd, so nothing is left when that ends.
+  Duration WithinAuthority(Duration term, ServerTime now) const {
+    return ownership_ ? std::min(term, ownership_->AuthorityLeft(now)) : term;
+  }
   Progress Flush(Operation& operation, ServerTime now);
   Progress AdvanceOnKey(Operation& operation, ServerTime now);
   Progress Backup(Operation& operation);
@@ -99,6 +125,7 @@ class Engine {
   const Instant started_;
   std::vector<std::unique_ptr<Partition>> partitions_;
   std::optional<DurableTier> tier_;
+  std::unique_ptr<Ownership> ownership_;
 };
 
 }  // namespace leasekv::server

@@ -40,9 +40,13 @@ proto::Stats Engine::Stats() {
     add("read_leases", partition->holders.size());
     add("read_lease_requests", partition->read_lease_requests);
     add("read_leases_granted", partition->read_leases_granted);
+    if (ownership_) add("adopted", partition->adopted);
     add("recalls", partition->holders.recalls());
   }
   if (tier_) tier_->AddStats(stats);
+  if (ownership_)
+    add("shards", ownership_->Count(Ownership::State::kOwned) +
+                      ownership_->Count(Ownership::State::kLeaving));
   return stats;
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "server/engine/operation.h"
+#include "server/engine/ownership.h"
 
 namespace leasekv::server {
 
@@ -11,6 +12,7 @@ class LockedKey {
   struct Setting {
     const Layout& layout;
     const proto::Geometry& geometry;
+    const Ownership* ownership;  // Null outside a cluster.
   };
 
   LockedKey(const Setting& setting, Partition& partition, Key key, Operation& operation,

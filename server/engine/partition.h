@@ -6,6 +6,7 @@
 
 #include "server/engine/disk_table.h"
 #include "server/engine/fill_table.h"
+#include "server/engine/leaving_keys.h"
 #include "server/lease/holder_table.h"
 #include "server/lease/read_term.h"
 #include "server/lease/staged_policy.h"
@@ -46,6 +47,7 @@ struct alignas(64) Partition {
   HolderTable holders;
   WriteRates write_rates;
   FillTable fills;
+  LeavingKeys leaving;
   DiskTable on_disk;
   std::unordered_set<uint64_t> unsynced;  // Hashes of the keys in a group whose sync has failed.
   uint32_t wipes = 0;  // Flushes that the disk is busy with. No load or write starts meanwhile.
@@ -63,6 +65,7 @@ struct alignas(64) Partition {
   uint64_t renewals = 0;
   uint64_t expirations = 0;
   uint64_t refused = 0;
+  uint64_t adopted = 0;
   uint64_t read_lease_requests = 0;
   uint64_t read_leases_granted = 0;
 };

@@ -54,6 +54,13 @@ std::optional<Role> Access::Redeem(std::string_view ticket, proto::ServerTime no
   return std::nullopt;
 }
 
+std::string Access::OwnToken() const {
+  const std::lock_guard lock(mutex_);
+  // While a token is replaced, the last is the one that every member still has.
+  const std::vector<std::string>& best = tokens_.admins.empty() ? tokens_.users : tokens_.admins;
+  return best.empty() ? "" : best.back();
+}
+
 Role Access::RoleWithoutToken() const {
   const std::lock_guard lock(mutex_);
   return tokens_.admins.empty() ? Role::kAdmin : Role::kUser;

@@ -35,6 +35,9 @@ class Access {
   Result<Pass> Admit(std::string_view token) const;
   std::optional<Role> Redeem(std::string_view ticket, proto::ServerTime now) const;
 
+  // The token that gives the most, for showing to another member of a cluster.
+  std::string OwnToken() const;
+
   // For a port whose protocol has no tokens.
   Role RoleWithoutToken() const;
 

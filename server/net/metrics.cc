@@ -39,6 +39,8 @@ constexpr std::array kMetrics = {
     Metric{"read_leases_granted_total", "read_leases_granted", "Read leases granted."},
     Metric{"recalls_total", "recalls", "Read leases recalled for a write."},
     Metric{"connections_made_total", "connections_made", "Connections accepted."},
+    Metric{"shards", "shards", "Shards that this member answers for."},
+    Metric{"adopted_total", "adopted", "Records that other members have handed over."},
     Metric{"disk_bytes", "disk_bytes", "The size of the store's tables."},
     Metric{"disk_memory_bytes", "disk_memory_bytes",
            "Memory in RocksDB's write buffers and cache."},

@@ -10,6 +10,8 @@
 
 namespace leasekv::server {
 
+class Membership;
+
 // How a client has come.
 enum class Way { kShm, kRdma, kTcp, kMemcached };
 inline constexpr std::array<std::string_view, 4> kWayNames = {"shm", "rdma", "tcp", "memcached"};
@@ -29,6 +31,7 @@ struct Service {
   proto::Welcome welcome;  // Without its ticket.
   std::string why_no_rdma;
   uint32_t threads = 1;
+  Membership* membership = nullptr;  // In a cluster.
 
   Access access;
   DelayedFlush delayed_flush;

@@ -130,6 +130,12 @@ void Session::Begin(std::string_view message) {
         Code::kPermissionDenied,
         "this needs the admin token; connect with the one in the server's --admin_token_file"));
   }
+  if (request_.op == Op::kOffer) return AnswerOffer();
+  if (request_.op == Op::kAdopt) {
+    if (!adoption_ || !adoption_->Take(message))
+      Refuse(Malformed("it is not the next part of a handover"));
+    return;
+  }
   if (request_.op == Op::kLeases) {
     const Result<proto::Stats> leases = engine_.LeasesOf(message, engine_.Now());
     return leases.ok() ? SendText(proto::EncodeStats(*leases)) : SendText(leases.status());
@@ -174,6 +180,14 @@ void Session::Prefetch(std::string_view body) {
   engine_.Prefetch(
       std::span(hashes).first(body.size() / sizeof(uint64_t)),
       (request_.flags & proto::kPrefetchForWrites) != 0 ? Intent::kWrite : Intent::kRead);
+}
+
+void Session::AnswerOffer() {
+  const auto move = static_cast<int64_t>(request_.version);
+  const Status welcome = engine_.CheckOffer(request_.flags, move, engine_.Now());
+  if (!welcome.ok()) return SendText(welcome);
+  adoption_.emplace(engine_, move);
+  SendText(std::string());
 }
 
 void Session::SendText(const Result<std::string>& text) {

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "common/transport/channel.h"
+#include "server/net/adoption.h"
 #include "server/net/front_end.h"
 #include "server/net/lease_desk.h"
 #include "server/net/parked_requests.h"
@@ -50,6 +51,7 @@ class Session final : public FrontEnd {
   void Begin(std::string_view message);
   void BeginOperation(std::string_view body);
   void Prefetch(std::string_view body);
+  void AnswerOffer();
 
   void SendText(const Result<std::string>& text);
   Activity Reserve();
@@ -78,6 +80,7 @@ class Session final : public FrontEnd {
   std::string upload_key_;
   std::string small_value_;
   std::optional<Download> download_;
+  std::optional<Adoption> adoption_;
 };
 
 }  // namespace leasekv::server

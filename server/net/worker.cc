@@ -27,6 +27,9 @@ constexpr std::chrono::milliseconds kRetryInterval = 1ms;
 constexpr std::chrono::milliseconds kSweepInterval = 250ms;
 constexpr Duration kProbeInterval = 30s;
 
+// In an event's tag, beside the connection: it is about a socket that the front end has opened.
+constexpr uint64_t kNotItsLink = 1;
+
 thread_local const Worker* running_worker = nullptr;
 
 }  // namespace
@@ -38,8 +41,12 @@ Worker::Connection::Connection(Worker& worker, Arrival arrival)
   ++worker.service_.connections_made;
   const auto wake = [&worker, this] { worker.WakeFromAnyThread(this); };
   if (arrival.way == Way::kMemcached) {
-    front_end =
-        std::make_unique<memcached::Session>(worker.service_, std::move(arrival.socket), wake);
+    front_end = std::make_unique<memcached::Session>(
+        worker.service_, std::move(arrival.socket), wake, [&worker, this](int fd) {
+          // If this fails, the session is still served every millisecond.
+          (void)worker.poller_.Add(fd, EPOLLET | EPOLLIN | EPOLLOUT,
+                                   reinterpret_cast<uintptr_t>(this) | kNotItsLink);
+        });
   } else {
     front_end =
         std::make_unique<Session>(worker.service_, std::move(arrival.channel), arrival.role, wake);
@@ -144,12 +151,15 @@ Activity Worker::ServeAwake(ServerTime now) {
 bool Worker::HandleEvents(std::chrono::milliseconds longest) {
   const std::span<const epoll_event> events = poller_.Wait(longest);
   for (const epoll_event& event : events) {
-    auto* connection = static_cast<Connection*>(event.data.ptr);
+    auto* connection = reinterpret_cast<Connection*>(
+        event.data.u64 & ~kNotItsLink);  // NOLINT(performance-no-int-to-ptr)
     if (connection == nullptr) {
       TakeInbox();
       continue;
     }
-    connection->front_end->link().Wake((event.events & (EPOLLRDHUP | EPOLLHUP | EPOLLERR)) != 0);
+    if ((event.data.u64 & kNotItsLink) == 0) {
+      connection->front_end->link().Wake((event.events & (EPOLLRDHUP | EPOLLHUP | EPOLLERR)) != 0);
+    }
     WakeUp(*connection);
   }
   return !events.empty();

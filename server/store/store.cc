@@ -29,6 +29,13 @@ Block Store::Find(Key key, Intent intent) const {
   return slot == nullptr ? kNoBlock : records_.BlockAt(slot->offset());
 }
 
+Block Store::FindHash(uint64_t hash) const {
+  const proto::Entry* slot = index_.Find(hash, [&](proto::Entry entry) {
+    return geometry_.HashKey(records_.header(records_.BlockAt(entry.offset())).key()) == hash;
+  });
+  return slot == nullptr ? kNoBlock : records_.BlockAt(slot->offset());
+}
+
 Block Store::FindVersion(uint64_t hash, uint64_t version) const {
   const proto::Entry* slot = index_.Find(hash, [&](proto::Entry entry) {
     return records_.header(records_.BlockAt(entry.offset())).version == version;

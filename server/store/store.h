@@ -73,6 +73,11 @@ class Store {
 
   // The current record, or kNoBlock. Any change to the store may move it, unless it is pinned.
   Block Find(Key key, Intent intent = Intent::kRead) const;
+  // Any record with this hash, which must be the whole of its key's.
+  Block FindHash(uint64_t hash) const;
+  bool MayHold(uint64_t hash) const {
+    return index_.Find(hash, [](proto::Entry) { return true; }) != nullptr;
+  }
   Block FindVersion(uint64_t hash, uint64_t version) const;
 
   // Start to bring a key's bucket, and then its record, into the CPU's cache. The first needs no

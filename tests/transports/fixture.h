@@ -63,7 +63,7 @@ class TransportTest : public testing::TestWithParam<Transport> {
     return NewTcpChannel(Must(ConnectTcp(endpoint(), deadline)));
   }
   proto::Welcome Welcome(std::string_view token = "") {
-    return Must(client::Greet(*RawTcp(), token, deadline)).welcome;
+    return Must(proto::Greet(*RawTcp(), token, deadline)).welcome;
   }
 
   Deadline deadline{SystemClock(), 2 * kTimeout};

@@ -1,9 +1,9 @@
 #include <sys/stat.h>
 
+#include "common/files.h"
 #include "common/hash.h"
 #include "common/huge_pages.h"
 #include "common/log_scale.h"
-#include "common/program/files.h"
 #include "common/secret.h"
 #include "common/transport/endpoint.h"
 #include "common/units.h"

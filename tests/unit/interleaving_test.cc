@@ -141,7 +141,8 @@ class Interleavings : public testing::Test, public StoreObserver {
       client::Lookup lookup{.key = kKey, .value = &value};
       Deadline deadline(rig_.clock(), 1s);
       reader.Learn(kKey, address);
-      reader.Run({&lookup, 1}, deadline);
+      reader.Start({&lookup, 1});
+      reader.Finish({&lookup, 1}, deadline, /*may_ping=*/true);
       if (lookup.state == client::Lookup::State::kHit) return value;
       return std::string(lookup.state == client::Lookup::State::kMiss ? kMiss : kAsk);
     };

@@ -54,7 +54,7 @@ struct Counters {
   uint64_t reconnects = 0;
 };
 
-// A connection to a leasekv server.
+// A connection to a leasekv server, or to many; docs/cluster.md says what differs then.
 //
 // Keys are 1 to 1,024 bytes and values 0 to 64 MiB, both binary. Calls are linearizable per key.
 //
@@ -67,7 +67,8 @@ struct Counters {
 // The library never prints, aborts or raises a signal.
 class Client {
  public:
-  // Connects to "HOST:PORT", "HOST" (port 7411) or "[IPV6]:PORT". It tries once.
+  // Connects to "HOST:PORT", "HOST" (port 7411) or "[IPV6]:PORT"; to several of those with commas
+  // between, which then share the keys; or to a cluster, "etcd://HOST:PORT/NAME". It tries once.
   static Status Open(const Options& options, std::string_view address,
                      std::unique_ptr<Client>* client);
 

@@ -28,6 +28,7 @@ struct Command {
     kFlush,
     kStats,
     kQuit,
+    kForwarded,  // The next command comes from another member. The version is its epoch.
   };
 
   // The letters of the M flag.

@@ -1,5 +1,6 @@
 // Reads the classic commands. Clients match on the texts of errors, so those are memcached's.
 
+#include "server/net/memcached/upstream.h"
 #include "server/net/memcached/words.h"
 
 namespace leasekv::server::memcached {
@@ -116,6 +117,11 @@ Command Parse(std::string_view line, std::string& decoded_key) {
   }
   if (name == "mg" || name == "ms" || name == "md" || name == "ma" || name == "me") {
     return ParseMeta(name, words, decoded_key);
+  }
+  if (name == kForwardedWord && count == 1) {
+    uint64_t epoch = 0;
+    std::from_chars(all[0].begin(), all[0].end(), epoch);
+    return {.verb = Verb::kForwarded, .version = epoch};
   }
   if (name == "mn") return Reply("MN");
   if (name == "version") return Reply(kVersionLine);

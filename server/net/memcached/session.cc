@@ -39,11 +39,13 @@ Op OpFor(const Command& command) {
 
 }  // namespace
 
-Session::Session(Service& service, Fd socket, std::function<void()> wake)
+Session::Session(Service& service, Fd socket, std::function<void()> wake, Forwarder::Watch watch)
     : service_(service),
       engine_(service.engine),
       stream_(std::move(socket)),
-      mailbox_(std::make_shared<Mailbox>(std::move(wake))) {}
+      mailbox_(std::make_shared<Mailbox>(std::move(wake))) {
+  if (service.membership != nullptr) forwarder_.emplace(*service.membership, std::move(watch));
+}
 
 Activity Session::Serve() {
   Activity activity = Activity::kIdle;
@@ -80,6 +82,8 @@ Activity Session::Step() {
       return Receive();
     case State::kExecuting:
       return Execute();
+    case State::kForwarding:
+      return Forward();
     case State::kSending:
       SendPart();
       return Activity::kBusy;
@@ -111,6 +115,11 @@ Activity Session::TakeLine() {
 
   const std::string_view line = WithoutReturn(input.substr(0, end));
   command_ = Parse(line, decoded_key_);
+  if (forwarder_)
+    line_to_forward_ =
+        line.substr(0, command_.verb == Verb::kGetKeys
+                           ? std::min<size_t>(command_.key.data() - input.data(), kMaxLineBytes)
+                           : kMaxLineBytes);
   if (command_.verb == Verb::kGetKeys) {
     stream_.Consume(command_.key.data() - input.data());
     keys_prefetched_ = 0;
@@ -147,6 +156,9 @@ void Session::Begin() {
       return;
     case Verb::kFlush:
       return BeginFlush();
+    case Verb::kForwarded:
+      forwarded_at_ = command_.version;
+      return;
     default:
       BeginOperation(command_.key);
   }
@@ -161,12 +173,24 @@ void Session::BeginFlush() {
   if (service_.access.RoleWithoutToken() != Role::kAdmin)
     return Answer("CLIENT_ERROR flush_all not allowed");
   const bool later = command_.ttl > 0ns;
+  if (forwarder_ && !forwarded_at_) {
+    const int64_t seconds =
+        later ? std::chrono::ceil<std::chrono::seconds>(command_.ttl).count() : 0;
+    // Past 30 days a number would be taken for a date.
+    const bool is_date = seconds > 30 * 24h / 1s;
+    forwarder_->Begin(
+        {.line = is_date ? line_to_forward_ : StrCat("flush_all ", seconds), .repeatable = true},
+        /*again=*/false, engine_.Now());
+    state_ = State::kForwarding;
+    return;
+  }
   if (later && engine_.durable())
     return Answer("CLIENT_ERROR a restart would forget a delayed flush_all");
   service_.delayed_flush.BeginAt(later ? engine_.Now() + command_.ttl : proto::kNever);
   if (later) return Answer("OK");
   operation_.emplace().op = Op::kFlush;
   operation_->mailbox = &mailbox_;
+  operation_->version = forwarded_at_.value_or(0);
   state_ = State::kExecuting;
 }
 
@@ -205,6 +229,7 @@ Activity Session::TakeKey() {
   if (keys_prefetched_ == 0 && input[end] == ' ') PrefetchKeys();
   keys_prefetched_ -= std::min<size_t>(keys_prefetched_, 1);
   stream_.Consume(end);
+  if (command_.noreply) return Activity::kBusy;  // An earlier key has failed.
   BeginOperation(key);
   return Execute();
 }
@@ -266,7 +291,9 @@ Activity Session::Execute() {
     transfer_.OnWait(now);
     return Activity::kWaiting;
   }
-  if (!WriteOutcome(command_, operation, findings_, stream_)) {
+  if (operation.status.code() == proto::kMoved) {
+    OnMoved(now);
+  } else if (!WriteOutcome(command_, operation, findings_, stream_)) {
     // An error is the last line of a get's reply, however many keys are left.
     command_.noreply |= IsDiskFailure(operation.status);
     Finish();
@@ -277,6 +304,53 @@ Activity Session::Execute() {
   } else {
     Answer(std::string_view(small_value_).substr(0, operation.value_size));
     Finish();
+  }
+  return Activity::kBusy;
+}
+
+void Session::OnMoved(ServerTime now) {
+  Operation& operation = *operation_;
+  operation.status = Status();
+  if (forwarded_at_) {
+    stream_.Write(StrCat(kMovedLine, kLineEnd));
+    return Finish();
+  }
+  if (operation.whole_value().size() < operation.value_size) {
+    Answer("SERVER_ERROR the value is too large for this server to forward");
+    return Finish();
+  }
+  const bool one_of_many = command_.verb == Verb::kGetKeys;
+  Forwarder::Errand errand{
+      .key = operation.key,
+      .line = one_of_many ? StrCat(line_to_forward_, " ", operation.key) : line_to_forward_,
+      .repeatable = one_of_many || (command_.verb == Verb::kGet && !command_.Has('N')),
+      .ends_in_end = one_of_many};
+  if (command_.verb == Verb::kStore) errand.data = operation.whole_value();
+  forwarder_->Begin(std::move(errand), std::exchange(was_forwarding_, true), now);
+  state_ = State::kForwarding;
+}
+
+Activity Session::Forward() {
+  switch (forwarder_->Advance(stream_, engine_.Now())) {
+    case Forwarder::Step::kBusy:
+      break;
+    case Forwarder::Step::kWaiting:
+      return Activity::kWaiting;
+    case Forwarder::Step::kTryHere:
+      state_ = State::kExecuting;
+      break;
+    case Forwarder::Step::kBroken:
+      return BeginClosing(
+          Error(Code::kUnavailable, "another member stopped in the middle of a reply"));
+    case Forwarder::Step::kFailed:
+      if (!forwarder_->failure().ok())
+        Answer(StrCat("SERVER_ERROR ", forwarder_->failure().message()));
+      command_.noreply = true;
+      Finish();
+      break;
+    case Forwarder::Step::kDone:
+      if (command_.verb == Verb::kFlush) Answer("OK");
+      Finish();
   }
   return Activity::kBusy;
 }
@@ -318,6 +392,7 @@ void Session::Answer(std::string_view line) {
 }
 
 void Session::Finish() {
+  was_forwarding_ = false;
   operation_.reset();
   transfer_.Stop();
   state_ = command_.verb == Verb::kGetKeys ? State::kKeys : State::kLine;

@@ -7,6 +7,7 @@
 
 #include "common/transport/tcp_stream.h"
 #include "server/net/front_end.h"
+#include "server/net/memcached/forwarder.h"
 #include "server/net/memcached/rules.h"
 #include "server/net/service.h"
 #include "server/net/transfer_watch.h"
@@ -17,7 +18,7 @@ namespace leasekv::server::memcached {
 class Session final : public FrontEnd {
  public:
   // Any thread may call `wake`, to have Serve called soon.
-  Session(Service& service, Fd socket, std::function<void()> wake);
+  Session(Service& service, Fd socket, std::function<void()> wake, Forwarder::Watch watch);
   ~Session() override { mailbox_->Close(); }
 
   Pollable& link() override { return stream_; }
@@ -33,6 +34,7 @@ class Session final : public FrontEnd {
     kReceiving,
     kSkipping,  // The data block of a command that has been refused.
     kExecuting,
+    kForwarding,
     kSending,    // A large value.
     kClosing,    // The last replies are on their way.
     kLingering,  // They are with the kernel, and input is dropped until the client leaves.
@@ -50,6 +52,8 @@ class Session final : public FrontEnd {
   Activity Reserve();
   Activity Receive();
   Activity Execute();
+  void OnMoved(ServerTime now);
+  Activity Forward();
   void SendPart();
   Activity Close();
   std::string_view TakeData();
@@ -75,6 +79,12 @@ class Session final : public FrontEnd {
   Findings findings_;
   uint64_t bytes_left_ = 0;
   std::string small_value_;
+
+  // In a cluster.
+  std::optional<Forwarder> forwarder_;
+  std::string line_to_forward_;           // Of a get, what comes before its keys.
+  std::optional<uint64_t> forwarded_at_;  // The epoch of the member that this command came from.
+  bool was_forwarding_ = false;
 };
 
 }  // namespace leasekv::server::memcached

@@ -1,4 +1,4 @@
-#include "common/program/files.h"
+#include "common/files.h"
 
 #include <fcntl.h>
 #include <iconv.h>

@@ -1,0 +1,141 @@
+#include "client/cli/cluster.h"
+
+#include <iomanip>
+#include <map>
+#include <nlohmann/json.hpp>
+
+#include "common/cluster/etcd_registry.h"
+#include "common/cluster/map_text.h"
+#include "common/transport/endpoint.h"
+#include "proto/limits.h"
+
+namespace leasekv::cli {
+namespace {
+
+using cluster::Member;
+using cluster::ShardMap;
+using Json = nlohmann::ordered_json;
+
+Result<std::unique_ptr<cluster::EtcdRegistry>> OpenRegistry(const std::string& address,
+                                                            Duration timeout) {
+  if (!cluster::HasScheme(address)) {
+    return Error(Code::kInvalidArgument,
+                 "this command is about a cluster; give --server=etcd://HOST:PORT/NAME");
+  }
+  LEASEKV_ASSIGN_OR_RETURN(const cluster::ClusterAddress parsed,
+                           cluster::ParseClusterAddress(address));
+  return std::make_unique<cluster::EtcdRegistry>(parsed, proto::kProtocolVersion,
+                                                 timeout / parsed.etcd.urls.size());
+}
+
+size_t ShardsOf(const ShardMap& map, uint16_t member) {
+  return std::count_if(map.places.begin(), map.places.end(),
+                       [member](const ShardMap::Place& place) {
+                         return place.owner == member || place.target == member;
+                       });
+}
+
+Json Describe(const ShardMap& map, const std::vector<Member>& living) {
+  Json status = {{"epoch", map.epoch}, {"members", Json::array()}, {"moves", Json::array()}};
+  std::vector<size_t> owned(map.members.size());
+  std::map<std::pair<uint16_t, uint16_t>, size_t> moves;
+  for (const auto& [owner, target, move] : map.places) {
+    if (owner != ShardMap::kNobody) ++owned[owner];
+    if (target != ShardMap::kNobody) ++moves[{owner, target}];
+  }
+  for (size_t i = 0; i < map.members.size(); ++i) {
+    const Member& member = map.members[i];
+    const bool lives = std::any_of(living.begin(), living.end(),
+                                   [&](const Member& any) { return any.id == member.id; });
+    const char* draining = owned[i] == 0 ? "drained" : "draining";
+    status["members"].push_back({{"address", member.address},
+                                 {"id", cluster::FormatId(member.id)},
+                                 {"state", !lives            ? "dead"
+                                           : member.draining ? draining
+                                                             : "serving"},
+                                 {"memory_bytes", member.weight},
+                                 {"shards", owned[i]},
+                                 {"share", static_cast<double>(owned[i]) / cluster::kShards}});
+  }
+  for (const auto& [ends, shards] : moves) {
+    status["moves"].push_back({{"from", map.members[ends.first].address},
+                               {"to", map.members[ends.second].address},
+                               {"shards", shards}});
+  }
+  return status;
+}
+
+// The newest member at the address, which the user may have given by name.
+Result<Member> FindMember(const ShardMap& map, const std::string& server) {
+  LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(server, proto::kDefaultPort));
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, Endpoint::Resolve(name));
+  for (auto member = map.members.rbegin(); member != map.members.rend(); ++member) {
+    for (const Endpoint& endpoint : endpoints) {
+      if (endpoint.ToString() == member->address) return *member;
+    }
+  }
+  return Error(Code::kInvalidArgument, "no member is at ", Quote(server),
+               "; 'cluster status' lists them");
+}
+
+}  // namespace
+
+Status ShowCluster(const std::string& address, Duration timeout, bool json, std::ostream& out) {
+  LEASEKV_ASSIGN_OR_RETURN(const auto registry, OpenRegistry(address, timeout));
+  LEASEKV_ASSIGN_OR_RETURN(const ShardMap map, registry->ReadExistingMap());
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Member> living, registry->ReadMembers());
+  const Json status = Describe(map, living);
+  if (json) {
+    out << status.dump(2) << "\n";
+    return {};
+  }
+  out << std::left << std::setw(26) << "member" << std::setw(10) << "state" << std::setw(10)
+      << "memory" << std::setw(8) << "shards"
+      << "share\n";
+  for (const Json& member : status["members"]) {
+    out << std::setw(26) << Escape(member["address"].get<std::string>()) + " " << std::setw(10)
+        << member["state"].get<std::string>() << std::setw(10) << FormatSize(member["memory_bytes"])
+        << std::setw(8) << member["shards"].get<size_t>() << std::fixed << std::setprecision(1)
+        << 100 * member["share"].get<double>() << "%\n";
+  }
+  for (const Json& move : status["moves"]) {
+    out << "moving " << move["shards"].get<size_t>() << " shards from "
+        << Escape(move["from"].get<std::string>()) << " to "
+        << Escape(move["to"].get<std::string>()) << "\n";
+  }
+  return {};
+}
+
+Status Drain(const std::string& address, const std::string& server, Duration timeout,
+             Duration patience) {
+  LEASEKV_ASSIGN_OR_RETURN(const auto registry, OpenRegistry(address, timeout));
+  LEASEKV_ASSIGN_OR_RETURN(ShardMap map, registry->ReadExistingMap());
+  LEASEKV_ASSIGN_OR_RETURN(const Member member, FindMember(map, server));
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Member> living, registry->ReadMembers());
+  if (std::all_of(living.begin(), living.end(), [&](const Member& other) {
+        return other.draining || other.address == member.address;
+      })) {
+    return Error(Code::kInvalidArgument, "no other member could take its shards; start one first");
+  }
+  LEASEKV_RETURN_IF_ERROR(registry->Drain(member.id));
+
+  Instant last_change = SystemClock().Now();
+  for (int64_t epoch = 0;; epoch = map.epoch) {
+    LEASEKV_ASSIGN_OR_RETURN(map, registry->ReadExistingMap());
+    const uint16_t number = map.NumberOf(member.id);
+    if (number == ShardMap::kNobody)
+      return Error(Code::kUnavailable,
+                   "the server dropped out before it had handed over every shard");
+    const size_t left = ShardsOf(map, number);
+    if (left == 0 && map.members[number].draining) return {};
+    if (map.epoch != epoch) last_change = SystemClock().Now();
+    if (SystemClock().Now() - last_change > patience) {
+      return Error(Code::kDeadlineExceeded, left, " shards are left, and none has moved for ",
+                   FormatDuration(patience),
+                   "; the drain goes on, so read the server's log and 'cluster status'");
+    }
+    SystemClock().SleepFor(100ms);
+  }
+}
+
+}  // namespace leasekv::cli

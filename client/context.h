@@ -1,0 +1,30 @@
+#pragma once
+
+#include <string>
+
+#include "client/destination.h"
+#include "client/registered_buffers.h"
+#include "common/clock.h"
+#include "leasekv/client.h"
+
+namespace leasekv::client {
+
+// What belongs to a Client, however many servers it talks to.
+struct Context {
+  const Options options;
+  Clock& clock;
+  Counters counters;
+  RegisteredBuffers buffers;
+  Transport transport = Transport::kTcp;  // Of the latest connection.
+  std::string transport_reason;
+};
+
+// One key to look up, and where its results go.
+struct Get {
+  std::string_view key;
+  Destination value;
+  RecordInfo* info;  // May be null.
+  Status* status;
+};
+
+}  // namespace leasekv::client

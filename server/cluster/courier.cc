@@ -1,0 +1,49 @@
+#include "server/cluster/courier.h"
+
+#include "proto/greeting.h"
+
+namespace leasekv::server {
+
+using proto::Op;
+
+Result<ServerTime> Courier::Offer(size_t shard, int64_t move) {
+  LEASEKV_ASSIGN_OR_RETURN(const proto::Reply reply, Ask({.op = Op::kOffer,
+                                                          .flags = static_cast<uint32_t>(shard),
+                                                          .version = static_cast<uint64_t>(move)}));
+  return ServerTime(Duration(reply.server_time_ns));
+}
+
+Status Courier::Send(std::string_view records) {
+  while (!records.empty()) {
+    LEASEKV_RETURN_IF_ERROR(AwaitRoom());
+    const std::string_view part = records.substr(0, proto::kMaxRequestBody);
+    channel_->Send(BytesOf(proto::Request{.op = Op::kAdopt}), part);
+    records.remove_prefix(part.size());
+  }
+  channel_->Flush();
+  return {};
+}
+
+Result<proto::Reply> Courier::Ask(const proto::Request& request) {
+  LEASEKV_RETURN_IF_ERROR(AwaitRoom());
+  channel_->Send(BytesOf(request), {});
+  channel_->Flush();
+  Deadline deadline(clock_, timeout_);
+  LEASEKV_ASSIGN_OR_RETURN(std::string_view message, proto::AwaitMessage(*channel_, deadline));
+  const std::optional<proto::Reply> reply = Take<proto::Reply>(message);
+  if (!reply) return Error(Code::kProtocolError, "its reply is cut short");
+  if (reply->code != Code::kOk) return Status(reply->code, Escape(message));
+  return *reply;
+}
+
+Status Courier::AwaitRoom() {
+  for (Deadline deadline(clock_, timeout_); !channel_->HasRoom();
+       channel_->Wait(/*for_room=*/true, deadline)) {
+    channel_->Flush();
+    LEASEKV_RETURN_IF_ERROR(channel_->status());
+    if (deadline.Passed()) return proto::NoAnswer(deadline);
+  }
+  return channel_->status();
+}
+
+}  // namespace leasekv::server

@@ -1,0 +1,67 @@
+#include "server/cluster/node.h"
+
+#include <glog/logging.h>
+
+#include "common/thread.h"
+#include "common/transport/socket.h"
+#include "common/transport/tcp_channel.h"
+#include "proto/greeting.h"
+
+namespace leasekv::server {
+namespace {
+
+void Log(const std::string& news) { LOG(WARNING) << "cluster: " << news; }
+
+// Not less than a second, since a login takes etcd a tenth of that when it is idle.
+Duration EtcdTimeout(const ClusterTimes& times) { return std::max<Duration>(times.call(), 1s); }
+
+Result<std::unique_ptr<Channel>> Dial(const std::string& address, const std::string& token,
+                                      Deadline& deadline) {
+  LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(address, proto::kDefaultPort));
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, Endpoint::Resolve(name));
+  LEASEKV_ASSIGN_OR_RETURN(Fd socket, ConnectTcp(endpoints.front(), deadline));
+  std::unique_ptr<Channel> channel = NewTcpChannel(std::move(socket));
+  LEASEKV_RETURN_IF_ERROR(proto::Greet(*channel, token, deadline).status());
+  return channel;
+}
+
+}  // namespace
+
+Node::Node(const ClusterOptions& options, const cluster::Member& self, Engine& engine,
+           const Access& access)
+    : times_{options.lease},
+      ownership_(engine.JoinCluster()),
+      membership_registry_(options.address, proto::kProtocolVersion, EtcdTimeout(times_)),
+      steward_registry_(options.address, proto::kProtocolVersion, EtcdTimeout(times_)),
+      membership_(membership_registry_, self, engine, ownership_, times_, SystemClock(), Log),
+      steward_(
+          membership_, steward_registry_, engine, ownership_,
+          [&access](const std::string& address, Deadline& deadline) {
+            return Dial(address, access.OwnToken(), deadline);
+          },
+          times_, SystemClock(), Log) {}
+
+Result<std::unique_ptr<Node>> Node::Join(const ClusterOptions& options, const cluster::Member& self,
+                                         Engine& engine, const Access& access) {
+  std::unique_ptr<Node> node(new Node(options, self, engine, access));
+  LEASEKV_RETURN_IF_ERROR(node->membership_.Start());
+  LOG(INFO) << "joined the cluster " << options.address.name << " as " << self.address;
+  LEASEKV_ASSIGN_OR_RETURN(
+      node->membership_thread_,
+      StartThread("leasekv-etcd", [own = node.get()] { own->membership_.Run(); }));
+  LEASEKV_ASSIGN_OR_RETURN(node->steward_thread_, StartThread("leasekv-shards", [own = node.get()] {
+                             own->steward_.Run();
+                           }));
+  return node;
+}
+
+Node::~Node() {
+  membership_.Stop();
+  steward_.Stop();
+  steward_registry_.http().Stop();
+  if (membership_thread_.joinable()) membership_thread_.join();
+  if (steward_thread_.joinable()) steward_thread_.join();
+  if (steward_.is_idle()) membership_.Leave();
+}
+
+}  // namespace leasekv::server

@@ -1,0 +1,37 @@
+#pragma once
+
+#include <thread>
+
+#include "common/cluster/etcd_registry.h"
+#include "server/cluster/options.h"
+#include "server/cluster/steward.h"
+#include "server/net/access.h"
+
+namespace leasekv::server {
+
+// A server's part in a cluster: a Membership and a Steward, on threads, with etcd and the network.
+class Node {
+ public:
+  static Result<std::unique_ptr<Node>> Join(const ClusterOptions& options,
+                                            const cluster::Member& self, Engine& engine,
+                                            const Access& access);
+  // Nothing may be served any more.
+  ~Node();
+
+  Membership& membership() { return membership_; }
+
+ private:
+  Node(const ClusterOptions& options, const cluster::Member& self, Engine& engine,
+       const Access& access);
+
+  const ClusterTimes times_;
+  Ownership& ownership_;
+  cluster::EtcdRegistry membership_registry_;
+  cluster::EtcdRegistry steward_registry_;
+  Membership membership_;
+  Steward steward_;
+  std::thread membership_thread_;
+  std::thread steward_thread_;
+};
+
+}  // namespace leasekv::server

@@ -1,0 +1,194 @@
+#include "server/cluster/steward.h"
+
+namespace leasekv::server {
+namespace {
+
+using cluster::kShards;
+using cluster::ShardMap;
+using State = Ownership::State;
+
+// Its keys wait while a batch is on its way, and each batch changes the map.
+constexpr uint64_t kBatchBytes = 16 * kMiB;
+
+}  // namespace
+
+Steward::Steward(Membership& membership, cluster::Registry& registry, Engine& engine,
+                 Ownership& ownership, Dial dial, const ClusterTimes& times, Clock& clock,
+                 ClusterLog log)
+    : membership_(membership),
+      registry_(registry),
+      engine_(engine),
+      ownership_(ownership),
+      dial_(std::move(dial)),
+      times_(times),
+      clock_(clock),
+      log_(std::move(log)) {}
+
+void Steward::Run() {
+  while (!stopping_) {
+    const Membership::View view = membership_.view();
+    if (view.ended) {
+      DropEverything();
+      membership_.OnEmptied();
+    } else if (view.map != followed_.map) {
+      Follow(view);
+    }
+    if (has_moves_) membership_.Hurry();
+    if (!has_moves_ || !HandOverSome()) clock_.SleepFor(times_.nap());
+  }
+}
+
+void Steward::Follow(const Membership::View& view) {
+  const ShardMap& map = *view.map;
+  const uint16_t self = map.NumberOf(view.id);
+  const auto duty_for = [&](const ShardMap::Place& place) -> Duty {
+    if (self == ShardMap::kNobody) return {};
+    if (place.target == self) return {State::kIncoming, view.id, place.move};
+    if (place.owner != self) return {};
+    if (place.target == ShardMap::kNobody) return {State::kOwned};
+    return {State::kLeaving, map.members[place.target].id, place.move};
+  };
+
+  bool more_are_leaving = false;
+  has_moves_ = false;
+  for (size_t shard = 0; shard < kShards; ++shard) {
+    const Duty duty = duty_for(map.places[shard]);
+    Duty& held = duties_[shard];
+    has_moves_ |= duty.move != 0;
+    if (duty.state == held.state && duty.target == held.target && duty.move == held.move) continue;
+    const bool keeps_it = duty.state == State::kOwned || duty.state == State::kLeaving;
+    if (!keeps_it && held.state != State::kForeign && held.progress == Duty::kHeld) {
+      log_("a shard was taken from it, so it drops its records");
+      DropEverything();
+      return;
+    }
+    ownership_.Set(shard, duty.state, duty.state == State::kIncoming ? duty.move : 0);
+    if (held.state == State::kLeaving) engine_.ForgetLeavingKeys(shard);
+    more_are_leaving |= duty.state == State::kLeaving;
+    held = duty;
+  }
+  ownership_.SetEpoch(map.epoch);
+  followed_ = view;
+  if (more_are_leaving) engine_.ListLeavingKeys();
+}
+
+void Steward::DropEverything() {
+  for (size_t shard = 0; shard < kShards; ++shard) {
+    if (std::exchange(duties_[shard], {}).state == State::kForeign) continue;
+    ownership_.Set(shard, State::kForeign);
+    engine_.ForgetLeavingKeys(shard);
+  }
+  followed_ = {};
+  has_moves_ = false;
+  Operation flush{.op = proto::Op::kFlush};
+  for (Progress progress{};
+       !stopping_ && (progress = engine_.Advance(flush, engine_.Now())) != Progress::kDone;) {
+    if (progress == Progress::kWaiting) clock_.SleepFor(times_.nap());
+  }
+}
+
+// Returns whether there may be more to do at once.
+bool Steward::HandOverSome() {
+  GiveEmptiedShards();
+  // With etcd out of reach, a shard that was emptied would stay closed.
+  if (std::any_of(duties_.begin(), duties_.end(),
+                  [](const Duty& duty) { return duty.progress == Duty::kEmptied; }))
+    return false;
+  for (const cluster::Member& target : followed_.map->members) {
+    const Shards batch = NextBatchFor(target.id);
+    if (batch.empty()) {
+      refusing_since_.erase(target.id);
+    } else if (HandOver(batch, target)) {
+      return true;
+    }
+  }
+  return false;
+}
+
+Steward::Shards Steward::NextBatchFor(uint64_t target) {
+  Shards batch;
+  uint64_t bytes = 0;
+  for (size_t shard = 0; shard < kShards && bytes < kBatchBytes; ++shard) {
+    const Duty& duty = duties_[shard];
+    if (duty.state != State::kLeaving || duty.progress != Duty::kHeld || duty.target != target)
+      continue;
+    if (!batch.empty() && duty.move != duties_[batch[0]].move) continue;
+    batch.push_back(shard);
+    bytes += engine_.LeavingBytes(shard);
+  }
+  return batch;
+}
+
+// False if the target is not ready. If it stays so, it gets the shards without their records.
+bool Steward::HandOver(const Shards& batch, const cluster::Member& target) {
+  Deadline deadline(clock_, times_.call());
+  Result<std::unique_ptr<Channel>> channel = dial_(target.address, deadline);
+  std::optional<Courier> courier;
+  if (channel.ok()) courier.emplace(std::move(*channel), clock_, times_.call());
+  const Result<ServerTime> its_time =
+      courier ? courier->Offer(batch[0], duties_[batch[0]].move) : channel.status();
+  // Its clock can only be further on, so a TTL may end a little early but never late.
+  const Duration clock_offset = its_time.ok() ? *its_time - engine_.Now() : 0ns;
+
+  const Instant now = clock_.Now();
+  const Instant since = refusing_since_.try_emplace(target.id, now).first->second;
+  if (its_time.ok()) refusing_since_.erase(target.id);
+  if (!its_time.ok() && now - since < times_.patience()) return false;
+
+  const Status sent = Empty(batch, its_time.ok() ? &*courier : nullptr, clock_offset);
+  if (const Status& why = its_time.ok() ? sent : its_time.status(); !why.ok()) {
+    log_(StrCat(batch.size(), " shards go to ", Escape(target.address),
+                " without all their records: ", why.message()));
+  }
+  GiveEmptiedShards();
+  return true;
+}
+
+// The records are removed whether or not they can be sent.
+Status Steward::Empty(Shards batch, Courier* courier, Duration clock_offset) {
+  for (const size_t shard : batch) ownership_.Set(shard, State::kForeign);
+  Status sent;
+  std::string records;
+  const auto send = [&] {
+    if (courier != nullptr && sent.ok()) sent = courier->Send(records);
+    records.clear();
+  };
+  while (!batch.empty() && !stopping_) {
+    const ServerTime now = engine_.Now();
+    std::erase_if(batch, [&](size_t shard) {
+      Progress progress{};
+      while ((progress = engine_.TakeRecords(shard, clock_offset, records, now)) ==
+             Progress::kPartial)
+        send();
+      if (progress == Progress::kDone) duties_[shard].progress = Duty::kEmptied;
+      return progress == Progress::kDone;
+    });
+    send();
+    if (!batch.empty()) clock_.SleepFor(times_.nap() / 16);
+  }
+  return courier != nullptr && sent.ok() ? courier->Finish() : sent;
+}
+
+// After a failure it is tried again: a shard opens again only if the map calls its move off.
+void Steward::GiveEmptiedShards() {
+  Shards emptied;
+  for (size_t shard = 0; shard < kShards; ++shard) {
+    if (duties_[shard].progress == Duty::kEmptied) emptied.push_back(shard);
+  }
+  for (bool given = emptied.empty(); !given;) {
+    Result<ShardMap> map = registry_.ReadMap();
+    if (!map.ok()) return;
+    const uint16_t self = map->NumberOf(followed_.id);
+    const ShardMap before = *map;
+    for (const size_t shard : emptied) {
+      ShardMap::Place& place = map->places[shard];
+      if (place.owner == self && place.move == duties_[shard].move) place = {place.target};
+    }
+    const Result<bool> replaced = *map == before ? true : registry_.ReplaceMap(*map);
+    if (!replaced.ok()) return;
+    given = *replaced;
+  }
+  for (const size_t shard : emptied) duties_[shard].progress = Duty::kGiven;
+}
+
+}  // namespace leasekv::server

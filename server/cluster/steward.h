@@ -1,0 +1,72 @@
+#pragma once
+
+#include <map>
+
+#include "server/cluster/courier.h"
+#include "server/cluster/membership.h"
+
+namespace leasekv::server {
+
+// Makes a server's shards follow the map, and hands over those that are to move.
+//
+// What keeps a cluster linearizable:
+//   1. A shard leaves a living owner only when that owner has stopped answering for it, seen its
+//      read leases end, removed its records, and then changed the map itself.
+//   2. It leaves any other only when that one's lease in etcd has ended, and with it all it
+//   granted.
+//   3. So a record in a trusted server's memory is the only copy of its key. No miss is read there.
+//   4. A server that loses its lease drops every record before it joins again.
+class Steward {
+ public:
+  // Connects to another member, which accepts it as an admin.
+  using Dial =
+      std::function<Result<std::unique_ptr<Channel>>(const std::string& address, Deadline&)>;
+
+  Steward(Membership& membership, cluster::Registry& registry, Engine& engine, Ownership& ownership,
+          Dial dial, const ClusterTimes& times, Clock& clock, ClusterLog log);
+
+  // It has a thread to itself.
+  void Run();
+  void Stop() { stopping_ = true; }
+
+  // After Run: whether the server has no record that a client could read.
+  bool is_idle() const {
+    return std::all_of(duties_.begin(), duties_.end(), [](const Duty& duty) {
+      return duty.state == Ownership::State::kForeign || duty.progress != Duty::kHeld;
+    });
+  }
+
+ private:
+  struct Duty {
+    Ownership::State state = Ownership::State::kForeign;
+    uint64_t target = 0;  // A member's id.
+    int64_t move = 0;
+    enum { kHeld, kEmptied, kGiven } progress = kHeld;  // Of one that is leaving.
+  };
+  using Shards = std::vector<size_t>;
+
+  void Follow(const Membership::View& view);
+  void DropEverything();
+  bool HandOverSome();
+  Shards NextBatchFor(uint64_t target);
+  bool HandOver(const Shards& batch, const cluster::Member& target);
+  Status Empty(Shards batch, Courier* courier, Duration clock_offset);
+  void GiveEmptiedShards();
+
+  Membership& membership_;
+  cluster::Registry& registry_;
+  Engine& engine_;
+  Ownership& ownership_;
+  const Dial dial_;
+  const ClusterTimes times_;
+  Clock& clock_;
+  const ClusterLog log_;
+  std::atomic<bool> stopping_ = false;
+
+  Membership::View followed_;
+  std::vector<Duty> duties_{cluster::kShards};
+  bool has_moves_ = false;
+  std::map<uint64_t, Instant> refusing_since_;  // By target.
+};
+
+}  // namespace leasekv::server

@@ -1,0 +1,76 @@
+#pragma once
+
+#include <array>
+#include <atomic>
+
+#include "common/cluster/shard_map.h"
+#include "proto/messages.h"
+
+namespace leasekv::server {
+
+// Which shards a member of a cluster answers for, and until when. One thread changes it. An
+// operation looks at it under its partition's lock, so whoever takes that lock after a change knows
+// that no earlier look is still being acted on.
+class Ownership {
+ public:
+  enum class State : uint8_t {
+    kForeign,  // Also one whose records are being handed over.
+    kOwned,
+    kLeaving,   // Owned, and its keys are being listed for a handover.
+    kIncoming,  // Its records may be adopted.
+  };
+
+  State state(size_t shard) const { return states_[shard]; }
+  void Set(size_t shard, State state, int64_t move = 0) {
+    moves_[shard] = move;
+    states_[shard] = state;
+  }
+
+  // Its lease in etcd lasts until then at least. Only after that can its shards be taken from it.
+  Duration AuthorityLeft(proto::ServerTime now) const {
+    return std::max(authority_until_.load() - now, 0ns);
+  }
+  void SetAuthority(proto::ServerTime until) { authority_until_ = until; }
+
+  void SetEpoch(int64_t epoch) { epoch_ = epoch; }
+
+  Status CheckKey(size_t shard, proto::ServerTime now) const {
+    LEASEKV_RETURN_IF_ERROR(CheckAuthority(now));
+    if (const State state = states_[shard]; state == State::kOwned || state == State::kLeaving)
+      return {};
+    static const Status elsewhere(
+        proto::kMoved, "the server is a member of a cluster, and does not have the key's shard");
+    return elsewhere;
+  }
+
+  // A flush that every member does at one epoch misses no record on its way between two of them.
+  Status BeginFlush(int64_t epoch, proto::ServerTime now) {
+    if (epoch == 0) return {};  // It is for this server alone.
+    LEASEKV_RETURN_IF_ERROR(CheckAuthority(now));
+    if (epoch != epoch_) return Error(proto::kMoved, "the cluster's map is changing");
+    for (std::atomic<int64_t>& move : moves_) move = 0;
+    return {};
+  }
+
+  bool Expects(size_t shard, int64_t move) const {
+    return shard < cluster::kShards && states_[shard] == State::kIncoming && move != 0 &&
+           moves_[shard] == move;
+  }
+
+  Status CheckAuthority(proto::ServerTime now) const {
+    if (AuthorityLeft(now) > 0ns) return {};
+    return Error(proto::kMoved,
+                 "the server cannot renew its lease in etcd, so it answers for no shard; check "
+                 "etcd, and the way to it");
+  }
+
+  size_t Count(State state) const { return std::count(states_.begin(), states_.end(), state); }
+
+ private:
+  std::array<std::atomic<State>, cluster::kShards> states_{};
+  std::array<std::atomic<int64_t>, cluster::kShards> moves_{};
+  std::atomic<proto::ServerTime> authority_until_{};
+  std::atomic<int64_t> epoch_ = 0;
+};
+
+}  // namespace leasekv::server
