@@ -1,6 +1,6 @@
 add_library(leasekv_sim STATIC
-  caller.cc client_process.cc cluster.cc disk.cc fiber.cc host.cc ledger.cc line.cc plan.cc
-  scheduler.cc server_process.cc simulation.cc wire.cc wire_channel.cc)
+  caller.cc client_process.cc cluster.cc disk.cc etcd.cc fiber.cc host.cc ledger.cc line.cc
+  member.cc plan.cc scheduler.cc server_process.cc simulation.cc wire.cc wire_channel.cc)
 target_link_libraries(leasekv_sim PUBLIC leasekv_client leasekv_engine leasekv_history)
 
 add_library(leasekv_sim_main OBJECT main.cc)
@@ -61,3 +61,9 @@ leasekv_plant_fault(miss_without_asking server/engine/engine.cc
   "store.MarkIncomplete(bucket)" "store.record_count()")
 leasekv_plant_fault(lease_during_commit server/engine/engine.cc
   "partition.on_disk.IsBeingWritten(hash)" "false")
+leasekv_plant_fault(no_fence server/cluster/membership.cc
+  "proto::SafePartOf(standing.ttl)" "100 * standing.ttl")
+leasekv_plant_fault(handover_without_recall server/engine/handover.cc
+  "!partition->holders.Recall(hash, nullptr, claim, now)" "false")
+leasekv_plant_fault(rejoin_with_old_values server/cluster/steward.cc
+  "engine_.Advance(flush, engine_.Now())" "Progress::kDone")

@@ -48,7 +48,7 @@ void Caller::CallAtRandom() {
 }
 
 void Caller::ExpectRecovery() {
-  timeout_ = 2 * (LongestWriteTime() + world_.plan.engine.trust_term);
+  timeout_ = 2 * (LongestWriteTime() + world_.plan.engine.trust_term + 4 * world_.plan.etcd_lease);
   const auto write_and_read = [this] {
     const uint64_t key = DrawKey();
     start_ = world_.now();
@@ -64,6 +64,9 @@ void Caller::ExpectRecovery() {
     status = write_and_read();
   }
   if (status.ok()) status = write_and_read();
+  // It may have a broken connection to each of the other servers, and not know.
+  for (uint64_t left = world_.plan.servers - 1; !status.ok() && left > 0; --left)
+    status = write_and_read();
   if (status.ok()) return world_.tally.Add(Seen::kRecovery);
   world_.Fail(kNotLive, "thread ", world_.scheduler.current(),
               " still fails after the faults have ended: ", status.ToString());
@@ -105,6 +108,9 @@ void Caller::Change(Kind kind, uint64_t key) {
                         : kind == Kind::kDelete ? client_.Delete(name, {timeout_})
                                                 : client_.Flush({timeout_});
   Record({.kind = kind, .key = key, .ttl = ttl}, status);
+  // A cluster's flush starts again whenever the map changes under it.
+  for (int again = 0; again < 6 && kind == Kind::kFlush && world_.plan.clustered(); ++again)
+    Record({.kind = kind}, Status(Code::kUnknownOutcome));
   CheckWriteTime();
 }
 
@@ -198,14 +204,15 @@ void Caller::Record(history::Event event, const Status& status) {
   ledger_.Record(event);
   world_.tally.Add(Seen::kCall);
   if (event.code == Code::kUnknownOutcome) world_.tally.Add(Seen::kUnknownOutcome);
-  if (event.code == Code::kProtocolError || event.code == Code::kInvalidArgument) {
+  if (event.code == proto::kMoved || event.code == Code::kProtocolError ||
+      event.code == Code::kInvalidArgument) {
     world_.Fail("a correct call failed: ", status.ToString());
   }
 }
 
 // However dead, paused or cut off the other clients are.
 void Caller::CheckWriteTime() {
-  if (world_.plan.wild_clocks || !line_.HealthySince(start_)) return;
+  if (world_.plan.wild_clocks || world_.plan.clustered() || !line_.HealthySince(start_)) return;
   const Duration time = world_.now() - start_;
   world_.tally.Add(Seen::kTimedWrite);
   // It waits only for what is left of the term, which is seldom all of it.

@@ -2,12 +2,12 @@
 
 #include <cstdlib>
 
-#include "client/client_impl.h"
 #include "tests/sim/caller.h"
 
 namespace leasekv::sim {
 
-ClientProcess::ClientProcess(World& world, Ledger& ledger, ServerLives& servers, std::string name)
+ClientProcess::ClientProcess(World& world, Ledger& ledger, Servers& servers, const Etcd& etcd,
+                             std::string name)
     : world_(world),
       ledger_(ledger),
       host_(world, std::move(name)),
@@ -16,21 +16,27 @@ ClientProcess::ClientProcess(World& world, Ledger& ledger, ServerLives& servers,
   const Transport transport =
       dice.OneOf({Transport::kShm, Transport::kRdma, Transport::kRdma, Transport::kTcp});
   for (uint64_t i = 0; i < callers_; ++i) {
-    Line& line = lines_.emplace_back(world, host_, servers, transport);
-    world.scheduler.Spawn([this, &line] { RunCaller(line); });
+    world.scheduler.Spawn([this, first_line = lines_.size()] { RunCaller(first_line); });
+    for (ServerLives& server : servers) lines_.emplace_back(world, host_, server, transport);
   }
   if (dice.Chance(0.7)) {
-    auto cache =
-        client::ValueCache::Create({.bytes = 64 * kKiB, .on_demand = dice.Chance(0.5)}, host_);
-    if (!cache.ok()) std::abort();
-    cache_ = std::move(*cache);
-    Line& line = lines_.emplace_back(world, host_, servers, transport);
-    client::LeaseKeeper& keeper = keeper_.emplace(*cache_, line.NewDialer(), host_);
-    world.scheduler.Spawn([&keeper] { keeper.Run(); });
+    for (ServerLives& server : servers) {
+      auto cache =
+          client::ValueCache::Create({.bytes = 64 * kKiB, .on_demand = dice.Chance(0.5)}, host_);
+      if (!cache.ok()) std::abort();
+      Line& line = lines_.emplace_back(world, host_, server, transport);
+      client::LeaseKeeper& keeper =
+          keepers_.emplace_back(*caches_.emplace_back(std::move(*cache)), line.NewDialer(), host_);
+      world.scheduler.Spawn([&keeper] { keeper.Run(); });
+    }
+  }
+  if (world.plan.clustered()) {
+    directory_ = std::make_shared<client::Directory>(etcd.map());
+    world.scheduler.Spawn([this, &etcd] { WatchMap(etcd); });
   }
   host_.AllowPauses(world.plan.client_pause_chance);
   world.Trace(host_.name(), ": starts ", callers_, " threads on ", TransportName(transport),
-              cache_ ? " with a cache" : "");
+              caches_.empty() ? "" : " with a cache");
 }
 
 void ClientProcess::Crash() {
@@ -38,17 +44,40 @@ void ClientProcess::Crash() {
   for (Line& line : lines_) line.Unplug();
 }
 
-void ClientProcess::RunCaller(Line& line) {
-  const Plan& plan = world_.plan;
+// Some processes hear of a new map only after it has been replaced too.
+void ClientProcess::WatchMap(const Etcd& etcd) {
+  const Duration longest = Scale(world_.plan.etcd_lease, world_.dice.Magnitude(0.05, 4));
+  while (!finished()) {
+    world_.scheduler.SleepFor(world_.dice.UpTo(world_.calm() ? 4 * world_.plan.pace : longest));
+    if (etcd.map().epoch != directory_->map()->epoch) directory_->Publish(etcd.map());
+  }
+}
+
+std::unique_ptr<Client::Impl> ClientProcess::NewClient(size_t first_line) {
   const Options options{.address_cache_bytes = world_.dice.OneOf<size_t>({0, 4096, 4096, 4096})};
-  auto impl = std::make_unique<Client::Impl>(options, line.NewDialer(), host_, cache_.get());
+  if (!directory_)
+    return std::make_unique<Client::Impl>(options, lines_[first_line].NewDialer(), host_,
+                                          caches_.empty() ? nullptr : caches_[0].get());
+  client::Router::Means means{[this](Deadline&) { return directory_; },
+                              [this, first_line](const std::string& address) {
+                                return lines_[first_line + std::stoul(address)].NewDialer();
+                              },
+                              [this](const std::string& address, size_t) {
+                                return caches_.empty() ? nullptr : caches_[std::stoul(address)];
+                              }};
+  return std::make_unique<Client::Impl>(options, std::move(means), host_);
+}
+
+void ClientProcess::RunCaller(size_t first_line) {
+  const Plan& plan = world_.plan;
+  std::unique_ptr<Client::Impl> impl = NewClient(first_line);
   for (bool open = false; !open && !exiting_; host_.SleepFor(plan.pace)) {
     Deadline deadline = impl->DeadlineFor(std::nullopt);
     open = impl->Connect(deadline).ok();
   }
   {
     Client client(std::move(impl));
-    Caller caller(world_, ledger_, line, client);
+    Caller caller(world_, ledger_, lines_[first_line], client);
     while (!exiting_ && !world_.calm()) {
       caller.CallAtRandom();
       // Bursts make the hot keys that the model gives leases to.
@@ -58,7 +87,8 @@ void ClientProcess::RunCaller(Line& line) {
     if (!exiting_ && !plan.wild_clocks) caller.ExpectRecovery();
     world_.tally.Add(Seen::kLocalHit, client.counters().local_hits);
   }
-  if (--callers_ == 0 && keeper_) keeper_->Stop();
+  if (--callers_ > 0) return;
+  for (client::LeaseKeeper& keeper : keepers_) keeper.Stop();
 }
 
 }  // namespace leasekv::sim

@@ -5,6 +5,8 @@
 #include <optional>
 
 #include "client/cache/lease_keeper.h"
+#include "client/client_impl.h"
+#include "tests/sim/etcd.h"
 #include "tests/sim/line.h"
 
 namespace leasekv::sim {
@@ -12,11 +14,11 @@ namespace leasekv::sim {
 // A few threads with a real Client each, and perhaps a local cache that they share.
 class ClientProcess {
  public:
-  ClientProcess(World& world, Ledger& ledger, ServerLives& servers, std::string name);
+  ClientProcess(World& world, Ledger& ledger, Servers& servers, const Etcd& etcd, std::string name);
 
   Host& host() { return host_; }
   std::deque<Line>& lines() { return lines_; }
-  Line* control_line() { return keeper_ ? &lines_.back() : nullptr; }
+  Line* control_line() { return !keepers_.empty() ? &lines_.back() : nullptr; }
   bool finished() const { return callers_ == 0; }
 
   // The threads end after their present calls, and the cache gives its leases back.
@@ -26,14 +28,18 @@ class ClientProcess {
   void Crash();
 
  private:
-  void RunCaller(Line& line);
+  // A thread has a line to each server, from `first_line` on.
+  void RunCaller(size_t first_line);
+  std::unique_ptr<Client::Impl> NewClient(size_t first_line);
+  void WatchMap(const Etcd& etcd);
 
   World& world_;
   Ledger& ledger_;
   Host host_;
   std::deque<Line> lines_;
-  std::unique_ptr<client::ValueCache> cache_;
-  std::optional<client::LeaseKeeper> keeper_;
+  std::vector<std::shared_ptr<client::ValueCache>> caches_;  // One for each server, or none.
+  std::deque<client::LeaseKeeper> keepers_;
+  std::shared_ptr<client::Directory> directory_;
   uint64_t callers_;
   bool exiting_ = false;
 };

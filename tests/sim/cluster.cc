@@ -5,7 +5,7 @@ namespace leasekv::sim {
 void Cluster::Run() {
   const Plan& plan = world_.plan;
   Scheduler& scheduler = world_.scheduler;
-  servers_.emplace_back(world_, ledger_, platter_);
+  for (size_t number = 0; number < plan.servers; ++number) StartServer(number);
   while (living_.size() < plan.processes) living_.push_back(StartClient());
 
   scheduler.SleepFor(world_.dice.UpTo(plan.engine.trust_term));
@@ -18,7 +18,10 @@ void Cluster::Run() {
   for (const ClientProcess& client : clients_) {
     while (!client.finished()) scheduler.SleepFor(10 * plan.pace);
   }
-  servers_.back().Stop();
+  for (ServerLives& lives : servers_) lives.back().Stop();
+  for (std::list<Member>& lives : members_) {
+    if (!lives.empty()) lives.back().Stop();
+  }
 }
 
 void Cluster::Inflict(Fault fault) {
@@ -26,6 +29,8 @@ void Cluster::Inflict(Fault fault) {
   ClientProcess*& client = living_[dice.Below(living_.size())];
   const size_t line_number = dice.Below(client->lines().size());
   Line& line = client->lines()[line_number];
+  const size_t number = dice.Below(servers_.size());
+  Host& server = servers_[number].back().host();
   const Time until = world_.EndOfFault();
   const auto note = [&](Seen what) {
     world_.tally.Add(what);
@@ -50,7 +55,7 @@ void Cluster::Inflict(Fault fault) {
     case Fault::kSuspendClient:
       return client->host().SuspendUntil(until);
     case Fault::kSuspendServer:
-      return servers_.back().host().SuspendUntil(until);
+      return server.SuspendUntil(until);
     case Fault::kCrashClient:
       note(Seen::kClientCrash);
       return std::exchange(client, StartClient())->Crash();
@@ -58,21 +63,43 @@ void Cluster::Inflict(Fault fault) {
       note(Seen::kClientExit);
       return std::exchange(client, StartClient())->Exit();
     case Fault::kCrashServer:
-      return RestartServer();
+      return RestartServer(number);
+    case Fault::kCutOffFromEtcd:
+    case Fault::kCutOffFromMembers:
+    case Fault::kStopEtcd:
+    case Fault::kDrain:
+      return InflictOnMember(fault, number, until);
     case Fault::kChangeClock:
     case Fault::kCount:
-      return ChangeClock(dice.Chance(0.3) ? servers_.back().host() : client->host());
+      return ChangeClock(dice.Chance(0.3) ? server : client->host());
   }
 }
 
-void Cluster::RestartServer() {
+void Cluster::InflictOnMember(Fault fault, size_t number, Time until) {
+  if (!world_.plan.clustered()) return;
+  world_.Trace("server ", number, ": cluster fault ", static_cast<int>(fault), " until ",
+               until.count());
+  if (fault == Fault::kCutOffFromEtcd) members_[number].back().CutOffFromEtcd(until);
+  if (fault == Fault::kCutOffFromMembers) members_[number].back().CutOffFromMembers(until);
+  if (fault == Fault::kStopEtcd) etcd_.GoDown(until);
+  if (fault == Fault::kDrain) etcd_.DrainOne();
+}
+
+void Cluster::StartServer(size_t number) {
+  servers_[number].emplace_back(world_, ledger_, platter_, StrCat("server ", number));
+  if (world_.plan.clustered()) members_[number].emplace_back(world_, etcd_, servers_, number);
+}
+
+void Cluster::RestartServer(size_t number) {
+  ServerProcess& server = servers_[number].back();
   // A server that never gets through its silence tests little.
-  if (!servers_.back().has_answered() && world_.dice.Chance(0.8)) return;
-  servers_.back().Crash();
+  if (!server.has_answered() && world_.dice.Chance(0.8)) return;
+  server.Crash();
+  if (world_.plan.clustered()) members_[number].back().Stop();
   if (world_.dice.Chance(0.5)) world_.scheduler.SleepUntil(world_.EndOfFault());
-  servers_.emplace_back(world_, ledger_, platter_);
+  StartServer(number);
   world_.tally.Add(Seen::kServerRestart);
-  world_.Trace("server: starts");
+  world_.Trace("server ", number, ": starts");
 }
 
 void Cluster::ChangeClock(Host& host) {
@@ -81,7 +108,8 @@ void Cluster::ChangeClock(Host& host) {
 }
 
 ClientProcess* Cluster::StartClient() {
-  return &clients_.emplace_back(world_, ledger_, servers_, StrCat("client ", clients_.size()));
+  return &clients_.emplace_back(world_, ledger_, servers_, etcd_,
+                                StrCat("client ", clients_.size()));
 }
 
 }  // namespace leasekv::sim

@@ -72,6 +72,14 @@ void DrawFaults(Dice& dice, Plan& plan) {
   plan.fault_weights[static_cast<size_t>(Fault::kChangeClock)] = plan.wild_clocks ? 10 : 1;
 }
 
+void DrawCluster(Dice& dice, Plan& plan) {
+  plan.servers = dice.Between(2, 3);
+  plan.etcd_lease = Scale(plan.pace, dice.Magnitude(30, 90));
+  plan.calm_at += 250 * plan.pace;
+  plan.step_pause_chance = 0;  // A fiber that waited for the lock would stop them all.
+  plan.fault_weights[static_cast<size_t>(Fault::kCutOffFromEtcd)] = dice.OneOf({1, 4});
+}
+
 }  // namespace
 
 Plan Plan::Draw(Dice& dice) {
@@ -84,6 +92,8 @@ Plan Plan::Draw(Dice& dice) {
   plan.disk_latency = Scale(plan.pace, dice.Magnitude(0.02, 2));
   plan.disk_fault_chance = SometimesUpTo(dice, 0.05);
   plan.calm_at = plan.engine.trust_term + 250 * plan.pace;
+  plan.servers = 1;
+  if (!plan.durable && !plan.wild_clocks && dice.Chance(0.2)) DrawCluster(dice, plan);
   return plan;
 }
 
@@ -97,6 +107,7 @@ std::string Plan::ToString() const {
        << late_chance << ", tear " << tear_chance << ", client pause " << client_pause_chance
        << ", server pause " << server_pause_chance << ", step pause " << step_pause_chance
        << (durable ? ", disk latency " + FormatDuration(disk_latency) : "")
+       << (clustered() ? StrCat(", ", servers, " servers, lease ", FormatDuration(etcd_lease)) : "")
        << (wild_clocks ? ", wild clocks" : "");
   return text.str();
 }

@@ -35,6 +35,10 @@ enum class Fault : uint8_t {
   kExitClient,
   kCrashServer,
   kChangeClock,
+  kCutOffFromEtcd,
+  kCutOffFromMembers,
+  kStopEtcd,
+  kDrain,
   kCount,
 };
 
@@ -44,6 +48,7 @@ struct Plan {
   static Plan Draw(Dice& dice);
   std::string ToString() const;
 
+  bool clustered() const { return servers > 1; }
   Duration read_term() const { return engine.read_leases.max_term; }
 
   // A thread's mean time between calls. The other times are drawn as multiples of it.
@@ -52,6 +57,9 @@ struct Plan {
 
   uint64_t memory_bytes;
   server::EngineOptions engine;
+
+  uint64_t servers;
+  Duration etcd_lease;
 
   bool durable;
   Duration disk_latency;

@@ -19,10 +19,10 @@ Mapping NewRegion(const server::Layout& layout) {
 
 }  // namespace
 
-ServerProcess::ServerProcess(World& world, Ledger& ledger, Platter& platter)
+ServerProcess::ServerProcess(World& world, Ledger& ledger, Platter& platter, std::string name)
     : world_(world),
       ledger_(ledger),
-      host_(world, "server"),
+      host_(world, std::move(name)),
       layout_(server::Layout::For(world.plan.memory_bytes, 1)),
       region_(NewRegion(layout_)),
       memory_{{region_.data(), region_.size()}},
@@ -50,12 +50,13 @@ void ServerProcess::Accept(const std::shared_ptr<Wire>& wire) {
 }
 
 void ServerProcess::Crash() {
-  world_.Trace("server: crashes");
+  world_.Trace(host_.name(), ": crashes");
   if (memory_.mid_write) world_.tally.Add(Seen::kCrashDuringWrite);
   region_at_crash_ = memory_.bytes;
   memory_ = {.bytes = region_at_crash_, .server_dead = true};
   for (Connection& connection : connections_) connection.wire->Break();
-  disk_ ? disk_->PullPlug() : ledger_.OnServerCrash();
+  if (disk_) disk_->PullPlug();
+  if (!disk_ && !world_.plan.clustered()) ledger_.OnServerCrash();
   Stop();
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <deque>
 #include <list>
 #include <memory>
 
@@ -14,9 +15,10 @@ namespace leasekv::sim {
 // One life of the server: the real engine and sessions, on one thread.
 class ServerProcess final : private server::StoreObserver {
  public:
-  ServerProcess(World& world, Ledger& ledger, Platter& platter);
+  ServerProcess(World& world, Ledger& ledger, Platter& platter, std::string name);
 
   Host& host() { return host_; }
+  server::Engine& engine() { return engine_; }
   bool running() const { return !stopping_; }
   bool has_answered() const { return answering_since_ != kNever; }
   const ServedMemory& memory() const { return memory_; }
@@ -67,5 +69,6 @@ class ServerProcess final : private server::StoreObserver {
 
 // Every life of the server so far. The last is the one that clients reach.
 using ServerLives = std::list<ServerProcess>;
+using Servers = std::deque<ServerLives>;  // One, unless it is a cluster.
 
 }  // namespace leasekv::sim

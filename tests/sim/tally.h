@@ -42,6 +42,9 @@ enum class Seen : uint8_t {
   kLoad,
   kDiskFailure,
   kUnsyncedWriteFound,
+  kHandover,
+  kTakeover,
+  kLostLease,
   kRecovery,
   kCount,
 };
@@ -81,6 +84,9 @@ inline constexpr auto kSeenNames = std::to_array<std::string_view>({
     "loads from disk",
     "disk failures",
     "unsynced writes found after a crash",
+    "keys handed over",
+    "keys taken from the dead",
+    "leases lost in etcd",
     "recoveries",
 });
 static_assert(kSeenNames.size() == static_cast<size_t>(Seen::kCount));

@@ -21,7 +21,8 @@ struct World {
 
   // When a fault that starts now ends. Most are about as long as a term, where the races are.
   Time EndOfFault() {
-    const Duration term = dice.OneOf({plan.pace, plan.read_term(), plan.engine.trust_term});
+    Duration term = dice.OneOf({plan.pace, plan.read_term(), plan.engine.trust_term});
+    if (plan.clustered() && dice.Chance(0.4)) term = 2 * plan.etcd_lease;
     return std::max(now(), std::min(now() + dice.UpTo(term + term / 2), plan.calm_at));
   }
 

@@ -1,0 +1,60 @@
+#include "tests/sim/member.h"
+
+namespace leasekv::sim {
+
+// A server's address is its number.
+Member::Member(World& world, Etcd& etcd, Servers& servers, size_t number)
+    : world_(world),
+      server_(servers[number].back()),
+      ownership_(server_.engine().JoinCluster()),
+      membership_link_(etcd, server_.host()),
+      steward_link_(etcd, server_.host()),
+      membership_(membership_link_, {.address = StrCat(number), .weight = world.dice.Between(1, 3)},
+                  server_.engine(), ownership_, {world.plan.etcd_lease}, server_.host(),
+                  std::bind_front(&Member::Log, this)),
+      steward_(membership_, steward_link_, server_.engine(), ownership_,
+               std::bind_front(&Member::Dial, this), {world.plan.etcd_lease}, server_.host(),
+               std::bind_front(&Member::Log, this)) {
+  for (ServerLives& other : servers)
+    lines_.emplace_back(world, server_.host(), other, Transport::kTcp);
+  if (number > 0 && world.dice.Chance(0.5))
+    CutOffFromEtcd(
+        std::min(world.now() + world.dice.UpTo(world.plan.calm_at / 2), world.plan.calm_at));
+  world.scheduler.Spawn([this] { membership_.Run(); });
+  world.scheduler.Spawn([this] { steward_.Run(); });
+}
+
+void Member::CutOffFromEtcd(Time until) {
+  for (Etcd::Link* link : {&membership_link_, &steward_link_})
+    link->cut_until = std::max(link->cut_until, until);
+}
+
+void Member::CutOffFromMembers(Time until) {
+  for (Line& line : lines_) line.Partition(until);
+}
+
+void Member::Stop() {
+  CutOffFromEtcd(kNever);
+  for (Line& line : lines_) line.Unplug();
+  membership_.Stop();
+  steward_.Stop();
+}
+
+Result<std::unique_ptr<Channel>> Member::Dial(const std::string& address, Deadline& deadline) {
+  LEASEKV_ASSIGN_OR_RETURN(client::Link link,
+                           lines_[std::stoul(address)].NewDialer()->Dial(deadline));
+  return std::move(link.channel);
+}
+
+void Member::Log(const std::string& news) {
+  world_.Trace(server_.host().name(), ": ", news);
+  if (news.find("without all their records") != std::string::npos)
+    steward_link_.lost_records = true;
+  // Only a map that has been tampered with does this to a member that has its lease.
+  if (news.find("taken from it") != std::string::npos &&
+      membership_.view().map->NumberOf(membership_.view().id) != cluster::ShardMap::kNobody) {
+    world_.Fail(kInconsistent, news);
+  }
+}
+
+}  // namespace leasekv::sim

@@ -1,0 +1,34 @@
+#pragma once
+
+#include "server/cluster/steward.h"
+#include "tests/sim/etcd.h"
+#include "tests/sim/line.h"
+
+namespace leasekv::sim {
+
+// The threads that make the latest life of one server a member of the cluster.
+class Member {
+ public:
+  Member(World& world, Etcd& etcd, Servers& servers, size_t number);
+
+  void CutOffFromEtcd(Time until);
+  void CutOffFromMembers(Time until);
+
+  // Nothing more is heard of it.
+  void Stop();
+
+ private:
+  Result<std::unique_ptr<Channel>> Dial(const std::string& address, Deadline& deadline);
+  void Log(const std::string& news);
+
+  World& world_;
+  ServerProcess& server_;
+  server::Ownership& ownership_;
+  Etcd::Link membership_link_;
+  Etcd::Link steward_link_;
+  std::deque<Line> lines_;
+  server::Membership membership_;
+  server::Steward steward_;
+};
+
+}  // namespace leasekv::sim
