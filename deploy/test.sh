@@ -38,6 +38,7 @@ run_script_tests() {
   tests/scripts/ycsb-host.sh
   tests/scripts/quickstart.sh
   in_guest bash -ec "$(printf 'tests/scripts/%s.sh;' ycsb-rdma doctor setup-softroce)"
+  tests/scripts/cluster-rdma.sh
   tests/scripts/install.sh
 }
 

@@ -43,6 +43,7 @@ leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_tr
 # Needs an RDMA device, so deploy/test.sh runs it in a guest, not through ctest.
 add_executable(rdma_test transports/rdma.cc)
 target_link_libraries(rdma_test PRIVATE leasekv_transport_suites GTest::gtest_main)
+add_subdirectory(cluster)
 add_subdirectory(durable)
 add_subdirectory(history)
 add_subdirectory(python)

@@ -1,6 +1,6 @@
-set(suites durable memcached_clients memcached_differential memcached_port metrics operations)
+set(suites cluster durable memcached_clients memcached_differential memcached_port metrics operations)
 if(LEASEKV_BUILD_PYTHON)
-  list(APPEND suites package)
+  list(APPEND suites cluster_clients cluster_faults package)
 endif()
 if(LEASEKV_SANITIZE)
   list(REMOVE_ITEM suites memcached_clients) # They run no code that the others leave out.
@@ -10,5 +10,5 @@ foreach(suite IN LISTS suites)
   add_test(NAME Python.${suite} WORKING_DIRECTORY ${PROJECT_SOURCE_DIR}
            COMMAND ${Python3_EXECUTABLE} -B -m pytest -q tests/python/${suite}_test.py)
   set_tests_properties(Python.${suite} PROPERTIES TIMEOUT 300 COST 100 ENVIRONMENT_MODIFICATION
-    "PATH=path_list_append:/usr/sbin;PATH=path_list_prepend:${PROJECT_BINARY_DIR}/bin;PYTHONPATH=set:${PROJECT_BINARY_DIR}/python")
+    "PATH=path_list_append:/usr/sbin;PATH=path_list_prepend:${PROJECT_BINARY_DIR}/bin;PATH=path_list_append:${PROJECT_BINARY_DIR}/tests/bin;PYTHONPATH=set:${PROJECT_BINARY_DIR}/python")
 endforeach()

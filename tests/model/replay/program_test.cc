@@ -2,7 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
-#include "common/program/files.h"
+#include "common/files.h"
 #include "common/zipf.h"
 #include "tests/support/matchers.h"
 #include "tests/support/process.h"

@@ -1,0 +1,68 @@
+"""The client library's calls on a cluster, through the Python package."""
+
+import os
+
+import leasekv
+import pytest
+from cluster_support import Cluster, Etcd
+from support import PATIENCE
+
+KEYS = [f"key{i}" for i in range(3000)]
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with Etcd() as etcd, Cluster(etcd, "clients", "--read_lease_term=1s") as cluster:
+        cluster.join(3)
+        yield cluster
+
+
+@pytest.fixture(params=["shm", "tcp"])
+def client(cluster, request):
+    with leasekv.Client(cluster.address, transport=request.param, timeout=PATIENCE) as client:
+        client.flush()
+        yield client
+
+
+def test_batches_have_a_result_for_each_key_in_order(client):
+    values = {key: key.encode() * (9000 if i % 500 == 0 else 1) for i, key in enumerate(KEYS[::2])}
+    client.set_many([(key, "first") for key in values] + list(values.items()))
+    for _ in range(2):
+        assert client.get_many(KEYS) == [values.get(key) for key in KEYS]
+    assert client.exists_many(KEYS) == [key in values for key in KEYS]
+    assert client.longest_prefix([*values, "none"], lease_for=1) == len(values)
+    buffers = {key: bytearray(100000) for key in KEYS[:40]}
+    assert client.get_many_into(buffers) == [
+        len(values[key]) if key in values else None for key in buffers
+    ]
+    assert client.get_or_load("none", lambda: "loaded") == client.get("none") == b"loaded"
+
+
+def test_a_stopped_server_fails_only_its_own_keys_in_a_batch(cluster, client):
+    client.set_many({key: "old" for key in KEYS})
+    own = set(cluster.servers[0].cli("keys").stdout.split())
+    with leasekv.Client(cluster.address, transport="tcp", timeout=1) as impatient:
+        impatient.get_many(KEYS[:100])
+        with cluster.servers[0].frozen():
+            with pytest.raises(leasekv.UnknownOutcome) as writes:
+                impatient.set_many({key: "new" for key in KEYS})
+            with pytest.raises(leasekv.DeadlineExceeded, match=cluster.servers[0].address) as reads:
+                impatient.get_many(KEYS)
+    assert set(writes.value.keys) == set(reads.value.keys) == own
+    assert set(client.get_many(set(KEYS) - own)) == {b"new"}
+
+
+def test_a_local_cache_and_a_forked_child_follow_the_keys(cluster, client):
+    client.set_many({key: "old" for key in KEYS[:20]})
+    with leasekv.Client(
+        cluster.address, local_cache=leasekv.LocalCache(), timeout=PATIENCE
+    ) as caching:
+        while caching.counters()["local_hits"] < 100:
+            assert set(caching.get_many(KEYS[:20])) == {b"old"}
+        if (pid := os.fork()) == 0:
+            try:
+                caching.set_many({key: "new" for key in KEYS[:20]})
+            finally:
+                os._exit(0)
+        os.waitpid(pid, 0)
+        assert set(caching.get_many(KEYS[:20])) == {b"new"}

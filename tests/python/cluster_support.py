@@ -1,0 +1,108 @@
+"""Starts etcd and the members of a cluster."""
+
+import contextlib
+import json
+import subprocess
+import tempfile
+
+from support import PATIENCE, Process, Server, eventually, free_port, listens, run
+
+
+class Etcd(Process):
+    """One member, on loopback."""
+
+    def __init__(self, *flags, scheme="http"):
+        self._data = tempfile.TemporaryDirectory(dir="/dev/shm")
+        self.port, peer = free_port(), f"http://127.0.0.1:{free_port()}"
+        self.url = f"{scheme}://127.0.0.1:{self.port}"
+        super().__init__(
+            "etcd",
+            f"--data-dir={self._data.name}",
+            f"--listen-client-urls={self.url}",
+            f"--advertise-client-urls={self.url}",
+            f"--listen-peer-urls={peer}",
+            f"--initial-advertise-peer-urls={peer}",
+            f"--initial-cluster=default={peer}",
+            "--election-timeout=250",
+            "--heartbeat-interval=50",
+            *flags,
+        )
+        self.wait_until(lambda: "serving " in self.log() and listens(self.port))
+
+    def ctl(self, *words):
+        done = run("etcdctl", f"--endpoints={self.url}", *words)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+
+def cli(address, *words, **options):
+    return run("leasekv-cli", f"--server={address}", f"--timeout={PATIENCE}s", *words, **options)
+
+
+def settled(address, members, *flags):
+    """Waits until so many members live and no shard moves, and returns their shards by address."""
+
+    def shards():
+        done = cli(address, "cluster", "status", "--json", *flags)
+        status = json.loads(done.stdout or '{"members": [], "moves": []}')
+        states = [member["state"] for member in status["members"]]
+        quiet = (
+            len(states) == members and not status["moves"] and not {"dead", "draining"} & {*states}
+        )
+        return quiet and {member["address"]: member["shards"] for member in status["members"]}
+
+    return eventually(shards)
+
+
+class Cluster(contextlib.ExitStack):
+    def __init__(self, etcd, name, *flags):
+        super().__init__()
+        self.flags = f"--etcd={etcd.url}", f"--cluster={name}", "--memcached_port=0", *flags
+        self.address = f"etcd://127.0.0.1:{etcd.port}/{name}"
+        self.servers = []
+
+    def join(self, count=1, *flags):
+        self.servers += [self.enter_context(Server(*self.flags, *flags)) for _ in range(count)]
+        return settled(self.address, len(self.servers))
+
+    def cli(self, *words, **options):
+        return cli(self.address, *words, **options)
+
+    def bench(self, *flags):
+        done = run(
+            "leasekv-bench",
+            f"--server={self.address}",
+            f"--timeout={PATIENCE}s",
+            "--json",
+            "--verify",
+            *flags,
+        )
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+
+class Witness:
+    """Runs tests/cluster/witness.cc, and checks its history at the end."""
+
+    def __init__(self, address, transport):
+        self.process = subprocess.Popen(
+            ["cluster_witness", address, transport],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+
+    def report(self):
+        print(file=self.process.stdin, flush=True)
+        return json.loads(self.process.stdout.readline())
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failure, *rest):
+        if failure:
+            self.process.kill()
+        output = self.process.communicate(timeout=2 * PATIENCE)[0]
+        if not failure:
+            assert self.process.returncode == 0
+            self.totals = json.loads(output)
