@@ -1,4 +1,4 @@
-// The public API, in terms of Client::Impl.
+// The public calls on keys, in terms of Client::Impl.
 
 #include "leasekv/client.h"
 
@@ -6,7 +6,6 @@
 #include <array>
 #include <charconv>
 
-#include "client/cache/local_cache_impl.h"
 #include "client/client_impl.h"
 #include "client/load_turn.h"
 
@@ -33,14 +32,6 @@ Status Count(Client::Impl& impl, Op op, std::string_view key, uint64_t amount, u
       impl.RunOne({.request = {.op = op, .version = amount}, .key = key, .reply_value = &text},
                   options.timeout));
   if (count != nullptr) std::from_chars(text.data(), text.data() + text.size(), *count);
-  return {};
-}
-
-Status FetchStats(Client::Impl& impl, Call call, proto::Stats* stats, const CallOptions& options) {
-  std::string text;
-  call.reply_value = &text;
-  LEASEKV_RETURN_IF_ERROR(impl.RunOne(std::move(call), options.timeout));
-  LEASEKV_ASSIGN_OR_RETURN(*stats, proto::DecodeStats(text));
   return {};
 }
 
@@ -112,91 +103,7 @@ std::vector<Status> RunBatch(Client::Impl& impl, std::span<const Item> items,
   return statuses;
 }
 
-// Returns whether `visit` wants more.
-Result<bool> ListKeysOf(Client::Impl& impl, std::string_view server, std::string_view prefix,
-                        const std::function<bool(std::string_view)>& visit,
-                        const CallOptions& options) {
-  uint64_t cursor = 0;
-  std::string last_key;
-  do {
-    std::string page;
-    Call call{.request = {.op = Op::kListKeys, .version = cursor},
-              .key = prefix,
-              .value = last_key,
-              .reply_value = &page,
-              .server = server};
-    proto::Reply reply;
-    LEASEKV_RETURN_IF_ERROR(impl.RunOne(std::move(call), options.timeout, &reply));
-    for (std::string_view rest = page; const auto size = Take<uint16_t>(rest);) {
-      const std::string_view key = rest.substr(0, *size);
-      if (!visit(key)) return false;
-      last_key = key;
-      rest.remove_prefix(key.size());
-    }
-    cursor = reply.version;
-  } while (cursor != 0);
-  return true;
-}
-
-Result<std::unique_ptr<Client::Impl>> Connected(std::unique_ptr<Client::Impl> impl) {
-  Deadline deadline = impl->DeadlineFor(std::nullopt);
-  LEASEKV_RETURN_IF_ERROR(impl->Connect(deadline));
-  return impl;
-}
-
-Result<std::unique_ptr<Client::Impl>> OpenOne(const Options& options, std::string_view address,
-                                              LocalCache::Impl* cache) {
-  LEASEKV_ASSIGN_OR_RETURN(const HostPort server, ParseHostPort(address, proto::kDefaultPort));
-  auto impl = Connected(
-      std::make_unique<Client::Impl>(options, client::NewNetworkDialer(server, options),
-                                     SystemClock(), cache == nullptr ? nullptr : &cache->whole()));
-  if (!impl.ok() || cache == nullptr) return impl;
-  LEASEKV_RETURN_IF_ERROR(cache->Bind(StrCat(server.host, ":", server.port)));
-  LEASEKV_RETURN_IF_ERROR(cache->StartWhole(server, options));
-  return impl;
-}
-
-// An address in the map that is malformed becomes one that nothing answers at.
-HostPort ServerAt(const std::string& address) {
-  Result<HostPort> server = ParseHostPort(address, proto::kDefaultPort);
-  return server.ok() ? std::move(*server) : HostPort{address};
-}
-
-Result<std::unique_ptr<Client::Impl>> OpenMany(const Options& options, const std::string& address,
-                                               LocalCache::Impl* cache) {
-  client::Router::Means means{
-      [address](Deadline& deadline) { return client::OpenDirectory(address, deadline); },
-      [options](const std::string& server) {
-        return client::NewNetworkDialer(ServerAt(server), options);
-      }};
-  if (cache != nullptr) {
-    LEASEKV_RETURN_IF_ERROR(cache->Bind(address));
-    means.cache_for = [cache, options](const std::string& server, size_t servers) {
-      return cache->PartFor(ServerAt(server), servers, options);
-    };
-  }
-  return Connected(std::make_unique<Client::Impl>(options, std::move(means), SystemClock()));
-}
-
 }  // namespace
-
-Status Client::Open(const Options& options, std::string_view address,
-                    std::unique_ptr<Client>* client) {
-  client->reset();
-  LEASEKV_RETURN_IF_ERROR(proto::CheckToken(options.auth_token));
-  LEASEKV_RETURN_IF_ERROR(client::CheckTimeout(options.timeout));
-  LocalCache::Impl* cache = options.local_cache ? options.local_cache->impl_.get() : nullptr;
-  if (cache != nullptr && cache->inherited()) {
-    return Error(Code::kInvalidArgument,
-                 "the local cache was made before fork; make one in the child");
-  }
-  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Impl> impl,
-                           client::NamesManyServers(address)
-                               ? OpenMany(options, std::string(address), cache)
-                               : OpenOne(options, address, cache));
-  *client = std::make_unique<Client>(std::move(impl));
-  return {};
-}
 
 Client::Client(std::unique_ptr<Impl> impl) : impl_(std::move(impl)) {}
 Client::~Client() = default;
@@ -361,47 +268,6 @@ Status Client::LongestPrefix(std::span<const std::string_view> keys, size_t* cou
     if (present < slice.size()) break;
   }
   return {};
-}
-
-Status Client::Stats(std::map<std::string, double>* stats, const CallOptions& options) {
-  LEASEKV_ASSIGN_OR_RETURN(const std::vector<std::string> servers, impl_->Servers(options.timeout));
-  proto::Stats total;
-  for (const std::string& server : servers) {
-    proto::Stats own;
-    LEASEKV_RETURN_IF_ERROR(
-        FetchStats(*impl_, {.request = {.op = Op::kStats}, .server = server}, &own, options));
-    for (const auto& [name, value] : own) {
-      double& sum = total.try_emplace(name, 0).first->second;
-      const bool adds_up = name != "lease_term_s" && name != "uptime_s" &&
-                           name != "assured_value_bytes" && name != "disk_writable";
-      sum = adds_up || server == servers.front() ? sum + value : std::min(sum, value);
-    }
-  }
-  if (impl_->has_many_servers()) total["servers"] = static_cast<double>(servers.size());
-  *stats = std::move(total);
-  return {};
-}
-
-Status Client::Leases(std::string_view key, std::map<std::string, double>* leases,
-                      const CallOptions& options) {
-  return FetchStats(*impl_, {.request = {.op = Op::kLeases}, .key = key}, leases, options);
-}
-
-Status Client::ListKeys(std::string_view prefix, const std::function<bool(std::string_view)>& visit,
-                        const CallOptions& options) {
-  LEASEKV_ASSIGN_OR_RETURN(const std::vector<std::string> servers, impl_->Servers(options.timeout));
-  for (const std::string& server : servers) {
-    LEASEKV_ASSIGN_OR_RETURN(const bool more, ListKeysOf(*impl_, server, prefix, visit, options));
-    if (!more) break;
-  }
-  return {};
-}
-
-Status Client::Backup(std::string_view name, const CallOptions& options) {
-  if (impl_->has_many_servers())
-    return Error(Code::kInvalidArgument,
-                 "a backup is of one server; give the address of each in turn");
-  return impl_->RunOne({.request = {.op = Op::kBackup}, .key = name}, options.timeout);
 }
 
 Transport Client::transport() const { return impl_->context().transport; }

@@ -7,6 +7,7 @@ namespace {
 
 using proto::Op;
 
+constexpr Duration kFirstAttemptTime = 3s;
 constexpr size_t kLeastAddressCacheBytes = 64 * kKiB;
 
 Status ArgumentsOf(const Call& call) {
@@ -22,6 +23,12 @@ Status ArgumentsOf(const Call& call) {
 
 void CheckArguments(Call& call) {
   if (Status bad = ArgumentsOf(call); !bad.ok()) call.Finish(std::move(bad));
+}
+
+Status Misdirected(const Status& moved, bool has_map) {
+  return Error(Code::kUnavailable, moved.message(),
+               has_map ? "; leasekv-cli cluster status shows the members"
+                       : "; connect to the whole cluster, as etcd://HOST:PORT/NAME");
 }
 
 Call CallFor(const Get& get) {
@@ -119,14 +126,21 @@ Status ServerClient::EnsureConnected(Deadline& deadline) {
   return status;
 }
 
+// An attempt whose packets were lost must not use up a long timeout.
 Status ServerClient::Reconnect(Deadline& deadline) {
-  while (true) {
+  for (Duration attempt_time = kFirstAttemptTime;;) {
     const Duration pause = std::min(back_off_.next_attempt() - clock_.Now(), deadline.NextSleep());
     if (pause > 0ns) clock_.SleepFor(pause);
     if (deadline.Passed()) return last_failure_;
     if (clock_.Now() < back_off_.next_attempt()) continue;
-    Status status = EnsureConnected(deadline);
-    if (status.code() != Code::kUnavailable) return status;
+    const int64_t attempts_left = deadline.Remaining() / attempt_time;
+    Deadline attempt = deadline.Share(std::max<int64_t>(attempts_left, 1));
+    Status status = EnsureConnected(attempts_left > 1 ? attempt : deadline);
+    if (status.code() == Code::kDeadlineExceeded && attempts_left > 1 && !attempt.cancelled()) {
+      attempt_time *= 2;
+    } else if (status.code() != Code::kUnavailable) {
+      return status;
+    }
   }
 }
 
@@ -144,10 +158,8 @@ void ServerClient::Execute(std::span<Call> calls, Deadline& deadline) {
   }
   for (Call& call : calls) {
     if (!call.done()) call.Finish(failure);
-    if (call.status.code() == proto::kMoved) {
-      call.status = Error(Code::kUnavailable, call.status.message(),
-                          "; connect to the whole cluster, as etcd://HOST:PORT/NAME");
-    }
+    if (call.status.code() == proto::kMoved)
+      call.status = Misdirected(call.status, /*has_map=*/false);
   }
 }
 

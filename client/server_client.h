@@ -16,6 +16,9 @@ namespace leasekv::client {
 // Gives a call that breaks a limit its outcome.
 void CheckArguments(Call& call);
 
+// What a user is told when a server has turned a call away.
+Status Misdirected(const Status& moved, bool has_map);
+
 // A get by request. The second gives it the call's outcome, and returns whether that is a hit.
 Call CallFor(const Get& get);
 bool TakeReply(const Get& get, Call& call);

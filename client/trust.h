@@ -15,8 +15,11 @@ class Trust {
  public:
   void OnReply(const proto::Reply& reply, Instant sent) {
     const Duration term = proto::SafePartOf(std::chrono::milliseconds(reply.trust_ms));
-    if (term == 0ns) return;
     const ServerTime server_time{Duration(reply.server_time_ns)};
+    // No server has run for that long, and sums with such a time would overflow.
+    const bool is_sane =
+        server_time >= ServerTime() && server_time < ServerTime(Duration::max() / 2);
+    if (term == 0ns || !is_sane) return;
     // A request that waited at the server gives a loose bound. Keep the tighter.
     if (until_ == Instant::min() || server_time < LatestServerTime(sent)) {
       asked_at_ = sent;

@@ -23,17 +23,23 @@ class LocalCache::Impl::Part {
  public:
   explicit Part(std::unique_ptr<client::ValueCache> values) : values_(std::move(values)) {}
   ~Part() {
-    if (!keeper_) return;
-    keeper_->Stop();
-    thread_.join();
+    Stop();
+    if (keeper_) thread_.join();
   }
 
   client::ValueCache& values() { return *values_; }
+  bool has_ended() const { return !keeper_ || ended_; }
+  void Stop() {
+    if (keeper_) keeper_->Stop();
+  }
 
   Status Start(const HostPort& server, const Options& options) {
     if (keeper_) return {};
     keeper_.emplace(*values_, client::NewNetworkDialer(server, options), SystemClock());
-    Result<std::thread> thread = StartThread("leasekv-leases", [this] { keeper_->Run(); });
+    Result<std::thread> thread = StartThread("leasekv-leases", [this] {
+      keeper_->Run();
+      ended_ = true;
+    });
     if (thread.ok()) {
       thread_ = std::move(*thread);
     } else {
@@ -45,6 +51,7 @@ class LocalCache::Impl::Part {
  private:
   const std::unique_ptr<client::ValueCache> values_;
   std::optional<client::LeaseKeeper> keeper_;
+  std::atomic<bool> ended_ = false;
   std::thread thread_;
 };
 
@@ -68,6 +75,16 @@ Status LocalCache::Impl::StartWhole(const HostPort& server, const Options& optio
   return whole_->Start(server, options);
 }
 
+// Its keeper may take a while to give its leases back, which the call that dropped it must not wait
+// for.
+void LocalCache::Impl::Retire(Part* part) {
+  if (inherited()) return;
+  part->Stop();
+  const std::lock_guard lock(retired_mutex_);
+  std::erase_if(retired_, std::mem_fn(&Part::has_ended));
+  retired_.emplace_back(part);
+}
+
 // The count is rounded up to a power of two, so that most joins leave the parts as they are.
 std::shared_ptr<client::ValueCache> LocalCache::Impl::PartFor(const HostPort& server,
                                                               size_t servers,
@@ -82,7 +99,8 @@ std::shared_ptr<client::ValueCache> LocalCache::Impl::PartFor(const HostPort& se
     Result<std::unique_ptr<client::ValueCache>> values =
         client::ValueCache::Create(share, SystemClock());
     if (!values.ok()) return nullptr;
-    part = ShareUntilFork(std::make_unique<Part>(std::move(*values)));
+    part =
+        std::shared_ptr<Part>(new Part(std::move(*values)), std::bind_front(&Impl::Retire, this));
     if (!part->Start(server, options).ok()) return nullptr;
     known = part;
   }

@@ -32,12 +32,16 @@ class LocalCache::Impl {
  private:
   class Part;
 
+  void Retire(Part* part);
+
   const LocalCacheOptions options_;
   const ForkDetector fork_;
   const std::unique_ptr<Part> whole_;
   std::mutex mutex_;
   std::string name_;
   std::map<std::string, std::weak_ptr<Part>> parts_;  // By server and size.
+  std::mutex retired_mutex_;
+  std::vector<std::unique_ptr<Part>> retired_;
 };
 
 }  // namespace leasekv

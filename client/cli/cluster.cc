@@ -121,7 +121,9 @@ Status Drain(const std::string& address, const std::string& server, Duration tim
 
   Instant last_change = SystemClock().Now();
   for (int64_t epoch = 0;; epoch = map.epoch) {
-    LEASEKV_ASSIGN_OR_RETURN(map, registry->ReadExistingMap());
+    // An election must not end the wait.
+    if (Result<ShardMap> latest = registry->ReadExistingMap(); latest.ok())
+      map = std::move(*latest);
     const uint16_t number = map.NumberOf(member.id);
     if (number == ShardMap::kNobody)
       return Error(Code::kUnavailable,

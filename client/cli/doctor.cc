@@ -59,12 +59,12 @@ Status Ask(const std::string& address, const Options& options, std::string& reas
   LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
   reason = client->transport_reason();
   const Status answer = client->Exists("doctor");
-  return answer.IsNotFound() ? Status() : answer;
+  const bool is_for_another =
+      answer.message().find("does not have the key's shard") != std::string_view::npos;
+  return answer.IsNotFound() || is_for_another ? Status() : answer;
 }
 
-// It is asked for a key at `whole`, which for a member is its cluster.
-std::vector<Finding> DiagnoseOne(const std::string& address, const std::string& whole,
-                                 Options options) {
+std::vector<Finding> DiagnoseOne(const std::string& address, Options options) {
   const Transport wanted = std::exchange(options.transport, Transport::kAuto);
   const Result<HostPort> server = ParseHostPort(address, proto::kDefaultPort);
   const Result<client::Link> tcp =
@@ -106,7 +106,7 @@ std::vector<Finding> DiagnoseOne(const std::string& address, const std::string& 
   }
   findings.push_back(std::move(rdma));
   std::string reason;
-  if (const Status asked = Ask(whole, options, reason); asked.ok()) {
+  if (const Status asked = Ask(address, options, reason); asked.ok()) {
     findings.push_back({Level::kOk, "auto", reason});
   } else {
     findings.push_back(
@@ -118,7 +118,7 @@ std::vector<Finding> DiagnoseOne(const std::string& address, const std::string& 
 }  // namespace
 
 std::vector<Finding> Diagnose(const std::string& address, Options options) {
-  if (!client::NamesManyServers(address)) return DiagnoseOne(address, address, std::move(options));
+  if (!client::NamesManyServers(address)) return DiagnoseOne(address, std::move(options));
   Deadline deadline(SystemClock(), options.timeout);
   const Result<std::shared_ptr<client::Directory>> directory =
       client::OpenDirectory(address, deadline);
@@ -129,7 +129,10 @@ std::vector<Finding> Diagnose(const std::string& address, Options options) {
   std::vector<Finding> findings;
   const std::shared_ptr<const cluster::ShardMap> map = (*directory)->map();
   for (const cluster::Member& member : map->members) {
-    for (Finding& finding : DiagnoseOne(member.address, address, options)) {
+    for (Finding& finding : DiagnoseOne(member.address, options)) {
+      const bool is_about_it =
+          finding.subject == "shm" || finding.subject == "rdma" || finding.subject == "auto";
+      if (is_about_it) finding.text = StrCat(Escape(member.address), ": ", finding.text);
       const auto same = [&](const Finding& other) { return other.text == finding.text; };
       if (std::none_of(findings.begin(), findings.end(), same))
         findings.push_back(std::move(finding));

@@ -68,7 +68,10 @@ Status Top(Client& client, Duration interval, uint64_t rows, std::ostream& out) 
       samples.clear();
       continue;
     }
-    if (client.counters().reconnects != reconnects) samples.clear();  // It may be a new server.
+    // It may be a new server, or another set of them.
+    const bool other_servers = !samples.empty() && (now["uptime_s"] < samples.back()["uptime_s"] ||
+                                                    now["servers"] != samples.back()["servers"]);
+    if (client.counters().reconnects != reconnects || other_servers) samples.clear();
     samples.push_back(now);
     while (samples.size() > 2 && now["uptime_s"] - samples[1]["uptime_s"] >= kRateSpanSeconds)
       samples.pop_front();

@@ -12,7 +12,7 @@ Status Router::Connect(Deadline& deadline) {
   const uint64_t first = clock_.Now().time_since_epoch() / 1us;  // So that clients spread out.
   for (size_t i = 0; i < peers_.size(); ++i) {
     Peer& peer = *peers_[(first + i) % peers_.size()];
-    Deadline share = deadline.Share(i + 1 < peers_.size() ? 2 : 1);
+    Deadline share = deadline.Share(static_cast<int64_t>(std::min<size_t>(peers_.size() - i, 4)));
     Status status = peer.server.Connect(share);
     if (status.ok()) return status;
     if (first_failure.ok())

@@ -73,7 +73,7 @@ class Router {
 
   // router_calls.cc
   void Distribute(std::span<Call> calls, Deadline& deadline);
-  Status Begin(Peer& peer, Deadline& deadline);
+  Status Begin(Peer& peer, Deadline& deadline, bool alone);
   bool Advance(Peer& peer, std::span<Call> calls);
   void Collect(Peer& peer, std::span<Call> calls, const Status& failure, bool is_final);
 

@@ -1,6 +1,7 @@
 // How a Router sends requests to several servers at once, and sends them again.
 
 #include <unordered_map>
+#include <unordered_set>
 
 #include "client/cluster/router.h"
 
@@ -75,9 +76,9 @@ void Router::Execute(std::span<Call> calls, Deadline& deadline) {
   }
   for (const size_t place : waiting_) {
     Call& call = calls[place];
-    const Status& why = call.status.ok() ? failure : call.status;
-    call.Finish({why.code() == proto::kMoved ? Code::kUnavailable : why.code(),
-                 std::string(why.message())});
+    call.Finish(call.status.ok() ? failure : call.status);
+    if (call.status.code() == proto::kMoved)
+      call.status = Misdirected(call.status, /*has_map=*/map_->epoch != 0);
   }
 }
 
@@ -95,7 +96,7 @@ void Router::Distribute(std::span<Call> calls, Deadline& deadline) {
                                        : owner != cluster::ShardMap::kNobody ? peers_[owner]
                                                                              : nullptr;
     if (!peer) {
-      call.status = Error(Code::kUnavailable, "the map has no server for the call; try again");
+      call.status = Error(proto::kMoved, "the map has no server for the call");
       if (!call.server.empty()) call.state = Call::State::kDone;
       return call.done();
     }
@@ -113,18 +114,18 @@ void Router::Distribute(std::span<Call> calls, Deadline& deadline) {
   std::stable_partition(starting.begin(), starting.end(),
                         [](const auto& peer) { return peer->server.connection() != nullptr; });
   for (const auto& peer : starting) {
-    const Status begun = Begin(*peer, deadline);
+    const Status begun = Begin(
+        *peer, deadline, /*alone=*/starting.size() == 1 && active_.empty() && waiting_.empty());
     begun.ok() ? active_.push_back(peer) : Collect(*peer, calls, begun, !MayPass(begun));
   }
 }
 
-Status Router::Begin(Peer& peer, Deadline& deadline) {
+Status Router::Begin(Peer& peer, Deadline& deadline, bool alone) {
   if (peer.server.connection() == nullptr) {
-    // The first attempts are short, since other servers' replies are waiting.
-    Deadline attempt(
-        clock_,
-        std::min(deadline.Remaining(), active_.empty() ? Duration::max() : peer.connect_time),
-        &peer.should_stop);
+    // The first attempts are short, if other servers' calls are waiting.
+    Deadline attempt(clock_,
+                     std::min(deadline.Remaining(), alone ? Duration::max() : peer.connect_time),
+                     &peer.should_stop);
     const Status connected = peer.server.EnsureConnected(attempt);
     if (attempt.Passed()) peer.connect_time = std::min(2 * peer.connect_time, deadline.timeout());
     LEASEKV_RETURN_IF_ERROR(connected);
@@ -151,17 +152,22 @@ bool Router::Advance(Peer& peer, std::span<Call> calls) {
 // final, and else as the reason why they wait.
 void Router::Collect(Peer& peer, std::span<Call> calls, const Status& failure, bool is_final) {
   SettleOvertakenSets(peer.calls);
+  const auto named = [&](const Status& status) {
+    return Error(status.code(), Escape(peer.address), ": ", status.message());
+  };
+  const Status why = failure.ok() ? failure : named(failure);
   for (size_t i = 0; i < peer.calls.size(); ++i) {
     Call& call = peer.calls[i];
     if (!call.done()) {
       // A server's own reason says more than that the time ran out while it was asked again.
       const bool keeps_reason =
           call.status.code() == proto::kMoved && failure.code() == Code::kDeadlineExceeded;
-      if (!keeps_reason)
-        call.status = Error(failure.code(), Escape(peer.address), ": ", failure.message());
+      if (!keeps_reason) call.status = why;
       if (is_final) call.state = Call::State::kDone;
     } else if (call.status.code() == proto::kMoved && call.server.empty()) {
       call.state = Call::State::kUnsent;
+    } else if (call.status.code() == Code::kUnknownOutcome) {
+      call.status = named(call.status);
     }
     if (!call.done()) waiting_.push_back(peer.originals[i]);
     calls[peer.originals[i]] = std::move(call);
@@ -173,14 +179,18 @@ void Router::Collect(Peer& peer, std::span<Call> calls, const Status& failure, b
 // It counts only if every member has done it under one map.
 Status Router::Flush(Deadline& deadline) {
   bool touched = false;
+  int64_t epoch = 0;
+  std::unordered_set<std::string> flushed;  // At that epoch.
   while (true) {
     LEASEKV_ASSIGN_OR_RETURN(const std::vector<std::string> addresses, Addresses(deadline));
-    const int64_t epoch = map_->epoch;
+    if (std::exchange(epoch, map_->epoch) != map_->epoch) flushed.clear();
     std::vector<Call> calls;
     calls.reserve(addresses.size());
-    for (const std::string& address : addresses)
-      calls.push_back({.request = {.op = Op::kFlush, .version = static_cast<uint64_t>(epoch)},
-                       .server = address});
+    for (const std::string& address : addresses) {
+      if (!flushed.contains(address))
+        calls.push_back({.request = {.op = Op::kFlush, .version = static_cast<uint64_t>(epoch)},
+                         .server = address});
+    }
     Execute(calls, deadline);
 
     Status failure =
@@ -188,6 +198,7 @@ Status Router::Flush(Deadline& deadline) {
     for (const Call& call : calls) {
       touched |= call.status.ok() || call.status.code() == Code::kUnknownOutcome ||
                  call.status.code() == proto::kMoved;
+      if (call.status.ok()) flushed.emplace(call.server);
       if (failure.ok()) failure = call.status;
     }
     if (failure.ok()) return failure;

@@ -80,7 +80,7 @@ Result<ClusterAddress> ParseClusterAddress(std::string_view address) {
   const std::string_view scheme = address.substr(0, address.find("://"));
   std::string_view rest = address.substr(std::min(scheme.size() + 3, address.size()));
   // The address is not quoted, since it would show the password.
-  if (rest.substr(0, rest.find('/')).find('@') != std::string_view::npos) {
+  if (rest.substr(0, rest.find('?')).find('@') != std::string_view::npos) {
     return Error(Code::kInvalidArgument,
                  "an address cannot hold a password; end it with ?user=NAME&password_file=FILE");
   }

@@ -71,6 +71,13 @@ Status Refusal(const Json& reply) {
 
 }  // namespace
 
+// Each process starts at a URL of its own, so that the watches spread over etcd's members.
+Etcd::Etcd(const EtcdOptions& options, Duration timeout)
+    : options_(options),
+      timeout_(timeout),
+      http_(options),
+      current_url_(SystemClock().Now().time_since_epoch() / 1us % options.urls.size()) {}
+
 template <typename Parse>
 auto Etcd::Call(std::string_view path, const Json& body, Parse parse)
     -> Result<decltype(parse(body))> {
@@ -114,10 +121,10 @@ Status Etcd::LogIn() {
 }
 
 Result<Json> Etcd::Post(std::string_view path, const Json& body) {
-  LEASEKV_ASSIGN_OR_RETURN(
-      const Http::Response response,
-      http_.Post({StrCat(options_.urls[current_url_], "/v3/", path),
-                  body.dump(-1, ' ', false, Json::error_handler_t::replace), token_, timeout_}));
+  LEASEKV_ASSIGN_OR_RETURN(const Http::Response response,
+                           http_.Post({StrCat(options_.urls[current_url_], "/v3/", path),
+                                       body.dump(-1, ' ', false, Json::error_handler_t::replace),
+                                       token_, http_.ShareOf(timeout_, options_.urls.size())}));
   if (response.body.find("CommonName") != std::string::npos && response.status != 200) {
     return Error(Code::kPermissionDenied,
                  "with logins on, its gateway refuses a certificate that has a common name; make "

@@ -33,8 +33,7 @@ class Etcd {
   };
 
   // `timeout` is for each URL.
-  Etcd(const EtcdOptions& options, Duration timeout)
-      : options_(options), timeout_(timeout), http_(options) {}
+  Etcd(const EtcdOptions& options, Duration timeout);
 
   Http& http() { return http_; }
 
@@ -65,7 +64,7 @@ class Etcd {
   const EtcdOptions options_;
   const Duration timeout_;
   Http http_;
-  size_t current_url_ = 0;
+  size_t current_url_;
   std::string token_;
 };
 

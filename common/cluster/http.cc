@@ -36,15 +36,20 @@ struct Transfer {
   bool ended = false;
 };
 
+curl_socket_t OpenSocket(void* /*context*/, curlsocktype /*purpose*/, curl_sockaddr* address) {
+  return socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
+}
+
 Status Explain(CURLcode code, std::string_view detail) {
   const std::string cause = Escape(detail.empty() ? curl_easy_strerror(code) : detail);
   if (code == CURLE_PEER_FAILED_VERIFICATION || code == CURLE_SSL_CACERT_BADFILE) {
     return Error(Code::kPermissionDenied, cause,
                  "; give the ca_file that signed etcd's certificate, and a host that it names");
   }
-  if (code == CURLE_SSL_CERTPROBLEM || cause.find("certificate") != std::string::npos) {
+  if (code == CURLE_SSL_CERTPROBLEM || cause.find("private key") != std::string::npos ||
+      cause.find("certificate") != std::string::npos) {
     return Error(Code::kPermissionDenied, cause,
-                 "; give a cert_file and key_file that etcd accepts");
+                 "; give a cert_file and key_file that etcd accepts, with no pass phrase");
   }
   const bool answered = code != CURLE_COULDNT_CONNECT && code != CURLE_COULDNT_RESOLVE_HOST &&
                         code != CURLE_OPERATION_TIMEDOUT;
@@ -71,6 +76,7 @@ Http::Http(const EtcdOptions& options) : handles_(std::make_unique<Handles>()) {
   curl_easy_setopt(easy, CURLOPT_HTTP_VERSION, CURL_HTTP_VERSION_1_1);  // etcd takes 2 for gRPC.
   curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, handles_->error.data());
   curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, Transfer::Take);
+  curl_easy_setopt(easy, CURLOPT_OPENSOCKETFUNCTION, OpenSocket);
   if (!options.ca_file.empty()) {
     curl_easy_setopt(easy, CURLOPT_CAINFO, options.ca_file.c_str());
     curl_easy_setopt(easy, CURLOPT_CAPATH, nullptr);
@@ -78,6 +84,7 @@ Http::Http(const EtcdOptions& options) : handles_(std::make_unique<Handles>()) {
   if (!options.cert_file.empty()) {
     curl_easy_setopt(easy, CURLOPT_SSLCERT, options.cert_file.c_str());
     curl_easy_setopt(easy, CURLOPT_SSLKEY, options.key_file.c_str());
+    curl_easy_setopt(easy, CURLOPT_KEYPASSWD, "");  // Or OpenSSL would prompt for one.
   }
 }
 

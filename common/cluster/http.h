@@ -37,6 +37,13 @@ class Http {
   // While it is set, requests also end at this deadline.
   void LimitTo(Deadline* deadline) { deadline_ = deadline; }
 
+  // `timeout`, or less if that many requests must fit before the deadline.
+  Duration ShareOf(Duration timeout, size_t requests) const {
+    return deadline_ == nullptr
+               ? timeout
+               : std::min(timeout, deadline_->timeout() / static_cast<int64_t>(requests));
+  }
+
   // Any thread may call these. After Stop every request fails at once.
   void Nudge();
   void Stop();

@@ -61,6 +61,11 @@ Status RdmaChannel::Init(const Options& options) {
   if (const int error = ibv_query_port(device, id()->port_num, &port); error != 0) {
     return SystemError("query the RDMA port", error);
   }
+  if (port.state != IBV_PORT_ACTIVE) {
+    return Error(Code::kUnavailable, "port ", id()->port_num, " of ",
+                 ibv_get_device_name(device->device),
+                 " is down; check its cable and its interface (see: rdma link)");
+  }
   max_message_bytes_ = port.max_msg_sz;
   read_entries_.resize(reads ? kMaxReads : 0);
   read_requests_.resize(read_entries_.size());

@@ -29,19 +29,27 @@ Result<proto::Reply> Courier::Ask(const proto::Request& request) {
   channel_->Send(BytesOf(request), {});
   channel_->Flush();
   Deadline deadline(clock_, timeout_);
-  LEASEKV_ASSIGN_OR_RETURN(std::string_view message, proto::AwaitMessage(*channel_, deadline));
+  Result<std::string_view> answer = proto::AwaitMessage(*channel_, deadline);
+  if (!answer.ok()) return deadline.Passed() ? Silence() : answer.status();
+  std::string_view message = *answer;
   const std::optional<proto::Reply> reply = Take<proto::Reply>(message);
   if (!reply) return Error(Code::kProtocolError, "its reply is cut short");
   if (reply->code != Code::kOk) return Status(reply->code, Escape(message));
   return *reply;
 }
 
+Status Courier::Silence() const {
+  return Error(Code::kDeadlineExceeded, "it was silent for ", FormatDuration(timeout_));
+}
+
 Status Courier::AwaitRoom() {
   for (Deadline deadline(clock_, timeout_); !channel_->HasRoom();
        channel_->Wait(/*for_room=*/true, deadline)) {
     channel_->Flush();
+    // A channel that may have input does not wait.
+    if (channel_->Receive()) return Error(Code::kProtocolError, "it has refused the records");
     LEASEKV_RETURN_IF_ERROR(channel_->status());
-    if (deadline.Passed()) return proto::NoAnswer(deadline);
+    if (deadline.Passed()) return Silence();
   }
   return channel_->status();
 }

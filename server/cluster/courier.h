@@ -24,6 +24,7 @@ class Courier {
  private:
   Result<proto::Reply> Ask(const proto::Request& request);
   Status AwaitRoom();
+  Status Silence() const;
 
   const std::unique_ptr<Channel> channel_;
   Clock& clock_;

@@ -68,6 +68,9 @@ void Steward::Follow(const Membership::View& view) {
     held = duty;
   }
   ownership_.SetEpoch(map.epoch);
+  ownership_.SetHandingOver(std::any_of(duties_.begin(), duties_.end(), [](const Duty& duty) {
+    return duty.progress != Duty::kHeld;
+  }));
   followed_ = view;
   if (more_are_leaving) engine_.ListLeavingKeys();
 }
@@ -94,6 +97,8 @@ bool Steward::HandOverSome() {
   if (std::any_of(duties_.begin(), duties_.end(),
                   [](const Duty& duty) { return duty.progress == Duty::kEmptied; }))
     return false;
+  // A flush needs the map to hold still.
+  if (engine_.Now() - ownership_.flush_refused_at() < times_.call()) return false;
   for (const cluster::Member& target : followed_.map->members) {
     const Shards batch = NextBatchFor(target.id);
     if (batch.empty()) {
@@ -146,6 +151,7 @@ bool Steward::HandOver(const Shards& batch, const cluster::Member& target) {
 
 // The records are removed whether or not they can be sent.
 Status Steward::Empty(Shards batch, Courier* courier, Duration clock_offset) {
+  ownership_.SetHandingOver(true);
   for (const size_t shard : batch) ownership_.Set(shard, State::kForeign);
   Status sent;
   std::string records;

@@ -106,9 +106,12 @@ Progress Engine::Backup(Operation& operation) {
 }
 
 Progress Engine::Flush(Operation& operation, ServerTime now) {
-  if (ownership_)
-    operation.status = ownership_->BeginFlush(static_cast<int64_t>(operation.version), now);
-  if (!operation.status.ok()) return Progress::kDone;
+  const auto refused = [&] {
+    if (ownership_)
+      operation.status = ownership_->CheckFlush(static_cast<int64_t>(operation.version), now);
+    return !operation.status.ok();
+  };
+  if (refused()) return Progress::kDone;
   if (operation.buckets_flushed == 0) {
     if (!operation.claim) operation.claim = std::make_shared<Claim>();
     bool recalled = true;
@@ -126,7 +129,7 @@ Progress Engine::Flush(Operation& operation, ServerTime now) {
   Partition& partition = *partitions_[number];
   const std::lock_guard lock(partition.mutex);
   bucket = partition.store.ClearSomeBuckets(bucket, (number + 1) * layout_.buckets);
-  return bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
+  return refused() || bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
 }
 
 void Engine::Prefetch(std::span<const uint64_t> key_hashes, Intent intent) {

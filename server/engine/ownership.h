@@ -43,18 +43,22 @@ class Ownership {
     return elsewhere;
   }
 
-  // A flush that every member does at one epoch misses no record on its way between two of them.
-  Status BeginFlush(int64_t epoch, proto::ServerTime now) {
-    if (epoch == 0) return {};  // It is for this server alone.
+  // From when it starts to empty a shard until it has a map without that shard.
+  void SetHandingOver(bool handing_over) { handing_over_ = handing_over; }
+
+  // A flush that every member does at one epoch, with no handover under way, misses no record on
+  // its way between two of them. An epoch of zero is for this server alone.
+  Status CheckFlush(int64_t epoch, proto::ServerTime now) {
+    if (epoch == 0) return {};
     LEASEKV_RETURN_IF_ERROR(CheckAuthority(now));
-    if (epoch != epoch_) return Error(proto::kMoved, "the cluster's map is changing");
-    for (std::atomic<int64_t>& move : moves_) move = 0;
-    return {};
+    if (!handing_over_ && epoch == epoch_) return {};
+    flush_refused_at_ = now;
+    return Error(proto::kMoved, "the cluster's map is changing");
   }
+  proto::ServerTime flush_refused_at() const { return flush_refused_at_; }
 
   bool Expects(size_t shard, int64_t move) const {
-    return shard < cluster::kShards && states_[shard] == State::kIncoming && move != 0 &&
-           moves_[shard] == move;
+    return shard < cluster::kShards && states_[shard] == State::kIncoming && moves_[shard] == move;
   }
 
   Status CheckAuthority(proto::ServerTime now) const {
@@ -71,6 +75,8 @@ class Ownership {
   std::array<std::atomic<int64_t>, cluster::kShards> moves_{};
   std::atomic<proto::ServerTime> authority_until_{};
   std::atomic<int64_t> epoch_ = 0;
+  std::atomic<bool> handing_over_ = false;
+  std::atomic<proto::ServerTime> flush_refused_at_{proto::ServerTime(-1h)};
 };
 
 }  // namespace leasekv::server

@@ -35,6 +35,7 @@ struct Service {
 
   Access access;
   DelayedFlush delayed_flush;
+  ByteBudget forwarded_values{proto::kMaxValueBytes};
   std::array<std::atomic<uint64_t>, kWayNames.size()> connections{};  // Now open, by Way.
   std::atomic<uint64_t> connections_made = 0;
 

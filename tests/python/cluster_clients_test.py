@@ -52,11 +52,22 @@ def test_a_stopped_server_fails_only_its_own_keys_in_a_batch(cluster, client):
     assert set(client.get_many(set(KEYS) - own)) == {b"new"}
 
 
+def test_connecting_to_a_stopped_server_holds_up_no_other(cluster, client):
+    client.set_many({key: "value" for key in KEYS[:100]})
+    own = cluster.servers[0].cli("keys").stdout.split()
+    with cluster.servers[0].frozen():
+        fresh = leasekv.Client(cluster.address, timeout=1.2)
+        with pytest.raises(leasekv.DeadlineExceeded) as failure:
+            fresh.get_many(own + KEYS[:100])
+    assert set(failure.value.keys) == set(own)
+
+
 def test_a_local_cache_and_a_forked_child_follow_the_keys(cluster, client):
     client.set_many({key: "old" for key in KEYS[:20]})
-    with leasekv.Client(
-        cluster.address, local_cache=leasekv.LocalCache(), timeout=PATIENCE
-    ) as caching:
+    cache = leasekv.LocalCache()
+    with pytest.raises(leasekv.Unavailable):
+        leasekv.Client(cluster.address + "-mistyped", local_cache=cache)
+    with leasekv.Client(cluster.address, local_cache=cache, timeout=PATIENCE) as caching:
         while caching.counters()["local_hits"] < 100:
             assert set(caching.get_many(KEYS[:20])) == {b"old"}
         if (pid := os.fork()) == 0:

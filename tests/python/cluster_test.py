@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import json
+import socket
 import threading
 
 import pytest
@@ -75,6 +76,30 @@ def test_a_join_and_a_drain_move_only_their_share_and_lose_no_record(etcd):
         assert "no member is at" in cluster.cli("cluster", "drain", "127.0.0.1:1").stderr
 
 
+def test_batches_of_large_values_move_whole_and_a_flush_meanwhile_misses_none(etcd):
+    large = "--records=60", "--value_size=900KiB"
+    with Cluster(etcd, "large", "--memory=128MiB") as cluster:
+        cluster.join()
+        cluster.bench(*large, "--operations=0")
+        cluster.join()
+        assert sum(server.stats()["records"] for server in cluster.servers) == 60
+        cluster.servers.append(cluster.enter_context(Server(*cluster.flags)))
+        eventually(lambda: "moving" in cluster.cli("cluster", "status").stdout)
+        assert cluster.cli("flush").returncode == 0
+        cluster.bench("--records=1000", "--value_size=10", "--operations=0")
+        cluster.join(0)
+        assert sum(server.stats()["records"] for server in cluster.servers) == 1000
+        assert "without all their records" not in "".join(server.log() for server in cluster.servers)
+
+
+def test_large_values_that_members_forward_to_each_other_do_not_wait_for_each_other(three):
+    def send(number):
+        with three.servers[number % 3].memcached() as port:
+            return port.exchange(store(b"large%d" % number, b"x" * 3000000) + b"delete large%d noreply\r\n" % number)
+
+    assert set(concurrent.futures.ThreadPoolExecutor(24).map(send, range(24))) == {b"STORED\r\n"}
+
+
 def test_load_follows_the_weights_and_a_warm_get_is_one_read(etcd):
     with Cluster(etcd, "weighted") as cluster:
         for memory in (16, 32, 80):
@@ -131,12 +156,14 @@ def test_any_members_memcached_port_serves_every_key(three):
                 == b"NOT_STORED\r\n5\r\nVALUE %s 0 1\r\n5\r\nEND\r\nVA 1 t100\r\n5\r\nSTORED\r\n"
                 % key
             )
+        assert second.exchange(b"flush_all 9\r\n").startswith(b"CLIENT_ERROR a record that moves")
         assert second.exchange(b"flush_all\r\n") == b"OK\r\n"
     assert [server.stats()["records"] for server in three.servers] == [0, 0, 0]
 
 
 def test_a_client_of_one_member_is_told_to_use_the_cluster(three):
     errors = {three.servers[0].cli("get", f"k{i}").stderr for i in range(10)}
+    assert three.servers[0].cli("doctor").returncode == three.servers[1].cli("doctor").returncode == 0
     assert any("connect to the whole cluster" in error for error in errors)
 
 
@@ -179,6 +206,9 @@ def test_a_wrong_url_name_or_version_is_named(etcd, three):
     assert (
         "etcd's client port" in cli(f"etcd://{three.servers[0].address}/three", "get", "k").stderr
     )
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        both = f"etcd://127.0.0.1:{silent.getsockname()[1]},{at}/three"
+        assert {cli(both, "exists", "none", "--timeout=1500ms").returncode for _ in range(4)} == {1}
     assert "TLS" in cli(f"etcds://{at}/three", "get", "k").stderr
     wrong_name = cli(f"etcd://{at}/tree", "get", "k").stderr
     assert "no cluster named 'tree'" in wrong_name and "'three'" in wrong_name
@@ -231,6 +261,7 @@ def test_tls_and_a_password(tmp_path):
     )
     (tmp_path / "right").write_bytes("\ufeffsécret\r\n".encode())
     (tmp_path / "wrong").write_text("other")
+    run("openssl", "pkey", "-in", key, "-aes128", "-passout", "pass:x", "-out", tmp_path / "locked")
     tls = (
         f"--cert-file={cert}",
         f"--key-file={key}",
@@ -262,6 +293,7 @@ def test_tls_and_a_password(tmp_path):
             for changes, words in [
                 (dict(ca_file=""), "give the ca_file"),
                 (dict(cert_file="", key_file=""), "give a cert_file"),
+                (dict(key_file=tmp_path / "locked"), "no pass phrase"),
                 (dict(user="", password_file=""), "wants a login"),
                 (dict(password_file=tmp_path / "wrong"), "the user or the password"),
                 (dict(password_file=tmp_path / "none"), "No such file"),

@@ -227,7 +227,7 @@ void Caller::CheckWriteTime() {
 Duration Caller::LongestWriteTime() const {
   const Plan& plan = world_.plan;
   // It may wait for a load, for the group before its own, and for a flush.
-  const Duration disk = plan.durable ? 4 * plan.pace + 40 * plan.disk_latency : 0ns;
+  const Duration disk = plan.durable ? 45 * plan.pace + 40 * plan.disk_latency : 0ns;
   return Scale(plan.read_term(), 1 / 0.9) + 2 * plan.pace + 6 * plan.latency + disk;
 }
 

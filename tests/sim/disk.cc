@@ -40,11 +40,12 @@ Status Disk::Read(std::string_view key, std::function<void(const Found&)> done) 
     if (const auto held = platter_.records.find(std::string(key)); held != platter_.records.end())
       found = held->second;
     const bool fails = world_.Strikes(world_.plan.disk_fault_chance);
-    After(Latency() * world_.dice.OneOf({1, 1, 10}), [this, done, found, fails] {
-      if (fails) return done(Failed());
-      if (!found) return done(std::nullopt);
-      done(Record{Shifted(found->attributes, -store_clock_at_start_), found->value});
-    });
+    After(world_.Strikes(0.2) ? world_.dice.UpTo(20 * world_.plan.pace) : Latency(),
+          [this, done, found, fails] {
+            if (fails) return done(Failed());
+            if (!found) return done(std::nullopt);
+            done(Record{Shifted(found->attributes, -store_clock_at_start_), found->value});
+          });
   });
   return {};
 }

@@ -78,6 +78,8 @@ void DrawCluster(Dice& dice, Plan& plan) {
   plan.calm_at += 250 * plan.pace;
   plan.step_pause_chance = 0;  // A fiber that waited for the lock would stop them all.
   plan.fault_weights[static_cast<size_t>(Fault::kCutOffFromEtcd)] = dice.OneOf({1, 4});
+  plan.fault_weights[static_cast<size_t>(Fault::kDrain)] = dice.OneOf({1, 4, 40});
+  if (dice.Chance(0.5)) plan.engine.read_leases.fixed_term = plan.read_term();
 }
 
 }  // namespace

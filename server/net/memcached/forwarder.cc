@@ -60,9 +60,10 @@ Forwarder::Step Forwarder::Advance(TcpStream& client, ServerTime now) {
 
 Forwarder::Step Forwarder::Send(ServerTime now) {
   const Membership::View view = membership_.view();
-  if (members_flushed_ == 0) flush_map_ = view.map;
+  if (!flush_map_ || flush_map_->epoch != view.map->epoch) members_flushed_ = 0;
+  flush_map_ = view.map;
   const bool flush = errand_.key.empty();
-  const cluster::ShardMap& map = flush ? *flush_map_ : *view.map;
+  const cluster::ShardMap& map = *view.map;
   const cluster::Member* member =
       flush && !map.members.empty() ? &map.members[members_flushed_] : map.OwnerOf(errand_.key);
   if (member == nullptr || (!flush && member->id == view.id)) {
@@ -114,7 +115,6 @@ Forwarder::Step Forwarder::OnDone() {
 Forwarder::Step Forwarder::TryLater(Status why, ServerTime now) {
   membership_.Hurry();
   under_way_ = tried_here_ = false;
-  members_flushed_ = 0;
   retry_at_ = now + kRetryPause;
   failure_ = std::move(why);
   return now < give_up_at_ ? Step::kWaiting : Step::kFailed;

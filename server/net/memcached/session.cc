@@ -173,14 +173,10 @@ void Session::BeginFlush() {
   if (service_.access.RoleWithoutToken() != Role::kAdmin)
     return Answer("CLIENT_ERROR flush_all not allowed");
   const bool later = command_.ttl > 0ns;
+  if (later && forwarder_)
+    return Answer("CLIENT_ERROR a record that moves would escape a delayed flush_all");
   if (forwarder_ && !forwarded_at_) {
-    const int64_t seconds =
-        later ? std::chrono::ceil<std::chrono::seconds>(command_.ttl).count() : 0;
-    // Past 30 days a number would be taken for a date.
-    const bool is_date = seconds > 30 * 24h / 1s;
-    forwarder_->Begin(
-        {.line = is_date ? line_to_forward_ : StrCat("flush_all ", seconds), .repeatable = true},
-        /*again=*/false, engine_.Now());
+    forwarder_->Begin({.line = "flush_all", .repeatable = true}, /*again=*/false, engine_.Now());
     state_ = State::kForwarding;
     return;
   }
@@ -319,6 +315,19 @@ void Session::OnMoved(ServerTime now) {
     Answer("SERVER_ERROR the value is too large for this server to forward");
     return Finish();
   }
+  // A value that stayed pinned here could be what its owner, forwarding another, is waiting for.
+  if (operation.upload) {
+    if (service_.forwarded_values.used_up()) {
+      Answer("SERVER_ERROR too many large values are being forwarded");
+      return Finish();
+    }
+    forwarded_value_ = std::make_unique<Image>(
+        "", operation.value_size, service_.forwarded_values.Take(operation.value_size));
+    CopyTo(forwarded_value_->bytes().data(), operation.whole_value());
+    operation.value = forwarded_value_->header().value();
+    operation.upload.reset();
+    operation.claim.reset();
+  }
   const bool one_of_many = command_.verb == Verb::kGetKeys;
   Forwarder::Errand errand{
       .key = operation.key,
@@ -393,6 +402,7 @@ void Session::Answer(std::string_view line) {
 
 void Session::Finish() {
   was_forwarding_ = false;
+  forwarded_value_.reset();
   operation_.reset();
   transfer_.Stop();
   state_ = command_.verb == Verb::kGetKeys ? State::kKeys : State::kLine;

@@ -84,6 +84,7 @@ class Session final : public FrontEnd {
   std::optional<Forwarder> forwarder_;
   std::string line_to_forward_;           // Of a get, what comes before its keys.
   std::optional<uint64_t> forwarded_at_;  // The epoch of the member that this command came from.
+  std::unique_ptr<Image> forwarded_value_;
   bool was_forwarding_ = false;
 };
 
