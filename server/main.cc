@@ -23,6 +23,12 @@ void RaiseFileLimit(size_t connections) {
       << "; raise it with ulimit -n";
 }
 
+// Left to itself, malloc keeps the most that each thread has ever used, large values included.
+void LimitHeap(uint32_t threads) {
+  mallopt(M_MMAP_THRESHOLD, 512 * kKiB);
+  mallopt(M_ARENA_MAX, static_cast<int>(threads) + 1);
+}
+
 void ReloadTokens(Server& server) {
   const Result<Tokens> tokens = TokensFromFlags();
   const Status status = tokens.ok() ? server.SetTokens(*tokens) : tokens.status();
@@ -52,8 +58,7 @@ Status Run(const std::vector<std::string>& arguments) {
   LEASEKV_ASSIGN_OR_RETURN(const ServerOptions options, OptionsFromFlags());
   LEASEKV_RETURN_IF_ERROR(MoveToNumaNode());
   RaiseFileLimit(options.max_connections);
-  // Left to itself, malloc raises this and then keeps the memory of large values for good.
-  if (options.disk) mallopt(M_MMAP_THRESHOLD, 512 * kKiB);
+  if (options.disk) LimitHeap(options.threads);
 
   // Blocked before any thread starts, so that only this one sees them.
   sigset_t signals;

@@ -52,9 +52,9 @@ rocksdb::Options TunedOptions(const DiskOptions& disk) {
   options.stats_dump_period_sec = 0;
   options.db_host_id = "";
 
-  // Half of the memory is the cache.
+  // What the cache and the write buffers leave is for compaction, and for gaps in the heap.
   options.table_factory.reset(
-      rocksdb::NewBlockBasedTableFactory(TableOptions(disk.memory_bytes / 2)));
+      rocksdb::NewBlockBasedTableFactory(TableOptions(disk.memory_bytes / 4)));
   options.write_buffer_size = kWriteBufferBytes;
   options.min_write_buffer_number_to_merge =
       static_cast<int>(MaxBufferedBytes(disk) / 3 / kWriteBufferBytes);
