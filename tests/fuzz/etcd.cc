@@ -1,0 +1,55 @@
+// What etcd answers, and the addresses that name it. This file's Http takes the place of the real
+// one.
+
+#include "common/cluster/etcd_registry.h"
+#include "common/cluster/map_text.h"
+#include "server/cluster/planner.h"
+#include "tests/fuzz/targets.h"
+
+namespace leasekv {
+namespace {
+
+std::string reply;
+
+}  // namespace
+
+namespace cluster {
+
+struct Http::Handles {};
+Http::Http(const EtcdOptions& /*options*/) {}
+Http::~Http() = default;
+void Http::Nudge() {}
+void Http::Stop() {}
+
+Result<Http::Response> Http::Post(const Request& request) {
+  if (request.on_line) request.on_line(reply);
+  return Response{200, reply};
+}
+
+}  // namespace cluster
+
+void fuzz::Etcd(FuzzedDataProvider& input) {
+  reply = input.ConsumeRemainingBytesAsString();
+  (void)cluster::ParseClusterAddress(reply);
+  (void)cluster::ParseServerList(reply, 1);
+
+  cluster::EtcdRegistry registry({{.urls = {"http://etcd"}}, "name"}, /*protocol=*/1, 1s);
+  for (const Status& status :
+       {registry.Join({}, 1s).status(), registry.Renew(1).status(), registry.ReadMembers().status(),
+        registry.ReadExistingMap().status(), registry.Drain(1),
+        registry.Follow(
+            0, [](const cluster::ShardMap&) {}, nullptr)}) {
+    Require(Escape(status.message()) == status.message(), "a failure's message is printable");
+  }
+
+  // Within a reply these are in base64, which few changes would survive.
+  const Result<cluster::ShardMap> map = cluster::DecodeMap("map", reply, 1, 1);
+  if (!map.ok()) return;
+  for (const cluster::ShardMap& any : {*map, server::Plan(*map, map->members)}) {
+    const Result<cluster::ShardMap> again =
+        cluster::DecodeMap("map", cluster::EncodeMap(any, 1), 1, 1);
+    Require(again.ok() && *again == any, "a map survives being written");
+  }
+}
+
+}  // namespace leasekv

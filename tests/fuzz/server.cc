@@ -1,0 +1,119 @@
+// What clients send to a server. Afterwards it must serve another client as ever.
+
+#include <sys/socket.h>
+
+#include "server/net/memcached/session.h"
+#include "tests/fuzz/scripted_channel.h"
+#include "tests/support/matchers.h"
+#include "tests/support/rig.h"
+
+namespace leasekv::fuzz {
+namespace {
+
+using Activity = server::FrontEnd::Activity;
+using proto::Op;
+
+constexpr uint64_t kMemory = 256 * kKiB;
+
+void RequireHealth(Rig& rig) {
+  rig.clock().SleepFor(2min);
+  const std::unique_ptr<Client> client = rig.NewClient();
+  Require(client->Set("key", "value").ok() && ValueOf(*client, "key") == "value", "a set works");
+  Require(client->Flush().ok() && Stat(*client, "used_bytes") == 0, "all memory comes back");
+}
+
+// Most are well framed, or few would get past the first check.
+std::string DrawRequest(FuzzedDataProvider& input, const proto::Geometry& geometry,
+                        size_t& bytes_owed) {
+  proto::Request request{.op = Op::kMore};
+  if (input.ConsumeIntegral<uint8_t>() >= 248) return input.ConsumeRandomLengthString();
+  if (bytes_owed > 0) {
+    const size_t part = std::min(bytes_owed, proto::kMaxRequestBody);
+    bytes_owed -= part;
+    return StrCat(BytesOf(request), std::string(part, 'v'));
+  }
+  const std::string key = input.ConsumeRandomLengthString(2);
+  request = {static_cast<Op>(input.ConsumeIntegralInRange(0, 31)),
+             Draw<uint8_t>(input),
+             static_cast<uint16_t>(key.size()),
+             0,
+             0,
+             Draw<uint32_t>(input),
+             Draw<int64_t>(input),
+             Draw<uint64_t>(input)};
+  if (proto::CarriesValue(request.op)) {
+    const std::string start = input.ConsumeRandomLengthString(24);
+    request.value_size =
+        start.size() + (input.ConsumeBool() ? Draw<uint32_t>(input) * uint64_t{256} : 0);
+    const size_t follows = request.value_size <= proto::kMaxValueBytes ? request.value_size : 0;
+    std::string value = start;
+    value.resize(std::min(follows, proto::kMaxRequestBody - key.size()), 'v');
+    bytes_owed = follows - value.size();
+    return StrCat(BytesOf(request), key, value);
+  }
+  if (proto::HasKey(request.op) || input.ConsumeBool()) return StrCat(BytesOf(request), key);
+  const std::string rest = input.ConsumeRandomLengthString();
+  return input.ConsumeBool() ? StrCat(BytesOf(request), rest)
+                             : StrCat(BytesOf(request), BytesOf(geometry.HashKey(key)), rest);
+}
+
+}  // namespace
+
+void Requests(FuzzedDataProvider& input) {
+  Rig rig(kMemory);
+  rig.clock().SleepFor(proto::kTrustTerm);
+  server::Ownership* ownership = input.ConsumeBool() ? &rig.engine().JoinCluster() : nullptr;
+  const auto set_shards = [&](server::Ownership::State even_ones) {
+    for (size_t shard = 0; ownership != nullptr && shard < cluster::kShards; ++shard) {
+      ownership->Set(shard, shard % 2 == 0 ? even_ones : server::Ownership::State::kOwned,
+                     /*move=*/1);
+    }
+    if (ownership != nullptr) ownership->SetAuthority(proto::kNever);
+  };
+  set_shards(server::Ownership::State::kIncoming);
+  {
+    size_t bytes_owed = 0;
+    const auto script = [&](std::string_view) -> std::optional<std::string> {
+      if (input.remaining_bytes() == 0) return std::nullopt;
+      return DrawRequest(input, rig.engine().geometry(), bytes_owed);
+    };
+    const auto role = input.ConsumeBool() ? std::nullopt : std::optional(server::Role::kAdmin);
+    Require(rig.service().access.SetTokens({}, rig.engine().Now()).ok(), "tokens can be set");
+    server::Session session(rig.service(), std::make_unique<ScriptedChannel>(script), role, [] {});
+    for (int turns = 0; turns < 1000 && session.Serve() != Activity::kIdle; ++turns)
+      rig.clock().SleepFor(100ms);
+  }
+  set_shards(server::Ownership::State::kOwned);
+  RequireHealth(rig);
+}
+
+void Memcached(FuzzedDataProvider& input) {
+  Rig rig(kMemory);
+  rig.clock().SleepFor(proto::kTrustTerm);
+  std::array<int, 2> ends{};
+  Require(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends.data()) == 0,
+          "sockets are made");
+  const Fd own(ends[0]);
+  {
+    server::memcached::Session session(
+        rig.service(), Fd(ends[1]), [] {}, [](int) {});
+    // A backslash ends what arrives at once, and a tilde stands for many bytes.
+    while (input.remaining_bytes() > 0) {
+      std::string piece;
+      for (const char byte : input.ConsumeRandomLengthString())
+        piece.append(byte == '~' && piece.size() < 100'000 ? 10'000 : 1, byte);
+      send(own.get(), piece.data(), piece.size(), MSG_NOSIGNAL);
+      static std::array<char, 64 * kKiB> replies;
+      for (int turns = 0; turns < 100; ++turns) {
+        session.link().Wake(/*hung_up=*/false);
+        const Activity activity = session.Serve();
+        rig.clock().SleepFor(10ms);
+        if (recv(own.get(), replies.data(), replies.size(), 0) <= 0 && activity == Activity::kIdle)
+          break;
+      }
+    }
+  }
+  RequireHealth(rig);
+}
+
+}  // namespace leasekv::fuzz

@@ -1,0 +1,21 @@
+#pragma once
+
+#include <fuzzer/FuzzedDataProvider.h>
+
+#include <string_view>
+
+// Each takes any bytes, and aborts if the product does something wrong with them.
+
+namespace leasekv::fuzz {
+
+void Requests(FuzzedDataProvider& input);
+void Memcached(FuzzedDataProvider& input);
+void Replies(FuzzedDataProvider& input);
+void Records(FuzzedDataProvider& input);
+void Workloads(FuzzedDataProvider& input);
+void Traces(FuzzedDataProvider& input);
+void Etcd(FuzzedDataProvider& input);
+
+void Require(bool holds, std::string_view what);
+
+}  // namespace leasekv::fuzz
