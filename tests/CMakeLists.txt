@@ -36,7 +36,7 @@ endif()
 add_library(leasekv_transport_suites OBJECT
   transports/async.cc transports/buffers.cc transports/conformance.cc transports/edits.cc
   transports/faults.cc transports/loading.cc transports/local_cache.cc transports/protocol.cc
-  transports/race.cc)
+  transports/race.cc transports/scenarios.cc)
 target_link_libraries(leasekv_transport_suites PUBLIC leasekv_test_support)
 leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_transport_suites)
 
@@ -45,6 +45,9 @@ add_executable(rdma_test transports/rdma.cc)
 target_link_libraries(rdma_test PRIVATE leasekv_transport_suites GTest::gtest_main)
 add_subdirectory(cluster)
 add_subdirectory(durable)
+if(LEASEKV_FUZZABLE)
+  add_subdirectory(fuzz)
+endif()
 add_subdirectory(history)
 add_subdirectory(python)
 
@@ -52,8 +55,8 @@ add_subdirectory(python)
 if(NOT LEASEKV_SANITIZE MATCHES thread)
   leasekv_add_test(unit_test
     SOURCES unit/arena_test.cc unit/brief_poll_test.cc unit/common_test.cc unit/controller_test.cc
-            unit/interleaving_test.cc unit/lease_for_test.cc unit/proto_test.cc
-            unit/read_lease_test.cc unit/staged_test.cc unit/store_test.cc
+            unit/interleaving_test.cc unit/lease_for_test.cc unit/pressure_test.cc
+            unit/proto_test.cc unit/read_lease_test.cc unit/staged_test.cc unit/store_test.cc
     LIBRARIES leasekv_plan leasekv_test_support)
   add_subdirectory(model)
   add_subdirectory(sim)

@@ -58,8 +58,7 @@ Room CachedKey::StoreValue(const Change& change) {
                                         : store_.Extend(key_, value, {}, attributes, now_);
   }
   if (const Upload* upload = operation_.upload.get()) {
-    store_.Publish(upload->block(), key_, upload->value_hash(), attributes, now_);
-    return Room::kFound;
+    return store_.Publish(upload->block(), key_, upload->value_hash(), attributes, now_);
   }
   return store_.Put(key_, value, attributes, KeepsOld(), now_);
 }

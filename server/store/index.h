@@ -19,6 +19,10 @@ void PublishWord(Word& word, Word value) {
 // The writer's side of the hash index. proto::Bucket states what readers rely on.
 class Index {
  public:
+  // An entry lies within this many buckets of its home. At the index's greatest load, chance never
+  // fills so many in a row; but a client knows the hash's seed, and could choose keys that do.
+  static constexpr uint64_t kReach = 64;
+
   Index(char* region, const proto::Geometry& geometry)
       : buckets_(reinterpret_cast<proto::Bucket*>(region)), geometry_(geometry) {}
 
@@ -26,7 +30,7 @@ class Index {
   template <typename Predicate>
   proto::Entry* Find(uint64_t hash, Predicate matches) const {
     uint64_t number = geometry_.HomeBucket(hash);
-    for (uint64_t seen = 0; seen < geometry_.buckets_per_partition; ++seen) {
+    for (uint64_t seen = 0; seen < reach(); ++seen) {
       proto::Bucket& bucket = buckets_[number];
       for (proto::Entry& slot : bucket.entries) {
         if (slot.MayBe(hash) && matches(slot)) return &slot;
@@ -41,7 +45,19 @@ class Index {
     leasekv::Prefetch(BytesOf(buckets_[geometry_.HomeBucket(hash)]));
   }
 
-  // Requires a free slot somewhere in the key's partition.
+  // The first slot within reach of the hash's home that satisfies `wanted`, or null.
+  template <typename Predicate>
+  const proto::Entry* FindWithinReach(uint64_t hash, Predicate wanted) const {
+    uint64_t number = geometry_.HomeBucket(hash);
+    for (uint64_t seen = 0; seen < reach(); ++seen, number = geometry_.NextBucket(number)) {
+      for (const proto::Entry& slot : buckets_[number].entries) {
+        if (wanted(slot)) return &slot;
+      }
+    }
+    return nullptr;
+  }
+
+  // Requires a free slot within reach.
   void Insert(uint64_t hash, proto::Entry entry);
   void Erase(uint64_t hash, proto::Entry* slot);
 
@@ -54,6 +70,8 @@ class Index {
   }
 
  private:
+  uint64_t reach() const { return std::min(kReach, geometry_.buckets_per_partition); }
+
   proto::Bucket* buckets_;
   proto::Geometry geometry_;
 };

@@ -98,6 +98,22 @@ Block Store::Compact(uint32_t granules, Block keep, ServerTime now) {
   return start;
 }
 
+// Returns whether a new key can then go in the index.
+bool Store::FindSlotFor(uint64_t hash, ServerTime now) {
+  // Leases never take every slot (see Records::charge), so there is a victim.
+  if (record_count_ == layout_.max_records) Evict(policy_.NextVictim(now), now);
+  if (index_.FindWithinReach(hash, std::mem_fn(&proto::Entry::empty)) != nullptr) return true;
+  // A lease that is held but no longer promised gives way.
+  const proto::Entry* victim = index_.FindWithinReach(hash, [&](proto::Entry entry) {
+    return records_.header(records_.BlockAt(entry.offset())).lease.expires() <= now;
+  });
+  if (victim != nullptr) {
+    ++evictions_;
+    Remove(records_.BlockAt(victim->offset()));
+  }
+  return victim != nullptr;
+}
+
 void Store::Evict(Block record, ServerTime now) {
   NoteEviction(record, now);
   Remove(record);

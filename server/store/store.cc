@@ -68,8 +68,10 @@ Store::Room Store::Put(Key key, std::string_view value, const Attributes& attrib
   if (room != Room::kFound) return room;
   WriteHead(block, key, value.size());
   CopyTo(records_.value_data(block), value);
-  Publish(block, key, proto::HashValue(value, geometry_.seal_seed), attributes, now);
-  return Room::kFound;
+  const Room published =
+      Publish(block, key, proto::HashValue(value, geometry_.seal_seed), attributes, now);
+  if (published != Room::kFound) Release(block);
+  return published;
 }
 
 Store::Room Store::Extend(Key key, std::string_view before, std::string_view after,
@@ -80,9 +82,8 @@ Store::Room Store::Extend(Key key, std::string_view before, std::string_view aft
   const Block old = Find(key);
   WriteHead(block, key, size);
   CopyTo(CopyTo(CopyTo(records_.value_data(block), before), records_.header(old).value()), after);
-  Publish(block, key, proto::HashValue(records_.header(block).value(), geometry_.seal_seed),
-          attributes, now);
-  return Room::kFound;
+  return Publish(block, key, proto::HashValue(records_.header(block).value(), geometry_.seal_seed),
+                 attributes, now);
 }
 
 void Store::WriteHead(Block block, Key key, size_t value_size) {
@@ -91,16 +92,15 @@ void Store::WriteHead(Block block, Key key, size_t value_size) {
   CopyTo(records_.key_data(block), key.bytes);
 }
 
-void Store::Publish(Block reserved, Key key, uint64_t value_hash, const Attributes& attributes,
-                    ServerTime now) {
+Store::Room Store::Publish(Block reserved, Key key, uint64_t value_hash,
+                           const Attributes& attributes, ServerTime now) {
   attributes.ApplyTo(records_.header(reserved));
-  if (IsPinned(reserved)) pins_[reserved].current = true;
   Step();
 
   const Block old = Find(key);
+  if (old == kNoBlock && !FindSlotFor(key.hash, now)) return Room::kNever;
+  if (IsPinned(reserved)) pins_[reserved].current = true;
   if (old == kNoBlock) {
-    // Leases never take every slot (see Records::charge), so there is a victim.
-    if (record_count_ == layout_.max_records) Evict(policy_.NextVictim(now), now);
     ++record_count_;
     policy_.OnInsert(reserved, key.hash, now);
     index_.Insert(key.hash, EntryFor(reserved, key.hash));
@@ -115,6 +115,7 @@ void Store::Publish(Block reserved, Key key, uint64_t value_hash, const Attribut
   }
   Step();
   Seal(reserved, value_hash);
+  return Room::kFound;
 }
 
 // Keeping the address spares every client that remembers it two READs.

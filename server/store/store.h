@@ -97,7 +97,7 @@ class Store {
   // Put in steps, for a value that comes in parts: Reserve a pinned block, fill its value_data,
   // Publish it or not, and Unpin it.
   Allocation Reserve(Key key, size_t value_size, bool keep_old, ServerTime now);
-  void Publish(Block reserved, Key key, uint64_t value_hash, const Attributes& attributes,
+  Room Publish(Block reserved, Key key, uint64_t value_hash, const Attributes& attributes,
                ServerTime now);
 
   void Amend(Block record, const Attributes& attributes);
@@ -154,6 +154,7 @@ class Store {
   Allocation Allocate(uint32_t granules, Block keep, ServerTime now);
   Block EvictFor(uint32_t granules, Block keep, ServerTime now);
   Block Compact(uint32_t granules, Block keep, ServerTime now);
+  bool FindSlotFor(uint64_t hash, ServerTime now);
   void Evict(Block record, ServerTime now);
   void NoteEviction(Block record, ServerTime now);
   void Release(Block block);

@@ -121,21 +121,16 @@ size_t LossesOverKills(const std::string& sync, const std::string& unsynced, int
   }
 }
 
-int Rounds() {
-  const char* given = std::getenv("LEASEKV_KILL_ROUNDS");
-  return given != nullptr ? std::stoi(given) : 12;
-}
-
 TEST(Kills, LoseNothingThatWasAcknowledged) {
-  EXPECT_EQ(LossesOverKills("always", "keep", Rounds()), 0);
+  EXPECT_EQ(LossesOverKills("always", "keep", KillRounds(12)), 0);
 }
 
 TEST(Kills, LoseNothingThoughUnsyncedDataIsDropped) {
-  EXPECT_EQ(LossesOverKills("always", "drop", Rounds()), 0);
+  EXPECT_EQ(LossesOverKills("always", "drop", KillRounds(12)), 0);
 }
 
 TEST(Kills, LoseNothingInTheFasterModeEither) {
-  EXPECT_EQ(LossesOverKills("everysec", "keep", Rounds()), 0);
+  EXPECT_EQ(LossesOverKills("everysec", "keep", KillRounds(12)), 0);
 }
 
 // So the tests above can fail.

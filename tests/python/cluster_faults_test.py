@@ -38,9 +38,8 @@ def sh(script):
 
 
 def make_network():
-    sh(
-        "mount -t tmpfs none /run; ip link set lo up; ip link add lan up type bridge; ip address add 192.0.2.1/24 dev lan"
-    )
+    sh("mount -t tmpfs none /run; ip link set lo up")
+    sh("ip link add lan up type bridge; ip address add 192.0.2.1/24 dev lan")
     for host in ETCDS + SERVERS:
         sh(
             f"""ip netns add {host}
@@ -186,8 +185,8 @@ def upset_etcd(site, witness):
 def main():
     make_network()
     site = Site(tempfile.mkdtemp(dir="/run"))
-    ycsb = f"leasekv-bench --server={ADDRESS} --workload=a --records=1000 --rate=1000 --verify --timeout=20s"
-    Process("sh", "-c", f"while :; do {ycsb}; done")
+    ycsb = "--workload=a --records=1000 --rate=1000 --verify --timeout=20s"
+    Process("sh", "-c", f"while :; do leasekv-bench --server={ADDRESS} {ycsb}; done")
     try:
         with Witness(ADDRESS, "tcp") as witness:
             upset_servers(site, witness)

@@ -89,13 +89,17 @@ def test_batches_of_large_values_move_whole_and_a_flush_meanwhile_misses_none(et
         cluster.bench("--records=1000", "--value_size=10", "--operations=0")
         cluster.join(0)
         assert sum(server.stats()["records"] for server in cluster.servers) == 1000
-        assert "without all their records" not in "".join(server.log() for server in cluster.servers)
+        assert "without all their records" not in "".join(
+            server.log() for server in cluster.servers
+        )
 
 
 def test_large_values_that_members_forward_to_each_other_do_not_wait_for_each_other(three):
     def send(number):
         with three.servers[number % 3].memcached() as port:
-            return port.exchange(store(b"large%d" % number, b"x" * 3000000) + b"delete large%d noreply\r\n" % number)
+            return port.exchange(
+                store(b"large%d" % number, b"x" * 3000000) + b"delete large%d noreply\r\n" % number
+            )
 
     assert set(concurrent.futures.ThreadPoolExecutor(24).map(send, range(24))) == {b"STORED\r\n"}
 
@@ -163,7 +167,9 @@ def test_any_members_memcached_port_serves_every_key(three):
 
 def test_a_client_of_one_member_is_told_to_use_the_cluster(three):
     errors = {three.servers[0].cli("get", f"k{i}").stderr for i in range(10)}
-    assert three.servers[0].cli("doctor").returncode == three.servers[1].cli("doctor").returncode == 0
+    assert (
+        three.servers[0].cli("doctor").returncode == three.servers[1].cli("doctor").returncode == 0
+    )
     assert any("connect to the whole cluster" in error for error in errors)
 
 

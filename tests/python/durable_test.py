@@ -127,7 +127,8 @@ def test_the_memcached_port_finds_keys_on_disk_and_reports_damage(tmp_path):
     with Server(*flags) as server, server.memcached() as port:
         replies = port.exchange(b"get get large add\r\nget incr\r\n")
         assert re.fullmatch(
-            rb"VALUE get 0 1\r\n5\r\nSERVER_ERROR .*restore a backup\r\nVALUE incr 0 1\r\n7\r\nEND\r\n",
+            rb"VALUE get 0 1\r\n5\r\nSERVER_ERROR .*restore a backup\r\n"
+            rb"VALUE incr 0 1\r\n7\r\nEND\r\n",
             replies,
         )
         assert server.cli("get", "large").returncode == 2

@@ -382,3 +382,30 @@ def test_tasks_that_share_an_async_client_run_the_loader_once(server, client):
             return await outcomes
 
     assert asyncio.run(main()).count(b"value") == 9 and len(loads) == 2
+
+
+def test_every_way_to_read_checks_what_it_read(server, client):
+    done = threading.Event()
+
+    def write():
+        with leasekv.Client(server.address, timeout=PATIENCE) as own:
+            while not done.is_set():
+                for key, other, size in [("a", "b", 100), ("b", "a", 100), ("a", "b", 9000)]:
+                    own.delete(other)
+                    own.set(key, key * size)
+
+    buffer, seen = bytearray(9000), [0, 0, 0]
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        pool.submit(write)
+        try:
+            while min(seen) < 200:
+                size = client.get_into("a", buffer)
+                values = (
+                    client.get("a"),
+                    client.get_many(["a", "b"])[0],
+                    size and bytes(buffer[:size]),
+                )
+                assert set(values) <= {None, b"a" * 100, b"a" * 9000}
+                seen = [count + bool(value) for count, value in zip(seen, values)]
+        finally:
+            done.set()

@@ -20,3 +20,16 @@ bench rdma --workload=c --noload --records=1000 --distribution=uniform --operati
 expect 'cold GETs' "$scratch/run" \
   '.gets - .warm_gets > 500 and .reads_per_cold_get >= 1.96 and .reads_per_cold_get <= 2.04'
 stop_server
+
+# The route picks the GID, among several addresses of either family.
+ip address add 192.0.2.77/24 dev roce0
+ip address add 2001:db8::1/64 dev roce0 nodad
+start_server --memory=4MiB --bind=:: --insecure --rdma=on
+for host in "$GUEST_ADDRESS" 192.0.2.77 '[2001:db8::1]'; do
+  server=$host:${server##*:}
+  bench rdma --workload=a --records=50 --operations=100 >"$scratch/run"
+  expect "by way of $host" "$scratch/run" '.hit_ratio == 1 and .reads_per_get >= 1'
+done
+stop_server
+ip address delete 192.0.2.77/24 dev roce0
+ip address delete 2001:db8::1/64 dev roce0

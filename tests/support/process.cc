@@ -103,6 +103,11 @@ Daemon::Daemon(std::vector<std::string> flags) : Process(ServerCommand(std::move
   EXPECT_TRUE(listening) << errors();
 }
 
+int KillRounds(int usual) {
+  const char* given = std::getenv("LEASEKV_KILL_ROUNDS");
+  return given != nullptr ? std::stoi(given) : usual;
+}
+
 TempFolder::TempFolder() : path_(testing::TempDir() + "leasekv-XXXXXX") {
   EXPECT_NE(mkdtemp(path_.data()), nullptr);
 }

@@ -58,6 +58,9 @@ class Daemon : public Process {
   std::string address_;
 };
 
+// How many times a test kills something: `usual`, unless LEASEKV_KILL_ROUNDS says otherwise.
+int KillRounds(int usual);
+
 // A folder that is removed, with all that it holds, when this is destroyed.
 class TempFolder {
  public:

@@ -174,7 +174,7 @@ TEST_P(Faults, KilledClientsLeaveNothingBehind) {
   };
   const auto baseline = footprint();
 
-  for (int round = 0; round < 5; ++round) {
+  for (int round = 0; round < KillRounds(5); ++round) {
     Process writer({"leasekv-bench", "--server=" + server.address(), "--workload=a", "--records=2",
                     StrCat("--transport=", TransportName(GetParam())), "--value_size=4MiB",
                     "--duration=60s", "--timeout=60s"});

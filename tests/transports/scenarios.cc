@@ -1,0 +1,120 @@
+// Uses that have broken other stores.
+
+#include <thread>
+
+#include "leasekv/async_client.h"
+#include "leasekv/c.h"
+#include "tests/transports/fixture.h"
+
+namespace leasekv {
+namespace {
+
+TEST_P(Race, EveryWayToReadChecksWhatItRead) {
+  Start({.memory_bytes = kMiB});
+  const std::string address = endpoint().ToString();
+  const auto client = Connect();
+  std::vector<char> buffer(64 * kKiB);
+  ASSERT_OK(client->RegisterBuffer(buffer));
+  std::unique_ptr<AsyncClient> async;
+  ASSERT_OK(AsyncClient::Open({.transport = GetParam(), .timeout = kTimeout}, address, &async));
+  const std::unique_ptr<leasekv_options, void (*)(leasekv_options*)> options(leasekv_options_new(),
+                                                                             leasekv_options_free);
+  ASSERT_EQ(leasekv_options_set(options.get(), "transport",
+                                std::string(TransportName(GetParam())).c_str()),
+            LEASEKV_OK);
+  ASSERT_EQ(leasekv_options_set(options.get(), "timeout", "60s"), LEASEKV_OK);
+  leasekv_client* opened = nullptr;
+  ASSERT_EQ(leasekv_open(options.get(), address.c_str(), &opened), LEASEKV_OK);
+  const std::unique_ptr<leasekv_client, void (*)(leasekv_client*)> from_c(opened, leasekv_close);
+
+  // Two keys keep taking each other's memory.
+  std::atomic<uint64_t> writes = 0;
+  const std::jthread writer([&, own = Connect()](const std::stop_token& stop) {
+    for (; !stop.stop_requested(); ++writes) {
+      const std::string key = writes % 2 == 0 ? "a" : "b";
+      (void)own->Delete(writes % 2 == 0 ? "b" : "a");
+      EXPECT_OK(own->Set(key, Pattern(key, writes, 100 + writes % 3 * 6000)));
+    }
+  });
+
+  std::array<int, 5> hits{};
+  const auto check = [&](size_t way, Code code, std::string_view value) {
+    hits[way] += code == Code::kOk ? 1 : 0;
+    EXPECT_TRUE(code == Code::kOk ? bench::ValueIsIntact("a", value) : code == Code::kNotFound)
+        << way;
+  };
+  while (!HasFailure() && (writes < 100 || *std::min_element(hits.begin(), hits.end()) < 20)) {
+    std::vector<GetResult> got(1);
+    got[0].status = client->Get("a", &got[0].value);
+    check(0, got[0].status.code(), got[0].value);
+    client->GetBatch(std::array<std::string_view, 2>{"a", "b"}, &got);
+    check(1, got[0].status.code(), got[0].value);
+    const GetIntoResult into = client->GetInto("a", buffer);
+    check(2, into.status.code(), {buffer.data(), into.size});
+    EXPECT_OK(async->Get(
+        "a", [&](const GetResult& result) { check(3, result.status.code(), result.value); }));
+    async->Drain();
+    leasekv_record record{};
+    const int code = leasekv_get(from_c.get(), {"a", 1}, &record);
+    check(4, static_cast<Code>(code), {record.value.data, record.value.size});
+  }
+  EXPECT_OK(client->UnregisterBuffer(buffer));
+}
+
+TEST_P(Conformance, WorkMayOutlastTheShortestLease) {
+  Start({.memory_bytes = 96 * kMiB, .engine = {.lease = {.fixed_term = 1ms}}});
+  const auto client = Connect();
+  const std::string large = Pattern("large", 1, proto::kMaxValueBytes);
+  ASSERT_OK(client->Set("large", large));
+  std::vector<std::string> names(7000);
+  std::vector<KeyValue> items;
+  for (std::string& name : names) items.push_back({name = StrCat(items.size()), name});
+  EXPECT_THAT(client->SetBatch(items), testing::Each(Is(Code::kOk)));
+  std::vector<GetResult> results;
+  client->GetBatch(std::vector<std::string_view>(names.begin(), names.end()), &results);
+  for (size_t i = 0; i < names.size(); ++i) ASSERT_EQ(results[i].value, names[i]);
+  EXPECT_TRUE(ValueOf(*client, "large") == large);
+}
+
+TEST_P(Conformance, AClientSeesItsOwnWritesAndDeletesThroughItsCache) {
+  Start({.memory_bytes = kMiB, .engine = {.read_leases = {.fixed_term = 1s}}});
+  Options options;
+  ASSERT_OK(LocalCache::Create({.bytes = kMiB}, &options.local_cache));
+  const auto client = Connect(options);
+  for (const std::string value : {"first", "second"}) {
+    for (int i = 0; i < 10; ++i) ASSERT_EQ(ValueOf(*client, "key"), kMiss);
+    ASSERT_OK(client->Set("key", value));
+    const uint64_t hits = client->counters().local_hits;
+    ASSERT_TRUE(Eventually([&] {
+      EXPECT_EQ(ValueOf(*client, "key"), value);
+      return client->counters().local_hits > hits;
+    }));
+    EXPECT_OK(client->Delete("key"));
+    EXPECT_THAT(client->Delete("key"), Is(Code::kNotFound));
+  }
+}
+
+TEST_P(Conformance, ThreadsAtDepth32MoveSizesAroundAMessageWhole) {
+  Start({.memory_bytes = 32 * kMiB});
+  std::array<std::jthread, 3> threads;
+  for (size_t number = 0; number < threads.size(); ++number) {
+    threads[number] = std::jthread([number, client = Connect({.one_sided_gets = number != 0})] {
+      std::array<std::string, 32> keys;
+      std::array<std::string, keys.size()> values;
+      std::array<KeyValue, keys.size()> items;
+      for (size_t i = 0; i < keys.size(); ++i) {
+        keys[i] = StrCat(number, 10 + i);
+        values[i] = Pattern(keys[i], i, (1 + i % 2) * proto::kMaxReplyBody - 4 + i / 2);
+        items[i] = {keys[i], values[i]};
+      }
+      EXPECT_THAT(client->SetBatch(items), testing::Each(Is(Code::kOk)));
+      std::vector<GetResult> results;
+      client->GetBatch(std::vector<std::string_view>(keys.begin(), keys.end()), &results);
+      for (size_t i = 0; i < keys.size(); ++i)
+        EXPECT_TRUE(results[i].value == values[i]) << values[i].size();
+    });
+  }
+}
+
+}  // namespace
+}  // namespace leasekv
