@@ -11,6 +11,7 @@
 #   scale    10M records against 1M, 1,000 idle clients, and how much of --memory holds data
 #   python   the Python package against pymemcache
 #   durable  --data_dir against a cache and against Redis with appendfsync always; 10M records
+#   cluster  what routing costs a GET, and what a join costs the hit ratio
 #   rdma     against perftest: on this host's RDMA device, or else on SoftRoCE in a guest
 #
 # With no PART it runs them all. valkey-server is measured too if it is on PATH. The table goes to
@@ -20,10 +21,10 @@ source "$(dirname "$0")/../deploy/lib.sh"
 
 [[ ${1:-} != --help ]] || usage 0
 deploy/install-deps.sh build test
-[[ " $* " =~ \ (ycsb|latency|driver|large|scale|durable|python)\  && " $* " != *" rdma "* ]] ||
+[[ " $* " =~ \ (ycsb|latency|driver|large|scale|durable|cluster|python)\  && " $* " != *" rdma "* ]] ||
   rdma_address >/dev/null || deploy/install-deps.sh guest
 build_programs >&2
-[[ " $* " =~ \ (ycsb|latency|driver|large|scale|durable|rdma)\  && " $* " != *" python "* ]] ||
+[[ " $* " =~ \ (ycsb|latency|driver|large|scale|durable|cluster|rdma)\  && " $* " != *" python "* ]] ||
   build leasekv_python >&2
 compare=$PWD/bench/compare
 cd "$caller_dir"

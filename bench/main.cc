@@ -24,6 +24,7 @@ DEFINE_string(target, "leasekv",
               "leasekv, memcached or redis; or with no server, floor or memcpy.");
 DEFINE_string(transport, "auto", "How to reach leasekv: auto, shm, rdma or tcp.");
 DEFINE_string(auth_token_file, "", "A file with the leasekv server's token, if it has one.");
+DEFINE_string(ttl, "0", "For leasekv: each value is gone after this long. 0 means never.");
 DEFINE_string(timeout, "5s", "How long a call may take. One that takes longer ends the run.");
 DEFINE_string(workload, "b", "A YCSB core workload (a, b, c, d or f), or a YCSB workload file.");
 DEFINE_string(distribution, "", "ycsb, zipf, uniform or latest. By default, the workload's.");
@@ -217,10 +218,12 @@ Result<TargetOpener> OpenerFromFlags(const Workload& workload) {
           LocalCache::Create({cache_bytes, FLAGS_leases_on_demand}, &options.local_cache);
       if (!made.ok()) return BadFlag("--local_cache: ", made.message());
     }
-    return [options, &workload] {
-      return workload.in_place
-                 ? OpenLeasekvInPlace(FLAGS_server, options, workload.value_bytes, FLAGS_depth)
-                 : OpenLeasekv(FLAGS_server, options);
+    WriteOptions writes;
+    LEASEKV_ASSIGN_OR_RETURN(writes.ttl, ForFlag("ttl", ParseDuration(FLAGS_ttl)));
+    return [options, writes, &workload] {
+      return workload.in_place ? OpenLeasekvInPlace(FLAGS_server, options, writes,
+                                                    workload.value_bytes, FLAGS_depth)
+                               : OpenLeasekv(FLAGS_server, options, writes);
     };
   }
 
@@ -234,9 +237,11 @@ Result<TargetOpener> OpenerFromFlags(const Workload& workload) {
   }
   const bool plain_socket =
       options.transport == Transport::kAuto || options.transport == Transport::kTcp;
-  if (!plain_socket || !FLAGS_auth_token_file.empty() || FlagIsSet("local_cache")) {
+  if (!plain_socket || !FLAGS_auth_token_file.empty() || FlagIsSet("local_cache") ||
+      FlagIsSet("ttl")) {
     return BadFlag(
-        "--transport, --auth_token_file and --local_cache are for --target=leasekv; drop them");
+        "--transport, --auth_token_file, --ttl and --local_cache are for --target=leasekv; drop "
+        "them");
   }
   const auto open = FLAGS_target == "redis" ? OpenRedis : OpenMemcached;
   return [open, timeout = options.timeout] { return open(FLAGS_server, timeout); };

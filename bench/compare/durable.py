@@ -96,4 +96,5 @@ def beyond_memory(report: Report) -> None:
                 os.kill(server.pid, signal.SIGKILL)
     report.at_most("peak memory over --memory and --disk_memory",
                    max(report.samples[peak]["leasekv"]) / (memory_mib + DISK_MEMORY_MIB), 1)
-    report.at_most("seconds to the first answer, at worst", max(report.samples[start]["leasekv"]), 5)
+    report.at_most("seconds to the first answer, at worst",
+                   max(report.samples[start]["leasekv"]), 5)

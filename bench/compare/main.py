@@ -6,6 +6,7 @@ import pathlib
 import platform
 import re
 
+import cluster
 import durable
 import peers
 import python_client
@@ -16,7 +17,7 @@ from report import Report
 
 PARTS = {"ycsb": peers.ycsb, "latency": peers.latency, "driver": peers.driver,
          "large": sizes.large, "scale": sizes.scale, "python": python_client.python,
-         "durable": durable.durable, "rdma": rdma.rdma}
+         "durable": durable.durable, "cluster": cluster.cluster, "rdma": rdma.rdma}
 
 
 def describe_machine() -> str:

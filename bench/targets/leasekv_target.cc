@@ -7,12 +7,13 @@ namespace {
 
 class LeasekvTarget : public Target {
  public:
-  explicit LeasekvTarget(std::unique_ptr<Client> client) : client_(std::move(client)) {}
+  LeasekvTarget(std::unique_ptr<Client> client, const WriteOptions& writes)
+      : client_(std::move(client)), writes_(writes) {}
 
   Status Get(std::string_view key, std::string* value) override { return client_->Get(key, value); }
 
   Status Set(std::string_view key, std::string_view value) override {
-    return client_->Set(key, value);
+    return client_->Set(key, value, writes_);
   }
 
   void GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results) override {
@@ -20,7 +21,7 @@ class LeasekvTarget : public Target {
   }
 
   void SetBatch(std::span<const KeyValue> items, std::vector<Status>* results) override {
-    *results = client_->SetBatch(items);
+    *results = client_->SetBatch(items, writes_);
   }
 
   std::string_view transport() const override { return TransportName(client_->transport()); }
@@ -35,12 +36,16 @@ class LeasekvTarget : public Target {
 
  protected:
   std::unique_ptr<Client> client_;
+  const WriteOptions writes_;
 };
 
 class InPlaceTarget final : public LeasekvTarget {
  public:
-  InPlaceTarget(std::unique_ptr<Client> client, Mapping memory, size_t value_bytes)
-      : LeasekvTarget(std::move(client)), memory_(std::move(memory)), value_bytes_(value_bytes) {}
+  InPlaceTarget(std::unique_ptr<Client> client, const WriteOptions& writes, Mapping memory,
+                size_t value_bytes)
+      : LeasekvTarget(std::move(client), writes),
+        memory_(std::move(memory)),
+        value_bytes_(value_bytes) {}
   ~InPlaceTarget() override { client_.reset(); }  // Before its buffer goes.
 
   Status Get(std::string_view key, std::string* /*value*/) override {
@@ -48,7 +53,7 @@ class InPlaceTarget final : public LeasekvTarget {
   }
 
   Status Set(std::string_view key, std::string_view /*value*/) override {
-    return client_->SetFrom(key, Slot(0));
+    return client_->SetFrom(key, Slot(0), writes_);
   }
 
   void GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results) override {
@@ -63,7 +68,7 @@ class InPlaceTarget final : public LeasekvTarget {
     std::vector<KeyValue> own;
     for (const KeyValue& item : items)
       own.push_back({item.key, {Slot(own.size()).data(), value_bytes_}});
-    *results = client_->SetBatch(own);
+    *results = client_->SetBatch(own, writes_);
   }
 
  private:
@@ -78,14 +83,16 @@ class InPlaceTarget final : public LeasekvTarget {
 
 }  // namespace
 
-Result<std::unique_ptr<Target>> OpenLeasekv(const std::string& address, const Options& options) {
+Result<std::unique_ptr<Target>> OpenLeasekv(const std::string& address, const Options& options,
+                                            const WriteOptions& writes) {
   std::unique_ptr<Client> client;
   LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
-  return std::make_unique<LeasekvTarget>(std::move(client));
+  return std::make_unique<LeasekvTarget>(std::move(client), writes);
 }
 
 Result<std::unique_ptr<Target>> OpenLeasekvInPlace(const std::string& address,
-                                                   const Options& options, size_t value_bytes,
+                                                   const Options& options,
+                                                   const WriteOptions& writes, size_t value_bytes,
                                                    size_t depth) {
   LEASEKV_ASSIGN_OR_RETURN(Mapping memory, Mapping::Private(value_bytes * depth));
   std::fill_n(memory.data(), memory.size(),
@@ -93,7 +100,7 @@ Result<std::unique_ptr<Target>> OpenLeasekvInPlace(const std::string& address,
   std::unique_ptr<Client> client;
   LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
   LEASEKV_RETURN_IF_ERROR(client->RegisterBuffer(memory.bytes()));
-  return std::make_unique<InPlaceTarget>(std::move(client), std::move(memory), value_bytes);
+  return std::make_unique<InPlaceTarget>(std::move(client), writes, std::move(memory), value_bytes);
 }
 
 }  // namespace leasekv::bench
