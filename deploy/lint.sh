@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
 # Installs what is missing, and runs the linters.
 #
-#   deploy/lint.sh [format] [shell] [python] [tidy]
+#   deploy/lint.sh [format] [shell] [python] [layers] [tidy]
 #
-# With no argument it runs all four, and reports every one that fails.
+# With no argument it runs them all, and reports every one that fails.
 source "$(dirname "$0")/lib.sh"
 
 # Files that git tracks or would track.
@@ -24,6 +24,7 @@ lint() {
       files '*.py' '*.pyi' | xargs flake8 &&
         files '*.py' '*.pyi' ':!tests' | xargs mypy --strict --python-executable=/usr/bin/python3
       ;;
+    layers) deploy/check-layers.sh ;;
     tidy)
       # Version 22 is the first to skip system headers, which makes it several times as fast.
       # Largest first, so that no core is left with a long file at the end.
@@ -40,7 +41,7 @@ lint() {
   esac
 }
 
-(($# > 0)) || set -- format shell python tidy
+(($# > 0)) || set -- format shell python layers tidy
 deploy/install-deps.sh build lint
 failed=()
 for linter; do

@@ -37,7 +37,10 @@ run_guest_tests() {
 run_script_tests() {
   tests/scripts/ycsb-host.sh
   tests/scripts/quickstart.sh
+  tests/scripts/readme.sh
   in_guest bash -ec "$(printf 'tests/scripts/%s.sh;' ycsb-rdma doctor setup-softroce)"
+  tests/scripts/soak.sh 0
+  tests/scripts/soak.sh --rdma 0
   tests/scripts/cluster-rdma.sh
   tests/scripts/install.sh
 }
