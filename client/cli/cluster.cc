@@ -69,11 +69,13 @@ Json Describe(const ShardMap& map, const std::vector<Member>& living) {
 Result<Member> FindMember(const ShardMap& map, const std::string& server) {
   LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(server, proto::kDefaultPort));
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, Endpoint::Resolve(name));
-  for (auto member = map.members.rbegin(); member != map.members.rend(); ++member) {
-    for (const Endpoint& endpoint : endpoints) {
-      if (endpoint.ToString() == member->address) return *member;
-    }
-  }
+  const auto newest =
+      std::find_if(map.members.rbegin(), map.members.rend(), [&](const Member& member) {
+        return std::any_of(endpoints.begin(), endpoints.end(), [&](const Endpoint& endpoint) {
+          return endpoint.ToString() == member.address;
+        });
+      });
+  if (newest != map.members.rend()) return *newest;
   return Error(Code::kInvalidArgument, "no member is at ", Quote(server),
                "; 'cluster status' lists them");
 }

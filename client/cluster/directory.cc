@@ -84,7 +84,7 @@ Result<std::shared_ptr<Directory>> OpenInEtcd(const std::string& address, Deadli
   registry->http().LimitTo(&deadline);
   LEASEKV_ASSIGN_OR_RETURN(cluster::ShardMap map, registry->ReadExistingMap());
   registry->http().LimitTo(nullptr);
-  const std::shared_ptr<EtcdDirectory> directory =
+  std::shared_ptr<EtcdDirectory> directory =
       ShareUntilFork(std::make_unique<EtcdDirectory>(std::move(registry), std::move(map)));
   LEASEKV_RETURN_IF_ERROR(directory->Start());
   return directory;

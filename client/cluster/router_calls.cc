@@ -25,12 +25,13 @@ void SettleOvertakenSets(std::span<Call> calls) {
   const auto moved = [](const Call& call) { return call.status.code() == proto::kMoved; };
   if (std::none_of(calls.begin(), calls.end(), moved)) return;
   std::unordered_map<std::string_view, const Call*> later;
-  for (auto call = calls.rbegin(); call != calls.rend(); ++call) {
-    if (call->request.op != Op::kSet || !call->done()) continue;
-    if (!moved(*call)) {
-      later[call->key] = &*call;
-    } else if (later.contains(call->key)) {
-      call->status = later[call->key]->status;
+  for (size_t i = calls.size(); i-- > 0;) {
+    Call& call = calls[i];
+    if (call.request.op != Op::kSet || !call.done()) continue;
+    if (!moved(call)) {
+      later[call.key] = &call;
+    } else if (later.contains(call.key)) {
+      call.status = later[call.key]->status;
     }
   }
 }
@@ -53,8 +54,11 @@ void Router::Execute(std::span<Call> calls, Deadline& deadline) {
       break;
     }
     if (!waiting_.empty() && (turn == 0 || clock_.Now() >= retry_at)) {
+      const Duration before = deadline.Remaining();
       Distribute(calls, deadline);
-      retry_at = clock_.Now() + pause;
+      // The servers that answer get at least as much time as connecting to the others took.
+      retry_at =
+          clock_.Now() + std::max(pause, active_.empty() ? 0ns : before - deadline.Remaining());
       pause = std::min(2 * pause, kLongestPause);
     }
     const bool has_one_job = active_.size() + (waiting_.empty() ? 0 : 1) == 1;
@@ -123,8 +127,8 @@ void Router::Distribute(std::span<Call> calls, Deadline& deadline) {
 Status Router::Begin(Peer& peer, Deadline& deadline, bool alone) {
   if (peer.server.connection() == nullptr) {
     // The first attempts are short, if other servers' calls are waiting.
-    Deadline attempt(clock_,
-                     std::min(deadline.Remaining(), alone ? Duration::max() : peer.connect_time),
+    const Duration left = deadline.Remaining();
+    Deadline attempt(clock_, alone ? left : std::min(left / 2, peer.connect_time),
                      &peer.should_stop);
     const Status connected = peer.server.EnsureConnected(attempt);
     if (attempt.Passed()) peer.connect_time = std::min(2 * peer.connect_time, deadline.timeout());

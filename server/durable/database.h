@@ -68,8 +68,8 @@ class Database {
   DataDirectory directory_;
   const DiskOptions options_;
   const Now now_;
-  std::atomic<Duration> store_time_at_start_{};
-  std::atomic<ServerTime> recorded_time_{};  // Zero until the clock has been read.
+  std::atomic<Duration> store_time_at_start_;
+  std::atomic<ServerTime> recorded_time_;  // Zero until the clock has been read.
 
   ServerTime next_flush_;
 

@@ -73,7 +73,7 @@ class Ownership {
  private:
   std::array<std::atomic<State>, cluster::kShards> states_{};
   std::array<std::atomic<int64_t>, cluster::kShards> moves_{};
-  std::atomic<proto::ServerTime> authority_until_{};
+  std::atomic<proto::ServerTime> authority_until_;
   std::atomic<int64_t> epoch_ = 0;
   std::atomic<bool> handing_over_ = false;
   std::atomic<proto::ServerTime> flush_refused_at_{proto::ServerTime(-1h)};

@@ -151,8 +151,8 @@ Activity Worker::ServeAwake(ServerTime now) {
 bool Worker::HandleEvents(std::chrono::milliseconds longest) {
   const std::span<const epoll_event> events = poller_.Wait(longest);
   for (const epoll_event& event : events) {
-    auto* connection = reinterpret_cast<Connection*>(
-        event.data.u64 & ~kNotItsLink);  // NOLINT(performance-no-int-to-ptr)
+    // NOLINTNEXTLINE(performance-no-int-to-ptr)
+    auto* connection = reinterpret_cast<Connection*>(event.data.u64 & ~kNotItsLink);
     if (connection == nullptr) {
       TakeInbox();
       continue;

@@ -44,8 +44,9 @@ class Witness {
         event.kind = Event::Kind::kSet;
         event.value = ++last_value_;
         status = client.Set(KeyName(key), StrCat(event.value));
-      } else if ((status = client.Get(KeyName(key), &value)).ok()) {
-        event.value = std::stoull(value);
+      } else {
+        status = client.Get(KeyName(key), &value);
+        if (status.ok()) event.value = std::stoull(value);
       }
       event.code = status.code();
       event.end = Now();

@@ -50,7 +50,7 @@ class Store : public TransportTest {
 
   // Runs `call` on a client of its own.
   template <typename Call>
-  auto Meanwhile(Call call) {
+  auto Meanwhile(const Call& call) {
     return std::async(std::launch::async, [call, own = Connect()] { return call(*own); });
   }
   std::future<std::string> GetMeanwhile(const std::string& key) {
@@ -90,7 +90,7 @@ class Store : public TransportTest {
   const TempFolder backups;
   FaultyDisk disk;
   Duration rewrite_after = 24h;
-  std::atomic<Duration> wall_shift{};
+  std::atomic<Duration> wall_shift;
   std::unique_ptr<Client> client;
 };
 INSTANTIATE_TEST_SUITE_P(On, Store, testing::Values(Transport::kShm),
@@ -180,8 +180,8 @@ TEST_P(Store, EveryCallFindsAKeyThatIsNotInMemory) {
 
 TEST_P(Store, HoldsMoreThanItsMemoryAndListsAndFlushesItAll) {
   Fill(500);
-  std::vector<std::string> names;
-  for (int i = 0; i < 500; ++i) names.push_back(Key(i));
+  std::vector<std::string> names(500);
+  for (int i = 0; i < 500; ++i) names[i] = Key(i);
   std::vector<GetResult> results;
   client->GetBatch(std::vector<std::string_view>(names.begin(), names.end()), &results);
   for (int i = 0; i < 500; ++i)

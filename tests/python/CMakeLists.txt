@@ -8,7 +8,7 @@ endif()
 
 foreach(suite IN LISTS suites)
   add_test(NAME Python.${suite} WORKING_DIRECTORY ${PROJECT_SOURCE_DIR}
-           COMMAND ${Python3_EXECUTABLE} -B -m pytest -q tests/python/${suite}_test.py)
+           COMMAND ${Python3_EXECUTABLE} -B -m pytest -q -s tests/python/${suite}_test.py)
   set_tests_properties(Python.${suite} PROPERTIES TIMEOUT 300 COST 100 ENVIRONMENT_MODIFICATION
     "PATH=path_list_append:/usr/sbin;PATH=path_list_prepend:${PROJECT_BINARY_DIR}/bin;PATH=path_list_append:${PROJECT_BINARY_DIR}/tests/bin;PYTHONPATH=set:${PROJECT_BINARY_DIR}/python")
 endforeach()

@@ -41,7 +41,7 @@ def test_batches_have_a_result_for_each_key_in_order(client):
 def test_a_stopped_server_fails_only_its_own_keys_in_a_batch(cluster, client):
     client.set_many({key: "old" for key in KEYS})
     own = set(cluster.servers[0].cli("keys").stdout.split())
-    with leasekv.Client(cluster.address, transport="tcp", timeout=1) as impatient:
+    with leasekv.Client(cluster.address, transport="tcp", timeout=1.5) as impatient:
         impatient.get_many(KEYS[:100])
         with cluster.servers[0].frozen():
             with pytest.raises(leasekv.UnknownOutcome) as writes:
@@ -56,7 +56,7 @@ def test_connecting_to_a_stopped_server_holds_up_no_other(cluster, client):
     client.set_many({key: "value" for key in KEYS[:100]})
     own = cluster.servers[0].cli("keys").stdout.split()
     with cluster.servers[0].frozen():
-        fresh = leasekv.Client(cluster.address, timeout=1.2)
+        fresh = leasekv.Client(cluster.address, timeout=2)
         with pytest.raises(leasekv.DeadlineExceeded) as failure:
             fresh.get_many(own + KEYS[:100])
     assert set(failure.value.keys) == set(own)

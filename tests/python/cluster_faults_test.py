@@ -1,7 +1,7 @@
 """Three servers and three members of etcd, each in a network namespace, under faults.
 
 The test runs this file again in namespaces of its own, so it needs no privilege and leaves nothing
-behind. With `pytest -s` it prints how long each fault kept keys from taking writes.
+behind. It prints how long each fault kept keys from taking writes.
 """
 
 import contextlib

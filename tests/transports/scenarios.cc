@@ -67,8 +67,11 @@ TEST_P(Conformance, WorkMayOutlastTheShortestLease) {
   const std::string large = Pattern("large", 1, proto::kMaxValueBytes);
   ASSERT_OK(client->Set("large", large));
   std::vector<std::string> names(7000);
-  std::vector<KeyValue> items;
-  for (std::string& name : names) items.push_back({name = StrCat(items.size()), name});
+  std::vector<KeyValue> items(names.size());
+  for (size_t i = 0; i < names.size(); ++i) {
+    names[i] = StrCat(i);
+    items[i] = {names[i], names[i]};
+  }
   EXPECT_THAT(client->SetBatch(items), testing::Each(Is(Code::kOk)));
   std::vector<GetResult> results;
   client->GetBatch(std::vector<std::string_view>(names.begin(), names.end()), &results);
