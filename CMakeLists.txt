@@ -23,8 +23,8 @@ if(NOT LEASEKV_BUILD_PROGRAMS)
 endif()
 
 add_subdirectory(server)
-if(LEASEKV_SANITIZE MATCHES thread)
-  add_subdirectory(model EXCLUDE_FROM_ALL) # It has one thread.
+if(LEASEKV_SANITIZE)
+  add_subdirectory(model EXCLUDE_FROM_ALL) # See tests/CMakeLists.txt.
 else()
   add_subdirectory(model)
 endif()

@@ -1,5 +1,4 @@
 # Most of a file's compile time goes to the same few system headers, so they are compiled once.
-# deploy/lint.sh turns this off, and so finds any include that a file lacks.
 
 set(system_headers
   <algorithm> <array> <atomic> <chrono> <deque> <functional> <list> <map> <memory> <mutex>

@@ -22,7 +22,7 @@ declare -A packages=(
           python3-pytest python3-numpy python3-pymemcache python3-pylibmc python3-pip
           dpkg-dev fakeroot file systemd clang-22 libclang-rt-22-dev
           etcd-server etcd-client nftables openssl"
-  [lint]="git clang-format clang-tidy-22 shellcheck flake8 mypy python3-numpy jq"
+  [lint]="git clang-format clang-22 libclang-rt-22-dev clang-tidy-22 shellcheck flake8 mypy python3-numpy jq"
 )
 
 # A source that cannot be reached matters only if the next step needs it.

@@ -29,11 +29,12 @@ lint() {
       # Version 22 is the first to skip system headers, which makes it several times as fast.
       # Largest first, so that no core is left with a long file at the end.
       local BUILD_DIR=$BUILD_DIR-lint
-      configure -DLEASEKV_BUILD_TESTS=ON -DCMAKE_DISABLE_PRECOMPILE_HEADERS=ON &&
-        jq -r '[.[].file] | unique[]' "$BUILD_DIR/compile_commands.json" | xargs -d '\n' ls -S |
-        xargs -d '\n' -n 1 -P "$(nproc)" clang-tidy-22 -p "$BUILD_DIR" --quiet \
-          --extra-arg=-Wno-{unknown-warning-option,deprecated-declarations} \
-          --extra-arg=-idirafter"$(g++ -print-file-name=include)" 2>&1 |
+      CXX=clang++-22 configure -DLEASEKV_BUILD_TESTS=ON &&
+        ninja -C "$BUILD_DIR" -t targets all | grep -o '^[^:]*\.pch' |
+        xargs ninja -C "$BUILD_DIR" >/dev/null &&
+        jq -r '[.[].file | select(endswith(".cc"))] | unique[]' "$BUILD_DIR/compile_commands.json" |
+        xargs -d '\n' ls -S |
+        xargs -d '\n' -n 1 -P "$(nproc)" clang-tidy-22 -p "$BUILD_DIR" --quiet 2>&1 |
         sed '/^[0-9]* warnings\? generated/d'
       ;;
     --help) usage 0 ;;

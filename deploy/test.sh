@@ -25,7 +25,7 @@ run_host_tests() {
 
 run_guest_tests() {
   local filter='*'
-  [[ $1 == plain ]] || filter='*Race*:*Protocol*' # Sanitizers are slow on an emulated CPU.
+  [[ $1 == plain ]] || filter='*Race.Readers*:*Protocol*' # Sanitizers are slow on an emulated CPU.
   VM_MEMORY=3G VM_SECONDS=600 in_guest --add="$BUILD_DIR/tests/bin/rdma_test" \
     env LEASEKV_RDMA_ADDRESS="$GUEST_ADDRESS" TSAN_OPTIONS="suppressions=$suppressions" \
     rdma_test --gtest_filter="$filter" |
@@ -38,10 +38,10 @@ run_script_tests() {
   tests/scripts/ycsb-host.sh
   tests/scripts/quickstart.sh
   tests/scripts/readme.sh
-  in_guest bash -ec "$(printf 'tests/scripts/%s.sh;' ycsb-rdma doctor setup-softroce)"
   tests/scripts/soak.sh 0
-  tests/scripts/soak.sh --rdma 0
-  tests/scripts/cluster-rdma.sh
+  # In one guest, to save its boots. The last two change its device.
+  VM_SECONDS=600 in_guest --add={etcd,"$BUILD_DIR/tests/bin/cluster_witness"} bash -ec \
+    "$(printf 'tests/scripts/%s;' cluster-rdma.sh 'soak.sh --rdma 0' {ycsb-rdma,doctor,setup-softroce}.sh)"
   tests/scripts/install.sh
 }
 

@@ -47,6 +47,8 @@ add_subdirectory(cluster)
 add_subdirectory(durable)
 if(LEASEKV_FUZZABLE)
   add_subdirectory(fuzz)
+elseif(CMAKE_CXX_COMPILER_ID STREQUAL Clang)
+  add_subdirectory(fuzz EXCLUDE_FROM_ALL) # For the linter.
 endif()
 add_subdirectory(history)
 add_subdirectory(python)
@@ -58,6 +60,10 @@ if(NOT LEASEKV_SANITIZE MATCHES thread)
             unit/interleaving_test.cc unit/lease_for_test.cc unit/pressure_test.cc
             unit/proto_test.cc unit/read_lease_test.cc unit/staged_test.cc unit/store_test.cc
     LIBRARIES leasekv_plan leasekv_test_support)
-  add_subdirectory(model)
   add_subdirectory(sim)
+endif()
+
+# Of the models, only the readers of traces take outside bytes, and those are fuzzed.
+if(NOT LEASEKV_SANITIZE)
+  add_subdirectory(model)
 endif()

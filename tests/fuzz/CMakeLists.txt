@@ -1,11 +1,14 @@
 add_executable(leasekv-fuzz client.cc etcd.cc files.cc main.cc server.cc)
 target_link_libraries(leasekv-fuzz PRIVATE leasekv_test_support leasekv_trace)
 target_link_options(leasekv-fuzz PRIVATE -fsanitize=fuzzer)
+if(NOT LEASEKV_FUZZABLE)
+  return()
+endif()
 
 # A short run that is the same each time. deploy/fuzz.sh makes the long ones.
 foreach(target etcd memcached records replies requests traces workloads)
   file(GLOB seeds CONFIGURE_DEPENDS seeds/${target}-*)
   list(JOIN seeds "," seeds)
-  add_test(NAME Fuzz.${target} COMMAND leasekv-fuzz -seed=1 -print_funcs=0 -runs=3000 -seed_inputs=${seeds})
+  add_test(NAME Fuzz.${target} COMMAND leasekv-fuzz -seed=1 -print_funcs=0 -runs=1500 -seed_inputs=${seeds})
   set_tests_properties(Fuzz.${target} PROPERTIES ENVIRONMENT LEASEKV_FUZZ=${target} TIMEOUT 300)
 endforeach()

@@ -97,7 +97,8 @@ FetchContent_MakeAvailable(leasekv)"
 expect_hello from-git/from-git
 
 quietly "$python" -m venv --system-site-packages --without-pip venv
-quietly venv/bin/python -m pip install --no-index "git+file://$scratch/repository"
+# Optimising would take twice as long, and show no more.
+quietly env CMAKE_BUILD_TYPE=None venv/bin/python -m pip install --no-index "git+file://$scratch/repository"
 cp "$checkout/examples/tensor_blocks.py" .
 venv/bin/python tensor_blocks.py "$server" | grep -qx '6 of 8 blocks came over shm; all are right' ||
   die "the Python example failed"
