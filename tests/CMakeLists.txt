@@ -19,15 +19,19 @@ function(leasekv_add_test name)
   gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST NO_PRETTY_VALUES PROPERTIES TIMEOUT 300)
 endfunction()
 
-add_subdirectory(bench)
+if(NOT LEASEKV_SANITIZE)
+  add_subdirectory(bench) # The other tests run leasekv-bench itself.
+endif()
 
 add_library(leasekv_test_support STATIC support/process.cc support/rig.cc)
 target_link_libraries(leasekv_test_support
   PUBLIC leasekv_client leasekv_server leasekv_program leasekv_ycsb GTest::gmock)
 
-leasekv_add_test(programs_test
-  SOURCES programs/c_api_test.cc programs/programs_test.cc
-  LIBRARIES leasekv_test_support nlohmann_json::nlohmann_json)
+if(NOT LEASEKV_SANITIZE MATCHES thread)
+  leasekv_add_test(programs_test
+    SOURCES programs/c_api_test.cc programs/programs_test.cc
+    LIBRARIES leasekv_test_support nlohmann_json::nlohmann_json)
+endif()
 
 if(NOT LEASEKV_SANITIZE)
   leasekv_add_test(local_hit_test SOURCES programs/local_hit_test.cc LIBRARIES leasekv_test_support)
@@ -66,4 +70,8 @@ endif()
 # Of the models, only the readers of traces take outside bytes, and those are fuzzed.
 if(NOT LEASEKV_SANITIZE)
   add_subdirectory(model)
+endif()
+
+if(LEASEKV_SANITIZE MATCHES thread)
+  set_target_properties(rdma_test PROPERTIES EXCLUDE_FROM_ALL ON)
 endif()

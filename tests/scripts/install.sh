@@ -3,6 +3,7 @@
 # on the host, and over RDMA in the guest. It changes nothing outside its scratch folder.
 source "$(dirname "$0")/lib.sh"
 
+unset CXX # Users have the default compiler.
 checkout=$PWD
 root=$scratch/system
 python=/usr/bin/python3

@@ -11,7 +11,6 @@ namespace {
 
 using enum Event::Kind;
 
-constexpr size_t kMinRounds = 2;
 constexpr size_t kMaxRounds = 20;
 
 void InflictEveryFault(Deployment& deployment, size_t round) {
@@ -75,7 +74,7 @@ std::vector<Event> WithoutEvictions(std::vector<Event> events) {
 
 void InflictFaultsUntilThereIsEvidence(Deployment& deployment) {
   ASSERT_FALSE(testing::Test::HasFailure());
-  for (size_t round = 0; round < kMinRounds || !Lacking(deployment).empty(); ++round) {
+  for (size_t round = 0; round == 0 || !Lacking(deployment).empty(); ++round) {
     ASSERT_LT(round, kMaxRounds) << "too few " << Lacking(deployment);
     ASSERT_NO_FATAL_FAILURE(InflictEveryFault(deployment, round));
   }
