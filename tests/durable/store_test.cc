@@ -220,7 +220,10 @@ TEST_P(Store, ServesAValueLargerThanItsMemoryAndKeepsItPastARefusedSet) {
   EXPECT_TRUE(ValueOf(*client, "large") == large + large);
   EXPECT_THAT(client->Set("large", large, {.lease_for = 1s}), Is(Code::kNotLeased));
   EXPECT_TRUE(Eventually([&] { return Stat(*client, "transfer_bytes") == 0; }));
-  EXPECT_TRUE(Eventually([&] { return Stat(*client, "disk_memory_bytes") < 4 * kMiB; }));
+  // It is measured after each sync of the clock. The last value may stay in a write buffer.
+  const double syncs = Stat(*client, "disk_syncs");
+  ASSERT_TRUE(Eventually([&] { return Stat(*client, "disk_syncs") >= syncs + 2; }));
+  EXPECT_LT(Stat(*client, "disk_memory_bytes"), large.size() + kMiB);
 }
 
 TEST_P(Store, NobodySeesAWriteBeforeItIsSyncedAndWaitingWritesShareASync) {
