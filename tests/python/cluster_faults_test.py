@@ -109,6 +109,14 @@ class Site:
     def frozen(self, host):
         return self.processes[host].frozen()
 
+    @contextlib.contextmanager
+    def frozen_then_restarted(self, host):
+        """A leader of Debian's etcd 3.4.23 that wakes up revokes live leases (its issue 15247)."""
+        self.processes[host].process.send_signal(signal.SIGSTOP)
+        yield
+        with self.killed(host):
+            pass
+
     def leader(self, among=ETCDS):
         def find():
             endpoints = "--endpoints=" + ",".join(f"{host}:2379" for host in among)
@@ -162,7 +170,7 @@ def upset_etcd(site, witness):
     before = cli(ADDRESS, "cluster", "status", "--json").stdout
     faults = {
         "etcd's leader is killed": site.killed,
-        "etcd's leader is stopped": site.frozen,
+        "etcd's leader is stopped": site.frozen_then_restarted,
         "etcd's leader is cut off from the others": lambda host: cut_off(host, set(ETCDS) - {host}),
     }
     for name, fault in faults.items():
