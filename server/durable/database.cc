@@ -325,8 +325,11 @@ void Database::TryToResume() {
   if (!lacks_space_ || room_ <= 0 || now < last_resumed_ + resume_pause_) return;
   {
     const std::lock_guard no_more_readers(turnstile_);
-    const std::unique_lock alone(handle_mutex_, 100ms);
-    if (!alone) return;
+    // It polls, since ThreadSanitizer cannot see a lock that is taken with a timeout.
+    std::unique_lock alone(handle_mutex_, std::defer_lock);
+    for (Deadline wait(SystemClock(), 100ms); !alone.try_lock(); SystemClock().SleepFor(1ms)) {
+      if (wait.Passed()) return;
+    }
     // A compaction that does not fit fails again and again, and each opening holds up reads.
     resume_pause_ = now - last_resumed_ > 2 * kLongestPause
                         ? 0s
@@ -344,7 +347,7 @@ void Database::TryToResume() {
   StartCompacting();
 }
 
-Result<std::shared_lock<std::shared_timed_mutex>> Database::Borrow() const {
+Result<std::shared_lock<std::shared_mutex>> Database::Borrow() const {
   const std::lock_guard in_turn(turnstile_);
   std::shared_lock borrowed(handle_mutex_);
   if (!db_) return Writable();

@@ -55,7 +55,7 @@ class Database {
   Status StartClock();
   void StartCompacting();
   // Keeps TryToResume from closing the database. The writing thread needs none.
-  Result<std::shared_lock<std::shared_timed_mutex>> Borrow() const;
+  Result<std::shared_lock<std::shared_mutex>> Borrow() const;
   void MeasureFreeSpace();
   void MeasureSizes();
   void Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const;
@@ -88,7 +88,7 @@ class Database {
 
   std::unique_ptr<ExpiryFilter> expiry_filter_;
   mutable std::mutex turnstile_;  // Or readers could starve the one that wants it alone.
-  mutable std::shared_timed_mutex handle_mutex_;
+  mutable std::shared_mutex handle_mutex_;
   std::unique_ptr<rocksdb::DB> db_;
   std::atomic<bool> closing_ = false;
   JobPool compactor_{"leasekv-compact", /*threads=*/1, /*max_waiting=*/1};
