@@ -86,10 +86,8 @@ Status Server::JoinCluster(const ServerOptions& options) {
   Endpoint advertised = endpoint_;
   if (!options.cluster->advertise.empty()) {
     LEASEKV_ASSIGN_OR_RETURN(
-        const HostPort name,
-        ForFlag("advertise", ParseHostPort(options.cluster->advertise, endpoint_.port())));
-    LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> found,
-                             ForFlag("advertise", Endpoint::Resolve(name)));
+        const std::vector<Endpoint> found,
+        ForFlag("advertise", Endpoint::Resolve(options.cluster->advertise, endpoint_.port())));
     advertised = found.front();
   }
   const std::string address = advertised.ToString();

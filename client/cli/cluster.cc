@@ -67,8 +67,8 @@ Json Describe(const ShardMap& map, const std::vector<Member>& living) {
 
 // The newest member at the address, which the user may have given by name.
 Result<Member> FindMember(const ShardMap& map, const std::string& server) {
-  LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(server, proto::kDefaultPort));
-  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, Endpoint::Resolve(name));
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints,
+                           Endpoint::Resolve(server, proto::kDefaultPort));
   const auto newest =
       std::find_if(map.members.rbegin(), map.members.rend(), [&](const Member& member) {
         return std::any_of(endpoints.begin(), endpoints.end(), [&](const Endpoint& endpoint) {

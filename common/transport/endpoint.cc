@@ -32,6 +32,11 @@ Result<HostPort> ParseHostPort(std::string_view address, uint16_t default_port) 
   return HostPort{std::string(host), port};
 }
 
+Result<std::vector<Endpoint>> Endpoint::Resolve(std::string_view address, uint16_t default_port) {
+  LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(address, default_port));
+  return Resolve(name);
+}
+
 Result<std::vector<Endpoint>> Endpoint::Resolve(const HostPort& name) {
   const addrinfo hints{.ai_flags = AI_NUMERICSERV, .ai_socktype = SOCK_STREAM};
   addrinfo* first = nullptr;

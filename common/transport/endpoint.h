@@ -24,6 +24,8 @@ Result<HostPort> ParseHostPort(std::string_view address, uint16_t default_port);
 class Endpoint {
  public:
   static Result<std::vector<Endpoint>> Resolve(const HostPort& name);
+  // The same for an address that ParseHostPort takes.
+  static Result<std::vector<Endpoint>> Resolve(std::string_view address, uint16_t default_port);
   static std::vector<Endpoint> OfThisHost(int family);  // Its interfaces' addresses.
   static Endpoint LocalOf(const Fd& socket);
   static Endpoint PeerOf(const Fd& socket);

@@ -17,8 +17,8 @@ Duration EtcdTimeout(const ClusterTimes& times) { return std::max<Duration>(time
 
 Result<std::unique_ptr<Channel>> Dial(const std::string& address, const std::string& token,
                                       Deadline& deadline) {
-  LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(address, proto::kDefaultPort));
-  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, Endpoint::Resolve(name));
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints,
+                           Endpoint::Resolve(address, proto::kDefaultPort));
   LEASEKV_ASSIGN_OR_RETURN(Fd socket, ConnectTcp(endpoints.front(), deadline));
   std::unique_ptr<Channel> channel = NewTcpChannel(std::move(socket));
   LEASEKV_RETURN_IF_ERROR(proto::Greet(*channel, token, deadline).status());
