@@ -1,6 +1,7 @@
 #include "common/text.h"
 
 #include <algorithm>
+#include <cctype>
 #include <numeric>
 #include <vector>
 
@@ -48,6 +49,15 @@ std::string_view Trim(std::string_view text) {
   const size_t first = text.find_first_not_of(kSpace);
   if (first == std::string_view::npos) return {};
   return text.substr(first, text.find_last_not_of(kSpace) - first + 1);
+}
+
+bool IsPlainName(std::string_view name, size_t max_bytes, std::string_view punctuation) {
+  const auto allowed = [punctuation](unsigned char letter) {
+    return (letter < 128 && std::isalnum(letter) != 0) ||
+           punctuation.find(static_cast<char>(letter)) != std::string_view::npos;
+  };
+  return !name.empty() && name.size() <= max_bytes &&
+         std::all_of(name.begin(), name.end(), allowed);
 }
 
 std::string Nearest(std::string_view word, std::span<const std::string> candidates) {

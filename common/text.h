@@ -31,6 +31,9 @@ std::string Quote(std::string_view bytes);
 // Drops white space at both ends, and a UTF-8 byte order mark.
 std::string_view Trim(std::string_view text);
 
+// Whether it has 1 to `max_bytes` bytes, each an ASCII letter or digit, or in `punctuation`.
+bool IsPlainName(std::string_view name, size_t max_bytes, std::string_view punctuation);
+
 // The candidate that `word` is most likely a typing mistake for, or "" when none is close.
 std::string Nearest(std::string_view word, std::span<const std::string> candidates);
 

@@ -50,12 +50,7 @@ Status TakeSettings(std::string_view query, EtcdOptions& etcd) {
 }  // namespace
 
 Status ClusterAddress::Check() const {
-  const auto allowed = [](unsigned char letter) {
-    return (letter < 128 && std::isalnum(letter) != 0) || letter == '-' || letter == '_' ||
-           letter == '.';
-  };
-  if (name.empty() || name.size() > kMaxNameBytes ||
-      !std::all_of(name.begin(), name.end(), allowed)) {
+  if (!IsPlainName(name, kMaxNameBytes, "._-")) {
     return Error(Code::kInvalidArgument, Quote(name), " is not a cluster's name; use 1 to ",
                  kMaxNameBytes, " letters, digits and ._-");
   }

@@ -4,7 +4,6 @@
 #include <sys/file.h>
 #include <sys/stat.h>
 
-#include <algorithm>
 #include <charconv>
 
 #include "common/files.h"
@@ -66,14 +65,7 @@ Status Rename(const fs::path& from, const fs::path& to) {
 }
 
 Status CheckBackupName(std::string_view name) {
-  const auto allowed = [](unsigned char letter) {
-    return (letter < 128 && std::isalnum(letter) != 0) ||
-           std::string_view("._-:+").find(static_cast<char>(letter)) != std::string_view::npos;
-  };
-  if (!name.empty() && name.size() <= kMaxBackupNameBytes && name.front() != '.' &&
-      std::all_of(name.begin(), name.end(), allowed)) {
-    return {};
-  }
+  if (IsPlainName(name, kMaxBackupNameBytes, "._-:+") && name.front() != '.') return {};
   return Error(Code::kInvalidArgument, Quote(name),
                " cannot name a backup, which goes in the server's --backup_dir; use up to ",
                kMaxBackupNameBytes, " letters, digits and ._-:+ with no dot first");
