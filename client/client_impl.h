@@ -26,7 +26,6 @@ class Client::Impl {
   const client::Context& context() const { return context_; }
   Clock& clock() const { return context_.clock; }
   bool has_many_servers() const { return router_ != nullptr; }
-  bool IsCancelled() const { return context_.options.cancelled && context_.options.cancelled(); }
 
   Deadline DeadlineFor(std::optional<Duration> timeout) {
     const Options& options = context_.options;

@@ -11,6 +11,8 @@ namespace leasekv::client {
 
 // What belongs to a Client, however many servers it talks to.
 struct Context {
+  bool IsCancelled() const { return options.cancelled && options.cancelled(); }
+
   const Options options;
   Clock& clock;
   Counters counters;

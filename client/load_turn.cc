@@ -32,7 +32,7 @@ Status LoadTurn::PlanPause(Client::Impl& impl) {
   if (!waiting_since_) waiting_since_ = now;
   const Duration waited = now - *waiting_since_;
   pause_ = std::clamp<Duration>(waited / 8, 200us, Deadline::kCancelInterval);
-  if (impl.IsCancelled()) return Error(Code::kDeadlineExceeded, "the call was cancelled");
+  if (impl.context().IsCancelled()) return Error(Code::kDeadlineExceeded, "the call was cancelled");
   if (waited - 2 * options_.load_limit < impl.DeadlineFor(options_.timeout).timeout()) return {};
   return Error(Code::kDeadlineExceeded, "other callers have been loading the key for ",
                FormatDuration(waited), " with no result; check their loaders, or raise load_limit");

@@ -15,8 +15,7 @@ Status Router::Connect(Deadline& deadline) {
     Deadline share = deadline.Share(static_cast<int64_t>(std::min<size_t>(peers_.size() - i, 4)));
     Status status = peer.server.Connect(share);
     if (status.ok()) return status;
-    if (first_failure.ok())
-      first_failure = Error(status.code(), Escape(peer.address), ": ", status.message());
+    if (first_failure.ok()) first_failure = peer.Named(status);
   }
   return first_failure;
 }
@@ -57,8 +56,7 @@ std::shared_ptr<Router::Peer> Router::NewPeer(const std::string& address) {
       std::make_shared<Peer>(context_, address, means_.dialer_for(address), map_->members.size());
   peer->should_stop = [this, address] {
     directory_->Doubt();
-    return (context_.options.cancelled && context_.options.cancelled()) ||
-           directory_->map()->Find(address) == nullptr;
+    return context_.IsCancelled() || directory_->map()->Find(address) == nullptr;
   };
   return peer;
 }

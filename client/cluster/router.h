@@ -47,6 +47,10 @@ class Router {
     Peer(Context& context, std::string its_address, std::unique_ptr<Dialer> dialer, size_t servers)
         : address(std::move(its_address)), server(context, std::move(dialer), servers) {}
 
+    Status Named(const Status& failure) const {
+      return Error(failure.code(), Escape(address), ": ", failure.message());
+    }
+
     const std::string address;
     ServerClient server;
     bool gone = false;  // From the map.

@@ -156,10 +156,7 @@ bool Router::Advance(Peer& peer, std::span<Call> calls) {
 // final, and else as the reason why they wait.
 void Router::Collect(Peer& peer, std::span<Call> calls, const Status& failure, bool is_final) {
   SettleOvertakenSets(peer.calls);
-  const auto named = [&](const Status& status) {
-    return Error(status.code(), Escape(peer.address), ": ", status.message());
-  };
-  const Status why = failure.ok() ? failure : named(failure);
+  const Status why = failure.ok() ? failure : peer.Named(failure);
   for (size_t i = 0; i < peer.calls.size(); ++i) {
     Call& call = peer.calls[i];
     if (!call.done()) {
@@ -171,7 +168,7 @@ void Router::Collect(Peer& peer, std::span<Call> calls, const Status& failure, b
     } else if (call.status.code() == proto::kMoved && call.server.empty()) {
       call.state = Call::State::kUnsent;
     } else if (call.status.code() == Code::kUnknownOutcome) {
-      call.status = named(call.status);
+      call.status = peer.Named(call.status);
     }
     if (!call.done()) waiting_.push_back(peer.originals[i]);
     calls[peer.originals[i]] = std::move(call);
