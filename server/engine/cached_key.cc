@@ -38,15 +38,14 @@ Progress CachedKey::Advance() {
 
 Status CachedKey::CheckOwnership() const {
   if (setting_.ownership == nullptr) return {};
-  return setting_.ownership->CheckKey(cluster::ShardOf(key_.bytes), now_);
+  return setting_.ownership->CheckKey(shard_, now_);
 }
 
 void CachedKey::NoteIfLeaving() {
   if (setting_.ownership == nullptr) return;
-  const size_t shard = cluster::ShardOf(key_.bytes);
   // If the shard was sealed just now, its keys are taken only after this lock is given up.
-  if (setting_.ownership->state(shard) != Ownership::State::kOwned)
-    partition_.leaving.Add(shard, key_.hash, store_);
+  if (setting_.ownership->state(shard_) != Ownership::State::kOwned)
+    partition_.leaving.Add(shard_, key_.hash, store_);
 }
 
 Room CachedKey::StoreValue(const Change& change) {

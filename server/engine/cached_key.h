@@ -22,6 +22,8 @@ class CachedKey : LockedKey {
   Store::Room StoreValue(const Change& change);
   void Amend(Attributes attributes);
   Status NoRoom() const;
+
+  const size_t shard_ = setting_.ownership != nullptr ? cluster::ShardOf(key_.bytes) : 0;
 };
 
 }  // namespace leasekv::server

@@ -86,7 +86,6 @@ class PinnedValue final : public HeldValue {
     partition_.store.Unpin(block_);
   }
 
-  Block block() const { return block_; }
   std::span<char> bytes() const override { return bytes_; }
 
  private:
