@@ -8,7 +8,7 @@ import threading
 
 import pytest
 from cluster_support import Cluster, Etcd, Witness, cli, settled
-from support import Server, eventually, free_port, run, store
+from support import Server, eventually, free_port, refusal, run, store
 
 DATA = "--records=20000", "--value_size=100"
 
@@ -24,12 +24,6 @@ def three(etcd):
     with Cluster(etcd, "three") as cluster:
         cluster.join(3)
         yield cluster
-
-
-def refusal(*flags):
-    done = run("leasekv-server", "--port=0", "--memory=1MiB", *flags)
-    assert done.returncode == 2, done.stderr
-    return done.stderr
 
 
 @contextlib.contextmanager

@@ -6,18 +6,12 @@ import shutil
 import urllib.request
 
 import pytest
-from support import ROOT, Process, Server, run, store
+from support import ROOT, Process, Server, refusal, store
 
 
 def snapshot(folder):
     paths = [folder, *folder.rglob("*")]
     return {path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes()) for path in paths}
-
-
-def refusal(*flags):
-    done = run("leasekv-server", "--port=0", *flags)
-    assert done.returncode == 2, done.stderr
-    return done.stderr
 
 
 @pytest.fixture(scope="module")

@@ -152,3 +152,10 @@ class Connection:
 
 def store(key, value, verb=b"set", rest=b""):
     return b"%s %s 0 0 %d%s\r\n%s\r\n" % (verb, key, len(value), rest, value)
+
+
+def refusal(*flags):
+    """Why a server with these flags does not start."""
+    done = run("leasekv-server", "--port=0", "--memory=1MiB", *flags)
+    assert done.returncode == 2, done.stderr
+    return done.stderr
