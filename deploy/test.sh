@@ -17,7 +17,8 @@ run_host_tests() {
   [[ $1 == plain ]] || slow=(--exclude-regex MemoryFlowsBetweenSizes)
   # GCC 12's sanitizers cannot start under the wider address randomisation of newer kernels.
   if [[ $1 != plain ]] && setarch -R true 2>/dev/null; then launcher=(setarch -R); fi
-  TSAN_OPTIONS=suppressions=$PWD/$suppressions \
+  # A suppression cannot match a stack that TSan has forgotten, so it keeps its longest history.
+  TSAN_OPTIONS=history_size=7:suppressions=$PWD/$suppressions \
     "${launcher[@]}" ctest --test-dir "$BUILD_DIR" --output-on-failure --no-tests=error -j4 \
     "${slow[@]}" | tee "$scratch/log"
   if grep -q 'tests did not run' "$scratch/log"; then die "a test was skipped"; fi
