@@ -17,7 +17,8 @@ struct Job {
   bool CanLead(const Job& later) const {
     constexpr int kSlackShare = 100;
     return kind != Kind::kDelete && later.kind == kind && later.options.ttl == options.ttl &&
-           later.options.flags == options.flags && later.options.timeout == options.timeout &&
+           later.options.flags == options.flags && later.options.lease_for == options.lease_for &&
+           later.options.timeout == options.timeout &&
            later.made_at - made_at <= *options.timeout / kSlackShare;
   }
 

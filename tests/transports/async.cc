@@ -39,6 +39,29 @@ TEST_P(Race, AsyncCallsOfEachThreadTakeEffectInOrder) {
   EXPECT_EQ(answered, 2 * kRounds);
 }
 
+TEST_P(Conformance, AsyncWritesThatGatherKeepTheirOwnOptions) {
+  Start();
+  const auto client = OpenAsync(endpoint(), GetParam());
+  std::promise<void> go_on;
+  ASSERT_OK(client->Get("key", [&](const GetResult&) { go_on.get_future().wait(); }));
+  ASSERT_OK(client->Set("plain", "v", ExpectOk));
+  ASSERT_OK(client->Set("promised", "v", ExpectOk, {.lease_for = 60s}));
+  ASSERT_OK(client->Set("flagged", "v", ExpectOk, {.flags = 7, .lease_for = 60s}));
+  ASSERT_OK(client->Set("brief", "v", ExpectOk, {.ttl = 1ns, .flags = 7, .lease_for = 60s}));
+  go_on.set_value();
+  client->Drain();
+
+  const auto reader = Connect();
+  std::map<std::string, double> leases;
+  ASSERT_OK(reader->Leases("promised", &leases));
+  EXPECT_GT(leases.at("residency_promised_s"), 20);
+  std::string value;
+  RecordInfo info;
+  ASSERT_OK(reader->Get("flagged", &value, &info));
+  EXPECT_EQ(info.flags, 7);
+  EXPECT_EQ(ValueOf(*reader, "brief"), kMiss);
+}
+
 TEST_P(Conformance, AsyncCallsAreBoundedInNumberAndInTime) {
   Start();
   const auto client = OpenAsync(endpoint(), GetParam());
