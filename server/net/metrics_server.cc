@@ -1,6 +1,7 @@
 #include "server/net/metrics_server.h"
 
 #include <event2/buffer.h>
+#include <event2/bufferevent.h>
 #include <event2/event.h>
 #include <event2/http.h>
 #include <sys/eventfd.h>
@@ -12,6 +13,7 @@ namespace leasekv::server {
 namespace {
 
 constexpr int kIdleSeconds = 5;
+constexpr size_t kMaxConnections = 64;
 constexpr size_t kMaxHeaderBytes = 8 * kKiB;
 
 void Respond(evhttp_request* request, int code, const char* type, std::string_view body) {
@@ -38,6 +40,13 @@ void Handle(evhttp_request* request, void* context) {
   } else {
     Respond(request, HTTP_NOTFOUND, "text/plain", "try /metrics or /health\n");
   }
+}
+
+// evhttp clears the callbacks when it closes a connection.
+bool IsOpen(bufferevent* stream) {
+  bufferevent_event_cb on_event = nullptr;
+  bufferevent_getcb(stream, nullptr, nullptr, &on_event, nullptr);
+  return on_event != nullptr;
 }
 
 void Stop(evutil_socket_t /*bell*/, short /*what*/, void* events) {
@@ -68,11 +77,31 @@ Result<std::unique_ptr<MetricsServer>> MetricsServer::Start(Fd listener, Sources
   evhttp_set_timeout(http, kIdleSeconds);
   evhttp_set_max_headers_size(http, kMaxHeaderBytes);
   evhttp_set_max_body_size(http, 0);
+  evhttp_set_bevcb(
+      http,
+      [](event_base*, void* own) { return static_cast<MetricsServer*>(own)->NewConnection(); },
+      self.get());
   evhttp_set_gencb(http, Handle, &self->sources_);
   LEASEKV_ASSIGN_OR_RETURN(
       self->thread_, StartThread("leasekv-metrics",
                                  [events = self->events_.get()] { event_base_dispatch(events); }));
   return self;
+}
+
+// libevent 2.1 has no limit on connections. The oldest gives way, so that idle ones can neither use
+// up the server's descriptors nor keep a health check out.
+bufferevent* MetricsServer::NewConnection() {
+  std::erase_if(connections_, [](const auto& stream) { return !IsOpen(stream.get()); });
+  if (connections_.size() == kMaxConnections) {
+    bufferevent_trigger_event(connections_.front().get(), BEV_EVENT_READING | BEV_EVENT_EOF, 0);
+    connections_.pop_front();
+  }
+  bufferevent* stream = bufferevent_socket_new(events_.get(), -1, 0);
+  if (stream == nullptr) return nullptr;
+  bufferevent_setwatermark(stream, EV_READ, 0, 2 * kMaxHeaderBytes);
+  bufferevent_incref(stream);
+  connections_.emplace_back(stream, [](bufferevent* held) { bufferevent_decref(held); });
+  return stream;
 }
 
 MetricsServer::~MetricsServer() {

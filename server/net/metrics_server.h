@@ -1,5 +1,6 @@
 #pragma once
 
+#include <deque>
 #include <functional>
 #include <memory>
 #include <thread>
@@ -7,6 +8,7 @@
 #include "common/fd.h"
 #include "proto/messages.h"
 
+struct bufferevent;
 struct event;
 struct event_base;
 struct evhttp;
@@ -30,11 +32,13 @@ class MetricsServer {
   using Owned = std::unique_ptr<T, void (*)(T*)>;
 
   explicit MetricsServer(Sources sources);
+  bufferevent* NewConnection();
 
   Sources sources_;
   Fd stop_bell_;
   Owned<event_base> events_;
   Owned<event> stop_;
+  std::deque<Owned<bufferevent>> connections_;  // Some have closed since.
   Owned<evhttp> http_;
   std::thread thread_;
 };

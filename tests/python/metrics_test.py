@@ -1,8 +1,10 @@
 """The metrics port, with Prometheus itself."""
 
+import contextlib
 import http.client
 import json
 import re
+import select
 import socket
 import urllib.parse
 
@@ -42,6 +44,17 @@ def test_health_follows_readiness(server):
     assert fetch(port, "/../etc/passwd")[0] == 404
     taken = run("leasekv-server", "--port=0", f"--metrics_port={port}")
     assert taken.returncode == 2 and "choose another --metrics_port" in taken.stderr
+
+
+def test_idle_connections_give_way_to_new_ones(server):
+    port = server.port_of("metrics")
+    with contextlib.ExitStack() as stack:
+        idle = [
+            stack.enter_context(socket.create_connection(("127.0.0.1", port))) for _ in range(300)
+        ]
+        assert fetch(port, "/metrics")[0] == 200
+        closed = select.select(idle, [], [], 0)[0]
+        assert len(idle) - len(closed) < 64
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "::1"])
