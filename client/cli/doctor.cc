@@ -1,5 +1,6 @@
 #include "client/cli/doctor.h"
 
+#include "client/client_impl.h"
 #include "client/cluster/directory.h"
 #include "client/dialer.h"
 #include "leasekv/client.h"
@@ -58,10 +59,13 @@ Status Ask(const std::string& address, const Options& options, std::string& reas
   std::unique_ptr<Client> client;
   LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
   reason = client->transport_reason();
-  const Status answer = client->Exists("doctor");
-  const bool is_for_another =
-      answer.message().find("does not have the key's shard") != std::string_view::npos;
-  return answer.IsNotFound() || is_for_another ? Status() : answer;
+  // A server that grants trust is answering, though in a cluster not for every key.
+  proto::Reply reply;
+  LEASEKV_RETURN_IF_ERROR(
+      Client::Impl::Of(*client).RunOne({.request = {.op = proto::Op::kPing}}, {}, &reply));
+  if (reply.trust_ms > 0) return {};
+  const Status why_not = client->Exists("doctor");
+  return why_not.IsNotFound() ? Status() : why_not;
 }
 
 std::vector<Finding> DiagnoseOne(const std::string& address, Options options) {
