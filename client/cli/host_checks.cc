@@ -8,7 +8,7 @@
 #include <fstream>
 
 #include "client/cli/doctor.h"
-#include "common/transport/verbs.h"
+#include "common/transport/rdma_channel.h"
 #include "common/units.h"
 
 namespace leasekv::cli {
@@ -19,7 +19,6 @@ using Level = Finding::Level;
 
 constexpr const char* kDevices = "/sys/class/infiniband";
 constexpr const char* kInterfaces = "/sys/class/net";
-constexpr size_t kClientPinnedBytes = 448 * kKiB;
 constexpr int kRoceHeaderRoom = 104;
 
 std::string FirstWordOf(const fs::path& file) {
@@ -159,9 +158,9 @@ Finding CheckLockedMemory() {
   rlimit limit{};
   getrlimit(RLIMIT_MEMLOCK, &limit);
   return {
-      verbs::MayPin(kClientPinnedBytes) ? Level::kNote : Level::kFault, "memlock",
+      verbs::MayPin(RdmaChannel::kClientPinnedBytes) ? Level::kNote : Level::kFault, "memlock",
       StrCat("the locked-memory limit is ", FormatSize(limit.rlim_cur), "; a client pins ",
-             FormatSize(kClientPinnedBytes),
+             FormatSize(RdmaChannel::kClientPinnedBytes),
              " and its registered buffers, and a server all of --memory"),
       limit.rlim_max == RLIM_INFINITY
           ? "ulimit -l unlimited"

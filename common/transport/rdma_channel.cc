@@ -42,6 +42,8 @@ ibv_sge EntryIn(const ibv_mr& region, std::span<const char> bytes) {
 
 }  // namespace
 
+const size_t RdmaChannel::kClientPinnedBytes = kReadArea * kMaxFrameBytes + kReadAreaBytes;
+
 RdmaChannel::RdmaChannel(verbs::ConnectionId connection, std::shared_ptr<ibv_pd> domain)
     : connection_(std::move(connection)), domain_(std::move(domain)), credits_(kCredits) {}
 
@@ -70,9 +72,9 @@ Status RdmaChannel::Init(const Options& options) {
   read_entries_.resize(reads ? kMaxReads : 0);
   read_requests_.resize(read_entries_.size());
 
-  LEASEKV_ASSIGN_OR_RETURN(buffers_,
-                           Mapping::Private((shared_ ? kSendBuffers : kReadArea) * kMaxFrameBytes +
-                                            (reads ? kReadAreaBytes : 0)));
+  LEASEKV_ASSIGN_OR_RETURN(
+      buffers_, Mapping::Private(reads ? kClientPinnedBytes
+                                       : (shared_ ? kSendBuffers : kReadArea) * kMaxFrameBytes));
   // No child uses these, and on older kernels a fork could part them from the card.
   madvise(buffers_.data(), buffers_.size(), MADV_DONTFORK);
   if (options.numa_node) LEASEKV_RETURN_IF_ERROR(buffers_.PreferNode(*options.numa_node));

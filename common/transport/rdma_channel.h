@@ -42,6 +42,7 @@ class RdmaChannel final : public Channel {
 
   // The most READs that a client has in flight.
   static constexpr uint32_t kMaxReads = 32;
+  static const size_t kClientPinnedBytes;
 
   rdma_cm_id* id() const { return connection_.id.get(); }
   void set_remote(const RemoteRegion& remote) { remote_ = remote; }
