@@ -40,9 +40,13 @@ class RegisteredBuffers {
     return {};
   }
 
-  Status CheckCovers(std::span<const char> bytes) const {
+  bool Covers(std::span<const char> bytes) const {
     const auto found = by_end_.lower_bound(EndOf(bytes));
-    if (found != by_end_.end() && found->second.data() <= bytes.data()) return {};
+    return found != by_end_.end() && found->second.data() <= bytes.data();
+  }
+
+  Status CheckCovers(std::span<const char> bytes) const {
+    if (Covers(bytes)) return {};
     return Error(
         Code::kInvalidArgument,
         "the memory does not lie within one registered buffer; pass it to RegisterBuffer first");

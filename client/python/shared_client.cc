@@ -129,13 +129,6 @@ void SharedClient::Unregister(const HostBuffer& buffer) {
   }));
 }
 
-bool SharedClient::IsRegistered(std::span<const char> bytes) const {
-  return std::any_of(registered_.begin(), registered_.end(), [&](const HostBuffer& held) {
-    return held.view().data() <= bytes.data() &&
-           bytes.data() + bytes.size() <= held.view().data() + held.view().size();
-  });
-}
-
 void SharedClient::Close() {
   // From a signal handler, within a call. What is left goes with the next Close, or with this.
   if (user_.load(std::memory_order_relaxed) == std::this_thread::get_id()) {

@@ -43,8 +43,7 @@ class SharedClient {
 
   void Register(HostBuffer buffer);
   void Unregister(const HostBuffer& buffer);
-  bool IsRegistered(std::span<const char> bytes) const;  // These two only from within Run.
-  bool IsCancelled();
+  bool IsCancelled();  // Only from within Run.
 
   void Close();
 

@@ -2,7 +2,7 @@
 
 #include <numeric>
 
-#include "client/registered_buffers.h"
+#include "client/client_impl.h"
 #include "common/bytes.h"
 
 namespace leasekv::python {
@@ -80,6 +80,7 @@ std::vector<GetIntoResult> GetInto(SharedClient& shared, std::span<const std::st
                                    std::span<const Parts> targets) {
   std::vector<GetIntoResult> results(keys.size());
   Check(shared.Run([&](Client& client) {
+    const client::RegisteredBuffers& registered = Client::Impl::Of(client).context().buffers;
     Loans loans(client);
     std::vector<KeyBuffer> in_place;
     std::vector<size_t> direct;
@@ -87,7 +88,7 @@ std::vector<GetIntoResult> GetInto(SharedClient& shared, std::span<const std::st
     for (size_t i = 0; i < keys.size(); ++i) {
       const Parts& parts = targets[i];
       const bool fits = parts.size() == 1 &&
-                        (shared.IsRegistered(parts[0].bytes()) || loans.TryLend(parts[0].bytes()));
+                        (registered.Covers(parts[0].bytes()) || loans.TryLend(parts[0].bytes()));
       (fits ? direct : staged).push_back(i);
       if (fits) in_place.push_back({keys[i], parts[0].bytes()});
     }
