@@ -2,6 +2,7 @@
 
 #include <resolv.h>
 
+#include <cstring>
 #include <nlohmann/json.hpp>
 
 #include "common/files.h"
@@ -181,6 +182,11 @@ Status Etcd::Revoke(uint64_t lease) {
   return Call("lease/revoke", {{"ID", StrCat(lease)}}, [](const Json&) { return true; }).status();
 }
 
+Result<std::string> Etcd::Version() {
+  return Call("maintenance/status", Json::object(),
+              [](const Json& reply) { return reply.at("version").get<std::string>(); });
+}
+
 void Etcd::Watch(std::string_view key, int64_t revision,
                  const std::function<void(const Entry&)>& on_put,
                  const std::function<bool()>& go_on) {
@@ -200,6 +206,11 @@ void Etcd::Watch(std::string_view key, int64_t revision,
   // However it ends, the caller reads the key again, which reports what is wrong.
   (void)http_.Post({StrCat(options_.urls[current_url_], "/v3/watch"), body.dump(), token_,
                     kWatchTime, on_line, go_on});
+}
+
+bool MayRevokeLiveLeases(const std::string& version) {
+  const char* first_sound = version.starts_with("3.5.") ? "3.5.13" : "3.4.31";
+  return strverscmp(version.c_str(), first_sound) < 0;
 }
 
 }  // namespace leasekv::cluster

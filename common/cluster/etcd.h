@@ -48,8 +48,10 @@ class Etcd {
   Result<Lease> KeepAlive(uint64_t lease);
   Status Revoke(uint64_t lease);
 
-  // Reports each value that the key takes after `revision`, until the stream ends or `go_on` says
-  // no.
+  // Of the member that answers, such as "3.5.16".
+  Result<std::string> Version();
+
+  // Reports each value that the key takes after `revision`, until the stream ends or `go_on` fails.
   void Watch(std::string_view key, int64_t revision,
              const std::function<void(const Entry&)>& on_put, const std::function<bool()>& go_on);
 
@@ -67,5 +69,9 @@ class Etcd {
   size_t current_url_;
   std::string token_;
 };
+
+// Whether a leader of this version may revoke live leases when it wakes from a stall (etcd's issue
+// 15247).
+bool MayRevokeLiveLeases(const std::string& version);
 
 }  // namespace leasekv::cluster

@@ -13,6 +13,7 @@ class EtcdRegistry final : public Registry {
       : name_(address.name), protocol_(protocol), etcd_(address.etcd, timeout) {}
 
   Http& http() { return etcd_.http(); }
+  Result<std::string> EtcdVersion() { return etcd_.Version(); }
 
   Result<uint64_t> Join(Member member, Duration ttl) override;
   Result<Standing> Renew(uint64_t id) override;

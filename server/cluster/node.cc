@@ -25,6 +25,15 @@ Result<std::unique_ptr<Channel>> Dial(const std::string& address, const std::str
   return channel;
 }
 
+// With logins on, etcd may tell its version to root alone.
+void WarnOfOldEtcd(cluster::EtcdRegistry& registry) {
+  const Result<std::string> version = registry.EtcdVersion();
+  if (!version.ok() || !cluster::MayRevokeLiveLeases(*version)) return;
+  Log(StrCat("etcd ", Escape(*version),
+             " may revoke live leases after its leader stalls, and values can then be stale; "
+             "upgrade it to 3.4.31, 3.5.13 or later"));
+}
+
 }  // namespace
 
 Node::Node(const ClusterOptions& options, const cluster::Member& self, Engine& engine,
@@ -49,6 +58,7 @@ Result<std::unique_ptr<Node>> Node::Join(const ClusterOptions& options, const cl
   LEASEKV_ASSIGN_OR_RETURN(
       node->membership_thread_,
       StartThread("leasekv-etcd", [own = node.get()] { own->membership_.Run(); }));
+  WarnOfOldEtcd(node->steward_registry_);
   LEASEKV_ASSIGN_OR_RETURN(node->steward_thread_, StartThread("leasekv-shards", [own = node.get()] {
                              own->steward_.Run();
                            }));

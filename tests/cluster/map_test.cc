@@ -1,6 +1,7 @@
 // The shard map: how it is planned, written and named.
 
 #include "common/cluster/address.h"
+#include "common/cluster/etcd.h"
 #include "common/cluster/map_text.h"
 #include "common/random.h"
 #include "server/cluster/planner.h"
@@ -148,6 +149,13 @@ TEST(ClusterAddress, IsParsedOrRefusedWithTheCure) {
     EXPECT_THAT(status, Is(Code::kInvalidArgument, words)) << bad;
     EXPECT_EQ(status.message().find("secret"), std::string_view::npos);
   }
+}
+
+TEST(Etcd, KnowsWhichVersionsMayRevokeLiveLeases) {
+  for (const char* old : {"3.4.9", "3.4.23", "3.4.30", "3.5.0", "3.5.9", "3.5.12"})
+    EXPECT_TRUE(MayRevokeLiveLeases(old)) << old;
+  for (const char* sound : {"3.4.31", "3.4.100", "3.5.13", "3.6.0", "3.10.1", "4.0.0"})
+    EXPECT_FALSE(MayRevokeLiveLeases(sound)) << sound;
 }
 
 }  // namespace

@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 
-from cluster_support import Witness, cli, settled
+from cluster_support import Witness, cli, etcd_revokes_live_leases, settled
 from support import Process, eventually, run
 
 ETCDS = [f"192.0.2.{number}" for number in (11, 12, 13)]
@@ -111,7 +111,7 @@ class Site:
 
     @contextlib.contextmanager
     def frozen_then_restarted(self, host):
-        """A leader of Debian's etcd 3.4.23 that wakes up revokes live leases (its issue 15247)."""
+        """For an etcd whose leader must not wake up, such as Debian 12's."""
         self.processes[host].process.send_signal(signal.SIGSTOP)
         yield
         with self.killed(host):
@@ -170,7 +170,9 @@ def upset_etcd(site, witness):
     before = cli(ADDRESS, "cluster", "status", "--json").stdout
     faults = {
         "etcd's leader is killed": site.killed,
-        "etcd's leader is stopped": site.frozen_then_restarted,
+        "etcd's leader is stopped": (
+            site.frozen_then_restarted if etcd_revokes_live_leases() else site.frozen
+        ),
         "etcd's leader is cut off from the others": lambda host: cut_off(host, set(ETCDS) - {host}),
     }
     for name, fault in faults.items():

@@ -8,6 +8,12 @@ import tempfile
 from support import PATIENCE, Process, Server, eventually, free_port, listens, run
 
 
+def etcd_revokes_live_leases():
+    """Whether the etcd on PATH has its issue 15247."""
+    version = tuple(map(int, run("etcd", "--version").stdout.split()[2].split(".")))
+    return version < (3, 4, 31) or (3, 5) <= version < (3, 5, 13)
+
+
 class Etcd(Process):
     """One member, on loopback."""
 

@@ -7,7 +7,7 @@ import socket
 import threading
 
 import pytest
-from cluster_support import Cluster, Etcd, Witness, cli, settled
+from cluster_support import Cluster, Etcd, Witness, cli, etcd_revokes_live_leases, settled
 from support import Server, eventually, free_port, refusal, run, store
 
 DATA = "--records=20000", "--value_size=100"
@@ -219,6 +219,10 @@ def test_a_wrong_url_name_or_version_is_named(etcd, three):
         etcd.ctl("put", f"/leasekv/{name}/map", text)
         assert words in cli(f"etcd://{at}/{name}", "get", "k").stderr
         assert words in refusal(f"--etcd={at}", f"--cluster={name}")
+
+
+def test_an_etcd_that_could_break_the_fence_is_named(three):
+    assert ("may revoke live leases" in three.servers[0].log()) == etcd_revokes_live_leases()
 
 
 def test_flags_that_cannot_work_are_refused(etcd, tmp_path):
