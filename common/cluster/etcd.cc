@@ -53,7 +53,7 @@ Status NotEtcd() {
 }
 
 Status Refusal(const Json& reply) {
-  const Json& error = reply.at("error").is_object() ? reply.at("error") : reply;
+  const Json& error = reply.value("error", Json()).is_object() ? reply.at("error") : reply;
   const std::string message = Escape(error.value("message", ""));
   const int code = error.value("code", error.value("grpc_code", 0));
   if (message.find("authentication failed") != std::string::npos) {
@@ -132,7 +132,9 @@ Result<Json> Etcd::Post(std::string_view path, const Json& body) {
                  "one without");
   }
   Json reply = Json::parse(response.body);
-  if (reply.contains("error")) return Refusal(reply);
+  // From 3.6 on, only a stream's refusal has "error".
+  if (reply.contains("error") || (response.status != 200 && reply.contains("code")))
+    return Refusal(reply);
   if (response.status != 200) return NotEtcd();
   return reply;
 }

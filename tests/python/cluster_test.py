@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import http.server
 import json
 import socket
 import threading
@@ -219,6 +220,29 @@ def test_a_wrong_url_name_or_version_is_named(etcd, three):
         etcd.ctl("put", f"/leasekv/{name}/map", text)
         assert words in cli(f"etcd://{at}/{name}", "get", "k").stderr
         assert words in refusal(f"--etcd={at}", f"--cluster={name}")
+
+
+def test_a_refusal_in_the_form_of_etcd_3_6_leads_to_a_new_login(tmp_path):
+    paths = []
+
+    class Gateway(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            paths.append(self.path.split("/")[-1])
+            refused = {"code": 16, "message": "etcdserver: invalid auth token"}
+            status, reply = (200, {"token": "t"}) if "authenticate" in self.path else (401, refused)
+            self.send_response(status)
+            self.end_headers()
+            self.wfile.write(json.dumps(reply).encode())
+
+    (tmp_path / "password").write_text("secret")
+    with http.server.HTTPServer(("127.0.0.1", 0), Gateway) as gateway:
+        threading.Thread(target=gateway.serve_forever).start()
+        at = f"127.0.0.1:{gateway.server_port}"
+        done = cli(f"etcd://{at},{at}/c?user=u&password_file={tmp_path}/password", "get", "k")
+        gateway.shutdown()
+    assert "it wants a login" in done.stderr
+    assert paths.count("authenticate") == 2
 
 
 def test_an_etcd_that_could_break_the_fence_is_named(three):
