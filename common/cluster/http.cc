@@ -72,6 +72,9 @@ Http::Http(const EtcdOptions& options) : handles_(std::make_unique<Handles>()) {
   handles_->easy.reset(curl_easy_init());
   CURL* easy = handles_->easy.get();
   curl_easy_setopt(easy, CURLOPT_NOSIGNAL, 1L);
+#if CURL_AT_LEAST_VERSION(7, 87, 0)
+  curl_easy_setopt(easy, CURLOPT_QUICK_EXIT, 1L);  // Or a slow name lookup outlasts the timeout.
+#endif
   curl_easy_setopt(easy, CURLOPT_PROXY, "");  // One meant for the web would not reach etcd.
   curl_easy_setopt(easy, CURLOPT_HTTP_VERSION, CURL_HTTP_VERSION_1_1);  // etcd takes 2 for gRPC.
   curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, handles_->error.data());

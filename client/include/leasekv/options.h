@@ -31,7 +31,8 @@ struct Options {
   std::string auth_token;
 
   // How long Open, or a call that sets no timeout of its own, may take, reconnection included.
-  // A server answers nothing about keys in its first two seconds.
+  // Only looking up a server's name can take longer. A server answers nothing about keys in its
+  // first two seconds.
   std::chrono::nanoseconds timeout = std::chrono::seconds(5);
 
   // Memory for remembering where records are, at 8 bytes a key. A remembered key takes one READ,
