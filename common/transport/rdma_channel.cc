@@ -3,6 +3,8 @@
 #include <arpa/inet.h>
 #include <sys/mman.h>
 
+#include <thread>
+
 #include "common/transport/framing.h"
 #include "common/transport/socket.h"
 #include "common/units.h"
@@ -96,6 +98,7 @@ Status RdmaChannel::Init(const Options& options) {
   // No device attribute gives the inline limit: ask for less until it is granted.
   for (uint32_t inline_bytes = kWantedInlineBytes; !queue_pair_; inline_bytes /= 4) {
     ibv_qp_init_attr attributes{
+        .qp_context = this,
         .send_cq = completions_.get(),
         .recv_cq = completions_.get(),
         .srq = shared_ ? shared_->queue() : nullptr,
@@ -113,17 +116,31 @@ Status RdmaChannel::Init(const Options& options) {
 }
 
 // Destroying the queue pair would discard its completions, and with them shared buffers. In the
-// error state it takes no more, and completes what it has; a last request shows when that is over.
+// error state it completes those that it has. The device says when it has taken its last, and a
+// request posted after that shows when all the completions are in.
 RdmaChannel::~RdmaChannel() {
   if (!shared_ || !queue_pair_) return;
   ibv_qp_attr error_state{.qp_state = IBV_QPS_ERR};
   ibv_modify_qp(id()->qp, &error_state, IBV_QP_STATE);
+  for (Deadline deadline(SystemClock(), kLongestDrain);
+       shared_->reports_last_receive && !took_last_receive_;) {
+    std::this_thread::yield();
+    if (deadline.Passed()) shared_->reports_last_receive = false;
+  }
   ibv_send_wr last{
       .wr_id = WorkId(Work::kDrain), .opcode = IBV_WR_RDMA_WRITE, .send_flags = IBV_SEND_SIGNALED};
   Post(last);
   for (Deadline deadline(SystemClock(), kLongestDrain); !drained_ && !deadline.Passed();)
     PollCompletions();
   PollCompletions();
+}
+
+// The channel is still there, since destroying a queue pair waits for its events to be
+// acknowledged.
+void RdmaChannel::OnLastReceive(const ibv_qp& queue_pair) {
+  auto& channel = *static_cast<RdmaChannel*>(queue_pair.qp_context);
+  channel.took_last_receive_ = true;
+  if (channel.shared_) channel.shared_->reports_last_receive = true;
 }
 
 char* RdmaChannel::ReceiveBuffer(uint32_t index) const {
@@ -137,8 +154,8 @@ ibv_sge RdmaChannel::Entry(const char* data, size_t size) const {
 }
 
 Status RdmaChannel::Register(std::span<char> memory) {
-  // Before Linux 5.12 a fork would leave the card with pages that the caller no longer writes to.
-  if (ibv_is_fork_initialized() == IBV_FORK_DISABLED) return {};
+  // Before Linux 5.12 a fork would part the caller's pages from the card, or from the child.
+  if (ibv_is_fork_initialized() != IBV_FORK_UNNEEDED) return {};
   LEASEKV_ASSIGN_OR_RETURN(verbs::Owned<ibv_mr> region,
                            verbs::Register(domain_.get(), memory, IBV_ACCESS_LOCAL_WRITE));
   users_memory_[memory.data() + memory.size()] = std::move(region);

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <deque>
 #include <map>
 #include <memory>
@@ -43,6 +44,9 @@ class RdmaChannel final : public Channel {
   // The most READs that a client has in flight.
   static constexpr uint32_t kMaxReads = 32;
   static const size_t kClientPinnedBytes;
+
+  // For IBV_EVENT_QP_LAST_WQE_REACHED, before it is acknowledged. Any thread may call it.
+  static void OnLastReceive(const ibv_qp& queue_pair);
 
   rdma_cm_id* id() const { return connection_.id.get(); }
   void set_remote(const RemoteRegion& remote) { remote_ = remote; }
@@ -100,6 +104,7 @@ class RdmaChannel final : public Channel {
   verbs::ConnectionId connection_;
   std::shared_ptr<ibv_pd> domain_;
   std::shared_ptr<SharedReceives> shared_;
+  std::atomic<bool> took_last_receive_ = false;
   Mapping buffers_;
   verbs::Owned<ibv_mr> registration_;
   std::map<const char*, verbs::Owned<ibv_mr>> users_memory_;  // By its end.

@@ -160,7 +160,7 @@ Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> regio
     LEASEKV_ASSIGN_OR_RETURN(device.region,
                              verbs::Register(device.domain.get(), region, IBV_ACCESS_REMOTE_READ));
     LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr limits, QueryDevice(context));
-    if (limits.max_srq > 0) {
+    if (options.receive_buffers > 0 && SharedReceives::WorkOn(limits)) {
       const uint32_t buffers = std::min<uint32_t>(options.receive_buffers, limits.max_srq_wr);
       LEASEKV_ASSIGN_OR_RETURN(device.receives, SharedReceives::Create(device.domain, buffers));
     }
@@ -180,8 +180,8 @@ std::string RdmaListener::device_names() const {
   return names;
 }
 
-std::vector<int> RdmaListener::descriptors() const {
-  std::vector<int> fds = {listener_.events->fd};
+std::vector<int> RdmaListener::device_descriptors() const {
+  std::vector<int> fds;
   for (const Device& device : devices_) fds.push_back(device.domain->context->async_fd);
   return fds;
 }
@@ -204,11 +204,12 @@ Result<std::unique_ptr<Channel>> RdmaListener::Accept(
 Result<std::unique_ptr<Channel>> RdmaListener::Establish(verbs::Owned<rdma_cm_id> id,
                                                          uint8_t reads_wanted) {
   const auto device = std::find_if(devices_.begin(), devices_.end(), [&](const Device& known) {
-    return known.domain->context == id->verbs;
+    return known.domain->context == id->verbs && !known.failed;
   });
   if (device == devices_.end()) {
     return Error(Code::kUnavailable,
-                 "a client came by an RDMA device that is new, or that --rdma_device leaves out; "
+                 "a client came by an RDMA device that is new, has failed, or that --rdma_device "
+                 "leaves out; "
                  "restart the server to use it");
   }
   ShortenAckTimeout(id.get());
@@ -234,17 +235,23 @@ Result<std::unique_ptr<Channel>> RdmaListener::Establish(verbs::Owned<rdma_cm_id
 
 std::vector<std::string> RdmaListener::TakeDeviceEvents() {
   std::vector<std::string> reports;
-  for (const Device& device : devices_) {
+  for (Device& device : devices_) {
     ibv_context* context = device.domain->context;
+    const std::string_view name = ibv_get_device_name(context->device);
+    bool fatal = false;
     ibv_async_event event{};
-    while (ibv_get_async_event(context, &event) == 0) {
-      // Every connection that ends raises this one.
-      if (event.event_type != IBV_EVENT_QP_LAST_WQE_REACHED) {
-        reports.push_back(StrCat(ibv_get_device_name(context->device), ": ",
-                                 ibv_event_type_str(event.event_type)));
+    for (errno = 0; ibv_get_async_event(context, &event) == 0; errno = 0) {
+      if (event.event_type == IBV_EVENT_QP_LAST_WQE_REACHED) {
+        RdmaChannel::OnLastReceive(*event.element.qp);
+      } else {
+        reports.push_back(StrCat(name, ": ", ibv_event_type_str(event.event_type)));
       }
+      fatal |= event.event_type == IBV_EVENT_DEVICE_FATAL || event.event_type == IBV_EVENT_SRQ_ERR;
       ibv_ack_async_event(&event);
     }
+    if ((fatal || errno == EIO) && !std::exchange(device.failed, true))
+      reports.push_back(
+          StrCat(name, " has failed or was reset; restart the server to use it again"));
   }
   return reports;
 }

@@ -29,7 +29,7 @@ class RdmaListener {
  public:
   struct Options {
     std::string only_device;                                     // If not empty.
-    uint32_t receive_buffers = SharedReceives::kDefaultBuffers;  // For each device.
+    uint32_t receive_buffers = SharedReceives::kDefaultBuffers;  // For each device, or 0.
     std::function<void()> before_pinning;  // Runs if the region is likely to be pinned.
   };
 
@@ -40,8 +40,11 @@ class RdmaListener {
   uint16_t port() const;
   std::string device_names() const;
 
-  // Readable when Accept or TakeDeviceEvents has work.
-  std::vector<int> descriptors() const;
+  // Readable while Accept has work.
+  int requests_descriptor() const { return listener_.events->fd; }
+
+  // Each edge on these calls for TakeDeviceEvents. One whose device has gone stays ready for good.
+  std::vector<int> device_descriptors() const;
 
   // The next connection, or null when none waits. A request whose ticket `admits` refuses gets no
   // queue pair: any queue pair could read the region by guessing its key.
@@ -54,7 +57,8 @@ class RdmaListener {
   struct Device {
     std::shared_ptr<ibv_pd> domain;
     verbs::Owned<ibv_mr> region;
-    std::shared_ptr<SharedReceives> receives;  // Null if the device has no such queues.
+    std::shared_ptr<SharedReceives> receives;  // Null if each connection has its own.
+    bool failed = false;
   };
 
   Result<std::unique_ptr<Channel>> Establish(verbs::Owned<rdma_cm_id> id, uint8_t reads_wanted);

@@ -4,6 +4,12 @@
 
 namespace leasekv {
 
+// Broadcom's provider reports no completion for a receive that is cut short, so its buffer is lost.
+bool SharedReceives::WorkOn(const ibv_device_attr& device) {
+  constexpr uint32_t kBroadcom = 0x14e4;
+  return device.max_srq > 0 && device.vendor_id != kBroadcom;
+}
+
 Result<std::shared_ptr<SharedReceives>> SharedReceives::Create(std::shared_ptr<ibv_pd> domain,
                                                                uint32_t buffers) {
   auto self = std::make_shared<SharedReceives>();

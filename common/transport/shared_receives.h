@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <memory>
 
 #include "common/mapping.h"
@@ -15,6 +16,7 @@ class SharedReceives {
  public:
   static constexpr uint32_t kDefaultBuffers = 256;
 
+  static bool WorkOn(const ibv_device_attr& device);
   static Result<std::shared_ptr<SharedReceives>> Create(std::shared_ptr<ibv_pd> domain,
                                                         uint32_t buffers);
 
@@ -24,6 +26,10 @@ class SharedReceives {
   // A receive's work id is its buffer's number.
   char* Buffer(uint32_t number) const;
   Status Post(uint32_t number) const;
+
+  // Whether the device says when a queue pair has taken its last buffer. Cards do; SoftRoCE does
+  // not.
+  std::atomic<bool> reports_last_receive = true;
 
  private:
   std::shared_ptr<ibv_pd> domain_;

@@ -25,8 +25,12 @@ uint64_t TagOf(int fd) { return fd + 1; }
 Result<std::unique_ptr<Acceptor>> Acceptor::Start(Service& service, const Options& options) {
   LEASEKV_ASSIGN_OR_RETURN(Poller poller, Poller::Create());
   const Listeners& listeners = options.listeners;
-  std::vector<int> fds = listeners.rdma ? listeners.rdma->descriptors() : std::vector<int>();
-  fds.insert(fds.end(), {listeners.tcp.get(), listeners.shm.get()});
+  std::vector<int> fds = {listeners.tcp.get(), listeners.shm.get()};
+  if (listeners.rdma) {
+    fds.push_back(listeners.rdma->requests_descriptor());
+    for (const int fd : listeners.rdma->device_descriptors())
+      LEASEKV_RETURN_IF_ERROR(poller.Add(fd, EPOLLIN | EPOLLET, TagOf(fd)));
+  }
   if (listeners.memcached.valid()) fds.push_back(listeners.memcached.get());
   for (const int fd : fds) LEASEKV_RETURN_IF_ERROR(poller.Add(fd, EPOLLIN, TagOf(fd)));
   return std::unique_ptr<Acceptor>(new Acceptor(service, options, std::move(poller)));

@@ -109,9 +109,18 @@ TEST_P(Verbs, AFewSharedBuffersServeManyClientsAndOutliveThem) {
   EXPECT_EQ(client->counters().reconnects, 0);
 }
 
+TEST_P(Verbs, ConnectionsWorkWithoutSharedBuffers) {
+  Start({.memory_bytes = 16 * kMiB, .rdma_receive_buffers = 0});
+  const auto client = Connect({.one_sided_gets = false});
+  const std::string value = Pattern("key", 1, 500'000);
+  ASSERT_OK(client->Set("key", value));
+  EXPECT_TRUE(ValueOf(*client, "key") == value);
+  EXPECT_EQ(client->counters().reconnects, 0);
+}
+
 // Or the tests of registered buffers would pass by copying.
 TEST_P(Verbs, TheKernelAllowsDirectTransfers) {
-  EXPECT_NE(ibv_is_fork_initialized(), IBV_FORK_DISABLED);
+  EXPECT_EQ(ibv_is_fork_initialized(), IBV_FORK_UNNEEDED);
 }
 
 TEST_P(Verbs, ProbesDoNotDisturbALiveClient) {
