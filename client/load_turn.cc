@@ -25,8 +25,7 @@ Status LoadTurn::Ask(Client& client, std::string* value) {
   return status;
 }
 
-// Asking again costs the server less than holding the request would, and adds an eighth to the
-// wait.
+// Asking again costs the server less than holding the request, and adds an eighth to the wait.
 Status LoadTurn::PlanPause(Client::Impl& impl) {
   const Instant now = impl.clock().Now();
   if (!waiting_since_) waiting_since_ = now;

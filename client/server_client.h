@@ -23,8 +23,7 @@ Status Misdirected(const Status& moved, bool has_map);
 Call CallFor(const Get& get);
 bool TakeReply(const Get& get, Call& call);
 
-// A client's dealings with one server: keeps a connection going, and decides what may be tried
-// again.
+// A client's dealings with one server: keeps it connected, and decides what may be tried again.
 class ServerClient {
  public:
   // It is one of `servers`, which share the memory for addresses.

@@ -70,9 +70,8 @@ enum class Op : uint8_t {
   kFill = 26,       // An add, if the ticket in its version still holds.
   kDropFill = 27,   // Gives a ticket back.
   kBackup = 28,     // The key is the backup's name.
-  kOffer =
-      29,  // From a member: may it hand over the shard in the flags, in the move in the version?
-  kAdopt = 30,  // Carries the next bytes of that move's MovedRecords, and gets no reply.
+  kOffer = 29,      // From a member: is the shard in the flags expected, in the version's move?
+  kAdopt = 30,      // Carries the next bytes of that move's MovedRecords, and gets no reply.
 };
 
 inline constexpr size_t kMaxPrefetchKeys = 32;

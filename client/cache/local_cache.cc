@@ -75,8 +75,7 @@ Status LocalCache::Impl::StartWhole(const HostPort& server, const Options& optio
   return whole_->Start(server, options);
 }
 
-// Its keeper may take a while to give its leases back, which the call that dropped it must not wait
-// for.
+// The call that dropped it must not wait while its keeper gives the leases back.
 void LocalCache::Impl::Retire(Part* part) {
   if (inherited()) return;
   part->Stop();

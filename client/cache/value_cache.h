@@ -43,8 +43,7 @@ class ValueCache {
     });
   }
 
-  // Tells of a value that came from the server. If it seems worth caching, a copy goes to the
-  // keeper.
+  // Tells of a value from the server. If it seems worth caching, the keeper gets a copy.
   void Offer(ValueTable::Reader& reader, std::string_view key, std::string_view value,
              const RecordInfo& info) {
     const uint32_t stride = stride_.load(std::memory_order_relaxed);

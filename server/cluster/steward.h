@@ -12,8 +12,7 @@ namespace leasekv::server {
 // What keeps a cluster linearizable:
 //   1. A shard leaves a living owner only when that owner has stopped answering for it, seen its
 //      read leases end, removed its records, and then changed the map itself.
-//   2. It leaves any other only when that one's lease in etcd has ended, and with it all it
-//   granted.
+//   2. It leaves any other only when its lease in etcd has ended, and with it all that it granted.
 //   3. So a record in a trusted server's memory is the only copy of its key. No miss is read there.
 //   4. A server that loses its lease drops every record before it joins again.
 class Steward {

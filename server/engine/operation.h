@@ -74,8 +74,8 @@ struct Operation {
   uint64_t version = 0;                // As in proto::Request.
   std::string* small_value = nullptr;  // If set, takes a fetched value that fits in one message.
   bool renews = true;                  // Whether a success counts as a use of the record.
-  Rule rule;  // If set, `op` says only whether a value comes or is fetched, and if it is a plain
-              // set.
+  // With a rule, `op` says only whether a value comes or is fetched, and if it is a plain set.
+  Rule rule;
 
   const std::shared_ptr<Mailbox>* mailbox = nullptr;  // If set, woken when a wait may be over.
 

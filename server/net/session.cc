@@ -75,7 +75,6 @@ Session::Activity Session::Step() {
       return Reserve();
     case State::kExecuting:
       return Execute();
-
     case State::kRefused:
       break;
   }
@@ -194,7 +193,6 @@ void Session::SendText(const Result<std::string>& text) {
   proto::Reply reply = ReplyTo(request_, engine_, engine_.Now());
   reply.code = text.status().code();
   reply.value_size = text.ok() ? text->size() : 0;
-
   channel_->Send(BytesOf(reply), text.ok() ? *text : text.status().message());
 }
 

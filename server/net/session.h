@@ -32,7 +32,6 @@ class Session final : public FrontEnd {
     kReserving,  // Waiting for memory to upload into.
     kReceiving,  // Taking a value's parts.
     kExecuting,
-
     kRefused,  // The last reply is on its way.
   };
 
@@ -52,13 +51,11 @@ class Session final : public FrontEnd {
   void BeginOperation(std::string_view body);
   void Prefetch(std::string_view body);
   void AnswerOffer();
-
   void SendText(const Result<std::string>& text);
   Activity Reserve();
   bool ReceivePart();
   Activity Execute();
   void SendPart();
-
   void Finish();
   void Refuse(Status why);
   void SendOutcome(const proto::Request& request, Operation& operation, ServerTime now);

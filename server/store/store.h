@@ -58,7 +58,6 @@ class Store {
     kFound,
     kWait,   // Pinned blocks are in the way.
     kNever,  // Leases, or the record to keep, are in the way.
-
   };
   struct Allocation {
     Room room;

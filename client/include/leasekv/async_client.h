@@ -35,6 +35,7 @@ class AsyncClient {
   // Waits until no call is unfinished. Not from a callback.
   void Drain();
 
+  // The library's own, and no part of the API.
   class Impl;
   explicit AsyncClient(std::unique_ptr<Impl> impl);
 

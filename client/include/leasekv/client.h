@@ -182,6 +182,7 @@ class Client {
 
   const Counters& counters() const;
 
+  // The library's own, and no part of the API.
   class Impl;
   explicit Client(std::unique_ptr<Impl> impl);
 

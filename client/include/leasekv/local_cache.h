@@ -31,6 +31,7 @@ class LocalCache {
   LocalCache& operator=(const LocalCache&) = delete;
   ~LocalCache();  // Gives its leases back.
 
+  // The library's own, and no part of the API.
   class Impl;
   explicit LocalCache(std::unique_ptr<Impl> impl);
 
