@@ -6,8 +6,12 @@
 #include <nlohmann/json.hpp>
 #include <sstream>
 
+#include "model/text.h"
+
 namespace leasekv::bench {
 namespace {
+
+using model::Fixed;
 
 double Ratio(uint64_t part, uint64_t whole) {
   return whole == 0 ? 0 : static_cast<double>(part) / static_cast<double>(whole);
@@ -22,12 +26,6 @@ double OperationsPerSecond(const Tally& tally) {
 double Microseconds(uint64_t ns) { return static_cast<double>(ns) / 1000; }
 
 std::string FormatNs(uint64_t ns) { return FormatDuration(Duration(ns)); }
-
-std::string Fixed(double number, int decimals) {
-  std::ostringstream text;
-  text << std::fixed << std::setprecision(decimals) << number;
-  return text.str();
-}
 
 std::string WithCommas(uint64_t number) {
   std::string digits = std::to_string(number);

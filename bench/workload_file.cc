@@ -3,13 +3,13 @@
 #include <algorithm>
 #include <array>
 #include <cctype>
-#include <charconv>
 #include <cmath>
 #include <functional>
 #include <map>
 
 #include "bench/properties.h"
 #include "common/files.h"
+#include "model/text.h"
 
 namespace leasekv::bench {
 namespace {
@@ -52,23 +52,25 @@ std::string Lowercase(std::string_view text) {
   return lower;
 }
 
+// As in Java, a number may have a plus sign.
 template <typename Number>
-bool ParseNumber(std::string_view text, Number* number) {
+bool ParseInto(std::string_view text, Number* field) {
   if (text.starts_with('+')) text.remove_prefix(1);
-  const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), *number);
-  return error == std::errc() && end == text.data() + text.size();
+  const std::optional<Number> number = model::ParseNumber<Number>(text);
+  if (number) *field = *number;
+  return number.has_value();
 }
 
 Setter Whole(uint64_t* field, uint64_t least, uint64_t most) {
   return [=](std::string_view value) -> Status {
-    if (ParseNumber(value, field) && *field >= least && *field <= most) return {};
+    if (ParseInto(value, field) && *field >= least && *field <= most) return {};
     return Error(Code::kInvalidArgument, "use a whole number from ", least, " to ", most);
   };
 }
 
 Setter NotNegative(double* field) {
   return [=](std::string_view value) -> Status {
-    if (ParseNumber(value, field) && *field >= 0 && std::isfinite(*field)) return {};
+    if (ParseInto(value, field) && *field >= 0 && std::isfinite(*field)) return {};
     return Error(Code::kInvalidArgument, "use a number that is not negative, such as 0.5");
   };
 }

@@ -3,12 +3,12 @@
 #include <algorithm>
 #include <array>
 #include <cctype>
-#include <charconv>
 #include <cmath>
 #include <vector>
 
 #include "common/units.h"
 #include "model/caches/policies.h"
+#include "model/text.h"
 
 namespace leasekv::model {
 namespace {
@@ -39,15 +39,6 @@ constexpr auto kPolicies = std::to_array<Policy>({
     {"rk:K:T", MakeStagedTimers, "The same with a fixed term, and no bound on memory.", kMaxStages},
 });
 
-std::vector<std::string_view> SplitAtColons(std::string_view text) {
-  std::vector<std::string_view> parts;
-  for (size_t colon = 0; colon != text.npos; text.remove_prefix(colon + 1)) {
-    colon = text.find(':');
-    parts.push_back(text.substr(0, colon));
-  }
-  return parts;
-}
-
 // "S3-FIFO" is s3fifo.
 std::string Simplified(std::string_view name) {
   std::string simple;
@@ -58,10 +49,8 @@ std::string Simplified(std::string_view name) {
 }
 
 std::optional<double> ParsePositive(std::string_view text) {
-  double number = 0;
-  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
-  if (error != std::errc() || end != text.end() || !(number > 0 && number < 0x1p62)) return {};
-  return number;
+  const std::optional<double> number = ParseNumber<double>(text);
+  return number && *number > 0 && *number < 0x1p62 ? number : std::nullopt;
 }
 
 Status SetParameter(const Policy& policy, std::string_view letter, std::string_view text,
@@ -86,11 +75,11 @@ Status SetParameter(const Policy& policy, std::string_view letter, std::string_v
 Result<std::unique_ptr<Cache>> MakeCache(std::string_view policy, Capacity capacity, uint64_t seed,
                                          double rate) {
   if (capacity.amount == 0) return Error(Code::kInvalidArgument, "the capacity must be above 0");
-  const std::vector<std::string_view> given = SplitAtColons(policy);
+  const std::vector<std::string_view> given = SplitAt(policy, ':');
   std::vector<std::string> names;
   std::string forms;
   for (const Policy& known : kPolicies) {
-    const std::vector<std::string_view> pattern = SplitAtColons(known.pattern);
+    const std::vector<std::string_view> pattern = SplitAt(known.pattern, ':');
     names.emplace_back(pattern[0]);
     if (Simplified(pattern[0]) != Simplified(given[0])) continue;
     forms += StrCat(forms.empty() ? "" : " or ", known.pattern);

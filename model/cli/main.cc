@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cctype>
-#include <charconv>
 #include <cstdio>
 
 #include "common/program/flags.h"
@@ -10,6 +9,7 @@
 #include "model/caches/catalog.h"
 #include "model/cli/commands.h"
 #include "model/plan/memory.h"
+#include "model/text.h"
 #include "proto/limits.h"
 
 DEFINE_string(trace, "", "The trace to replay: plain, gzip, xz or zstd. - is stdin.");
@@ -81,10 +81,7 @@ Status AllowOnlyFlags(std::string_view command, const FlagNames& allowed) {
 
 std::vector<std::string> SplitList(std::string_view list) {
   std::vector<std::string> items;
-  for (size_t comma = 0; comma != list.npos; list.remove_prefix(comma + 1)) {
-    comma = list.find(',');
-    items.emplace_back(Trim(list.substr(0, comma)));
-  }
+  for (const std::string_view item : SplitAt(list, ',')) items.emplace_back(Trim(item));
   return items;
 }
 
@@ -160,10 +157,10 @@ Status RunSimulate() {
 Result<double> HitRatioFromFlag() {
   const std::string_view text = Trim(FLAGS_hit_ratio);
   const bool percent = text.ends_with('%');
-  double number = 0;
-  const char* end = std::from_chars(text.begin(), text.end(), number).ptr;
+  const double number =
+      ParseNumber<double>(text.substr(0, text.size() - (percent ? 1 : 0))).value_or(0);
   const double ratio = percent ? number / 100 : number;
-  if (end == text.end() - (percent ? 1 : 0) && ratio > 0 && ratio <= 1) return ratio;
+  if (ratio > 0 && ratio <= 1) return ratio;
   return Error(Code::kInvalidArgument,
                "--hit_ratio takes a share above 0 and up to 1, such as 0.9 or 90%, not ",
                Quote(text));

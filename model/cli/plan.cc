@@ -4,9 +4,9 @@
 #include "common/units.h"
 #include "model/caches/replay.h"
 #include "model/cli/commands.h"
-#include "model/cli/numbers.h"
 #include "model/plan/memory.h"
 #include "model/plan/miniature.h"
+#include "model/text.h"
 #include "server/lease/term_controller.h"
 
 namespace leasekv::model {

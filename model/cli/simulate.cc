@@ -4,9 +4,9 @@
 
 #include "model/caches/catalog.h"
 #include "model/cli/commands.h"
-#include "model/cli/numbers.h"
 #include "model/cli/output_file.h"
 #include "model/cli/simulate_plot.h"
+#include "model/text.h"
 
 namespace leasekv::model {
 namespace {

@@ -1,9 +1,10 @@
 #include "model/forms/answer.h"
 
 #include <array>
-#include <charconv>
 #include <cmath>
 #include <cstdio>
+
+#include "model/text.h"
 
 namespace leasekv::model {
 namespace {
@@ -55,8 +56,7 @@ std::string Answer::Number(double value, std::string_view name) {
     overflow_ = Error(Code::kInvalidArgument, name,
                       " is beyond the range of a double: give less extreme inputs");
   }
-  std::array<char, 32> digits;
-  return {digits.data(), std::to_chars(digits.data(), digits.data() + digits.size(), value).ptr};
+  return Exact(value);
 }
 
 std::string Answer::List(std::span<const double> numbers, std::string_view name) {

@@ -6,7 +6,7 @@
 #include <nlohmann/json.hpp>
 #include <set>
 
-#include "model/forms/decimal.h"
+#include "model/text.h"
 
 namespace leasekv::model {
 namespace {

@@ -5,8 +5,8 @@
 #include <cmath>
 
 #include "common/result.h"
-#include "model/forms/decimal.h"
 #include "model/forms/popularity.h"
+#include "model/text.h"
 
 namespace leasekv::model {
 

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "model/forms/decimal.h"
+#include "model/text.h"
 
 namespace leasekv::model {
 

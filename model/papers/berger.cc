@@ -2,9 +2,9 @@
 #include <array>
 #include <cmath>
 
-#include "model/forms/decimal.h"
 #include "model/forms/staged.h"
 #include "model/papers/sections.h"
+#include "model/text.h"
 
 namespace leasekv::model {
 namespace {

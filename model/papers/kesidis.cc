@@ -7,6 +7,7 @@
 #include "model/forms/product_form.h"
 #include "model/forms/ranked_caches.h"
 #include "model/papers/sections.h"
+#include "model/text.h"
 
 namespace leasekv::model {
 namespace {

@@ -1,11 +1,10 @@
 #include "model/papers/report.h"
 
 #include <algorithm>
-#include <array>
 #include <cmath>
-#include <cstdio>
 
 #include "common/text.h"
+#include "model/text.h"
 
 namespace leasekv::model {
 namespace {
@@ -26,12 +25,6 @@ std::string Wrap(std::string_view lead, std::string_view text) {
 }
 
 }  // namespace
-
-std::string Fixed(double value, int decimals) {
-  std::array<char, 40> text;
-  std::snprintf(text.data(), text.size(), "%.*f", decimals, value);
-  return text.data();
-}
 
 void Report::BeginPaper(std::string_view authors, std::string_view title) {
   authors_ = authors;

@@ -9,8 +9,6 @@
 
 namespace leasekv::model {
 
-std::string Fixed(double value, int decimals);
-
 // Builds a Reproduction. It gives every verdict, and repeats the adverse ones at the end.
 class Report {
  public:

@@ -3,7 +3,8 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
-#include <cstdio>
+
+#include "model/text.h"
 
 namespace leasekv::model {
 namespace {
@@ -22,9 +23,7 @@ std::string Label(double value, bool bytes) {
   if (std::abs(value) < std::pow(base, units)) {
     for (; std::abs(value) >= base && unit + 1 < units; ++unit) value /= base;
   }
-  std::array<char, 32> digits;
-  std::snprintf(digits.data(), digits.size(), "%.8g", value);
-  return std::string(digits.data()) + (bytes ? kByteUnits[unit] : kCountUnits[unit]);
+  return Decimal(value, 8) + (bytes ? kByteUnits[unit] : kCountUnits[unit]);
 }
 
 // The least round step of at least `least`: 1, 2 or 5 times a power of ten, or a power of two.

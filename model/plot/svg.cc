@@ -1,19 +1,14 @@
 #include "model/plot/svg.h"
 
 #include <array>
-#include <charconv>
 
 #include "common/text.h"
+#include "model/text.h"
 
 namespace leasekv::model {
 namespace {
 
-std::string Pixels(double value) {
-  std::array<char, 32> digits;
-  char* const begin = digits.data();
-  const auto end = std::to_chars(begin, begin + digits.size(), value, std::chars_format::fixed, 1);
-  return {begin, end.ptr};
-}
+std::string Pixels(double value) { return Fixed(value, 1); }
 
 std::string Pixels(Point point) { return StrCat(Pixels(point.x), ",", Pixels(point.y)); }
 

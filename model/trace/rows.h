@@ -3,11 +3,12 @@
 // Cuts text into lines, and lines into fields.
 
 #include <algorithm>
-#include <charconv>
 #include <cstdint>
 #include <optional>
 #include <string_view>
 #include <vector>
+
+#include "model/text.h"
 
 namespace leasekv::model {
 
@@ -61,10 +62,7 @@ inline bool AllEmpty(const Fields& fields) {
 }
 
 inline std::optional<uint64_t> ParseWhole(std::string_view text) {
-  uint64_t number = 0;
-  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
-  if (error != std::errc() || end != text.end()) return std::nullopt;
-  return number;
+  return ParseNumber<uint64_t>(text);
 }
 
 enum class Quoting { kSound, kOpen, kStray };
