@@ -38,7 +38,7 @@ bool IsAmong(std::string_view name, std::string_view words) {
   return StrCat(" ", words, " ").find(StrCat(" ", Simplified(name), " ")) != std::string::npos;
 }
 
-std::vector<size_t> ColumnsNamed(const Fields& header, Names groups) {
+std::vector<size_t> ColumnsNamed(const RowFields& header, Names groups) {
   std::vector<size_t> found;
   for (const std::string_view group : groups) {
     for (size_t column = 0; column < header.size(); ++column) {
@@ -49,22 +49,22 @@ std::vector<size_t> ColumnsNamed(const Fields& header, Names groups) {
   return found;
 }
 
-std::vector<size_t> ColumnsNamed(const Fields& header, std::string_view name) {
+std::vector<size_t> ColumnsNamed(const RowFields& header, std::string_view name) {
   const std::string simple = Simplified(name);
   return ColumnsNamed(header, std::array{std::string_view(simple)});
 }
 
-Fields Split(const Line& line, char separator) {
-  Fields fields;
+RowFields Split(const Line& line, char separator) {
+  RowFields fields;
   SplitFields(line.text, separator, fields);
   return fields;
 }
 
-size_t CountFilled(const Fields& fields) {
+size_t CountFilled(const RowFields& fields) {
   return fields.size() - std::count(fields.begin(), fields.end(), "");
 }
 
-bool IsTwitterRow(Fields fields) {
+bool IsTwitterRow(RowFields fields) {
   while (!fields.empty() && fields.back().empty()) fields.pop_back();
   return fields.size() >= twitter::kColumns && ParseWhole(fields.end()[-5]) &&
          IsAmong(fields.end()[-2], kTwitterOperations) && ParseWhole(fields.back());
@@ -83,7 +83,7 @@ class Detector {
     layout_.verbatim = options_.trace_format == "keys";
     if (!layout_.verbatim) LEASEKV_RETURN_IF_ERROR(ChooseSeparator());
     std::erase_if(lines_, [&](const Line& line) {
-      Fields fields;
+      RowFields fields;
       return SplitFields(line.text, layout_.separator, fields) == Quoting::kSound &&
              AllEmpty(fields);
     });
@@ -166,7 +166,7 @@ class Detector {
                          "if each line is one key"));
   }
 
-  bool NamesTheKey(const Fields& fields) const {
+  bool NamesTheKey(const RowFields& fields) const {
     const std::string& given = options_.key_column;
     if (!given.empty() && !ParseWhole(given) && !ColumnsNamed(fields, given).empty()) return true;
     return !ColumnsNamed(fields, kKeyNames).empty();
@@ -174,11 +174,11 @@ class Detector {
 
   // Whether the line has a word above a column of numbers, and no number of its own.
   bool HeadsNumbers(size_t index) const {
-    const Fields fields = Split(lines_[index], layout_.separator);
+    const RowFields fields = Split(lines_[index], layout_.separator);
     if (index + 1 == lines_.size()) return false;
     std::vector<bool> numeric(fields.size(), true);
     for (size_t below = index + 1; below < lines_.size(); ++below) {
-      const Fields row = Split(lines_[below], layout_.separator);
+      const RowFields row = Split(lines_[below], layout_.separator);
       if (row == fields) continue;
       for (size_t column = 0; column < std::min(row.size(), fields.size()); ++column) {
         if (!ParseWhole(row[column])) numeric[column] = false;
@@ -203,7 +203,7 @@ class Detector {
   void FindHeader() {
     if (options_.header == "no") return;
     for (size_t index = 0; index < std::min(lines_.size(), kMaxTitleLines); ++index) {
-      const Fields fields = Split(lines_[index], layout_.separator);
+      const RowFields fields = Split(lines_[index], layout_.separator);
       const bool alone = layout_.columns == 1;
       if (alone && !fields.empty() && ParseWhole(fields[0])) break;
       // One of several keys may well be "key", so only the first is taken for a name.
@@ -219,7 +219,7 @@ class Detector {
       if (options_.header == "yes" || HeadsNumbers(index)) return TakeHeader(lines_[index]);
       if (!alone) break;
     }
-    const Fields commented = Split(last_comment_, layout_.separator);
+    const RowFields commented = Split(last_comment_, layout_.separator);
     if (commented.size() > 1 && commented.size() == layout_.columns && NamesTheKey(commented)) {
       TakeHeader(last_comment_);
     } else if (options_.header == "yes") {
@@ -230,7 +230,7 @@ class Detector {
   // A title may mention a key too.
   bool HasHeaderBelow(size_t index) const {
     while (++index < std::min(lines_.size(), kMaxTitleLines)) {
-      const Fields fields = Split(lines_[index], layout_.separator);
+      const RowFields fields = Split(lines_[index], layout_.separator);
       if (fields.size() == layout_.columns && NamesTheKey(fields)) return true;
     }
     return false;
@@ -272,7 +272,7 @@ class Detector {
   // With no header to mark their end, titles are the first lines that have one cell of text.
   void SkipTitles() {
     for (const Line& line : std::span(lines_).first(std::min(lines_.size(), kMaxTitleLines))) {
-      const Fields fields = Split(line, layout_.separator);
+      const RowFields fields = Split(line, layout_.separator);
       if (CountFilled(fields) != 1 || ParseWhole(fields[0])) return;
       layout_.skipped_lines = std::max(layout_.skipped_lines, line.number);
     }
@@ -280,7 +280,7 @@ class Detector {
 
   bool OnlyFirstColumnFilled() const {
     return std::all_of(lines_.begin(), lines_.end(), [&](const Line& line) {
-      const Fields fields = Split(line, layout_.separator);
+      const RowFields fields = Split(line, layout_.separator);
       return line.number < layout_.skipped_lines || fields.empty() ||
              CountFilled(fields) == (fields[0].empty() ? 0 : 1);
     });
@@ -340,7 +340,7 @@ class Detector {
   const TraceOptions& options_;
   std::vector<Line> lines_;  // Neither blank nor comments.
   Line last_comment_;        // Above the first of them; it may be the header.
-  Fields header_;
+  RowFields header_;
   Layout layout_;
 };
 

@@ -15,7 +15,7 @@ namespace leasekv::model {
 inline constexpr size_t kMaxLineBytes = size_t{64} << 10;
 inline constexpr char kNoSeparator = '\n';
 
-using Fields = std::vector<std::string_view>;
+using RowFields = std::vector<std::string_view>;
 
 // The length of the first line, which ends at LF, CR or CRLF. A zero byte also stops the search,
 // for the caller to refuse.
@@ -57,7 +57,7 @@ inline std::string_view Unpadded(std::string_view text) {
 // A key may begin with '#', so a comment needs a space after it.
 inline bool IsComment(std::string_view line) { return line.starts_with("# ") || line == "#"; }
 
-inline bool AllEmpty(const Fields& fields) {
+inline bool AllEmpty(const RowFields& fields) {
   return std::all_of(fields.begin(), fields.end(), [](auto field) { return field.empty(); });
 }
 
@@ -69,7 +69,7 @@ enum class Quoting { kSound, kOpen, kStray };
 
 // Splits as RFC 4180 does, and drops the padding and quotes around each field. A doubled quote
 // stays doubled, since keys are only compared. A run of spaces is one separator.
-inline Quoting SplitFields(std::string_view line, char separator, Fields& fields) {
+inline Quoting SplitFields(std::string_view line, char separator, RowFields& fields) {
   fields.clear();
   while (true) {
     if (separator == ' ') line = Unpadded(line);

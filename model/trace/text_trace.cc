@@ -143,7 +143,7 @@ class TextTrace final : public Trace {
   bool reads_only_;
   uint64_t lines_ = 0;     // Consumed so far.
   uint64_t row_line_ = 0;  // Where the current row begins.
-  Fields fields_;
+  RowFields fields_;
   std::vector<Request> batch_;
   bool any_request_ = false;
 };
