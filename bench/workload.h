@@ -8,6 +8,7 @@
 #include "common/clock.h"
 #include "common/result.h"
 #include "common/units.h"
+#include "proto/limits.h"
 
 namespace leasekv::bench {
 
@@ -34,7 +35,7 @@ struct Mix {
 
 inline constexpr uint64_t kUnlimited = std::numeric_limits<uint64_t>::max();
 inline constexpr uint64_t kMaxRecords = 1'000'000'000'000;
-inline constexpr uint64_t kMaxValueBytes = 64 * kMiB;
+inline constexpr uint64_t kMaxValueBytes = proto::kMaxValueBytes;
 inline constexpr uint64_t kMaxThreads = 4096;
 
 // What a workload file can say. The mix, distribution and value size default as in YCSB.

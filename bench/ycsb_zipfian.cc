@@ -2,10 +2,12 @@
 
 #include <cmath>
 
+#include "model/forms/ycsb.h"
+
 namespace leasekv::bench {
 namespace {
 
-constexpr double kTheta = YcsbZipfian::kTheta;
+constexpr double kTheta = model::kYcsbAlpha;  // Gray et al.'s name for it.
 
 double SumTermByTerm(uint64_t items) {
   double sum = 0;
@@ -29,10 +31,7 @@ double YcsbZeta(uint64_t items) {
   return constant + SumByFormula(static_cast<double>(items));
 }
 
-YcsbZipfian YcsbZipfian::ForScrambling() {
-  // YCSB's range is 0 to 10^10 inclusive, and it has this sum as a constant.
-  return {10'000'000'001, 26.46902820178302};
-}
+YcsbZipfian YcsbZipfian::ForScrambling() { return {model::kYcsbRanks, model::kYcsbZeta}; }
 
 YcsbZipfian::YcsbZipfian(uint64_t items, double zeta)
     : items_(items),

@@ -12,8 +12,6 @@ double YcsbZeta(uint64_t items);
 // have their exact shares and the others follow a continuous curve.
 class YcsbZipfian {
  public:
-  static constexpr double kTheta = 0.99;
-
   explicit YcsbZipfian(uint64_t items) : YcsbZipfian(items, YcsbZeta(items)) {}
 
   // The one behind YCSB's "zipfian" distribution, which has 10^10 items whatever the records.
@@ -34,7 +32,7 @@ class YcsbZipfian {
  private:
   YcsbZipfian(uint64_t items, double zeta);
 
-  // The curve's exponent, 1 / (1 - kTheta), is whole, so eight products do for std::pow.
+  // The curve's exponent, 1 / (1 - 0.99), is whole, so eight products do for std::pow.
   static double HundredthPower(double x) {
     const double x2 = x * x;
     const double x5 = x2 * x2 * x;

@@ -3,7 +3,24 @@
 #include <algorithm>
 #include <cmath>
 
+#include "model/forms/ycsb.h"
+
 namespace leasekv::model {
+namespace {
+
+// The share of YCSB's draws that are below `rank`. Ranks 0 and 1 have their shares of Zipf's law,
+// and the others follow a curve (Gray et al., SIGMOD 1994).
+double YcsbShareBelow(double rank) {
+  constexpr double kFirst = 1 / kYcsbZeta;
+  const double second = kFirst * std::pow(2, -kYcsbAlpha);
+  if (rank < 2) return kFirst * std::min(rank, 1.0) + second * std::max(rank - 1, 0.0);
+  const auto curve = [](double at) {
+    return 1 - std::pow(std::min(at / kYcsbRanks, 1.0), 1 - kYcsbAlpha);
+  };
+  return 1 - (1 - kFirst - second) * curve(rank) / curve(2);
+}
+
+}  // namespace
 
 Popularity ZipfPopularity(uint64_t records, double alpha, double rate, double bytes) {
   // Rates within a bin differ by under 1%.
@@ -28,6 +45,25 @@ Popularity ZipfPopularity(uint64_t records, double alpha, double rate, double by
   for (const KeyGroup& group : groups) total += group.rate * group.count;
   for (KeyGroup& group : groups) group.rate *= rate / total;
   return groups;
+}
+
+// Ranks land on records at random, so it takes -N ln(1 - i/N) of them to reach i records. A record
+// has the first rank that reached it, and on average an Nth of all later ones.
+Popularity YcsbPopularity(uint64_t records) {
+  const auto all = static_cast<double>(records);
+  Popularity popularity;
+  double total = 0;
+  for (uint64_t done = 0; done < records;) {
+    const uint64_t width = std::clamp<uint64_t>(done / 128, 1, records - done);
+    const auto count = static_cast<double>(width);
+    const double rank = -all * std::log1p(-(static_cast<double>(done) + (count - 1) / 2) / all);
+    const double through = YcsbShareBelow(rank + 1);
+    popularity.push_back({through - YcsbShareBelow(rank) + (1 - through) / all, count, 1});
+    total += count * popularity.back().rate;
+    done += width;
+  }
+  for (KeyGroup& group : popularity) group.rate /= total;
+  return popularity;
 }
 
 Popularity ListedPopularity(std::span<const double> rates, std::span<const double> sizes) {

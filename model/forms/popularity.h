@@ -20,6 +20,9 @@ using Popularity = std::vector<KeyGroup>;
 // a few thousand groups.
 Popularity ZipfPopularity(uint64_t records, double alpha, double rate = 1, double bytes = 1);
 
+// YCSB's "zipfian": ranks out of 10^10, hashed onto the records. The rates add up to 1.
+Popularity YcsbPopularity(uint64_t records);
+
 // A group for each key. `sizes` is empty, or as long as `rates`.
 Popularity ListedPopularity(std::span<const double> rates, std::span<const double> sizes = {});
 

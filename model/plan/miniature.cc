@@ -70,37 +70,7 @@ double FewestRecords(const Popularity& popularity, double hit_ratio) {
   return records;
 }
 
-// The share of YCSB's draws that are below `rank`. Ranks 0 and 1 have their shares of Zipf(0.99),
-// and the others follow a curve (Gray et al., SIGMOD 1994).
-double YcsbShareBelow(double rank) {
-  constexpr double kRanks = 1e10;
-  constexpr double kFirst = 1 / 26.46902820178302;
-  const double second = kFirst * std::pow(2, -0.99);
-  if (rank < 2) return kFirst * std::min(rank, 1.0) + second * std::max(rank - 1, 0.0);
-  const auto curve = [](double at) { return 1 - std::pow(std::min(at / kRanks, 1.0), 0.01); };
-  return 1 - (1 - kFirst - second) * curve(rank) / curve(2);
-}
-
 }  // namespace
-
-// Ranks land on records at random, so it takes -N ln(1 - i/N) of them to reach i records. A record
-// has the first rank that reached it, and on average an Nth of all later ones.
-Popularity YcsbPopularity(uint64_t records) {
-  const auto all = static_cast<double>(records);
-  Popularity popularity;
-  double total = 0;
-  for (uint64_t done = 0; done < records;) {
-    const uint64_t width = std::clamp<uint64_t>(done / 128, 1, records - done);
-    const auto count = static_cast<double>(width);
-    const double rank = -all * std::log1p(-(static_cast<double>(done) + (count - 1) / 2) / all);
-    const double through = YcsbShareBelow(rank + 1);
-    popularity.push_back({through - YcsbShareBelow(rank) + (1 - through) / all, count, 1});
-    total += count * popularity.back().rate;
-    done += width;
-  }
-  for (KeyGroup& group : popularity) group.rate /= total;
-  return popularity;
-}
 
 Result<Outlook> PredictInMiniature(std::string_view policy, const Popularity& popularity,
                                    double records) {

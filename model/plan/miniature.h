@@ -14,9 +14,6 @@ struct Outlook {
   double renewals_per_request = 0;
 };
 
-// YCSB's "zipfian": ranks out of 10^10, hashed onto the records.
-Popularity YcsbPopularity(uint64_t records);
-
 // Predicts how one of the daemon's policies does with room for this many records, in a time that
 // does not grow with their number. It runs the policy itself on a scale model, in which one key
 // stands for many of like popularity. The rates of `popularity` descend, and add up to 1.
