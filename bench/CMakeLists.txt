@@ -10,8 +10,9 @@ add_library(leasekv_driver STATIC failures.cc progress.cc report.cc runner.cc wo
             targets/floor_target.cc targets/memcached_target.cc targets/peer_socket.cc
             targets/redis_target.cc)
 target_include_directories(leasekv_driver PUBLIC ${PROJECT_SOURCE_DIR}/client/include)
-target_link_libraries(leasekv_driver PUBLIC leasekv_ycsb
-                                     PRIVATE nlohmann_json::nlohmann_json PkgConfig::HIREDIS)
+target_link_libraries(leasekv_driver
+  PUBLIC leasekv_ycsb
+  PRIVATE leasekv_transport nlohmann_json::nlohmann_json PkgConfig::HIREDIS)
 
 add_executable(leasekv-bench main.cc targets/leasekv_target.cc trace_source.cc)
 target_link_libraries(leasekv-bench PRIVATE leasekv_client leasekv_driver leasekv_program

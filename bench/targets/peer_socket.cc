@@ -1,13 +1,11 @@
 #include "bench/targets/peer_socket.h"
 
-#include <netdb.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 
-#include <charconv>
-#include <memory>
+#include "common/transport/endpoint.h"
 
 namespace leasekv::bench {
 namespace {
@@ -43,32 +41,18 @@ Result<PeerSocket> ConnectUnix(const std::string& path, Duration timeout) {
   return Connect(path, reinterpret_cast<const sockaddr*>(&address), sizeof(address), timeout);
 }
 
-bool IsPort(std::string_view text) {
-  uint16_t port = 0;
-  const char* end = text.data() + text.size();
-  return std::from_chars(text.data(), end, port).ptr == end && port != 0;
-}
-
 Result<PeerSocket> ConnectTcp(const std::string& address, Duration timeout) {
-  const size_t colon = address.rfind(':');
-  if (colon == std::string::npos || !IsPort(address.substr(colon + 1))) {
+  const Result<HostPort> name = ParseHostPort(address, /*default_port=*/0);
+  if (!name.ok() || name->port == 0) {
     return Error(Code::kInvalidArgument, Quote(address),
                  " is not an address; use HOST:PORT or the path of a unix socket");
   }
-  std::string host = address.substr(0, colon);
-  if (host.starts_with('[') && host.ends_with(']')) host = host.substr(1, host.size() - 2);
-
-  const addrinfo hints = {.ai_flags = AI_NUMERICSERV, .ai_socktype = SOCK_STREAM};
-  addrinfo* found = nullptr;
-  if (const int error = getaddrinfo(host.c_str(), &address[colon + 1], &hints, &found)) {
-    return Error(Code::kUnavailable, "cannot resolve ", Quote(host), ": ", gai_strerror(error),
-                 "; correct --server");
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, Endpoint::Resolve(*name));
+  for (const Endpoint& endpoint : std::span(endpoints).first(endpoints.size() - 1)) {
+    Result<PeerSocket> socket = Connect(address, endpoint.address(), endpoint.size(), timeout);
+    if (socket.ok()) return socket;
   }
-  const std::unique_ptr<addrinfo, void (*)(addrinfo*)> owner(found, freeaddrinfo);
-  for (;; found = found->ai_next) {
-    Result<PeerSocket> socket = Connect(address, found->ai_addr, found->ai_addrlen, timeout);
-    if (socket.ok() || found->ai_next == nullptr) return socket;
-  }
+  return Connect(address, endpoints.back().address(), endpoints.back().size(), timeout);
 }
 
 }  // namespace
