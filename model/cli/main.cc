@@ -201,8 +201,9 @@ Status RunPlan() {
     LEASEKV_ASSIGN_OR_RETURN(options.hit_ratio, HitRatioFromFlag());
   } else {
     LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes, ForFlag("memory", ParseSize(FLAGS_memory)));
-    if (options.memory_bytes < kLeastMemory) {
-      return Error(Code::kInvalidArgument, "--memory must be at least ", FormatSize(kLeastMemory));
+    if (options.memory_bytes < kLeastMemory || options.memory_bytes > kMostMemory) {
+      return Error(Code::kInvalidArgument, "--memory must be at least ", FormatSize(kLeastMemory),
+                   " and at most ", FormatSize(kMostMemory));
     }
   }
   return Plan(options);

@@ -34,7 +34,13 @@ Result<Answer> PlanForZipf(const PlanOptions& options) {
   if (options.hit_ratio) {
     LEASEKV_ASSIGN_OR_RETURN(const double records,
                              RecordsForHitRatio(options.policy, popularity, *options.hit_ratio));
-    answer.memory_bytes = MemoryFor(records * static_cast<double>(record_bytes) + 1);
+    const double room = records * static_cast<double>(record_bytes) + 1;
+    if (room > static_cast<double>(RoomIn(kMostMemory))) {
+      return Error(Code::kInvalidArgument, "that hit ratio takes more than ",
+                   FormatSize(kMostMemory),
+                   " of memory; lower --hit_ratio, --records or --value_size");
+    }
+    answer.memory_bytes = MemoryFor(room);
   }
   answer.records = std::min(zipf.records, RoomIn(answer.memory_bytes) / record_bytes);
   LEASEKV_ASSIGN_OR_RETURN(answer.outlook, PredictInMiniature(options.policy, popularity,
@@ -76,14 +82,13 @@ Result<std::vector<Answer>> ReplayWith(const PlanOptions& options,
 // Each pass tries several sizes between one that is too small and one that is enough.
 Result<Answer> PlanForTrace(const PlanOptions& options) {
   constexpr int kSteps = 8;
-  constexpr uint64_t kEndless = uint64_t{1} << 50;
   if (options.hit_ratio && !options.traffic.Repeatable()) {
     return Error(Code::kInvalidArgument,
                  "--hit_ratio reads the trace several times; give it as a file");
   }
   LEASEKV_ASSIGN_OR_RETURN(
       std::vector<Answer> answers,
-      ReplayWith(options, {options.hit_ratio ? kEndless : options.memory_bytes}));
+      ReplayWith(options, {options.hit_ratio ? kMostMemory : options.memory_bytes}));
   Answer enough = answers[0];
   if (!options.hit_ratio) return enough;
   if (enough.outlook.hit_ratio < *options.hit_ratio) {

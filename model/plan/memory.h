@@ -4,9 +4,13 @@
 
 #include <cstdint>
 
+#include "common/units.h"
+
 namespace leasekv::model {
 
-inline constexpr uint64_t kLeastMemory = uint64_t{1} << 20;
+// A plan goes from the least that a daemon takes to more than a cluster has.
+inline constexpr uint64_t kLeastMemory = kMiB;
+inline constexpr uint64_t kMostMemory = 1000 * (1024 * kGiB);
 
 // What a record takes of a server's room: with its header, and at least its share of the index.
 uint64_t RecordBytes(uint64_t key_bytes, uint64_t value_bytes);

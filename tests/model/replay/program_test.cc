@@ -66,6 +66,10 @@ TEST(Plan, SaysWhatIsWrongWithItsFlags) {
   EXPECT_THAT(Model({"plan", "--records=9", "--hit_ratio=90"}), HasSubstr("such as 0.9 or 90%"));
   EXPECT_THAT(Model({"plan", "--records=0", "--memory=1GiB"}), HasSubstr("--records"));
   EXPECT_THAT(Model({"plan", "--records=9", "--memory=5"}), HasSubstr("at least 1MiB"));
+  EXPECT_THAT(Model({"plan", "--records=9", "--memory=1001TiB"}), HasSubstr("at most 1000TiB"));
+  // These bytes would not fit in 64 bits.
+  EXPECT_THAT(Model({"plan", "--records=1000000000000", "--value_size=64MiB", "--hit_ratio=1"}),
+              HasSubstr("takes more than 1000TiB"));
 }
 
 // The daemon's hit ratio on a trace, beside the replay's at the same number of records.
