@@ -5,6 +5,7 @@
 #include <deque>
 #include <nlohmann/json.hpp>
 #include <set>
+#include <tuple>
 
 #include "model/text.h"
 
@@ -36,22 +37,29 @@ std::string Describe(const Json& value) {
   return value.is_null() ? "null" : "an object";
 }
 
-// The parser alone would keep the last of two fields with one name.
-Result<Json> ParseJson(std::string_view text) {
+// The parser alone would keep the last of two fields with one name. Throws as the parser does.
+std::optional<std::string> FindRepeatedField(std::string_view text) {
+  using enum Json::parse_event_t;
   std::vector<std::set<std::string>> open_objects;
   std::optional<std::string> repeated;
   const auto watch = [&](int /*depth*/, Json::parse_event_t event, Json& parsed) {
-    if (event == Json::parse_event_t::object_start) open_objects.emplace_back();
-    if (event == Json::parse_event_t::object_end) open_objects.pop_back();
-    if (event == Json::parse_event_t::key) {
+    if (event == object_start) open_objects.emplace_back();
+    if (event == object_end) open_objects.pop_back();
+    if (event == key) {
       const auto& name = parsed.get_ref<const std::string&>();
       if (!open_objects.back().insert(name).second) repeated = name;
     }
-    return true;
+    // Keep no item: with a callback, the parser searches a whole list after each object in it.
+    return event == object_start || event == array_start || event == key;
   };
+  std::ignore = Json::parse(text, watch);
+  return repeated;
+}
+
+Result<Json> ParseJson(std::string_view text) {
   try {
-    Json json = Json::parse(text, watch);
-    if (!repeated) return json;
+    const std::optional<std::string> repeated = FindRepeatedField(text);
+    if (!repeated) return Json::parse(text);
     return Error(Code::kInvalidArgument, "the field ", Quote(*repeated),
                  " is given twice: remove one");
   } catch (const Json::exception& error) {

@@ -128,6 +128,7 @@ TEST(Eval, RefusesWhatIsNotOneCase) {
       {R"({"model": "lru"})", "inputs is missing"},
       {R"({"model": "lru", "input": {}})", "did you mean 'inputs'?"},
       {R"({"model": "lru", "model": "mru"})", "'model' is given twice"},
+      {R"({"inputs": {"a": [{"b": 1}, [{}], {"b": 1, "c": {}, "c": 2}]}})", "'c' is given twice"},
       {R"({"model": "bernstien", "inputs": {}})", "did you mean 'bernstein'?"},
       {R"({"model": "", "inputs": {}})", "use one of occupancy, "},
   };
