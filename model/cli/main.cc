@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cctype>
 #include <cstdio>
+#include <cstdlib>
+#include <new>
 
 #include "common/program/flags.h"
 #include "common/units.h"
@@ -148,6 +150,8 @@ Status RunSimulate() {
                           .plot_path = FLAGS_plot};
   LEASEKV_ASSIGN_OR_RETURN(options.traffic, TrafficFromFlags());
   LEASEKV_ASSIGN_OR_RETURN(options.capacities, CapacitiesFromFlags());
+  if (FLAGS_timeline.empty())
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags({"timeline_step"}, "needs --timeline"));
   if (FLAGS_timeline_step == 0) {
     return Error(Code::kInvalidArgument, "--timeline_step must be at least 1");
   }
@@ -246,6 +250,13 @@ Status RunCommand(const std::vector<std::string>& words) {
                nearest.empty() ? "; --help lists them" : "; did you mean " + nearest + "?");
 }
 
+// It ends the process there and then, because unwinding may need memory too.
+[[noreturn]] void ExitOutOfMemory() {
+  fputs("leasekv-model: out of memory; ask for fewer or smaller caches, or a smaller model\n",
+        stderr);
+  std::_Exit(kErrorExit);
+}
+
 }  // namespace
 }  // namespace leasekv::model
 
@@ -253,6 +264,11 @@ int main(int argc, char** argv) {
   using namespace leasekv;
   const std::string usage = StrCat(model::kUsage, model::DescribePolicies());
   const Program program{"leasekv-model", usage, __FILE__};
-  const Status status = model::RunCommand(ParseCommandLine(program, argc, argv));
-  return status.ok() ? 0 : ReportError(program, status);
+  std::set_new_handler(model::ExitOutOfMemory);
+  try {
+    const Status status = model::RunCommand(ParseCommandLine(program, argc, argv));
+    return status.ok() ? 0 : ReportError(program, status);
+  } catch (const std::bad_alloc&) {  // Eigen does not allocate with new.
+    model::ExitOutOfMemory();
+  }
 }

@@ -1,5 +1,7 @@
 // leasekv-model as its users run it.
 
+#include <sys/resource.h>
+
 #include <nlohmann/json.hpp>
 
 #include "common/files.h"
@@ -162,11 +164,27 @@ TEST(Model, ExplainsMistakes) {
       {{"simulate", "--records=9", "--capacity=1", "--plot=/no/such/a.svg"}, "cannot write"},
       {{"simulate", "--trace=-", "--alpha=1", "--capacity=1"}, "--alpha is for generated"},
       {{"simulate", "--trace=/no/such", "--capacity=1"}, "check the path"},
+      {{"simulate", "--records=9", "--capacity=1", "--timeline_step=5"}, "needs --timeline"},
       {{"eval", "--capacity=1"}, "does not apply to eval"},
       {{"eval"}, "the case is empty"},
   };
   for (const auto& [words, message] : cases) {
     EXPECT_THAT(Model(words), testing::AllOf(testing::StartsWith("exit 2"), HasSubstr(message)));
+  }
+}
+
+TEST(Model, SaysWhenMemoryRunsOut) {
+  const auto limit_memory = [] {
+    const rlimit limit{64 << 20, 64 << 20};
+    setrlimit(RLIMIT_AS, &limit);
+  };
+  for (const char* too_large :
+       {R"({"model": "random", "inputs": {"records": 1e4, "alpha": 1, "capacity": 1e3}})",
+        R"({"model": "staged_line", "inputs": {"rate": 1, "caches": [
+                 {"stages": 62, "term": 1}, {"stages": 62, "term": 1}]}})"}) {
+    Process model({"leasekv-model", "eval"}, {.input = too_large, .before_exec = limit_memory});
+    EXPECT_EQ(model.Wait(), 2);
+    EXPECT_THAT(model.errors(), HasSubstr("out of memory"));
   }
 }
 
