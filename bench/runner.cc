@@ -49,16 +49,19 @@ class Runner {
     return {};
   }
 
-  RunResult Run() {
-    if (options_.load) Load();
-    if (options_.preread) Preread();
-    if (options_.warmup_operations > 0) RunMix("warm up", options_.warmup_operations, 0ns, 0);
+  Result<RunResult> Run() {
+    if (options_.load) LEASEKV_RETURN_IF_ERROR(Load().status());
+    if (options_.preread) LEASEKV_RETURN_IF_ERROR(Preread().status());
+    if (options_.warmup_operations > 0) {
+      LEASEKV_RETURN_IF_ERROR(RunMix("warm up", options_.warmup_operations, 0ns, 0).status());
+    }
 
     std::vector<Counters> before;
     before.reserve(workers_.size());
     for (const auto& worker : workers_) before.push_back(worker->target().counters());
     RunResult result;
-    result.tally = RunMix("run", workload_.operations, workload_.duration, workload_.rate);
+    LEASEKV_ASSIGN_OR_RETURN(
+        result.tally, RunMix("run", workload_.operations, workload_.duration, workload_.rate));
     for (size_t i = 0; i < workers_.size(); ++i) {
       AddDifference(before[i], workers_[i]->target().counters(), &result.counters);
     }
@@ -84,8 +87,8 @@ class Runner {
     return std::clamp<uint64_t>(kBatchBytes / (workload_.value_bytes + 1), 1, kBatchKeys);
   }
 
-  void Load() {
-    RunPhase("load", workload_.records, [&](Worker& worker, uint64_t thread) {
+  Result<Tally> Load() {
+    return RunPhase("load", workload_.records, [&](Worker& worker, uint64_t thread) {
       const uint64_t first = ShareBefore(workload_.records, workers_.size(), thread);
       Sweep sweep(Operation::Kind::kUpdate, first, workload_.key_format);
       return worker.Run(sweep,
@@ -93,14 +96,15 @@ class Runner {
     });
   }
 
-  void Preread() {
-    RunPhase("preread", workload_.records * workers_.size(), [&](Worker& worker, uint64_t) {
+  Result<Tally> Preread() {
+    return RunPhase("preread", workload_.records * workers_.size(), [&](Worker& worker, uint64_t) {
       Sweep sweep(Operation::Kind::kRead, 0, workload_.key_format);
       return worker.Run(sweep, {.operations = workload_.records, .depth = SweepDepth()});
     });
   }
 
-  Tally RunMix(std::string_view phase, uint64_t operations, Duration duration, double rate) {
+  Result<Tally> RunMix(std::string_view phase, uint64_t operations, Duration duration,
+                       double rate) {
     const uint64_t first_stream = std::exchange(next_stream_, next_stream_ + workers_.size());
     const double gap_ns = rate > 0 ? 1e9 / rate : 0;
     return RunPhase(phase, operations, [&](Worker& worker, uint64_t thread) {
@@ -116,28 +120,38 @@ class Runner {
   }
 
   // Runs `part` on a thread for each worker, and shows the progress until all are done.
-  Tally RunPhase(std::string_view phase, uint64_t operations,
-                 const std::function<Tally(Worker&, uint64_t thread)>& part) {
+  Result<Tally> RunPhase(std::string_view phase, uint64_t operations,
+                         const std::function<Tally(Worker&, uint64_t thread)>& part) {
     const ProgressLine progress(phase, operations, options_.log_is_terminal);
     const uint64_t completed_before = Completed();
     const Instant start = clock_.Now();
     std::latch all_started(static_cast<std::ptrdiff_t>(workers_.size()));
-    std::vector<std::future<Tally>> parts;
+    bool abandoned = false;
+    std::vector<std::optional<Tally>> tallies(workers_.size());
+    std::vector<std::future<void>> parts;
     parts.reserve(workers_.size());
-    for (uint64_t thread = 0; thread < workers_.size(); ++thread) {
-      parts.push_back(std::async(std::launch::async, [&, thread] {
-        all_started.arrive_and_wait();
-        return part(*workers_[thread], thread);
-      }));
+    try {
+      for (uint64_t thread = 0; thread < workers_.size(); ++thread) {
+        parts.push_back(std::async(std::launch::async, [&, thread] {
+          all_started.arrive_and_wait();
+          if (!abandoned) tallies[thread] = part(*workers_[thread], thread);
+        }));
+      }
+    } catch (const std::system_error& failure) {
+      abandoned = true;
+      all_started.count_down(static_cast<std::ptrdiff_t>(workers_.size() - parts.size()));
+      return Error(Code::kUnavailable, "cannot start thread ", parts.size() + 1, ": ",
+                   failure.code().message(), "; lower --threads, or raise ulimit -u and -v");
     }
-    Tally total;
-    for (std::future<Tally>& running : parts) {
+    for (std::future<void>& running : parts) {
       while (running.wait_for(progress.period()) == std::future_status::timeout) {
         failures_.Print(progress.Show(Completed() - completed_before, clock_.Now() - start));
       }
-      total.Merge(running.get());
+      running.get();
     }
     failures_.Print(progress.Erase());
+    Tally total;
+    for (const std::optional<Tally>& tally : tallies) total.Merge(*tally);
     return total;
   }
 

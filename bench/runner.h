@@ -36,7 +36,7 @@ struct RunResult {
 };
 
 // Runs the workload with one target for each thread. Progress and errors go to `log`. It fails
-// only if the run cannot start; later failures are counted in the result.
+// only if it cannot connect or start its threads; failed calls are counted in the result.
 Result<RunResult> RunWorkload(const Workload& workload, const RunOptions& options,
                               const TargetOpener& open_target, Clock& clock, std::ostream& log);
 

@@ -1,0 +1,42 @@
+// What leasekv-bench refuses, as its users run it.
+
+#include <gmock/gmock.h>
+#include <sys/resource.h>
+
+#include "common/units.h"
+#include "tests/support/process.h"
+
+namespace leasekv {
+namespace {
+
+using testing::HasSubstr;
+
+class BenchProgram : public testing::Test {
+ protected:
+  // What a run with little memory says as it ends with status 2.
+  static std::string Refusal(std::vector<std::string> words, const std::string& input = "") {
+    const auto limit_memory = [] {
+      const rlimit memory{512 * kMiB, 512 * kMiB};
+      const rlimit stack{8 * kMiB, 8 * kMiB};
+      setrlimit(RLIMIT_AS, &memory);
+      setrlimit(RLIMIT_STACK, &stack);
+    };
+    words.insert(words.begin(), {"leasekv-bench", "--operations=1000"});
+    Process bench(words, {.input = input, .before_exec = limit_memory});
+    EXPECT_EQ(bench.Wait(), 2) << bench.errors();
+    return bench.errors();
+  }
+
+  const Daemon daemon{{"--memory=1MiB"}};
+  const std::string server = "--server=" + daemon.address();
+};
+
+TEST_F(BenchProgram, SaysWhenThreadsOrMemoryRunOut) {
+  EXPECT_THAT(Refusal({server, "--transport=tcp", "--threads=70"}),
+              HasSubstr("cannot start thread"));
+  EXPECT_THAT(Refusal({server, "--noload", "--depth=1000", "--value_size=1MiB"}),
+              HasSubstr("out of memory"));
+}
+
+}  // namespace
+}  // namespace leasekv
