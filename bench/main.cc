@@ -19,6 +19,7 @@
 #include "bench/workload_file.h"
 #include "common/files.h"
 #include "common/program/flags.h"
+#include "proto/limits.h"
 
 DEFINE_string(
     server, "127.0.0.1:7411",
@@ -80,7 +81,6 @@ Example:
 
 constexpr int kErrorsCountedExit = 1;
 constexpr uint64_t kMaxDepth = 65'536;
-constexpr uint64_t kMaxBatchBytes = kGiB;
 
 template <typename... Parts>
 Status BadFlag(const Parts&... parts) {
@@ -191,7 +191,7 @@ Result<std::unique_ptr<TraceSource>> TraceFromFlags(Plan& plan) {
     options.value_size.reset();
   }
   LEASEKV_ASSIGN_OR_RETURN(auto trace, model::OpenTrace(FLAGS_trace, options));
-  auto source = std::make_unique<TraceSource>(std::move(trace));
+  auto source = std::make_unique<TraceSource>(std::move(trace), plan.options.depth);
   plan.workload_name = source->Describe();
   plan.options.trace = source.get();
   plan.options.load = false;
@@ -199,55 +199,71 @@ Result<std::unique_ptr<TraceSource>> TraceFromFlags(Plan& plan) {
   return source;
 }
 
-Result<TargetOpener> OpenerFromFlags(const Workload& workload) {
-  if (FLAGS_target == "floor" || FLAGS_target == "memcpy") {
-    LEASEKV_RETURN_IF_ERROR(RefuseFlags({"server", "transport", "local_cache", "trace"},
-                                        "does not apply to this --target"));
-    return [&workload] { return OpenFloor(workload, /*checksum=*/FLAGS_target == "floor"); };
-  }
+Result<Options> ConnectionFromFlags() {
   Options options{.one_sided_gets = !FLAGS_get_by_request};
   LEASEKV_ASSIGN_OR_RETURN(options.timeout, ForFlag("timeout", ParseDuration(FLAGS_timeout)));
   if (options.timeout <= 0ns) return BadFlag("--timeout must be more than 0, such as 5s");
   if (const Status status = ParseTransport(FLAGS_transport, &options.transport); !status.ok()) {
     return BadFlag("--transport: ", status.message());
   }
-  if (FLAGS_target == "leasekv") {
-    LEASEKV_ASSIGN_OR_RETURN(options.auth_token,
-                             ForFlag("auth_token_file", ReadTokenFile(FLAGS_auth_token_file)));
-    LEASEKV_ASSIGN_OR_RETURN(const uint64_t cache_bytes,
-                             ForFlag("local_cache", ParseSize(FLAGS_local_cache)));
-    if (cache_bytes != 0) {
-      const Status made =
-          LocalCache::Create({cache_bytes, FLAGS_leases_on_demand}, &options.local_cache);
-      if (!made.ok()) return BadFlag("--local_cache: ", made.message());
-    }
-    WriteOptions writes;
-    LEASEKV_ASSIGN_OR_RETURN(writes.ttl, ForFlag("ttl", ParseDuration(FLAGS_ttl)));
-    return [options, writes, &workload] {
-      return workload.in_place ? OpenLeasekvInPlace(FLAGS_server, options, writes,
-                                                    workload.value_bytes, FLAGS_depth)
-                               : OpenLeasekv(FLAGS_server, options, writes);
-    };
-  }
+  return options;
+}
 
-  if (FLAGS_target != "memcached" && FLAGS_target != "redis") {
-    return BadFlag("--target takes leasekv, memcached, redis, floor or memcpy, not ",
-                   Quote(FLAGS_target));
+Result<TargetOpener> LeasekvOpener(const Workload& workload) {
+  LEASEKV_ASSIGN_OR_RETURN(Options options, ConnectionFromFlags());
+  LEASEKV_ASSIGN_OR_RETURN(options.auth_token,
+                           ForFlag("auth_token_file", ReadTokenFile(FLAGS_auth_token_file)));
+  LEASEKV_ASSIGN_OR_RETURN(const uint64_t cache_bytes,
+                           ForFlag("local_cache", ParseSize(FLAGS_local_cache)));
+  if (cache_bytes != 0) {
+    const Status made =
+        LocalCache::Create({cache_bytes, FLAGS_leases_on_demand}, &options.local_cache);
+    if (!made.ok()) return BadFlag("--local_cache: ", made.message());
+  } else if (FLAGS_leases_on_demand) {
+    return BadFlag("--leases_on_demand needs a --local_cache");
   }
+  WriteOptions writes;
+  LEASEKV_ASSIGN_OR_RETURN(writes.ttl, ForFlag("ttl", ParseDuration(FLAGS_ttl)));
+  if (const Status status = proto::CheckTtl(writes.ttl); !status.ok()) {
+    return BadFlag("--ttl: ", status.message());
+  }
+  return [options, writes, &workload] {
+    return workload.in_place ? OpenLeasekvInPlace(FLAGS_server, options, writes,
+                                                  workload.value_bytes, FLAGS_depth)
+                             : OpenLeasekv(FLAGS_server, options, writes);
+  };
+}
+
+Result<TargetOpener> PeerOpener() {
   // With no default, a run cannot write by accident into a server that the host relies on.
   if (!FlagIsSet("server")) {
     return BadFlag("--target=", FLAGS_target, " needs --server=HOST:PORT or --server=/SOCKET");
   }
-  const bool plain_socket =
-      options.transport == Transport::kAuto || options.transport == Transport::kTcp;
-  if (!plain_socket || !FLAGS_auth_token_file.empty() || FlagIsSet("local_cache") ||
-      FlagIsSet("ttl")) {
-    return BadFlag(
-        "--transport, --auth_token_file, --ttl and --local_cache are for --target=leasekv; drop "
-        "them");
+  LEASEKV_ASSIGN_OR_RETURN(const Options options, ConnectionFromFlags());
+  if (options.transport != Transport::kAuto && options.transport != Transport::kTcp) {
+    return BadFlag("--transport=", FLAGS_transport, " is for --target=leasekv; drop it");
   }
   const auto open = FLAGS_target == "redis" ? OpenRedis : OpenMemcached;
   return [open, timeout = options.timeout] { return open(FLAGS_server, timeout); };
+}
+
+Result<TargetOpener> FloorOpener(const Workload& workload) {
+  LEASEKV_RETURN_IF_ERROR(
+      RefuseFlags({"server", "transport", "timeout", "trace"}, "does not apply to this --target"));
+  return [&workload] { return OpenFloor(workload, /*checksum=*/FLAGS_target == "floor"); };
+}
+
+Result<TargetOpener> OpenerFromFlags(const Workload& workload) {
+  if (FLAGS_target == "leasekv") return LeasekvOpener(workload);
+  const bool peer = FLAGS_target == "memcached" || FLAGS_target == "redis";
+  if (!peer && FLAGS_target != "floor" && FLAGS_target != "memcpy") {
+    return BadFlag("--target takes leasekv, memcached, redis, floor or memcpy, not ",
+                   Quote(FLAGS_target));
+  }
+  LEASEKV_RETURN_IF_ERROR(
+      RefuseFlags({"auth_token_file", "ttl", "local_cache", "leases_on_demand", "get_by_request"},
+                  "is for --target=leasekv"));
+  return peer ? PeerOpener() : FloorOpener(workload);
 }
 
 // Returns the exit status.

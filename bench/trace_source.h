@@ -11,7 +11,9 @@ namespace leasekv::bench {
 // A trace's requests, as reads. Threads share one, and take its requests a block at a time.
 class TraceSource final : public OperationSource {
  public:
-  explicit TraceSource(std::unique_ptr<model::Trace> trace) : trace_(std::move(trace)) {}
+  // A value that is too large for batches of `depth` ends the trace.
+  TraceSource(std::unique_ptr<model::Trace> trace, uint64_t depth)
+      : trace_(std::move(trace)), depth_(depth) {}
 
   size_t Fill(std::span<Operation> block) override;
 
@@ -24,6 +26,7 @@ class TraceSource final : public OperationSource {
 
   std::mutex mutex_;
   std::unique_ptr<model::Trace> trace_;
+  uint64_t depth_;
   std::span<const model::Request> unread_;
   bool ended_ = false;
   Status status_;

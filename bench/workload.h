@@ -36,6 +36,7 @@ struct Mix {
 inline constexpr uint64_t kUnlimited = std::numeric_limits<uint64_t>::max();
 inline constexpr uint64_t kMaxRecords = 1'000'000'000'000;
 inline constexpr uint64_t kMaxValueBytes = proto::kMaxValueBytes;
+inline constexpr uint64_t kMaxBatchBytes = kGiB;  // The depth times the largest value.
 inline constexpr uint64_t kMaxThreads = 4096;
 
 // What a workload file can say. The mix, distribution and value size default as in YCSB.

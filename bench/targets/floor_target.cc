@@ -111,9 +111,11 @@ class FloorTarget final : public Target {
 Result<std::unique_ptr<Target>> OpenFloor(const Workload& workload, bool checksum) {
   const uint64_t per_record = 2 * sizeof(uint64_t) + FloorTarget::StrideFor(workload);
   const uint64_t installed = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
-  if (workload.threads != 1 || workload.records > installed / per_record) {
-    return Error(Code::kInvalidArgument,
-                 "the floor takes one thread, and records that fit in this host's memory");
+  if (workload.threads != 1 || workload.mix.insert > 0 ||
+      workload.records > installed / per_record) {
+    return Error(
+        Code::kInvalidArgument,
+        "the floor takes one thread, no inserts, and records that fit in this host's memory");
   }
   LEASEKV_ASSIGN_OR_RETURN(
       SharedMemory memory,

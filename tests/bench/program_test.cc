@@ -38,5 +38,21 @@ TEST_F(BenchProgram, SaysWhenThreadsOrMemoryRunOut) {
               HasSubstr("out of memory"));
 }
 
+TEST_F(BenchProgram, RefusesWhatCouldNotWork) {
+  EXPECT_THAT(Refusal({server, "--ttl=5000d"}), HasSubstr("--ttl: "));
+  EXPECT_THAT(Refusal({"--target=floor", "--workload=d"}), HasSubstr("no inserts"));
+  EXPECT_THAT(
+      Refusal({server, "--trace=-", "--trace_sizes", "--depth=33"}, "key,size\na,33554432\n"),
+      HasSubstr("lower --depth to 32"));
+  EXPECT_THAT(Refusal({"--target=redis", "--server=127.0.0.1"}), HasSubstr("use HOST:PORT"));
+}
+
+TEST_F(BenchProgram, RefusesFlagsThatWouldHaveNoEffect) {
+  EXPECT_THAT(Refusal({server, "--leases_on_demand"}), HasSubstr("needs a --local_cache"));
+  EXPECT_THAT(Refusal({"--target=floor", "--ttl=1s"}), HasSubstr("--ttl is for --target=leasekv"));
+  EXPECT_THAT(Refusal({server, "--target=memcached", "--get_by_request"}),
+              HasSubstr("--get_by_request is for --target=leasekv"));
+}
+
 }  // namespace
 }  // namespace leasekv
