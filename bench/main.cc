@@ -23,7 +23,7 @@
 
 DEFINE_string(
     server, "127.0.0.1:7411",
-    "HOST:PORT. For memcached and redis it is required, and may be a unix socket's path.");
+    "HOST:PORT, or a cluster's etcd:// address. memcached and redis need one, or a socket's path.");
 DEFINE_string(target, "leasekv",
               "leasekv, memcached or redis; or with no server, floor or memcpy.");
 DEFINE_string(transport, "auto", "How to reach leasekv: auto, shm, rdma or tcp.");
