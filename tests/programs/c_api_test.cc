@@ -72,7 +72,11 @@ TEST_F(CApi, BatchesAndBuffers) {
   EXPECT_EQ(present, 1);
 
   std::array<char, 8> buffer{};
+  EXPECT_EQ(leasekv_get_into(client, key, buffer.data(), 8, &record), LEASEKV_INVALID_ARGUMENT);
   EXPECT_EQ(leasekv_register_buffer(client, buffer.data(), 8), LEASEKV_OK);
+  EXPECT_EQ(leasekv_register_buffer(client, buffer.data(), 8), LEASEKV_INVALID_ARGUMENT);
+  EXPECT_EQ(leasekv_register_buffer(client, &buffer[7], 1), LEASEKV_INVALID_ARGUMENT);
+  EXPECT_THAT(leasekv_error(), HasSubstr("registered already"));
   EXPECT_EQ(leasekv_get_into(client, key, buffer.data(), 2, &record), LEASEKV_INVALID_ARGUMENT);
   EXPECT_EQ(record.value.size, 5);
   ASSERT_EQ(leasekv_get_into(client, key, buffer.data(), 8, &record), LEASEKV_OK);

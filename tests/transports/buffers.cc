@@ -17,7 +17,8 @@ TEST_P(Conformance, ValuesOfAnySizeGoThroughARegisteredBuffer) {
   std::vector<char> memory(2 * kLargest + 1, '#');
   const auto client = Connect();
   ASSERT_OK(client->RegisterBuffer(memory));
-  for (const size_t size : {0UL, 100UL, 8192UL, 16'384UL, 300'001UL, kLargest}) {
+  for (const size_t size :
+       {0UL, 100UL, 8191UL, 8192UL, 8193UL, 16'383UL, 16'384UL, 16'385UL, 300'001UL, kLargest}) {
     const std::string value = Pattern("key", size, size);
     std::copy(value.begin(), value.end(), memory.begin());
     ASSERT_OK(client->SetFrom("key", std::span(memory).first(size), {.flags = 7}));

@@ -26,6 +26,9 @@ TEST_P(Race, EveryWayToReadChecksWhatItRead) {
   leasekv_client* opened = nullptr;
   ASSERT_EQ(leasekv_open(options.get(), address.c_str(), &opened), LEASEKV_OK);
   const std::unique_ptr<leasekv_client, void (*)(leasekv_client*)> from_c(opened, leasekv_close);
+  ASSERT_EQ(leasekv_register_buffer(opened, buffer.data(), buffer.size()), LEASEKV_OK);
+  const std::span<char> first_half = std::span(buffer).first(buffer.size() / 2);
+  const std::span<char> second_half = std::span(buffer).last(buffer.size() / 2);
 
   // Two keys keep taking each other's memory.
   std::atomic<uint64_t> writes = 0;
@@ -37,7 +40,7 @@ TEST_P(Race, EveryWayToReadChecksWhatItRead) {
     }
   });
 
-  std::array<int, 5> hits{};
+  std::array<int, 9> hits{};
   const auto check = [&](size_t way, Code code, std::string_view value) {
     hits[way] += code == Code::kOk ? 1 : 0;
     EXPECT_TRUE(code == Code::kOk ? bench::ValueIsIntact("a", value) : code == Code::kNotFound)
@@ -54,9 +57,24 @@ TEST_P(Race, EveryWayToReadChecksWhatItRead) {
     EXPECT_OK(async->Get(
         "a", [&](const GetResult& result) { check(3, result.status.code(), result.value); }));
     async->Drain();
-    leasekv_record record{};
-    const int code = leasekv_get(from_c.get(), {"a", 1}, &record);
-    check(4, static_cast<Code>(code), {record.value.data, record.value.size});
+    const std::array<KeyBuffer, 2> halves = {{{"b", first_half}, {"a", second_half}}};
+    const GetIntoResult second = client->GetBatchInto(halves)[1];
+    check(4, second.status.code(), {second_half.data(), second.size});
+
+    const std::array<leasekv_bytes, 2> keys = {{{"b", 1}, {"a", 1}}};
+    std::array<leasekv_record, 2> records{};
+    leasekv_record& record = records[1];
+    const auto check_c = [&](size_t way, int code) {
+      EXPECT_THAT(code, testing::AnyOf(LEASEKV_OK, LEASEKV_NOT_FOUND)) << way;
+      check(way, static_cast<Code>(record.code), {record.value.data, record.value.size});
+    };
+    const std::array<void*, 2> starts = {first_half.data(), second_half.data()};
+    const std::array sizes = {first_half.size(), second_half.size()};
+    check_c(5, leasekv_get(from_c.get(), keys[1], &record));
+    check_c(6, leasekv_get_batch(from_c.get(), keys.data(), 2, records.data()));
+    check_c(7, leasekv_get_into(from_c.get(), keys[1], starts[1], sizes[1], &record));
+    check_c(8, leasekv_get_batch_into(from_c.get(), keys.data(), starts.data(), sizes.data(), 2,
+                                      records.data()));
   }
   EXPECT_OK(client->UnregisterBuffer(buffer));
 }
@@ -77,6 +95,38 @@ TEST_P(Conformance, WorkMayOutlastTheShortestLease) {
   client->GetBatch(std::vector<std::string_view>(names.begin(), names.end()), &results);
   for (size_t i = 0; i < names.size(); ++i) ASSERT_EQ(results[i].value, names[i]);
   EXPECT_TRUE(ValueOf(*client, "large") == large);
+}
+
+TEST_P(Conformance, ProbingEveryKeyKeepsNoneFromEviction) {
+  Start({.memory_bytes = kMiB, .engine = {.lease = {.fixed_term = 1h}}});
+  const auto client = Connect();
+  const std::string value(16'000, 'v');
+  std::vector<std::string> probed;
+  while (Stat(*client, "evictions") == 0)
+    ASSERT_OK(client->Set(probed.emplace_back(StrCat("probed", probed.size())), value));
+  const std::vector<std::string_view> keys(probed.begin(), probed.end());
+  const auto probe = [&] {
+    SkipServerTime(30min);
+    for (const std::string_view key : keys) (void)client->Exists(key);
+    (void)client->ExistsBatch(keys);
+    size_t present = 0;
+    EXPECT_OK(client->LongestPrefix(keys, &present));
+    return present;
+  };
+  for (int round = 0; round < 4; ++round) ASSERT_GT(probe(), 0);
+  EXPECT_EQ(Stat(*client, "renewals"), 0);
+  ASSERT_TRUE(Eventually([&] { return Stat(*client, "leased_bytes") == 0; }));
+
+  EXPECT_TRUE(Eventually([&] {
+    probe();
+    int misses = 0;
+    for (size_t i = 0; i < keys.size() * 2 / 3; ++i) {
+      if (ValueOf(*client, StrCat(i)) == value) continue;
+      EXPECT_OK(client->Set(StrCat(i), value));
+      ++misses;
+    }
+    return misses == 0;
+  }));
 }
 
 TEST_P(Conformance, AClientSeesItsOwnWritesAndDeletesThroughItsCache) {
