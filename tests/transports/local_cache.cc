@@ -51,6 +51,76 @@ TEST_P(Conformance, ALocalCacheIsSharedAndAnswersRecallsWhileItsClientsAreIdle) 
   EXPECT_OK(writer->Set("key", "the leases were given back", {.timeout = 30s}));
 }
 
+TEST_P(Conformance, ALocalCopyEndsWithItsTtlHoweverLongTheLease) {
+  Start({.memory_bytes = kMiB, .engine = {.read_leases = kLongLeases}});
+  const auto writer = Connect();
+  const auto cached = Connect({.local_cache = NewCache()});
+  ASSERT_OK(writer->Set("cut", "v", {.ttl = 1h}));
+  ASSERT_TRUE(BecomesLocal(*cached, "cut", "v"));
+  ASSERT_OK(writer->Touch("cut", 150ms));
+  ASSERT_OK(writer->Set("short", "v", {.ttl = 150ms}));
+  for (Deadline ttl(SystemClock(), 150ms); !ttl.Passed(); SystemClock().SleepFor(1ms)) {
+    for (const char* key : {"cut", "short"})
+      ASSERT_THAT(ValueOf(*cached, key), testing::AnyOf("v", kMiss));
+  }
+  for (const char* key : {"cut", "short"}) EXPECT_EQ(ValueOf(*cached, key), kMiss);
+}
+
+TEST_P(Conformance, ALocalCopyKeepsItsRecordFromEvictionAndEndsWithAFlush) {
+  Start({.memory_bytes = kMiB,
+         .engine = {.lease = {.policy = server::LeaseOptions::Policy::kLease, .fixed_term = 1ms},
+                    .read_leases = kLongLeases}});
+  const auto writer = Connect();
+  const auto cached = Connect({.local_cache = NewCache()});
+  for (const char* key : {"held", "not held"}) ASSERT_OK(writer->Set(key, "v"));
+  ASSERT_TRUE(BecomesLocal(*cached, "held", "v"));
+  for (int i = 0; i < 1000 && writer->Exists("not held").ok(); ++i) {
+    SkipServerTime(10ms);
+    ASSERT_OK(writer->Set(StrCat(i), std::string(16'000, 'x')));
+  }
+  EXPECT_EQ(ValueOf(*writer, "not held"), kMiss);
+  EXPECT_EQ(ValueOf(*writer, "held"), "v");
+  ASSERT_TRUE(BecomesLocal(*cached, "held", "v"));
+  ASSERT_OK(writer->Flush({.timeout = 30s}));
+  EXPECT_EQ(ValueOf(*cached, "held"), kMiss);
+}
+
+TEST_P(Conformance, ARefusedWriteLooksTheSameLocallyByReadAndByRequest) {
+  Start({.memory_bytes = kMiB, .engine = {.read_leases = kLongLeases}});
+  const auto writer = Connect();
+  const auto cached = Connect({.local_cache = NewCache()});
+  const auto asking = Connect({.one_sided_gets = false});
+  const auto expect_everywhere = [&](std::string_view value) {
+    for (Client* reader : {cached.get(), writer.get(), asking.get()})
+      EXPECT_EQ(ValueOf(*reader, "key"), value);
+  };
+  const std::string too_large(proto::kMaxValueBytes + 1, 'x');
+  for (const auto& [value, code] :
+       {std::pair(std::string_view(too_large), Code::kInvalidArgument),
+        std::pair(std::string_view(too_large).substr(0, kMiB), Code::kNoRoom)}) {
+    for (const bool in_a_batch : {false, true}) {
+      ASSERT_OK(writer->Set("key", "old"));
+      ASSERT_TRUE(BecomesLocal(*cached, "key", "old"));
+      if (in_a_batch) {
+        EXPECT_THAT(writer->SetBatch(std::vector<KeyValue>{{"key", value}, {"next", "v"}}),
+                    testing::ElementsAre(Is(code), Is(Code::kOk)));
+      } else {
+        std::string old;
+        RecordInfo info;
+        ASSERT_OK(writer->Get("key", &old, &info));
+        EXPECT_FALSE(writer->Add("key", value).ok());
+        EXPECT_THAT(writer->CompareAndSet("key", value, info.version), Is(code));
+        EXPECT_THAT(writer->Append("key", value), Is(code));
+        EXPECT_THAT(writer->Prepend("key", value), Is(code));
+        expect_everywhere("old");
+        ASSERT_TRUE(BecomesLocal(*cached, "key", "old"));
+        EXPECT_THAT(writer->Set("key", value), Is(code));
+      }
+      expect_everywhere(kMiss);
+    }
+  }
+}
+
 TEST_P(Conformance, ALocalCacheRefusesABadSizeAndASecondServer) {
   std::shared_ptr<LocalCache> cache;
   EXPECT_THAT(LocalCache::Create({.bytes = 1000}, &cache),
