@@ -3,6 +3,8 @@
 #include <csignal>
 #include <thread>
 
+#include "bench/record_key.h"
+#include "leasekv/async_client.h"
 #include "tests/support/process.h"
 #include "tests/transports/fixture.h"
 
@@ -48,6 +50,15 @@ TEST_P(Faults, NoOldValueIsReadOnceANewServerHasAnswered) {
   const auto idle = ConnectTo(address);
   ASSERT_OK(idle->Set("key", "old"));
   ASSERT_EQ(ValueOf(*idle, "key"), "old");
+  std::unique_ptr<AsyncClient> async;
+  ASSERT_OK(AsyncClient::Open({.transport = GetParam(), .timeout = kTimeout}, address, &async));
+  const auto async_value_of = [&](const std::string& key) {
+    GetResult got;
+    EXPECT_OK(async->Get(key, [&](GetResult result) { got = std::move(result); }));
+    async->Drain();
+    return got.status.IsNotFound() ? std::string(kMiss) : got.value;
+  };
+  ASSERT_EQ(async_value_of("key"), "old");
 
   std::atomic<bool> answered = false;
   std::atomic<int> reads_after = 0;
@@ -70,6 +81,8 @@ TEST_P(Faults, NoOldValueIsReadOnceANewServerHasAnswered) {
   EXPECT_EQ(ValueOf(*idle, "key"), kMiss);
   EXPECT_EQ(ValueOf(*idle, "kez"), "new");
   EXPECT_EQ(idle->counters().reconnects, 1);
+  EXPECT_EQ(async_value_of("key"), kMiss);
+  EXPECT_EQ(async_value_of("kez"), "new");
   EXPECT_TRUE(Eventually([&] { return reads_after > 100 || HasFailure(); }));
 }
 
@@ -138,6 +151,22 @@ TEST_P(Faults, AForkedChildWorksAndLeavesItsParentUnharmed) {
     EXPECT_EQ(ValueOf(*client, "other"), StrCat(uses_it));
   }
   EXPECT_EQ(client->counters().reconnects, 0);
+
+  std::unique_ptr<AsyncClient> async;
+  ASSERT_OK(
+      AsyncClient::Open({.transport = GetParam(), .timeout = kTimeout}, server.address(), &async));
+  Process child({"true"}, {.before_exec = [&] {
+                  fputs(async->Delete("key", nullptr).ToString().c_str(), stderr);
+                  async->Drain();
+                  async.reset();
+                  _exit(0);
+                }});
+  EXPECT_EQ(child.Wait(), 0);
+  EXPECT_THAT(child.errors(), testing::HasSubstr("open one in the child"));
+  // A write is never sent again, so this fails if the child ended the connection.
+  ASSERT_OK(async->Delete("key", [](const Status& status) { EXPECT_OK(status); }));
+  async->Drain();
+  EXPECT_EQ(ValueOf(*client, "key"), kMiss);
 }
 
 TEST_P(Faults, ABatchSendsNoWriteAfterAnUnknownOne) {
@@ -184,6 +213,13 @@ TEST_P(Faults, KilledClientsLeaveNothingBehind) {
     writer.Stop(SIGKILL);
     EXPECT_TRUE(Eventually([&] { return footprint() == baseline; }));
   }
+  for (const uint64_t record : {0, 1}) {
+    bench::RecordKey key;
+    key.Assign(bench::KeyFormat().NumberOf(record), 1);
+    ASSERT_OK(observer->Set(key.view(), "still writable"));
+    EXPECT_EQ(ValueOf(*observer, key.view()), "still writable");
+  }
+  EXPECT_EQ(Stat(*observer, "records"), 2);
   ASSERT_OK(observer->Flush());
   EXPECT_EQ(Stat(*observer, "used_bytes"), 0);
 }
