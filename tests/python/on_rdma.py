@@ -35,5 +35,15 @@ async def awaited():
     async with leasekv.AsyncClient(sys.argv[1], **OPTIONS) as client:
         assert await client.get_many(["small", "absent"]) == [b"value", None]
 
+        # Another key takes the memory at an address that the reader remembers.
+        with leasekv.Client(sys.argv[1], **OPTIONS) as writer:
+            for read in (client.get, client.get_record, lambda key: client.get_into(key, plain)):
+                writer.set("a", b"old")
+                assert await read("a")
+                writer.delete("a")
+                writer.set("b", b"foe")
+                assert await read("a") is None
+                writer.delete("b")
+
 
 asyncio.run(awaited())

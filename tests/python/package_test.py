@@ -3,10 +3,15 @@
 import array
 import asyncio
 import concurrent.futures
+import contextlib
 import ctypes
+import json
 import mmap
 import os
+import select
 import signal
+import socket
+import socketserver
 import sys
 import textwrap
 import threading
@@ -50,6 +55,27 @@ def in_child(check):
         finally:
             os._exit(2)
     return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 0
+
+
+def becomes_local(cached, value):
+    before = cached.counters()["local_hits"]
+    eventually(lambda: cached.get("key") != value or cached.counters()["local_hits"] > before)
+    return cached.get("key") == value
+
+
+@contextlib.contextmanager
+def listening(handle, port=0):
+    """Gives each connection to `handle`, on a thread of its own."""
+
+    class Listener(socketserver.ThreadingTCPServer):
+        allow_reuse_address = True
+
+    with Listener(("127.0.0.1", port), lambda connection, *_: handle(connection)) as listener:
+        threading.Thread(target=listener.serve_forever, args=[0.01]).start()
+        try:
+            yield f"127.0.0.1:{listener.server_address[1]}"
+        finally:
+            listener.shutdown()
 
 
 def test_single_keys(client):
@@ -244,19 +270,59 @@ def test_a_wait_lets_other_threads_run_and_ctrl_c_ends_it(server, client, waits_
 
 
 def test_the_local_cache_is_never_stale_and_works_after_fork(server, client):
-    def becomes_local(value):
-        before = cached.counters()["local_hits"]
-        eventually(lambda: cached.get("key") != value or cached.counters()["local_hits"] > before)
-        return cached.get("key") == value
-
-    with leasekv.Client(server.address, local_cache=leasekv.LocalCache(1 << 20)) as cached:
+    cache = leasekv.LocalCache(1 << 20)
+    with leasekv.Client(server.address, transport=client.transport, local_cache=cache) as cached:
         for value in (b"one", b"two"):
             client.set("key", value)
-            assert becomes_local(value)
+            assert becomes_local(cached, value)
         assert in_child(
-            lambda: becomes_local(b"two") and not cached.set("key", b"three") and not cached.close()
+            lambda: becomes_local(cached, b"two")
+            and not cached.set("key", b"three")
+            and not cached.close()
         )
-        assert becomes_local(b"three") and cached.counters()["reconnects"] == 0
+        assert becomes_local(cached, b"three") and cached.counters()["reconnects"] == 0
+        assert cached.delete("key") and not cached.delete("key") and cached.get("key") is None
+        cached.set("key", b"own")
+        assert becomes_local(cached, b"own")
+
+
+def test_a_control_link_that_falls_silent_leaves_no_old_value(server):
+    links, cut = [], threading.Event()
+
+    def relay(near):
+        links.append(near)
+        with socket.create_connection(("127.0.0.1", server.port)) as far:
+            with contextlib.suppress(ConnectionError):
+                while data := (source := select.select([near, far], [], [])[0][0]).recv(65536):
+                    if near is links[0] or not cut.is_set():  # The first is the client's own.
+                        (far if source is near else near).sendall(data)
+
+    options = {"transport": "tcp", "timeout": PATIENCE}
+    with listening(relay) as address, leasekv.Client(server.address, **options) as writer:
+        with leasekv.Client(address, local_cache=leasekv.LocalCache(1 << 20), **options) as cached:
+            writer.set("key", b"old")
+            assert becomes_local(cached, b"old")
+            cut.set()
+            writer.set("key", b"new")
+            assert cached.get("key") == b"new"
+            links[1].shutdown(socket.SHUT_RDWR)  # Or closing the cache would wait for it.
+
+
+@pytest.mark.parametrize("transport", ["shm", "tcp"])
+def test_a_server_that_drops_every_connection_meets_no_storm(transport):
+    attempts = []
+    with Server() as gone:
+        client = leasekv.Client(
+            gone.address, transport=transport, timeout=PATIENCE, cancelled=lambda: len(attempts) > 6
+        )
+    files = len(os.listdir("/proc/self/fd"))
+    with client:
+        began = time.monotonic()
+        with listening(attempts.append, gone.port):
+            pytest.raises((ConnectionError, TimeoutError), client.exists, "key")
+        # The pauses double from 2.5 ms, and are half a second or more from the tenth on.
+        assert 6 < len(attempts) <= 11 + 2 * (time.monotonic() - began)
+        assert len(os.listdir("/proc/self/fd")) <= files
 
 
 def test_a_fork_in_the_middle_of_another_threads_call(server, client):
@@ -396,9 +462,9 @@ def test_every_way_to_read_checks_what_it_read(server, client):
 
     buffer, seen = bytearray(9000), [0, 0, 0]
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        pool.submit(write)
+        writer = pool.submit(write)
         try:
-            while min(seen) < 200:
+            while min(seen) < 200 and not writer.done():
                 size = client.get_into("a", buffer)
                 values = (
                     client.get("a"),
@@ -409,3 +475,85 @@ def test_every_way_to_read_checks_what_it_read(server, client):
                 seen = [count + bool(value) for count, value in zip(seen, values)]
         finally:
             done.set()
+    writer.result()
+
+
+def test_no_way_to_read_trusts_an_address_that_another_key_has_taken(server, client):
+    buffer = bytearray(100)
+    ways = [
+        ("get", ["a"], lambda value: value),
+        ("get_record", ["a"], lambda record: record and record.value),
+        ("get_many", [["a"]], lambda values: values[0]),
+        ("get_into", ["a", buffer], lambda size: size and buffer[:size]),
+        ("get_many_into", [{"a": buffer}], lambda sizes: sizes[0] and buffer[: sizes[0]]),
+    ]
+
+    def check(call):
+        for name, arguments, value_of in ways:
+            for replacement in (None, b"n" * 100):
+                client.flush()
+                client.set("a", b"old")
+                assert value_of(call(name, *arguments)) == b"old"
+                client.delete("a")
+                client.set("b", b"foe")
+                if replacement:
+                    client.set("a", replacement)
+                assert value_of(call(name, *arguments)) == replacement, name
+        assert (call("counters")["reads"] > 0) == (client.transport == "shm")
+
+    options = {"transport": client.transport, "timeout": PATIENCE}
+    with leasekv.Client(server.address, **options) as reader:
+        check(lambda name, *arguments: getattr(reader, name)(*arguments))
+    awaited = leasekv.AsyncClient(server.address, **options)
+    check(lambda name, *arguments: asyncio.run(getattr(awaited, name)(*arguments)))
+    asyncio.run(awaited.close())
+
+
+def test_an_async_client_works_on_both_sides_of_a_fork(server, client):
+    async def use_and_close(value):
+        await asyncio.wait_for(awaited.set("key", value), PATIENCE)
+        async with awaited:
+            return await awaited.get("key"), (await awaited.counters())["reconnects"]
+
+    awaited = leasekv.AsyncClient(server.address, transport=client.transport, timeout=PATIENCE)
+    asyncio.run(awaited.set("key", b"before"))
+    assert in_child(lambda: asyncio.run(use_and_close(b"child"))[0] == b"child")
+    assert client.get("key") == b"child"
+    assert asyncio.run(use_and_close(b"parent")) == (b"parent", 0)
+
+
+@pytest.mark.parametrize("ttl", [30 * 86400, 30 * 86400 + 1, 183 * 86400])
+def test_a_long_ttl_is_a_duration_and_never_a_date(server, ttl):
+    with leasekv.Client(server.address, timeout=PATIENCE) as client:
+        client.set("python", b"v", ttl=ttl)
+    assert server.cli("set", "cli", "v", f"--ttl={ttl}s").returncode == 0
+    for key in ("python", "cli"):
+        left = json.loads(server.cli("leases", key, "--json").stdout)["ttl_s"]
+        assert ttl - PATIENCE < left <= ttl
+
+
+def test_memory_goes_from_small_values_to_20_writers_of_large_ones_and_back(server, client):
+    def all_hit(own, keys, size):
+        missed = [key for key, value in zip(keys, own.get_many(keys)) if value is None]
+        own.set_many(dict.fromkeys(missed, bytes(size)))
+        return not missed
+
+    small = [f"{number:0900}" for number in range(35_000)]  # Long keys fill it sooner.
+    evictions = client.stats()["evictions"]
+    client.set_many(dict.fromkeys(small, bytes(100)))
+    assert client.stats()["evictions"] > evictions
+    options = {"transport": client.transport, "timeout": PATIENCE}
+    with concurrent.futures.ThreadPoolExecutor(20) as threads:
+        writers = [leasekv.Client(server.address, **options) for _ in range(20)]
+        keys = [[f"large{number}", f"larger{number}"] for number in range(20)]
+        eventually(lambda: all([*threads.map(all_hit, writers, keys, [500_000] * 20)]))
+    eventually(lambda: all_hit(client, small[:15_000], 100))
+
+
+@pytest.mark.parametrize("transport", ["shm", "tcp"])
+def test_an_ipv6_address(transport):
+    host = "::1" if "lo" in open("/proc/net/if_inet6").read() else "::ffff:127.0.0.1"
+    with Server(f"--bind={host}") as server:
+        address = f"[{host}]:{server.port}"
+        with leasekv.Client(address, transport=transport, timeout=PATIENCE) as client:
+            assert client.stats()["records"] == 0
