@@ -7,7 +7,7 @@ import struct
 import time
 
 import pytest
-from support import Process, Server, eventually, run, store
+from support import PATIENCE, Process, Server, eventually, run, store
 
 
 @pytest.fixture(scope="module")
@@ -102,6 +102,17 @@ def test_a_delayed_flush_outlives_its_connection(server, port):
     eventually(lambda: port.exchange(b"mg key\r\n") == b"EN\r\n")
 
 
+def test_an_expiry_turns_from_a_duration_into_a_date_after_30_days(port):
+    def ttl_of(expiry):
+        reply = port.exchange(b"set key 0 %d 1 noreply\r\nv\r\nmg key t\r\n" % expiry)
+        return None if reply == b"EN\r\n" else int(reply.removeprefix(b"HD t"))
+
+    month, half_year = 30 * 86400, 183 * 86400
+    assert [ttl_of(expiry) for expiry in (0, -1, month + 1, half_year)] == [-1, None, None, None]
+    assert ttl_of(month) == pytest.approx(month, abs=PATIENCE)
+    assert ttl_of(int(time.time()) + half_year) == pytest.approx(half_year, abs=PATIENCE)
+
+
 def test_the_deliberate_differences(port):
     assert (
         port.exchange(store(b"n", b"100") + b"decr n 95\r\nmg n v\r\n")
@@ -150,6 +161,21 @@ def test_clients_that_stall_hold_up_nobody_and_keep_no_memory(server, port):
         assert port.exchange(store(b"small", b"v") + b"mg half\r\n") == b"STORED\r\nEN\r\n"
         eventually(lambda: server.stats()["connections_memcached"] == 1)
     assert server.stats()["transfer_bytes"] == 0
+
+
+def test_100_clients_that_die_within_a_value_leave_the_key_as_it_was(server, port):
+    port.exchange(store(b"key", b"old"))
+    eventually(lambda: server.stats()["connections_memcached"] == 1)
+    used = server.stats()["used_bytes"]
+    for _ in range(100):
+        with server.memcached() as doomed:
+            doomed.exchange()
+            doomed.socket.sendall(store(b"key", bytes(500_000))[:50_000])
+    eventually(lambda: server.stats()["connections_memcached"] == 1)
+    assert (server.stats()["transfer_bytes"], server.stats()["used_bytes"]) == (0, used)
+    assert port.exchange(b"mg key v\r\n" + store(b"key", bytes(500_000))) == (
+        b"VA 3\r\nold\r\nSTORED\r\n"
+    )
 
 
 def test_the_binary_protocol_is_refused_in_its_own_terms(server):
