@@ -160,6 +160,25 @@ def test_any_members_memcached_port_serves_every_key(three):
     assert [server.stats()["records"] for server in three.servers] == [0, 0, 0]
 
 
+@pytest.mark.parametrize(
+    "size, error", [(40 << 20, b"out of memory storing object"), (65 << 20, b"object too large")]
+)
+def test_a_refused_value_does_the_same_on_every_member(three, size, error):
+    value = bytes(size)
+    for server in three.servers:
+        with server.memcached() as member:
+            assert member.exchange(store(b"big", b"old")) == b"STORED\r\n"
+            assert error in member.exchange(store(b"big", value, b"replace"))
+            assert member.exchange(b"mg big s\r\n") == b"HD s3\r\n"
+            assert member.exchange(store(b"big", value, rest=b" noreply")) == b""
+            assert member.exchange(b"mg big s\r\n") == b"EN\r\n"
+    for server in three.servers:
+        with server.memcached() as member:
+            assert member.exchange(b"ms YSBi 3 b\r\nold\r\n") == b"HD\r\n"
+            assert error in member.exchange(b"ms YSBi %d b\r\n%s\r\n" % (size, value))
+            assert member.exchange(b"mg YSBi b s\r\n") == b"EN\r\n"
+
+
 def test_a_client_of_one_member_is_told_to_use_the_cluster(three):
     errors = {three.servers[0].cli("get", f"k{i}").stderr for i in range(10)}
     assert (

@@ -79,8 +79,7 @@ Forwarder::Step Forwarder::Send(ServerTime now) {
     return Step::kFailed;
   }
   if (Status refused = Connect(*member); !refused.ok()) return TryLater(std::move(refused), now);
-  const std::string_view closing = errand_.ends_in_end ? "END" : "";
-  links_.front().upstream.Begin(map.epoch, errand_.line, errand_.data, flush ? "OK" : closing);
+  links_.front().upstream.Begin(map.epoch, errand_.line, errand_.data, errand_.hidden_reply);
   under_way_ = true;
   return Step::kBusy;
 }

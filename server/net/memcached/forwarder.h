@@ -17,8 +17,8 @@ class Forwarder {
     std::string_view key;  // None for a flush, which goes to every member.
     std::string line;
     std::optional<std::string_view> data;
-    bool repeatable = false;   // It changes nothing, so it may be sent twice.
-    bool ends_in_end = false;  // It is one key of a get.
+    bool repeatable = false;        // It changes nothing, so it may be sent twice.
+    std::string_view hidden_reply;  // A line that is not passed on, such as END after one key.
   };
 
   enum class Step {

@@ -176,9 +176,8 @@ void Session::BeginFlush() {
   if (later && forwarder_)
     return Answer("CLIENT_ERROR a record that moves would escape a delayed flush_all");
   if (forwarder_ && !forwarded_at_) {
-    forwarder_->Begin({.line = "flush_all", .repeatable = true}, /*again=*/false, engine_.Now());
-    state_ = State::kForwarding;
-    return;
+    return BeginForwarding({.line = "flush_all", .repeatable = true, .hidden_reply = "OK"},
+                           engine_.Now());
   }
   if (later && engine_.durable())
     return Answer("CLIENT_ERROR a restart would forget a delayed flush_all");
@@ -300,66 +299,6 @@ Activity Session::Execute() {
   } else {
     Answer(std::string_view(small_value_).substr(0, operation.value_size));
     Finish();
-  }
-  return Activity::kBusy;
-}
-
-void Session::OnMoved(ServerTime now) {
-  Operation& operation = *operation_;
-  operation.status = Status();
-  if (forwarded_at_) {
-    stream_.Write(StrCat(kMovedLine, kLineEnd));
-    return Finish();
-  }
-  if (operation.whole_value().size() < operation.value_size) {
-    Answer("SERVER_ERROR the value is too large for this server to forward");
-    return Finish();
-  }
-  // A value that stayed pinned here could be what its owner, forwarding another, is waiting for.
-  if (operation.upload) {
-    if (service_.forwarded_values.used_up()) {
-      Answer("SERVER_ERROR too many large values are being forwarded");
-      return Finish();
-    }
-    forwarded_value_ = std::make_unique<Image>(
-        "", operation.value_size, service_.forwarded_values.Take(operation.value_size));
-    CopyTo(forwarded_value_->bytes().data(), operation.whole_value());
-    operation.value = forwarded_value_->header().value();
-    operation.upload.reset();
-    operation.claim.reset();
-  }
-  const bool one_of_many = command_.verb == Verb::kGetKeys;
-  Forwarder::Errand errand{
-      .key = operation.key,
-      .line = one_of_many ? StrCat(line_to_forward_, " ", operation.key) : line_to_forward_,
-      .repeatable = one_of_many || (command_.verb == Verb::kGet && !command_.Has('N')),
-      .ends_in_end = one_of_many};
-  if (command_.verb == Verb::kStore) errand.data = operation.whole_value();
-  forwarder_->Begin(std::move(errand), std::exchange(was_forwarding_, true), now);
-  state_ = State::kForwarding;
-}
-
-Activity Session::Forward() {
-  switch (forwarder_->Advance(stream_, engine_.Now())) {
-    case Forwarder::Step::kBusy:
-      break;
-    case Forwarder::Step::kWaiting:
-      return Activity::kWaiting;
-    case Forwarder::Step::kTryHere:
-      state_ = State::kExecuting;
-      break;
-    case Forwarder::Step::kBroken:
-      return BeginClosing(
-          Error(Code::kUnavailable, "another member stopped in the middle of a reply"));
-    case Forwarder::Step::kFailed:
-      if (!forwarder_->failure().ok())
-        Answer(StrCat("SERVER_ERROR ", forwarder_->failure().message()));
-      command_.noreply = true;
-      Finish();
-      break;
-    case Forwarder::Step::kDone:
-      if (command_.verb == Verb::kFlush) Answer("OK");
-      Finish();
   }
   return Activity::kBusy;
 }

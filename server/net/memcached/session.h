@@ -52,14 +52,18 @@ class Session final : public FrontEnd {
   Activity Reserve();
   Activity Receive();
   Activity Execute();
-  void OnMoved(ServerTime now);
-  Activity Forward();
   void SendPart();
   Activity Close();
   std::string_view TakeData();
   void Answer(std::string_view line);
   void Finish();
   Activity BeginClosing(Status why);
+
+  // In session_forwarding.cc.
+  void OnMoved(ServerTime now);
+  void RefuseToForward(ServerTime now);
+  void BeginForwarding(Forwarder::Errand errand, ServerTime now);
+  Activity Forward();
 
   Service& service_;
   Engine& engine_;
