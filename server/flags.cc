@@ -254,7 +254,8 @@ Result<ServerOptions> OptionsFromFlags() {
   LEASEKV_ASSIGN_OR_RETURN(options.metrics_port,
                            OptionalPortFlag("metrics_port", FLAGS_metrics_port));
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.policy, PolicyFlag());
-  LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes, MemoryFlag("memory", FLAGS_memory, kMiB));
+  LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes,
+                           MemoryFlag("memory", FLAGS_memory, Layout::kMinMemoryBytes));
   LEASEKV_ASSIGN_OR_RETURN(options.disk, DiskFlags());
   LEASEKV_ASSIGN_OR_RETURN(options.cluster, ClusterFlags());
   LEASEKV_ASSIGN_OR_RETURN(options.rdma, RdmaFlag());

@@ -25,7 +25,7 @@ struct ServerOptions {
   HostPort listen{"127.0.0.1", proto::kDefaultPort};  // Port 0 takes any free one.
   Tokens tokens;
   bool insecure = false;
-  uint64_t memory_bytes = 256 * kMiB;
+  uint64_t memory_bytes = Layout::kDefaultMemoryBytes;
   uint32_t threads = 1;
   size_t max_connections = 4096;
   RdmaMode rdma = RdmaMode::kAuto;

@@ -37,7 +37,8 @@ static_assert(kLargestRecord * kUnitBytes <= UINT32_MAX);
 
 // The same shares as in a server with the default memory.
 server::Budget BudgetFor(Capacity capacity) {
-  const server::Budget daemon = server::Layout::For(256 * kMiB, 1).budget();
+  const server::Budget daemon =
+      server::Layout::For(server::Layout::kDefaultMemoryBytes, 1).budget();
   server::Budget budget{.capacity_bytes =
                             std::min(capacity.amount, uint64_t{1} << 56) * kUnitBytes};
   const auto whole = static_cast<double>(daemon.capacity_bytes);

@@ -5,11 +5,12 @@
 #include <cstdint>
 
 #include "common/units.h"
+#include "server/store/layout.h"
 
 namespace leasekv::model {
 
 // A plan goes from the least that a daemon takes to more than a cluster has.
-inline constexpr uint64_t kLeastMemory = kMiB;
+inline constexpr uint64_t kLeastMemory = server::Layout::kMinMemoryBytes;
 inline constexpr uint64_t kMostMemory = 1000 * (1024 * kGiB);
 
 // What a record takes of a server's room: with its header, and at least its share of the index.

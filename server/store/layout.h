@@ -25,6 +25,8 @@ struct Budget {
 // Partitions share nothing, so threads that write to different ones do not meet. Each is large
 // enough to keep the largest value's worth of memory free of leases.
 struct Layout {
+  static constexpr uint64_t kMinMemoryBytes = kMiB;
+  static constexpr uint64_t kDefaultMemoryBytes = 256 * kMiB;
   static constexpr uint64_t kMaxMemoryBytes = proto::Entry::kMaxRegionBytes;
 
   static Layout For(uint64_t memory_bytes, uint32_t threads);
