@@ -3,10 +3,7 @@
 
 #include <cmath>
 #include <csignal>
-#include <cstdio>
-#include <cstdlib>
 #include <iostream>
-#include <new>
 #include <random>
 
 #include "bench/report.h"
@@ -77,6 +74,7 @@ Example:
   leasekv-bench --workload=b --records=1000000 --value_size=100 --threads=2 --verify
 )",
     .flags_file = __FILE__,
+    .to_save_memory = "lower --threads, --depth or the values' size",
 };
 
 constexpr int kErrorsCountedExit = 1;
@@ -284,18 +282,12 @@ Result<int> Run(const std::vector<std::string>& arguments) {
   return result.errors > 0 ? kErrorsCountedExit : 0;
 }
 
-[[noreturn]] void ExitOutOfMemory() {
-  fputs("leasekv-bench: out of memory; lower --threads, --depth or the values' size\n", stderr);
-  std::_Exit(kErrorExit);
-}
-
 }  // namespace
 }  // namespace leasekv::bench
 
 int main(int argc, char** argv) {
   using leasekv::bench::kProgram;
   std::signal(SIGPIPE, SIG_IGN);  // hiredis writes without MSG_NOSIGNAL.
-  std::set_new_handler(leasekv::bench::ExitOutOfMemory);
   const auto exit_status = leasekv::bench::Run(leasekv::ParseCommandLine(kProgram, argc, argv));
   return exit_status.ok() ? *exit_status : leasekv::ReportError(kProgram, exit_status.status());
 }

@@ -215,7 +215,7 @@ Examples:
 
 SIGHUP reads the token files again.
 )",
-                       __FILE__};
+                       __FILE__, "allow it 256KiB for each of --max_connections, or lower that"};
 
 Result<Tokens> TokensFromFlags() {
   Tokens tokens;

@@ -6,6 +6,7 @@
 #include <cctype>
 #include <cstdlib>
 #include <iostream>
+#include <new>
 #include <optional>
 #include <sstream>
 
@@ -141,9 +142,13 @@ class Parser {
   std::vector<Flag> flags_;
 };
 
+std::string out_of_memory_line;
+
 }  // namespace
 
 std::vector<std::string> ParseCommandLine(const Program& program, int argc, char** argv) {
+  out_of_memory_line = StrCat(program.name, ": out of memory; ", program.to_save_memory, "\n");
+  std::set_new_handler(ExitOutOfMemory);
   auto arguments = Parser(program).Parse({argv + 1, argv + argc});
   if (!arguments.ok()) std::exit(ReportError(program, arguments.status()));
   return *arguments;
@@ -156,6 +161,11 @@ Status RefuseFlags(const std::vector<const char*>& names, std::string_view why) 
     if (FlagIsSet(name)) return Error(Code::kInvalidArgument, "--", name, " ", why, "; drop it");
   }
   return {};
+}
+
+void ExitOutOfMemory() {
+  std::cerr << out_of_memory_line;
+  std::_Exit(kErrorExit);
 }
 
 int ReportError(const Program& program, const Status& status) {

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cctype>
 #include <cstdio>
-#include <cstdlib>
 #include <new>
 
 #include "common/program/flags.h"
@@ -250,25 +249,18 @@ Status RunCommand(const std::vector<std::string>& words) {
                nearest.empty() ? "; --help lists them" : "; did you mean " + nearest + "?");
 }
 
-// It ends the process there and then, because unwinding may need memory too.
-[[noreturn]] void ExitOutOfMemory() {
-  fputs("leasekv-model: out of memory; ask for fewer or smaller caches, or a smaller model\n",
-        stderr);
-  std::_Exit(kErrorExit);
-}
-
 }  // namespace
 }  // namespace leasekv::model
 
 int main(int argc, char** argv) {
   using namespace leasekv;
   const std::string usage = StrCat(model::kUsage, model::DescribePolicies());
-  const Program program{"leasekv-model", usage, __FILE__};
-  std::set_new_handler(model::ExitOutOfMemory);
+  const Program program{"leasekv-model", usage, __FILE__,
+                        "ask for fewer or smaller caches, or a smaller model"};
   try {
     const Status status = model::RunCommand(ParseCommandLine(program, argc, argv));
     return status.ok() ? 0 : ReportError(program, status);
   } catch (const std::bad_alloc&) {  // Eigen does not allocate with new.
-    model::ExitOutOfMemory();
+    ExitOutOfMemory();
   }
 }

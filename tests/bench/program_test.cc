@@ -35,7 +35,18 @@ TEST_F(BenchProgram, SaysWhenThreadsOrMemoryRunOut) {
   EXPECT_THAT(Refusal({server, "--transport=tcp", "--threads=70"}),
               HasSubstr("cannot start thread"));
   EXPECT_THAT(Refusal({server, "--noload", "--depth=1000", "--value_size=1MiB"}),
-              HasSubstr("out of memory"));
+              HasSubstr("out of memory; lower --threads"));
+}
+
+TEST(BenchProgramsServer, SaysWhenItsConnectionsOutgrowItsMemoryLimit) {
+  Daemon server({"--memory=1MiB"});
+  const rlimit no_more{kMiB, kMiB};
+  ASSERT_EQ(prlimit(server.pid(), RLIMIT_DATA, &no_more, nullptr), 0);
+  Process({"leasekv-bench", "--server=" + server.address(), "--transport=tcp", "--threads=200",
+           "--operations=1000", "--timeout=1s"})
+      .Wait();
+  EXPECT_EQ(server.Stop(SIGTERM), 2);
+  EXPECT_THAT(server.errors(), HasSubstr("out of memory; allow it 256KiB for each"));
 }
 
 TEST_F(BenchProgram, RefusesWhatCouldNotWork) {
