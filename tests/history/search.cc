@@ -41,6 +41,15 @@ bool Overwrites(const Step* step) {
   return step->needs == Step::Needs::kNothing && step->does == Step::Does::kReplace;
 }
 
+// Of open overwrites that do the same, the first to end is the one to place: the rest keep more
+// time.
+bool HasEarlierTwin(const Step* step, const Steps& unplaced) {
+  return Overwrites(step) && std::any_of(unplaced.begin(), unplaced.end(), [&](const Step* other) {
+           return Overwrites(other) && other->result == step->result &&
+                  std::pair(other->event->end, other) < std::pair(step->event->end, step);
+         });
+}
+
 Path Without(Path path, const Step* step) {
   std::erase(path.position.unplaced, step);
   std::erase(path.position.excused, step);
@@ -210,7 +219,8 @@ class Sweep {
     for (const Step* step : unplaced) {
       observed |= step->needs != Step::Needs::kNothing;
       const std::optional<KeyState> after = step->After(state);
-      if (after && !pointless(step)) visit(Place(path, step, *after));
+      if (after && !pointless(step) && !HasEarlierTwin(step, unplaced))
+        visit(Place(path, step, *after));
     }
     // An optional step that is overwritten unseen might as well not have happened.
     if (!observed) return;
