@@ -1,6 +1,7 @@
 #include "server/lease/holder_table.h"
 
 #include <algorithm>
+#include <utility>
 
 namespace leasekv::server {
 
@@ -8,27 +9,32 @@ using proto::ServerTime;
 
 uint32_t HolderTable::SharersWith(const Holder& holder, uint64_t key_hash, ServerTime now) {
   if (IsClaimed(key_hash)) return 0;
-  SweepBuckets(2, now);
-  DropEnded(key_hash, now);
-  const auto holders = static_cast<uint32_t>(leases_.count(key_hash));
-  if (Find(holder, key_hash) != leases_.end()) return holders;
-  return leases_.size() < capacity_ ? holders + 1 : 0;
+  SweepBuckets(2, &HolderTable::Visit, now);
+  uint32_t holders = 0;
+  if (const auto key = keys_.find(key_hash); key != keys_.end() && Visit(key, now)) {
+    holders = static_cast<uint32_t>(key->second.leases.size());
+    if (key->second.Find(holder) != nullptr) return holders;
+  }
+  return size_ < capacity_ ? holders + 1 : 0;
 }
 
 void HolderTable::Grant(const Holder& holder, const proto::RecordId& record, ServerTime until) {
-  const auto held = Find(holder, record.key_hash);
-  if (held == leases_.end()) {
-    leases_.emplace(record.key_hash, Lease{holder, record.version, until});
+  Key& key = keys_[record.key_hash];
+  key.all_recalled = false;
+  if (Lease* held = key.Find(holder)) {
+    *held = {holder, record.version, std::max(until, held->until)};
   } else {
-    held->second = {holder, record.version, std::max(until, held->second.until)};
+    key.leases.insert(key.PlaceOf(holder), {holder, record.version, until});
+    ++size_;
   }
 }
 
 void HolderTable::GiveBack(const Holder& holder, const proto::RecordId& record) {
-  const auto held = Find(holder, record.key_hash);
-  if (held == leases_.end() || held->second.version != record.version) return;
-  leases_.erase(held);
-  if (leases_.contains(record.key_hash)) return;
+  const auto key = keys_.find(record.key_hash);
+  const Lease* held = key == keys_.end() ? nullptr : key->second.Find(holder);
+  if (held == nullptr || held->version != record.version) return;
+  const auto place = key->second.PlaceOf(holder);
+  if (DropFrom(key, std::move(place + 1, key->second.leases.end(), place))) return;
   const auto [first, last] = claims_.equal_range(record.key_hash);
   for (auto waiting = first; waiting != last; ++waiting) {
     const std::shared_ptr<Claim> claim = waiting->second.lock();
@@ -38,11 +44,10 @@ void HolderTable::GiveBack(const Holder& holder, const proto::RecordId& record) 
 
 bool HolderTable::Recall(uint64_t key_hash, const Holder& writer, std::shared_ptr<Claim>& claim,
                          ServerTime now) {
-  if (leases_.empty()) return true;
-  DropEnded(key_hash, now);
-  const auto [first, last] = leases_.equal_range(key_hash);
-  if (first == last) return true;
-  for (auto held = first; held != last; ++held) SendRecall(key_hash, held->second);
+  if (keys_.empty()) return true;
+  const auto key = keys_.find(key_hash);
+  if (key == keys_.end() || !HasLiveLease(key, now)) return true;
+  SendRecalls(key_hash, key->second, now);
   StopGranting(key_hash, writer, claim);
   return false;
 }
@@ -62,58 +67,86 @@ bool HolderTable::RecallAll(const std::shared_ptr<Claim>& claim, ServerTime now)
   if (!known) {
     std::erase_if(flush_claims_, [](const auto& other) { return other.expired(); });
     flush_claims_.push_back(claim);
-    for (auto& [key_hash, lease] : leases_) {
-      if (!lease.IsOver(now)) SendRecall(key_hash, lease);
-    }
+    for (auto& [key_hash, key] : keys_) SendRecalls(key_hash, key, now);
   }
-  while (!leases_.empty() && leases_.begin()->second.IsOver(now)) leases_.erase(leases_.begin());
-  return leases_.empty();
+  while (!keys_.empty()) {
+    if (HasLiveLease(keys_.begin(), now)) return false;
+  }
+  return true;
 }
 
 void HolderTable::Sweep(ServerTime now) {
-  SweepBuckets(std::min<size_t>(leases_.bucket_count(), 16'384), now);
+  SweepBuckets(std::min<size_t>(keys_.bucket_count(), 16'384), &HolderTable::DropEnded, now);
   std::erase_if(claims_, [](const auto& claim) { return claim.second.expired(); });
 }
 
 std::vector<HolderTable::Held> HolderTable::LeasesOn(uint64_t key_hash, ServerTime now) {
-  DropEnded(key_hash, now);
   std::vector<Held> all;
-  const auto [first, last] = leases_.equal_range(key_hash);
-  for (auto held = first; held != last; ++held)
-    all.push_back({held->second.until, held->second.recalled});
+  if (const auto key = keys_.find(key_hash); key != keys_.end() && DropEnded(key, now)) {
+    for (const Lease& lease : key->second.leases) all.push_back({lease.until, lease.recalled});
+  }
   return all;
 }
 
-HolderTable::Leases::iterator HolderTable::Find(const Holder& holder, uint64_t key_hash) {
-  const auto [first, last] = leases_.equal_range(key_hash);
-  const auto held =
-      std::find_if(first, last, [&](const auto& lease) { return lease.second.holder == holder; });
-  return held == last ? leases_.end() : held;
+std::vector<HolderTable::Lease>::iterator HolderTable::Key::PlaceOf(const Holder& holder) {
+  return std::partition_point(leases.begin(), leases.end(), [&](const Lease& lease) {
+    return lease.holder->serial() < holder->serial();
+  });
 }
 
-void HolderTable::DropEnded(uint64_t key_hash, ServerTime now) {
-  auto [held, last] = leases_.equal_range(key_hash);
-  while (held != last) held = held->second.IsOver(now) ? leases_.erase(held) : std::next(held);
+HolderTable::Lease* HolderTable::Key::Find(const Holder& holder) {
+  const auto place = PlaceOf(holder);
+  return place != leases.end() && place->holder == holder ? &*place : nullptr;
 }
 
-void HolderTable::SweepBuckets(size_t count, ServerTime now) {
-  for (; count > 0 && !leases_.empty(); --count) {
-    const size_t bucket = next_bucket_to_sweep_++ % leases_.bucket_count();
-    for (auto held = leases_.begin(bucket); held != leases_.end(bucket);) {
-      if (!held->second.IsOver(now)) {
-        ++held;
-        continue;
-      }
-      DropEnded(held->first, now);
-      held = leases_.begin(bucket);
+// Drops what has ended, but so seldom that a visit looks at a few leases on average.
+bool HolderTable::Visit(Keys::iterator key, ServerTime now) {
+  constexpr size_t kLeasesPerVisit = 8;
+  return ++key->second.visits * kLeasesPerVisit < key->second.leases.size() || DropEnded(key, now);
+}
+
+bool HolderTable::DropEnded(Keys::iterator key, ServerTime now) {
+  key->second.visits = 0;
+  std::vector<Lease>& leases = key->second.leases;
+  return DropFrom(key, std::remove_if(leases.begin(), leases.end(),
+                                      [now](const Lease& lease) { return lease.IsOver(now); }));
+}
+
+bool HolderTable::HasLiveLease(Keys::iterator key, ServerTime now) {
+  std::vector<Lease>& leases = key->second.leases;
+  const auto last_live = std::find_if(leases.rbegin(), leases.rend(),
+                                      [now](const Lease& lease) { return !lease.IsOver(now); });
+  return DropFrom(key, last_live.base());
+}
+
+bool HolderTable::DropFrom(Keys::iterator key, std::vector<Lease>::iterator first) {
+  std::vector<Lease>& leases = key->second.leases;
+  size_ -= leases.end() - first;
+  leases.erase(first, leases.end());
+  if (leases.empty()) {
+    keys_.erase(key);
+    return false;
+  }
+  if (3 * leases.size() < leases.capacity()) leases.shrink_to_fit();
+  return true;
+}
+
+void HolderTable::SweepBuckets(size_t count, decltype(&HolderTable::Visit) sweep, ServerTime now) {
+  for (; count > 0 && !keys_.empty(); --count) {
+    const size_t bucket = next_bucket_to_sweep_++ % keys_.bucket_count();
+    for (auto next = keys_.begin(bucket); next != keys_.end(bucket);) {
+      (this->*sweep)(keys_.find(next++->first), now);
     }
   }
 }
 
-void HolderTable::SendRecall(uint64_t key_hash, Lease& lease) {
-  if (std::exchange(lease.recalled, true)) return;
-  lease.holder->Post({key_hash, lease.version});
-  ++recalls_;
+void HolderTable::SendRecalls(uint64_t key_hash, Key& key, ServerTime now) {
+  if (std::exchange(key.all_recalled, true)) return;
+  for (Lease& lease : key.leases) {
+    if (lease.IsOver(now) || std::exchange(lease.recalled, true)) continue;
+    lease.holder->Post({key_hash, lease.version});
+    ++recalls_;
+  }
 }
 
 bool HolderTable::IsClaimed(uint64_t key_hash) const {

@@ -52,7 +52,7 @@ class HolderTable {
   };
   std::vector<Held> LeasesOn(uint64_t key_hash, proto::ServerTime now);
 
-  size_t size() const { return leases_.size(); }
+  size_t size() const { return size_; }
   uint64_t recalls() const { return recalls_; }
 
  private:
@@ -64,16 +64,30 @@ class HolderTable {
     proto::ServerTime until;
     bool recalled = false;
   };
-  using Leases = std::unordered_multimap<uint64_t, Lease>;
+  // Thousands may hold a key, so no call that each of them makes looks at them all.
+  struct Key {
+    std::vector<Lease>::iterator PlaceOf(const Holder& holder);
+    Lease* Find(const Holder& holder);
 
-  Leases::iterator Find(const Holder& holder, uint64_t key_hash);
-  void DropEnded(uint64_t key_hash, proto::ServerTime now);
-  void SweepBuckets(size_t count, proto::ServerTime now);
-  void SendRecall(uint64_t key_hash, Lease& lease);
+    std::vector<Lease> leases;  // By the holder's serial. Never empty; some may have ended.
+    uint32_t visits = 0;        // Since the ended ones were last dropped.
+    bool all_recalled = false;
+  };
+  using Keys = std::unordered_map<uint64_t, Key>;
+
+  // These return whether the key is still there.
+  bool Visit(Keys::iterator key, proto::ServerTime now);
+  bool DropEnded(Keys::iterator key, proto::ServerTime now);
+  bool HasLiveLease(Keys::iterator key, proto::ServerTime now);
+  bool DropFrom(Keys::iterator key, std::vector<Lease>::iterator first);
+
+  void SweepBuckets(size_t count, decltype(&HolderTable::Visit) sweep, proto::ServerTime now);
+  void SendRecalls(uint64_t key_hash, Key& key, proto::ServerTime now);
   bool IsClaimed(uint64_t key_hash) const;
 
   const size_t capacity_;
-  Leases leases_;
+  size_t size_ = 0;
+  Keys keys_;
   std::unordered_multimap<uint64_t, std::weak_ptr<Claim>> claims_;
   std::vector<std::weak_ptr<Claim>> flush_claims_;
   size_t next_bucket_to_sweep_ = 0;

@@ -17,6 +17,9 @@ class Mailbox {
   // `wake` has the session served soon. It is called with locks held, so it must only take note.
   explicit Mailbox(std::function<void()> wake) : wake_(std::move(wake)) {}
 
+  // Puts mailboxes in an order that, unlike that of their addresses, is the same in every run.
+  uint64_t serial() const { return serial_; }
+
   void Post(const proto::RecordId& recall) {
     const std::lock_guard lock(mutex_);
     if (!wake_) return;
@@ -52,6 +55,9 @@ class Mailbox {
   bool released() const { return released_; }
 
  private:
+  static inline std::atomic<uint64_t> made_ = 0;
+
+  const uint64_t serial_ = made_++;
   std::mutex mutex_;
   std::function<void()> wake_;
   std::deque<proto::RecordId> recalls_;

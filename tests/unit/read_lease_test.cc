@@ -1,6 +1,8 @@
 // Read leases through the real client, keeper, session and engine, on a clock that the test drives.
 
 #include <cmath>
+#include <map>
+#include <random>
 
 #include "common/zipf.h"
 #include "tests/support/lru.h"
@@ -266,6 +268,37 @@ TEST_P(UnderEviction, AReadLeaseKeepsItsRecordAndHoldsUpNoOtherEviction) {
   EXPECT_OK(writer->Exists("key"));
   EXPECT_GT(Stat(*writer, "evictions"), 80'000);
   EXPECT_EQ(Stat(*writer, "leases_denied"), denied_in_the_first_seconds);
+}
+
+TEST(HolderTable, AKeyIsFreeExactlyWhenItsLastHolderIsGone) {
+  constexpr proto::RecordId kRecord{7, 1};
+  std::mt19937 random(1);
+  std::vector<HolderTable::Holder> holders(60);
+  std::map<HolderTable::Holder, proto::ServerTime> model;
+  HolderTable table(1000);
+  proto::ServerTime now{};
+  for (int round = 0; round < 200; ++round) {
+    for (auto& holder : holders) {
+      if (!holder || holder->released()) holder = std::make_shared<Mailbox>([] {});
+      holder->TakeRecalls(SIZE_MAX);
+    }
+    std::shuffle(holders.begin(), holders.end(), random);
+    for (const auto& holder : std::span(holders).first(1 + random() % holders.size())) {
+      ASSERT_GT(table.SharersWith(holder, kRecord.key_hash, now), model.size());
+      table.Grant(holder, kRecord, model[holder] = now + 1ms * (1 + random() % 100));
+    }
+    for (std::shared_ptr<Claim> claim; !table.Recall(kRecord.key_hash, nullptr, claim, now);) {
+      ASSERT_FALSE(model.empty());
+      for (const auto& [holder, until] : model) ASSERT_TRUE(holder->has_recalls());
+      const HolderTable::Holder& holder = holders[random() % holders.size()];
+      random() % 4 == 0 ? holder->ReleaseAll() : table.GiveBack(holder, kRecord);
+      model.erase(holder);
+      now += 1ms;
+      std::erase_if(model, [now](const auto& lease) { return lease.second <= now; });
+    }
+    ASSERT_TRUE(model.empty());
+    ASSERT_EQ(table.size(), 0);
+  }
 }
 
 class SmallHolderTable : public ReadLeases {
