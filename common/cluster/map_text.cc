@@ -3,6 +3,7 @@
 #include <cinttypes>
 #include <map>
 #include <nlohmann/json.hpp>
+#include <set>
 
 namespace leasekv::cluster {
 namespace {
@@ -41,12 +42,15 @@ void VisitRuns(const Json& runs, ShardMap& map, Visit visit) {
 }
 
 void TakePlaces(const Json& json, ShardMap& map) {
+  std::set<uint64_t> ids;
   for (const Json& member : json.at("members")) {
     if (map.members.size() == ShardMap::kNobody) throw std::length_error("too many members");
     VisitRuns(member.at("shards"), map, [&](ShardMap::Place& place) {
       return std::exchange(place.owner, map.members.size()) == ShardMap::kNobody;
     });
     map.members.push_back(MemberOf(member));
+    if (!ids.insert(map.members.back().id).second)
+      throw std::invalid_argument("a member is there twice");
   }
   for (const Json& move : json.at("moves")) {
     const size_t target = move.at("to");

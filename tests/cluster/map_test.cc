@@ -113,6 +113,8 @@ TEST(MapText, RefusesWhatItDidNotWrite) {
         << runs;
   }
   EXPECT_FALSE(with("\"moves\":[]", R"("moves":[{"to":1,"since":1,"shards":[[0,0]]}])").ok());
+  EXPECT_FALSE(
+      DecodeMap("map", EncodeMap({.members = {NewMember(1), NewMember(1)}}, 1), 1, 1).ok());
   for (size_t size = 0; size < text.size(); ++size)
     EXPECT_FALSE(DecodeMap("map", text.substr(0, size), 1, 1).ok());
 }
