@@ -82,21 +82,31 @@ Result<std::unique_ptr<MetricsServer>> MetricsServer::Start(Fd listener, Sources
       [](event_base*, void* own) { return static_cast<MetricsServer*>(own)->NewConnection(); },
       self.get());
   evhttp_set_gencb(http, Handle, &self->sources_);
-  LEASEKV_ASSIGN_OR_RETURN(
-      self->thread_, StartThread("leasekv-metrics",
-                                 [events = self->events_.get()] { event_base_dispatch(events); }));
+  LEASEKV_ASSIGN_OR_RETURN(self->thread_,
+                           StartThread("leasekv-metrics", [own = self.get()] { own->Run(); }));
   return self;
+}
+
+void MetricsServer::Run() {
+  while (event_base_loop(events_.get(), EVLOOP_ONCE) == 0 && !event_base_got_break(events_.get())) {
+    DropClosed();
+  }
+}
+
+void MetricsServer::DropClosed() {
+  std::erase_if(connections_, [](const auto& stream) { return !IsOpen(stream.get()); });
 }
 
 // libevent 2.1 has no limit on connections. The oldest gives way, so that idle ones can neither use
 // up the server's descriptors nor keep a health check out.
 bufferevent* MetricsServer::NewConnection() {
-  std::erase_if(connections_, [](const auto& stream) { return !IsOpen(stream.get()); });
+  DropClosed();
   if (connections_.size() == kMaxConnections) {
     bufferevent_trigger_event(connections_.front().get(), BEV_EVENT_READING | BEV_EVENT_EOF, 0);
     connections_.pop_front();
   }
-  bufferevent* stream = bufferevent_socket_new(events_.get(), -1, 0);
+  // It reads for as long as it is held, so its descriptor must last that long too.
+  bufferevent* stream = bufferevent_socket_new(events_.get(), -1, BEV_OPT_CLOSE_ON_FREE);
   if (stream == nullptr) return nullptr;
   bufferevent_setwatermark(stream, EV_READ, 0, 2 * kMaxHeaderBytes);
   bufferevent_incref(stream);

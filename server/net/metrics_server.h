@@ -32,6 +32,8 @@ class MetricsServer {
   using Owned = std::unique_ptr<T, void (*)(T*)>;
 
   explicit MetricsServer(Sources sources);
+  void Run();
+  void DropClosed();
   bufferevent* NewConnection();
 
   Sources sources_;

@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import json
+import os
 import re
 import select
 import socket
@@ -55,6 +56,18 @@ def test_idle_connections_give_way_to_new_ones(server):
         assert fetch(port, "/metrics")[0] == 200
         closed = select.select(idle, [], [], 0)[0]
         assert len(idle) - len(closed) < 64
+
+
+def test_a_half_closed_connection_gives_its_descriptor_back():
+    with Server("--metrics_port=0") as server:
+        folder, port = f"/proc/{server.process.pid}/fd", server.port_of("metrics")
+        at_rest = len(os.listdir(folder))
+        for _ in range(20):
+            with socket.create_connection(("127.0.0.1", port), PATIENCE) as link:
+                link.sendall(b"GET /health HTTP/1.0\r\n\r\n")
+                link.shutdown(socket.SHUT_WR)
+                link.recv(1000)
+        eventually(lambda: len(os.listdir(folder)) <= at_rest)
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "::1"])
