@@ -248,8 +248,8 @@ void BindClient(py::class_<SharedClient>& client) {
   def_write("put_many_from", PutMany<true>, "items"_a);
   client
       .def(py::init(&Open), "address"_a = "127.0.0.1", py::kw_only(), "transport"_a = "auto",
-           "token"_a = "", "timeout"_a = 5.0, "local_cache"_a = py::none(), "rdma_device"_a = "",
-           "cancelled"_a = py::none())
+           "auth_token"_a = "", "timeout"_a = 5.0, "local_cache"_a = py::none(),
+           "rdma_device"_a = "", "cancelled"_a = py::none())
       .def("get", Get, "key"_a)
       .def("get_record", GetRecord, "key"_a)
       .def("get_and_touch", GetAndTouch, "key"_a, "ttl"_a)

@@ -41,7 +41,7 @@ class Client:
 
     def __init__(
         self, address: str = ..., *, transport: Literal["auto", "shm", "rdma", "tcp"] = ...,
-        token: str | bytes = ..., timeout: float = ..., local_cache: LocalCache | None = ...,
+        auth_token: str | bytes = ..., timeout: float = ..., local_cache: LocalCache | None = ...,
         rdma_device: str = ..., cancelled: Callable[[], bool] | None = ...
     ) -> None:
         """Connects. A call that waits asks `cancelled` every 50 ms whether to give up."""

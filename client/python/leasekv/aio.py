@@ -90,10 +90,11 @@ class AsyncClient:
 
     def __init__(self, address: str = "127.0.0.1", *,
                  transport: Literal["auto", "shm", "rdma", "tcp"] = "auto",
-                 token: str | bytes = "", timeout: float = 5,
+                 auth_token: str | bytes = "", timeout: float = 5,
                  local_cache: LocalCache | None = None, rdma_device: str = "") -> None:
-        self._worker = _Worker(address, dict(transport=transport, token=token, timeout=timeout,
-                                             local_cache=local_cache, rdma_device=rdma_device))
+        self._worker = _Worker(address, dict(
+            transport=transport, auth_token=auth_token, timeout=timeout, local_cache=local_cache,
+            rdma_device=rdma_device))
 
     get = _awaited(Client.get)
     get_record = _awaited(Client.get_record)
