@@ -90,11 +90,18 @@ Result<uint64_t> MemoryFlag(const char* name, const std::string& text, uint64_t 
                  " on this host, not ", FormatSize(bytes));
 }
 
+// An unset variable in a script must not turn a store into a cache, or a protection off.
+Status RefuseEmptyFlags() {
+  for (const char* name :
+       {"bind", "auth_token_file", "admin_token_file", "data_dir", "backup_dir", "etcd_ca_file"}) {
+    if (FlagIsSet(name) && gflags::GetCommandLineFlagInfoOrDie(name).current_value.empty())
+      return BadFlag(name, " is empty; give it a value, or drop it");
+  }
+  return {};
+}
+
 Result<std::optional<DiskOptions>> DiskFlags() {
   if (FLAGS_data_dir.empty()) {
-    // An unset variable in a script must not turn a store into a cache.
-    if (FlagIsSet("data_dir"))
-      return BadFlag("data_dir is empty; name a folder, or drop it to run a cache");
     LEASEKV_RETURN_IF_ERROR(RefuseFlags({"sync", "disk_memory", "backup_dir"}, "needs --data_dir"));
     return std::nullopt;
   }
@@ -227,6 +234,7 @@ Result<Tokens> TokensFromFlags() {
 }
 
 Result<ServerOptions> OptionsFromFlags() {
+  LEASEKV_RETURN_IF_ERROR(RefuseEmptyFlags());
   if (FLAGS_port > UINT16_MAX) return BadFlag("port must be from 0 to 65535");
   if (FLAGS_threads < 1 || FLAGS_threads > kMaxThreads) {
     return BadFlag("threads must be from 1 to ", kMaxThreads);

@@ -60,6 +60,9 @@ TEST(ServerProgram, ABadFlagGetsItsCauseAndCure) {
       {"--bind=0.0.0.0", "add --auth_token_file=FILE, or --insecure"},
       {"--bind=127.0.0.1:80", "use --port"},
       {"--auth_token_file=/no/such/file", "No such file or directory; check the path"},
+      {"--auth_token_file=", "--auth_token_file is empty"},
+      {"--admin_token_file=", "--admin_token_file is empty"},
+      {"--bind=", "--bind is empty"},
       {"start", "unexpected argument 'start'"},
   };
   for (const auto& [flag, message] : cases) {

@@ -51,7 +51,7 @@ def test_bad_flags_are_refused_with_the_cure(server, folder, tmp_path):
     assert "in use by another server" in refusal(f"--data_dir={folder}/data")
     assert "No such file" in refusal(f"--data_dir={tmp_path}/a/b")
     assert "Not a directory" in refusal(f"--data_dir={__file__}")
-    assert "name a folder" in refusal("--data_dir=")
+    assert "data_dir is empty" in refusal("--data_dir=")
     assert "needs --data_dir" in refusal("--sync=always")
     assert "always or everysec" in refusal(new, "--sync=never")
     assert "from 16MiB" in refusal(new, "--disk_memory=1MiB")
