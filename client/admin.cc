@@ -87,7 +87,8 @@ Status Client::ListKeys(std::string_view prefix, const std::function<bool(std::s
 Status Client::Backup(std::string_view name, const CallOptions& options) {
   if (impl_->has_many_servers())
     return Error(Code::kInvalidArgument,
-                 "a backup is of one server; give the address of each in turn");
+                 "a backup is of one server with --data_dir, which no member of a cluster has; for "
+                 "a list, give each address in turn");
   return impl_->RunOne({.request = {.op = Op::kBackup}, .key = name}, options.timeout);
 }
 
