@@ -10,8 +10,9 @@ namespace {
 
 class NetworkDialer final : public Dialer {
  public:
-  NetworkDialer(HostPort server, const Options& options)
+  NetworkDialer(HostPort server, const Options& options, std::string cluster)
       : server_(std::move(server)),
+        cluster_(std::move(cluster)),
         wanted_(options.transport),
         token_(options.auth_token),
         placement_{.device = options.rdma_device, .numa_node = options.numa_node},
@@ -22,6 +23,7 @@ class NetworkDialer final : public Dialer {
     const Endpoint peer = Endpoint::PeerOf(socket);
     std::unique_ptr<Channel> tcp = NewTcpChannel(std::move(socket));
     LEASEKV_ASSIGN_OR_RETURN(const proto::Greeting greeting, proto::Greet(*tcp, token_, deadline));
+    if (!cluster_.empty()) LEASEKV_RETURN_IF_ERROR(proto::CheckMember(greeting.welcome, cluster_));
     const proto::Geometry& geometry = greeting.welcome.geometry;
 
     std::string passed_over;
@@ -80,6 +82,7 @@ class NetworkDialer final : public Dialer {
   }
 
   const HostPort server_;
+  const std::string cluster_;
   const Transport wanted_;
   const std::string token_;
   const RdmaPlacement placement_;
@@ -88,8 +91,9 @@ class NetworkDialer final : public Dialer {
 
 }  // namespace
 
-std::unique_ptr<Dialer> NewNetworkDialer(HostPort server, const Options& options) {
-  return std::make_unique<NetworkDialer>(std::move(server), options);
+std::unique_ptr<Dialer> NewNetworkDialer(HostPort server, const Options& options,
+                                         std::string cluster) {
+  return std::make_unique<NetworkDialer>(std::move(server), options, std::move(cluster));
 }
 
 Status CheckTimeout(Duration timeout) {

@@ -26,8 +26,10 @@ class Dialer {
   virtual Result<Link> Dial(Deadline& deadline) = 0;
 };
 
-// Greets the server over TCP, then moves to the transport that `options` asks for.
-std::unique_ptr<Dialer> NewNetworkDialer(HostPort server, const Options& options);
+// Greets the server over TCP, then moves to the transport that `options` asks for. With the name
+// of a cluster, it accepts only a member.
+std::unique_ptr<Dialer> NewNetworkDialer(HostPort server, const Options& options,
+                                         std::string cluster = "");
 
 Status CheckTimeout(Duration timeout);
 

@@ -19,7 +19,7 @@ Result<std::unique_ptr<Client::Impl>> OpenOne(const Options& options, std::strin
       std::make_unique<Client::Impl>(options, client::NewNetworkDialer(server, options),
                                      SystemClock(), cache == nullptr ? nullptr : &cache->whole()));
   if (!impl.ok() || cache == nullptr) return impl;
-  LEASEKV_RETURN_IF_ERROR(cache->Bind(StrCat(server.host, ":", server.port)));
+  LEASEKV_RETURN_IF_ERROR(cache->Bind(StrCat(server.host, ":", server.port), options.auth_token));
   LEASEKV_RETURN_IF_ERROR(cache->StartWhole(server, options));
   return impl;
 }
@@ -32,18 +32,20 @@ HostPort ServerAt(const std::string& address) {
 
 Result<std::unique_ptr<Client::Impl>> OpenMany(const Options& options, const std::string& address,
                                                LocalCache::Impl* cache) {
+  const std::string cluster = client::ClusterNameIn(address);
   client::Router::Means means{
       [address](Deadline& deadline) { return client::OpenDirectory(address, deadline); },
-      [options](const std::string& server) {
-        return client::NewNetworkDialer(ServerAt(server), options);
+      [options, cluster](const std::string& server) {
+        return client::NewNetworkDialer(ServerAt(server), options, cluster);
       }};
   if (cache != nullptr) {
-    means.cache_for = [cache, options](const std::string& server, size_t servers) {
-      return cache->PartFor(ServerAt(server), servers, options);
+    means.cache_for = [cache, options, cluster](const std::string& server, size_t servers) {
+      return cache->PartFor(ServerAt(server), servers, options, cluster);
     };
   }
   auto impl = Connected(std::make_unique<Client::Impl>(options, std::move(means), SystemClock()));
-  if (impl.ok() && cache != nullptr) LEASEKV_RETURN_IF_ERROR(cache->Bind(address));
+  if (impl.ok() && cache != nullptr)
+    LEASEKV_RETURN_IF_ERROR(cache->Bind(address, options.auth_token));
   return impl;
 }
 

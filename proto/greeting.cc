@@ -1,5 +1,7 @@
 #include "proto/greeting.h"
 
+#include "common/hash.h"
+
 namespace leasekv::proto {
 
 Result<Greeting> Greet(Channel& channel, std::string_view token, Deadline& deadline) {
@@ -13,6 +15,14 @@ Result<Greeting> Greet(Channel& channel, std::string_view token, Deadline& deadl
     return Error(Code::kProtocolError, "the server's welcome is malformed");
   }
   return Greeting{*welcome, Escape(message)};
+}
+
+uint64_t ClusterId(std::string_view name) { return Hash(name, /*seed=*/0) | 1; }
+
+Status CheckMember(const Welcome& welcome, std::string_view cluster) {
+  if (welcome.cluster_id == ClusterId(cluster)) return {};
+  return Error(Code::kUnavailable, "the server there is no member of the cluster ", Escape(cluster),
+               "; check its --etcd and --cluster");
 }
 
 Result<std::string_view> AwaitMessage(Channel& channel, Deadline& deadline) {

@@ -14,6 +14,12 @@ struct Greeting {
 // The first exchange on a TCP connection, from the side that has made it.
 Result<Greeting> Greet(Channel& channel, std::string_view token, Deadline& deadline);
 
+// Never zero.
+uint64_t ClusterId(std::string_view name);
+
+// Another server may have taken the address of a member that is still in the map.
+Status CheckMember(const Welcome& welcome, std::string_view cluster);
+
 // Waits for the next message.
 Result<std::string_view> AwaitMessage(Channel& channel, Deadline& deadline);
 

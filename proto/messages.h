@@ -34,6 +34,7 @@ struct Welcome {
   Geometry geometry;
   Ticket ticket{};
   uint64_t shm_id = 0;
+  uint64_t cluster_id = 0;  // ClusterId of its name, for a member.
   uint16_t rdma_port = 0;
   uint8_t rdma_traffic_class = 0;  // For a client that has none of its own.
   std::array<uint8_t, 5> reserved{};
@@ -164,7 +165,7 @@ struct MovedRecord {
 inline constexpr Code kMoved{128};
 
 static_assert(Wire<MovedRecord> && sizeof(MovedRecord) == 32);
-static_assert(Wire<Hello> && sizeof(Hello) == 8 && Wire<Welcome> && sizeof(Welcome) == 72);
+static_assert(Wire<Hello> && sizeof(Hello) == 8 && Wire<Welcome> && sizeof(Welcome) == 80);
 static_assert(Wire<Request> && sizeof(Request) == 32 && Wire<Reply> && sizeof(Reply) == 40);
 
 inline constexpr size_t kMaxRequestBody = kMaxMessageBytes - sizeof(Request);

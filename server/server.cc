@@ -5,6 +5,7 @@
 #include "common/program/flags.h"
 #include "common/secret.h"
 #include "common/transport/socket.h"
+#include "proto/greeting.h"
 #include "server/cluster/node.h"
 #include "server/durable/threaded_disk.h"
 
@@ -102,6 +103,7 @@ Status Server::JoinCluster(const ServerOptions& options) {
                                                    : uint16_t{0}};
   LEASEKV_ASSIGN_OR_RETURN(node_, Node::Join(*options.cluster, self, *engine_, service_->access));
   service_->membership = &node_->membership();
+  service_->welcome.cluster_id = proto::ClusterId(options.cluster->address.name);
   return {};
 }
 
@@ -147,6 +149,9 @@ Status Server::Listen(const ServerOptions& options) {
       listeners_.memcached,
       ListenTcp(endpoint_.WithPort(*options.memcached_port), "--memcached_port"));
   LOG(INFO) << "memcached protocol on " << Endpoint::LocalOf(listeners_.memcached).ToString();
+  LOG_IF(WARNING, !options.tokens.users.empty() && !options.memcached_insecure)
+      << "--memcached_port asks for no token, so every local user can read and write every key; "
+         "add --memcached_insecure if that is meant";
   return {};
 }
 

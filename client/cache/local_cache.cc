@@ -19,6 +19,30 @@ LocalCache::~LocalCache() {
   [[maybe_unused]] const Impl* parents = impl_->inherited() ? impl_.release() : nullptr;
 }
 
+class LocalCache::Impl::KeeperDialer final : public client::Dialer {
+ public:
+  KeeperDialer(Impl& cache, HostPort server, Options options, std::string cluster = "")
+      : cache_(cache),
+        server_(std::move(server)),
+        options_(std::move(options)),
+        cluster_(std::move(cluster)) {
+    options_.local_cache = nullptr;  // It would keep itself alive.
+  }
+
+  Result<client::Link> Dial(Deadline& deadline) override {
+    if (const std::lock_guard lock(cache_.token_mutex_); cache_.token_) {
+      options_.auth_token = *cache_.token_;
+    }
+    return client::NewNetworkDialer(server_, options_, cluster_)->Dial(deadline);
+  }
+
+ private:
+  Impl& cache_;
+  const HostPort server_;
+  Options options_;
+  const std::string cluster_;
+};
+
 class LocalCache::Impl::Part {
  public:
   explicit Part(std::unique_ptr<client::ValueCache> values) : values_(std::move(values)) {}
@@ -33,9 +57,9 @@ class LocalCache::Impl::Part {
     if (keeper_) keeper_->Stop();
   }
 
-  Status Start(const HostPort& server, const Options& options) {
+  Status Start(std::unique_ptr<client::Dialer> dialer) {
     if (keeper_) return {};
-    keeper_.emplace(*values_, client::NewNetworkDialer(server, options), SystemClock());
+    keeper_.emplace(*values_, std::move(dialer), SystemClock());
     Result<std::thread> thread = StartThread("leasekv-leases", [this] {
       keeper_->Run();
       ended_ = true;
@@ -60,19 +84,22 @@ LocalCache::Impl::Impl(const LocalCacheOptions& options, std::unique_ptr<client:
 
 LocalCache::Impl::~Impl() = default;
 
-Status LocalCache::Impl::Bind(const std::string& name) {
-  const std::lock_guard lock(mutex_);
+Status LocalCache::Impl::Bind(const std::string& name, const std::string& token) {
+  const std::scoped_lock lock(mutex_, token_mutex_);
   if (name_.empty()) name_ = name;
-  if (name == name_) return {};
-  return Error(Code::kInvalidArgument, "this local cache is for ", Escape(name_),
-               "; make another for ", Escape(name));
+  if (name != name_) {
+    return Error(Code::kInvalidArgument, "this local cache is for ", Escape(name_),
+                 "; make another for ", Escape(name));
+  }
+  token_ = token;
+  return {};
 }
 
 client::ValueCache& LocalCache::Impl::whole() { return whole_->values(); }
 
 Status LocalCache::Impl::StartWhole(const HostPort& server, const Options& options) {
   const std::lock_guard lock(mutex_);
-  return whole_->Start(server, options);
+  return whole_->Start(std::make_unique<KeeperDialer>(*this, server, options));
 }
 
 // The call that dropped it must not wait while its keeper gives the leases back.
@@ -87,7 +114,8 @@ void LocalCache::Impl::Retire(Part* part) {
 // The count is rounded up to a power of two, so that most joins leave the parts as they are.
 std::shared_ptr<client::ValueCache> LocalCache::Impl::PartFor(const HostPort& server,
                                                               size_t servers,
-                                                              const Options& options) {
+                                                              const Options& options,
+                                                              const std::string& cluster) {
   LocalCacheOptions share = options_;
   share.bytes = options_.bytes / std::bit_ceil(servers);
   const std::lock_guard lock(mutex_);
@@ -100,7 +128,8 @@ std::shared_ptr<client::ValueCache> LocalCache::Impl::PartFor(const HostPort& se
     if (!values.ok()) return nullptr;
     part =
         std::shared_ptr<Part>(new Part(std::move(*values)), std::bind_front(&Impl::Retire, this));
-    if (!part->Start(server, options).ok()) return nullptr;
+    if (!part->Start(std::make_unique<KeeperDialer>(*this, server, options, cluster)).ok())
+      return nullptr;
     known = part;
   }
   return {part, &part->values()};

@@ -17,8 +17,9 @@ class LocalCache::Impl {
 
   bool inherited() const { return fork_.forked(); }
 
-  // Later calls must give the name that the first one gave.
-  Status Bind(const std::string& name);
+  // For a client that has been accepted. Later calls must give the name that the first one gave.
+  // The keepers connect with the latest token, since they outlive clients and their tokens.
+  Status Bind(const std::string& name, const std::string& token);
 
   // For one server: all of the memory, and what starts its keeper.
   client::ValueCache& whole();
@@ -27,15 +28,18 @@ class LocalCache::Impl {
   // For one of several servers: a share of the memory, which lasts while any client uses it. Null
   // if it cannot be made.
   std::shared_ptr<client::ValueCache> PartFor(const HostPort& server, size_t servers,
-                                              const Options& options);
+                                              const Options& options, const std::string& cluster);
 
  private:
+  class KeeperDialer;
   class Part;
 
   void Retire(Part* part);
 
   const LocalCacheOptions options_;
   const ForkDetector fork_;
+  std::mutex token_mutex_;
+  std::optional<std::string> token_;
   const std::unique_ptr<Part> whole_;
   std::mutex mutex_;
   std::string name_;

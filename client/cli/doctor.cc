@@ -13,13 +13,14 @@ using Level = Finding::Level;
 // Small packets pass where a link's MTU is too small, so only a long READ shows it.
 constexpr size_t kProbeBytes = 64 * kKiB;
 
-Result<client::Link> Dial(const HostPort& server, Options options, Transport transport) {
+Result<client::Link> Dial(const HostPort& server, Options options, Transport transport,
+                          const std::string& cluster = "") {
   options.transport = transport;
   Deadline deadline(SystemClock(), options.timeout);
-  return client::NewNetworkDialer(server, options)->Dial(deadline);
+  return client::NewNetworkDialer(server, options, cluster)->Dial(deadline);
 }
 
-std::string FixFor(const Status& failure, const HostPort& server) {
+std::string FixFor(const Status& failure, const HostPort& server, const std::string& cluster) {
   const std::string host = Escape(server.host);
   switch (failure.code()) {
     case Code::kPermissionDenied:
@@ -34,6 +35,7 @@ std::string FixFor(const Status& failure, const HostPort& server) {
   const Result<std::vector<Endpoint>> endpoints = Endpoint::Resolve(server);
   if (!endpoints.ok()) return "leasekv-cli --server=HOST:PORT doctor  # with a name that resolves";
   std::string start = StrCat("leasekv-server --port=", server.port);
+  if (!cluster.empty()) start += StrCat(" --etcd=URL --cluster=", cluster);
   if (endpoints->front().IsLoopback()) return start;
   return StrCat(start, " --bind=", host, " --auth_token_file=FILE  # on that host");
 }
@@ -68,16 +70,17 @@ Status Ask(const std::string& address, const Options& options, std::string& reas
   return why_not.IsNotFound() ? Status() : why_not;
 }
 
-std::vector<Finding> DiagnoseOne(const std::string& address, Options options) {
+std::vector<Finding> DiagnoseOne(const std::string& address, Options options,
+                                 const std::string& cluster) {
   const Transport wanted = std::exchange(options.transport, Transport::kAuto);
   const Result<HostPort> server = ParseHostPort(address, proto::kDefaultPort);
   const Result<client::Link> tcp =
-      server.ok() ? Dial(*server, options, Transport::kTcp) : server.status();
+      server.ok() ? Dial(*server, options, Transport::kTcp, cluster) : server.status();
   if (!tcp.ok()) {
     std::vector<Finding> findings = CheckHost(wanted == Transport::kRdma);
-    findings.push_back(
-        {Level::kFault, "server", std::string(tcp.status().message()),
-         server.ok() ? FixFor(tcp.status(), *server) : "leasekv-cli --server=HOST:PORT doctor"});
+    findings.push_back({Level::kFault, "server", std::string(tcp.status().message()),
+                        server.ok() ? FixFor(tcp.status(), *server, cluster)
+                                    : "leasekv-cli --server=HOST:PORT doctor"});
     return findings;
   }
 
@@ -114,7 +117,7 @@ std::vector<Finding> DiagnoseOne(const std::string& address, Options options) {
     findings.push_back({Level::kOk, "auto", reason});
   } else {
     findings.push_back(
-        {Level::kFault, "auto", std::string(asked.message()), FixFor(asked, *server)});
+        {Level::kFault, "auto", std::string(asked.message()), FixFor(asked, *server, cluster)});
   }
   return findings;
 }
@@ -122,7 +125,7 @@ std::vector<Finding> DiagnoseOne(const std::string& address, Options options) {
 }  // namespace
 
 std::vector<Finding> Diagnose(const std::string& address, Options options) {
-  if (!client::NamesManyServers(address)) return DiagnoseOne(address, std::move(options));
+  if (!client::NamesManyServers(address)) return DiagnoseOne(address, std::move(options), "");
   Deadline deadline(SystemClock(), options.timeout);
   const Result<std::shared_ptr<client::Directory>> directory =
       client::OpenDirectory(address, deadline);
@@ -133,7 +136,7 @@ std::vector<Finding> Diagnose(const std::string& address, Options options) {
   std::vector<Finding> findings;
   const std::shared_ptr<const cluster::ShardMap> map = (*directory)->map();
   for (const cluster::Member& member : map->members) {
-    for (Finding& finding : DiagnoseOne(member.address, options)) {
+    for (Finding& finding : DiagnoseOne(member.address, options, client::ClusterNameIn(address))) {
       const bool is_about_it =
           finding.subject == "shm" || finding.subject == "rdma" || finding.subject == "auto";
       if (is_about_it) finding.text = StrCat(Escape(member.address), ": ", finding.text);

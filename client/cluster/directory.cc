@@ -96,6 +96,11 @@ bool NamesManyServers(std::string_view address) {
   return cluster::HasScheme(address) || address.find(',') != std::string_view::npos;
 }
 
+std::string ClusterNameIn(std::string_view address) {
+  const Result<cluster::ClusterAddress> parsed = cluster::ParseClusterAddress(address);
+  return parsed.ok() ? parsed->name : "";
+}
+
 Result<std::shared_ptr<Directory>> OpenDirectory(const std::string& address, Deadline& deadline) {
   if (!cluster::HasScheme(address)) {
     LEASEKV_ASSIGN_OR_RETURN(const std::vector<std::string> servers,

@@ -44,7 +44,11 @@ class Directory {
 // Whether the address is a cluster's, or a list of servers.
 bool NamesManyServers(std::string_view address);
 
-// For such an address. A process's clients of one cluster share a directory, and so one watch.
+// Empty unless the address is a cluster's.
+std::string ClusterNameIn(std::string_view address);
+
+// For an address of many servers. A process's clients of one cluster share a directory, and so one
+// watch.
 Result<std::shared_ptr<Directory>> OpenDirectory(const std::string& address, Deadline& deadline);
 
 }  // namespace leasekv::client

@@ -15,13 +15,14 @@ void Log(const std::string& news) { LOG(WARNING) << "cluster: " << news; }
 // Not less than a second, since a login takes etcd a tenth of that when it is idle.
 Duration EtcdTimeout(const ClusterTimes& times) { return std::max<Duration>(times.call(), 1s); }
 
-Result<std::unique_ptr<Channel>> Dial(const std::string& address, const std::string& token,
-                                      Deadline& deadline) {
+Result<std::unique_ptr<Channel>> Dial(const std::string& address, const std::string& cluster,
+                                      const std::string& token, Deadline& deadline) {
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints,
                            Endpoint::Resolve(address, proto::kDefaultPort));
   LEASEKV_ASSIGN_OR_RETURN(Fd socket, ConnectTcp(endpoints.front(), deadline));
   std::unique_ptr<Channel> channel = NewTcpChannel(std::move(socket));
-  LEASEKV_RETURN_IF_ERROR(proto::Greet(*channel, token, deadline).status());
+  LEASEKV_ASSIGN_OR_RETURN(const proto::Greeting greeting, proto::Greet(*channel, token, deadline));
+  LEASEKV_RETURN_IF_ERROR(proto::CheckMember(greeting.welcome, cluster));
   return channel;
 }
 
@@ -45,8 +46,8 @@ Node::Node(const ClusterOptions& options, const cluster::Member& self, Engine& e
       membership_(membership_registry_, self, engine, ownership_, times_, SystemClock(), Log),
       steward_(
           membership_, steward_registry_, engine, ownership_,
-          [&access](const std::string& address, Deadline& deadline) {
-            return Dial(address, access.OwnToken(), deadline);
+          [&access, name = options.address.name](const std::string& address, Deadline& deadline) {
+            return Dial(address, name, access.OwnToken(), deadline);
           },
           times_, SystemClock(), Log) {}
 

@@ -36,6 +36,7 @@ def test_administration_needs_the_admin_token(tokens, transport):
                 f"--auth_token_file={tokens / token}", f"--transport={transport}", *words
             )
 
+        assert "--memcached_port asks for no token" in server.log()
         assert cli("old", "set", "key", "v").returncode == 0
         with server.memcached() as port:
             assert (

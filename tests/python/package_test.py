@@ -557,3 +557,15 @@ def test_an_ipv6_address(transport):
         address = f"[{host}]:{server.port}"
         with leasekv.Client(address, transport=transport, timeout=PATIENCE) as client:
             assert client.stats()["records"] == 0
+
+
+def test_a_local_cache_follows_a_change_of_token(tmp_path):
+    flags = f"--port={free_port()}", f"--auth_token_file={tmp_path}/token", "--read_lease_term=1s"
+    cache = leasekv.LocalCache(1 << 20)
+    for token in ("old", "new"):
+        (tmp_path / "token").write_text(token)
+        with Server(*flags) as server, leasekv.Client(
+            server.address, auth_token=token, local_cache=cache, timeout=PATIENCE
+        ) as client:
+            client.set("key", token)
+            eventually(lambda: client.get("key") and client.counters()["local_hits"])

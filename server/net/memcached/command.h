@@ -61,6 +61,7 @@ struct Command {
   std::optional<uint64_t> version;
   uint64_t amount = 1;
   uint64_t first_count = 0;
+  uint64_t cluster_id = 0;  // For kForwarded.
 
   // Zero is never, and less is already.
   Duration ttl{0};

@@ -99,7 +99,7 @@ Status Forwarder::Connect(const cluster::Member& member) {
   LEASEKV_ASSIGN_OR_RETURN(Fd socket, StartConnectingTcp(found.front()));
   watch_(socket.get());
   if (links_.size() == kMaxLinks) links_.pop_back();
-  links_.push_front({member.id, Upstream(std::move(socket))});
+  links_.push_front({member.id, Upstream(std::move(socket), cluster_id_)});
   return {};
 }
 

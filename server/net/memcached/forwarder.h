@@ -30,8 +30,8 @@ class Forwarder {
     kBroken,   // The client has a part of a reply.
   };
 
-  Forwarder(Membership& membership, Watch watch)
-      : membership_(membership), watch_(std::move(watch)) {}
+  Forwarder(Membership& membership, uint64_t cluster_id, Watch watch)
+      : membership_(membership), cluster_id_(cluster_id), watch_(std::move(watch)) {}
 
   // With `again`, it is the last errand, which has been tried here once more.
   void Begin(Errand errand, bool again, ServerTime now);
@@ -51,6 +51,7 @@ class Forwarder {
   Step TryLater(Status why, ServerTime now);
 
   Membership& membership_;
+  const uint64_t cluster_id_;
   const Watch watch_;
   std::list<Link> links_;  // The latest first.
 

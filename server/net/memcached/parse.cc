@@ -118,10 +118,12 @@ Command Parse(std::string_view line, std::string& decoded_key) {
   if (name == "mg" || name == "ms" || name == "md" || name == "ma" || name == "me") {
     return ParseMeta(name, words, decoded_key);
   }
-  if (name == kForwardedWord && count == 1) {
+  if (name == kForwardedWord && count == 2) {
     uint64_t epoch = 0;
+    uint64_t cluster_id = 0;
     std::from_chars(all[0].begin(), all[0].end(), epoch);
-    return {.verb = Verb::kForwarded, .version = epoch};
+    std::from_chars(all[1].begin(), all[1].end(), cluster_id);
+    return {.verb = Verb::kForwarded, .version = epoch, .cluster_id = cluster_id};
   }
   if (name == "mn") return Reply("MN");
   if (name == "version") return Reply(kVersionLine);

@@ -44,7 +44,8 @@ Session::Session(Service& service, Fd socket, std::function<void()> wake, Forwar
       engine_(service.engine),
       stream_(std::move(socket)),
       mailbox_(std::make_shared<Mailbox>(std::move(wake))) {
-  if (service.membership != nullptr) forwarder_.emplace(*service.membership, std::move(watch));
+  if (service.membership != nullptr)
+    forwarder_.emplace(*service.membership, service.welcome.cluster_id, std::move(watch));
 }
 
 Activity Session::Serve() {
@@ -157,8 +158,7 @@ void Session::Begin() {
     case Verb::kFlush:
       return BeginFlush();
     case Verb::kForwarded:
-      forwarded_at_ = command_.version;
-      return;
+      return AcceptForwarded();
     default:
       BeginOperation(command_.key);
   }

@@ -60,6 +60,7 @@ class Session final : public FrontEnd {
   Activity BeginClosing(Status why);
 
   // In session_forwarding.cc.
+  void AcceptForwarded();
   void OnMoved(ServerTime now);
   void RefuseToForward(ServerTime now);
   void BeginForwarding(Forwarder::Errand errand, ServerTime now);

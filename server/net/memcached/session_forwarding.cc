@@ -9,6 +9,16 @@ using proto::Op;
 using Activity = FrontEnd::Activity;
 using Verb = Command::Verb;
 
+// This server may have taken the address of another cluster's member.
+void Session::AcceptForwarded() {
+  if (command_.cluster_id == service_.welcome.cluster_id) {
+    forwarded_at_ = command_.version;
+    return;
+  }
+  stream_.Write(StrCat(kMovedLine, kLineEnd));
+  BeginClosing(Error(Code::kProtocolError, "a member of another cluster forwarded a command here"));
+}
+
 void Session::OnMoved(ServerTime now) {
   Operation& operation = *operation_;
   operation.status = Status();

@@ -27,7 +27,7 @@ bool Upstream::IsReady() {
 // The answer to "mn" marks the end of the reply, which may be empty.
 void Upstream::Begin(int64_t epoch, std::string_view line, std::optional<std::string_view> data,
                      std::string_view closing) {
-  stream_.Write(StrCat(kForwardedWord, " ", epoch, kLineEnd, line, kLineEnd));
+  stream_.Write(StrCat(kForwardedWord, " ", epoch, " ", cluster_id_, kLineEnd, line, kLineEnd));
   unsent_data_ = data.value_or("");
   unsent_end_ = data ? "\r\nmn\r\n" : "mn\r\n";
   closing_ = closing;

@@ -7,8 +7,9 @@
 
 namespace leasekv::server::memcached {
 
-// A member opens each command that it forwards with this word and its map's epoch. The command is
-// then not forwarded again, and is answered with kMovedLine if it is not for that server.
+// A member opens each command that it forwards with this word, its map's epoch and its cluster's
+// id. The command is then not forwarded again, and is answered with kMovedLine if it is not for
+// that server.
 inline constexpr std::string_view kForwardedWord = "leasekv_forwarded";
 inline constexpr std::string_view kMovedLine = "LEASEKV_MOVED";
 
@@ -24,7 +25,7 @@ class Upstream {
     kBroken,   // A part of the reply was passed on.
   };
 
-  explicit Upstream(Fd socket) : stream_(std::move(socket)) {}
+  Upstream(Fd socket, uint64_t cluster_id) : stream_(std::move(socket)), cluster_id_(cluster_id) {}
 
   // Whether it is between commands, and the other end is still there.
   bool IsReady();
@@ -44,6 +45,7 @@ class Upstream {
   std::optional<Step> TakeLine(TcpStream& client);
 
   TcpStream stream_;
+  uint64_t cluster_id_;
   bool busy_ = false;
   bool connected_ = false;
   std::string_view unsent_data_;
