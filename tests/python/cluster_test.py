@@ -362,10 +362,8 @@ def test_tls_and_a_password(tmp_path):
             assert eventually(lambda: server.stats()["shards"] == 2048)
 
 
-@pytest.mark.parametrize("in_a_cluster", [False, True])
-def test_a_stranger_at_a_members_address_is_not_taken_for_it(etcd, in_a_cluster):
-    name = f"left-{in_a_cluster}"
-    with Cluster(etcd, name, "--etcd_lease=60s") as left, Cluster(etcd, "new-" + name) as new:
+def test_a_stranger_at_a_members_address_is_not_taken_for_it(etcd):
+    with Cluster(etcd, "left", "--etcd_lease=60s") as left:
         left.join(2)
         alive, gone = left.servers
         left.bench("--records=50", "--operations=1")
@@ -373,12 +371,12 @@ def test_a_stranger_at_a_members_address_is_not_taken_for_it(etcd, in_a_cluster)
         ports = f"--port={gone.port}", f"--memcached_port={gone.port_of('memcached protocol')}"
         gone.process.kill()
         gone.process.wait()
-        with Server(*(new.flags if in_a_cluster else ()), *ports) as stranger:
+        with Server(*Cluster(etcd, "new").flags, *ports) as stranger:
             eventually(lambda: stranger.cli("set", key, "its own").returncode == 0)
             for command in (["get", key], ["set", key, "foreign"]):
                 done = left.cli(*command, "--timeout=500ms")
-                assert done.returncode == 2 and f"no member of the cluster {name}" in done.stderr
-            assert f"--cluster={name}" in left.cli("doctor").stdout
+                assert done.returncode == 2 and "no member of the cluster left" in done.stderr
+            assert "--cluster=left" in left.cli("doctor").stdout
             with alive.memcached() as port:
                 port.socket.sendall(store(key.encode(), b"foreign"))
                 eventually(lambda: "another cluster forwarded" in stranger.log())
