@@ -9,6 +9,7 @@
 #   driver   leasekv-bench against redis-benchmark
 #   large    1 MiB and 32 MiB values against memcpy
 #   scale    10M records against 1M, 1,000 idle clients, and how much of --memory holds data
+#   limits   time and memory at each limit and at a tenth of it, and the refusals past it
 #   python   the Python package against pymemcache
 #   durable  --data_dir against a cache and against Redis with appendfsync always; 10M records
 #   cluster  what routing costs a GET, and what a join costs the hit ratio
@@ -21,11 +22,10 @@ source "$(dirname "$0")/../deploy/lib.sh"
 
 [[ ${1:-} != --help ]] || usage 0
 deploy/install-deps.sh build test
-[[ " $* " =~ \ (ycsb|latency|driver|large|scale|durable|cluster|python)\  && " $* " != *" rdma "* ]] ||
-  rdma_address >/dev/null || deploy/install-deps.sh guest
+parts=$(printf '%s\n' "$@" | grep -E '^[a-z]+$' || echo all)
+[[ ! $parts =~ all|rdma ]] || rdma_address >/dev/null || deploy/install-deps.sh guest
 build_programs >&2
-[[ " $* " =~ \ (ycsb|latency|driver|large|scale|durable|cluster|rdma)\  && " $* " != *" python "* ]] ||
-  build leasekv_python >&2
+[[ ! $parts =~ all|python|limits ]] || build leasekv_python >&2
 compare=$PWD/bench/compare
 cd "$caller_dir"
 python3 "$compare/main.py" --out="$BUILD_DIR/compare" "$@"

@@ -8,6 +8,7 @@ import re
 
 import cluster
 import durable
+import limits
 import peers
 import python_client
 import rdma
@@ -16,8 +17,9 @@ import sizes
 from report import Report
 
 PARTS = {"ycsb": peers.ycsb, "latency": peers.latency, "driver": peers.driver,
-         "large": sizes.large, "scale": sizes.scale, "python": python_client.python,
-         "durable": durable.durable, "cluster": cluster.cluster, "rdma": rdma.rdma}
+         "large": sizes.large, "scale": sizes.scale, "limits": limits.limits,
+         "python": python_client.python, "durable": durable.durable, "cluster": cluster.cluster,
+         "rdma": rdma.rdma}
 
 
 def describe_machine() -> str:
