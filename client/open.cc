@@ -39,6 +39,7 @@ Result<std::unique_ptr<Client::Impl>> OpenMany(const Options& options, const std
         return client::NewNetworkDialer(ServerAt(server), options, cluster);
       }};
   if (cache != nullptr) {
+    LEASEKV_RETURN_IF_ERROR(cache->CheckFor(address));
     means.cache_for = [cache, options, cluster](const std::string& server, size_t servers) {
       return cache->PartFor(ServerAt(server), servers, options, cluster);
     };

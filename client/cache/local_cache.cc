@@ -27,6 +27,7 @@ class LocalCache::Impl::KeeperDialer final : public client::Dialer {
         options_(std::move(options)),
         cluster_(std::move(cluster)) {
     options_.local_cache = nullptr;  // It would keep itself alive.
+    options_.cancelled = nullptr;    // It is for that client's calls, and may not outlive them.
   }
 
   Result<client::Link> Dial(Deadline& deadline) override {
@@ -84,13 +85,21 @@ LocalCache::Impl::Impl(const LocalCacheOptions& options, std::unique_ptr<client:
 
 LocalCache::Impl::~Impl() = default;
 
+Status LocalCache::Impl::CheckFor(const std::string& name) {
+  const std::lock_guard lock(mutex_);
+  return CheckLocked(name);
+}
+
+Status LocalCache::Impl::CheckLocked(const std::string& name) const {
+  if (name_.empty() || name == name_) return {};
+  return Error(Code::kInvalidArgument, "this local cache is for ", Escape(name_),
+               "; make another for ", Escape(name));
+}
+
 Status LocalCache::Impl::Bind(const std::string& name, const std::string& token) {
   const std::scoped_lock lock(mutex_, token_mutex_);
-  if (name_.empty()) name_ = name;
-  if (name != name_) {
-    return Error(Code::kInvalidArgument, "this local cache is for ", Escape(name_),
-                 "; make another for ", Escape(name));
-  }
+  LEASEKV_RETURN_IF_ERROR(CheckLocked(name));
+  name_ = name;
   token_ = token;
   return {};
 }

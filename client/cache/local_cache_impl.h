@@ -17,6 +17,9 @@ class LocalCache::Impl {
 
   bool inherited() const { return fork_.forked(); }
 
+  // Fails if it is bound to another name. Call it before any keeper can dial for that name.
+  Status CheckFor(const std::string& name);
+
   // For a client that has been accepted. Later calls must give the name that the first one gave.
   // The keepers connect with the latest token, since they outlive clients and their tokens.
   Status Bind(const std::string& name, const std::string& token);
@@ -34,6 +37,7 @@ class LocalCache::Impl {
   class KeeperDialer;
   class Part;
 
+  Status CheckLocked(const std::string& name) const;
   void Retire(Part* part);
 
   const LocalCacheOptions options_;

@@ -132,6 +132,9 @@ TEST_P(Conformance, ALocalCacheRefusesABadSizeAndASecondServer) {
   std::unique_ptr<Client> second;
   EXPECT_THAT(Client::Open({.local_cache = cache}, other.address(), &second),
               Is(Code::kInvalidArgument, "make another"));
+  // Before it dials, or its keepers would show these servers the first one's token.
+  EXPECT_THAT(Client::Open({.local_cache = cache}, "127.0.0.1:1,127.0.0.1:2", &second),
+              Is(Code::kInvalidArgument, "make another"));
 }
 
 TEST_P(Race, ThreadsSharingASmallCacheNeverReadAStaleValue) {
