@@ -368,7 +368,8 @@ def test_a_stranger_at_a_members_address_is_not_taken_for_it(etcd):
         alive, gone = left.servers
         left.bench("--records=50", "--operations=1")
         key = gone.cli("keys").stdout.split()[0]
-        ports = f"--port={gone.port}", f"--memcached_port={gone.port_of('memcached protocol')}"
+        memcached_port = gone.port_of("memcached protocol")
+        ports = f"--port={gone.port}", f"--memcached_port={memcached_port}"
         gone.process.kill()
         gone.process.wait()
         with Server(*Cluster(etcd, "new").flags, *ports) as stranger:
@@ -381,3 +382,10 @@ def test_a_stranger_at_a_members_address_is_not_taken_for_it(etcd):
                 port.socket.sendall(store(key.encode(), b"foreign"))
                 eventually(lambda: "another cluster forwarded" in stranger.log())
             assert stranger.cli("get", key).stdout == "its own"
+        with socket.create_server(("127.0.0.1", memcached_port)) as memcached:
+            with alive.memcached() as port:
+                port.socket.sendall(b"flush_all\r\n" + store(key.encode(), b"foreign"))
+                memcached.settimeout(60)
+                with memcached.accept()[0] as link:
+                    link.sendall(b"ERROR\r\nMN\r\n")
+                    assert link.makefile().read().split()[3:] == ["mn"]

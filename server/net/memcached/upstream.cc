@@ -24,10 +24,13 @@ bool Upstream::IsReady() {
   return !busy_ && !stream_.Fill() && stream_.status().ok() && !stream_.ended();
 }
 
-// The answer to "mn" marks the end of the reply, which may be empty.
+// The answer to "mn" marks the end of the reply, which may be empty. A new link first sends no
+// command, since a memcached that has taken the member's address would run it.
 void Upstream::Begin(int64_t epoch, std::string_view line, std::optional<std::string_view> data,
                      std::string_view closing) {
-  stream_.Write(StrCat(kForwardedWord, " ", epoch, " ", cluster_id_, kLineEnd, line, kLineEnd));
+  const std::string opening = StrCat(kForwardedWord, " ", epoch, " ", cluster_id_, kLineEnd);
+  if (!accepted_) stream_.Write(StrCat(opening, "mn", kLineEnd));
+  unsent_lines_ = lines_ = StrCat(opening, line, kLineEnd);
   unsent_data_ = data.value_or("");
   unsent_end_ = data ? "\r\nmn\r\n" : "mn\r\n";
   closing_ = closing;
@@ -53,14 +56,13 @@ Upstream::Step Upstream::Advance(TcpStream& client) {
 
 // Returns whether any bytes went.
 bool Upstream::Send() {
-  for (std::string_view* unsent : {&unsent_data_, &unsent_end_}) {
-    const std::string_view part = unsent->substr(0, stream_.room());
+  for (std::string_view* unsent : {&unsent_lines_, &unsent_data_, &unsent_end_}) {
+    const std::string_view part = unsent->substr(0, accepted_ ? stream_.room() : 0);
     stream_.Write(part);
     unsent->remove_prefix(part.size());
   }
   const size_t room = stream_.room();
   stream_.Wake(/*hung_up=*/false);
-  connected_ |= stream_.room() > room;
   return stream_.room() > room;
 }
 
@@ -70,6 +72,10 @@ std::optional<Upstream::Step> Upstream::TakeLine(TcpStream& client) {
   const std::string_view whole = stream_.input().substr(0, end + kLineEnd.size());
   const std::string_view line = whole.substr(0, end);
   stream_.Consume(whole.size());
+  if (!accepted_) {
+    accepted_ = line == "MN";
+    return accepted_ ? Step::kBusy : Step::kNotDone;
+  }
   if (line == "MN") {
     busy_ = false;
     return moved_ ? Step::kNotDone : Step::kDone;
@@ -85,7 +91,7 @@ std::optional<Upstream::Step> Upstream::TakeLine(TcpStream& client) {
 
 Upstream::Step Upstream::HowFar() const {
   if (passed_some_) return Step::kBroken;
-  return moved_ || !connected_ || !unsent_data_.empty() ? Step::kNotDone : Step::kUnknown;
+  return moved_ || !accepted_ || !unsent_data_.empty() ? Step::kNotDone : Step::kUnknown;
 }
 
 }  // namespace leasekv::server::memcached

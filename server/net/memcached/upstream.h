@@ -47,7 +47,9 @@ class Upstream {
   TcpStream stream_;
   uint64_t cluster_id_;
   bool busy_ = false;
-  bool connected_ = false;
+  bool accepted_ = false;  // The other end has shown that it is a member.
+  std::string lines_;
+  std::string_view unsent_lines_;
   std::string_view unsent_data_;
   std::string_view unsent_end_;
   std::string_view closing_;
