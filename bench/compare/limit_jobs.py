@@ -3,11 +3,13 @@
 A job sets itself up, and returns the step to time. It fails if the outcome is not the right one.
 """
 
+import atexit
 import contextlib
 import importlib
 import json
 import os
 import resource
+import signal
 import socket
 import struct
 import sys
@@ -21,6 +23,7 @@ Step = Callable[[], object]
 
 HELLO = b"LSKV" + struct.pack("<HH", 1, 0)
 GET_OF_K = struct.pack("<BBHIIIqQ", 1, 0, 1, 0, 0, 0, 0, 0) + b"k"
+SET_OF_K = struct.pack("<BBHIIIqQ", 3, 0, 1, 0, 0, 0, 0, 0) + b"k"
 REPLY_BYTES = 4 + 40
 
 
@@ -113,6 +116,31 @@ def lease_holders(address: str, size: int) -> Step:
     def step() -> None:
         writer.set("k", "new")
         require(holders[-1].get("k") == b"new", "a stale value")
+    return step
+
+
+def waiting_connections(address: str, size: int) -> Step:
+    """Times 10,000 writes, while so many connections wait for a stopped holder of another key."""
+    writer = leasekv.Client(address, transport="tcp", timeout=60)
+    writer.set("k", "old")
+    if (holder := os.fork()) == 0:
+        client = leasekv.Client(address, local_cache=leasekv.LocalCache(64 << 10))
+        while client.counters()["local_hits"] == 0:
+            client.get("k")
+        os.kill(os.getpid(), signal.SIGSTOP)
+    atexit.register(os.kill, holder, signal.SIGKILL)
+    os.waitpid(holder, os.WUNTRACED)
+    links = [greet(address) for _ in range(size)]
+    for link in links:
+        link.sendall(frame(SET_OF_K))
+
+    def step() -> None:
+        for _ in range(10_000):
+            writer.set("other", "v")
+        links[0].setblocking(False)
+        with contextlib.suppress(BlockingIOError):
+            links[0].recv(1)
+            require(False, "a write did not wait")
     return step
 
 

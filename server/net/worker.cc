@@ -43,7 +43,7 @@ Worker::Connection::Connection(Worker& worker, Arrival arrival)
   if (arrival.way == Way::kMemcached) {
     front_end = std::make_unique<memcached::Session>(
         worker.service_, std::move(arrival.socket), wake, [&worker, this](int fd) {
-          // If this fails, the session is still served every millisecond.
+          // If this fails, the session is still tried again while it waits.
           (void)worker.poller_.Add(fd, EPOLLET | EPOLLIN | EPOLLOUT,
                                    reinterpret_cast<uintptr_t>(this) | kNotItsLink);
         });
@@ -82,14 +82,15 @@ void Worker::Run() {
       Sweep(now);
       next_sweep = now + kSweepInterval;
     }
+    waiting_.TakeDue(now, [this](Connection& connection) { WakeUp(connection); });
     woken_ = false;
     Activity activity = ServeAwake(now);
-    if (woken_) activity = Activity::kBusy;
     // Writes that come in one burst share a sync.
     if (last_work_ != now || ++rounds_undispatched == kMaxRoundsUndispatched) {
       rounds_undispatched = 0;
       service_.engine.Dispatch();
     }
+    if (woken_) activity = Activity::kBusy;
     if (activity != Activity::kBusy) {
       // Sockets are polled too, all at once.
       const auto poll = [this] { return HandleEvents(0ms); };
@@ -135,16 +136,17 @@ Activity Worker::ServeAwake(ServerTime now) {
       if (!channel.spins()) last_socket_work_ = now;
     }
     polling |= activity == Activity::kBusy || spinning;
-    connection->awake = activity != Activity::kIdle || spinning;
+    connection->awake = activity == Activity::kBusy || spinning;
     if (spinning) nearest = std::min(nearest, channel.peer_place());
     if (connection->awake) awake_.push_back(connection);
+    if (activity == Activity::kWaiting) waiting_.Add(connection);
   }
   idle_rounds_ = last_work_ == now ? 0 : idle_rounds_ + 1;
   const Duration patience = nearest == PeerPlace::kOtherCore ? kYieldAfterIfAlone : kYieldAfter;
   const bool long_idle = idle_rounds_ >= kRoundsPerSystemCall && now - last_work_ > patience;
   polled_in_vain_ = polling && (nearest == PeerPlace::kThisCore ? idle_rounds_ > 0 : long_idle);
   if (polling) return Activity::kBusy;
-  return awake_.empty() ? Activity::kIdle : Activity::kWaiting;
+  return waiting_.empty() ? Activity::kIdle : Activity::kWaiting;
 }
 
 // Returns whether there were any.
@@ -194,7 +196,9 @@ void Worker::TakeInbox() {
 }
 
 void Worker::WakeUp(Connection& connection) {
-  if (!std::exchange(connection.awake, true)) awake_.push_back(&connection);
+  if (std::exchange(connection.awake, true)) return;
+  waiting_.Remove(&connection);
+  awake_.push_back(&connection);
 }
 
 void Worker::WakeFromAnyThread(Connection* connection) {

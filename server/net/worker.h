@@ -13,6 +13,7 @@
 #include "server/net/front_end.h"
 #include "server/net/poller.h"
 #include "server/net/service.h"
+#include "server/net/wait_list.h"
 
 namespace leasekv::server {
 
@@ -63,6 +64,7 @@ class Worker {
   std::unordered_map<const Connection*, std::unique_ptr<Connection>> connections_;
   std::vector<Connection*> awake_;
   std::vector<Connection*> being_served_;
+  WaitList<Connection> waiting_;  // None of them is awake.
   ServerTime last_work_;
   ServerTime last_socket_work_;
   bool woken_ = false;  // One connection has given another work, so it is no time to sleep.
