@@ -4,6 +4,7 @@
 #include <event2/bufferevent.h>
 #include <event2/event.h>
 #include <event2/http.h>
+#include <event2/listener.h>
 #include <sys/eventfd.h>
 
 #include "common/thread.h"
@@ -68,10 +69,12 @@ Result<std::unique_ptr<MetricsServer>> MetricsServer::Start(Fd listener, Sources
   std::unique_ptr<MetricsServer> self(new MetricsServer(std::move(sources)));
   evhttp* http = self->http_.get();
   if (!self->stop_bell_.valid() || !self->stop_ || http == nullptr ||
-      event_add(self->stop_.get(), nullptr) != 0 ||
-      evhttp_accept_socket(http, listener.get()) != 0) {
+      event_add(self->stop_.get(), nullptr) != 0) {
     return SystemError("serve HTTP");
   }
+  evhttp_bound_socket* bound = evhttp_accept_socket_with_handle(http, listener.get());
+  if (bound == nullptr) return SystemError("serve HTTP");
+  self->listener_ = evhttp_bound_socket_get_listener(bound);
   listener.Release();  // It is closed with `http`.
   evhttp_set_allowed_methods(http, EVHTTP_REQ_GET | EVHTTP_REQ_HEAD);
   evhttp_set_timeout(http, kIdleSeconds);
@@ -90,6 +93,7 @@ Result<std::unique_ptr<MetricsServer>> MetricsServer::Start(Fd listener, Sources
 void MetricsServer::Run() {
   while (event_base_loop(events_.get(), EVLOOP_ONCE) == 0 && !event_base_got_break(events_.get())) {
     DropClosed();
+    evconnlistener_enable(listener_);
   }
 }
 
@@ -104,6 +108,7 @@ bufferevent* MetricsServer::NewConnection() {
   if (connections_.size() == kMaxConnections) {
     bufferevent_trigger_event(connections_.front().get(), BEV_EVENT_READING | BEV_EVENT_EOF, 0);
     connections_.pop_front();
+    evconnlistener_disable(listener_);  // It closes only once libevent has stopped accepting.
   }
   // It reads for as long as it is held, so its descriptor must last that long too.
   bufferevent* stream = bufferevent_socket_new(events_.get(), -1, BEV_OPT_CLOSE_ON_FREE);

@@ -9,6 +9,7 @@
 #include "proto/messages.h"
 
 struct bufferevent;
+struct evconnlistener;
 struct event;
 struct event_base;
 struct evhttp;
@@ -42,6 +43,7 @@ class MetricsServer {
   Owned<event> stop_;
   std::deque<Owned<bufferevent>> connections_;  // Some have closed since.
   Owned<evhttp> http_;
+  evconnlistener* listener_ = nullptr;  // Belongs to `http_`.
   std::thread thread_;
 };
 

@@ -5,7 +5,9 @@ import http.client
 import json
 import os
 import re
+import resource
 import select
+import signal
 import socket
 import urllib.parse
 
@@ -47,15 +49,20 @@ def test_health_follows_readiness(server):
     assert taken.returncode == 2 and "choose another --metrics_port" in taken.stderr
 
 
-def test_idle_connections_give_way_to_new_ones(server):
-    port = server.port_of("metrics")
-    with contextlib.ExitStack() as stack:
+def test_a_burst_of_idle_connections_gives_way_to_new_ones():
+    with Server("--metrics_port=0") as server, contextlib.ExitStack() as stack:
+        port, pid = server.port_of("metrics"), server.process.pid
+        most_files = len(os.listdir(f"/proc/{pid}/fd")) + 80
+        resource.prlimit(pid, resource.RLIMIT_NOFILE, (most_files, most_files))
+        server.process.send_signal(signal.SIGSTOP)
         idle = [
             stack.enter_context(socket.create_connection(("127.0.0.1", port))) for _ in range(300)
         ]
+        server.process.send_signal(signal.SIGCONT)
         assert fetch(port, "/metrics")[0] == 200
         closed = select.select(idle, [], [], 0)[0]
         assert len(idle) - len(closed) < 64
+        assert "Too many open files" not in server.log()
 
 
 def test_a_half_closed_connection_gives_its_descriptor_back():
