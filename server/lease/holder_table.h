@@ -64,7 +64,7 @@ class HolderTable {
     proto::ServerTime until;
     bool recalled = false;
   };
-  // Thousands may hold a key, so no call that each of them makes looks at them all.
+  // Thousands may hold a key, so a call that each of them makes finds its lease by bisection.
   struct Key {
     std::vector<Lease>::iterator PlaceOf(const Holder& holder);
     Lease* Find(const Holder& holder);
