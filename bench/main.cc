@@ -187,6 +187,7 @@ Result<std::unique_ptr<TraceSource>> TraceFromFlags(Plan& plan) {
   if (FLAGS_trace_sizes || !FLAGS_size_column.empty()) {
     LEASEKV_RETURN_IF_ERROR(RefuseFlags({"value_size"}, "conflicts with the trace's sizes"));
     options.value_size.reset();
+    plan.sizes_from_trace = true;
   }
   LEASEKV_ASSIGN_OR_RETURN(auto trace, model::OpenTrace(FLAGS_trace, options));
   auto source = std::make_unique<TraceSource>(std::move(trace), plan.options.depth);

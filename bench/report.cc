@@ -100,7 +100,7 @@ std::string FormatJson(const Plan& plan, const RunResult& result) {
       {"workload", plan.workload_name},
       {"distribution", traced ? "trace" : DistributionName(plan.workload.distribution)},
       {"records", traced ? Json() : Json(plan.workload.records)},
-      {"value_bytes", plan.workload.value_bytes},
+      {"value_bytes", plan.sizes_from_trace ? Json() : Json(plan.workload.value_bytes)},
       {"threads", plan.workload.threads},
       {"depth", plan.options.depth},
       {"seed", plan.options.seed},

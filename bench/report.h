@@ -12,6 +12,7 @@ struct Plan {
   std::string workload_name;
   Workload workload;
   RunOptions options;
+  bool sizes_from_trace = false;
 };
 
 // A short table and a histogram, for people.

@@ -49,6 +49,13 @@ TEST(BenchProgramsServer, SaysWhenItsConnectionsOutgrowItsMemoryLimit) {
   EXPECT_THAT(server.errors(), HasSubstr("out of memory; allow it 256KiB for each"));
 }
 
+TEST_F(BenchProgram, ReportsNoValueSizeWhenTheTraceGivesThem) {
+  Process bench({"leasekv-bench", server, "--trace=-", "--trace_sizes", "--json"},
+                {.input = "key,size\na,7\n"});
+  ASSERT_EQ(bench.Wait(), 0) << bench.errors();
+  EXPECT_THAT(bench.output(), testing::ContainsRegex("\"value_bytes\": ?null"));
+}
+
 TEST_F(BenchProgram, RefusesWhatCouldNotWork) {
   EXPECT_THAT(Refusal({server, "--ttl=5000d"}), HasSubstr("--ttl: "));
   EXPECT_THAT(Refusal({"--target=floor", "--workload=d"}), HasSubstr("no inserts"));
