@@ -11,7 +11,8 @@
 #   scale    10M records against 1M, 1,000 idle clients, and how much of --memory holds data
 #   limits   time and memory at each limit and at a tenth of it, and the refusals past it
 #   python   the Python package against pymemcache
-#   durable  --data_dir against a cache and against Redis with appendfsync always; 10M records
+#   durable  --data_dir against a cache and against Redis with appendfsync always
+#   disk     --data_dir with 10M records, ten times its memory: the peak, and the time to start
 #   cluster  what routing costs a GET, and what a join costs the hit ratio
 #   rdma     against perftest: on this host's RDMA device, or else on SoftRoCE in a guest
 #

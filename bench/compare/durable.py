@@ -1,4 +1,4 @@
-"""The part for a server with --data_dir. Its files go where TMPDIR says."""
+"""The parts for a server with --data_dir. Its files go where TMPDIR says."""
 
 import contextlib
 import os
@@ -18,7 +18,6 @@ DISK_MEMORY_MIB = 128
 def durable(report: Report) -> None:
     resident_gets(report)
     synced_sets(report)
-    beyond_memory(report)
 
 
 @contextlib.contextmanager

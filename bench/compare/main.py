@@ -18,8 +18,8 @@ from report import Report
 
 PARTS = {"ycsb": peers.ycsb, "latency": peers.latency, "driver": peers.driver,
          "large": sizes.large, "scale": sizes.scale, "limits": limits.limits,
-         "python": python_client.python, "durable": durable.durable, "cluster": cluster.cluster,
-         "rdma": rdma.rdma}
+         "python": python_client.python, "durable": durable.durable,
+         "disk": durable.beyond_memory, "cluster": cluster.cluster, "rdma": rdma.rdma}
 
 
 def describe_machine() -> str:
