@@ -182,6 +182,7 @@ std::string RdmaListener::device_names() const {
 
 std::vector<int> RdmaListener::device_descriptors() const {
   std::vector<int> fds;
+  fds.reserve(devices_.size());
   for (const Device& device : devices_) fds.push_back(device.domain->context->async_fd);
   return fds;
 }

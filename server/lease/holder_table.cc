@@ -143,8 +143,8 @@ void HolderTable::SweepBuckets(size_t count, decltype(&HolderTable::Visit) sweep
 void HolderTable::SendRecalls(uint64_t key_hash, Key& key, ServerTime now) {
   if (std::exchange(key.all_recalled, true)) return;
   // Last first: they tend to come back in this order, and the last is the cheapest to remove.
-  for (auto next = key.leases.rbegin(); next != key.leases.rend(); ++next) {
-    Lease& lease = *next;
+  for (size_t left = key.leases.size(); left > 0; --left) {
+    Lease& lease = key.leases[left - 1];
     if (lease.IsOver(now) || std::exchange(lease.recalled, true)) continue;
     lease.holder->Post({key_hash, lease.version});
     ++recalls_;
