@@ -28,7 +28,12 @@ if(LEASEKV_WERROR)
   add_compile_options(-Werror)
 endif()
 
+# A target's files instantiate much the same templates, so compiling them as one saves a third of
+# the time. The tests, the sanitizer builds and the linter do that.
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 16)
+
 if(LEASEKV_SANITIZE)
+  set(CMAKE_UNITY_BUILD ON)
   add_compile_options(-fsanitize=${LEASEKV_SANITIZE} -fno-sanitize-recover=all
                       -fno-omit-frame-pointer -O1 -g1)
   if(LEASEKV_SANITIZE MATCHES address AND CMAKE_CXX_COMPILER_ID STREQUAL Clang)

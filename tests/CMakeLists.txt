@@ -1,5 +1,6 @@
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)
 include(GoogleTest)
+set(CMAKE_UNITY_BUILD ON) # See cmake/settings.cmake.
 
 # Optimising the tests' own code takes longer than it saves.
 if(LEASEKV_SANITIZE)

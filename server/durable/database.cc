@@ -27,7 +27,9 @@ Status Failure(std::string_view action, const rocksdb::Status& cause) {
 }
 
 // Free space that only deletes may use: enough to turn every log into a table.
-uint64_t Headroom(const DiskOptions& options) { return MaxBufferedBytes(options) + 16 * kMiB; }
+uint64_t SpareDiskBytes(const DiskOptions& options) {
+  return MaxBufferedBytes(options) + 16 * kMiB;
+}
 
 rocksdb::Status BadRecord() { return rocksdb::Status::Corruption("a stored record is malformed"); }
 
@@ -294,7 +296,7 @@ Status Database::Admit(const Disk::Write& write) {
       static_cast<int64_t>(2 * write.record->value.size());  // In the log, and then in a table.
   if (bytes >= room_) {
     return Error(Code::kStorageError, "no space left on the disk, beside the ",
-                 FormatSize(Headroom(options_)),
+                 FormatSize(SpareDiskBytes(options_)),
                  " that RocksDB needs; free some space on it, or delete keys");
   }
   room_ -= bytes;
@@ -305,7 +307,7 @@ void Database::MeasureFreeSpace() {
   uint64_t free_bytes = 0;
   rocksdb::Env& env = options_.env != nullptr ? *options_.env : *rocksdb::Env::Default();
   if (!env.GetFreeSpace(directory_.path(), &free_bytes).ok()) free_bytes = INT64_MAX;
-  room_ = static_cast<int64_t>(free_bytes) - static_cast<int64_t>(Headroom(options_));
+  room_ = static_cast<int64_t>(free_bytes) - static_cast<int64_t>(SpareDiskBytes(options_));
 }
 
 void Database::StopWrites(const rocksdb::Status& cause) {

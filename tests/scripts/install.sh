@@ -94,7 +94,7 @@ expect_hello env LD_LIBRARY_PATH="$scratch/prefix/lib" ./from-c
 make_repository repository
 build_consumer from-git "include(FetchContent)
 FetchContent_Declare(leasekv GIT_REPOSITORY file://$scratch/repository GIT_TAG main)
-FetchContent_MakeAvailable(leasekv)"
+FetchContent_MakeAvailable(leasekv)" -DCMAKE_UNITY_BUILD=ON # Faster. pip builds file by file.
 expect_hello from-git/from-git
 
 quietly "$python" -m venv --system-site-packages --without-pip venv

@@ -3,7 +3,6 @@
 namespace leasekv::sim {
 namespace {
 
-using cluster::Member;
 using cluster::ShardMap;
 
 uint64_t IdOf(const ShardMap& map, uint16_t number) {
@@ -76,7 +75,7 @@ Status Etcd::Link::Travel() {
   return Error(Code::kUnavailable, "no way to etcd");
 }
 
-Result<uint64_t> Etcd::Link::Join(Member member, Duration /*ttl*/) {
+Result<uint64_t> Etcd::Link::Join(cluster::Member member, Duration /*ttl*/) {
   return Call([&] {
     member.id = world_.dice.Next() | 1;
     etcd_.leases_[member.id] = {member, etcd_.NewEnd()};
@@ -96,9 +95,9 @@ Result<cluster::Registry::Standing> Etcd::Link::Renew(uint64_t id) {
   });
 }
 
-Result<std::vector<Member>> Etcd::Link::ReadMembers() {
+Result<std::vector<cluster::Member>> Etcd::Link::ReadMembers() {
   return Call([&] {
-    std::vector<Member> members;
+    std::vector<cluster::Member> members;
     members.reserve(etcd_.leases_.size());
     for (const auto& [id, lease] : etcd_.leases_) members.push_back(lease.member);
     return members;

@@ -14,13 +14,13 @@ constexpr uint64_t kMemory = 2 * kMiB;
 constexpr size_t kKeyBytes = 7;
 constexpr size_t kValueBytes = 200;
 constexpr double kRecordBytes = GranulesFor(kKeyBytes, kValueBytes) * kGranuleBytes;
-constexpr auto kKeys = static_cast<uint64_t>(10 * kMemory / kRecordBytes);
+constexpr auto kPopulation = static_cast<uint64_t>(10 * kMemory / kRecordBytes);
 
 // The T, in requests, at which F(λ,T) is `records`.
 double Root(double alpha, double records) {
-  std::vector<double> shares(kKeys);
+  std::vector<double> shares(kPopulation);
   double total = 0;
-  for (uint64_t i = 0; i < kKeys; ++i) total += shares[i] = std::pow(i + 1, -alpha);
+  for (uint64_t i = 0; i < kPopulation; ++i) total += shares[i] = std::pow(i + 1, -alpha);
   double low = 0;
   double high = 1e7;
   while (high - low > 10) {
@@ -60,7 +60,7 @@ class Controller : public testing::TestWithParam<std::tuple<double, double>> {
       kMemory,
       {.lease = {.policy = LeaseOptions::Policy::kLease, .target_share = std::get<1>(GetParam())}}};
   std::array<std::unique_ptr<Client>, 2> clients = {rig.NewClient(), rig.NewClient()};
-  Zipf zipf{kKeys, alpha};
+  Zipf zipf{kPopulation, alpha};
   Random random{1};
   Lru lru{static_cast<size_t>(rig.layout().arena_bytes / kRecordBytes)};
   std::string value;

@@ -4,10 +4,13 @@
 #include "server/net/memcached/session.h"
 
 namespace leasekv::server::memcached {
+namespace {
 
 using proto::Op;
 using Activity = FrontEnd::Activity;
 using Verb = Command::Verb;
+
+}  // namespace
 
 // This server may have taken the address of another cluster's member.
 void Session::AcceptForwarded() {
