@@ -17,6 +17,8 @@ add_library(leasekv_cluster STATIC
   cluster/shard_map.cc)
 target_link_libraries(leasekv_cluster
   PUBLIC leasekv_transport nlohmann_json::nlohmann_json PRIVATE PkgConfig::CURL resolv)
+# A fuzzer links its own Http in place of this one.
+set_source_files_properties(cluster/http.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
 # For the programs only: the client library must not bring gflags into its user's process.
 if(NOT LEASEKV_BUILD_PROGRAMS)
