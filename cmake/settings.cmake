@@ -21,6 +21,8 @@ add_compile_options(-Wall -Wextra -Wshadow -Wno-missing-field-initializers)
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
   # GCC 12 reports faults in std::string's own code (bug 105329), and fences that TSan ignores.
   add_compile_options(-Wno-restrict -Wno-stringop-overflow -Wno-tsan)
+  # It takes the files of a unity build for headers, where an unnamed namespace would be a fault.
+  add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Wno-subobject-linkage>)
 else()
   add_compile_options(-Wno-deprecated-declarations) # Clang reports them within libstdc++ 12.
 endif()
