@@ -88,7 +88,10 @@ handles() {
 at_rest=$(handles)
 is_at_rest() { [[ $(handles) == "$at_rest" ]]; }
 
-SECONDS=0 operations=0 early_peak=0 late_peak=0
+median() { jq -s 'sort[length / 2 | floor]' <<<"$*"; }
+peak() { jq -s max <<<"$*"; }
+
+SECONDS=0 operations=0 early=() late=()
 for ((round = 1; round <= 2 || SECONDS < seconds; ++round)); do
   run_round
   await "$server_pid" is_at_rest ||
@@ -96,14 +99,12 @@ for ((round = 1; round <= 2 || SECONDS < seconds; ++round)); do
   # Only now: if a connection ends while its interface is down, Linux 6.1's SoftRoCE never connects
   # again, whatever the program.
   ! is_guest || flap down up
-  now=$(heap)
-  if ((round == 1 || SECONDS < seconds / 2)); then
-    early_peak=$((now > early_peak ? now : early_peak))
-  else
-    late_peak=$((now > late_peak ? now : late_peak))
-  fi
+  if ((round == 1 || SECONDS < seconds / 2)); then early+=("$(heap)"); else late+=("$(heap)"); fi
 done
-summary="$((round - 1)) rounds, $operations operations; heap up to $early_peak KiB, then $late_peak KiB"
+# Medians, since one sample can catch several MiB of large values in RocksDB's write buffers.
+before=$(median "${early[@]}") after=$(median "${late[@]}")
+summary="$((round - 1)) rounds, $operations operations; median heap $before KiB, then $after KiB"
+summary+=" (peaks $(peak "${early[@]}") and $(peak "${late[@]}"))"
 # A short run ends while RocksDB is still filling its 16 MiB.
-((late_peak <= early_peak + early_peak / 10 + (seconds < 600 ? 16384 : 0))) || die "memory grew: $summary"
+((after <= before + before / 10 + (seconds < 600 ? 16384 : 0))) || die "memory grew: $summary"
 pass "$summary"
