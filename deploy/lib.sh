@@ -37,6 +37,9 @@ usage() {
   exit "$1"
 }
 
+# median FILE: of the numbers in it.
+median() { jq -s 'sort | (.[length / 2 | floor] + .[(length - 1) / 2 | floor]) / 2' "$1"; }
+
 # in_background COMMAND...: runs it at the lowest priority, in a process group that clean_up ends.
 in_background() {
   set -m

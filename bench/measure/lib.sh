@@ -8,9 +8,6 @@ ROUNDS=${ROUNDS:-5}
 # calculate EXPRESSION: floating-point arithmetic.
 calculate() { jq -n "$1"; }
 
-# median FILE: of the numbers in it.
-median() { jq -s 'sort | (.[length / 2 | floor] + .[(length - 1) / 2 | floor]) / 2' "$1"; }
-
 # report LABEL FORMAT FILE: prints the median and the range of the numbers in FILE.
 report() {
   printf "  %-42s $2  (from $2 to $2)\n" "$1" "$(median "$3")" "$(jq -s min "$3")" \

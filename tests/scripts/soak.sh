@@ -88,10 +88,7 @@ handles() {
 at_rest=$(handles)
 is_at_rest() { [[ $(handles) == "$at_rest" ]]; }
 
-median() { jq -s 'sort[length / 2 | floor]' <<<"$*"; }
-peak() { jq -s max <<<"$*"; }
-
-SECONDS=0 operations=0 early=() late=()
+SECONDS=0 operations=0 early=$scratch/early late=$scratch/late
 for ((round = 1; round <= 2 || SECONDS < seconds; ++round)); do
   run_round
   await "$server_pid" is_at_rest ||
@@ -99,12 +96,13 @@ for ((round = 1; round <= 2 || SECONDS < seconds; ++round)); do
   # Only now: if a connection ends while its interface is down, Linux 6.1's SoftRoCE never connects
   # again, whatever the program.
   ! is_guest || flap down up
-  if ((round == 1 || SECONDS < seconds / 2)); then early+=("$(heap)"); else late+=("$(heap)"); fi
+  if ((round == 1 || SECONDS < seconds / 2)); then heap >>"$early"; else heap >>"$late"; fi
 done
 # Medians, since one sample can catch several MiB of large values in RocksDB's write buffers.
-before=$(median "${early[@]}") after=$(median "${late[@]}")
+before=$(median "$early")
+after=$(median "$late")
 summary="$((round - 1)) rounds, $operations operations; median heap $before KiB, then $after KiB"
-summary+=" (peaks $(peak "${early[@]}") and $(peak "${late[@]}"))"
+summary+=" (peaks $(jq -s max "$early") and $(jq -s max "$late"))"
 # A short run ends while RocksDB is still filling its 16 MiB.
 ((after <= before + before / 10 + (seconds < 600 ? 16384 : 0))) || die "memory grew: $summary"
 pass "$summary"
