@@ -10,13 +10,15 @@ namespace leasekv::client {
 // Spaces out attempts to connect: the first comes at once, and the pauses then double.
 class BackOff {
  public:
+  static constexpr Duration kLongestPause = 1s;
+
   explicit BackOff(Instant now) : jitter_(now.time_since_epoch().count()) {}
 
   Instant next_attempt() const { return next_attempt_; }
 
   void OnFailure(Instant now) {
     next_attempt_ = now + pause_ / 2 + pause_ / 2 * (jitter_() % 1024) / 1024;
-    pause_ = std::clamp<Duration>(2 * pause_, 5ms, 1s);
+    pause_ = std::clamp<Duration>(2 * pause_, 5ms, kLongestPause);
   }
 
   // For an answered request. A connection alone proves too little.

@@ -8,6 +8,7 @@ namespace {
 using proto::Op;
 
 constexpr Duration kFirstAttemptTime = 3s;
+constexpr Duration kRefusalStands = 2 * BackOff::kLongestPause;
 constexpr size_t kLeastAddressCacheBytes = 64 * kKiB;
 
 Status ArgumentsOf(const Call& call) {
@@ -122,8 +123,16 @@ Status ServerClient::EnsureConnected(Deadline& deadline) {
   if (connection_) return {};
   if (clock_.Now() < back_off_.next_attempt()) return last_failure_;
   Status status = Connect(deadline);
-  if (!status.ok()) Disconnect(status);
-  return status;
+  if (status.code() == Code::kUnavailable) refusal_stands_until_ = clock_.Now() + kRefusalStands;
+  if (status.ok()) {
+    refusal_stands_until_ = Instant::min();
+    return status;
+  }
+  // An attempt near the end of a call may have had too little time to be refused again.
+  const bool says_less =
+      status.code() == Code::kDeadlineExceeded && clock_.Now() < refusal_stands_until_;
+  Disconnect(says_less ? last_failure_ : status);
+  return deadline.cancelled() ? status : last_failure_;
 }
 
 // An attempt whose packets were lost must not use up a long timeout.

@@ -89,6 +89,7 @@ class ServerClient {
   bool reading_ = false;
 
   Status last_failure_;
+  Instant refusal_stands_until_ = Instant::min();
   BackOff back_off_;
 
   std::vector<Lookup> lookups_;

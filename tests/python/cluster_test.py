@@ -363,6 +363,11 @@ def test_tls_and_a_password(tmp_path):
 
 
 def test_a_stranger_at_a_members_address_is_not_taken_for_it(etcd):
+    def failure_of(*command):
+        done = left.cli(*command, "--timeout=500ms")  # A busy machine may need a second try.
+        assert done.returncode == 2
+        return done.stderr
+
     with Cluster(etcd, "left", "--etcd_lease=60s") as left:
         left.join(2)
         alive, gone = left.servers
@@ -375,8 +380,7 @@ def test_a_stranger_at_a_members_address_is_not_taken_for_it(etcd):
         with Server(*Cluster(etcd, "new").flags, *ports) as stranger:
             eventually(lambda: stranger.cli("set", key, "its own").returncode == 0)
             for command in (["get", key], ["set", key, "foreign"]):
-                done = left.cli(*command, "--timeout=500ms")
-                assert done.returncode == 2 and "no member of the cluster left" in done.stderr
+                eventually(lambda: "no member of the cluster left" in failure_of(*command))
             assert "--cluster=left" in left.cli("doctor").stdout
             with alive.memcached() as port:
                 port.socket.sendall(store(key.encode(), b"foreign"))

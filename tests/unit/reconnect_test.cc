@@ -1,0 +1,78 @@
+// What a call says when its time runs out between attempts to connect, or during one.
+
+#include "client/client_impl.h"
+#include "tests/support/matchers.h"
+#include "tests/support/rig.h"
+
+namespace leasekv {
+namespace {
+
+// A server that takes a while to turn each client away, until it falls silent.
+class RefusingDialer final : public client::Dialer {
+ public:
+  static constexpr Duration kAnswerTime = 3ms;
+
+  RefusingDialer(Clock& clock, const bool& silent) : clock_(clock), silent_(silent) {}
+
+  Result<client::Link> Dial(Deadline& deadline) override {
+    if (silent_ || deadline.Remaining() < kAnswerTime) {
+      clock_.SleepFor(deadline.Remaining());
+      return proto::NoAnswer(deadline);
+    }
+    clock_.SleepFor(kAnswerTime);
+    return Error(Code::kUnavailable, "the real cause");
+  }
+
+ private:
+  Clock& clock_;
+  const bool& silent_;
+};
+
+// The parameter says whether the client goes through a router.
+class Reconnection : public testing::TestWithParam<bool> {
+ protected:
+  Client NewClient() {
+    const auto dial = [this](const std::string& /*address*/) {
+      return std::make_unique<RefusingDialer>(clock_, silent_);
+    };
+    if (!GetParam()) return Client(std::make_unique<Client::Impl>(Options(), dial(""), clock_));
+    const auto directory = [](Deadline& /*deadline*/) {
+      const std::vector<std::string> servers = {"a:1", "b:1"};
+      return std::make_shared<client::Directory>(cluster::ShardMap::Of(servers));
+    };
+    return Client(
+        std::make_unique<Client::Impl>(Options(), client::Router::Means{directory, dial}, clock_));
+  }
+
+  ManualClock clock_;
+  bool silent_ = false;
+};
+
+TEST_P(Reconnection, AnAttemptThatIsCutShortDoesNotHideTheCause) {
+  for (Duration timeout = 10ms; timeout < 600ms; timeout += 1ms) {
+    Client client = NewClient();
+    ASSERT_THAT(client.Set("key", "value", {.timeout = timeout}),
+                Is(Code::kUnavailable, "the real cause"))
+        << FormatDuration(timeout);
+    ASSERT_THAT(client.Set("key", "value", {.timeout = 1ms}),
+                Is(Code::kUnavailable, "the real cause"));
+  }
+}
+
+TEST_P(Reconnection, ALastingSilenceReplacesTheCause) {
+  for (const Duration timeout : {100ms, 5000ms}) {
+    Client client = NewClient();
+    silent_ = false;
+    Status status = client.Set("key", "value", {.timeout = timeout});
+    ASSERT_THAT(status, Is(Code::kUnavailable, "the real cause"));
+    silent_ = true;
+    for (Deadline silence(clock_, 4s); !silence.Passed();)
+      status = client.Set("key", "value", {.timeout = timeout});
+    EXPECT_THAT(status, Is(Code::kDeadlineExceeded, "did not answer"));
+  }
+}
+
+INSTANTIATE_TEST_SUITE_P(Routed, Reconnection, testing::Bool());
+
+}  // namespace
+}  // namespace leasekv
