@@ -2,14 +2,16 @@
 
 import concurrent.futures
 import contextlib
+import http.client
 import http.server
 import json
 import socket
 import threading
+import time
 
 import pytest
 from cluster_support import Cluster, Etcd, Witness, cli, etcd_revokes_live_leases, settled
-from support import Server, eventually, free_port, refusal, run, store
+from support import PATIENCE, Server, eventually, free_port, refusal, run, store
 
 DATA = "--records=20000", "--value_size=100"
 
@@ -262,6 +264,27 @@ def test_a_refusal_in_the_form_of_etcd_3_6_leads_to_a_new_login(tmp_path):
         gateway.shutdown()
     assert "it wants a login" in done.stderr
     assert paths.count("authenticate") == 2
+
+
+def test_a_slow_etcd_gets_all_of_the_clients_timeout(etcd, three):
+    class SlowGateway(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            request = self.rfile.read(int(self.headers["Content-Length"]))
+            time.sleep(2)  # Longer than a client first gives each URL.
+            with contextlib.suppress(OSError), contextlib.closing(
+                http.client.HTTPConnection("127.0.0.1", etcd.port, timeout=PATIENCE)
+            ) as upstream:
+                upstream.request("POST", self.path, request)
+                self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\n" + upstream.getresponse().read())
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), SlowGateway) as gateway:
+        threading.Thread(target=gateway.serve_forever).start()
+        address = f"etcd://127.0.0.1:{gateway.server_port}/three"
+        patient = cli(address, "exists", "none")
+        hasty = cli(address, "exists", "none", "--timeout=200ms")
+        gateway.shutdown()
+    assert patient.returncode == 1, patient.stderr
+    assert hasty.returncode == 2 and "etcd at" in hasty.stderr
 
 
 def test_an_etcd_that_could_break_the_fence_is_named(three):
