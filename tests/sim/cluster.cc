@@ -94,12 +94,21 @@ void Cluster::RestartServer(size_t number) {
   ServerProcess& server = servers_[number].back();
   // A server that never gets through its silence tests little.
   if (!server.has_answered() && world_.dice.Chance(0.8)) return;
+  if (world_.plan.durable && world_.dice.Chance(0.7)) AwaitUnsyncedWrite();
   server.Crash();
   if (world_.plan.clustered()) members_[number].back().Stop();
   if (world_.dice.Chance(0.5)) world_.scheduler.SleepUntil(world_.EndOfFault());
   StartServer(number);
   world_.tally.Add(Seen::kServerRestart);
   world_.Trace("server ", number, ": starts");
+}
+
+// A crash at a random time would hardly ever fall between a write and its sync.
+void Cluster::AwaitUnsyncedWrite() {
+  const Plan& plan = world_.plan;
+  const Time limit = std::min(world_.now() + plan.engine.trust_term + 20 * plan.pace, plan.calm_at);
+  while (platter_.unsynced.empty() && world_.now() < limit)
+    world_.scheduler.SleepUntil(std::min(world_.now() + plan.disk_latency / 2, limit));
 }
 
 void Cluster::ChangeClock(Host& host) {
