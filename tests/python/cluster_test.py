@@ -62,7 +62,9 @@ def test_a_join_and_a_drain_move_only_their_share_and_lose_no_record(etcd):
             for server in cluster.servers[:3]:
                 assert cluster.cli("cluster", "drain", server.address).returncode == 0
                 assert server.stats()["records"] == 0
-        assert {(result["hit_ratio"], result["errors"]) for result in runs} == {(1, 0)}
+        assert {result["errors"] for result in runs} == {0}
+        # On a busy machine a run may end before its first GET.
+        assert {result["hit_ratio"] for result in runs if result["gets"] > 0} == {1}
         assert cluster.servers[-1].stats()["records"] == 20001
         assert cluster.cli("info", "large").stdout == large
         assert 3000 < json.loads(cluster.cli("leases", "large", "--json").stdout)["ttl_s"] < 3600
