@@ -15,6 +15,8 @@ struct ClusterTimes {
   Duration poll() const { return lease / 14; }
   Duration nap() const { return lease / 280; }
   Duration call() const { return lease / 7; }  // To etcd or to another member.
+  // Of a target in the middle of a batch, whose keys wait. After it the batch's records are lost.
+  Duration silence() const { return lease / 2; }
   // With a target that does not take its shards. Long enough for a dead one to expire.
   Duration patience() const { return 2 * lease; }
 

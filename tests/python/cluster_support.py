@@ -2,8 +2,12 @@
 
 import contextlib
 import json
+import socket
+import socketserver
 import subprocess
 import tempfile
+import threading
+import time
 
 from support import PATIENCE, Process, Server, eventually, free_port, listens, run
 
@@ -39,6 +43,36 @@ class Etcd(Process):
         done = run("etcdctl", f"--endpoints={self.url}", *words)
         assert done.returncode == 0, done.stderr
         return done.stdout
+
+
+@contextlib.contextmanager
+def stalling_relay(port, after_bytes, seconds):
+    """Yields an address that leads to `port`, where a connection stalls after so many bytes."""
+
+    def copy(source, sink, stall_after):
+        with contextlib.suppress(OSError):
+            while part := source.recv(65536):
+                if 0 <= stall_after < len(part):
+                    time.sleep(seconds)
+                stall_after -= len(part)
+                sink.sendall(part)
+            sink.shutdown(socket.SHUT_WR)
+
+    class Relay(socketserver.BaseRequestHandler):
+        def handle(self):
+            with socket.create_connection(("127.0.0.1", port)) as server:
+                replies = threading.Thread(target=copy, args=(server, self.request, -1))
+                replies.start()
+                copy(self.request, server, after_bytes)
+                replies.join()
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay) as relay:
+        relay.daemon_threads = True
+        threading.Thread(target=relay.serve_forever).start()
+        try:
+            yield f"127.0.0.1:{relay.server_address[1]}"
+        finally:
+            relay.shutdown()
 
 
 def cli(address, *words, **options):

@@ -10,7 +10,15 @@ import threading
 import time
 
 import pytest
-from cluster_support import Cluster, Etcd, Witness, cli, etcd_revokes_live_leases, settled
+from cluster_support import (
+    Cluster,
+    Etcd,
+    Witness,
+    cli,
+    etcd_revokes_live_leases,
+    settled,
+    stalling_relay,
+)
 from support import PATIENCE, Server, eventually, free_port, refusal, run, store
 
 DATA = "--records=20000", "--value_size=100"
@@ -91,6 +99,18 @@ def test_batches_of_large_values_move_whole_and_a_flush_meanwhile_misses_none(et
         assert "without all their records" not in "".join(
             server.log() for server in cluster.servers
         )
+
+
+def test_a_short_stall_in_a_handover_loses_no_record(etcd):
+    port = free_port()
+    with stalling_relay(port, after_bytes=10000, seconds=2.5) as relay:
+        with Cluster(etcd, "stalls", "--etcd_lease=14s") as cluster:
+            cluster.join()
+            cluster.bench("--records=1000", "--value_size=100", "--operations=0")
+            cluster.join(1, f"--port={port}", f"--advertise={relay}")
+            first, second = (server.stats()["records"] for server in cluster.servers)
+            assert first + second == 1000 and second > 400
+            assert "without all their records" not in cluster.servers[0].log()
 
 
 def test_large_values_that_members_forward_to_each_other_do_not_wait_for_each_other(three):
