@@ -11,7 +11,7 @@
 namespace leasekv::client {
 namespace {
 
-constexpr Duration kFirstTimePerUrl = 1500ms;
+constexpr Duration kEtcdTimeout = 1500ms;
 constexpr Duration kLeastWatchTime = 1s;
 
 // Follows the map in etcd, on a thread of its own.
@@ -76,10 +76,11 @@ struct OpenDirectories {
   std::map<std::string, std::weak_ptr<Directory>> by_address;
 };
 
-Result<std::shared_ptr<Directory>> TryEtcd(const cluster::ClusterAddress& address,
-                                           Duration time_per_url, Deadline& deadline) {
+Result<std::shared_ptr<Directory>> OpenInEtcd(const std::string& address, Deadline& deadline) {
+  LEASEKV_ASSIGN_OR_RETURN(const cluster::ClusterAddress parsed,
+                           cluster::ParseClusterAddress(address));
   auto registry =
-      std::make_unique<cluster::EtcdRegistry>(address, proto::kProtocolVersion, time_per_url);
+      std::make_unique<cluster::EtcdRegistry>(parsed, proto::kProtocolVersion, kEtcdTimeout);
   registry->http().LimitTo(&deadline);
   LEASEKV_ASSIGN_OR_RETURN(cluster::ShardMap map, registry->ReadExistingMap());
   registry->http().LimitTo(nullptr);
@@ -87,22 +88,6 @@ Result<std::shared_ptr<Directory>> TryEtcd(const cluster::ClusterAddress& addres
       ShareUntilFork(std::make_unique<EtcdDirectory>(std::move(registry), std::move(map)));
   LEASEKV_RETURN_IF_ERROR(directory->Start());
   return directory;
-}
-
-// A silent URL must not hold up the others for long, yet a slow etcd must be waited for. So a round
-// that took its time is made again with twice as much.
-Result<std::shared_ptr<Directory>> OpenInEtcd(const std::string& address, Deadline& deadline) {
-  LEASEKV_ASSIGN_OR_RETURN(const cluster::ClusterAddress parsed,
-                           cluster::ParseClusterAddress(address));
-  Status first_failure;  // The last round may be cut short, and say less.
-  for (Duration time_per_url = kFirstTimePerUrl;; time_per_url *= 2) {
-    const Duration before = deadline.Remaining();
-    Result<std::shared_ptr<Directory>> directory = TryEtcd(parsed, time_per_url, deadline);
-    if (directory.status().code() != Code::kUnavailable) return directory;
-    if (deadline.Passed()) return first_failure.ok() ? directory : first_failure;
-    if (before - deadline.Remaining() < time_per_url / 2) return directory;
-    if (first_failure.ok()) first_failure = directory.status();
-  }
 }
 
 }  // namespace

@@ -83,19 +83,25 @@ template <typename Parse>
 auto Etcd::Call(std::string_view path, const Json& body, Parse parse)
     -> Result<decltype(parse(body))> {
   Status failure;
-  for (size_t tries = 0; tries < options_.urls.size(); ++tries) {
+  Duration timeout = http_.ShareOf(timeout_, options_.urls.size());
+  for (size_t tries_left = options_.urls.size(); tries_left-- > 0;) {
     Status why;
     try {
-      const Result<Json> reply = PostLoggedIn(path, body);
+      const Result<Json> reply = PostLoggedIn(path, body, timeout);
       if (reply.ok()) return parse(*reply);
       why = reply.status();
     } catch (const std::exception&) {  // A field is missing, or of the wrong kind.
       why = NotEtcd();
     }
+    const bool timed_out = why.code() == Code::kDeadlineExceeded;
+    const Code code = timed_out ? Code::kUnavailable : why.code();
     // A refusal says more than a URL that is down.
-    if (failure.ok() || why.code() != Code::kUnavailable) {
-      failure =
-          Error(why.code(), "etcd at ", Escape(options_.urls[current_url_]), ": ", why.message());
+    if (failure.ok() || code != Code::kUnavailable)
+      failure = Error(code, "etcd at ", Escape(options_.urls[current_url_]), ": ", why.message());
+    // The first try is short, to pass over a silent member. But etcd may only be slow.
+    if (timed_out && failure.code() == Code::kUnavailable && http_.HasTimeLeft()) {
+      timeout *= 2;
+      tries_left = options_.urls.size();
     }
     current_url_ = (current_url_ + 1) % options_.urls.size();
   }
@@ -103,29 +109,29 @@ auto Etcd::Call(std::string_view path, const Json& body, Parse parse)
 }
 
 // A token ends after a few idle minutes, and when etcd restarts.
-Result<Json> Etcd::PostLoggedIn(std::string_view path, const Json& body) {
+Result<Json> Etcd::PostLoggedIn(std::string_view path, const Json& body, Duration timeout) {
   if (options_.user.empty() || !token_.empty()) {
-    Result<Json> reply = Post(path, body);
+    Result<Json> reply = Post(path, body, timeout);
     if (options_.user.empty() || reply.status().code() != Code::kPermissionDenied) return reply;
   }
-  LEASEKV_RETURN_IF_ERROR(LogIn());
-  return Post(path, body);
+  LEASEKV_RETURN_IF_ERROR(LogIn(timeout));
+  return Post(path, body, timeout);
 }
 
-Status Etcd::LogIn() {
+Status Etcd::LogIn(Duration timeout) {
   token_.clear();
   LEASEKV_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(options_.password_file));
-  LEASEKV_ASSIGN_OR_RETURN(const Json reply, Post("auth/authenticate", {{"name", options_.user},
-                                                                        {"password", Trim(text)}}));
+  const Json login = {{"name", options_.user}, {"password", Trim(text)}};
+  LEASEKV_ASSIGN_OR_RETURN(const Json reply, Post("auth/authenticate", login, timeout));
   token_ = reply.at("token");
   return {};
 }
 
-Result<Json> Etcd::Post(std::string_view path, const Json& body) {
-  LEASEKV_ASSIGN_OR_RETURN(const Http::Response response,
-                           http_.Post({StrCat(options_.urls[current_url_], "/v3/", path),
-                                       body.dump(-1, ' ', false, Json::error_handler_t::replace),
-                                       token_, http_.ShareOf(timeout_, options_.urls.size())}));
+Result<Json> Etcd::Post(std::string_view path, const Json& body, Duration timeout) {
+  LEASEKV_ASSIGN_OR_RETURN(
+      const Http::Response response,
+      http_.Post({StrCat(options_.urls[current_url_], "/v3/", path),
+                  body.dump(-1, ' ', false, Json::error_handler_t::replace), token_, timeout}));
   if (response.body.find("CommonName") != std::string::npos && response.status != 200) {
     return Error(Code::kPermissionDenied,
                  "with logins on, its gateway refuses a certificate that has a common name; make "

@@ -32,7 +32,8 @@ class Etcd {
     Duration ttl{0};  // Zero if it has expired.
   };
 
-  // `timeout` is for each URL.
+  // `timeout` is for each URL. While http() has a deadline, each try that times out doubles it and
+  // earns another round.
   Etcd(const EtcdOptions& options, Duration timeout);
 
   Http& http() { return http_; }
@@ -59,9 +60,10 @@ class Etcd {
   template <typename Parse>
   auto Call(std::string_view path, const nlohmann::json& body, Parse parse)
       -> Result<decltype(parse(body))>;
-  Result<nlohmann::json> PostLoggedIn(std::string_view path, const nlohmann::json& body);
-  Result<nlohmann::json> Post(std::string_view path, const nlohmann::json& body);
-  Status LogIn();
+  Result<nlohmann::json> PostLoggedIn(std::string_view path, const nlohmann::json& body,
+                                      Duration timeout);
+  Result<nlohmann::json> Post(std::string_view path, const nlohmann::json& body, Duration timeout);
+  Status LogIn(Duration timeout);
 
   const EtcdOptions options_;
   const Duration timeout_;

@@ -53,7 +53,8 @@ Status Explain(CURLcode code, std::string_view detail) {
   }
   const bool answered = code != CURLE_COULDNT_CONNECT && code != CURLE_COULDNT_RESOLVE_HOST &&
                         code != CURLE_OPERATION_TIMEDOUT;
-  return Error(Code::kUnavailable, cause,
+  return Error(code == CURLE_OPERATION_TIMEDOUT ? Code::kDeadlineExceeded : Code::kUnavailable,
+               cause,
                answered ? "; check that this is etcd's client port, and whether it uses TLS"
                         : "; check the URL, and that etcd is running");
 }

@@ -32,10 +32,12 @@ class Http {
   Http& operator=(const Http&) = delete;
   ~Http();
 
+  // Fails with kDeadlineExceeded if the time runs out.
   Result<Response> Post(const Request& request);
 
   // While it is set, requests also end at this deadline.
   void LimitTo(Deadline* deadline) { deadline_ = deadline; }
+  bool HasTimeLeft() const { return deadline_ != nullptr && !deadline_->Passed(); }
 
   // `timeout`, or less if that many requests must fit before the deadline.
   Duration ShareOf(Duration timeout, size_t requests) const {

@@ -280,7 +280,7 @@ def test_a_refusal_in_the_form_of_etcd_3_6_leads_to_a_new_login(tmp_path):
 
     (tmp_path / "password").write_text("secret")
     with http.server.HTTPServer(("127.0.0.1", 0), Gateway) as gateway:
-        threading.Thread(target=gateway.serve_forever).start()
+        threading.Thread(target=gateway.serve_forever, daemon=True).start()
         at = f"127.0.0.1:{gateway.server_port}"
         done = cli(f"etcd://{at},{at}/c?user=u&password_file={tmp_path}/password", "get", "k")
         gateway.shutdown()
@@ -300,13 +300,14 @@ def test_a_slow_etcd_gets_all_of_the_clients_timeout(etcd, three):
                 self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\n" + upstream.getresponse().read())
 
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), SlowGateway) as gateway:
-        threading.Thread(target=gateway.serve_forever).start()
-        address = f"etcd://127.0.0.1:{gateway.server_port}/three"
-        patient = cli(address, "exists", "none")
-        hasty = cli(address, "exists", "none", "--timeout=200ms")
+        threading.Thread(target=gateway.serve_forever, daemon=True).start()
+        at = f"127.0.0.1:{gateway.server_port}"
+        # So many URLs that an equal share of the timeout would be too short as well.
+        patient = cli(f"etcd://{','.join([at] * 40)}/three", "exists", "none")
+        hasty = cli(f"etcd://{at}/three", "exists", "none", "--timeout=200ms")
         gateway.shutdown()
     assert patient.returncode == 1, patient.stderr
-    assert hasty.returncode == 2 and "etcd at" in hasty.stderr
+    assert hasty.returncode == 2 and "unavailable: etcd at" in hasty.stderr
 
 
 def test_an_etcd_that_could_break_the_fence_is_named(three):
