@@ -3,13 +3,22 @@
 #include "proto/greeting.h"
 
 namespace leasekv::server {
+namespace {
 
 using proto::Op;
 
-Result<ServerTime> Courier::Offer(size_t shard, int64_t move) {
-  LEASEKV_ASSIGN_OR_RETURN(const proto::Reply reply, Ask({.op = Op::kOffer,
-                                                          .flags = static_cast<uint32_t>(shard),
-                                                          .version = static_cast<uint64_t>(move)}));
+Status Silence(const Deadline& deadline) {
+  if (deadline.cancelled()) return Error(Code::kDeadlineExceeded, "this server is stopping");
+  return Error(Code::kDeadlineExceeded, "it was silent for ", FormatDuration(deadline.timeout()));
+}
+
+}  // namespace
+
+Result<ServerTime> Courier::Offer(size_t shard, int64_t move, Duration timeout) {
+  const proto::Request offer{.op = Op::kOffer,
+                             .flags = static_cast<uint32_t>(shard),
+                             .version = static_cast<uint64_t>(move)};
+  LEASEKV_ASSIGN_OR_RETURN(const proto::Reply reply, Ask(offer, timeout));
   return ServerTime(Duration(reply.server_time_ns));
 }
 
@@ -24,13 +33,13 @@ Status Courier::Send(std::string_view records) {
   return {};
 }
 
-Result<proto::Reply> Courier::Ask(const proto::Request& request) {
+Result<proto::Reply> Courier::Ask(const proto::Request& request, Duration timeout) {
   LEASEKV_RETURN_IF_ERROR(AwaitRoom());
   channel_->Send(BytesOf(request), {});
   channel_->Flush();
-  Deadline deadline(clock_, timeout_);
+  Deadline deadline(clock_, timeout, &stopping_);
   Result<std::string_view> answer = proto::AwaitMessage(*channel_, deadline);
-  if (!answer.ok()) return deadline.Passed() ? Silence() : answer.status();
+  if (!answer.ok()) return deadline.Passed() ? Silence(deadline) : answer.status();
   std::string_view message = *answer;
   const std::optional<proto::Reply> reply = Take<proto::Reply>(message);
   if (!reply) return Error(Code::kProtocolError, "its reply is cut short");
@@ -38,18 +47,14 @@ Result<proto::Reply> Courier::Ask(const proto::Request& request) {
   return *reply;
 }
 
-Status Courier::Silence() const {
-  return Error(Code::kDeadlineExceeded, "it was silent for ", FormatDuration(timeout_));
-}
-
 Status Courier::AwaitRoom() {
-  for (Deadline deadline(clock_, timeout_); !channel_->HasRoom();
+  for (Deadline deadline(clock_, timeout_, &stopping_); !channel_->HasRoom();
        channel_->Wait(/*for_room=*/true, deadline)) {
     channel_->Flush();
     // A channel that may have input does not wait.
     if (channel_->Receive()) return Error(Code::kProtocolError, "it has refused the records");
     LEASEKV_RETURN_IF_ERROR(channel_->status());
-    if (deadline.Passed()) return Silence();
+    if (deadline.Passed()) return Silence(deadline);
   }
   return channel_->status();
 }

@@ -129,9 +129,11 @@ bool Steward::HandOver(const Shards& batch, const cluster::Member& target) {
   Deadline deadline(clock_, times_.call());
   Result<std::unique_ptr<Channel>> channel = dial_(target.address, deadline);
   std::optional<Courier> courier;
-  if (channel.ok()) courier.emplace(std::move(*channel), clock_, times_.silence());
+  if (channel.ok())
+    courier.emplace(std::move(*channel), clock_, times_.silence(),
+                    [this] { return stopping_.load(); });
   const Result<ServerTime> its_time =
-      courier ? courier->Offer(batch[0], duties_[batch[0]].move) : channel.status();
+      courier ? courier->Offer(batch[0], duties_[batch[0]].move, times_.call()) : channel.status();
   // Its clock can only be further on, so a TTL may end a little early but never late.
   const Duration clock_offset = its_time.ok() ? *its_time - engine_.Now() : 0ns;
 

@@ -113,6 +113,19 @@ def test_a_short_stall_in_a_handover_loses_no_record(etcd):
             assert "without all their records" not in cluster.servers[0].log()
 
 
+def test_a_stalled_handover_does_not_hold_up_a_server_that_is_told_to_stop(etcd):
+    port = free_port()
+    with stalling_relay(port, after_bytes=10000, seconds=4 * PATIENCE) as relay:
+        with Cluster(etcd, "stops", "--etcd_lease=20s") as cluster:
+            cluster.join()
+            cluster.bench("--records=1000", "--value_size=100", "--operations=0")
+            owner = cluster.servers[0]
+            with Server(*cluster.flags, f"--port={port}", f"--advertise={relay}"):
+                eventually(lambda: owner.stats()["records"] < 600)
+                owner.process.terminate()
+                eventually(lambda: "records: this server is stopping" in owner.log())
+
+
 def test_large_values_that_members_forward_to_each_other_do_not_wait_for_each_other(three):
     def send(number):
         with three.servers[number % 3].memcached() as port:
