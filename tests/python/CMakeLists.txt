@@ -1,4 +1,5 @@
-set(suites cluster durable memcached_clients memcached_differential memcached_port metrics operations)
+set(suites cluster cluster_handover durable memcached_clients memcached_differential memcached_port
+           metrics operations)
 if(LEASEKV_BUILD_PYTHON)
   list(APPEND suites cluster_clients cluster_faults package)
 endif()

@@ -11,6 +11,8 @@ import time
 
 from support import PATIENCE, Process, Server, eventually, free_port, listens, run
 
+DATA = "--records=20000", "--value_size=100"
+
 
 def etcd_revokes_live_leases():
     """Whether the etcd on PATH has its issue 15247."""

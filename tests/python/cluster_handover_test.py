@@ -1,0 +1,105 @@
+"""Records on their way from one member of a cluster to another."""
+
+import concurrent.futures
+import contextlib
+import json
+import threading
+
+import pytest
+from cluster_support import DATA, Cluster, Etcd, stalling_relay
+from support import PATIENCE, Server, eventually, free_port
+
+
+@pytest.fixture(scope="module")
+def etcd():
+    with Etcd() as etcd:
+        yield etcd
+
+
+@contextlib.contextmanager
+def repeated(call):
+    """Collects the results of `call`, made again and again meanwhile."""
+    results, stop = [], threading.Event()
+
+    def repeat():
+        while not stop.is_set():
+            results.append(call())
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        done = pool.submit(repeat)
+        try:
+            yield results
+        finally:
+            stop.set()
+        done.result()
+
+
+def test_a_join_and_a_drain_move_only_their_share_and_lose_no_record(etcd):
+    with Cluster(etcd, "grows") as cluster:
+        cluster.join(3)
+        cluster.bench(*DATA, "--operations=0")
+        assert cluster.cli("set", "large", "-", "--ttl=1h", input="x" * 1000000).returncode == 0
+        large = cluster.cli("info", "large").stdout
+        flags = *DATA, "--noload", "--workload=a", "--rate=2000", "--duration=1s"
+        with repeated(lambda: cluster.bench(*flags)) as runs:
+            assert set(cluster.join().values()) == {1024}
+            newcomer = cluster.servers[-1].stats()
+            assert abs(newcomer["records"] / 20001 - 0.25) < 0.03
+            assert newcomer["adopted"] == newcomer["records"]
+            for server in cluster.servers[:3]:
+                assert cluster.cli("cluster", "drain", server.address).returncode == 0
+                assert server.stats()["records"] == 0
+        assert {result["errors"] for result in runs} == {0}
+        # On a busy machine a run may end before its first GET.
+        assert {result["hit_ratio"] for result in runs if result["gets"] > 0} == {1}
+        assert cluster.servers[-1].stats()["records"] == 20001
+        assert cluster.cli("info", "large").stdout == large
+        assert 3000 < json.loads(cluster.cli("leases", "large", "--json").stdout)["ttl_s"] < 3600
+        assert cluster.cli("cluster", "status").stdout.count("drained") == 3
+        assert (
+            "no other member" in cluster.cli("cluster", "drain", cluster.servers[-1].address).stderr
+        )
+        assert "no member is at" in cluster.cli("cluster", "drain", "127.0.0.1:1").stderr
+
+
+def test_batches_of_large_values_move_whole_and_a_flush_meanwhile_misses_none(etcd):
+    large = "--records=60", "--value_size=900KiB"
+    with Cluster(etcd, "large", "--memory=128MiB") as cluster:
+        cluster.join()
+        cluster.bench(*large, "--operations=0")
+        cluster.join()
+        assert sum(server.stats()["records"] for server in cluster.servers) == 60
+        cluster.servers.append(cluster.enter_context(Server(*cluster.flags)))
+        eventually(lambda: "moving" in cluster.cli("cluster", "status").stdout)
+        assert cluster.cli("flush").returncode == 0
+        cluster.bench("--records=1000", "--value_size=10", "--operations=0")
+        cluster.join(0)
+        assert sum(server.stats()["records"] for server in cluster.servers) == 1000
+        assert "without all their records" not in "".join(
+            server.log() for server in cluster.servers
+        )
+
+
+def test_a_short_stall_in_a_handover_loses_no_record(etcd):
+    port = free_port()
+    with stalling_relay(port, after_bytes=10000, seconds=2.5) as relay:
+        with Cluster(etcd, "stalls", "--etcd_lease=14s") as cluster:
+            cluster.join()
+            cluster.bench("--records=1000", "--value_size=100", "--operations=0")
+            cluster.join(1, f"--port={port}", f"--advertise={relay}")
+            first, second = (server.stats()["records"] for server in cluster.servers)
+            assert first + second == 1000 and second > 400
+            assert "without all their records" not in cluster.servers[0].log()
+
+
+def test_a_stalled_handover_does_not_hold_up_a_server_that_is_told_to_stop(etcd):
+    port = free_port()
+    with stalling_relay(port, after_bytes=10000, seconds=4 * PATIENCE) as relay:
+        with Cluster(etcd, "stops", "--etcd_lease=20s") as cluster:
+            cluster.join()
+            cluster.bench("--records=1000", "--value_size=100", "--operations=0")
+            owner = cluster.servers[0]
+            with Server(*cluster.flags, f"--port={port}", f"--advertise={relay}"):
+                eventually(lambda: owner.stats()["records"] < 600)
+                owner.process.terminate()
+                eventually(lambda: "records: this server is stopping" in owner.log())
