@@ -5,15 +5,8 @@ import contextlib
 import json
 import threading
 
-import pytest
-from cluster_support import DATA, Cluster, Etcd, stalling_relay
+from cluster_support import DATA, Cluster, stalling_relay
 from support import PATIENCE, Server, eventually, free_port
-
-
-@pytest.fixture(scope="module")
-def etcd():
-    with Etcd() as etcd:
-        yield etcd
 
 
 @contextlib.contextmanager

@@ -3,13 +3,12 @@
 import contextlib
 import json
 import socket
-import socketserver
 import subprocess
 import tempfile
 import threading
 import time
 
-from support import PATIENCE, Process, Server, eventually, free_port, listens, run
+from support import PATIENCE, Process, Server, eventually, free_port, listening, listens, run
 
 DATA = "--records=20000", "--value_size=100"
 
@@ -47,7 +46,6 @@ class Etcd(Process):
         return done.stdout
 
 
-@contextlib.contextmanager
 def stalling_relay(port, after_bytes, seconds):
     """Yields an address that leads to `port`, where a connection stalls after so many bytes."""
 
@@ -60,21 +58,14 @@ def stalling_relay(port, after_bytes, seconds):
                 sink.sendall(part)
             sink.shutdown(socket.SHUT_WR)
 
-    class Relay(socketserver.BaseRequestHandler):
-        def handle(self):
-            with socket.create_connection(("127.0.0.1", port)) as server:
-                replies = threading.Thread(target=copy, args=(server, self.request, -1))
-                replies.start()
-                copy(self.request, server, after_bytes)
-                replies.join()
+    def relay(near):
+        with socket.create_connection(("127.0.0.1", port)) as far:
+            replies = threading.Thread(target=copy, args=(far, near, -1))
+            replies.start()
+            copy(near, far, after_bytes)
+            replies.join()
 
-    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay) as relay:
-        relay.daemon_threads = True
-        threading.Thread(target=relay.serve_forever).start()
-        try:
-            yield f"127.0.0.1:{relay.server_address[1]}"
-        finally:
-            relay.shutdown()
+    return listening(relay, join=False)  # A stall may outlast its test.
 
 
 def cli(address, *words, **options):

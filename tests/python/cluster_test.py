@@ -6,18 +6,11 @@ import http.client
 import http.server
 import json
 import socket
-import threading
 import time
 
 import pytest
 from cluster_support import DATA, Cluster, Etcd, Witness, cli, etcd_revokes_live_leases, settled
-from support import PATIENCE, Server, eventually, free_port, refusal, run, store
-
-
-@pytest.fixture(scope="module")
-def etcd():
-    with Etcd() as etcd:
-        yield etcd
+from support import PATIENCE, Server, eventually, free_port, refusal, run, serving, store
 
 
 @pytest.fixture(scope="module")
@@ -193,11 +186,8 @@ def test_a_refusal_in_the_form_of_etcd_3_6_leads_to_a_new_login(tmp_path):
             self.wfile.write(json.dumps(reply).encode())
 
     (tmp_path / "password").write_text("secret")
-    with http.server.HTTPServer(("127.0.0.1", 0), Gateway) as gateway:
-        threading.Thread(target=gateway.serve_forever, daemon=True).start()
-        at = f"127.0.0.1:{gateway.server_port}"
+    with serving(http.server.HTTPServer(("127.0.0.1", 0), Gateway)) as at:
         done = cli(f"etcd://{at},{at}/c?user=u&password_file={tmp_path}/password", "get", "k")
-        gateway.shutdown()
     assert "it wants a login" in done.stderr
     assert paths.count("authenticate") == 2
 
@@ -213,13 +203,10 @@ def test_a_slow_etcd_gets_all_of_the_clients_timeout(etcd, three):
                 upstream.request("POST", self.path, request)
                 self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\n" + upstream.getresponse().read())
 
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), SlowGateway) as gateway:
-        threading.Thread(target=gateway.serve_forever, daemon=True).start()
-        at = f"127.0.0.1:{gateway.server_port}"
+    with serving(http.server.ThreadingHTTPServer(("127.0.0.1", 0), SlowGateway)) as at:
         # So many URLs that an equal share of the timeout would be too short as well.
         patient = cli(f"etcd://{','.join([at] * 40)}/three", "exists", "none")
         hasty = cli(f"etcd://{at}/three", "exists", "none", "--timeout=200ms")
-        gateway.shutdown()
     assert patient.returncode == 1, patient.stderr
     assert hasty.returncode == 2 and "unavailable: etcd at" in hasty.stderr
 

@@ -11,7 +11,6 @@ import os
 import select
 import signal
 import socket
-import socketserver
 import sys
 import textwrap
 import threading
@@ -20,7 +19,7 @@ import time
 import leasekv
 import numpy as np
 import pytest
-from support import PATIENCE, ROOT, Server, eventually, free_port, run
+from support import PATIENCE, ROOT, Server, eventually, free_port, listening, run
 
 
 @pytest.fixture(scope="module")
@@ -61,21 +60,6 @@ def becomes_local(cached, value):
     before = cached.counters()["local_hits"]
     eventually(lambda: cached.get("key") != value or cached.counters()["local_hits"] > before)
     return cached.get("key") == value
-
-
-@contextlib.contextmanager
-def listening(handle, port=0):
-    """Gives each connection to `handle`, on a thread of its own."""
-
-    class Listener(socketserver.ThreadingTCPServer):
-        allow_reuse_address = True
-
-    with Listener(("127.0.0.1", port), lambda connection, *_: handle(connection)) as listener:
-        threading.Thread(target=listener.serve_forever, args=[0.01]).start()
-        try:
-            yield f"127.0.0.1:{listener.server_address[1]}"
-        finally:
-            listener.shutdown()
 
 
 def test_single_keys(client):

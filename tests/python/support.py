@@ -7,6 +7,7 @@ import pathlib
 import re
 import signal
 import socket
+import socketserver
 import subprocess
 import tempfile
 import threading
@@ -42,6 +43,27 @@ def free_port():
 def listens(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextlib.contextmanager
+def serving(server):
+    """Runs a server from socketserver or http.server meanwhile, and yields its address."""
+    with server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            yield f"127.0.0.1:{server.server_address[1]}"
+        finally:
+            server.shutdown()
+
+
+def listening(handle, port=0, join=True):
+    """Gives each connection to `handle`, on a thread that it joins at the end if told to."""
+
+    class Listener(socketserver.ThreadingTCPServer):
+        allow_reuse_address = True
+        daemon_threads = not join
+
+    return serving(Listener(("127.0.0.1", port), lambda connection, *_: handle(connection)))
 
 
 class Process:
