@@ -4,15 +4,15 @@ import os
 
 import leasekv
 import pytest
-from cluster_support import Cluster, Etcd
+from cluster_support import Cluster
 from support import PATIENCE
 
 KEYS = [f"key{i}" for i in range(3000)]
 
 
 @pytest.fixture(scope="module")
-def cluster():
-    with Etcd() as etcd, Cluster(etcd, "clients", "--read_lease_term=1s") as cluster:
+def cluster(etcd):
+    with Cluster(etcd, "clients", "--read_lease_term=1s") as cluster:
         cluster.join(3)
         yield cluster
 
