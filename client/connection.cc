@@ -182,7 +182,7 @@ void Connection::SendRenewals(bool even_if_none) {
   channel_.Send(BytesOf(proto::RenewHead{.counts = std::exchange(unreported_, {})}),
                 BytesOfAll(batch));
   ++counters_.messages;
-  counters_.renewed_keys += batch.size();
+  counters_.renewed_keys += renewals_.renewal_count();
   renewals_.Clear();
 }
 

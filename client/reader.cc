@@ -169,6 +169,7 @@ void Reader::Conclude(Lookup& lookup, Instant now) {
     lookup.state = State::kAskServer;
   } else if (lookup.state == State::kMiss) {
     ++connection_.unreported().one_sided_misses;
+    connection_.renewals().OnMiss(lookup.hash, trust.LikelyServerTime(now));
     if (lookup.warm) addresses_.Remember(lookup.hash, {});
   } else if (lookup.state == State::kHit) {
     const proto::RecordHeader& header = lookup.header();

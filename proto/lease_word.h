@@ -15,7 +15,9 @@ namespace leasekv::proto {
 //   bits  0-41  when it was granted, in ticks of 65,536 ns (9 years)
 //   bit     42  the expiry was put off to cover a read lease
 //   bits 43-51  when it expires: 4 bits n, then 5 bits e, for tick ((granted >> e) + n) << e
-//   bits 52-59  how long after the grant the server wants to hear again, in ticks, on LogScale<3>
+//   bits 52-58  how long after the grant the server wants to hear again, in ticks, on LogScale<2>;
+//               or all ones while the record is unread, and the server wants to hear at once
+//   bit     59  the record is in the policy's pool of written records
 //   bits 60-63  the standing: kLapsed, kOnProbation, or one more than the terms that it is worth
 class LeaseWord {
  public:
@@ -27,6 +29,13 @@ class LeaseWord {
 
   LeaseWord() = default;
 
+  // The word of a new record that no reader has asked for, before the policy gives it its times.
+  static LeaseWord Unread(bool in_written_pool) {
+    LeaseWord word;
+    word.bits_ = kUnread << 52 | uint64_t{in_written_pool} << 59;
+    return word;
+  }
+
   // Rounds the times down. An expiry taken from an earlier word is kept exactly, since it is a
   // multiple of a power of two at least as large as this word needs.
   LeaseWord(ServerTime granted, ServerTime expires, Duration quiet, uint32_t standing) {
@@ -34,8 +43,9 @@ class LeaseWord {
     const uint64_t end = std::max(start, Ticks(expires.time_since_epoch()));
     uint64_t scale = std::bit_width((end - start) >> 4);
     if ((end >> scale) - (start >> scale) > 15) ++scale;
-    bits_ = start | ((end >> scale) - (start >> scale)) << 43 | scale << 47 |
-            uint64_t{QuietScale::Floor(Ticks(quiet))} << 52 | uint64_t{standing} << 60;
+    const uint64_t quiet_code = std::min<uint64_t>(QuietScale::Floor(Ticks(quiet)), kUnread - 1);
+    bits_ = start | ((end >> scale) - (start >> scale)) << 43 | scale << 47 | quiet_code << 52 |
+            uint64_t{standing} << 60;
   }
 
   // A lease worth `terms`, granted now, that keeps what this word has promised.
@@ -54,6 +64,17 @@ class LeaseWord {
     longer.bits_ |= uint64_t{1} << 42;
     return longer;
   }
+  // Takes the times and the standing of `lease`. The pool stays, and so does being unread.
+  void Update(LeaseWord lease) {
+    bits_ = lease.bits_ | (unread() ? kUnread << 52 : 0) | Field(59, 1) << 59;
+  }
+
+  void MarkRead() {
+    if (unread()) bits_ &= ~(kUnread << 52);
+  }
+
+  bool unread() const { return Field(52, 7) == kUnread; }
+  bool in_written_pool() const { return Field(59, 1) != 0; }
   bool covers_read_lease() const { return Field(42, 1) != 0; }
 
   ServerTime granted() const { return ServerTime(Span(Field(0, 42))); }
@@ -64,7 +85,7 @@ class LeaseWord {
     return ServerTime(Span(((Field(0, 42) >> scale) + Field(43, 4)) << scale));
   }
 
-  Duration quiet() const { return Span(QuietScale::Value(Field(52, 8))); }
+  Duration quiet() const { return unread() ? 0ns : Span(QuietScale::Value(Field(52, 7))); }
   ServerTime hear_again() const { return granted() + quiet(); }
   uint32_t standing() const { return Field(60, 4); }
   bool leased() const { return standing() > kOnProbation; }
@@ -72,7 +93,8 @@ class LeaseWord {
   uint64_t bits() const { return bits_; }
 
  private:
-  using QuietScale = LogScale<3>;
+  using QuietScale = LogScale<2>;
+  static constexpr uint64_t kUnread = 127;
 
   static uint64_t Ticks(Duration duration) { return duration / kTick; }
   // Masked, so that no torn word overflows.

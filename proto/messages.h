@@ -158,7 +158,9 @@ struct MovedRecord {
   uint16_t key_size;
   uint8_t marks;
   uint8_t leased;
-  uint32_t reserved = 0;
+  uint8_t written;  // These two are as in its LeaseWord.
+  uint8_t unread;
+  uint16_t reserved = 0;
 };
 
 // Never reaches a user. The server does not answer for the key just now, and has changed nothing.

@@ -10,36 +10,49 @@
 namespace leasekv::proto {
 
 // The client's renewal rule: a record read after its hear-again time is renewed, in a batch.
+// Misses go in the same batch, since they tell the server which writes are fills.
 class RenewalBatch {
  public:
   static constexpr size_t kCapacity = 128;
   static constexpr Duration kLongestDelay = 100ms;
+  static constexpr uint64_t kMissed = 0;  // In place of a version.
 
   void OnRead(const RecordId& record, LeaseWord lease, ServerTime now) {
-    if (now < lease.hear_again() || size_ == kCapacity) return;
-    // A hot record is read many times before the server has changed its word.
-    const uint64_t mark = record.version ^ lease.bits();
-    uint64_t& seen = recent_[record.key_hash % recent_.size()];
-    if (seen == mark) return;
-    seen = mark;
-    renewals_[size_++] = record;
+    if (now < lease.hear_again()) return;
     // A quarter of the quiet time is a small part of the term, whatever the term is.
-    send_by_ = size_ == kCapacity
-                   ? now
-                   : std::min(send_by_, now + std::min(lease.quiet() / 4, kLongestDelay));
+    const Duration delay = lease.unread() ? kLongestDelay : lease.quiet() / 4;
+    if (Add(record, record.version ^ lease.bits(), now, delay)) ++renewal_count_;
+  }
+
+  void OnMiss(uint64_t key_hash, ServerTime now) {
+    Add({key_hash, kMissed}, key_hash + batches_sent_, now, kLongestDelay);
   }
 
   bool IsDue(ServerTime now) const { return now >= send_by_; }
   std::span<const RecordId> renewals() const { return {renewals_.data(), size_}; }
+  size_t renewal_count() const { return renewal_count_; }  // Without the misses.
 
   void Clear() {
-    size_ = 0;
+    size_ = renewal_count_ = 0;
+    ++batches_sent_;
     send_by_ = ServerTime::max();
   }
 
  private:
+  // A hot key is read many times before the server hears of it. `mark` tells such repeats apart.
+  bool Add(const RecordId& record, uint64_t mark, ServerTime now, Duration delay) {
+    uint64_t& seen = recent_[record.key_hash % recent_.size()];
+    if (seen == mark || size_ == kCapacity) return false;
+    seen = mark;
+    renewals_[size_++] = record;
+    send_by_ = size_ == kCapacity ? now : std::min(send_by_, now + std::min(delay, kLongestDelay));
+    return true;
+  }
+
   std::array<RecordId, kCapacity> renewals_{};
   size_t size_ = 0;
+  size_t renewal_count_ = 0;
+  uint64_t batches_sent_ = 0;
   ServerTime send_by_ = ServerTime::max();
   std::array<uint64_t, 256> recent_{};
 };

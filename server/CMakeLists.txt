@@ -1,6 +1,7 @@
 # What stays in memory. Trace replay runs this code too.
 add_library(leasekv_policy STATIC
-  lease/ghosts.cc lease/lease_policy.cc lease/staged_policy.cc store/layout.cc)
+  lease/ghosts.cc lease/lease_policy.cc lease/shadow_lru.cc lease/staged_policy.cc
+  store/layout.cc)
 target_link_libraries(leasekv_policy PUBLIC leasekv_proto)
 
 # No I/O and no logging: the daemon, the tests and the simulation all run this code.

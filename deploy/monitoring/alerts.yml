@@ -21,6 +21,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Over half of all GETs miss. leasekv-model plan finds the --memory for a hit ratio.
+      - alert: LeasekvEvictsUnread
+        expr: >-
+          rate(leasekv_evictions_unread_total[5m]) > 0.01 * rate(leasekv_writes_total[5m])
+          unless leasekv_disk_writable
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Keys are evicted before their first read. Raise --memory, or write fewer of them.
       - alert: LeasekvRefusesWrites
         expr: rate(leasekv_refused_writes_total[5m]) > 0
         for: 10m

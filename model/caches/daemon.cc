@@ -74,6 +74,7 @@ class DaemonCache final : public Cache {
       } else {
         ++misses;
         SendRenewals();  // As the client does before any request.
+        policy_.OnMiss(HashOf(requests[i].key));
         Insert(requests[i]);
       }
     }
@@ -100,7 +101,7 @@ class DaemonCache final : public Cache {
   // A version names its slot. Nothing is evicted between a read and its renewal.
   void SendRenewals() {
     for (const proto::RecordId& renewal : batch_.renewals()) {
-      policy_.OnRenew(static_cast<Block>(renewal.version), now_);
+      policy_.OnRenew(static_cast<Block>(renewal.version), renewal.key_hash, now_);
     }
     renewals_ += batch_.renewals().size();
     batch_.Clear();
@@ -131,7 +132,6 @@ class DaemonCache final : public Cache {
   void Evict(Block record) {
     Slot& slot = SlotOf(record);
     policy_.OnEvict(record, HashOf(slot.key), now_);
-    policy_.OnRemove(record);
     Block* link = &BucketOf(slot.key);
     while (*link != record) link = &SlotOf(*link).chained;
     *link = std::exchange(slot.chained, std::exchange(free_, record));

@@ -75,7 +75,7 @@ Progress CachedKey::BeginUpload() {
   partition_.holders.StopGranting(key_.hash, operation_.waiter(), operation_.claim);
   if (!RecallReadLeases()) return Progress::kWaiting;
   // Or other writes might evict what a compare-and-set compares with, while its value arrives.
-  if (resident() != nullptr) store_.NoteUse(record_, now_);
+  if (resident() != nullptr) store_.NoteUse(record_, key_.hash, now_);
 
   Store::Allocation allocation{Room::kWait};
   const bool decided = TakeTurn(operation_.value_size, [&] {

@@ -66,6 +66,7 @@ Progress DurableKey::Answer(Change& change, Record current) {
   const bool succeeds = current != nullptr && change.status.ok();
   const bool wants_it_kept = operation_.renews || operation_.lease_for > 0ns;
   if (succeeds && wants_it_kept && resident() == nullptr) {
+    partition_.policy->OnMiss(key_.hash);
     store_.Put(key_, current->value(), Attributes::Of(*current), /*keep_old=*/false, now_);
     record_ = store_.Find(key_);
     operation_.renews = false;  // The store has told the policy.

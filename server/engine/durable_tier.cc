@@ -24,11 +24,11 @@ Status Publish(Partition& partition, CommitJob& commit) {
         Store::Room::kFound) {
       const Block record = store.Find(key);
       commit.entry = store.EntryFor(record, key.hash);
-      return partition.Promise(record, commit.lease_for);
+      return partition.Promise(record, key.hash, commit.lease_for);
     }
   }
   if (const Block old = store.Find(key); old != kNoBlock) store.Remove(old);
-  return commit.image ? partition.Promise(kNoBlock, commit.lease_for) : Status();
+  return commit.image ? partition.Promise(kNoBlock, key.hash, commit.lease_for) : Status();
 }
 
 void OnCommit(Partition& partition, CommitJob& commit, const Status& written) {

@@ -146,9 +146,11 @@ void Engine::Prefetch(std::span<const uint64_t> key_hashes, Intent intent) {
 void Engine::Renew(const proto::RecordId& renewal, ServerTime now) {
   Partition& partition = PartitionOf(renewal.key_hash);
   const std::lock_guard lock(partition.mutex);
+  if (renewal.version == proto::RenewalBatch::kMissed)
+    return partition.policy->OnMiss(renewal.key_hash);
   ++partition.renewals;
   const Block record = partition.store.FindVersion(renewal.key_hash, renewal.version);
-  if (record != kNoBlock) partition.policy->OnRenew(record, partition.AdvanceTo(now));
+  if (record != kNoBlock) partition.store.Renew(record, renewal.key_hash, partition.AdvanceTo(now));
 }
 
 Duration Engine::GrantReadLease(const std::shared_ptr<Mailbox>& holder,
@@ -175,7 +177,8 @@ Duration Engine::GrantReadLease(const std::shared_ptr<Mailbox>& holder,
                         std::max(0.5, 1.0 * recall_cost)};
   const Duration term = std::min({fixed_term ? *fixed_term : ModelTerm(traffic, max_term),
                                   WithinAuthority(max_term, now), header.expiry() - now});
-  if (term < ReadLeaseOptions::kShortestTerm || !partition.policy->Promise(record, now + term, now))
+  if (term < ReadLeaseOptions::kShortestTerm ||
+      !partition.policy->Promise(record, hash, now + term, now))
     return 0ns;
   partition.holders.Grant(holder, request.record, now + term);
   ++partition.read_leases_granted;

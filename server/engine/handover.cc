@@ -21,7 +21,9 @@ void Append(const proto::RecordHeader& record, Duration clock_offset, std::strin
       .value_size = record.value_size,
       .key_size = static_cast<uint16_t>(record.key_size),
       .marks = static_cast<uint8_t>(record.marks),
-      .leased = record.lease.leased()};
+      .leased = record.lease.leased(),
+      .written = record.lease.in_written_pool(),
+      .unread = record.lease.unread()};
   stream.append(BytesOf(head)).append(record.key()).append(record.value());
 }
 
@@ -117,10 +119,13 @@ void Engine::Adopt(const proto::MovedRecord& head, std::string_view name, std::s
       head.expiry_ns == 0 ? proto::kNever : ServerTime(Duration(head.expiry_ns));
   if (expiry <= now) return;
   const Attributes attributes{head.version, head.flags, expiry, head.marks};
+  if (head.written == 0 && head.unread == 0) partition.policy->OnMiss(key.hash);  // It was a fill.
   if (partition.store.Put(key, value, attributes, /*keep_old=*/false, now) != Store::Room::kFound)
     return;
   ++partition.adopted;
-  if (head.leased != 0) partition.policy->OnRenew(partition.store.Find(key), now);
+  const Block record = partition.store.Find(key);
+  if (head.unread == 0) partition.store.MarkRead(record);
+  if (head.leased != 0) partition.policy->OnRenew(record, key.hash, now);
 }
 
 }  // namespace leasekv::server

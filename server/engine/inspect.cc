@@ -27,6 +27,7 @@ proto::Stats Engine::Stats() {
     add("used_bytes", partition->store.used_bytes());
     add("transfer_bytes", partition->store.pinned_bytes());
     add("evictions", partition->store.evictions());
+    add("evictions_unread", partition->store.unread_evictions());
     add("moves", partition->store.moves());
     add("leased_bytes", partition->policy->leased_bytes());
     add("target_leased_bytes", partition->policy->target_bytes());

@@ -53,6 +53,7 @@ void LockedKey::Conclude(Status status, const proto::RecordHeader* current) {
   const Op op = operation_.op;
   const bool refused = status.code() == Code::kNoRoom || status.code() == Code::kInvalidArgument;
   if (refused && proto::CarriesValue(op)) ++partition_.refused;
+  if (proto::Fetches(op) && status.IsNotFound()) partition_.policy->OnMiss(key_.hash);
   if (op == Op::kClaimFill) {
     if (status.IsNotFound()) status = ClaimFill();
   } else if (proto::Fetches(op)) {
@@ -69,9 +70,14 @@ void LockedKey::Conclude(Status status, const proto::RecordHeader* current) {
 void LockedKey::NoteSuccess() {
   if (resident() != nullptr) {
     operation_.entry = store_.EntryFor(record_, key_.hash);
-    if (operation_.renews) store_.NoteUse(record_, now_);
+    const bool reads = proto::Fetches(operation_.op) || proto::Counts(operation_.op);
+    if (operation_.renews) {
+      reads ? store_.NoteRead(record_, key_.hash, now_) : store_.NoteUse(record_, key_.hash, now_);
+    } else if (reads) {
+      store_.MarkRead(record_);
+    }
   }
-  operation_.status = partition_.Promise(record_, operation_.lease_for);
+  operation_.status = partition_.Promise(record_, key_.hash, operation_.lease_for);
 }
 
 Status LockedKey::ClaimFill() {

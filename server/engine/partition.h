@@ -31,8 +31,9 @@ struct alignas(64) Partition {
   ServerTime AdvanceTo(ServerTime reading) { return now = std::max(now, reading); }
 
   // Keeps a record from eviction for a caller's `lease_for`. It may be kNoBlock.
-  Status Promise(Block record, Duration lease_for) {
-    if (lease_for == 0ns || (record != kNoBlock && policy->Promise(record, now + lease_for, now)))
+  Status Promise(Block record, uint64_t key_hash, Duration lease_for) {
+    if (lease_for == 0ns ||
+        (record != kNoBlock && policy->Promise(record, key_hash, now + lease_for, now)))
       return {};
     return Error(Code::kNotLeased,
                  "the key is stored, but may be evicted at any time, since leases "

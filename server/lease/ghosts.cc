@@ -7,13 +7,13 @@
 namespace leasekv::server {
 namespace {
 
-constexpr int kOriginShift = 11;
+constexpr int kOriginShift = 10;
 constexpr int kFingerprintShift = 12;
 
-// In a turnover, as many records are evicted as the cache holds. A key that never had a lease is
-// remembered for 1.5 of them; one that had its chance, for 0.6.
+// In a turnover, as many records are evicted as the cache holds. A key is remembered for 1.5 of
+// them, but for 0.6 if it was filled and had its chance with a lease.
 constexpr uint32_t kEpochsPerTurnover = 64;
-constexpr std::array<uint32_t, 2> kEpochsOfLife = {96, 38};
+constexpr std::array<uint32_t, 4> kEpochsOfLife = {96, 38, 96, 96};
 
 // Records per bucket. With 8, a bucket's 16 entries seldom overflow in 1.5 turnovers.
 constexpr uint64_t kFirstPerBucket = 8;
@@ -54,11 +54,25 @@ std::optional<Ghosts::Ghost> Ghosts::Take(uint64_t key_hash) {
     entry ^= match;
   }
   const uint32_t epoch = found % kEpochs;
-  const uint32_t queue = found >> kOriginShift & 1;
-  if (found == 0 || (epoch_ - epoch) % kEpochs >= kEpochsOfLife[queue]) return {};
+  const uint32_t queue = found >> kOriginShift & 3;
+  if (!IsAlive(found)) return {};
   const uint64_t since = evictions_[queue] - evictions_before_[epoch % kEpochsKept][queue];
   return Ghost{static_cast<Origin>(queue),
                static_cast<double>(since) / static_cast<double>(std::max<uint64_t>(records_, 1))};
+}
+
+std::optional<Ghosts::Origin> Ghosts::Find(uint64_t key_hash) {
+  if (buckets_.empty()) return {};
+  const uint32_t fingerprint = FingerprintOf(key_hash);
+  uint32_t found = 0;
+  for (const uint32_t entry : BucketOf(key_hash).entries)
+    found |= entry >> kFingerprintShift == fingerprint ? entry : 0;
+  if (!IsAlive(found)) return {};
+  return static_cast<Origin>(found >> kOriginShift & 3);
+}
+
+bool Ghosts::IsAlive(uint32_t entry) const {
+  return entry != 0 && (epoch_ - entry) % kEpochs < kEpochsOfLife[entry >> kOriginShift & 3];
 }
 
 void Ghosts::StartEpoch(uint64_t records) {

@@ -11,7 +11,8 @@ namespace leasekv::server {
 // It may forget a key early, and takes about one stranger in 100,000 for a key that it knows.
 class Ghosts {
  public:
-  enum class Origin : uint32_t { kProbation, kLapsed };
+  // Where the key was evicted from. The last two are for written records.
+  enum class Origin : uint32_t { kProbation, kLapsed, kUnread, kRead };
 
   struct Ghost {
     Origin origin;
@@ -22,21 +23,23 @@ class Ghosts {
   // `records` is how many the cache holds now.
   void Add(uint64_t key_hash, Origin origin, uint64_t records);
   std::optional<Ghost> Take(uint64_t key_hash);
+  std::optional<Origin> Find(uint64_t key_hash);
 
  private:
   // Evictions are dated in epochs, whose numbers wrap.
   static constexpr uint32_t kEpochsKept = 128;
-  static constexpr uint32_t kEpochs = 2048;
+  static constexpr uint32_t kEpochs = 1024;
 
   // Newest first. An entry is 20 bits of fingerprint, never all zero, then the origin and the
   // epoch.
   struct alignas(64) Bucket {
     std::array<uint32_t, 16> entries;
   };
-  using Counts = std::array<uint64_t, 2>;  // Evictions so far, by origin.
+  using Counts = std::array<uint64_t, 4>;  // Evictions so far, by origin.
 
   static uint32_t FingerprintOf(uint64_t key_hash);
   Bucket& BucketOf(uint64_t key_hash);
+  bool IsAlive(uint32_t entry) const;
   void StartEpoch(uint64_t records);
 
   std::vector<Bucket> buckets_;

@@ -16,56 +16,63 @@ constexpr Duration kLongestQuietWhenDenied = 10ms;
 LeasePolicy::LeasePolicy(const Records& records, const Budget& budget, const LeaseOptions& options)
     : records_(records),
       budget_(budget),
-      controller_(budget.Share(options.target_share.value_or(kDefaultTargetShare)),
-                  options.fixed_term),
-      leased_(records),
-      lapsed_(records),
+      main_{{budget.Share(options.target_share.value_or(kDefaultTargetShare)), options.fixed_term},
+            RecordQueue(records),
+            RecordQueue(records)},
+      written_(main_),
       cap_bytes_(budget.max_leased_bytes) {}
 
-void LeasePolicy::OnInsert(Block record, uint64_t /*key_hash*/, ServerTime now) {
-  // Denied renewals are not counted: one hot key would count many times.
-  if (!GrantOrDeny(record, {}, now)) denied_bytes_ += records_.charge(record);
+void LeasePolicy::OnInsert(Block record, uint64_t key_hash, ServerTime now) {
+  LeaseOf(record) =
+      misses_.Take(key_hash) ? LeaseWord() : LeaseWord::Unread(/*in_written_pool=*/false);
+  GrantToNewRecord(record, now);
 }
 
-void LeasePolicy::OnRenew(Block record, ServerTime now) { Renew(record, {}, now); }
+void LeasePolicy::OnRenew(Block record, uint64_t /*key_hash*/, ServerTime now) {
+  Renew(record, 1, now);
+}
 
-void LeasePolicy::OnRemove(Block record) { Unlink(record); }
+void LeasePolicy::OnFirstRead(Block record, uint64_t key_hash, ServerTime now) {
+  LeaseOf(record).MarkRead();
+  OnRenew(record, key_hash, now);
+}
 
 void LeasePolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) {
-  if (!LeaseOf(record).leased()) return lapsed_.Relink(record);
-  leased_.Relink(record);
+  Pool& pool = PoolOf(record);
+  if (!LeaseOf(record).leased()) return pool.lapsed.Relink(record);
+  pool.leased.Relink(record);
   const uint64_t charge = records_.charge(record);
-  leased_bytes_ += charge - old_charge;
+  pool.leased_bytes += charge - old_charge;
   // The lease covered the old size. No memory could keep it for values that all grow without end.
-  if (charge > old_charge && leased_bytes_ > cap_bytes_) {
+  if (charge > old_charge && leased_bytes() > cap_bytes_) {
     Unlink(record);
     if (charge <= cap_bytes_ && ReduceTo(cap_bytes_ - charge, now)) {
-      Grant(record, {LeaseOf(record).terms()}, LeaseOf(record), now);
+      Grant(record, LeaseOf(record).terms(), LeaseOf(record), now);
     } else {
       Deny(record, now);
     }
   }
 }
 
-bool LeasePolicy::Promise(Block record, ServerTime time, ServerTime now) {
+bool LeasePolicy::Promise(Block record, uint64_t key_hash, ServerTime time, ServerTime now) {
   // A fresh grant lets the word hold the expiry closely.
-  OnRenew(record, now);
+  OnRenew(record, key_hash, now);
   // While promises fill k, the controller ends any other lease at once, even a new one.
   if (!LeaseOf(record).leased()) {
     if (!MakeRoomFor(record, now)) return false;
     Unlink(record);
-    Grant(record, {}, {}, now);
+    Grant(record, 1, {}, now);
   }
-  LeaseOf(record) = LeaseOf(record).Covering(time);
+  LeaseOf(record).Update(LeaseOf(record).Covering(time));
   return true;
 }
 
-void LeasePolicy::Renew(Block record, Worth worth, ServerTime now) {
+void LeasePolicy::Renew(Block record, uint32_t terms, ServerTime now) {
   Unlink(record);
   if (LeaseOf(record).leased()) {
-    Grant(record, worth, LeaseOf(record), now);
+    Grant(record, terms, LeaseOf(record), now);
   } else {
-    GrantOrDeny(record, worth, now);
+    GrantOrDeny(record, terms, now);
   }
 }
 
@@ -74,80 +81,115 @@ bool LeasePolicy::MakeRoomFor(Block record, ServerTime now) {
   return needed <= cap_bytes_ && ReduceTo(cap_bytes_ - needed, now);
 }
 
-bool LeasePolicy::GrantOrDeny(Block record, Worth worth, ServerTime now) {
+// Denied renewals are not counted as demand: one hot key would count many times.
+void LeasePolicy::GrantToNewRecord(Block record, ServerTime now) {
+  if (!GrantOrDeny(record, 1, now)) PoolOf(record).denied_bytes += records_.charge(record);
+}
+
+bool LeasePolicy::GrantOrDeny(Block record, uint32_t terms, ServerTime now) {
   if (!MakeRoomFor(record, now)) {
     Deny(record, now);
     return false;
   }
-  controller_.OnNewLease(records_.charge(record), now);
-  Grant(record, worth, {}, now);
+  PoolOf(record).controller.OnNewLease(records_.charge(record), now);
+  Grant(record, terms, {}, now);
   Advance(now);
   return true;
 }
 
-void LeasePolicy::Grant(Block record, Worth worth, LeaseWord before, ServerTime now) {
-  LeaseOf(record) = before.Renewed(now, now + controller_.PromiseAt(now),
-                                   term() / 4 * worth.quiet_quarters, worth.terms);
-  leased_.PushBack(record);
-  leased_bytes_ += records_.charge(record);
+void LeasePolicy::Grant(Block record, uint32_t terms, LeaseWord before, ServerTime now) {
+  Pool& pool = PoolOf(record);
+  const Duration promise = pool.promises ? pool.controller.PromiseAt(now) : 0ns;
+  LeaseOf(record).Update(
+      before.Renewed(now, now + promise, QuietWhenGranted(record, terms, now), terms));
+  pool.leased.PushBack(record);
+  pool.leased_bytes += records_.charge(record);
 }
 
 void LeasePolicy::Deny(Block record, ServerTime now) {
   ++denials_;
-  LeaseOf(record) = {now, now, std::min(term() / 4, kLongestQuietWhenDenied), LeaseWord::kLapsed};
-  lapsed_.PushBack(record);
+  Pool& pool = PoolOf(record);
+  const Duration quiet = std::min(pool.controller.term() / 4, kLongestQuietWhenDenied);
+  LeaseOf(record).Update({now, now, quiet, LeaseWord::kLapsed});
+  pool.lapsed.PushBack(record);
 }
 
 void LeasePolicy::Unlink(Block record) {
-  if (!LeaseOf(record).leased()) return lapsed_.Remove(record);
-  leased_.Remove(record);
-  leased_bytes_ -= records_.charge(record);
+  Pool& pool = PoolOf(record);
+  if (!LeaseOf(record).leased()) return pool.lapsed.Remove(record);
+  pool.leased.Remove(record);
+  pool.leased_bytes -= records_.charge(record);
 }
 
 void LeasePolicy::Advance(ServerTime now) {
-  for (int extended = 0; leased_.front() != kNoBlock && extended < kMaxExtensions;) {
-    const Duration age = now - LeaseOf(leased_.front()).granted();
-    if (!controller_.Steer(age, leased_bytes_, denied_bytes_, now)) break;
-    const Turn turn = EndOldestTerm(/*may_extend=*/true, now);
-    if (turn == Turn::kBlocked) return;
-    if (turn == Turn::kExtended) ++extended;
-    denied_bytes_ = 0;
-  }
-  denied_bytes_ = 0;
+  Advance(main_, now);
+  Advance(written_, now);
 }
 
+void LeasePolicy::Advance(Pool& pool, ServerTime now) {
+  for (int extended = 0; pool.leased.front() != kNoBlock && extended < kMaxExtensions;) {
+    const Duration age = now - LeaseOf(pool.leased.front()).granted();
+    if (!pool.controller.Steer(age, pool.leased_bytes, pool.denied_bytes, now)) break;
+    const Turn turn = EndOldestTerm(pool, /*may_extend=*/true, now);
+    if (turn == Turn::kBlocked) return;
+    if (turn == Turn::kExtended) ++extended;
+    pool.denied_bytes = 0;
+  }
+  pool.denied_bytes = 0;
+}
+
+// The pool that is further over its target gives way first.
 bool LeasePolicy::ReduceTo(uint64_t bytes, ServerTime now) {
-  for (int extended = 0; leased_bytes_ > bytes;) {
-    const Turn turn = EndOldestTerm(/*may_extend=*/extended < kMaxExtensions, now);
+  if (leased_bytes() <= bytes) return true;
+  const bool main_first = main_.leased_bytes + written_.controller.target_bytes() >=
+                          written_.leased_bytes + main_.controller.target_bytes();
+  for (Pool* pool : {main_first ? &main_ : &written_, main_first ? &written_ : &main_}) {
+    const uint64_t other_bytes = leased_bytes() - pool->leased_bytes;
+    Reduce(*pool, bytes - std::min(bytes, other_bytes), now);
+  }
+  return leased_bytes() <= bytes;
+}
+
+bool LeasePolicy::Reduce(Pool& pool, uint64_t bytes, ServerTime now) {
+  for (int extended = 0; pool.leased_bytes > bytes;) {
+    const Turn turn = EndOldestTerm(pool, /*may_extend=*/extended < kMaxExtensions, now);
     if (turn == Turn::kBlocked) return false;
     if (turn == Turn::kExtended) ++extended;
   }
   return true;
 }
 
-LeasePolicy::Turn LeasePolicy::EndOldestTerm(bool may_extend, ServerTime now) {
-  const Block record = leased_.front();
+LeasePolicy::Turn LeasePolicy::EndOldestTerm(Pool& pool, bool may_extend, ServerTime now) {
+  const Block record = pool.leased.front();
   const LeaseWord lease = LeaseOf(record);
   const bool promised = now < lease.expires();
   // A read lease can outlast the term, and so can a promise made when T was longer. Such a record
   // goes round again, and holds up no other.
-  const bool outlasts = promised && (lease.covers_read_lease() || !controller_.fixed());
+  const bool outlasts = promised && (lease.covers_read_lease() || !pool.controller.fixed());
   if (may_extend && (lease.terms() > 1 || outlasts)) {
     // Not zero, or the next reader would send a batch of one. Not long, since T may have shrunk.
-    const Duration quiet = std::clamp(lease.hear_again() - now, term() / 8, term() * 2);
-    LeaseOf(record) = lease.Renewed(now, now, quiet, std::max(lease.terms() - 1, 1U));
-    leased_.MoveToBack(record);
+    const Duration term = pool.controller.term();
+    const Duration quiet = std::clamp(lease.hear_again() - now, term / 8, term * 2);
+    LeaseOf(record).Update(lease.Renewed(now, now, quiet, std::max(lease.terms() - 1, 1U)));
+    pool.leased.MoveToBack(record);
     return Turn::kExtended;
   }
   if (promised) return Turn::kBlocked;
   Unlink(record);
-  // The quiet time came from an older term, perhaps a much longer one.
-  const Duration age = now - lease.granted();
-  Duration quiet = std::min(lease.quiet(), age);
-  if (const Duration more = QuietWithoutLease(now); more > quiet / 4) quiet = age + more;
-  LeaseOf(record) = {lease.granted(), lease.expires(), quiet, LeaseWord::kLapsed};
-  lapsed_.PushBack(record);
+  LeaseOf(record).Update(
+      {lease.granted(), lease.expires(), QuietWhenLapsed(record, now), LeaseWord::kLapsed});
+  pool.lapsed.PushBack(record);
   return Turn::kLapsed;
+}
+
+Duration LeasePolicy::QuietWhenGranted(Block /*record*/, uint32_t /*terms*/,
+                                       ServerTime /*now*/) const {
+  return main_.controller.term() / 4;
+}
+
+// The quiet time came from an older term, perhaps a much longer one.
+Duration LeasePolicy::QuietWhenLapsed(Block record, ServerTime now) const {
+  return std::min(LeaseOf(record).quiet(), now - LeaseOf(record).granted());
 }
 
 void LeasePolicy::SetAside(uint64_t bytes) {

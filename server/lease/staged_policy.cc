@@ -4,6 +4,7 @@ namespace leasekv::server {
 namespace {
 
 using proto::LeaseWord;
+using Origin = Ghosts::Origin;
 
 // Stage s is worth 3^(s - 1) terms. These sums count the stages below too.
 constexpr std::array<uint32_t, 4> kTermsUpTo = {0, 1, 4, 13};
@@ -15,17 +16,24 @@ constexpr double kLeastProbation = 0.02;
 constexpr double kMostProbation = 0.9;
 constexpr double kLeastLapsed = 0.05;
 constexpr double kNearMiss = 0.1;
+constexpr double kWrittenTarget = 0.85;
+constexpr double kShadowLru = 0.95;  // The rest covers its error, so that no pool is starved.
 
 constexpr uint64_t kAdaptationStep = 2;  // In sizes of the record that came back.
 constexpr uint64_t kInsertsPerTarget = 16;
 
 constexpr int kMostPerEviction = 64;  // Records moved, which bounds the time that one takes.
 constexpr Duration kLongestQuietWhenSpared = 10ms;
+constexpr Duration kLongestQuietWhenWritten = 1h;
 
-uint32_t StageOf(LeaseWord lease) {
+uint32_t StageOf(uint32_t terms) {
   uint32_t stage = 0;
-  while (lease.terms() > kTermsUpTo[stage]) ++stage;
+  while (terms > kTermsUpTo[stage]) ++stage;
   return stage;
+}
+
+uint64_t PartOf(uint64_t bytes, double share) {
+  return static_cast<uint64_t>(static_cast<double>(bytes) * share);
 }
 
 }  // namespace
@@ -34,15 +42,19 @@ StagedPolicy::StagedPolicy(const Records& records, const Budget& budget,
                            const LeaseOptions& options)
     : LeasePolicy(records, budget, options),
       target_share_(options.target_share),
+      lru_(budget.Share(kShadowLru)),
       probation_(records),
       probation_target_(budget.Share(kFirstProbation)) {
-  ChooseTarget();
+  // Promises to the records that have just been read would leave a burst of new ones no room.
+  written_.promises = options.fixed_term.has_value();
+  ChooseTargets();
 }
 
-// The quiet time is a quarter of the stage's own terms.
-StagedPolicy::Worth StagedPolicy::WorthOf(uint32_t stage) const {
-  if (ByAge()) return {};
-  return {kTermsUpTo[stage], kTermsUpTo[stage] - kTermsUpTo[stage - 1]};
+void StagedPolicy::OnMiss(uint64_t key_hash) {
+  LeasePolicy::OnMiss(key_hash);
+  const std::optional<Origin> origin = ghosts_.Find(key_hash);
+  if (origin) refills_.OnMiss(held_records_);
+  if (origin >= Origin::kUnread) first_reads_.OnMiss(origin == Origin::kUnread);
 }
 
 void StagedPolicy::OnInsert(Block record, uint64_t key_hash, ServerTime now) {
@@ -50,60 +62,80 @@ void StagedPolicy::OnInsert(Block record, uint64_t key_hash, ServerTime now) {
   held_bytes_ += charge;
   ++held_records_;
   headroom_.Add(charge);
-  if (++inserts_ % kInsertsPerTarget == 0) ChooseTarget();
+  insert_pace_.Add(charge, budget_.capacity_bytes, now);
+  last_insert_ = now;
+  if (++inserts_ % kInsertsPerTarget == 0) ChooseTargets();
 
-  if (const std::optional<Ghosts::Ghost> ghost = ghosts_.Take(key_hash)) {
+  const bool missed = misses_.Take(key_hash);
+  const std::optional<Ghosts::Ghost> ghost = ghosts_.Take(key_hash);
+  if (missed && ghost) refills_.OnRefill();
+  const bool written = !missed || refills_.misses_are_final();
+  LeaseOf(record) = written ? LeaseWord::Unread(/*in_written_pool=*/true) : LeaseWord();
+  written_records_ += written ? 1 : 0;
+  NoteUse(record, key_hash, now);
+
+  if (written) {
+    GrantToNewRecord(record, now);
+  } else if (ghost) {
     Adapt(*ghost, charge);
-    Promote(record, ghost->origin == Ghosts::Origin::kLapsed ? 2 : 1, now);
+    Promote(record, ghost->origin == Origin::kLapsed ? 2 : 1, now);
   } else if (held_bytes_ <= target_bytes()) {
-    // While memory is free, a lease displaces nothing.
-    const bool sampled = free_leases_.OnGrant(now);
-    GrantOrDeny(record, sampled ? Worth{.quiet_quarters = 0} : WorthOf(1), now);
+    GrantOrDeny(record, 1, now);  // While memory is free, a lease displaces nothing.
   } else {
     StartProbation(record, now);
   }
 }
 
-void StagedPolicy::OnRenew(Block record, ServerTime now) {
+void StagedPolicy::OnRenew(Block record, uint64_t key_hash, ServerTime now) {
+  NoteUse(record, key_hash, now);
   const LeaseWord lease = LeaseOf(record);
-  if (OnProbation(record)) {
+  if (IsWritten(record)) {
+    Renew(record, 1, now);
+  } else if (OnProbation(record)) {
     rereads_.OnProbationEnd(/*reread=*/true, held_records_);
     LeaveProbation(record);
     Promote(record, 1, now);
   } else if (!lease.leased()) {
-    Renew(record, WorthOf(2), now);  // It had reached the first stage before it lapsed.
+    Renew(record, TermsOf(2), now);  // It had reached the first stage before it lapsed.
   } else {
     // Many clients may report the same use. Only the first of them moves the record up.
     const bool news = now >= lease.granted() + lease.quiet() / 2;
-    if (lease.terms() == 1 && lease.quiet() == 0ns) free_leases_.OnSampleRenewed();
-    if (news && StageOf(lease) == kTopStage) shift_detector_.OnTopStageRenewal();
-    Renew(record, WorthOf(std::min(StageOf(lease) + (news ? 1 : 0), kTopStage)), now);
+    if (news && StageOf(lease.terms()) == kTopStage) shift_detector_.OnTopStageRenewal();
+    Renew(record, TermsOf(std::min(StageOf(lease.terms()) + (news ? 1 : 0), kTopStage)), now);
   }
 }
 
-void StagedPolicy::Promote(Block record, uint32_t stage, ServerTime now) {
-  if (ByAge()) {
-    shift_detector_ = {};
-  } else if (shift_detector_.OnPromotion(held_records_)) {
-    doubted_until_ = now;
-  }
-  GrantOrDeny(record, WorthOf(stage), now);
+void StagedPolicy::OnFirstRead(Block record, uint64_t key_hash, ServerTime now) {
+  first_reads_.renews() ? LeasePolicy::OnFirstRead(record, key_hash, now)
+                        : LeaseOf(record).MarkRead();
+}
+
+void StagedPolicy::NoteUse(Block record, uint64_t key_hash, ServerTime now) {
+  if (written_records_ > 0 && lru_.Touch(key_hash, records_.charge(record), IsWritten(record), now))
+    ChooseTargets();
 }
 
 void StagedPolicy::OnEvict(Block record, uint64_t key_hash, ServerTime now) {
   last_eviction_ = now;
   if (OnProbation(record)) rereads_.OnProbationEnd(/*reread=*/false, held_records_);
-  free_leases_.OnEvict(records_.charge(record));
-  ghosts_.Add(key_hash, OnProbation(record) ? Ghosts::Origin::kProbation : Ghosts::Origin::kLapsed,
-              held_records_);
+  Origin origin = OnProbation(record) ? Origin::kProbation : Origin::kLapsed;
+  if (IsWritten(record)) origin = LeaseOf(record).unread() ? Origin::kUnread : Origin::kRead;
+  ghosts_.Add(key_hash, origin, held_records_);
+  Remove(record);
 }
 
-void StagedPolicy::OnRemove(Block record) {
+void StagedPolicy::OnDelete(Block record, uint64_t key_hash) {
+  if (written_records_ > 0 && lru_.Erase(key_hash, records_.charge(record))) ChooseTargets();
+  Remove(record);
+}
+
+void StagedPolicy::Remove(Block record) {
   const uint64_t charge = records_.charge(record);
   held_bytes_ -= charge;
   --held_records_;
   headroom_.Remove(charge);
-  OnProbation(record) ? LeaveProbation(record) : LeasePolicy::OnRemove(record);
+  if (IsWritten(record) && --written_records_ == 0) lru_.Clear();
+  OnProbation(record) ? LeaveProbation(record) : Unlink(record);
 }
 
 void StagedPolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) {
@@ -117,57 +149,114 @@ void StagedPolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) 
 }
 
 Block StagedPolicy::NextVictim(ServerTime now) {
-  doubted_until_ = std::max(doubted_until_, free_leases_.DoubtedUntil(budget_.capacity_bytes));
+  const Block written = WrittenVictim(now);
+  if (written != kNoBlock && lru_.HasEvicted(LeaseOf(written).granted())) return written;
+  const Block filled = FilledVictim(now);
+  return filled != kNoBlock ? filled : written;
+}
+
+// A record that is still in its quiet time may be in heavy use. It gets a chance to show that.
+Block StagedPolicy::WrittenVictim(ServerTime now) {
+  RecordQueue& queue = written_.lapsed;
+  for (int spared = 0; spared < kMostPerEviction && queue.front() != kNoBlock; ++spared) {
+    const Block record = queue.front();
+    const LeaseWord lease = LeaseOf(record);
+    if (now >= lease.hear_again()) break;
+    LeaseOf(record).Update(
+        {lease.granted(), lease.expires(), now - lease.granted(), LeaseWord::kLapsed});
+    queue.MoveToBack(record);
+  }
+  return queue.front();
+}
+
+Block StagedPolicy::FilledVictim(ServerTime now) {
   EndDoubtedLeases(now);
+  // Terms end a few at a time, which is too slow to make way for a burst of written records.
+  if (probation_.front() == kNoBlock && main_.lapsed.front() == kNoBlock &&
+      main_.leased_bytes > main_.controller.target_bytes()) {
+    Reduce(main_, main_.leased_bytes - 1, now);
+  }
   RecordQueue& queue = QueueToEvictFrom(now);
-  // A record that is still in its quiet time may be in heavy use. It gets a chance to show that.
+  // The same chance as in WrittenVictim, but it starts its time in the queue afresh.
   for (int spared = 0; spared < kMostPerEviction && queue.front() != kNoBlock; ++spared) {
     const Block record = queue.front();
     const LeaseWord lease = LeaseOf(record);
     if (now >= lease.hear_again()) break;
     const Duration quiet = std::min((now - lease.granted()) / 8, kLongestQuietWhenSpared);
-    LeaseOf(record) = {now, now, quiet, lease.standing()};
+    LeaseOf(record).Update({now, now, quiet, lease.standing()});
     queue.MoveToBack(record);
   }
   return queue.front();
 }
 
 RecordQueue& StagedPolicy::QueueToEvictFrom(ServerTime now) {
-  if (!ByAge())
-    return probation_bytes_ > probation_target_ || lapsed_.front() == kNoBlock ? probation_
-                                                                               : lapsed_;
+  RecordQueue& lapsed = main_.lapsed;
+  if (!ByAge()) {
+    const bool over = probation_bytes_ > PartOf(probation_target_, ShareOfPool(/*written=*/false));
+    return over || lapsed.front() == kNoBlock ? probation_ : lapsed;
+  }
   const auto oldest = [&](const RecordQueue& queue) {
     return queue.front() == kNoBlock ? ServerTime::max() : LeaseOf(queue.front()).granted();
   };
-  if (!controller_.fixed() && lapsed_.front() == kNoBlock && oldest(leased_) < oldest(probation_)) {
-    EndOldestTerm(/*may_extend=*/false, now);
+  if (!main_.controller.fixed() && lapsed.front() == kNoBlock && probation_.front() != kNoBlock &&
+      oldest(main_.leased) < oldest(probation_)) {
+    EndOldestTerm(main_, /*may_extend=*/false, now);
   }
-  return oldest(probation_) < oldest(lapsed_) ? probation_ : lapsed_;
+  return oldest(probation_) < oldest(lapsed) ? probation_ : lapsed;
+}
+
+uint32_t StagedPolicy::TermsOf(uint32_t stage) const { return ByAge() ? 1 : kTermsUpTo[stage]; }
+
+void StagedPolicy::Promote(Block record, uint32_t stage, ServerTime now) {
+  if (ByAge()) {
+    shift_detector_ = {};
+  } else if (shift_detector_.OnPromotion(held_records_)) {
+    doubted_until_ = now;
+  }
+  GrantOrDeny(record, TermsOf(stage), now);
 }
 
 // Only promotions end other leases, a few at a time. That is too slow after the hot set has
-// shifted, and under a load of writes alone it would leave the first records in place for ever.
+// shifted.
 void StagedPolicy::EndDoubtedLeases(ServerTime now) {
-  for (int ended = 0; ended < kMostPerEviction && leased_.front() != kNoBlock; ++ended) {
-    const Block record = leased_.front();
+  for (int ended = 0; ended < kMostPerEviction && main_.leased.front() != kNoBlock; ++ended) {
+    const Block record = main_.leased.front();
     const LeaseWord lease = LeaseOf(record);
     if (lease.granted() > doubted_until_ || now < lease.expires()) return;
-    LeasePolicy::OnRemove(record);
+    Unlink(record);
     StartProbation(record, now);
   }
 }
 
+Duration StagedPolicy::QuietWhenGranted(Block record, uint32_t terms, ServerTime now) const {
+  const TermController& controller = main_.controller;
+  // The order of written records matters only as fast as new keys push them out.
+  if (IsWritten(record) && !controller.fixed())
+    return std::clamp(insert_pace_.TimeToFill(now) / 8, LeaseWord::kTick, kLongestQuietWhenWritten);
+  // A quarter of the terms that its stage adds.
+  const uint32_t stage = StageOf(terms);
+  return controller.term() / 4 * (kTermsUpTo[stage] - kTermsUpTo[stage - 1]);
+}
+
+Duration StagedPolicy::QuietWhenLapsed(Block record, ServerTime now) const {
+  const Duration quiet = LeasePolicy::QuietWhenLapsed(record, now);
+  // A written record that a new key has pushed out of its lease is on its way to eviction.
+  if (IsWritten(record)) return now == last_insert_ ? quiet : LeaseOf(record).quiet();
+  const Duration more = QuietWithoutLease(now);
+  return more > quiet / 4 ? now - LeaseOf(record).granted() + more : quiet;
+}
+
 // While nothing is evicted, renewals decide nothing, so ever fewer are asked for.
 Duration StagedPolicy::QuietWithoutLease(ServerTime now) const {
-  return controller_.fixed() ? 0ns : (now - last_eviction_) / 4;
+  return main_.controller.fixed() ? 0ns : (now - last_eviction_) / 4;
 }
 
 // Reads just after a write say little about the future, so the first quarter of probation is quiet.
 void StagedPolicy::StartProbation(Block record, ServerTime now) {
   const Block oldest = probation_.front();
   const Duration length = oldest == kNoBlock ? 0ns : now - LeaseOf(oldest).granted();
-  LeaseOf(record) = {now, now, std::max(length / 4, QuietWithoutLease(now)),
-                     LeaseWord::kOnProbation};
+  LeaseOf(record).Update(
+      {now, now, std::max(length / 4, QuietWithoutLease(now)), LeaseWord::kOnProbation});
   probation_.PushBack(record);
   probation_bytes_ += records_.charge(record);
 }
@@ -178,8 +267,8 @@ void StagedPolicy::LeaveProbation(Block record) {
 }
 
 void StagedPolicy::Adapt(const Ghosts::Ghost& ghost, uint64_t charge) {
-  if (ByAge()) return;
-  const bool from_probation = ghost.origin == Ghosts::Origin::kProbation;
+  if (ByAge() || ghost.origin >= Origin::kUnread) return;
+  const bool from_probation = ghost.origin == Origin::kProbation;
   if (from_probation &&
       probation_target_ + budget_.Share(ghost.shortfall) <= budget_.Share(kMostProbation)) {
     rereads_.OnLateReread();
@@ -192,15 +281,38 @@ void StagedPolicy::Adapt(const Ghosts::Ghost& ghost, uint64_t charge) {
       std::clamp(moved, budget_.Share(kLeastProbation), budget_.Share(kMostProbation));
 }
 
-void StagedPolicy::ChooseTarget() {
-  if (target_share_) return;
-  const uint64_t cap = budget_.max_granted_bytes();
-  const double leased_share =
-      static_cast<double>(target_bytes()) / static_cast<double>(budget_.capacity_bytes);
-  // A few huge records would leave the bound no room at all.
-  const uint64_t headroom = std::min(headroom_.Bytes(leased_share), cap / 2);
-  const uint64_t unleased = (ByAge() ? 0 : probation_target_) + budget_.Share(kLeastLapsed);
-  controller_.SetTarget(std::min(cap - headroom, budget_.capacity_bytes - unleased));
+// A pool may use what LRU would not give to the other.
+double StagedPolicy::ShareOfPool(bool written) const {
+  return 1 -
+         static_cast<double>(lru_.bytes(!written)) / static_cast<double>(budget_.capacity_bytes);
+}
+
+void StagedPolicy::ChooseTargets() {
+  // Each pool's k, if it had all of the memory.
+  uint64_t written = budget_.Share(target_share_.value_or(kWrittenTarget));
+  uint64_t filled = written;
+  if (!target_share_) {
+    const uint64_t cap = budget_.max_granted_bytes();
+    const double leased_share =
+        static_cast<double>(target_bytes()) / static_cast<double>(budget_.capacity_bytes);
+    // A few huge records would leave the bound no room at all.
+    const uint64_t headroom = std::min(headroom_.Bytes(leased_share), cap / 2);
+    const uint64_t unleased = (ByAge() ? 0 : probation_target_) + budget_.Share(kLeastLapsed);
+    written = std::min(cap - budget_.spare_bytes, written);
+    filled = std::min(cap - headroom, budget_.capacity_bytes - unleased);
+  }
+  written_.controller.SetTarget(PartOf(written, ShareOfPool(/*written=*/true)));
+  main_.controller.SetTarget(PartOf(filled, ShareOfPool(/*written=*/false)));
+}
+
+// Memory that is free counts for both pools, so their targets can add up to more than either's
+// whole.
+uint64_t StagedPolicy::target_bytes() const {
+  const uint64_t filled = main_.controller.target_bytes();
+  if (written_records_ == 0) return filled;
+  const uint64_t written = written_.controller.target_bytes();
+  const double shares = ShareOfPool(/*written=*/false) + ShareOfPool(/*written=*/true);
+  return written_records_ == held_records_ ? written : PartOf(filled + written, 1 / shares);
 }
 
 }  // namespace leasekv::server

@@ -1,62 +1,94 @@
 #pragma once
 
-#include "server/lease/free_leases.h"
+#include "server/lease/first_read_gauge.h"
 #include "server/lease/ghosts.h"
 #include "server/lease/headroom.h"
 #include "server/lease/lease_policy.h"
+#include "server/lease/refill_gauge.h"
 #include "server/lease/reread_gauge.h"
+#include "server/lease/shadow_lru.h"
 #include "server/lease/shift_detector.h"
 
 namespace leasekv::server {
 
-// The staged terms of Berger et al.: each renewal moves a record up a stage, a higher stage is
-// worth more terms, and a record that has used up its stage's terms is in the stage below.
+// The default policy. It treats a record by how it came.
 //
-// A new record starts on probation, with no lease, so keys that are read once never displace those
-// that are read again. An evicted key that comes back soon skips probation, and shows which of the
-// two unleased queues was too short. Probation's share of the memory follows those signs.
+// A *written* record came before any read of it. Its reads are still to come, and a miss may be
+// final, so it stays for as long as it would under LRU. These records have the second pool.
+//
+// A *filled* record came after a miss, and will come again if it is evicted too early. These share
+// the rest of the memory, by the staged terms of Berger et al.: each renewal moves a record up a
+// stage, a higher stage is worth more terms, and a record that has used up its stage's terms is in
+// the stage below.
+//
+// A filled record starts on probation, with no lease, so keys that are read once never displace
+// those that are read again. An evicted key that comes back soon skips probation, and shows which
+// of the two unleased queues was too short. Probation's share of the memory follows those signs.
 // While nearly every new record is read again, there are no stages, and the oldest record goes.
 class StagedPolicy final : public LeasePolicy {
  public:
   StagedPolicy(const Records& records, const Budget& budget, const LeaseOptions& options);
 
+  void OnMiss(uint64_t key_hash) override;
   void OnInsert(Block record, uint64_t key_hash, ServerTime now) override;
-  void OnRenew(Block record, ServerTime now) override;
+  void OnRenew(Block record, uint64_t key_hash, ServerTime now) override;
+  void OnFirstRead(Block record, uint64_t key_hash, ServerTime now) override;
   void OnEvict(Block record, uint64_t key_hash, ServerTime now) override;
-  void OnRemove(Block record) override;
+  void OnDelete(Block record, uint64_t key_hash) override;
   void OnReplace(Block record, uint64_t old_charge, ServerTime now) override;
   Block NextVictim(ServerTime now) override;
+  uint64_t target_bytes() const override;
 
  private:
-  Worth WorthOf(uint32_t stage) const;
-
+  bool IsWritten(Block record) const { return LeaseOf(record).in_written_pool(); }
   bool OnProbation(Block record) const {
     return LeaseOf(record).standing() == proto::LeaseWord::kOnProbation;
   }
-  Duration QuietWithoutLease(ServerTime now) const override;
   bool ByAge() const { return rereads_.nearly_all(); }
+
+  void NoteUse(Block record, uint64_t key_hash, ServerTime now);
+  void Remove(Block record);
+  void ChooseTargets();
+  double ShareOfPool(bool written) const;
+
+  Duration QuietWhenGranted(Block record, uint32_t terms, ServerTime now) const override;
+  Duration QuietWhenLapsed(Block record, ServerTime now) const override;
+  Duration QuietWithoutLease(ServerTime now) const;
+
+  // For written records.
+  Block WrittenVictim(ServerTime now);
+
+  // For filled records.
+  uint32_t TermsOf(uint32_t stage) const;
+  Block FilledVictim(ServerTime now);
   RecordQueue& QueueToEvictFrom(ServerTime now);
   void Promote(Block record, uint32_t stage, ServerTime now);
   void EndDoubtedLeases(ServerTime now);
   void StartProbation(Block record, ServerTime now);
   void LeaveProbation(Block record);
   void Adapt(const Ghosts::Ghost& ghost, uint64_t charge);
-  void ChooseTarget();
 
   const std::optional<double> target_share_;
-  RecordQueue probation_;
-  uint64_t probation_bytes_ = 0;
-  uint64_t probation_target_;
   uint64_t held_bytes_ = 0;
   uint64_t held_records_ = 0;
   uint64_t inserts_ = 0;
+  Pace insert_pace_;
+  ServerTime last_insert_ = ServerTime::min();
   ServerTime last_eviction_{-TermController::kFirstTerm};
-  ServerTime doubted_until_ = ServerTime::min();  // Leases granted by then go back on probation.
-  ShiftDetector shift_detector_;
-  FreeLeases free_leases_;
-  RereadGauge rereads_;
   Headroom headroom_;
   Ghosts ghosts_;
+
+  uint64_t written_records_ = 0;
+  ShadowLru lru_;  // It runs only while there are written records.
+  RefillGauge refills_;
+  FirstReadGauge first_reads_;
+
+  RecordQueue probation_;
+  uint64_t probation_bytes_ = 0;
+  uint64_t probation_target_;                     // If filled records had all of the memory.
+  ServerTime doubted_until_ = ServerTime::min();  // Leases granted by then go back on probation.
+  ShiftDetector shift_detector_;
+  RereadGauge rereads_;
 };
 
 }  // namespace leasekv::server

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "proto/lease_word.h"
+#include "server/lease/pace.h"
 
 namespace leasekv::server {
 
@@ -41,17 +42,12 @@ class TermController {
 
   Duration PromiseAt(proto::ServerTime now) const {
     if (fixed_) return term_;
-    // The last two steps hold up to 2 / kPaceSteps of k.
-    const Duration to_fill = std::min(now - last_step_start_, kLongestPromise) * (kPaceSteps / 2);
-    return std::min({term_ / 2, to_fill / 2, kLongestPromise});
+    return std::min({term_ / 2, new_leases_.TimeToFill(now) / 2, kLongestPromise});
   }
 
   // A record that had no lease gets one.
   void OnNewLease(uint64_t bytes, proto::ServerTime now) {
-    step_bytes_ += bytes;
-    if (step_bytes_ < target_bytes_ / kPaceSteps) return;
-    step_bytes_ = 0;
-    last_step_start_ = std::exchange(step_start_, now);
+    new_leases_.Add(bytes, target_bytes_, now);
   }
 
   // Whether the oldest lease, of this age, is over. `denied_bytes` would be leased but for the cap.
@@ -73,15 +69,11 @@ class TermController {
   }
 
  private:
-  static constexpr int kPaceSteps = 128;
-
   uint64_t target_bytes_;
   bool fixed_;
   Duration term_;
   proto::ServerTime last_over_target_;
-  uint64_t step_bytes_ = 0;
-  proto::ServerTime step_start_;
-  proto::ServerTime last_step_start_;
+  Pace new_leases_;
 };
 
 }  // namespace leasekv::server

@@ -31,6 +31,8 @@ constexpr std::array kMetrics = {
     Metric{"writes_total", "writes", "Values stored."},
     Metric{"refused_writes_total", "refused", "Values refused for their size or for lack of room."},
     Metric{"evictions_total", "evictions", "Records removed for room."},
+    Metric{"evictions_unread_total", "evictions_unread",
+           "Written records that were evicted before their first read."},
     Metric{"expirations_total", "expirations", "Records removed by their TTL."},
     Metric{"moves_total", "moves", "Records moved for room."},
     Metric{"renewals_total", "renewals", "Keys whose residency lease a client asked to renew."},

@@ -15,16 +15,21 @@ class ResidencyPolicy {
  public:
   virtual ~ResidencyPolicy() = default;
 
+  virtual void OnMiss(uint64_t key_hash) = 0;
   virtual void OnInsert(Block record, uint64_t key_hash, ServerTime now) = 0;
-  virtual void OnRenew(Block record, ServerTime now) = 0;
-  virtual void OnEvict(Block record, uint64_t key_hash, ServerTime now) = 0;  // Then OnRemove.
-  virtual void OnRemove(Block record) = 0;
+  virtual void OnRenew(Block record, uint64_t key_hash, ServerTime now) = 0;
+  virtual void OnFirstRead(Block record, uint64_t key_hash,
+                           ServerTime now) = 0;  // Of an unread one.
+
+  // A record leaves by one of these two. The second is also for a flush, and the end of a TTL.
+  virtual void OnEvict(Block record, uint64_t key_hash, ServerTime now) = 0;
+  virtual void OnDelete(Block record, uint64_t key_hash) = 0;
 
   // After a write or a move: `record` has the Links and lease word of one that had `old_charge`.
   virtual void OnReplace(Block record, uint64_t old_charge, ServerTime now) = 0;
 
   // Promises the record until `time` at least, for a read lease. False if it cannot have a lease.
-  virtual bool Promise(Block record, ServerTime time, ServerTime now) = 0;
+  virtual bool Promise(Block record, uint64_t key_hash, ServerTime time, ServerTime now) = 0;
 
   // Ends the leases whose time has come.
   virtual void Advance(ServerTime now) = 0;

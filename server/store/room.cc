@@ -30,20 +30,23 @@ Store::Allocation Store::Allocate(uint32_t granules, Block keep, ServerTime now)
 // Freeing more than is asked for leaves holes for compaction to move records into.
 Block Store::EvictFor(uint32_t granules, Block keep, ServerTime now) {
   Block block = kNoBlock;
-  bool stood_aside = false;
+  std::optional<uint64_t> kept_hash;  // Set if `keep` had to leave the policy's queue.
   while (block == kNoBlock &&
          Bytes(arena_.free_granules()) < Bytes(granules) + layout_.spare_bytes()) {
     const Block victim = policy_.NextVictim(now);
     if (victim == kNoBlock) break;
     if (victim == keep) {
-      policy_.OnRemove(keep);
-      stood_aside = true;
+      kept_hash = geometry_.HashKey(records_.header(keep).key());
+      policy_.OnDelete(keep, *kept_hash);
     } else {
       Evict(victim, now);
       block = arena_.Allocate(granules);
     }
   }
-  if (stood_aside) policy_.OnInsert(keep, geometry_.HashKey(records_.header(keep).key()), now);
+  if (kept_hash) {
+    policy_.OnInsert(keep, *kept_hash, now);
+    MarkRead(keep);  // The write that keeps it depends on its value.
+  }
   return block;
 }
 
@@ -85,8 +88,7 @@ Block Store::Compact(uint32_t granules, Block keep, ServerTime now) {
       Move(record, hole, now);
       if (record == keep) keep = hole;
     } else if (may_evict && record != keep && !records_.header(record).lease.leased()) {
-      NoteEviction(record, now);
-      Withdraw(record);
+      WithdrawVictim(record, now);
     } else {
       if (start != record) Move(record, start, now);
       if (record == keep) keep = start;
@@ -108,21 +110,28 @@ bool Store::FindSlotFor(uint64_t hash, ServerTime now) {
     return records_.header(records_.BlockAt(entry.offset())).lease.expires() <= now;
   });
   if (victim != nullptr) {
-    ++evictions_;
+    CountEviction(records_.BlockAt(victim->offset()));
     Remove(records_.BlockAt(victim->offset()));
   }
   return victim != nullptr;
 }
 
 void Store::Evict(Block record, ServerTime now) {
-  NoteEviction(record, now);
-  Remove(record);
+  WithdrawVictim(record, now);
+  Release(record);
 }
 
-void Store::NoteEviction(Block record, ServerTime now) {
-  ++evictions_;
-  policy_.OnEvict(record, geometry_.HashKey(records_.header(record).key()), now);
+void Store::WithdrawVictim(Block record, ServerTime now) {
+  const uint64_t hash = geometry_.HashKey(records_.header(record).key());
+  CountEviction(record);
+  policy_.OnEvict(record, hash, now);
   if (observer_ != nullptr) observer_->OnEvict(records_.header(record));
+  Withdraw(record, hash);
+}
+
+void Store::CountEviction(Block record) {
+  ++evictions_;
+  unread_evictions_ += records_.header(record).lease.unread() ? 1 : 0;
 }
 
 void Store::Release(Block block) {

@@ -108,7 +108,7 @@ Store::Room Store::Publish(Block reserved, Key key, uint64_t value_hash,
     records_.links(reserved) = records_.links(old);
     records_.header(reserved).lease = records_.header(old).lease;
     policy_.OnReplace(reserved, records_.charge(old), now);
-    NoteUse(reserved, now);
+    NoteUse(reserved, key.hash, now);
     Unseal(old);
     PublishWord(*SlotOf(old, key.hash), EntryFor(reserved, key.hash));
     Release(old);
@@ -135,7 +135,7 @@ void Store::Overwrite(Block record, Key key, std::string_view value, const Attri
     PublishWord(*SlotOf(record, key.hash), EntryFor(record, key.hash));
     policy_.OnReplace(record, old_charge, now);
   }
-  NoteUse(record, now);
+  NoteUse(record, key.hash, now);
   Step();
   Seal(record, proto::HashValue(value, geometry_.seal_seed));
 }
@@ -163,16 +163,16 @@ void Store::Move(Block from, Block to, ServerTime now) {
 }
 
 void Store::Remove(Block record) {
-  Withdraw(record);
+  const uint64_t hash = geometry_.HashKey(records_.header(record).key());
+  policy_.OnDelete(record, hash);
+  Withdraw(record, hash);
   Release(record);
 }
 
-// Removes the record and leaves its block to the caller.
-void Store::Withdraw(Block record) {
-  const uint64_t hash = geometry_.HashKey(records_.header(record).key());
+// Takes the record from readers, and leaves its block to the caller.
+void Store::Withdraw(Block record, uint64_t hash) {
   Unseal(record);
   index_.Erase(hash, SlotOf(record, hash));
-  policy_.OnRemove(record);
   --record_count_;
   Step();
 }
@@ -188,8 +188,17 @@ uint64_t Store::ClearSomeBuckets(uint64_t first, uint64_t end) {
   return end;
 }
 
-void Store::NoteUse(Block record, ServerTime now) {
-  if (now >= records_.header(record).lease.hear_again()) policy_.OnRenew(record, now);
+void Store::Renew(Block record, uint64_t key_hash, ServerTime now) {
+  records_.header(record).lease.unread() ? policy_.OnFirstRead(record, key_hash, now)
+                                         : policy_.OnRenew(record, key_hash, now);
+}
+
+void Store::NoteRead(Block record, uint64_t key_hash, ServerTime now) {
+  if (now >= records_.header(record).lease.hear_again()) Renew(record, key_hash, now);
+}
+
+void Store::NoteUse(Block record, uint64_t key_hash, ServerTime now) {
+  if (now >= records_.header(record).lease.hear_again()) policy_.OnRenew(record, key_hash, now);
 }
 
 void Store::Unseal(Block record) {

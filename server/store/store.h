@@ -109,8 +109,15 @@ class Store {
     return index_.EntriesOf(bucket);
   }
 
-  // Tells the policy of a use, if the record's hear-again time has come.
-  void NoteUse(Block record, ServerTime now);
+  // Tells the policy of a read.
+  void Renew(Block record, uint64_t key_hash, ServerTime now);
+
+  // These tell it of a read, and of any other use, if the record's hear-again time has come.
+  void NoteRead(Block record, uint64_t key_hash, ServerTime now);
+  void NoteUse(Block record, uint64_t key_hash, ServerTime now);
+
+  // For a read that is to renew nothing.
+  void MarkRead(Block record) { records_.header(record).lease.MarkRead(); }
 
   // A pinned block's value stays in place and unchanged, even after the record is removed.
   // Returns false if too much is pinned already.
@@ -124,6 +131,7 @@ class Store {
   uint64_t used_bytes() const { return Bytes(arena_.granules() - arena_.free_granules()); }
   uint64_t pinned_bytes() const { return small_pinned_bytes_ + large_pinned_bytes_; }
   uint64_t evictions() const { return evictions_; }
+  uint64_t unread_evictions() const { return unread_evictions_; }
   uint64_t moves() const { return moves_; }
 
  private:
@@ -140,7 +148,7 @@ class Store {
   void Overwrite(Block record, Key key, std::string_view value, const Attributes& attributes,
                  ServerTime now);
   void Move(Block from, Block to, ServerTime now);
-  void Withdraw(Block record);
+  void Withdraw(Block record, uint64_t hash);
   void Unseal(Block record);
   void Seal(Block record, uint64_t value_hash);
   uint64_t ValueHashOf(Block record) const;
@@ -155,7 +163,8 @@ class Store {
   Block Compact(uint32_t granules, Block keep, ServerTime now);
   bool FindSlotFor(uint64_t hash, ServerTime now);
   void Evict(Block record, ServerTime now);
-  void NoteEviction(Block record, ServerTime now);
+  void WithdrawVictim(Block record, ServerTime now);
+  void CountEviction(Block record);
   void Release(Block block);
   bool MayPin(uint32_t granules, size_t value_size) const;
   uint64_t& PinnedBytesLike(Block block);
@@ -176,6 +185,7 @@ class Store {
 
   uint64_t record_count_ = 0;
   uint64_t evictions_ = 0;
+  uint64_t unread_evictions_ = 0;
   uint64_t moves_ = 0;
 };
 

@@ -12,6 +12,10 @@ tests:
       - {series: 'leasekv_gets_total{instance="good",result="miss"}', values: '0+1000x30'}
       - {series: 'leasekv_gets_total{instance="bad",result="hit"}', values: '0+1000x30'}
       - {series: 'leasekv_gets_total{instance="bad",result="miss"}', values: '0+9000x30'}
+      - {series: 'leasekv_writes_total{instance="good"}', values: '0+1000x30'}
+      - {series: 'leasekv_evictions_unread_total{instance="good"}', values: '0+500x30'}  # It has a disk.
+      - {series: 'leasekv_writes_total{instance="bad"}', values: '0+1000x30'}
+      - {series: 'leasekv_evictions_unread_total{instance="bad"}', values: '0+500x30'}
       - {series: 'leasekv_refused_writes_total{instance="good"}', values: '5x30'}
       - {series: 'leasekv_refused_writes_total{instance="bad"}', values: '0+1x30'}
       - {series: 'leasekv_lease_term_seconds{instance="good"}', values: '600x30'}
@@ -26,6 +30,7 @@ tests:
           - {labels: '{alertname="LeasekvDown",instance="bad"}', value: 1}
           - {labels: '{alertname="LeasekvRestarted",instance="bad"}', value: 1}
           - {labels: '{alertname="LeasekvLowHitRatio",instance="bad"}', value: 1}
+          - {labels: '{alertname="LeasekvEvictsUnread",instance="bad"}', value: 1}
           - {labels: '{alertname="LeasekvRefusesWrites",instance="bad"}', value: 1}
           - {labels: '{alertname="LeasekvShortTerm",instance="bad"}', value: 1}
           - {labels: '{alertname="LeasekvDiskFails",instance="bad"}', value: 1}

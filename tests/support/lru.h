@@ -12,6 +12,8 @@ class Lru {
  public:
   explicit Lru(size_t capacity) : capacity_(capacity) {}
 
+  bool Holds(uint64_t key) const { return places_.contains(key); }
+
   bool Misses(uint64_t key) {
     const auto [place, missed] = places_.try_emplace(key);
     if (!missed) order_.erase(place->second);

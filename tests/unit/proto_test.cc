@@ -20,7 +20,7 @@ TEST(Format, IsPinned) {
             13829186782388132491U);
   EXPECT_EQ(std::bit_cast<uint64_t>(Entry(0xabcd1234, 4096, 48)), 0x400031234U);
   EXPECT_EQ(LeaseWord(At(1s), At(3s), 500ms, 1).bits(),
-            15258 | 15ULL << 43 | 11ULL << 47 | 86ULL << 52 | 1ULL << 60);
+            15258 | 15ULL << 43 | 11ULL << 47 | 47ULL << 52 | 1ULL << 60);
 }
 
 TEST(Entry, CoversItsRecordAtEverySize) {
@@ -49,6 +49,24 @@ TEST(LeaseWord, NeverPromisesMoreThanAskedNorLosesAPromise) {
   }
 }
 
+TEST(LeaseWord, AQuietTimeOfYearsSpillsIntoNoOtherField) {
+  const LeaseWord lease(At(1s), At(1s), 900 * 24h, LeaseWord::kLapsed);
+  EXPECT_EQ(lease.standing(), LeaseWord::kLapsed);
+  EXPECT_FALSE(lease.unread() || lease.in_written_pool());
+  EXPECT_GT(lease.quiet(), 4 * 24h);
+}
+
+TEST(LeaseWord, ARecordStaysUnreadAndInItsPoolThroughNewLeases) {
+  LeaseWord lease = LeaseWord::Unread(/*in_written_pool=*/true);
+  lease.Update({At(1s), At(2s), 1s, 2});
+  EXPECT_TRUE(lease.unread() && lease.in_written_pool() && lease.leased());
+  EXPECT_LE(lease.hear_again(), At(1s));
+  lease.MarkRead();
+  lease.Update({At(1s), At(2s), 1s, 2});
+  EXPECT_TRUE(!lease.unread() && lease.in_written_pool());
+  EXPECT_GT(lease.hear_again(), At(1750ms));
+}
+
 TEST(LeaseWord, RenewalsKeepAReadLeaseCovered) {
   Random random(1);
   for (int i = 0; i < 20'000; ++i) {
@@ -74,6 +92,16 @@ TEST(RenewalBatch, TakesARecordOnceAfterItsHearAgainTime) {
   EXPECT_EQ(batch.renewals().size(), 1);
   EXPECT_FALSE(batch.IsDue(At(10210ms)));
   EXPECT_TRUE(batch.IsDue(At(10250ms)));
+}
+
+TEST(RenewalBatch, TakesAMissOnceInEachBatch) {
+  RenewalBatch batch;
+  for (int round = 0; round < 2; ++round, batch.Clear()) {
+    for (int i = 0; i < 3; ++i) batch.OnMiss(7, At(1s));
+    EXPECT_EQ(batch.renewals().size(), 1);
+    EXPECT_EQ(batch.renewal_count(), 0);
+    EXPECT_FALSE(batch.IsDue(At(1050ms)));
+  }
 }
 
 TEST(RenewalBatch, IsDueWhenFull) {

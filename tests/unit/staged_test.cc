@@ -59,15 +59,20 @@ class Stages : public testing::Test {
   static constexpr Duration kTerm = 1s;
 
   Stages() {
-    policy.OnInsert(kRecord + 3, HashOf(0), now);  // Fills k, so that the next starts on probation.
-    policy.OnInsert(kRecord, HashOf(1), now);
+    Fill(kRecord + 3, HashOf(0));  // Fills k, so that the next starts on probation.
+    Fill(kRecord, HashOf(1));
+  }
+
+  void Fill(Block record, uint64_t key_hash) {
+    policy.OnMiss(key_hash);
+    policy.OnInsert(record, key_hash, now);
   }
 
   proto::LeaseWord lease() const { return records.header(kRecord).lease; }
   void Pass(Duration duration) { policy.Advance(now += duration); }
   void RenewWhenAsked() {
     now = std::max(now, lease().hear_again());
-    policy.OnRenew(kRecord, now);
+    policy.OnRenew(kRecord, HashOf(1), now);
   }
 
   static constexpr Block kRecord = 1;
@@ -93,14 +98,13 @@ TEST_F(Stages, EachRenewalMovesUpAndEachTermUsedMovesDown) {
 }
 
 TEST_F(Stages, ManyClientsReportingOneUseCountOnce) {
-  for (int client = 0; client < 5; ++client) policy.OnRenew(kRecord, now);
+  for (int client = 0; client < 5; ++client) policy.OnRenew(kRecord, HashOf(1), now);
   EXPECT_EQ(lease().terms(), 1);
 }
 
 TEST_F(Stages, AnEvictedKeyThatReturnsSkipsProbation) {
   policy.OnEvict(kRecord, HashOf(1), now);
-  policy.OnRemove(kRecord);
-  policy.OnInsert(kRecord, HashOf(1), now);
+  Fill(kRecord, HashOf(1));
   EXPECT_EQ(lease().terms(), 1);
 }
 
