@@ -11,7 +11,7 @@ add_library(leasekv_engine STATIC
   engine/engine.cc engine/handover.cc engine/inspect.cc engine/locked_key.cc
   lease/holder_table.cc lease/read_term.cc
   net/access.cc net/lease_desk.cc net/service.cc net/session.cc
-  store/arena.cc store/index.cc store/room.cc store/store.cc)
+  store/arena.cc store/expiry_index.cc store/index.cc store/room.cc store/store.cc)
 target_link_libraries(leasekv_engine PUBLIC leasekv_cluster leasekv_policy)
 
 add_library(leasekv_server STATIC

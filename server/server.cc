@@ -24,6 +24,7 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
   HugePager& pager = self->pager_.emplace(self->region_);
   LEASEKV_RETURN_IF_ERROR(self->StartEngine(options, layout, clock));
 
+  self->cleaner_.emplace(*self->engine_);
   Service& service = self->service_.emplace(*self->engine_);
   service.threads = options.threads;
   LEASEKV_RETURN_IF_ERROR(self->SetTokens(options.tokens));

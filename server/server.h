@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "common/huge_pages.h"
+#include "server/cleaner.h"
 #include "server/cluster/options.h"
 #include "server/durable/options.h"
 #include "server/net/acceptor.h"
@@ -72,6 +73,7 @@ class Server {
   Endpoint endpoint_;
   std::optional<Engine> engine_;
   std::unique_ptr<Disk> disk_;
+  std::optional<Cleaner> cleaner_;
   std::optional<Service> service_;
   std::unique_ptr<Node> node_;
   std::vector<std::unique_ptr<Worker>> workers_;

@@ -202,4 +202,23 @@ void Engine::Tick(ServerTime now) {
   }
 }
 
+Duration Engine::Clean(ServerTime now) {
+  constexpr int kBucketsPerStep = 256;
+  // A full cache uses most freed memory again within this time, and then it needs no wiping.
+  constexpr Duration kRest = 200ms;
+  Duration pause = kRest;
+  for (const auto& partition : partitions_) {
+    const std::lock_guard lock(partition->mutex);
+    if (now >= partition->next_cleaning) {
+      int buckets = 0;
+      while (buckets < kBucketsPerStep && partition->store.ExpireSome(partition->AdvanceTo(now)))
+        ++buckets;
+      const bool has_more = partition->store.WipeSome() || buckets == kBucketsPerStep;
+      if (!has_more) partition->next_cleaning = now + kRest;
+    }
+    pause = std::clamp(partition->next_cleaning - now, 0ns, pause);
+  }
+  return pause;
+}
+
 }  // namespace leasekv::server

@@ -76,6 +76,10 @@ class Engine {
   // Lets leases end when no request comes.
   void Tick(ServerTime now);
 
+  // Removes expired records and wipes freed memory, in a step that holds each lock briefly.
+  // Returns how soon it wants to be called again.
+  Duration Clean(ServerTime now);
+
   // handover.cc: for a member of a cluster.
 
   // From now on it answers only as the result says. It comes before any operation.

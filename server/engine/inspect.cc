@@ -36,7 +36,7 @@ proto::Stats Engine::Stats() {
     add("served_misses", partition->served_misses);
     add("writes", partition->writes);
     add("renewals", partition->renewals);
-    add("expirations", partition->expirations);
+    add("expirations", partition->store.expirations());
     add("refused", partition->refused);
     add("read_leases", partition->holders.size());
     add("read_lease_requests", partition->read_lease_requests);

@@ -14,10 +14,8 @@ LockedKey::LockedKey(const Setting& setting, Partition& partition, Key key, Oper
       now_(partition.AdvanceTo(reading)),
       store_(partition.store),
       record_(store_.Find(key, proto::IsWrite(operation.op) ? Intent::kWrite : Intent::kRead)) {
-  if (resident() != nullptr && resident()->expiry() <= now_) {
-    Remove();
-    ++partition_.expirations;
-  }
+  if (resident() != nullptr && resident()->expiry() <= now_)
+    store_.Expire(std::exchange(record_, kNoBlock));
 }
 
 Change LockedKey::Decide(const proto::RecordHeader* current) const {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <memory>
 #include <string>
 #include <string_view>
@@ -32,6 +33,12 @@ class Upload {
     filled_ += count;
   }
 
+  // Its block may have held other values, which clients can read until the parts cover them. So the
+  // receiver calls this a few times a second, and the second call wipes what is still unfilled.
+  void WipeIfSlow() {
+    if (block_ != kNoBlock && ++checks_ == 2) std::ranges::fill(unfilled(), 0);
+  }
+
   std::string_view value() const { return {value_->bytes().data(), filled_}; }
 
   // Of one that goes into the store.
@@ -47,6 +54,7 @@ class Upload {
   std::shared_ptr<Image> image_;
   std::shared_ptr<HeldValue> value_;
   size_t filled_ = 0;
+  uint32_t checks_ = 0;
 };
 
 enum class Progress {

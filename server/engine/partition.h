@@ -54,6 +54,7 @@ struct alignas(64) Partition {
   uint32_t wipes = 0;  // Flushes that the disk is busy with. No load or write starts meanwhile.
 
   ServerTime now;
+  ServerTime next_cleaning;
   uint64_t next_version = 0;
 
   // The transfer that has waited longest for memory. Others let it go first, or a stream of
@@ -64,7 +65,6 @@ struct alignas(64) Partition {
   uint64_t served_misses = 0;
   uint64_t writes = 0;
   uint64_t renewals = 0;
-  uint64_t expirations = 0;
   uint64_t refused = 0;
   uint64_t adopted = 0;
   uint64_t read_lease_requests = 0;

@@ -28,6 +28,9 @@ class FrontEnd {
   // Does a bounded amount of work.
   virtual Activity Serve() = 0;
 
+  // Called a few times a second, whether or not there is work.
+  virtual void Tick() = 0;
+
   // Ok while the connection should go on. kUnavailable is an ordinary end.
   virtual Status Verdict(proto::ServerTime now) const = 0;
 };

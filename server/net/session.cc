@@ -51,6 +51,10 @@ Session::Activity Session::Serve() {
   return activity;
 }
 
+void Session::Tick() {
+  if (operation_ && operation_->upload) operation_->upload->WipeIfSlow();
+}
+
 Status Session::Verdict(ServerTime now) const {
   if (state_ == State::kRefused) {
     const bool peer_left = channel_->status().code() == Code::kUnavailable;

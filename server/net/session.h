@@ -23,6 +23,7 @@ class Session final : public FrontEnd {
 
   Channel& link() override { return *channel_; }
   Activity Serve() override;
+  void Tick() override;
   Status Verdict(ServerTime now) const override;
 
  private:

@@ -218,6 +218,7 @@ void Worker::Sweep(ServerTime now) {
   if (probe) next_probe_ = now + kProbeInterval;
   for (const auto& [key, connection] : connections_) {
     if (probe) connection->front_end->link().Probe();
+    connection->front_end->Tick();
     if (!connection->front_end->Verdict(now).ok()) WakeUp(*connection);
   }
 }

@@ -1,11 +1,31 @@
 #include "server/store/arena.h"
 
 #include <bit>
+#include <cstring>
+#include <utility>
 
 namespace leasekv::server {
 
+namespace {
+
+// Sets or clears the bits [first, end).
+void AssignBits(std::vector<uint64_t>& words, uint64_t first, uint64_t end, bool value) {
+  for (uint64_t word = first / 64; word * 64 < end; ++word) {
+    uint64_t mask = ~uint64_t{0};
+    if (word == first / 64) mask <<= first % 64;
+    if (word == end / 64) mask &= ~(~uint64_t{0} << end % 64);
+    words[word] = value ? words[word] | mask : words[word] & ~mask;
+  }
+}
+
+}  // namespace
+
 Arena::Arena(std::span<char> memory)
-    : memory_(memory.data()), granules_(memory.size() / kGranuleBytes), free_ends_(granules_) {
+    : memory_(memory.data()),
+      granules_(memory.size() / kGranuleBytes),
+      in_use_(granules_ / 64 + 2),
+      unwiped_(in_use_.size() / 64 + 1) {
+  AssignBits(in_use_, granules_, in_use_.size() * 64, true);
   lists_.fill(kNoBlock);
   List(0, granules_);
 }
@@ -15,21 +35,58 @@ Block Arena::Allocate(uint32_t size) {
   Block block = lists_[SizeClass::Floor(size)];
   if (block == kNoBlock || Tag(block).size < size) block = FirstFrom(SizeClass::Ceil(size));
   if (block == kNoBlock) return kNoBlock;
-  const uint32_t whole = TakeWhole(block);
+  const uint32_t whole = Unlist(block);
   if (whole > size) List(block + size, whole - size);
+  AssignBits(in_use_, block, block + size, true);
   return block;
 }
 
 void Arena::Free(Block block, uint32_t size) {
-  if (block + size < granules_ && free_ends_[block + size]) size += TakeWhole(block + size);
-  if (block > 0 && free_ends_[block - 1]) {
+  AssignBits(in_use_, block, block + size, false);
+  AssignBits(unwiped_, block / 64, (block + size - 1) / 64 + 1, true);
+  may_have_unwiped_ = true;
+  if (IsFree(block + size)) size += Unlist(block + size);
+  if (block > 0 && IsFree(block - 1)) {
     block -= Tag(block - 1).size_from_end;
-    size += TakeWhole(block);
+    size += Unlist(block);
   }
   List(block, size);
 }
 
+bool Arena::WipeSome() {
+  constexpr int kWorkPerCall =
+      512 * 64;  // Wiping 1 KiB counts for 64, and looking at 64 KiB for 1.
+  if (next_to_wipe_ == 0 && !std::exchange(may_have_unwiped_, false)) return false;
+  for (int work = 0; next_to_wipe_ < unwiped_.size(); ++next_to_wipe_, ++work) {
+    if (work >= kWorkPerCall) return true;
+    for (uint64_t& bits = unwiped_[next_to_wipe_]; bits != 0; bits &= bits - 1, work += 64)
+      WipeFreeGranules(next_to_wipe_ * 64 + std::countr_zero(bits));
+  }
+  next_to_wipe_ = 0;
+  return false;
+}
+
+// The granules at the two ends of a free block hold its tags and nothing else, so they stay.
+void Arena::WipeFreeGranules(size_t word) {
+  const uint64_t before = word == 0 ? 1 : in_use_[word - 1] >> 63;
+  const uint64_t used = in_use_[word];
+  uint64_t inner = ~(used | used << 1 | before | used >> 1 | in_use_[word + 1] << 63);
+  for (Block block = word * 64; inner != 0;) {
+    const int skipped = std::countr_zero(inner);
+    const int run = std::countr_one(inner >> skipped);
+    std::memset(At(block + skipped), 0, run * kGranuleBytes);
+    block += skipped + run;
+    inner = skipped + run == 64 ? 0 : inner >> (skipped + run);
+  }
+}
+
 uint32_t Arena::TakeWhole(Block block) {
+  const uint32_t size = Unlist(block);
+  AssignBits(in_use_, block, block + size, true);
+  return size;
+}
+
+uint32_t Arena::Unlist(Block block) {
   const FreeGranule tag = Tag(block);
   const uint32_t size_class = SizeClass::Floor(tag.size);
   (tag.previous == kNoBlock ? lists_[size_class] : Tag(tag.previous).next) = tag.next;
@@ -37,7 +94,6 @@ uint32_t Arena::TakeWhole(Block block) {
   if (lists_[size_class] == kNoBlock) {
     nonempty_lists_[size_class / 64] &= ~(uint64_t{1} << size_class % 64);
   }
-  free_ends_[block] = free_ends_[block + tag.size - 1] = false;
   free_granules_ -= tag.size;
   return tag.size;
 }
@@ -62,14 +118,11 @@ Block Arena::FirstFrom(uint32_t size_class) const {
 
 void Arena::List(Block block, uint32_t size) {
   const uint32_t size_class = SizeClass::Floor(size);
-  FreeGranule& tag = Tag(block);
-  tag.size = Tag(block + size - 1).size_from_end = size;
-  tag.previous = kNoBlock;
-  tag.next = lists_[size_class];
+  Tag(block + size - 1) = {.size_from_end = size};
+  const FreeGranule& tag = Tag(block) = {size, kNoBlock, lists_[size_class], size};
   if (tag.next != kNoBlock) Tag(tag.next).previous = block;
   lists_[size_class] = block;
   nonempty_lists_[size_class / 64] |= uint64_t{1} << size_class % 64;
-  free_ends_[block] = free_ends_[block + size - 1] = true;
   free_granules_ += size;
 }
 

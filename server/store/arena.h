@@ -19,7 +19,9 @@ inline constexpr Block kNoBlock = UINT32_MAX;
 // freed by one size serves any other (after TLSF, by Masmano et al.).
 //
 // A block in use costs nothing beyond its bytes: its owner remembers its size. A free block has
-// its size at both ends, and a bit per granule says where those ends are.
+// its size at both ends, and a bit per granule says which are in use.
+//
+// Clients can read all of the memory, so what is freed is noted, to be wiped later.
 class Arena {
  public:
   explicit Arena(std::span<char> memory);
@@ -34,8 +36,12 @@ class Arena {
   // Any run of granules in use, so also a part of a block or several in a row.
   void Free(Block block, uint32_t size);
 
+  // Zeroes up to 512 KiB of what has been freed and not used again. The calls make passes over the
+  // whole arena, and the last of a pass returns false.
+  bool WipeSome();
+
   // For compaction. `block` must be where a block starts.
-  bool IsFree(Block block) const { return free_ends_[block]; }
+  bool IsFree(Block block) const { return (in_use_[block / 64] >> block % 64 & 1) == 0; }
   uint32_t TakeWhole(Block block);  // Allocates that free block, and returns its size.
   Block ALargestFreeBlock() const;
 
@@ -55,11 +61,16 @@ class Arena {
   FreeGranule& Tag(Block block) const { return *reinterpret_cast<FreeGranule*>(At(block)); }
   Block FirstFrom(uint32_t size_class) const;
   void List(Block block, uint32_t size);
+  uint32_t Unlist(Block block);  // Returns its size.
+  void WipeFreeGranules(size_t word);
 
   char* memory_;
   uint32_t granules_;
   uint32_t free_granules_ = 0;
-  std::vector<bool> free_ends_;
+  std::vector<uint64_t> in_use_;   // A bit for each granule. Those past the end are set.
+  std::vector<uint64_t> unwiped_;  // A bit for each word of `in_use_` that has had memory freed.
+  bool may_have_unwiped_ = false;  // Outside the rest of the pass that is under way.
+  size_t next_to_wipe_ = 0;        // In `unwiped_`.
   std::array<Block, kClasses> lists_;
   std::array<uint64_t, kClasses / 64 + 1> nonempty_lists_{};
 };

@@ -12,10 +12,12 @@ void CountPassing(proto::Bucket& bucket, int64_t change) {
 
 }  // namespace
 
-void Index::Insert(uint64_t hash, proto::Entry entry) {
+const proto::Entry* Index::Insert(uint64_t hash, proto::Entry entry) {
   for (uint64_t number = geometry_.HomeBucket(hash);; number = geometry_.NextBucket(number)) {
     for (proto::Entry& slot : buckets_[number].entries) {
-      if (slot.empty()) return PublishWord(slot, entry);
+      if (!slot.empty()) continue;
+      PublishWord(slot, entry);
+      return &slot;
     }
     CountPassing(buckets_[number], +1);
   }
@@ -23,8 +25,7 @@ void Index::Insert(uint64_t hash, proto::Entry entry) {
 
 void Index::Erase(uint64_t hash, proto::Entry* slot) {
   PublishWord(*slot, proto::Entry());
-  const uint64_t found_in =
-      (reinterpret_cast<char*>(slot) - reinterpret_cast<char*>(buckets_)) / sizeof(proto::Bucket);
+  const uint64_t found_in = BucketOf(slot);
   for (uint64_t number = geometry_.HomeBucket(hash); number != found_in;
        number = geometry_.NextBucket(number)) {
     CountPassing(buckets_[number], -1);

@@ -58,8 +58,13 @@ class Index {
   }
 
   // Requires a free slot within reach.
-  void Insert(uint64_t hash, proto::Entry entry);
+  const proto::Entry* Insert(uint64_t hash, proto::Entry entry);
   void Erase(uint64_t hash, proto::Entry* slot);
+
+  uint64_t BucketOf(const proto::Entry* slot) const {
+    return (reinterpret_cast<const char*>(slot) - reinterpret_cast<const char*>(buckets_)) /
+           sizeof(proto::Bucket);
+  }
 
   void MarkIncomplete(uint64_t bucket) {
     PublishWord(buckets_[bucket].marks, buckets_[bucket].marks | proto::Bucket::kAskServer);

@@ -7,6 +7,7 @@ namespace leasekv::server {
 Store::Allocation Store::Allocate(uint32_t granules, Block keep, ServerTime now) {
   policy_.Advance(now);
   Block block = arena_.Allocate(granules);
+  if (block == kNoBlock) block = ExpireFor(granules, now);
   if (block != kNoBlock) return {Room::kFound, block};
 
   const bool kept_without_lease = keep != kNoBlock && !records_.header(keep).lease.leased();
@@ -28,11 +29,21 @@ Store::Allocation Store::Allocate(uint32_t granules, Block keep, ServerTime now)
 }
 
 // Freeing more than is asked for leaves holes for compaction to move records into.
+bool Store::HasRoomToCompact(uint32_t granules) const {
+  return Bytes(arena_.free_granules()) >= Bytes(granules) + layout_.spare_bytes();
+}
+
+Block Store::ExpireFor(uint32_t granules, ServerTime now) {
+  Block block = kNoBlock;
+  while (block == kNoBlock && !HasRoomToCompact(granules) && ExpireSome(now))
+    block = arena_.Allocate(granules);
+  return block;
+}
+
 Block Store::EvictFor(uint32_t granules, Block keep, ServerTime now) {
   Block block = kNoBlock;
   std::optional<uint64_t> kept_hash;  // Set if `keep` had to leave the policy's queue.
-  while (block == kNoBlock &&
-         Bytes(arena_.free_granules()) < Bytes(granules) + layout_.spare_bytes()) {
+  while (block == kNoBlock && !HasRoomToCompact(granules)) {
     const Block victim = policy_.NextVictim(now);
     if (victim == kNoBlock) break;
     if (victim == keep) {
@@ -55,7 +66,7 @@ Block Store::EvictFor(uint32_t granules, Block keep, ServerTime now) {
 Block Store::Compact(uint32_t granules, Block keep, ServerTime now) {
   if (arena_.free_granules() < granules) return kNoBlock;
   // With little free memory, sliding alone would move many times what it gains.
-  const bool may_evict = arena_.free_granules() < arena_.granules() / 8;
+  const bool may_evict = arena_.free_granules() < arena_.granules() / 8 && !expiries_.HasDue(now);
   Block start = arena_.ALargestFreeBlock();
   Block end = start;
   bool wrapped = false;
@@ -102,6 +113,9 @@ Block Store::Compact(uint32_t granules, Block keep, ServerTime now) {
 
 // Returns whether a new key can then go in the index.
 bool Store::FindSlotFor(uint64_t hash, ServerTime now) {
+  // Expired entries in its home bucket would push it into the next.
+  if (expiries_.HasDue(now)) ExpireIn(geometry_.HomeBucket(hash), now);
+  while (record_count_ == layout_.max_records && ExpireSome(now)) continue;
   // Leases never take every slot (see Records::charge), so there is a victim.
   if (record_count_ == layout_.max_records) Evict(policy_.NextVictim(now), now);
   if (index_.FindWithinReach(hash, std::mem_fn(&proto::Entry::empty)) != nullptr) return true;

@@ -13,6 +13,8 @@ Store::Store(char* region, const Layout& layout, const proto::Geometry& geometry
       records_(region, layout, partition),
       arena_({region + layout.ArenaOffset(partition), layout.arena_bytes}),
       index_(region, geometry),
+      first_bucket_(partition * layout.buckets),
+      expiries_(layout.buckets),
       policy_(policy),
       observer_(observer) {}
 
@@ -87,9 +89,17 @@ Store::Room Store::Extend(Key key, std::string_view before, std::string_view aft
 }
 
 void Store::WriteHead(Block block, Key key, size_t value_size) {
+  records_.links(block) = {};
   records_.header(block) = {.value_size = static_cast<uint32_t>(value_size),
                             .key_size = key.bytes.size()};
   CopyTo(records_.key_data(block), key.bytes);
+  WipePadding(block);
+}
+
+// The bytes between a value and the end of its block may have held another value.
+void Store::WipePadding(Block block) {
+  std::fill(records_.value_data(block) + records_.header(block).value_size,
+            arena_.At(block + records_.granules(block)), 0);
 }
 
 Store::Room Store::Publish(Block reserved, Key key, uint64_t value_hash,
@@ -103,14 +113,16 @@ Store::Room Store::Publish(Block reserved, Key key, uint64_t value_hash,
   if (old == kNoBlock) {
     ++record_count_;
     policy_.OnInsert(reserved, key.hash, now);
-    index_.Insert(key.hash, EntryFor(reserved, key.hash));
+    NoteExpiry(reserved, index_.Insert(key.hash, EntryFor(reserved, key.hash)));
   } else {
     records_.links(reserved) = records_.links(old);
     records_.header(reserved).lease = records_.header(old).lease;
     policy_.OnReplace(reserved, records_.charge(old), now);
     NoteUse(reserved, key.hash, now);
     Unseal(old);
-    PublishWord(*SlotOf(old, key.hash), EntryFor(reserved, key.hash));
+    proto::Entry* slot = SlotOf(old, key.hash);
+    PublishWord(*slot, EntryFor(reserved, key.hash));
+    NoteExpiry(reserved, slot);
     Release(old);
   }
   Step();
@@ -127,9 +139,10 @@ void Store::Overwrite(Block record, Key key, std::string_view value, const Attri
   const bool resized = header.value_size != value.size();
   Unseal(record);
   header.value_size = value.size();
-  attributes.ApplyTo(header);
+  SetAttributes(record, attributes);
   CopyTo(records_.value_data(record), value);
   if (resized) {
+    WipePadding(record);
     const uint32_t granules = records_.granules(record);
     if (granules < old_granules) arena_.Free(record + granules, old_granules - granules);
     PublishWord(*SlotOf(record, key.hash), EntryFor(record, key.hash));
@@ -143,9 +156,20 @@ void Store::Overwrite(Block record, Key key, std::string_view value, const Attri
 void Store::Amend(Block record, const Attributes& attributes) {
   const uint64_t value_hash = ValueHashOf(record);
   Unseal(record);
-  attributes.ApplyTo(records_.header(record));
+  SetAttributes(record, attributes);
   Step();
   Seal(record, value_hash);
+}
+
+void Store::SetAttributes(Block record, const Attributes& attributes) {
+  proto::RecordHeader& header = records_.header(record);
+  const bool ends_sooner = attributes.expiry < header.expiry();
+  attributes.ApplyTo(header);
+  if (ends_sooner) NoteExpiry(record, SlotOf(record, geometry_.HashKey(header.key())));
+}
+
+void Store::NoteExpiry(Block record, const proto::Entry* slot) {
+  expiries_.Add(index_.BucketOf(slot) - first_bucket_, records_.header(record).expiry());
 }
 
 // The two blocks may overlap. The caller disposes of what is left of `from`.
@@ -167,6 +191,38 @@ void Store::Remove(Block record) {
   policy_.OnDelete(record, hash);
   Withdraw(record, hash);
   Release(record);
+}
+
+// No recall is needed, since no read lease outlasts a TTL.
+void Store::Expire(Block record) {
+  ++expirations_;
+  Remove(record);
+}
+
+bool Store::ExpireSome(ServerTime now) {
+  if (!expiries_.HasDue(now)) return false;
+  ExpireIn(first_bucket_ + expiries_.EarliestBucket(), now);
+  return true;
+}
+
+void Store::ExpireIn(uint64_t bucket, ServerTime now) {
+  if (!expiries_.IsDue(bucket - first_bucket_, now)) return;
+  const std::span<const proto::Entry> entries = index_.EntriesOf(bucket);
+  for (const proto::Entry entry : entries) {
+    if (!entry.empty()) Prefetch(BytesOf(records_.header(records_.BlockAt(entry.offset()))));
+  }
+  ServerTime earliest = proto::kNever;
+  for (const proto::Entry entry : entries) {
+    if (entry.empty()) continue;
+    const Block record = records_.BlockAt(entry.offset());
+    const ServerTime expiry = records_.header(record).expiry();
+    if (expiry <= now) {
+      Expire(record);
+    } else {
+      earliest = std::min(earliest, expiry);
+    }
+  }
+  expiries_.Reset(bucket - first_bucket_, earliest);
 }
 
 // Takes the record from readers, and leaves its block to the caller.

@@ -7,6 +7,7 @@
 
 #include "common/prefetch.h"
 #include "server/store/arena.h"
+#include "server/store/expiry_index.h"
 #include "server/store/index.h"
 #include "server/store/records.h"
 #include "server/store/residency_policy.h"
@@ -101,6 +102,12 @@ class Store {
 
   void Amend(Block record, const Attributes& attributes);
   void Remove(Block record);
+  void Expire(Block record);  // Remove, for one whose TTL has ended.
+
+  // Removes the expired records of one bucket, leased or not. False if no bucket is due.
+  bool ExpireSome(ServerTime now);
+  bool WipeSome() { return arena_.WipeSome(); }
+
   // Does about a millisecond's part of [first, end), and returns where it stopped.
   uint64_t ClearSomeBuckets(uint64_t first, uint64_t end);
   // Tells readers that a key may exist with no entry here.
@@ -132,6 +139,7 @@ class Store {
   uint64_t pinned_bytes() const { return small_pinned_bytes_ + large_pinned_bytes_; }
   uint64_t evictions() const { return evictions_; }
   uint64_t unread_evictions() const { return unread_evictions_; }
+  uint64_t expirations() const { return expirations_; }
   uint64_t moves() const { return moves_; }
 
  private:
@@ -145,10 +153,14 @@ class Store {
 
   // store.cc: changes that readers see.
   void WriteHead(Block block, Key key, size_t value_size);
+  void WipePadding(Block block);
   void Overwrite(Block record, Key key, std::string_view value, const Attributes& attributes,
                  ServerTime now);
   void Move(Block from, Block to, ServerTime now);
   void Withdraw(Block record, uint64_t hash);
+  void SetAttributes(Block record, const Attributes& attributes);
+  void NoteExpiry(Block record, const proto::Entry* slot);
+  void ExpireIn(uint64_t bucket, ServerTime now);
   void Unseal(Block record);
   void Seal(Block record, uint64_t value_hash);
   uint64_t ValueHashOf(Block record) const;
@@ -159,6 +171,8 @@ class Store {
   // room.cc: finding memory.
   // The record `keep`, if any, may be moved but is not evicted.
   Allocation Allocate(uint32_t granules, Block keep, ServerTime now);
+  Block ExpireFor(uint32_t granules, ServerTime now);
+  bool HasRoomToCompact(uint32_t granules) const;
   Block EvictFor(uint32_t granules, Block keep, ServerTime now);
   Block Compact(uint32_t granules, Block keep, ServerTime now);
   bool FindSlotFor(uint64_t hash, ServerTime now);
@@ -175,6 +189,8 @@ class Store {
   Records records_;
   Arena arena_;
   Index index_;
+  const uint64_t first_bucket_;
+  ExpiryIndex expiries_;
   ResidencyPolicy& policy_;
   StoreObserver* const observer_;
 
@@ -186,6 +202,7 @@ class Store {
   uint64_t record_count_ = 0;
   uint64_t evictions_ = 0;
   uint64_t unread_evictions_ = 0;
+  uint64_t expirations_ = 0;
   uint64_t moves_ = 0;
 };
 

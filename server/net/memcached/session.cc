@@ -62,6 +62,10 @@ Activity Session::Serve() {
   return activity;
 }
 
+void Session::Tick() {
+  if (operation_ && operation_->upload) operation_->upload->WipeIfSlow();
+}
+
 Status Session::Verdict(ServerTime now) const {
   LEASEKV_RETURN_IF_ERROR(stream_.status());
   if (state_ == State::kLingering && (stream_.ended() || now >= linger_until_)) return why_closing_;

@@ -23,6 +23,7 @@ class Session final : public FrontEnd {
 
   Pollable& link() override { return stream_; }
   Activity Serve() override;
+  void Tick() override;
   Status Verdict(ServerTime now) const override;
 
  private:

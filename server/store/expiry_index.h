@@ -1,0 +1,42 @@
+#pragma once
+
+#include <cstdint>
+#include <cstdlib>
+#include <memory>
+#include <vector>
+
+#include "proto/record.h"
+
+namespace leasekv::server {
+
+// Finds the index's buckets that hold expired records. For each bucket it keeps a time before which
+// nothing there expires, and above those a tree of the earliest. A delete or a longer TTL leaves
+// the time too early, which costs one needless look at the bucket.
+//
+// It takes 9 bytes for each bucket, and touches that memory only once TTLs are used.
+class ExpiryIndex {
+ public:
+  explicit ExpiryIndex(uint64_t buckets);
+
+  void Add(uint64_t bucket, proto::ServerTime expiry);
+
+  // After a look at the bucket, with the earliest expiry that is left in it.
+  void Reset(uint64_t bucket, proto::ServerTime earliest);
+
+  bool HasDue(proto::ServerTime now) const { return *levels_.back() >= UrgencyOf(now); }
+  bool IsDue(uint64_t bucket, proto::ServerTime now) const {
+    return levels_[0][bucket] >= UrgencyOf(now);
+  }
+  uint64_t EarliestBucket() const;
+
+ private:
+  static constexpr uint64_t kFanOut = 8;  // One cache line.
+
+  // Larger is sooner, so that zeroed memory means never.
+  static int64_t UrgencyOf(proto::ServerTime time) { return (proto::kNever - time).count(); }
+
+  std::unique_ptr<int64_t, decltype(&std::free)> nodes_{nullptr, &std::free};
+  std::vector<int64_t*> levels_;  // From the buckets up to the root.
+};
+
+}  // namespace leasekv::server
