@@ -6,6 +6,8 @@ using Kind = Change::Kind;
 using Room = Store::Room;
 
 Progress CachedKey::Advance() {
+  // BeginUpload has turned it away and its value is gone, even if the shard has come here since.
+  if (operation_.status.code() == proto::kMoved) return Progress::kDone;
   if (Status moved = CheckOwnership(); !moved.ok()) {
     operation_.status = std::move(moved);
     return Progress::kDone;
@@ -22,7 +24,7 @@ Progress CachedKey::Advance() {
     const Room room = StoreValue(change);
     record_ = store_.Find(key_);
     // An upload that waited for room might be waiting for its own pin.
-    if (room == Room::kWait && !operation_.upload) return Progress::kWaiting;
+    if (room == Room::kWait && ReservedUpload() == nullptr) return Progress::kWaiting;
     if (room != Room::kFound) {
       operation_.status = NoRoom();
       return Advance();
@@ -56,7 +58,7 @@ Room CachedKey::StoreValue(const Change& change) {
     return change.kind == Kind::kAppend ? store_.Extend(key_, {}, value, attributes, now_)
                                         : store_.Extend(key_, value, {}, attributes, now_);
   }
-  if (const Upload* upload = operation_.upload.get()) {
+  if (const Upload* upload = ReservedUpload()) {
     return store_.Publish(upload->block(), key_, upload->value_hash(), attributes, now_);
   }
   return store_.Put(key_, value, attributes, KeepsOld(), now_);
@@ -68,8 +70,18 @@ void CachedKey::Amend(Attributes attributes) {
 }
 
 Progress CachedKey::BeginUpload() {
-  // A write that is bound to fail evicts nothing. Only the key's owner can tell.
-  if (CheckOwnership().ok()) operation_.status = Decide(resident()).status;
+  // A write that is bound to fail evicts nothing, nor does one that is another member's to do.
+  if (Status moved = CheckOwnership(); !moved.ok()) {
+    ByteBudget* budget = operation_.forwarding_budget;
+    if (budget == nullptr || budget->used_up()) {
+      operation_.status = std::move(moved);
+    } else {
+      operation_.upload = std::make_unique<Upload>(
+          std::make_shared<Image>("", operation_.value_size, budget->Take(operation_.value_size)));
+    }
+    return Progress::kDone;
+  }
+  operation_.status = Decide(resident()).status;
   if (!operation_.status.ok()) return Progress::kDone;
   // Memory that is pinned while a lease runs out would hold up transfers of other keys.
   partition_.holders.StopGranting(key_.hash, operation_.waiter(), operation_.claim);

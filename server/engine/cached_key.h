@@ -17,6 +17,11 @@ class CachedKey : LockedKey {
   // Only a plain set may make its room by evicting the record that it replaces.
   bool KeepsOld() const { return operation_.op != proto::Op::kSet; }
 
+  // The operation's upload, if it has a block in the store.
+  const Upload* ReservedUpload() const {
+    return operation_.upload && !operation_.upload->image() ? operation_.upload.get() : nullptr;
+  }
+
   Status CheckOwnership() const;
   void NoteIfLeaving();
   Store::Room StoreValue(const Change& change);

@@ -13,13 +13,24 @@ class FillTable {
 
   explicit FillTable(size_t capacity) : capacity_(capacity) {}
 
-  // A claim past its time is replaced.
-  Claimed Claim(uint64_t key_hash, uint64_t ticket, proto::ServerTime until,
-                proto::ServerTime now) {
+  struct Entry {
+    uint64_t ticket;
+    uint64_t claimant;  // Zero is never the same one.
+    size_t shard;
+    proto::ServerTime until;
+  };
+
+  // A claim past its time is replaced. A claimant that asks again, having lost the reply, keeps the
+  // ticket that it has, and `claim` is given that one.
+  Claimed Claim(uint64_t key_hash, Entry& claim, proto::ServerTime now) {
     const auto held = claims_.find(key_hash);
-    if (held != claims_.end() && now < held->second.until) return Claimed::kByAnother;
+    if (held != claims_.end() && now < held->second.until) {
+      if (claim.claimant == 0 || claim.claimant != held->second.claimant)
+        return Claimed::kByAnother;
+      claim.ticket = held->second.ticket;
+    }
     if (held == claims_.end() && claims_.size() >= capacity_) return Claimed::kFull;
-    claims_[key_hash] = {ticket, until};
+    claims_[key_hash] = claim;
     return Claimed::kYes;
   }
 
@@ -32,6 +43,9 @@ class FillTable {
     if (!claims_.empty()) claims_.erase(key_hash);
   }
   void EndAll() { claims_.clear(); }
+  void EndShard(size_t shard) {
+    std::erase_if(claims_, [shard](const auto& held) { return held.second.shard == shard; });
+  }
 
   // A late loader that nobody has replaced may still fill its key, until the room is needed.
   void Sweep(proto::ServerTime now) {
@@ -40,11 +54,6 @@ class FillTable {
   }
 
  private:
-  struct Entry {
-    uint64_t ticket;
-    proto::ServerTime until;
-  };
-
   const size_t capacity_;
   std::unordered_map<uint64_t, Entry> claims_;
 };

@@ -79,9 +79,12 @@ void LockedKey::NoteSuccess() {
 }
 
 Status LockedKey::ClaimFill() {
-  const uint64_t ticket = TakeVersion();
-  const auto claimed = partition_.fills.Claim(key_.hash, ticket, now_ + operation_.ttl, now_);
-  operation_.version = claimed == FillTable::Claimed::kYes ? ticket : 0;
+  FillTable::Entry claim{.ticket = TakeVersion(),
+                         .claimant = operation_.version,
+                         .shard = cluster::ShardOf(key_.bytes),
+                         .until = now_ + operation_.ttl};
+  const auto claimed = partition_.fills.Claim(key_.hash, claim, now_);
+  operation_.version = claimed == FillTable::Claimed::kYes ? claim.ticket : 0;
   return Status(claimed == FillTable::Claimed::kByAnother ? Code::kAlreadyExists : Code::kNotFound);
 }
 

@@ -45,7 +45,7 @@ class Upload {
   Block block() const { return block_; }
   uint64_t value_hash() const { return hasher_->Result(); }
 
-  // Of one that goes to the disk.
+  // Of one that goes to the disk, or to another member.
   const std::shared_ptr<Image>& image() const { return image_; }
 
  private:
@@ -86,6 +86,7 @@ struct Operation {
   Rule rule;
 
   const std::shared_ptr<Mailbox>* mailbox = nullptr;  // If set, woken when a wait may be over.
+  ByteBudget* forwarding_budget = nullptr;  // If set, pays for an upload to another member's key.
 
   // The outcome. A success that leaves a record also sets value_size, flags and version to its.
   Status status;

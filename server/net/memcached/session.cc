@@ -201,6 +201,7 @@ void Session::BeginOperation(std::string_view key) {
   operation.small_value = command_.Has('v') ? &small_value_ : nullptr;
   operation.renews = !command_.Has('u') && command_.verb != Verb::kDebug;
   operation.mailbox = &mailbox_;
+  operation.forwarding_budget = forwarded_at_ ? nullptr : &service_.forwarded_values;
   operation.rule = [this](const proto::RecordHeader* current, ServerTime now) {
     return Decide(command_, current, now, findings_, small_value_);
   };

@@ -29,12 +29,13 @@ void Session::OnMoved(ServerTime now) {
     stream_.Write(StrCat(kMovedLine, kLineEnd));
     return Finish();
   }
+  const bool is_pinned = operation.upload && !operation.upload->image();
   if (operation.whole_value().size() < operation.value_size ||
-      (operation.upload && service_.forwarded_values.used_up())) {
+      (is_pinned && service_.forwarded_values.used_up())) {
     return RefuseToForward(now);
   }
   // A value that stayed pinned here could be what its owner, forwarding another, is waiting for.
-  if (operation.upload) {
+  if (is_pinned) {
     forwarded_value_ = std::make_unique<Image>(
         "", operation.value_size, service_.forwarded_values.Take(operation.value_size));
     CopyTo(forwarded_value_->bytes().data(), operation.whole_value());
