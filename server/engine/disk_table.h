@@ -59,6 +59,7 @@ struct KeyOnDisk {
 
   std::shared_ptr<DiskJob> load;  // A write disowns it, and its result is then dropped.
   uint64_t awaited_bytes = 0;     // The size of a value that was read, and found no memory.
+  bool wanted_in_memory = false;  // By an operation that waits for the load.
 };
 
 // A partition's keys that a job or an operation still refers to. Calls must not overlap.

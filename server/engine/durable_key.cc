@@ -55,6 +55,7 @@ Progress DurableKey::Load() {
                       "the key's TTL has ended, unless a write whose sync failed has renewed it; "
                       "check the disk, and restart the server"));
   }
+  on_disk_->wanted_in_memory |= proto::Fetches(operation_.op) && WantsItKept();
   if (!on_disk_->load && !on_disk_->stored && tier_.MayLoad(partition_, *on_disk_)) {
     if (Status refused = tier_.Load(partition_, on_disk_); !refused.ok())
       return Fail(std::move(refused));
@@ -64,8 +65,7 @@ Progress DurableKey::Load() {
 
 Progress DurableKey::Answer(Change& change, Record current) {
   const bool succeeds = current != nullptr && change.status.ok();
-  const bool wants_it_kept = operation_.renews || operation_.lease_for > 0ns;
-  if (succeeds && wants_it_kept && resident() == nullptr) {
+  if (succeeds && WantsItKept() && resident() == nullptr) {
     partition_.policy->OnMiss(key_.hash);
     store_.Put(key_, current->value(), Attributes::Of(*current), /*keep_old=*/false, now_);
     record_ = store_.Find(key_);

@@ -23,6 +23,7 @@ class DurableKey : LockedKey {
   using Record = const proto::RecordHeader*;  // Null if the key is absent.
 
   bool being_written() const { return on_disk_ && on_disk_->last_commit; }
+  bool WantsItKept() const { return operation_.renews || operation_.lease_for > 0ns; }
   std::optional<Record> Visible() const;
   Record Unexpired(const std::shared_ptr<Image>& image) const;
 

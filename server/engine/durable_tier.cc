@@ -6,36 +6,62 @@ namespace {
 // What a write's bookkeeping takes, beside its key and value.
 constexpr uint64_t kCommitOverheadBytes = 512;
 
+constexpr size_t kLargestCopyUnderLock = 256 * kKiB;
+
 struct CommitJob : DiskJob {
   DiskTable::Ref key;
   std::shared_ptr<Image> image;
   Duration lease_for;
 };
 
+// Puts a record in the store, if there is room, and if it is `still_wanted` once it is copied. The
+// lock is given up while a large value is copied and hashed, so the partition's other keys go on.
+template <typename StillWanted>
+bool MakeResident(Partition& partition, std::unique_lock<std::mutex>& lock, Key key,
+                  const proto::RecordHeader& record, StillWanted still_wanted) {
+  Store& store = partition.store;
+  const std::string_view value = record.value();
+  if (value.size() <= kLargestCopyUnderLock) {
+    return store.Put(key, value, Attributes::Of(record), /*keep_old=*/false, partition.now) ==
+           Store::Room::kFound;
+  }
+  const auto [room, block] = store.Reserve(key, value.size(), /*keep_old=*/false, partition.now);
+  if (room != Store::Room::kFound) return false;
+  char* const place = store.records().value_data(block);
+  lock.unlock();
+  CopyTo(place, value);
+  const uint64_t value_hash = store.HashValue(value);
+  lock.lock();
+  const bool published =
+      still_wanted() && store.Publish(block, key, value_hash, Attributes::Of(record),
+                                      partition.now) == Store::Room::kFound;
+  store.Unpin(block);
+  return published;
+}
+
 // A value that finds no room in the store is read from the disk when it is wanted.
-Status Publish(Partition& partition, CommitJob& commit) {
+Status Publish(Partition& partition, std::unique_lock<std::mutex>& lock, CommitJob& commit) {
   Store& store = partition.store;
   const Key key = commit.key->key();
+  // Nothing else writes the key meanwhile: commits and flushes end in order, on one thread.
+  const bool resident = commit.image && MakeResident(partition, lock, key, commit.image->header(),
+                                                     [] { return true; });
   commit.key->stored = commit.image;
   commit.key->stored_since = partition.now;
-  if (commit.image) {
-    const proto::RecordHeader& header = commit.image->header();
-    if (store.Put(key, header.value(), Attributes::Of(header), /*keep_old=*/false, partition.now) ==
-        Store::Room::kFound) {
-      const Block record = store.Find(key);
-      commit.entry = store.EntryFor(record, key.hash);
-      return partition.Promise(record, key.hash, commit.lease_for);
-    }
+  const Block record = store.Find(key);
+  if (resident) {
+    commit.entry = store.EntryFor(record, key.hash);
+    return partition.Promise(record, key.hash, commit.lease_for);
   }
-  if (const Block old = store.Find(key); old != kNoBlock) store.Remove(old);
+  if (record != kNoBlock) store.Remove(record);
   return commit.image ? partition.Promise(kNoBlock, key.hash, commit.lease_for) : Status();
 }
 
 void OnCommit(Partition& partition, CommitJob& commit, const Status& written) {
-  const std::lock_guard lock(partition.mutex);
+  std::unique_lock lock(partition.mutex);
   if (written.code() == Code::kUnknownOutcome) partition.unsynced.insert(commit.key->hash);
   if (written.ok() && !partition.unsynced.empty()) partition.unsynced.clear();
-  Status outcome = written.ok() ? Publish(partition, commit) : written;
+  Status outcome = written.ok() ? Publish(partition, lock, commit) : written;
   if (commit.key->last_commit.get() == &commit) {
     commit.key->last_commit.reset();
     commit.key->staged.reset();
@@ -114,8 +140,15 @@ void DurableTier::OnLoad(Partition& partition, DiskTable::Ref& key, DiskJob& job
     CopyTo(image->bytes().data(), record->value);
   }
 
-  const std::lock_guard lock(partition.mutex);
-  if (key->load.get() == &job) {
+  std::unique_lock lock(partition.mutex);
+  const auto is_current = [&] { return key->load.get() == &job; };
+  // The operation that gets a smaller record puts it in the store itself.
+  if (image && image->bytes().size() > kLargestCopyUnderLock && is_current() &&
+      std::exchange(key->wanted_in_memory, false) && image->header().expiry() > partition.now) {
+    partition.policy->OnMiss(key->hash);
+    MakeResident(partition, lock, key->key(), image->header(), is_current);
+  }
+  if (is_current()) {
     key->load.reset();
     key->awaited_bytes = put_off ? record->value.size() : 0;
     if (found.ok() && !put_off) {

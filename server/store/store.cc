@@ -70,8 +70,7 @@ Store::Room Store::Put(Key key, std::string_view value, const Attributes& attrib
   if (room != Room::kFound) return room;
   WriteHead(block, key, value.size());
   CopyTo(records_.value_data(block), value);
-  const Room published =
-      Publish(block, key, proto::HashValue(value, geometry_.seal_seed), attributes, now);
+  const Room published = Publish(block, key, HashValue(value), attributes, now);
   if (published != Room::kFound) Release(block);
   return published;
 }
@@ -84,8 +83,7 @@ Store::Room Store::Extend(Key key, std::string_view before, std::string_view aft
   const Block old = Find(key);
   WriteHead(block, key, size);
   CopyTo(CopyTo(CopyTo(records_.value_data(block), before), records_.header(old).value()), after);
-  return Publish(block, key, proto::HashValue(records_.header(block).value(), geometry_.seal_seed),
-                 attributes, now);
+  return Publish(block, key, HashValue(records_.header(block).value()), attributes, now);
 }
 
 void Store::WriteHead(Block block, Key key, size_t value_size) {
@@ -150,7 +148,7 @@ void Store::Overwrite(Block record, Key key, std::string_view value, const Attri
   }
   NoteUse(record, key.hash, now);
   Step();
-  Seal(record, proto::HashValue(value, geometry_.seal_seed));
+  Seal(record, HashValue(value));
 }
 
 void Store::Amend(Block record, const Attributes& attributes) {

@@ -71,6 +71,11 @@ class Store {
   const Records& records() const { return records_; }
   proto::Entry EntryFor(Block record, uint64_t hash) const;
 
+  // For Publish. Any thread may call it.
+  uint64_t HashValue(std::string_view value) const {
+    return proto::HashValue(value, geometry_.seal_seed);
+  }
+
   // The current record, or kNoBlock. Any change to the store may move it, unless it is pinned.
   Block Find(Key key, Intent intent = Intent::kRead) const;
   // Any record with this hash, which must be the whole of its key's.
