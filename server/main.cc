@@ -70,8 +70,10 @@ Status Run(const std::vector<std::string>& arguments) {
   LEASEKV_ASSIGN_OR_RETURN(const std::unique_ptr<Server> server,
                            Server::Start(options, SystemClock()));
   LOG(INFO) << "listening on " << server->endpoint().ToString() << " with "
-            << FormatSize(options.memory_bytes) << "; requests for keys wait for the first "
-            << FormatDuration(options.engine.trust_term);
+            << FormatSize(options.memory_bytes);
+  LOG_IF(INFO, server->silence() > 0ns)
+      << "requests for keys wait for the first " << FormatDuration(server->silence())
+      << ", until no client can be trusting a former server";
   const int signal = AwaitStop(*server, signals);
   LOG(INFO) << "stopping on SIG" << sigabbrev_np(signal);
   NotifyServiceManager("STOPPING=1");

@@ -8,6 +8,7 @@
 #include "proto/greeting.h"
 #include "server/cluster/node.h"
 #include "server/durable/threaded_disk.h"
+#include "server/trust_marker.h"
 
 namespace leasekv::server {
 
@@ -69,7 +70,17 @@ Status Server::StartEngine(const ServerOptions& options, const Layout& layout, C
   }
   LEASEKV_ASSIGN_OR_RETURN(const Secrets secrets, RandomSecret<Secrets>());
   engine_.emplace(region_.mapping.data(), layout, secrets, options.engine, clock);
-  if (!directory) return {};
+  const TrustMarker marker(TrustMarker::kFolder, endpoint_.port(),
+                           directory ? directory->path() : std::filesystem::path());
+  Succession succession{.version_origin = std::chrono::system_clock::now().time_since_epoch() -
+                                          engine_->Now().time_since_epoch(),
+                        .silence = std::min(marker.FormerTrustLeft(), options.engine.trust_term),
+                        .record_trust = [marker](Duration left) { marker.Record(left); }};
+  if (succession.silence > 0ns) succession.silence += engine_->Now().time_since_epoch();
+  if (!directory) {
+    engine_->Succeed(std::move(succession));
+    return {};
+  }
 
   LOG(INFO) << (directory->is_new() ? "making a store in " : "opening the store in ")
             << Escape(directory->path().string());
@@ -77,8 +88,13 @@ Status Server::StartEngine(const ServerOptions& options, const Layout& layout, C
   LEASEKV_ASSIGN_OR_RETURN(
       std::unique_ptr<Database> database,
       ForFlag("data_dir", Database::Open(std::move(*directory), *options.disk, now)));
-  disk_ = std::make_unique<ThreadedDisk>(std::move(database), std::move(backups),
-                                         options.engine.trust_term / 2);
+  // The former server may have run on another host, for up to a tick after its last reading.
+  const Duration tick = options.engine.trust_term / 2;
+  if (const std::optional<Duration> downtime = database->downtime())
+    succession.silence = std::max(succession.silence, tick + options.engine.trust_term - *downtime);
+  succession.version_origin = database->clock_at_start();
+  engine_->Succeed(std::move(succession));
+  disk_ = std::make_unique<ThreadedDisk>(std::move(database), std::move(backups), tick);
   engine_->KeepOn(*disk_);
   return {};
 }

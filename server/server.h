@@ -50,6 +50,9 @@ class Server {
 
   const Endpoint& endpoint() const { return endpoint_; }
 
+  // For how long from its start it holds requests, since clients may still trust a former server.
+  Duration silence() const { return engine_->silence(); }
+
   // For connections made from now on. A failure changes nothing.
   Status SetTokens(Tokens tokens);
 

@@ -71,7 +71,7 @@ void EngineSet(benchmark::State& state) {
   const server::Layout layout = server::Layout::For(16 * kMiB, 1);
   const Result<Mapping> region = Mapping::Private(layout.region_bytes());
   if (!region.ok()) return state.SkipWithError(region.status().ToString().c_str());
-  server::Engine engine(region->data(), layout, {1, 2, 3}, {.trust_term = 0s}, SystemClock());
+  server::Engine engine(region->data(), layout, {1, 2}, {.trust_term = 0s}, SystemClock());
   const std::vector<std::string> keys = MakeKeys(state.range(0));
   const std::string value(100, 'v');
   size_t next = 0;

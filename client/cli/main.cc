@@ -13,6 +13,7 @@
 #include "client/cli/top.h"
 #include "client/dialer.h"
 #include "common/files.h"
+#include "common/program/await_server.h"
 #include "common/program/flags.h"
 #include "leasekv/client.h"
 #include "proto/limits.h"
@@ -299,7 +300,8 @@ Result<int> Run(Arguments words) {
   LEASEKV_RETURN_IF_ERROR(proto::CheckToken(options.auth_token));
   if (command.name == "doctor") return Doctor(options) ? 0 : kMissExit;
   std::unique_ptr<Client> client;
-  if (command.run != nullptr) LEASEKV_RETURN_IF_ERROR(Client::Open(options, FLAGS_server, &client));
+  const auto open = [&] { return Client::Open(options, FLAGS_server, &client); };
+  if (command.run != nullptr) LEASEKV_RETURN_IF_ERROR(AwaitServer(options.timeout, open));
   LEASEKV_RETURN_IF_ERROR(client ? command.run(*client, words.subspan(1))
                                  : Cluster(words.subspan(1), options.timeout));
   if (!std::cout.flush()) return SystemError("write to stdout");

@@ -136,8 +136,8 @@ Status Database::StartClock() {
   }
   if (last) {
     const Duration wall_at_start = options_.wall_clock() - now_().time_since_epoch();
-    store_time_at_start_ =
-        Duration(last->store_ns) + std::max(wall_at_start - Duration(last->wall_ns), 0ns);
+    downtime_ = std::max(wall_at_start - Duration(last->wall_ns), 0ns);
+    store_time_at_start_ = Duration(last->store_ns) + *downtime_;
   }
   // A server that cannot write still serves reads.
   const Status recorded = Write({}, /*record_time=*/true);

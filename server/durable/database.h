@@ -45,6 +45,11 @@ class Database {
 
   proto::Stats Stats() const;
 
+  // What the store's clock read when this server started, and how far that is past the last
+  // reading that a former server recorded. The second is none for a new store.
+  Duration clock_at_start() const { return store_time_at_start_; }
+  std::optional<Duration> downtime() const { return downtime_; }
+
  private:
   class Listener;
   class ExpiryFilter;
@@ -68,6 +73,7 @@ class Database {
   DataDirectory directory_;
   const DiskOptions options_;
   const Now now_;
+  std::optional<Duration> downtime_;
   std::atomic<Duration> store_time_at_start_;
   std::atomic<ServerTime> recorded_time_;  // Zero until the clock has been read.
 

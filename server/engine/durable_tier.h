@@ -20,8 +20,8 @@ class DurableTier {
 
   Disk& disk() const { return disk_; }
 
-  // Whether every later server will find that this time has passed. None answers before its clock
-  // has run for a trust term.
+  // Whether every later server will find that this time has passed. None answers before the store's
+  // clock is a trust term past its last recorded reading.
   bool HasPassedForGood(ServerTime time) const {
     return time - trust_term_ <= disk_.recorded_time();
   }

@@ -34,10 +34,22 @@ Engine::Engine(char* region, const Layout& layout, const Secrets& secrets,
   for (uint32_t number = 0; number < layout.partitions; ++number) {
     partitions_.push_back(std::make_unique<Partition>(
         region, layout, geometry_, number, options.lease, max_read_leases, options.observer));
-    // A random start keeps versions apart across restarts, whatever the wall clock does. They
-    // stay positive as signed numbers, and are never zero.
-    partitions_.back()->next_version = (secrets.first_version >> 2) + 1 + number;
   }
+}
+
+void Engine::Succeed(Succession succession) {
+  silence_ = std::min(succession.silence, trust_term_);
+  record_trust_ = std::move(succession.record_trust);
+  for (const auto& partition : partitions_)
+    partition->versions = VersionClock(succession.version_origin);
+}
+
+void Engine::RecordTrust(ServerTime now) {
+  const Duration ahead = trust_term_ / 16;  // So that few replies have to do this.
+  const std::lock_guard lock(record_trust_mutex_);
+  if (now < trust_recorded_until_.load()) return;
+  record_trust_(ahead + trust_term_);
+  trust_recorded_until_ = now + ahead;
 }
 
 Partition& Engine::PartitionOf(uint64_t hash) const {
@@ -56,7 +68,7 @@ void Engine::MarkIndexIncomplete() {
 }
 
 Progress Engine::Advance(Operation& operation, ServerTime now) {
-  if (now.time_since_epoch() < trust_term_) return Progress::kWaiting;
+  if (IsSilentAt(now)) return Progress::kWaiting;
   if (operation.job) {
     const Progress progress = DurableTier::Resume(operation);
     if (progress != Progress::kPartial) return progress;
@@ -89,7 +101,7 @@ Progress Engine::AdvanceOnKey(Operation& operation, ServerTime now) {
 }
 
 Progress Engine::BeginUpload(Operation& operation, ServerTime now) {
-  if (now.time_since_epoch() < trust_term_) return Progress::kWaiting;
+  if (IsSilentAt(now)) return Progress::kWaiting;
   if (!CheckArguments(operation).ok()) return Progress::kDone;
   if (tier_) return tier_->BeginUpload(operation);
   const Key key{operation.key, geometry_.HashKey(operation.key)};

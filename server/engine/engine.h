@@ -1,6 +1,9 @@
 #pragma once
 
+#include <atomic>
+#include <functional>
 #include <memory>
+#include <mutex>
 #include <span>
 #include <vector>
 
@@ -23,20 +26,36 @@ struct EngineOptions {
 struct Secrets {
   uint64_t hash_seed;
   uint64_t seal_seed;
-  uint64_t first_version;
+};
+
+// What an engine needs to know of the servers that came before it, and to tell those after it.
+struct Succession {
+  // Versions follow the clock, so that they rise across restarts and from member to member. This is
+  // what a lasting clock read when the engine was made.
+  Duration version_origin{0};
+
+  // For how long from then a client may still trust a former server. It is at most one trust term.
+  Duration silence = Duration::max();
+
+  // Is told, before a reply grants trust, that clients may trust this server for so much longer.
+  std::function<void(Duration)> record_trust = [](Duration) {};
 };
 
 // Orders the work on each key, for every front end: stop granting read leases, recall them, commit
 // to disk, publish, acknowledge. Any thread may call it. It never blocks and does no I/O: an
 // operation that cannot finish yet says so, and is advanced again.
 //
-// It is silent for one trust term from its construction. Until then a client could still be
-// reading the memory of a server that had this address before.
+// It is silent at first, for as long as a client could still be reading the memory of a server that
+// had this address before: one trust term, unless Succeed says less.
 class Engine {
  public:
   // `region` is layout.region_bytes() of zeros.
   Engine(char* region, const Layout& layout, const Secrets& secrets, const EngineOptions& options,
          Clock& clock);
+
+  // It comes before any operation.
+  void Succeed(Succession succession);
+  Duration silence() const { return silence_; }
 
   // Makes it a store: `disk` has every key, and the memory the best of them. It comes before any
   // operation. The disk must end its work before this is destroyed.
@@ -46,7 +65,13 @@ class Engine {
   const proto::Geometry& geometry() const { return geometry_; }
   // The trust term that a reply sent now grants. Zero while the engine is silent.
   Duration TrustTermAt(ServerTime now) const {
-    return now.time_since_epoch() < trust_term_ ? 0ns : WithinAuthority(trust_term_, now);
+    return IsSilentAt(now) ? 0ns : WithinAuthority(trust_term_, now);
+  }
+
+  // The same, for a reply that is then sent.
+  Duration GrantTrust(ServerTime now) {
+    if (now >= trust_recorded_until_.load(std::memory_order_acquire)) RecordTrust(now);
+    return TrustTermAt(now);
   }
   ServerTime Now() const { return ServerTime(clock_.Now() - started_); }
 
@@ -107,6 +132,8 @@ class Engine {
  private:
   Partition& PartitionOf(uint64_t hash) const;
   void MarkIndexIncomplete();
+  bool IsSilentAt(ServerTime now) const { return now.time_since_epoch() < silence_; }
+  void RecordTrust(ServerTime now);
 
   // The fence: nothing is promised beyond the lease in etcd, so nothing is left when that ends.
   Duration WithinAuthority(Duration term, ServerTime now) const {
@@ -125,6 +152,10 @@ class Engine {
   const proto::Geometry geometry_;
   const ReadLeaseOptions read_lease_options_;
   const Duration trust_term_;
+  Duration silence_ = trust_term_;
+  std::mutex record_trust_mutex_;
+  std::function<void(Duration)> record_trust_ = Succession().record_trust;
+  std::atomic<ServerTime> trust_recorded_until_;  // Covers the replies that are sent before then.
   Clock& clock_;
   const Instant started_;
   std::vector<std::unique_ptr<Partition>> partitions_;

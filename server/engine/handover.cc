@@ -115,6 +115,7 @@ void Engine::Adopt(const proto::MovedRecord& head, std::string_view name, std::s
   const std::lock_guard lock(partition.mutex);
   if (!ownership_->Expects(cluster::ShardOf(name), move)) return;
   now = partition.AdvanceTo(now);
+  partition.versions.Observe(head.version, now);
   const ServerTime expiry =
       head.expiry_ns == 0 ? proto::kNever : ServerTime(Duration(head.expiry_ns));
   if (expiry <= now) return;

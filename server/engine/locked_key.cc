@@ -42,11 +42,6 @@ bool LockedKey::FetchResidentValue() {
   return true;
 }
 
-uint64_t LockedKey::TakeVersion() {
-  return std::exchange(partition_.next_version,
-                       partition_.next_version + setting_.layout.partitions);
-}
-
 void LockedKey::Conclude(Status status, const proto::RecordHeader* current) {
   const Op op = operation_.op;
   const bool refused = status.code() == Code::kNoRoom || status.code() == Code::kInvalidArgument;

@@ -28,7 +28,7 @@ class LockedKey {
   bool RecallReadLeases();
   bool FetchResidentValue();
   void Remove() { store_.Remove(std::exchange(record_, kNoBlock)); }
-  uint64_t TakeVersion();
+  uint64_t TakeVersion() { return partition_.versions.Take(now_); }
 
   // Gives the operation its outcome. `current` is the record that it leaves.
   void Conclude(Status status, const proto::RecordHeader* current);

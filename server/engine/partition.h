@@ -7,6 +7,7 @@
 #include "server/engine/disk_table.h"
 #include "server/engine/fill_table.h"
 #include "server/engine/leaving_keys.h"
+#include "server/engine/version_clock.h"
 #include "server/lease/holder_table.h"
 #include "server/lease/read_term.h"
 #include "server/lease/staged_policy.h"
@@ -55,7 +56,7 @@ struct alignas(64) Partition {
 
   ServerTime now;
   ServerTime next_cleaning;
-  uint64_t next_version = 0;
+  VersionClock versions;
 
   // The transfer that has waited longest for memory. Others let it go first, or a stream of
   // small ones could starve it.

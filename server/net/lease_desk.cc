@@ -4,9 +4,9 @@ namespace leasekv::server {
 
 using proto::Op;
 
-proto::Reply ReplyTo(const proto::Request& request, const Engine& engine, ServerTime now) {
+proto::Reply ReplyTo(const proto::Request& request, Engine& engine, ServerTime now) {
   return {.op = request.op,
-          .trust_ms = static_cast<uint16_t>(engine.TrustTermAt(now) / 1ms),
+          .trust_ms = static_cast<uint16_t>(engine.GrantTrust(now) / 1ms),
           .id = request.id,
           .server_time_ns = now.time_since_epoch().count()};
 }

@@ -9,7 +9,7 @@
 namespace leasekv::server {
 
 // A reply's header, with the server's time and the trust that it grants.
-proto::Reply ReplyTo(const proto::Request& request, const Engine& engine, ServerTime now);
+proto::Reply ReplyTo(const proto::Request& request, Engine& engine, ServerTime now);
 
 // The part of a Session that deals in leases: renewals, read leases, recalls and releases.
 // Each call needs room on the channel for one message.

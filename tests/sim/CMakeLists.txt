@@ -52,7 +52,7 @@ leasekv_plant_fault(seal_before_index server/store/store.cc
   "attributes.ApplyTo(records_.header(reserved)), Seal(reserved, value_hash)")
 leasekv_plant_fault(no_checksum client/reader.cc "header.seal != seal" "header.seal == 0")
 leasekv_plant_fault(no_silence server/engine/engine.cc
-  "now.time_since_epoch() < trust_term_" "false")
+  "IsSilentAt(now)" "false")
 leasekv_plant_fault(no_drift_margin client/cache/lease_keeper.cc "proto::SafePartOf(" "Duration(")
 leasekv_plant_fault(stale_load server/engine/durable_tier.cc "key->load.get() == &job" "true")
 leasekv_plant_fault(answer_before_sync server/engine/durable_tier.cc

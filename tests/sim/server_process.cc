@@ -26,11 +26,12 @@ ServerProcess::ServerProcess(World& world, Ledger& ledger, Platter& platter, std
       layout_(server::Layout::For(world.plan.memory_bytes, 1)),
       region_(NewRegion(layout_)),
       memory_{{region_.data(), region_.size()}},
-      engine_(region_.data(), layout_, {world.dice.Next(), world.dice.Next(), world.dice.Next()},
-              Options(), host_),
+      engine_(region_.data(), layout_, {world.dice.Next(), world.dice.Next()}, Options(), host_),
       started_(host_.last_reading()),
       service_(engine_),
       thread_(world.scheduler.Spawn([this] { Run(); })) {
+  // The time of day differs from host to host by up to a minute, and may have been set back.
+  engine_.Succeed({.version_origin = world.dice.UpTo(1min)});
   if (world.plan.durable) engine_.KeepOn(disk_.emplace(world, platter, engine_));
   host_.AllowPauses(world.plan.server_pause_chance);
 }
@@ -75,6 +76,7 @@ void ServerProcess::Run() {
     const bool sweep = world_.now() >= sweep_at;
     if (sweep) {
       engine_.Tick(engine_.Now());
+      engine_.Clean(engine_.Now());
       sweep_at = world_.now() + kSweepInterval;
     }
     for (auto next = connections_.begin(); next != connections_.end();) {

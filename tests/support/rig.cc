@@ -118,7 +118,7 @@ class RigDialer final : public client::Dialer {
 Rig::Rig(uint64_t memory_bytes, const server::EngineOptions& options, uint32_t threads)
     : layout_(server::Layout::For(memory_bytes, threads)),
       region_(Must(Mapping::Private(layout_.region_bytes()))),
-      engine_(region_.data(), layout_, {11, 22, 33}, options, clock_),
+      engine_(region_.data(), layout_, {11, 22}, options, clock_),
       service_(engine_) {}
 
 std::unique_ptr<Client> Rig::NewClient(const Options& options, ReadHook read) {

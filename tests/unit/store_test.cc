@@ -261,6 +261,38 @@ TEST(Start, IsSilentAboutKeysForOneTrustTerm) {
   EXPECT_EQ(Stat(*client, "uptime_s"), Seconds(proto::kTrustTerm));
 }
 
+TEST(Start, IsSilentOnlyWhileAFormerServerMayBeTrustedAndRecordsEachTrustFirst) {
+  Rig rig(kMiB);
+  Instant recorded_until;
+  int records = 0;
+  rig.engine().Succeed({.silence = 300ms, .record_trust = [&](Duration left) {
+                          recorded_until = rig.clock().Now() + left;
+                          ++records;
+                        }});
+  const auto client = rig.NewClient();
+  ASSERT_OK(client->Set("key", "value"));
+  EXPECT_EQ(Stat(*client, "uptime_s"), 0.3);
+  for (int i = 0; i < 1000; ++i, rig.clock().SleepFor(1ms)) {
+    ASSERT_OK(client->Exists("key"));
+    ASSERT_GE(recorded_until, rig.clock().Now() + proto::kTrustTerm);
+  }
+  EXPECT_LT(records, 12);
+}
+
+TEST(Versions, RiseWithTheClockAndPastAnotherMembers) {
+  const ServerTime now(1s);
+  VersionClock former(100s);
+  const uint64_t first = former.Take(now);
+  EXPECT_GT(former.Take(now), first);
+  EXPECT_GT(VersionClock(101s).Take(ServerTime(1us)), former.Take(now));
+
+  VersionClock behind(40s);
+  behind.Observe(UINT64_MAX, now);
+  EXPECT_LT(behind.Take(now), first);
+  behind.Observe(first, now);
+  EXPECT_GT(behind.Take(now), first);
+}
+
 TEST(Partitions, ShareTheKeysAndNeverRepeatAVersion) {
   Rig rig(2 * kGiB, {}, /*threads=*/2);
   const auto client = rig.NewClient();
@@ -273,6 +305,7 @@ TEST(Partitions, ShareTheKeysAndNeverRepeatAVersion) {
     ASSERT_OK(client->Get(KeyOf(i), &value, &info));
     ASSERT_EQ(value, KeyOf(i));
     ASSERT_TRUE(versions.insert(info.version).second);
+    rig.clock().SleepFor(1us);
   }
   EXPECT_EQ(Stat(*client, "served_gets"), 0);
   ASSERT_OK(client->Flush());

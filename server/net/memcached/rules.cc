@@ -52,7 +52,7 @@ Change Store(const Command& command, const RecordHeader* current, ServerTime now
             {.flags = current->flags, .expiry = current->expiry()}};
   }
   if (!differs) return put;
-  // A key's versions rise for as long as the server runs, so a lower one is older.
+  // A key's versions rise, across restarts and members too, so a lower one is older.
   if (!command.Has('I') || *command.version > current->version)
     return Change::Failure(Code::kVersionMismatch);
   put.attributes.expiry = current->expiry();

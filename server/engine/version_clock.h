@@ -1,0 +1,36 @@
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+
+#include "proto/server_time.h"
+
+namespace leasekv::server {
+
+// Gives a partition's versions. They rise with a clock in nanoseconds, so a key's later version is
+// the higher one across restarts too, and the versions of two servers hardly ever meet.
+class VersionClock {
+ public:
+  // `origin` is what that clock read when the server's own read zero.
+  explicit VersionClock(Duration origin = 0ns) : origin_(kLowest + origin.count()) {}
+
+  uint64_t Take(proto::ServerTime now) { return last_ = std::max(last_ + 1, At(now)); }
+
+  // For a record from another member, whose clock may be ahead. A version that is over an hour
+  // ahead is no clock's: a memcached client has chosen it.
+  void Observe(uint64_t version, proto::ServerTime now) {
+    if (version < At(now + 1h)) last_ = std::max(last_, version);
+  }
+
+ private:
+  // Data directories may hold random versions below this. The clock's stay positive as signed
+  // numbers until the year 2116.
+  static constexpr uint64_t kLowest = uint64_t{1} << 62;
+
+  uint64_t At(proto::ServerTime time) const { return origin_ + time.time_since_epoch().count(); }
+
+  uint64_t origin_;
+  uint64_t last_ = 0;
+};
+
+}  // namespace leasekv::server
