@@ -1,5 +1,6 @@
 """Starts the stores on loopback, and runs leasekv-bench against them."""
 
+import collections
 import contextlib
 import dataclasses
 import json
@@ -17,6 +18,8 @@ from typing import Any
 CLIENT_CORE = min(os.sched_getaffinity(0))
 OTHER_CORE = max(os.sched_getaffinity(0))
 PLACEMENTS = {"same core": CLIENT_CORE, "other core": OTHER_CORE}
+# Far more than are in use at once, and far fewer than a process may have open.
+PORT_HOLDERS: collections.deque[socket.socket] = collections.deque(maxlen=128)
 
 
 @dataclasses.dataclass
@@ -78,8 +81,12 @@ def peers() -> list[str]:
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
+    """The kernel gives a held port to nobody else, but a server may bind it with SO_REUSEADDR."""
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    PORT_HOLDERS.append(holder)
+    return int(holder.getsockname()[1])
 
 
 @contextlib.contextmanager

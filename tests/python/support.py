@@ -35,9 +35,20 @@ def run(*command, **options):
     )
 
 
+_port_holders = []
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """A loopback port on which nothing listens.
+
+    Until this process ends, the kernel gives it to nobody else, but a server that sets SO_REUSEADDR
+    may bind it by number.
+    """
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    _port_holders.append(holder)
+    return holder.getsockname()[1]
 
 
 def listens(port):

@@ -1,13 +1,16 @@
 #include "tests/support/process.h"
 
 #include <gtest/gtest.h>
+#include <netinet/in.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 
 #include <csignal>
 #include <filesystem>
 #include <fstream>
+#include <mutex>
 #include <sstream>
 
 #include "common/text.h"
@@ -101,6 +104,20 @@ Daemon::Daemon(std::vector<std::string> flags) : Process(ServerCommand(std::move
     return true;
   });
   EXPECT_TRUE(listening) << errors();
+}
+
+std::string FreePort() {
+  static std::mutex mutex;
+  static std::vector<Fd> holders;
+  const std::lock_guard lock(mutex);
+  const int holder = holders.emplace_back(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)).get();
+  const int on = 1;
+  EXPECT_EQ(setsockopt(holder, SOL_SOCKET, SO_REUSEADDR, &on, sizeof(on)), 0);
+  sockaddr_in address = {.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
+  socklen_t length = sizeof(address);
+  EXPECT_EQ(bind(holder, reinterpret_cast<sockaddr*>(&address), length), 0);
+  EXPECT_EQ(getsockname(holder, reinterpret_cast<sockaddr*>(&address), &length), 0);
+  return std::to_string(ntohs(address.sin_port));
 }
 
 int KillRounds(int usual) {

@@ -58,6 +58,10 @@ class Daemon : public Process {
   std::string address_;
 };
 
+// A loopback port on which nothing listens. Until this process ends, the kernel gives it to nobody
+// else, but a server that sets SO_REUSEADDR may bind it by number.
+std::string FreePort();
+
 // How many times a test kills something: `usual`, unless LEASEKV_KILL_ROUNDS says otherwise.
 int KillRounds(int usual);
 
