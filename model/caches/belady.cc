@@ -5,12 +5,15 @@
 // been evicted first. So the key stayed if it fitted, at each moment since its last request,
 // beside that moment's request and the stays already granted. If it did not fit at some moment,
 // neither it nor any key that has been idle since before that moment survived.
+//
+// A record that is next set, deleted or expired is never needed again, so its stay is not granted.
 
 #include <algorithm>
 #include <bit>
 
 #include "model/caches/policies.h"
-#include "model/caches/table_cache.h"
+#include "model/caches/serving_cache.h"
+#include "model/caches/table.h"
 
 namespace leasekv::model {
 namespace {
@@ -80,25 +83,44 @@ struct BeladyFields {
   size_t moment = 0;  // Of its last request.
 };
 
-class Belady final : public TableCache<Belady, BeladyFields> {
+class Belady final : public ServingCache<Belady> {
  public:
-  using TableCache::TableCache;
+  using ServingCache::ServingCache;
 
-  bool Hits(const Request& request) {
-    if (loads_.full()) Compact();
-    EntryId id = table_.Find(request.key);
-    const bool hit = id != kNoEntry && Stayed(id);
-    if (hit) {
-      table_.MoveBefore(candidates_.end, id);
-    } else if (request.size <= capacity_) {
-      id = table_.Add(request.key, request.size);
-      table_.Push(candidates_, id);
-    } else {
-      return false;
+  void Prefetch(uint64_t soon, uint64_t later) override {
+    table_.PrefetchBucket(later);
+    table_.PrefetchEntry(soon);
+  }
+
+  bool Read(uint64_t key) override { return SizeOf(key).has_value(); }
+
+  // A write that depends on the old record needs it as a read does.
+  std::optional<uint32_t> SizeOf(uint64_t key) override {
+    const EntryId id = table_.Find(key);
+    if (id == kNoEntry || !Stayed(id)) return std::nullopt;
+    table_.MoveBefore(candidates_.end, id);
+    AddMoment(id);
+    return table_[id].size;
+  }
+
+  bool MayHold(uint64_t key) override { return table_.Find(key) != kNoEntry; }
+
+  void Insert(uint64_t key, uint32_t size) override {
+    if (size > capacity_) return;
+    const EntryId id = table_.Add(key, size);
+    table_.Push(candidates_, id);
+    AddMoment(id);
+  }
+
+  void Write(uint64_t key, uint32_t size) override {
+    Delete(key);
+    Insert(key, size);
+  }
+
+  void Delete(uint64_t key) override {
+    if (const EntryId id = table_.Find(key); id != kNoEntry) {
+      table_.Erase(table_.Pull(candidates_, id));
     }
-    table_[id].moment = moments_++;
-    loads_.Append(table_[id].size);
-    return hit;
   }
 
   // Which candidates are held now is not yet known, so they are taken to be of average size.
@@ -110,6 +132,12 @@ class Belady final : public TableCache<Belady, BeladyFields> {
 
  private:
   static constexpr size_t kLeastRoom = 256;
+
+  void AddMoment(EntryId id) {
+    table_[id].moment = moments_++;
+    loads_.Append(table_[id].size);
+    if (loads_.full()) Compact();
+  }
 
   // Grants the record's stay, or forgets it along with all that were evicted by the same time.
   bool Stayed(EntryId id) {
@@ -128,6 +156,7 @@ class Belady final : public TableCache<Belady, BeladyFields> {
 
   // A stay can begin only after a candidate's last request. So the moments between two of those
   // can merge into their peak, and memory follows the number of keys rather than of requests.
+  // The newest candidate has the last moment.
   void Compact() {
     std::vector<int64_t> peaks;
     size_t moment = 0;
@@ -142,6 +171,7 @@ class Belady final : public TableCache<Belady, BeladyFields> {
     loads_ = Loads(peaks, std::bit_ceil(moments_ + moments_ / 2 + kLeastRoom));
   }
 
+  Table<BeladyFields> table_;
   Queue candidates_ = table_.NewQueue();  // Keys that may yet prove to have stayed.
   Loads loads_{{}, kLeastRoom};
   size_t moments_ = 0;
@@ -149,8 +179,6 @@ class Belady final : public TableCache<Belady, BeladyFields> {
 
 }  // namespace
 
-std::unique_ptr<Cache> MakeBelady(const CacheSpec& spec) {
-  return std::make_unique<Belady>(spec.capacity);
-}
+std::unique_ptr<Cache> MakeBelady(const CacheSpec& spec) { return std::make_unique<Belady>(spec); }
 
 }  // namespace leasekv::model

@@ -9,6 +9,7 @@
 namespace leasekv::model {
 
 // Requests a second. The daemon's policies need a clock, though they depend little on its pace.
+// TTLs run by it too, where the requests have no times.
 inline constexpr double kDefaultRate = 100'000;
 
 struct Capacity {
@@ -25,6 +26,9 @@ struct CacheState {
   std::optional<uint64_t> leased;
   std::optional<double> term;        // In requests.
   std::optional<uint64_t> renewals;  // Keys renewed so far.
+  // Only the daemon's policies give these.
+  uint64_t lost_records = 0;  // Evicted or refused so far.
+  uint64_t most_used = 0;
 };
 
 // A cache under replay. Time is counted in requests.
@@ -32,7 +36,7 @@ class Cache {
  public:
   virtual ~Cache() = default;
 
-  // Serves the next requests in order, and returns how many missed.
+  // Serves the next requests in order, and returns how many reads missed.
   virtual uint64_t Serve(std::span<const Request> requests) = 0;
 
   virtual CacheState State() const = 0;

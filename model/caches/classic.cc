@@ -17,40 +17,55 @@ class OneQueue final : public TableCache<OneQueue<kHitRenews>> {
  public:
   using TableCache<OneQueue>::TableCache;
 
-  bool Hits(const Request& request) {
-    auto& table = this->table_;
-    if (const EntryId id = table.Find(request.key); id != kNoEntry) {
-      if (kHitRenews) table.MoveBefore(queue_.end, id);
-      return true;
-    }
-    if (request.size > this->capacity_) return false;
-    while (queue_.used + request.size > this->capacity_) table.Erase(table.PullOldest(queue_));
-    table.Push(queue_, table.Add(request.key, request.size));
-    return false;
+  void Use(EntryId id) override {
+    if (kHitRenews) table().MoveBefore(queue_.end, id);
   }
+  void MakeRoom(uint32_t size) override {
+    while (queue_.used + size > this->capacity_) Drop(table().Oldest(queue_));
+  }
+  void Admit(uint64_t key, uint32_t size) override {
+    MakeRoom(size);
+    table().Push(queue_, table().Add(key, size));
+  }
+  void Resize(EntryId id, uint32_t size) override { table().Resize(queue_, id, size); }
+  void Drop(EntryId id) override { table().Erase(table().Pull(queue_, id)); }
 
   CacheState State() const override { return {queue_.records, queue_.used}; }
 
  private:
-  Queue queue_ = this->table_.NewQueue();
+  Table<>& table() { return this->table_; }
+
+  Queue queue_ = table().NewQueue();
 };
 
-class RandomEviction final : public TableCache<RandomEviction> {
+struct RandomFields {
+  uint32_t place = 0;  // Among the records held.
+};
+
+class RandomEviction final : public TableCache<RandomEviction, RandomFields> {
  public:
   // The generated trace may have the same seed, so take another stream of it.
-  explicit RandomEviction(const CacheSpec& spec)
-      : TableCache(spec.capacity), random_(spec.seed, 1) {}
+  explicit RandomEviction(const CacheSpec& spec) : TableCache(spec), random_(spec.seed, 1) {}
 
-  bool Hits(const Request& request) {
-    if (table_.Find(request.key) != kNoEntry) return true;
-    if (request.size > capacity_) return false;
-    for (used_ += request.size; used_ > capacity_; held_.pop_back()) {
-      std::swap(held_[random_.Below(held_.size())], held_.back());
-      used_ -= table_[held_.back()].size;
-      table_.Erase(held_.back());
-    }
-    held_.push_back(table_.Add(request.key, request.size));
-    return false;
+  void Use(EntryId /*id*/) override {}
+  void MakeRoom(uint32_t size) override {
+    while (used_ + size > capacity_) Drop(held_[random_.Below(held_.size())]);
+  }
+  void Admit(uint64_t key, uint32_t size) override {
+    MakeRoom(size);
+    held_.push_back(table_.Add(key, size));
+    table_[held_.back()].place = held_.size() - 1;
+    used_ += size;
+  }
+  void Resize(EntryId id, uint32_t size) override {
+    used_ = used_ + size - std::exchange(table_[id].size, size);
+  }
+  void Drop(EntryId id) override {
+    table_[held_.back()].place = table_[id].place;
+    held_[table_[id].place] = held_.back();
+    held_.pop_back();
+    used_ -= table_[id].size;
+    table_.Erase(id);
   }
 
   CacheState State() const override { return {held_.size(), used_}; }
@@ -69,25 +84,34 @@ struct KruFields {
 // are fewer. The k - 1 ranks ahead of it have their own queue, so that no walk is needed.
 class Kru final : public TableCache<Kru, KruFields> {
  public:
-  explicit Kru(const CacheSpec& spec) : TableCache(spec.capacity), rank_(spec.rank.value_or(1)) {}
+  explicit Kru(const CacheSpec& spec) : TableCache(spec), rank_(spec.rank.value_or(1)) {}
 
-  bool Hits(const Request& request) {
-    if (const EntryId id = table_.Find(request.key); id != kNoEntry) {
-      ToFront(table_.Pull(table_[id].sheltered ? sheltered_ : rest_, id));
-      return true;
+  void Use(EntryId id) override { ToFront(table_.Pull(QueueOf(id), id)); }
+  void MakeRoom(uint32_t size) override {
+    while (sheltered_.used + rest_.used + size > capacity_) {
+      Drop(rest_.records > 0 ? table_.Newest(rest_) : table_.Oldest(sheltered_));
     }
-    if (request.size > capacity_) return false;
-    while (sheltered_.used + rest_.used + request.size > capacity_) {
-      table_.Erase(rest_.records > 0 ? table_.Pull(rest_, table_.Newest(rest_))
-                                     : table_.PullOldest(sheltered_));
+  }
+  void Admit(uint64_t key, uint32_t size) override {
+    MakeRoom(size);
+    ToFront(table_.Add(key, size));
+  }
+  void Resize(EntryId id, uint32_t size) override { table_.Resize(QueueOf(id), id, size); }
+  void Drop(EntryId id) override {
+    if (table_[id].sheltered && rest_.records > 0) {  // Rank k moves up.
+      const EntryId risen = table_.Pull(rest_, table_.Newest(rest_));
+      table_[risen].sheltered = true;
+      table_.Push(sheltered_, risen);
+      table_.MoveBefore(table_.Oldest(sheltered_), risen);
     }
-    ToFront(table_.Add(request.key, request.size));
-    return false;
+    table_.Erase(table_.Pull(QueueOf(id), id));
   }
 
   CacheState State() const override { return {table_.records(), sheltered_.used + rest_.used}; }
 
  private:
+  Queue& QueueOf(EntryId id) { return table_[id].sheltered ? sheltered_ : rest_; }
+
   void ToFront(EntryId id) {
     table_[id].sheltered = true;
     table_.Push(sheltered_, id);
@@ -105,23 +129,23 @@ class Kru final : public TableCache<Kru, KruFields> {
 // Kesidis's kRP: a hit moves up k ranks, and a miss replaces the last. The oldest is rank 1.
 class Krp final : public TableCache<Krp> {
  public:
-  explicit Krp(const CacheSpec& spec) : TableCache(spec.capacity), steps_(spec.rank.value_or(1)) {}
+  explicit Krp(const CacheSpec& spec) : TableCache(spec), steps_(spec.rank.value_or(1)) {}
 
-  bool Hits(const Request& request) {
-    if (const EntryId id = table_.Find(request.key); id != kNoEntry) {
-      const EntryId first = table_.Oldest(ranks_);
-      EntryId place = steps_ >= ranks_.records ? first : id;
-      for (uint64_t step = 0; step < steps_ && place != first; ++step) place = table_[place].older;
-      if (place != id) table_.MoveBefore(place, id);
-      return true;
-    }
-    if (request.size > capacity_) return false;
-    while (ranks_.used + request.size > capacity_) {
-      table_.Erase(table_.Pull(ranks_, table_.Newest(ranks_)));
-    }
-    table_.Push(ranks_, table_.Add(request.key, request.size));
-    return false;
+  void Use(EntryId id) override {
+    const EntryId first = table_.Oldest(ranks_);
+    EntryId place = steps_ >= ranks_.records ? first : id;
+    for (uint64_t step = 0; step < steps_ && place != first; ++step) place = table_[place].older;
+    if (place != id) table_.MoveBefore(place, id);
   }
+  void MakeRoom(uint32_t size) override {
+    while (ranks_.used + size > capacity_) Drop(table_.Newest(ranks_));
+  }
+  void Admit(uint64_t key, uint32_t size) override {
+    MakeRoom(size);
+    table_.Push(ranks_, table_.Add(key, size));
+  }
+  void Resize(EntryId id, uint32_t size) override { table_.Resize(ranks_, id, size); }
+  void Drop(EntryId id) override { table_.Erase(table_.Pull(ranks_, id)); }
 
   CacheState State() const override { return {ranks_.records, ranks_.used}; }
 
@@ -140,20 +164,21 @@ class Sieve final : public TableCache<Sieve, SieveFields> {
  public:
   using TableCache::TableCache;
 
-  bool Hits(const Request& request) {
-    if (const EntryId id = table_.Find(request.key); id != kNoEntry) {
-      table_[id].visited = true;
-      return true;
+  void Use(EntryId id) override { table_[id].visited = true; }
+  void MakeRoom(uint32_t size) override {
+    while (queue_.used + size > capacity_) {
+      const EntryId id = std::exchange(hand_, table_[hand_].newer);
+      if (id != queue_.end && !std::exchange(table_[id].visited, false)) Drop(id);
     }
-    if (request.size > capacity_) return false;
-    while (queue_.used + request.size > capacity_) {
-      const EntryId id = hand_;
-      hand_ = table_[id].newer;
-      if (id == queue_.end || std::exchange(table_[id].visited, false)) continue;
-      table_.Erase(table_.Pull(queue_, id));
-    }
-    table_.Push(queue_, table_.Add(request.key, request.size));
-    return false;
+  }
+  void Admit(uint64_t key, uint32_t size) override {
+    MakeRoom(size);
+    table_.Push(queue_, table_.Add(key, size));
+  }
+  void Resize(EntryId id, uint32_t size) override { table_.Resize(queue_, id, size); }
+  void Drop(EntryId id) override {
+    if (hand_ == id) hand_ = table_[id].newer;
+    table_.Erase(table_.Pull(queue_, id));
   }
 
   CacheState State() const override { return {queue_.records, queue_.used}; }
@@ -166,6 +191,7 @@ class Sieve final : public TableCache<Sieve, SieveFields> {
 struct S3FifoFields {
   uint8_t hits = 0;
   bool ghost = false;
+  bool in_main = false;
 };
 
 // Yang et al.'s S3-FIFO, as first published: new records pass through a small queue, and reach
@@ -174,20 +200,25 @@ class S3Fifo final : public TableCache<S3Fifo, S3FifoFields> {
  public:
   using TableCache::TableCache;
 
-  bool Hits(const Request& request) {
-    const EntryId id = table_.Find(request.key);
-    if (id != kNoEntry && !table_[id].ghost) {
-      if (table_[id].hits < kMaxHits) ++table_[id].hits;
-      return true;
-    }
-    if (request.size > capacity_) return false;
-    if (id != kNoEntry) table_.Erase(table_.Pull(ghosts_, id));
-    while (small_.used + main_.used + request.size > capacity_) {
+  bool IsGhost(EntryId id) const override { return table_[id].ghost; }
+  void Use(EntryId id) override {
+    if (table_[id].hits < kMaxHits) ++table_[id].hits;
+  }
+  void MakeRoom(uint32_t size) override {
+    while (small_.used + main_.used + size > capacity_) {
       main_.used > main_share_ || small_.records == 0 ? EvictFromMain() : EvictFromSmall();
     }
-    table_.Push(id != kNoEntry ? main_ : small_, table_.Add(request.key, request.size));
-    return false;
   }
+  void Admit(uint64_t key, uint32_t size) override {
+    const EntryId ghost = table_.Find(key);
+    if (ghost != kNoEntry) table_.Erase(table_.Pull(ghosts_, ghost));
+    MakeRoom(size);
+    const EntryId id = table_.Add(key, size);
+    table_[id].in_main = ghost != kNoEntry;
+    table_.Push(QueueOf(id), id);
+  }
+  void Resize(EntryId id, uint32_t size) override { table_.Resize(QueueOf(id), id, size); }
+  void Drop(EntryId id) override { table_.Erase(table_.Pull(QueueOf(id), id)); }
 
   CacheState State() const override {
     return {small_.records + main_.records, small_.used + main_.used};
@@ -197,10 +228,13 @@ class S3Fifo final : public TableCache<S3Fifo, S3FifoFields> {
   static constexpr uint8_t kPromotingHits = 2;
   static constexpr uint8_t kMaxHits = 3;
 
+  Queue& QueueOf(EntryId id) { return table_[id].in_main ? main_ : small_; }
+
   void EvictFromSmall() {
     while (small_.records > 0) {
       const EntryId id = table_.PullOldest(small_);
       if (std::exchange(table_[id].hits, 0) >= kPromotingHits) {
+        table_[id].in_main = true;
         table_.Push(main_, id);
         continue;
       }
@@ -238,26 +272,27 @@ class Arc final : public TableCache<Arc, ArcFields> {
  public:
   using TableCache::TableCache;
 
-  bool Hits(const Request& request) {
-    const EntryId id = table_.Find(request.key);
-    const ArcList found_in = table_[id].list;
-    if (id != kNoEntry && found_in <= kFrequent) {
-      Move(id, kFrequent);
-      return true;
-    }
-    if (request.size > capacity_) return false;
-    if (id != kNoEntry) {
-      Adapt(found_in);
-      table_.Erase(table_.Pull(lists_[found_in], id));
-    }
-    while (Used(kRecent) + Used(kFrequent) + request.size > capacity_) {
-      id != kNoEntry ? Replace(found_in == kFrequentGhosts) : EvictForNewKey(request.size);
-    }
-    const EntryId added = table_.Add(request.key, request.size);
-    table_[added].list = id != kNoEntry ? kFrequent : kRecent;
-    table_.Push(lists_[table_[added].list], added);
-    return false;
+  bool IsGhost(EntryId id) const override { return table_[id].list > kFrequent; }
+  void Use(EntryId id) override { Move(id, kFrequent); }
+  void MakeRoom(uint32_t size) override {
+    while (!Fits(size)) EvictForNewKey(size);
   }
+  void Admit(uint64_t key, uint32_t size) override {
+    const EntryId ghost = table_.Find(key);
+    if (ghost == kNoEntry) {
+      MakeRoom(size);
+    } else {
+      const ArcList found_in = table_[ghost].list;
+      Adapt(found_in);
+      Drop(ghost);
+      while (!Fits(size)) Replace(found_in == kFrequentGhosts);
+    }
+    const EntryId id = table_.Add(key, size);
+    table_[id].list = ghost != kNoEntry ? kFrequent : kRecent;
+    table_.Push(ListOf(id), id);
+  }
+  void Resize(EntryId id, uint32_t size) override { table_.Resize(ListOf(id), id, size); }
+  void Drop(EntryId id) override { table_.Erase(table_.Pull(ListOf(id), id)); }
 
   CacheState State() const override {
     return {lists_[kRecent].records + lists_[kFrequent].records, Used(kRecent) + Used(kFrequent)};
@@ -265,6 +300,8 @@ class Arc final : public TableCache<Arc, ArcFields> {
 
  private:
   uint64_t Used(ArcList list) const { return lists_[list].used; }
+  bool Fits(uint32_t size) const { return Used(kRecent) + Used(kFrequent) + size <= capacity_; }
+  Queue& ListOf(EntryId id) { return lists_[table_[id].list]; }
   void DropOldest(ArcList list) { table_.Erase(table_.PullOldest(lists_[list])); }
 
   void Move(EntryId id, ArcList list) {
@@ -309,24 +346,18 @@ class Arc final : public TableCache<Arc, ArcFields> {
 }  // namespace
 
 std::unique_ptr<Cache> MakeLru(const CacheSpec& spec) {
-  return std::make_unique<OneQueue<true>>(spec.capacity);
+  return std::make_unique<OneQueue<true>>(spec);
 }
 std::unique_ptr<Cache> MakeFifo(const CacheSpec& spec) {
-  return std::make_unique<OneQueue<false>>(spec.capacity);
+  return std::make_unique<OneQueue<false>>(spec);
 }
 std::unique_ptr<Cache> MakeRandom(const CacheSpec& spec) {
   return std::make_unique<RandomEviction>(spec);
 }
 std::unique_ptr<Cache> MakeKru(const CacheSpec& spec) { return std::make_unique<Kru>(spec); }
 std::unique_ptr<Cache> MakeKrp(const CacheSpec& spec) { return std::make_unique<Krp>(spec); }
-std::unique_ptr<Cache> MakeSieve(const CacheSpec& spec) {
-  return std::make_unique<Sieve>(spec.capacity);
-}
-std::unique_ptr<Cache> MakeS3Fifo(const CacheSpec& spec) {
-  return std::make_unique<S3Fifo>(spec.capacity);
-}
-std::unique_ptr<Cache> MakeArc(const CacheSpec& spec) {
-  return std::make_unique<Arc>(spec.capacity);
-}
+std::unique_ptr<Cache> MakeSieve(const CacheSpec& spec) { return std::make_unique<Sieve>(spec); }
+std::unique_ptr<Cache> MakeS3Fifo(const CacheSpec& spec) { return std::make_unique<S3Fifo>(spec); }
+std::unique_ptr<Cache> MakeArc(const CacheSpec& spec) { return std::make_unique<Arc>(spec); }
 
 }  // namespace leasekv::model

@@ -2,10 +2,10 @@
 // would hear in a live server: writes, and renewals when their batch is sent.
 
 #include <bit>
-#include <cmath>
+#include <utility>
 #include <vector>
 
-#include "model/caches/policies.h"
+#include "model/caches/serving_cache.h"
 #include "proto/renewal.h"
 #include "server/lease/staged_policy.h"
 
@@ -48,43 +48,80 @@ server::Budget BudgetFor(Capacity capacity) {
 }
 
 template <typename Policy>
-class DaemonCache final : public Cache {
+class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
  public:
   explicit DaemonCache(const CacheSpec& spec)
-      : capacity_(spec.capacity.amount),
-        request_time_(std::max(1LL, std::llround(1e9 / spec.rate))),
-        policy_(records_, BudgetFor(spec.capacity), {}) {
+      : ServingCache<DaemonCache>(spec), policy_(records_, BudgetFor(spec.capacity), {}) {
     Grow();
   }
 
-  uint64_t Serve(std::span<const Request> requests) override {
-    constexpr size_t kLead = 8;  // Requests that take about as long as a read from memory.
-    uint64_t misses = 0;
-    for (size_t i = 0; i < requests.size(); ++i) {
-      if (i + 2 * kLead < requests.size()) {
-        __builtin_prefetch(&BucketOf(requests[i + 2 * kLead].key));
-        const Block ahead = BucketOf(requests[i + kLead].key);
-        __builtin_prefetch(&SlotOf(ahead == kNoBlock ? 0 : ahead));
-      }
-      now_ += request_time_;
-      if (const Block record = Find(requests[i].key); record != kNoBlock) {
-        const Slot& slot = SlotOf(record);
-        batch_.OnRead({HashOf(slot.key), slot.header.version}, slot.header.lease, now_);
-        if (batch_.IsDue(now_)) SendRenewals();
-      } else {
-        ++misses;
-        SendRenewals();  // As the client does before any request.
-        policy_.OnMiss(HashOf(requests[i].key));
-        Insert(requests[i]);
-      }
+  void Prefetch(uint64_t soon, uint64_t later) override {
+    __builtin_prefetch(&BucketOf(later));
+    const Block ahead = BucketOf(soon);
+    __builtin_prefetch(&SlotOf(ahead == kNoBlock ? 0 : ahead));
+  }
+
+  void BeginRequest() override { now_ = ServerTime(this->elapsed()); }
+  void EndBatch() override { policy_.Advance(now_); }
+
+  bool Read(uint64_t key) override {
+    const Block record = Find(key);
+    if (record != kNoBlock) {
+      const Slot& slot = SlotOf(record);
+      batch_.OnRead({HashOf(key), slot.header.version}, slot.header.lease, now_);
+    } else {
+      policy_.OnMiss(HashOf(key));  // A client's report comes ahead of its next write.
     }
-    policy_.Advance(now_);
-    return misses;
+    if (batch_.IsDue(now_)) SendRenewals();
+    return record != kNoBlock;
+  }
+
+  std::optional<uint32_t> SizeOf(uint64_t key) override {
+    SendRenewals();
+    const Block record = Find(key);
+    return record == kNoBlock ? std::nullopt : std::optional(SlotOf(record).size);
+  }
+
+  bool MayHold(uint64_t key) override { return Find(key) != kNoBlock; }
+
+  void Insert(uint64_t key, uint32_t size) override {
+    SendRenewals();
+    size = std::max(size, 1U);
+    if (MakeRoom(size)) Publish(key, size);
+  }
+
+  // As Store::Put does. A larger value needs room beside the old one, which may be evicted for it.
+  void Write(uint64_t key, uint32_t size) override {
+    SendRenewals();
+    size = std::max(size, 1U);
+    Block record = Find(key);
+    if (record == kNoBlock || size > SlotOf(record).size) {
+      if (!MakeRoom(size)) return Expire(key);
+      record = Find(key);
+    }
+    record == kNoBlock ? Publish(key, size) : Overwrite(record, size);
+  }
+
+  void Delete(uint64_t key) override {
+    SendRenewals();
+    Expire(key);
+  }
+
+  void Expire(uint64_t key) override {
+    const Block record = Find(key);
+    if (record == kNoBlock) return;
+    policy_.OnDelete(record, HashOf(key));
+    Remove(record);
   }
 
   CacheState State() const override {
-    return {held_, used_, policy_.leased_bytes() / kUnitBytes,
-            Seconds(policy_.term()) / Seconds(request_time_), renewals_};
+    return {.records = held_,
+            .used = used_,
+            .leased = policy_.leased_bytes() / kUnitBytes,
+            .term = Seconds(policy_.term()) / Seconds(this->request_time_),
+            .renewals = renewals_,
+            .lost_records = lost_records_,
+            .most_used = most_used_};
   }
 
  private:
@@ -98,40 +135,76 @@ class DaemonCache final : public Cache {
     return record;
   }
 
-  // A version names its slot. Nothing is evicted between a read and its renewal.
+  // The client does this before any request. A version names its slot, whose record may have
+  // expired since it was read.
   void SendRenewals() {
     for (const proto::RecordId& renewal : batch_.renewals()) {
-      policy_.OnRenew(static_cast<Block>(renewal.version), renewal.key_hash, now_);
+      const auto record = static_cast<Block>(renewal.version);
+      const proto::RecordHeader& header = SlotOf(record).header;
+      if (header.version != renewal.version) continue;
+      header.lease.unread() ? policy_.OnFirstRead(record, renewal.key_hash, now_)
+                            : policy_.OnRenew(record, renewal.key_hash, now_);
     }
     renewals_ += batch_.renewals().size();
     batch_.Clear();
   }
 
-  // As Store::Allocate and Store::Publish do, with no fragmentation.
-  void Insert(const Request& request) {
-    const uint32_t size = std::max(request.size, 1U);
-    if (size > capacity_ || size > kLargestRecord) return;
-    policy_.Advance(now_);
-    if (used_ + size > capacity_ && !policy_.ReduceTo((capacity_ - size) * kUnitBytes, now_))
-      return;
-    while (used_ + size > capacity_) Evict(policy_.NextVictim(now_));
+  // As Store::Allocate does, with no fragmentation.
+  bool MakeRoom(uint32_t size) {
+    const uint64_t capacity = this->capacity_;
+    bool possible = size <= capacity && size <= kLargestRecord;
+    if (possible) policy_.Advance(now_);
+    if (possible && used_ + size > capacity) {
+      possible = policy_.ReduceTo((capacity - size) * kUnitBytes, now_);
+    }
+    if (!possible) {
+      ++lost_records_;
+      return false;
+    }
+    while (used_ + size > capacity) Evict(policy_.NextVictim(now_));
+    most_used_ = std::max(most_used_, used_ + size);
+    return true;
+  }
 
+  // As Store::Publish does for a new key.
+  void Publish(uint64_t key, uint32_t size) {
     if (free_ == kNoBlock) Grow();
     const Block record = std::exchange(free_, SlotOf(free_).chained);
+    SlotOf(record).key = key;
+    SlotOf(record).chained = std::exchange(BucketOf(key), record);
+    SetValue(record, size);
+    ++held_;
+    policy_.OnInsert(record, HashOf(key), now_);
+  }
+
+  // As Store::Overwrite does.
+  void Overwrite(Block record, uint32_t size) {
+    const uint64_t old_charge = records_.charge(record);
+    const uint32_t old_size = SlotOf(record).size;
+    used_ -= old_size;
+    SetValue(record, size);
+    if (size != old_size) policy_.OnReplace(record, old_charge, now_);
+    if (now_ >= SlotOf(record).header.lease.hear_again())
+      policy_.OnRenew(record, HashOf(SlotOf(record).key), now_);
+  }
+
+  void SetValue(Block record, uint32_t size) {
     Slot& slot = SlotOf(record);
     slot.header.version = ++writes_ << 32 | record;
     slot.header.value_size = (size - 1) * kUnitBytes;
-    slot.key = request.key;
     slot.size = size;
-    slot.chained = std::exchange(BucketOf(request.key), record);
     used_ += size;
-    ++held_;
-    policy_.OnInsert(record, HashOf(request.key), now_);
   }
 
   void Evict(Block record) {
+    ++lost_records_;
+    policy_.OnEvict(record, HashOf(SlotOf(record).key), now_);
+    Remove(record);
+  }
+
+  void Remove(Block record) {
     Slot& slot = SlotOf(record);
-    policy_.OnEvict(record, HashOf(slot.key), now_);
+    slot.header.version = 0;
     Block* link = &BucketOf(slot.key);
     while (*link != record) link = &SlotOf(*link).chained;
     *link = std::exchange(slot.chained, std::exchange(free_, record));
@@ -152,8 +225,6 @@ class DaemonCache final : public Cache {
     }
   }
 
-  const uint64_t capacity_;
-  const Duration request_time_;
   std::vector<Slot> slots_;
   std::vector<Block> buckets_;
   int shift_ = 0;
@@ -164,6 +235,8 @@ class DaemonCache final : public Cache {
   ServerTime now_;
   uint64_t held_ = 0;
   uint64_t used_ = 0;
+  uint64_t most_used_ = 0;
+  uint64_t lost_records_ = 0;
   uint64_t writes_ = 0;
   uint64_t renewals_ = 0;
 };

@@ -1,11 +1,33 @@
 #include "model/caches/footprint.h"
 
+#include <algorithm>
+
 #include "common/log_scale.h"
 
 namespace leasekv::model {
 namespace {
 
 using GapScale = LogScale<6>;
+
+// In a cache that evicts nothing. An absent key has size 0.
+uint32_t SizeAfter(const Request& request, uint32_t size) {
+  switch (request.op) {
+    case Op::kGetOrFill:
+    case Op::kAdd:
+      return size == 0 ? request.size : size;
+    case Op::kGet:
+      return size;
+    case Op::kSet:
+      return request.size;
+    case Op::kReplace:
+      return size == 0 ? 0 : request.size;
+    case Op::kAppend:
+      return size == 0 ? 0 : size + std::min(request.size, UINT32_MAX - size);
+    case Op::kDelete:
+      break;
+  }
+  return 0;
+}
 
 }  // namespace
 
@@ -18,28 +40,35 @@ void Footprint::Count(std::vector<Gaps>& histogram, uint64_t length, uint32_t si
 
 void Footprint::Add(std::span<const Request> requests) {
   for (const Request& request : requests) {
+    ++now_;
     EntryId id = table_.Find(request.key);
+    const uint32_t old_size = id == kNoEntry ? 0 : table_[id].size;
+    const uint32_t size = SizeAfter(request, old_size);
     if (id == kNoEntry) {
-      id = table_.Add(request.key, request.size);
+      if (size == 0) continue;
+      id = table_.Add(request.key, size);
       table_.Push(keys_, id);
     }
-    Count(histogram_, ++now_ - table_[id].time, table_[id].size);
+    Count(histogram_, now_ - table_[id].time, table_[id].size);
     table_[id].time = now_;
+    table_.Resize(keys_, id, size);
   }
 }
 
 // A gap of length g leaves its key out of g - T of the n - T + 1 windows. The start and the end of
 // the trace bound gaps too.
 std::optional<double> Footprint::OptimalTerm(uint64_t capacity) const {
-  if (keys_.used <= capacity) return std::nullopt;
   std::vector<Gaps> histogram = histogram_;
   for (EntryId id = table_.Oldest(keys_); id != keys_.end; id = table_[id].newer) {
     Count(histogram, now_ + 1 - table_[id].time, table_[id].size);
   }
   // F is exact at the edges of the histogram's bins. Walk down to the two around the capacity.
   const auto requests = static_cast<double>(now_);
-  const auto everything = static_cast<double>(keys_.used);
+  double everything = 0;  // The size of all keys, as a mean over time.
+  for (const Gaps& gaps : histogram) everything += gaps.size_times_length;
+  everything /= requests + 1;
   const auto target = static_cast<double>(capacity);
+  if (everything <= target) return std::nullopt;
   double upper_term = requests;
   double upper_size = everything;
   Gaps longer;

@@ -11,7 +11,8 @@
 namespace leasekv::model {
 
 // A trace's F(T): the mean total size of the distinct keys in a window of T requests. It is found
-// for every T in one pass, with memory for each distinct key. A key counts at its first size.
+// for every T in one pass, with memory for each distinct key. A key counts at the size of
+// its last write, and for nothing once it is deleted. TTLs are left out.
 class Footprint {
  public:
   void Add(std::span<const Request> requests);

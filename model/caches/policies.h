@@ -1,7 +1,7 @@
 #pragma once
 
-// The reference caches. In each, a record keeps the size it was stored with, and one that is
-// larger than the capacity is not stored.
+// The reference caches. In each, a record has the size of its last write, and one that is larger
+// than the capacity is not stored.
 
 #include <cstdint>
 #include <memory>

@@ -12,11 +12,16 @@ Status Replay::Add(const std::string& policy, Capacity capacity) {
 
 void Replay::Serve(std::span<const Request> requests) {
   unsized_.assign(requests.begin(), requests.end());
-  for (Request& request : unsized_) request.size = 1;
+  uint64_t reads = 0;
+  for (Request& request : unsized_) {
+    request.size = request.op == Op::kAppend ? 0 : 1;
+    reads += request.reads();
+  }
   for (Run& run : runs_) {
     const bool sized = run.capacity.unit == Capacity::Unit::kBytes;
     run.misses += run.cache->Serve(sized ? requests : unsized_);
     run.requests += requests.size();
+    run.reads += reads;
     run.used_sum +=
         static_cast<double>(run.cache->State().used) * static_cast<double>(requests.size());
   }

@@ -17,10 +17,13 @@ struct Run {
   Capacity capacity;
   std::unique_ptr<Cache> cache;
   uint64_t requests = 0;
+  uint64_t reads = 0;
   uint64_t misses = 0;
   double used_sum = 0;  // The occupancy after each batch, times the batch's length.
 
-  double MissRatio() const { return static_cast<double>(misses) / static_cast<double>(requests); }
+  double MissRatio() const {
+    return reads == 0 ? 0 : static_cast<double>(misses) / static_cast<double>(reads);
+  }
   double MeanUsed() const { return used_sum / static_cast<double>(requests); }
 };
 
@@ -31,7 +34,7 @@ class Replay {
 
   Status Add(const std::string& policy, Capacity capacity);
 
-  // A cache whose capacity is a count of records gets them with size 1.
+  // A cache whose capacity is a count of records gets them with size 1, which no append changes.
   void Serve(std::span<const Request> requests);
 
   std::span<const Run> runs() const { return runs_; }

@@ -95,6 +95,11 @@ class Table {
   }
   EntryId PullOldest(Queue& queue) { return Pull(queue, Oldest(queue)); }
 
+  void Resize(Queue& queue, EntryId id, uint32_t size) {
+    queue.used = queue.used + size - entries_[id].size;
+    entries_[id].size = size;
+  }
+
   // Within a queue, makes `id` the next older than `place`, which is another entry or the end.
   void MoveBefore(EntryId place, EntryId id) {
     Unlink(id);

@@ -1,33 +1,73 @@
 #pragma once
 
-#include "model/caches/cache.h"
+#include "model/caches/serving_cache.h"
 #include "model/caches/table.h"
 
 namespace leasekv::model {
 
-// The serving loop of a cache kept in a Table. `Policy` derives from it and provides
-// `bool Hits(const Request&)`, which is inlined.
+// A cache kept in a Table. A write to a key that is held is a use of it, as a hit is.
 template <typename Policy, typename Fields = NoFields>
-class TableCache : public Cache {
+class TableCache : public ServingCache<Policy> {
  public:
-  explicit TableCache(Capacity capacity) : capacity_(capacity.amount) {}
+  using ServingCache<Policy>::ServingCache;
 
-  uint64_t Serve(std::span<const Request> requests) final {
-    constexpr size_t kLead = 8;  // Requests that take about as long as a read from memory.
-    uint64_t hits = 0;
-    for (size_t i = 0; i < requests.size(); ++i) {
-      if (i + 2 * kLead < requests.size()) {
-        table_.PrefetchBucket(requests[i + 2 * kLead].key);
-        table_.PrefetchEntry(requests[i + kLead].key);
-      }
-      hits += static_cast<Policy*>(this)->Hits(requests[i]);
-    }
-    return requests.size() - hits;
+  void Prefetch(uint64_t soon, uint64_t later) final {
+    table_.PrefetchBucket(later);
+    table_.PrefetchEntry(soon);
   }
 
+  bool Read(uint64_t key) final {
+    const EntryId id = Held(key);
+    if (id != kNoEntry) this->self().Use(id);
+    return id != kNoEntry;
+  }
+
+  std::optional<uint32_t> SizeOf(uint64_t key) final {
+    const EntryId id = Held(key);
+    return id == kNoEntry ? std::nullopt : std::optional(table_[id].size);
+  }
+
+  bool MayHold(uint64_t key) final { return Held(key) != kNoEntry; }
+
+  void Insert(uint64_t key, uint32_t size) final {
+    if (size <= this->capacity_) this->self().Admit(key, size);
+  }
+
+  void Write(uint64_t key, uint32_t size) final {
+    if (size > this->capacity_) return Delete(key);
+    EntryId id = Held(key);
+    if (id != kNoEntry) this->self().Use(id);
+    if (id != kNoEntry && size > table_[id].size) {
+      this->self().MakeRoom(size - table_[id].size);
+      id = Held(key);  // The victim may have been the record itself.
+    }
+    id == kNoEntry ? this->self().Admit(key, size) : this->self().Resize(id, size);
+  }
+
+  void Delete(uint64_t key) final {
+    if (const EntryId id = Held(key); id != kNoEntry) this->self().Drop(id);
+  }
+
+  // Whether the entry only remembers a record that was evicted.
+  virtual bool IsGhost(EntryId /*id*/) const { return false; }
+  virtual void Use(EntryId id) = 0;
+  // Evicts until this much is free.
+  virtual void MakeRoom(uint32_t size) = 0;
+  // Stores a key that is not held, and makes room for it.
+  virtual void Admit(uint64_t key, uint32_t size) = 0;
+  // MakeRoom has been called for any growth.
+  virtual void Resize(EntryId id, uint32_t size) = 0;
+  // Removes a record, and leaves no ghost.
+  virtual void Drop(EntryId id) = 0;
+
  protected:
-  const uint64_t capacity_;
   Table<Fields> table_;
+
+ private:
+  EntryId Held(uint64_t key) {
+    const EntryId id = table_.Find(key);
+    return this->self().IsGhost(id) ? kNoEntry : id;
+  }
 };
 
 }  // namespace leasekv::model

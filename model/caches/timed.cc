@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "common/random.h"
 #include "model/caches/policies.h"
@@ -18,27 +19,33 @@ struct LeaseFields {
 // beside the valid ones. A lease covers the next T requests.
 class StrictLease final : public TableCache<StrictLease, LeaseFields> {
  public:
-  explicit StrictLease(const CacheSpec& spec) : TableCache(spec.capacity), term_(*spec.term) {}
+  explicit StrictLease(const CacheSpec& spec) : TableCache(spec), term_(*spec.term) {}
 
-  bool Hits(const Request& request) {
+  void BeginRequest() override {
     ++now_;
     while (valid_.records > 0 &&
            static_cast<double>(now_ - table_[table_.Oldest(valid_)].granted) > term_) {
-      table_.Erase(table_.PullOldest(valid_));
+      Drop(table_.Oldest(valid_));
     }
-    if (const EntryId id = table_.Find(request.key); id != kNoEntry) {
-      table_[id].granted = now_;
-      table_.MoveBefore(valid_.end, id);
-      ++renewals_;
-      return true;
-    }
-    if (valid_.used + request.size <= capacity_) {
-      const EntryId id = table_.Add(request.key, request.size);
-      table_[id].granted = now_;
-      table_.Push(valid_, id);
-    }
-    return false;
   }
+
+  void Use(EntryId id) override {
+    table_[id].granted = now_;
+    table_.MoveBefore(valid_.end, id);
+    ++renewals_;
+  }
+  void MakeRoom(uint32_t /*size*/) override {}
+  void Admit(uint64_t key, uint32_t size) override {
+    if (valid_.used + size > capacity_) return;
+    const EntryId id = table_.Add(key, size);
+    table_[id].granted = now_;
+    table_.Push(valid_, id);
+  }
+  void Resize(EntryId id, uint32_t size) override {
+    table_.Resize(valid_, id, size);
+    if (valid_.used > capacity_) Drop(id);
+  }
+  void Drop(EntryId id) override { table_.Erase(table_.Pull(valid_, id)); }
 
   CacheState State() const override {
     return {valid_.records, valid_.used, valid_.used, term_, renewals_};
@@ -87,7 +94,7 @@ struct StageFields {
 class StagedTimers final : public TableCache<StagedTimers, StageFields> {
  public:
   explicit StagedTimers(const CacheSpec& spec)
-      : TableCache(spec.capacity),
+      : TableCache(spec),
         stages_(*spec.rank),
         term_(spec.term),
         term_is_fixed_(spec.term.has_value()),
@@ -96,22 +103,30 @@ class StagedTimers final : public TableCache<StagedTimers, StageFields> {
       stages_[j].pace = stages_[j - 1].pace / kStageGrowth;
   }
 
-  bool Hits(const Request& request) {
+  void BeginRequest() override {
     if (!term_is_fixed_) {
       const auto capacity = static_cast<double>(capacity_);
       term_ = solver_.Update(static_cast<double>(used_) / capacity, admitted_ / capacity);
     }
     if (term_) RunTimers(*term_);
-    if (const EntryId id = table_.Find(request.key); id != kNoEntry) {
-      const uint32_t above = table_[id].stage + 1;
-      if (above < stages_.size()) Enter(above, Leave(id));
-      return true;
-    }
-    if (request.size > capacity_) return false;
-    Enter(0, table_.Add(request.key, request.size));
-    used_ += request.size;
-    admitted_ += request.size;
-    return false;
+  }
+
+  void Use(EntryId id) override {
+    const uint32_t above = table_[id].stage + 1;
+    if (above < stages_.size()) Enter(above, Leave(id));
+  }
+  void MakeRoom(uint32_t size) override { admitted_ += size; }
+  void Admit(uint64_t key, uint32_t size) override {
+    MakeRoom(size);
+    Enter(0, table_.Add(key, size));
+    used_ += size;
+  }
+  void Resize(EntryId id, uint32_t size) override {
+    used_ = used_ + size - std::exchange(table_[id].size, size);
+  }
+  void Drop(EntryId id) override {
+    used_ -= table_[id].size;
+    table_.Erase(Leave(id));
   }
 
   CacheState State() const override {
@@ -145,10 +160,8 @@ class StagedTimers final : public TableCache<StagedTimers, StageFields> {
       if (!stage.members.empty() && point >= 0) chosen = &stage;
       point -= stage.Rate();
     }
-    const EntryId id = Leave(chosen->members[random_.Below(chosen->members.size())]);
-    if (table_[id].stage > 0) return Enter(table_[id].stage - 1, id);
-    used_ -= table_[id].size;
-    table_.Erase(id);
+    const EntryId id = chosen->members[random_.Below(chosen->members.size())];
+    table_[id].stage > 0 ? Enter(table_[id].stage - 1, Leave(id)) : Drop(id);
   }
 
   void Enter(uint32_t stage, EntryId id) {

@@ -1,0 +1,106 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "model/caches/expiries.h"
+#include "model/caches/policies.h"
+
+namespace leasekv::model {
+
+// What each operation and a TTL mean, written once for every cache. `Derived` is the final class,
+// through which the calls below are made, so that they are inlined.
+template <typename Derived>
+class ServingCache : public Cache {
+ public:
+  explicit ServingCache(const CacheSpec& spec)
+      : capacity_(spec.capacity.amount),
+        request_time_(std::max(1LL, std::llround(1e9 / spec.rate))) {}
+
+  uint64_t Serve(std::span<const Request> requests) final {
+    constexpr size_t kLead = 8;  // Requests that take about as long as a read from memory.
+    uint64_t misses = 0;
+    for (size_t i = 0; i < requests.size(); ++i) {
+      if (i + 2 * kLead < requests.size()) {
+        self().Prefetch(requests[i + kLead].key, requests[i + 2 * kLead].key);
+      }
+      elapsed_ += request_time_;
+      self().BeginRequest();
+      if (!expiries_.empty()) ExpireDue(requests[i]);
+      if (!requests[i].reads()) {
+        Change(requests[i]);
+      } else if (!self().Read(requests[i].key)) {
+        ++misses;
+        if (requests[i].op == Op::kGetOrFill) Fill(requests[i]);
+      }
+    }
+    expiries_.Prune([this](uint64_t key) { return MayHold(key); });
+    EndBatch();
+    return misses;
+  }
+
+  virtual void Prefetch(uint64_t soon, uint64_t later) = 0;
+  virtual void BeginRequest() {}
+  virtual void EndBatch() {}
+
+  // Whether the key is held. If so, this is a use of it.
+  virtual bool Read(uint64_t key) = 0;
+  // The size of the key's record, if it is held. This is no use of it.
+  virtual std::optional<uint32_t> SizeOf(uint64_t key) = 0;
+  // False only for a key that is not held.
+  virtual bool MayHold(uint64_t key) = 0;
+
+  // Stores a key that is not held.
+  virtual void Insert(uint64_t key, uint32_t size) = 0;
+  // Stores any key. If the new record is refused, the old one goes too.
+  virtual void Write(uint64_t key, uint32_t size) = 0;
+  // These two do nothing to a key that is not held.
+  virtual void Delete(uint64_t key) = 0;
+  virtual void Expire(uint64_t key) { Delete(key); }
+
+ protected:
+  // By the rate alone. A trace's own times, often whole seconds, are too coarse for a policy.
+  Duration elapsed() const { return elapsed_; }
+  Derived& self() { return static_cast<Derived&>(*this); }
+
+  const uint64_t capacity_;
+  const Duration request_time_;
+
+ private:
+  Duration TimeOf(const Request& request) const { return request.time.value_or(elapsed_); }
+
+  void ExpireDue(const Request& request) {
+    while (const std::optional<uint64_t> key = expiries_.TakeDue(TimeOf(request))) Expire(*key);
+  }
+
+  void Fill(const Request& request) {
+    self().Insert(request.key, request.size);
+    StartTtl(request);
+  }
+
+  void Change(const Request& request) {
+    if (request.op == Op::kDelete) return self().Delete(request.key);
+    if (request.op != Op::kSet) {
+      const std::optional<uint32_t> held = self().SizeOf(request.key);
+      if (held.has_value() == (request.op == Op::kAdd)) return;
+      if (request.op == Op::kAppend) {
+        return self().Write(request.key, *held + std::min(request.size, UINT32_MAX - *held));
+      }
+    }
+    self().Write(request.key, request.size);
+    StartTtl(request);
+  }
+
+  void StartTtl(const Request& request) {
+    if (request.ttl > 0ns) {
+      expiries_.Set(request.key, TimeOf(request) + request.ttl);
+    } else if (!expiries_.empty()) {
+      expiries_.Clear(request.key);
+    }
+  }
+
+  Duration elapsed_ = 0ns;
+  Expiries expiries_;
+};
+
+}  // namespace leasekv::model
