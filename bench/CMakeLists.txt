@@ -6,14 +6,13 @@ add_library(leasekv_ycsb STATIC operations.cc properties.cc record_chooser.cc va
 target_link_libraries(leasekv_ycsb PUBLIC leasekv_common PRIVATE leasekv_program)
 
 # The measuring loop and the peers' drivers. They use the client's types but none of its code.
-add_library(leasekv_driver STATIC failures.cc progress.cc report.cc runner.cc worker.cc
-            targets/floor_target.cc targets/memcached_target.cc targets/peer_socket.cc
-            targets/redis_target.cc)
+add_library(leasekv_driver STATIC failures.cc progress.cc report.cc runner.cc trace_source.cc
+            worker.cc targets/floor_target.cc targets/memcached_target.cc
+            targets/peer_socket.cc targets/redis_target.cc)
 target_include_directories(leasekv_driver PUBLIC ${PROJECT_SOURCE_DIR}/client/include)
 target_link_libraries(leasekv_driver
-  PUBLIC leasekv_ycsb
+  PUBLIC leasekv_trace leasekv_ycsb
   PRIVATE leasekv_transport nlohmann_json::nlohmann_json PkgConfig::HIREDIS)
 
-add_executable(leasekv-bench main.cc targets/leasekv_target.cc trace_source.cc)
-target_link_libraries(leasekv-bench PRIVATE leasekv_client leasekv_driver leasekv_program
-                                            leasekv_trace)
+add_executable(leasekv-bench main.cc targets/leasekv_target.cc)
+target_link_libraries(leasekv-bench PRIVATE leasekv_client leasekv_driver leasekv_program)

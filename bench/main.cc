@@ -25,7 +25,10 @@ DEFINE_string(target, "leasekv",
               "leasekv, memcached or redis; or with no server, floor or memcpy.");
 DEFINE_string(transport, "auto", "How to reach leasekv: auto, shm, rdma or tcp.");
 DEFINE_string(auth_token_file, "", "A file with the leasekv server's token, if it has one.");
-DEFINE_string(ttl, "0", "For leasekv: each value is gone after this long. 0 means never.");
+DEFINE_string(ttl, "0",
+              "Each value with no TTL of its own is gone after this long. 0 means never.");
+DEFINE_string(fill, "auto",
+              "Whether a set follows each miss: yes, no, or auto, unless a trace has sets.");
 DEFINE_string(timeout, "5s", "How long a call may take. One that takes longer ends the run.");
 DEFINE_string(workload, "b", "A YCSB core workload (a, b, c, d or f), or a YCSB workload file.");
 DEFINE_string(distribution, "", "ycsb, zipf, uniform or latest. By default, the workload's.");
@@ -45,14 +48,21 @@ DEFINE_string(local_cache, "0",
               "The size of a local cache that the threads share, from 64KiB. 0 has none.");
 DEFINE_bool(leases_on_demand, false,
             "The local cache asks for a lease at every miss, and extends none.");
-DEFINE_string(trace, "", "Replay this trace in place of a workload: a get, and on a miss a set.");
+DEFINE_string(trace, "", "Replay this trace in place of a workload. - is stdin.");
 DEFINE_bool(trace_sizes, false, "Take the values' sizes from the trace, not from --value_size.");
 DEFINE_string(trace_format, "auto", "auto, keys (one a line), csv, twitter or oracleGeneral.");
 DEFINE_string(key_column, "", "The trace's column of keys, by name or by number from 1.");
 DEFINE_string(size_column, "", "The trace's column of sizes. It implies --trace_sizes.");
+DEFINE_string(op_column, "", "The trace's column of operations, or none to make every row a read.");
+DEFINE_string(ttl_column, "", "The trace's column of TTLs in seconds, or none.");
+DEFINE_string(time_column, "", "The trace's column of times in seconds, or none.");
+DEFINE_string(count_column, "", "The trace's column of how often each row repeats, or none.");
 DEFINE_string(separator, "", "What is between the trace's columns: one character, tab or space.");
 DEFINE_string(header, "auto", "Whether the trace opens with a header: auto, yes or no.");
-DEFINE_bool(reads_only, false, "Of a Twitter trace, replay only get and gets.");
+DEFINE_bool(reads_only, false, "Replay only the trace's reads.");
+DEFINE_double(trace_speed, 1,
+              "Follow the trace's times this many times faster, and shorten its TTLs to match. 0 "
+              "does not wait. By default only a trace with TTLs is followed.");
 DEFINE_bool(get_by_request, false,
             "Ask the leasekv server for each value, with no one-sided READ.");
 DEFINE_bool(in_place, false, "Only move values, through registered memory: make and check none.");
@@ -78,7 +88,6 @@ Example:
 };
 
 constexpr int kErrorsCountedExit = 1;
-constexpr uint64_t kMaxDepth = 65'536;
 
 template <typename... Parts>
 Status BadFlag(const Parts&... parts) {
@@ -121,6 +130,18 @@ Status OverrideLength(Workload& workload) {
   return {};
 }
 
+Status OverrideWrites(Workload& workload) {
+  if (FLAGS_fill == "yes" || FLAGS_fill == "no") {
+    workload.fill_misses = FLAGS_fill == "yes";
+  } else if (FLAGS_fill != "auto") {
+    return BadFlag("--fill takes auto, yes or no, not ", Quote(FLAGS_fill));
+  }
+  if (!FlagIsSet("ttl")) return {};
+  LEASEKV_ASSIGN_OR_RETURN(workload.ttl, ForFlag("ttl", ParseDuration(FLAGS_ttl)));
+  const Status status = proto::CheckTtl(workload.ttl);
+  return status.ok() ? status : BadFlag("--ttl: ", status.message());
+}
+
 Result<Workload> WorkloadFromFlags() {
   std::vector<std::string> warnings;
   LEASEKV_ASSIGN_OR_RETURN(Workload workload,
@@ -132,6 +153,8 @@ Result<Workload> WorkloadFromFlags() {
   if (FlagIsSet("threads")) workload.threads = FLAGS_threads;
   if (FlagIsSet("rate")) workload.rate = FLAGS_rate;
   if (FlagIsSet("verify")) workload.verify = FLAGS_verify;
+  if (FlagIsSet("depth")) workload.depth = FLAGS_depth;
+  if (FlagIsSet("warmup")) workload.warmup_time = 0ns;
   workload.in_place = FLAGS_in_place;
   if (FlagIsSet("value_size")) {
     LEASEKV_ASSIGN_OR_RETURN(workload.value_bytes,
@@ -139,6 +162,7 @@ Result<Workload> WorkloadFromFlags() {
   }
   LEASEKV_RETURN_IF_ERROR(OverrideDistribution(workload));
   LEASEKV_RETURN_IF_ERROR(OverrideLength(workload));
+  LEASEKV_RETURN_IF_ERROR(OverrideWrites(workload));
   LEASEKV_RETURN_IF_ERROR(CheckCount("records", workload.records, kMaxRecords));
   LEASEKV_RETURN_IF_ERROR(CheckCount("threads", workload.threads, kMaxThreads));
   LEASEKV_RETURN_IF_ERROR(CheckNotNegative("rate", workload.rate));
@@ -153,8 +177,8 @@ Result<Workload> WorkloadFromFlags() {
 
 Result<Plan> PlanFromFlags() {
   LEASEKV_ASSIGN_OR_RETURN(const Workload workload, WorkloadFromFlags());
-  LEASEKV_RETURN_IF_ERROR(CheckCount("depth", FLAGS_depth, kMaxDepth));
-  if (FLAGS_depth * workload.value_bytes > kMaxBatchBytes) {
+  LEASEKV_RETURN_IF_ERROR(CheckCount("depth", workload.depth, kMaxDepth));
+  if (workload.depth * workload.value_bytes > kMaxBatchBytes) {
     return BadFlag("a batch would hold over ", FormatSize(kMaxBatchBytes),
                    "; lower --depth or --value_size");
   }
@@ -162,7 +186,7 @@ Result<Plan> PlanFromFlags() {
       .target_name = FLAGS_target,
       .workload_name = FLAGS_workload,
       .workload = workload,
-      .options = {.depth = FLAGS_depth,
+      .options = {.depth = workload.depth,
                   .seed = FlagIsSet("seed") ? FLAGS_seed : std::random_device()(),
                   .load = FLAGS_load,
                   .preread = FLAGS_preread,
@@ -171,26 +195,54 @@ Result<Plan> PlanFromFlags() {
   };
 }
 
+Status CheckTraceSpeed() {
+  if (FLAGS_trace_speed == 0) return {};
+  if (!(FLAGS_trace_speed >= 0.1 && FLAGS_trace_speed <= 1e6)) {
+    return BadFlag("--trace_speed takes 0, or a number from 0.1 to 1000000");
+  }
+  return FlagIsSet("rate") ? RefuseFlags({"trace_speed"}, "conflicts with --rate") : Status();
+}
+
 // Null without --trace. With it, the plan becomes a replay.
 Result<std::unique_ptr<TraceSource>> TraceFromFlags(Plan& plan) {
   if (FLAGS_trace.empty()) {
-    LEASEKV_RETURN_IF_ERROR(RefuseFlags({"trace_sizes", "trace_format", "key_column", "size_column",
-                                         "separator", "header", "reads_only"},
-                                        "needs --trace"));
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags(
+        {"trace_sizes", "trace_format", "key_column", "size_column", "op_column", "ttl_column",
+         "time_column", "count_column", "separator", "header", "reads_only", "trace_speed"},
+        "needs --trace"));
     return nullptr;
   }
   LEASEKV_RETURN_IF_ERROR(RefuseFlags({"workload", "distribution", "alpha", "records", "preread"},
                                       "does not apply to --trace"));
-  model::TraceOptions options{FLAGS_trace_format,       FLAGS_key_column, FLAGS_size_column,
-                              FLAGS_separator,          FLAGS_header,     FLAGS_reads_only,
-                              plan.workload.value_bytes};
+  LEASEKV_RETURN_IF_ERROR(CheckTraceSpeed());
+  model::TraceOptions options{.trace_format = FLAGS_trace_format,
+                              .key_column = FLAGS_key_column,
+                              .size_column = FLAGS_size_column,
+                              .op_column = FLAGS_op_column,
+                              .ttl_column = FLAGS_ttl_column,
+                              .time_column = FLAGS_time_column,
+                              .count_column = FLAGS_count_column,
+                              .separator = FLAGS_separator,
+                              .header = FLAGS_header,
+                              .fill = FLAGS_fill,
+                              .reads_only = FLAGS_reads_only,
+                              .needs_times = FlagIsSet("trace_speed") && FLAGS_trace_speed > 0,
+                              .value_size = plan.workload.value_bytes};
   if (FLAGS_trace_sizes || !FLAGS_size_column.empty()) {
     LEASEKV_RETURN_IF_ERROR(RefuseFlags({"value_size"}, "conflicts with the trace's sizes"));
     options.value_size.reset();
     plan.sizes_from_trace = true;
   }
   LEASEKV_ASSIGN_OR_RETURN(auto trace, model::OpenTrace(FLAGS_trace, options));
-  auto source = std::make_unique<TraceSource>(std::move(trace), plan.options.depth);
+  plan.trace_speed = trace->timed() && plan.workload.rate == 0 ? FLAGS_trace_speed : 0;
+  auto source = std::make_unique<TraceSource>(
+      std::move(trace),
+      TraceSource::Options{plan.options.depth, plan.trace_speed, plan.workload.verify},
+      SystemClock());
+  if (plan.trace_speed > 0 && !FlagIsSet("trace_speed")) {
+    std::cerr << kProgram.name
+              << ": following the trace's times; --trace_speed=N is N times faster\n";
+  }
   plan.workload_name = source->Describe();
   plan.options.trace = source.get();
   plan.options.load = false;
@@ -221,15 +273,10 @@ Result<TargetOpener> LeasekvOpener(const Workload& workload) {
   } else if (FLAGS_leases_on_demand) {
     return BadFlag("--leases_on_demand needs a --local_cache");
   }
-  WriteOptions writes;
-  LEASEKV_ASSIGN_OR_RETURN(writes.ttl, ForFlag("ttl", ParseDuration(FLAGS_ttl)));
-  if (const Status status = proto::CheckTtl(writes.ttl); !status.ok()) {
-    return BadFlag("--ttl: ", status.message());
-  }
-  return [options, writes, &workload] {
-    return workload.in_place ? OpenLeasekvInPlace(FLAGS_server, options, writes,
-                                                  workload.value_bytes, FLAGS_depth)
-                             : OpenLeasekv(FLAGS_server, options, writes);
+  return [options, &workload] {
+    return workload.in_place
+               ? OpenLeasekvInPlace(FLAGS_server, options, workload.value_bytes, workload.depth)
+               : OpenLeasekv(FLAGS_server, options);
   };
 }
 
@@ -247,8 +294,8 @@ Result<TargetOpener> PeerOpener() {
 }
 
 Result<TargetOpener> FloorOpener(const Workload& workload) {
-  LEASEKV_RETURN_IF_ERROR(
-      RefuseFlags({"server", "transport", "timeout", "trace"}, "does not apply to this --target"));
+  LEASEKV_RETURN_IF_ERROR(RefuseFlags({"server", "transport", "timeout", "trace", "ttl"},
+                                      "does not apply to this --target"));
   return [&workload] { return OpenFloor(workload, /*checksum=*/FLAGS_target == "floor"); };
 }
 
@@ -260,7 +307,7 @@ Result<TargetOpener> OpenerFromFlags(const Workload& workload) {
                    Quote(FLAGS_target));
   }
   LEASEKV_RETURN_IF_ERROR(
-      RefuseFlags({"auth_token_file", "ttl", "local_cache", "leases_on_demand", "get_by_request"},
+      RefuseFlags({"auth_token_file", "local_cache", "leases_on_demand", "get_by_request"},
                   "is for --target=leasekv"));
   return peer ? PeerOpener() : FloorOpener(workload);
 }

@@ -3,9 +3,10 @@
 namespace leasekv::bench {
 namespace {
 
-std::array<double, 3> KindBounds(const Mix& mix) {
+std::array<double, 4> KindBounds(const Mix& mix) {
   return {mix.read / mix.total(), (mix.read + mix.update) / mix.total(),
-          (mix.read + mix.update + mix.insert) / mix.total()};
+          (mix.read + mix.update + mix.insert) / mix.total(),
+          (mix.read + mix.update + mix.insert + mix.read_modify_write) / mix.total()};
 }
 
 }  // namespace

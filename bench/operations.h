@@ -15,15 +15,29 @@
 namespace leasekv::bench {
 
 struct Operation {
-  enum class Kind : uint8_t { kRead, kUpdate, kInsert, kReadModifyWrite };
+  // A workload draws from the first five, and only a trace has the rest.
+  enum class Kind : uint8_t {
+    kRead,
+    kUpdate,
+    kInsert,
+    kReadModifyWrite,
+    kDelete,
+    kAdd,
+    kReplace,
+    kAppend,
+  };
 
   bool reads() const { return kind == Kind::kRead || kind == Kind::kReadModifyWrite; }
-  bool writes() const { return kind != Kind::kRead; }
+  bool sets() const { return kind != Kind::kRead && kind < Kind::kDelete; }
+  bool edits() const { return kind >= Kind::kDelete; }
 
   RecordKey key;
   uint64_t record = 0;
   std::optional<uint32_t> value_bytes;  // In place of the workload's.
+  std::optional<Duration> ttl;          // Likewise.
+  std::optional<Instant> due;           // It starts no sooner.
   Kind kind = Kind::kRead;
+  bool may_fill = true;
 };
 
 // One thread's supply of operations.
@@ -36,6 +50,9 @@ class OperationSource {
 
   // Whether operations may be drawn before the earlier ones have run.
   virtual bool CanDrawAhead() const { return true; }
+
+  // Whether a batch must not put its reads ahead of its writes.
+  virtual bool KeepsOrder() const { return false; }
 
   // Told of each block once it has run.
   virtual void Finish(std::span<const Operation> /*block*/) {}
@@ -72,7 +89,7 @@ class WorkloadSource final : public OperationSource {
   RecordChooser chooser_;
   KeyFormat format_;
   bool has_inserts_;
-  std::array<double, 3> kind_bounds_;  // Where each kind's share of [0, 1) ends, but the last's.
+  std::array<double, 4> kind_bounds_;  // Where each kind's share of [0, 1) ends, but the last's.
   std::vector<uint64_t> numbers_;      // A block's records, and then the numbers in their keys.
 };
 

@@ -72,6 +72,10 @@ std::string FormatTable(const Plan& plan, const RunResult& result) {
         WithCommas(workload.records), " records of ", FormatSize(workload.value_bytes), ", seed ",
         plan.options.seed);
   }
+  if (plan.trace_speed > 0) {
+    row("trace speed", model::Decimal(plan.trace_speed), "; at most ",
+        FormatDuration(tally.most_late), " behind");
+  }
   row("target", plan.target_name, ", threads ", workload.threads, ", depth ", plan.options.depth);
   row("transport", result.transport);
   row("throughput", WithCommas(std::llround(OperationsPerSecond(tally))), " ops/s (",
@@ -107,6 +111,7 @@ std::string FormatJson(const Plan& plan, const RunResult& result) {
       {"verify", plan.workload.verify},
       {"operations", tally.latency_ns.count()},
       {"seconds", Seconds(tally.end - tally.start)},
+      {"trace_lag_s", plan.trace_speed > 0 ? Json(Seconds(tally.most_late)) : Json()},
       {"ops_per_sec", OperationsPerSecond(tally)},
       {"p50_us", Microseconds(tally.latency_ns.Quantile(0.5))},
       {"p99_us", Microseconds(tally.latency_ns.Quantile(0.99))},

@@ -13,6 +13,7 @@ struct Plan {
   Workload workload;
   RunOptions options;
   bool sizes_from_trace = false;
+  double trace_speed = 0;  // Zero unless a trace's times are followed.
 };
 
 // A short table and a histogram, for people.

@@ -55,6 +55,10 @@ class Runner {
     if (options_.warmup_operations > 0) {
       LEASEKV_RETURN_IF_ERROR(RunMix("warm up", options_.warmup_operations, 0ns, 0).status());
     }
+    if (workload_.warmup_time > 0ns && workload_.operations > 0) {
+      LEASEKV_RETURN_IF_ERROR(
+          RunMix("warm up", kUnlimited, workload_.warmup_time, workload_.rate).status());
+    }
 
     std::vector<Counters> before;
     before.reserve(workers_.size());

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <functional>
 #include <memory>
 #include <optional>
@@ -8,22 +9,41 @@
 #include <string_view>
 #include <vector>
 
+#include "common/clock.h"
 #include "common/result.h"
 #include "leasekv/client.h"
 
 namespace leasekv::bench {
 
+// The writes other than a plain set.
+enum class Edit {
+  kDelete,
+  kAdd,      // A set, if the key is absent.
+  kReplace,  // A set, if the key is present.
+  kAppend,   // If the key is present. It keeps its TTL.
+};
+
+// As in memcached's protocol.
+inline std::string_view NameOf(Edit edit) {
+  constexpr std::array<std::string_view, 4> kNames = {"delete", "add", "replace", "append"};
+  return kNames[static_cast<size_t>(edit)];
+}
+
 // One connection to the store under test, used by one thread at a time. The calls mean what
-// Client's do: a miss is kNotFound, and a batch gives one result per key, in order.
+// Client's do: a miss is kNotFound, and a batch gives one result per key, in order. A TTL of zero
+// means never.
 class Target {
  public:
   virtual ~Target() = default;
 
   virtual Status Get(std::string_view key, std::string* value) = 0;
-  virtual Status Set(std::string_view key, std::string_view value) = 0;
+  virtual Status Set(std::string_view key, std::string_view value, Duration ttl) = 0;
+  // Ok also when it changes nothing because the key is absent, or present.
+  virtual Status Apply(Edit edit, std::string_view key, std::string_view value, Duration ttl) = 0;
   virtual void GetBatch(std::span<const std::string_view> keys,
                         std::vector<GetResult>* results) = 0;
-  virtual void SetBatch(std::span<const KeyValue> items, std::vector<Status>* results) = 0;
+  virtual void SetBatch(std::span<const KeyValue> items, Duration ttl,
+                        std::vector<Status>* results) = 0;
 
   virtual std::string_view transport() const = 0;
   virtual Counters counters() const = 0;

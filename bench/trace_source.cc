@@ -1,10 +1,35 @@
 #include "bench/trace_source.h"
 
+#include <algorithm>
+
 namespace leasekv::bench {
 namespace {
 
 // Any 64-bit key then has the same length, so a memory size means a number of records.
 constexpr uint64_t kKeyDigits = 20;
+
+Operation::Kind KindOf(model::Op op) {
+  switch (op) {
+    case model::Op::kGetOrFill:
+    case model::Op::kGet:
+      break;
+    case model::Op::kSet:
+      return Operation::Kind::kUpdate;
+    case model::Op::kAdd:
+      return Operation::Kind::kAdd;
+    case model::Op::kReplace:
+      return Operation::Kind::kReplace;
+    case model::Op::kAppend:
+      return Operation::Kind::kAppend;
+    case model::Op::kDelete:
+      return Operation::Kind::kDelete;
+  }
+  return Operation::Kind::kRead;
+}
+
+uint64_t ValueBytes(const model::Request& request) {
+  return std::min<uint64_t>(request.size, kMaxValueBytes);
+}
 
 }  // namespace
 
@@ -14,19 +39,46 @@ size_t TraceSource::Fill(std::span<Operation> block) {
   for (; filled < block.size(); ++filled, unread_ = unread_.subspan(1)) {
     if (unread_.empty() && !ended_) ReadOn();
     if (ended_) break;
-    const uint64_t value_bytes = std::min<uint64_t>(unread_.front().size, kMaxValueBytes);
-    if (depth_ * value_bytes > kMaxBatchBytes) {
-      status_ = Error(Code::kInvalidArgument, "the trace has a value of ", FormatSize(value_bytes),
-                      ", so a batch could hold over ", FormatSize(kMaxBatchBytes),
-                      "; lower --depth to ", kMaxBatchBytes / value_bytes);
-      ended_ = true;
-      break;
-    }
-    block[filled].kind = Operation::Kind::kRead;
-    block[filled].key.Assign(unread_.front().key, kKeyDigits);
-    block[filled].value_bytes = value_bytes;
+    status_ = Check(unread_.front());
+    ended_ = !status_.ok();
+    if (ended_) break;
+    block[filled] = OperationFor(unread_.front());
   }
   return filled;
+}
+
+Status TraceSource::Check(const model::Request& request) const {
+  const uint64_t value_bytes = ValueBytes(request);
+  if (options_.depth * value_bytes > kMaxBatchBytes) {
+    return Error(Code::kInvalidArgument, "the trace has a value of ", FormatSize(value_bytes),
+                 ", so a batch could hold over ", FormatSize(kMaxBatchBytes), "; lower --depth to ",
+                 kMaxBatchBytes / value_bytes);
+  }
+  if (options_.verify && request.op == model::Op::kAppend && value_bytes > 0) {
+    return Error(Code::kInvalidArgument, "the trace appends to a value, which --verify could not ",
+                 "check; drop --verify, or use --value_size in place of the trace's sizes");
+  }
+  return {};
+}
+
+Operation TraceSource::OperationFor(const model::Request& request) {
+  Operation operation{.value_bytes = ValueBytes(request),
+                      .kind = KindOf(request.op),
+                      .may_fill = request.op == model::Op::kGetOrFill};
+  operation.key.Assign(request.key, kKeyDigits);
+  if (request.ttl > 0ns) {
+    operation.ttl = std::clamp<Duration>(Scaled(request.ttl), 1us, proto::kMaxTtl);
+  }
+  if (request.time && options_.speed > 0) {
+    if (!start_) start_ = clock_.Now();
+    operation.due = *start_ + Scaled(*request.time);
+  }
+  return operation;
+}
+
+Duration TraceSource::Scaled(Duration duration) const {
+  if (options_.speed == 0) return duration;
+  return std::chrono::duration_cast<Duration>(duration / options_.speed);
 }
 
 void TraceSource::ReadOn() {

@@ -8,14 +8,21 @@
 
 namespace leasekv::bench {
 
-// A trace's requests, as reads. Threads share one, and take its requests a block at a time.
+// A trace's requests. Threads share one, and take its requests a block at a time.
 class TraceSource final : public OperationSource {
  public:
-  // A value that is too large for batches of `depth` ends the trace.
-  TraceSource(std::unique_ptr<model::Trace> trace, uint64_t depth)
-      : trace_(std::move(trace)), depth_(depth) {}
+  struct Options {
+    uint64_t depth = 1;  // A value that is too large for such batches ends the trace.
+    // The trace's times and TTLs are divided by this. Zero ignores the times.
+    double speed = 0;
+    bool verify = false;  // An append, whose result cannot be verified, ends the trace.
+  };
+
+  TraceSource(std::unique_ptr<model::Trace> trace, const Options& options, Clock& clock)
+      : trace_(std::move(trace)), options_(options), clock_(clock) {}
 
   size_t Fill(std::span<Operation> block) override;
+  bool KeepsOrder() const override { return true; }
 
   // Why the trace ended early, if it did. For when no thread is reading.
   const Status& status() const { return status_; }
@@ -23,10 +30,15 @@ class TraceSource final : public OperationSource {
 
  private:
   void ReadOn();
+  Status Check(const model::Request& request) const;
+  Operation OperationFor(const model::Request& request);
+  Duration Scaled(Duration duration) const;
 
   std::mutex mutex_;
   std::unique_ptr<model::Trace> trace_;
-  uint64_t depth_;
+  Options options_;
+  Clock& clock_;
+  std::optional<Instant> start_;  // When the first request was taken.
   std::span<const model::Request> unread_;
   bool ended_ = false;
   Status status_;

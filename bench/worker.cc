@@ -19,6 +19,23 @@ Duration DueAfter(const Assignment& assignment, uint64_t done) {
   return Duration(static_cast<int64_t>(std::min(kNeverNs, ns)));
 }
 
+// How many operations at the front can share a call without a change to their order or timing.
+size_t CountAlike(std::span<const Operation> operations, Instant now) {
+  const Operation& first = operations.front();
+  const auto differs = [&](const Operation& next) {
+    return next.kind != first.kind || next.ttl != first.ttl || next.due > now;
+  };
+  return std::find_if(operations.begin() + 1, operations.end(), differs) - operations.begin();
+}
+
+Edit EditOf(Operation::Kind kind) {
+  using enum Operation::Kind;
+  return kind == kAdd       ? Edit::kAdd
+         : kind == kReplace ? Edit::kReplace
+         : kind == kAppend  ? Edit::kAppend
+                            : Edit::kDelete;
+}
+
 }  // namespace
 
 void Tally::Merge(const Tally& other) {
@@ -26,6 +43,7 @@ void Tally::Merge(const Tally& other) {
   misses += other.misses;
   latency_ns.Merge(other.latency_ns);
   get_latency_ns.Merge(other.get_latency_ns);
+  most_late = std::max(most_late, other.most_late);
   start = std::min(start, other.start);
   end = std::max(end, other.end);
 }
@@ -34,6 +52,8 @@ Worker::Worker(std::unique_ptr<Target> target, const Workload& workload, Random 
                Clock& clock, Failures& failures)
     : target_(std::move(target)),
       value_bytes_(workload.value_bytes),
+      ttl_(workload.ttl),
+      fill_misses_(workload.fill_misses),
       verify_(workload.verify),
       in_place_(workload.in_place),
       stamps_(stamps),
@@ -44,6 +64,7 @@ Tally Worker::Run(OperationSource& source, const Assignment& assignment) {
   const uint64_t depth = assignment.depth;
   const uint64_t steps_per_block =
       source.CanDrawAhead() ? (kBlockOperations + depth - 1) / depth : 1;
+  const bool in_order = depth > 1 && source.KeepsOrder();
   std::vector<Operation> storage(steps_per_block * depth);
   values_to_write_.resize(depth);
 
@@ -58,15 +79,20 @@ Tally Worker::Run(OperationSource& source, const Assignment& assignment) {
     // The drawing counts in the run's time, but is no part of the first operation's latency.
     if (steps_per_block > 1) now = clock_.Now();
 
-    for (size_t at = 0; at < block.size(); at += depth) {
+    for (size_t at = 0, count = 0; at < block.size(); at += count) {
       Instant start = now;
       if (assignment.interval_ns > 0) {
         start = tally_.start + DueAfter(assignment, done);
         now = WaitUntil(std::min(start, deadline), now);
+      } else if (const std::optional<Instant> due = block[at].due) {
+        // Many requests share one of a trace's times, so latency does not count from it.
+        start = now = WaitUntil(std::min(*due, deadline), now);
+        tally_.most_late = std::max(tally_.most_late, now - *due);
       }
       stopped = now >= deadline || failures_.server_lost();
       if (stopped) break;
-      const size_t count = std::min(depth, block.size() - at);
+      count = std::min(depth, block.size() - at);
+      if (in_order) count = CountAlike(block.subspan(at, count), now);
       now = depth == 1 ? RunSingle(block[at], start) : RunBatch(block.subspan(at, count), start);
       done += count;
       completed_.store(completed() + count, std::memory_order_relaxed);
@@ -80,18 +106,22 @@ Tally Worker::Run(OperationSource& source, const Assignment& assignment) {
 
 inline Instant Worker::RunSingle(const Operation& operation, Instant start) {
   const std::string_view key = operation.key.view();
-  bool write = operation.writes();
+  bool write = operation.sets();
+  bool missed = false;
   if (operation.reads()) {
     const Status status = target_->Get(key, &value_read_);
-    write |= Missed(operation, status, value_read_);
+    missed = status.IsNotFound();
+    write |= NeedsFill(operation, status, value_read_);
   }
   if (write) {
-    const Status status = target_->Set(key, MakeValue(operation, 0));
+    const Status status = target_->Set(key, MakeValue(operation, 0), operation.ttl.value_or(ttl_));
     if (!status.ok()) failures_.AddFailedCall("set", key, status);
   }
+  if (operation.edits()) RunEdit(operation);
   const Instant end = clock_.Now();
   // One entry is cheaper than two: Run adds the gets to the total at the end.
-  (write ? tally_.latency_ns : tally_.get_latency_ns).Record((end - start).count());
+  const bool hit = operation.kind == Operation::Kind::kRead && !missed;
+  (hit ? tally_.get_latency_ns : tally_.latency_ns).Record((end - start).count());
   return end;
 }
 
@@ -109,23 +139,34 @@ Instant Worker::RunBatch(std::span<const Operation> batch, Instant start) {
   auto result = batch_results_.begin();
   for (const Operation& operation : batch) {
     const std::string_view key = operation.key.view();
-    bool write = operation.writes();
+    bool write = operation.sets();
     if (operation.reads()) {
-      write |= Missed(operation, result->status, result->value);
+      write |= NeedsFill(operation, result->status, result->value);
       ++result;
     }
     if (write) batch_items_.push_back({key, MakeValue(operation, batch_items_.size())});
   }
   if (!batch_items_.empty() && !failures_.server_lost()) {
-    target_->SetBatch(batch_items_, &batch_statuses_);
+    target_->SetBatch(batch_items_, batch.front().ttl.value_or(ttl_), &batch_statuses_);
     for (size_t i = 0; i < batch_items_.size(); ++i) {
       const Status& status = batch_statuses_[i];
       if (!status.ok()) failures_.AddFailedCall("set", batch_items_[i].key, status);
     }
   }
+  for (const Operation& operation : batch) {
+    if (operation.edits() && !failures_.server_lost()) RunEdit(operation);
+  }
   const Instant end = clock_.Now();
   tally_.latency_ns.Record((end - start).count(), batch.size());
   return end;
+}
+
+void Worker::RunEdit(const Operation& operation) {
+  const Edit edit = EditOf(operation.kind);
+  const std::string_view key = operation.key.view();
+  const std::string_view value = edit == Edit::kDelete ? "" : MakeValue(operation, 0);
+  const Status status = target_->Apply(edit, key, value, operation.ttl.value_or(ttl_));
+  if (!status.ok()) failures_.AddFailedCall(NameOf(edit), key, status);
 }
 
 Instant Worker::WaitUntil(Instant due, Instant now) {
@@ -143,8 +184,8 @@ Instant Worker::WaitUntil(Instant due, Instant now) {
   return now;
 }
 
-inline bool Worker::Missed(const Operation& operation, const Status& status,
-                           std::string_view value) {
+inline bool Worker::NeedsFill(const Operation& operation, const Status& status,
+                              std::string_view value) {
   const std::string_view key = operation.key.view();
   if (status.ok()) {
     ++tally_.hits;
@@ -158,7 +199,7 @@ inline bool Worker::Missed(const Operation& operation, const Status& status,
   } else {
     failures_.AddFailedCall("get", key, status);
   }
-  return status.IsNotFound();
+  return status.IsNotFound() && fill_misses_ && operation.may_fill;
 }
 
 std::string_view Worker::MakeValue(const Operation& operation, size_t slot) {

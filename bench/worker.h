@@ -33,6 +33,7 @@ struct Tally {
   uint64_t misses = 0;
   Histogram latency_ns;      // One entry for each operation.
   Histogram get_latency_ns;  // Reads that hit; in batches, the get call of every read.
+  Duration most_late = 0ns;  // Of the operations that had a time of their own.
   Instant start = Instant::max();
   Instant end = Instant::min();
 };
@@ -57,16 +58,20 @@ class alignas(64) Worker {
   Instant RunSingle(const Operation& operation, Instant start);
   Instant RunBatch(std::span<const Operation> batch, Instant start);
 
+  void RunEdit(const Operation& operation);
+
   Instant WaitUntil(Instant due, Instant now);
 
-  // Counts and checks a get's result. Returns whether it was a miss.
-  bool Missed(const Operation& operation, const Status& status, std::string_view value);
+  // Counts and checks a get's result. Returns whether it was a miss that is to be filled.
+  bool NeedsFill(const Operation& operation, const Status& status, std::string_view value);
 
   // A fresh value to write, valid until `slot` is used again.
   std::string_view MakeValue(const Operation& operation, size_t slot);
 
   std::unique_ptr<Target> target_;
   uint64_t value_bytes_;
+  Duration ttl_;
+  bool fill_misses_;
   bool verify_;
   bool in_place_;
   Random stamps_;

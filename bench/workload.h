@@ -29,14 +29,16 @@ struct Mix {
   double update = 0;
   double insert = 0;
   double read_modify_write = 0;
+  double remove = 0;
 
-  double total() const { return read + update + insert + read_modify_write; }
+  double total() const { return read + update + insert + read_modify_write + remove; }
 };
 
 inline constexpr uint64_t kUnlimited = std::numeric_limits<uint64_t>::max();
 inline constexpr uint64_t kMaxRecords = 1'000'000'000'000;
 inline constexpr uint64_t kMaxValueBytes = proto::kMaxValueBytes;
 inline constexpr uint64_t kMaxBatchBytes = kGiB;  // The depth times the largest value.
+inline constexpr uint64_t kMaxDepth = 65'536;
 inline constexpr uint64_t kMaxThreads = 4096;
 
 // What a workload file can say. The mix, distribution and value size default as in YCSB.
@@ -51,6 +53,10 @@ struct Workload {
   Duration duration = 0ns;          // Zero sets no limit.
   double rate = 0;                  // Operations a second over all threads. Zero: closed loop.
   uint64_t threads = 1;
+  uint64_t depth = 1;
+  Duration warmup_time = 0ns;
+  Duration ttl = 0ns;       // Of every value that has none of its own. Zero means never.
+  bool fill_misses = true;  // A read that misses is followed by a set.
   bool verify = false;
   bool in_place = false;  // Values are moved, but neither made nor checked.
 };

@@ -44,6 +44,15 @@ constexpr auto kWithoutEffect =
                                      "timeseries.granularity",
                                      "writeallfields"});
 
+// Likewise, but these are too short or too like a database binding's to tell a misspelling from.
+// Most are go-ycsb's.
+constexpr auto kExactlyWithoutEffect = std::to_array<std::string_view>(
+    {"command", "debug.pprof", "dotransactions", "dropdata", "exponential.frac",
+     "exponential.percentile", "histogram.percentiles.export",
+     "histogram.percentiles.export.filepath", "label", "measurement.interval",
+     "measurement.output_file", "outputstyle", "silence", "status", "verbose"});
+constexpr std::string_view kBatchSize = "batch.size";
+
 using Setter = std::function<Status(std::string_view value)>;
 
 std::string Lowercase(std::string_view text) {
@@ -88,6 +97,29 @@ Setter OneOf(T* field, std::map<std::string, T> choices) {
   };
 }
 
+// go-ycsb takes all of these.
+Setter Boolean(bool* field) {
+  return OneOf(field, {{"true", true},
+                       {"yes", true},
+                       {"on", true},
+                       {"1", true},
+                       {"false", false},
+                       {"no", false},
+                       {"off", false},
+                       {"0", false}});
+}
+
+Setter InSeconds(Duration* field, Duration most) {
+  return [=](std::string_view value) -> Status {
+    double seconds = 0;
+    if (!ParseInto(value, &seconds) || !(seconds >= 0 && seconds <= Seconds(most))) {
+      return Error(Code::kInvalidArgument, "use a number of seconds from 0 to ", most / 1s);
+    }
+    *field = std::chrono::ceil<Duration>(std::chrono::duration<double>(seconds));
+    return {};
+  };
+}
+
 Setter Only(std::string_view supported) {
   return [=](std::string_view value) -> Status {
     if (Lowercase(value) == supported) return {};
@@ -96,8 +128,9 @@ Setter Only(std::string_view supported) {
 }
 
 Status CheckWorkloadClass(std::string_view value) {
-  if (value.substr(value.rfind('.') + 1) == "CoreWorkload") return {};
-  return Error(Code::kInvalidArgument, "not supported; use site.ycsb.workloads.CoreWorkload");
+  if (value.substr(value.rfind('.') + 1) == "CoreWorkload" || value == "core") return {};
+  return Error(Code::kInvalidArgument,
+               "not supported; use core or site.ycsb.workloads.CoreWorkload");
 }
 
 Status CheckNoScans(std::string_view value) {
@@ -129,6 +162,7 @@ std::map<std::string, Setter> SettersFor(Draft& draft) {
       {"updateproportion", NotNegative(&workload.mix.update)},
       {"insertproportion", NotNegative(&workload.mix.insert)},
       {"readmodifywriteproportion", NotNegative(&workload.mix.read_modify_write)},
+      {"deleteproportion", NotNegative(&workload.mix.remove)},
       {"scanproportion", CheckNoScans},
       {"requestdistribution", OneOf(&workload.distribution, {{"zipfian", Distribution::kYcsb},
                                                              {"uniform", Distribution::kUniform},
@@ -137,7 +171,12 @@ std::map<std::string, Setter> SettersFor(Draft& draft) {
       {"zeropadding", Whole(&workload.key_format.min_digits, 1, RecordKey::kMaxDigits)},
       {"insertstart", Only("0")},
       {"insertcount", Whole(&draft.insert_count, 1, kMaxRecords)},
-      {"dataintegrity", OneOf(&workload.verify, {{"true", true}, {"false", false}})},
+      {"dataintegrity", Boolean(&workload.verify)},
+      {"keyprefix", Only("user")},
+      {"ttlseconds", InSeconds(&workload.ttl, proto::kMaxTtl)},
+      {"fillmisses", Boolean(&workload.fill_misses)},
+      {"warmuptime", InSeconds(&workload.warmup_time, std::chrono::seconds(kMaxSeconds))},
+      {std::string(kBatchSize), Whole(&workload.depth, 1, kMaxDepth)},
       {"threadcount", Whole(&workload.threads, 1, kMaxThreads)},
       {"target", NotNegative(&workload.rate)},
       {"maxexecutiontime", Whole(&draft.seconds, 0, kMaxSeconds)},
@@ -181,10 +220,12 @@ Result<Workload> ParseWorkload(std::string_view text, std::vector<std::string>* 
   const std::map<std::string, Setter> setters = SettersFor(draft);
   std::vector<std::string> known(kWithoutEffect.begin(), kWithoutEffect.end());
   for (const auto& setter : setters) known.push_back(setter.first);
+  std::erase(known, kBatchSize);  // Several bindings have a batchsize of their own.
 
   const std::vector<Property> properties = ParseProperties(text);
   bool sets_something = false;
   for (const Property& property : properties) {
+    if (std::ranges::count(kExactlyWithoutEffect, property.name) > 0) continue;
     if (const auto setter = setters.find(property.name); setter != setters.end()) {
       const Status status = setter->second(property.value);
       if (!status.ok()) return Refuse(property, status.message());

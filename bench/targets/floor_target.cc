@@ -46,7 +46,7 @@ class FloorTarget final : public Target {
     return Error(Code::kProtocolError, "a record is damaged");
   }
 
-  Status Set(std::string_view key, std::string_view value) override {
+  Status Set(std::string_view key, std::string_view value, Duration /*ttl*/) override {
     const uint64_t hash = Hash(key, 0);
     uint64_t& slot = SlotOf(key, hash);
     if (value.size() != value_bytes_ || (slot == 0 && (count_ + 1) * stride_ > records_.size())) {
@@ -62,15 +62,21 @@ class FloorTarget final : public Target {
     return {};
   }
 
+  Status Apply(Edit /*edit*/, std::string_view /*key*/, std::string_view /*value*/,
+               Duration /*ttl*/) override {
+    return Error(Code::kInvalidArgument, "the floor only gets and sets");
+  }
+
   void GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results) override {
     results->resize(keys.size());
     for (size_t i = 0; i < keys.size(); ++i)
       (*results)[i].status = Get(keys[i], &(*results)[i].value);
   }
 
-  void SetBatch(std::span<const KeyValue> items, std::vector<Status>* results) override {
+  void SetBatch(std::span<const KeyValue> items, Duration ttl,
+                std::vector<Status>* results) override {
     results->clear();
-    for (const KeyValue& item : items) results->push_back(Set(item.key, item.value));
+    for (const KeyValue& item : items) results->push_back(Set(item.key, item.value, ttl));
   }
 
   std::string_view transport() const override { return "none"; }
@@ -111,11 +117,11 @@ class FloorTarget final : public Target {
 Result<std::unique_ptr<Target>> OpenFloor(const Workload& workload, bool checksum) {
   const uint64_t per_record = 2 * sizeof(uint64_t) + FloorTarget::StrideFor(workload);
   const uint64_t installed = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
-  if (workload.threads != 1 || workload.mix.insert > 0 ||
-      workload.records > installed / per_record) {
-    return Error(
-        Code::kInvalidArgument,
-        "the floor takes one thread, no inserts, and records that fit in this host's memory");
+  if (workload.threads != 1 || workload.mix.insert > 0 || workload.mix.remove > 0 ||
+      workload.ttl > 0ns || workload.records > installed / per_record) {
+    return Error(Code::kInvalidArgument,
+                 "the floor takes one thread, no inserts, deletes or TTLs, and records that fit in "
+                 "this host's memory");
   }
   LEASEKV_ASSIGN_OR_RETURN(
       SharedMemory memory,

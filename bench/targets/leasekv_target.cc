@@ -7,21 +7,41 @@ namespace {
 
 class LeasekvTarget : public Target {
  public:
-  LeasekvTarget(std::unique_ptr<Client> client, const WriteOptions& writes)
-      : client_(std::move(client)), writes_(writes) {}
+  explicit LeasekvTarget(std::unique_ptr<Client> client) : client_(std::move(client)) {}
 
   Status Get(std::string_view key, std::string* value) override { return client_->Get(key, value); }
 
-  Status Set(std::string_view key, std::string_view value) override {
-    return client_->Set(key, value, writes_);
+  Status Set(std::string_view key, std::string_view value, Duration ttl) override {
+    return client_->Set(key, value, {.ttl = ttl});
+  }
+
+  Status Apply(Edit edit, std::string_view key, std::string_view value, Duration ttl) override {
+    Status status;
+    switch (edit) {
+      case Edit::kDelete:
+        status = client_->Delete(key);
+        break;
+      case Edit::kAdd:
+        status = client_->Add(key, value, {.ttl = ttl});
+        break;
+      case Edit::kReplace:
+        status = client_->Exists(key);
+        if (status.ok()) status = Set(key, value, ttl);
+        break;
+      case Edit::kAppend:
+        status = client_->Append(key, value);
+        break;
+    }
+    return status.IsNotFound() || status.code() == Code::kAlreadyExists ? Status() : status;
   }
 
   void GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results) override {
     client_->GetBatch(keys, results);
   }
 
-  void SetBatch(std::span<const KeyValue> items, std::vector<Status>* results) override {
-    *results = client_->SetBatch(items, writes_);
+  void SetBatch(std::span<const KeyValue> items, Duration ttl,
+                std::vector<Status>* results) override {
+    *results = client_->SetBatch(items, {.ttl = ttl});
   }
 
   std::string_view transport() const override { return TransportName(client_->transport()); }
@@ -36,24 +56,20 @@ class LeasekvTarget : public Target {
 
  protected:
   std::unique_ptr<Client> client_;
-  const WriteOptions writes_;
 };
 
 class InPlaceTarget final : public LeasekvTarget {
  public:
-  InPlaceTarget(std::unique_ptr<Client> client, const WriteOptions& writes, Mapping memory,
-                size_t value_bytes)
-      : LeasekvTarget(std::move(client), writes),
-        memory_(std::move(memory)),
-        value_bytes_(value_bytes) {}
+  InPlaceTarget(std::unique_ptr<Client> client, Mapping memory, size_t value_bytes)
+      : LeasekvTarget(std::move(client)), memory_(std::move(memory)), value_bytes_(value_bytes) {}
   ~InPlaceTarget() override { client_.reset(); }  // Before its buffer goes.
 
   Status Get(std::string_view key, std::string* /*value*/) override {
     return client_->GetInto(key, Slot(0)).status;
   }
 
-  Status Set(std::string_view key, std::string_view /*value*/) override {
-    return client_->SetFrom(key, Slot(0), writes_);
+  Status Set(std::string_view key, std::string_view /*value*/, Duration ttl) override {
+    return client_->SetFrom(key, Slot(0), {.ttl = ttl});
   }
 
   void GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results) override {
@@ -64,11 +80,12 @@ class InPlaceTarget final : public LeasekvTarget {
       results->push_back({std::move(result.status)});
   }
 
-  void SetBatch(std::span<const KeyValue> items, std::vector<Status>* results) override {
+  void SetBatch(std::span<const KeyValue> items, Duration ttl,
+                std::vector<Status>* results) override {
     std::vector<KeyValue> own;
     for (const KeyValue& item : items)
       own.push_back({item.key, {Slot(own.size()).data(), value_bytes_}});
-    *results = client_->SetBatch(own, writes_);
+    *results = client_->SetBatch(own, {.ttl = ttl});
   }
 
  private:
@@ -83,16 +100,14 @@ class InPlaceTarget final : public LeasekvTarget {
 
 }  // namespace
 
-Result<std::unique_ptr<Target>> OpenLeasekv(const std::string& address, const Options& options,
-                                            const WriteOptions& writes) {
+Result<std::unique_ptr<Target>> OpenLeasekv(const std::string& address, const Options& options) {
   std::unique_ptr<Client> client;
   LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
-  return std::make_unique<LeasekvTarget>(std::move(client), writes);
+  return std::make_unique<LeasekvTarget>(std::move(client));
 }
 
 Result<std::unique_ptr<Target>> OpenLeasekvInPlace(const std::string& address,
-                                                   const Options& options,
-                                                   const WriteOptions& writes, size_t value_bytes,
+                                                   const Options& options, size_t value_bytes,
                                                    size_t depth) {
   LEASEKV_ASSIGN_OR_RETURN(Mapping memory, Mapping::Private(value_bytes * depth));
   std::fill_n(memory.data(), memory.size(),
@@ -100,7 +115,7 @@ Result<std::unique_ptr<Target>> OpenLeasekvInPlace(const std::string& address,
   std::unique_ptr<Client> client;
   LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
   LEASEKV_RETURN_IF_ERROR(client->RegisterBuffer(memory.bytes()));
-  return std::make_unique<InPlaceTarget>(std::move(client), writes, std::move(memory), value_bytes);
+  return std::make_unique<InPlaceTarget>(std::move(client), std::move(memory), value_bytes);
 }
 
 }  // namespace leasekv::bench

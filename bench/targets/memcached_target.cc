@@ -7,6 +7,7 @@
 #include <charconv>
 #include <climits>
 #include <cstring>
+#include <ctime>
 
 #include "bench/targets/peer_socket.h"
 #include "common/transport/brief_poll.h"
@@ -17,6 +18,12 @@ namespace {
 
 constexpr std::string_view kPeer = "memcached";
 constexpr std::string_view kLineEnd = "\r\n";
+
+// memcached counts whole seconds, and takes more than 30 days for a date.
+int64_t ExpiryFor(Duration ttl) {
+  const int64_t seconds = std::chrono::ceil<std::chrono::seconds>(ttl).count();
+  return ttl <= 30 * 24h ? seconds : std::min<int64_t>(time(nullptr) + seconds, INT32_MAX);
+}
 
 // Buffers a socket's input, so that a small request costs one send and one receive. The views
 // that it returns last until its next call.
@@ -123,17 +130,29 @@ class MemcachedTarget final : public Target {
     for (GetResult& result : *results) result.status = status;
   }
 
-  Status Set(std::string_view key, std::string_view value) override {
+  Status Set(std::string_view key, std::string_view value, Duration ttl) override {
     const KeyValue item = {key, value};
-    LEASEKV_RETURN_IF_ERROR(SendSets({&item, 1}));
-    return ReadSetReply();
+    LEASEKV_RETURN_IF_ERROR(SendWrites("set", {&item, 1}, ttl));
+    return ReadWriteReply({"STORED"});
   }
 
-  void SetBatch(std::span<const KeyValue> items, std::vector<Status>* results) override {
-    Status broken = SendSets(items);
+  Status Apply(Edit edit, std::string_view key, std::string_view value, Duration ttl) override {
+    const KeyValue item = {key, value};
+    if (edit != Edit::kDelete) {
+      LEASEKV_RETURN_IF_ERROR(SendWrites(NameOf(edit), {&item, 1}, ttl));
+      return ReadWriteReply({"STORED", "NOT_STORED"});
+    }
+    LEASEKV_RETURN_IF_ERROR(
+        connection_.Send(request_.assign("delete ").append(key).append(kLineEnd)));
+    return ReadWriteReply({"DELETED", "NOT_FOUND"});
+  }
+
+  void SetBatch(std::span<const KeyValue> items, Duration ttl,
+                std::vector<Status>* results) override {
+    Status broken = SendWrites("set", items, ttl);
     results->resize(items.size());
     for (Status& result : *results) {
-      result = broken.ok() ? ReadSetReply() : broken;
+      result = broken.ok() ? ReadWriteReply({"STORED"}) : broken;
       if (result.code() != Code::kNoRoom) broken = result;
     }
   }
@@ -168,18 +187,20 @@ class MemcachedTarget final : public Target {
     }
   }
 
-  Status SendSets(std::span<const KeyValue> items) {
+  Status SendWrites(std::string_view command, std::span<const KeyValue> items, Duration ttl) {
+    const std::string expiry = std::to_string(ExpiryFor(ttl));
     request_.clear();
     for (const auto& [key, value] : items) {
-      request_.append("set ").append(key).append(" 0 0 ").append(std::to_string(value.size()));
+      request_.append(command).append(" ").append(key).append(" 0 ").append(expiry);
+      request_.append(" ").append(std::to_string(value.size()));
       request_.append(kLineEnd).append(value).append(kLineEnd);
     }
     return connection_.Send(request_);
   }
 
-  Status ReadSetReply() {
+  Status ReadWriteReply(std::initializer_list<std::string_view> expected) {
     LEASEKV_ASSIGN_OR_RETURN(const std::string_view line, connection_.ReadLine());
-    if (line == "STORED") return {};
+    if (std::find(expected.begin(), expected.end(), line) != expected.end()) return {};
     if (!line.starts_with("SERVER_ERROR")) return Connection::Unexpected(line);
     return Error(Code::kNoRoom, "memcached says ", Quote(line), "; raise its -I or -m");
   }

@@ -52,13 +52,34 @@ class RedisTarget final : public Target {
     }
   }
 
-  Status Set(std::string_view key, std::string_view value) override {
-    const KeyValue item = {key, value};
-    return Store("SET", {&item, 1});
+  Status Set(std::string_view key, std::string_view value, Duration ttl) override {
+    request_.clear();
+    AppendSet({key, value}, ttl, "");
+    return Call().status();
   }
 
-  void SetBatch(std::span<const KeyValue> items, std::vector<Status>* results) override {
-    results->assign(items.size(), Store("MSET", items));
+  Status Apply(Edit edit, std::string_view key, std::string_view value, Duration ttl) override {
+    if (edit == Edit::kDelete) return Command("DEL", {key}).status();
+    if (edit == Edit::kAppend) {
+      // APPEND alone would make the key.
+      LEASEKV_ASSIGN_OR_RETURN(const Reply exists, Command("EXISTS", {key}));
+      return exists->integer == 0 ? Status() : Command("APPEND", {key, value}).status();
+    }
+    request_.clear();
+    AppendSet({key, value}, ttl, edit == Edit::kAdd ? "NX" : "XX");
+    return Call().status();
+  }
+
+  void SetBatch(std::span<const KeyValue> items, Duration ttl,
+                std::vector<Status>* results) override {
+    if (ttl == 0ns) return results->assign(items.size(), MultiSet(items));
+    // MSET takes no TTL, so these are pipelined.
+    request_.clear();
+    for (const KeyValue& item : items) AppendSet(item, ttl, "");
+    results->clear();
+    for (size_t i = 0; i < items.size(); ++i) {
+      results->push_back((i == 0 ? Call() : TakeReply()).status());
+    }
   }
 
   std::string_view transport() const override { return transport_; }
@@ -73,8 +94,15 @@ class RedisTarget final : public Target {
     return Call();
   }
 
-  Status Store(std::string_view command, std::span<const KeyValue> items) {
-    Begin(command, 2 * items.size());
+  Result<Reply> Command(std::string_view command,
+                        std::initializer_list<std::string_view> arguments) {
+    Begin(command, arguments.size());
+    for (const std::string_view argument : arguments) Append(argument);
+    return Call();
+  }
+
+  Status MultiSet(std::span<const KeyValue> items) {
+    Begin("MSET", 2 * items.size());
     for (const auto& [key, value] : items) {
       Append(key);
       Append(value);
@@ -84,8 +112,24 @@ class RedisTarget final : public Target {
 
   // The request is built here because hiredis's own formatting allocates for each command.
   void Begin(std::string_view command, size_t arguments) {
-    request_.assign("*").append(std::to_string(1 + arguments)).append("\r\n");
+    request_.clear();
+    AppendCommand(command, arguments);
+  }
+
+  void AppendCommand(std::string_view command, size_t arguments) {
+    request_.append("*").append(std::to_string(1 + arguments)).append("\r\n");
     Append(command);
+  }
+
+  void AppendSet(const KeyValue& item, Duration ttl, std::string_view condition) {
+    AppendCommand("SET", 2 + (ttl > 0ns ? 2 : 0) + (condition.empty() ? 0 : 1));
+    Append(item.key);
+    Append(item.value);
+    if (ttl > 0ns) {
+      Append("PX");
+      Append(std::to_string(std::chrono::ceil<std::chrono::milliseconds>(ttl).count()));
+    }
+    if (!condition.empty()) Append(condition);
   }
 
   void Append(std::string_view argument) {
@@ -107,16 +151,27 @@ class RedisTarget final : public Target {
     return got <= 0 || redisReaderFeed(context_->reader, bytes.data(), got) == REDIS_OK;
   }
 
+  Status NoteBroken() {
+    const int error = context_->err == REDIS_ERR_EOF ? 0 : errno;
+    broken_ = context_->err == REDIS_ERR_PROTOCOL ? Unexpected(context_->errstr)
+                                                  : PeerFailure("Redis", error);
+    return broken_;
+  }
+
+  // Sends request_, and takes the first reply.
   Result<Reply> Call() {
-    void* received = nullptr;
-    if (context_->err != 0) return broken_;
+    if (!broken_.ok()) return broken_;
     if (redisAppendFormattedCommand(context_.get(), request_.data(), request_.size()) != REDIS_OK ||
-        !SendAndPoll() || redisGetReply(context_.get(), &received) != REDIS_OK) {
-      const int error = context_->err == REDIS_ERR_EOF ? 0 : errno;
-      broken_ = context_->err == REDIS_ERR_PROTOCOL ? Unexpected(context_->errstr)
-                                                    : PeerFailure("Redis", error);
-      return broken_;
+        !SendAndPoll()) {
+      return NoteBroken();
     }
+    return TakeReply();
+  }
+
+  Result<Reply> TakeReply() {
+    void* received = nullptr;
+    if (!broken_.ok()) return broken_;
+    if (redisGetReply(context_.get(), &received) != REDIS_OK) return NoteBroken();
     Reply reply(static_cast<redisReply*>(received));
     if (reply->type != REDIS_REPLY_ERROR) return reply;
     const std::string_view text(reply->str, reply->len);

@@ -17,9 +17,15 @@ DEFINE_string(trace, "", "The trace to replay: plain, gzip, xz or zstd. - is std
 DEFINE_string(trace_format, "auto", "auto, keys (one a line), csv, twitter or oracleGeneral.");
 DEFINE_string(key_column, "", "The column of keys, by name or by number from 1.");
 DEFINE_string(size_column, "", "The column of sizes in bytes, by name or by number from 1.");
+DEFINE_string(op_column, "", "The column of operations, or none to make every row a read.");
+DEFINE_string(ttl_column, "", "The column of TTLs in seconds, or none.");
+DEFINE_string(time_column, "", "The column of times in seconds, or none.");
+DEFINE_string(count_column, "", "The column of how often each row repeats, or none.");
 DEFINE_string(separator, "", "What is between columns: one character, tab or space.");
 DEFINE_string(header, "auto", "Whether the trace opens with a header: auto, yes or no.");
-DEFINE_bool(reads_only, false, "Of a Twitter trace, replay only get and gets.");
+DEFINE_string(fill, "auto",
+              "Whether a set follows each miss: yes, no, or auto, unless the trace has sets.");
+DEFINE_bool(reads_only, false, "Replay only the trace's reads.");
 DEFINE_string(value_size, "", "One size for every record, in place of the trace's own.");
 DEFINE_uint64(records, 0, "In place of --trace: generate Zipf traffic over this many records.");
 DEFINE_double(alpha, 0.99, "The skew of the generated traffic; 0 is uniform.");
@@ -62,8 +68,9 @@ Policies:
 
 using FlagNames = std::vector<const char*>;
 
-const FlagNames kTraceFlags = {"trace",     "trace_format", "key_column", "size_column",
-                               "separator", "header",       "reads_only"};
+const FlagNames kTraceFlags = {"trace",     "trace_format", "key_column",  "size_column",
+                               "op_column", "ttl_column",   "time_column", "count_column",
+                               "separator", "header",       "fill",        "reads_only"};
 const FlagNames kZipfFlags = {"records", "alpha", "requests", "distribution"};
 const FlagNames kPlanFlags = {"hit_ratio", "memory", "distribution", "key_size"};
 const FlagNames kSimulateFlags = {"capacity", "requests",      "seed",
@@ -91,8 +98,13 @@ Result<Traffic> TrafficFromFlags() {
                   .trace = {.trace_format = FLAGS_trace_format,
                             .key_column = FLAGS_key_column,
                             .size_column = FLAGS_size_column,
+                            .op_column = FLAGS_op_column,
+                            .ttl_column = FLAGS_ttl_column,
+                            .time_column = FLAGS_time_column,
+                            .count_column = FLAGS_count_column,
                             .separator = FLAGS_separator,
                             .header = FLAGS_header,
+                            .fill = FLAGS_fill,
                             .reads_only = FLAGS_reads_only,
                             .value_size = std::nullopt},
                   .zipf = {.records = FLAGS_records,

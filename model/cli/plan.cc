@@ -17,7 +17,8 @@ struct Answer {
   uint64_t memory_bytes = 0;
   uint64_t records = 0;  // That it holds.
   Outlook outlook;
-  uint64_t used_bytes = 0;
+  uint64_t most_used_bytes = 0;
+  std::string_view request_name = "GET";
 };
 
 Result<Answer> PlanForZipf(const PlanOptions& options) {
@@ -59,7 +60,9 @@ Result<std::vector<Answer>> ReplayWith(const PlanOptions& options,
   const auto serve = [&](std::span<const Request> batch) {
     records.assign(batch.begin(), batch.end());
     for (Request& record : records) {
-      record.size = std::min<uint64_t>(RecordBytes(options.key_bytes, record.size), UINT32_MAX);
+      if (record.op == Op::kAppend) continue;
+      const uint64_t key_bytes = record.size_includes_key ? 0 : options.key_bytes;
+      record.size = std::min<uint64_t>(RecordBytes(key_bytes, record.size), UINT32_MAX);
     }
     replay.Serve(records);
   };
@@ -68,13 +71,14 @@ Result<std::vector<Answer>> ReplayWith(const PlanOptions& options,
   std::vector<Answer> answers;
   for (const Run& run : replay.runs()) {
     const CacheState state = run.cache->State();
-    const bool evicted = state.records < run.misses;
+    const bool evicted = state.lost_records > 0;
     answers.push_back({source,
                        memories[answers.size()],
                        state.records,
                        {1 - run.MissRatio(), evicted ? state.term : std::nullopt,
                         static_cast<double>(*state.renewals) / static_cast<double>(run.requests)},
-                       state.used});
+                       state.most_used,
+                       run.reads == run.requests ? "GET" : "request"});
   }
   return answers;
 }
@@ -95,11 +99,11 @@ Result<Answer> PlanForTrace(const PlanOptions& options) {
     return Error(
         Code::kInvalidArgument, "no memory gives this trace a hit ratio above ",
         Fixed(std::floor(enough.outlook.hit_ratio * 1e4) / 1e4, 4),
-        ", since each key's first request misses; lower --hit_ratio or give a longer trace");
+        ", since a read misses until its key is stored; lower --hit_ratio or give a longer trace");
   }
   const auto room_of = [](uint64_t memory) { return static_cast<double>(RoomIn(memory)); };
   double too_small = room_of(kLeastMemory) / 1.02;
-  enough.memory_bytes = MemoryFor(static_cast<double>(enough.used_bytes) + 1);
+  enough.memory_bytes = MemoryFor(static_cast<double>(enough.most_used_bytes) + 1);
   while (room_of(enough.memory_bytes) > 1.03 * too_small) {
     const double ratio = room_of(enough.memory_bytes) / too_small;
     std::vector<uint64_t> memories;
@@ -141,14 +145,14 @@ std::string MemoryFlag(uint64_t bytes) {
 std::string TableOf(const Answer& answer, double rate) {
   const Outlook& outlook = answer.outlook;
   const double seconds = TermSeconds(outlook, rate);
-  return StrCat(answer.source, "; ", Fixed(rate, rate < 10 ? 2 : 0), " GETs a second\n\n",
-                "memory      ", FormatSize(answer.memory_bytes),
+  return StrCat(answer.source, "; ", Fixed(rate, rate < 10 ? 2 : 0), " ", answer.request_name,
+                "s a second\n\n", "memory      ", FormatSize(answer.memory_bytes),
                 " (--memory=", MemoryFlag(answer.memory_bytes), "), which holds ", answer.records,
                 " records\n", "hit ratio   ", Fixed(outlook.hit_ratio, 4), "\n", "lease term  ",
                 outlook.term ? Fixed(seconds, seconds < 10 ? 3 : 0) + "s"
                              : "keeps growing, since nothing is evicted",
                 "\n", "renewals    ", Fixed(outlook.renewals_per_request * rate, 0), " a second, ",
-                Fixed(outlook.renewals_per_request, 3), " for each GET\n");
+                Fixed(outlook.renewals_per_request, 3), " for each ", answer.request_name, "\n");
 }
 
 }  // namespace

@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <utility>
 
 #include "model/caches/catalog.h"
 #include "model/cli/commands.h"
@@ -12,7 +13,7 @@ namespace leasekv::model {
 namespace {
 
 double Ratio(uint64_t part, uint64_t whole) {
-  return static_cast<double>(part) / static_cast<double>(whole);
+  return whole == 0 ? 0 : static_cast<double>(part) / static_cast<double>(whole);
 }
 
 std::string JsonLine(const Run& run) {
@@ -21,8 +22,8 @@ std::string JsonLine(const Run& run) {
   std::string json =
       StrCat(R"({"policy":")", run.policy, R"(","capacity":)", run.capacity.amount,
              R"(,"capacity_unit":")", bytes ? "bytes" : "records", R"(","requests":)", run.requests,
-             R"(,"misses":)", run.misses, R"(,"miss_ratio":)", Exact(run.MissRatio()),
-             R"(,"mean_occupancy":)", Fixed(run.MeanUsed(), 2));
+             R"(,"reads":)", run.reads, R"(,"misses":)", run.misses, R"(,"miss_ratio":)",
+             Exact(run.MissRatio()), R"(,"mean_occupancy":)", Fixed(run.MeanUsed(), 2));
   if (state.term && std::isfinite(*state.term)) json += StrCat(R"(,"term":)", Exact(*state.term));
   if (state.renewals) {
     json += StrCat(R"(,"renewals_per_request":)", Exact(Ratio(*state.renewals, run.requests)));
@@ -80,13 +81,15 @@ class Timeline {
 
   void EndStep() {
     if (in_step_ == 0) return;
+    const uint64_t all_reads = replay_.runs()[0].reads;
+    const uint64_t reads = all_reads - std::exchange(earlier_reads_, all_reads);
     for (size_t i = 0; i < earlier_misses_.size(); ++i) {
       const Run& run = replay_.runs()[i];
       const CacheState state = run.cache->State();
       file_.Write(StrCat(run.requests, ",", run.policy, ",", run.capacity.amount, ",",
                          state.term ? Fixed(*state.term, 2) : "", ",", state.records, ",",
                          state.used, ",", state.leased ? StrCat(*state.leased) : "", ",",
-                         Fixed(Ratio(run.misses - earlier_misses_[i], in_step_), 6), "\n"));
+                         Fixed(Ratio(run.misses - earlier_misses_[i], reads), 6), "\n"));
       earlier_misses_[i] = run.misses;
     }
     in_step_ = 0;
@@ -97,6 +100,7 @@ class Timeline {
   uint64_t step_;
   OutputFile& file_;
   std::vector<uint64_t> earlier_misses_;
+  uint64_t earlier_reads_ = 0;
   uint64_t in_step_ = 0;
 };
 
@@ -141,8 +145,11 @@ Status Simulate(const SimulateOptions& options) {
   if (options.json) {
     for (const Run& run : replay.runs()) fputs(JsonLine(run).c_str(), stdout);
   } else {
-    const uint64_t requests = replay.runs()[0].requests;
-    fputs(StrCat(requests, " requests: ", source, "\n\n", TableOf(replay.runs())).c_str(), stdout);
+    const Run& run = replay.runs()[0];
+    const std::string reads = run.reads == run.requests ? "" : StrCat(" (", run.reads, " reads)");
+    fputs(StrCat(run.requests, " requests", reads, ": ", source, "\n\n", TableOf(replay.runs()))
+              .c_str(),
+          stdout);
   }
   fflush(stdout);  // The plot may take a while yet.
   if (plot) {

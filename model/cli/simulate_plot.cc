@@ -39,7 +39,7 @@ Chart AgainstMemory(const SimulateOptions& options, std::span<const Run> runs,
 Result<Chart> AgainstTerm(const SimulateOptions& options, std::span<const Run> runs,
                           Capacity capacity, double optimal_term) {
   constexpr int kHalfOctaves = 8;  // On each side of T*.
-  Replay sweep(options.seed);
+  Replay sweep(options.seed, options.rate);
   LEASEKV_RETURN_IF_ERROR(sweep.Add("lru", capacity));
   for (int step = -kHalfOctaves; step <= kHalfOctaves; ++step) {
     const auto term = std::max(1LL, std::llround(optimal_term * std::exp2(step / 2.0)));

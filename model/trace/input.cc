@@ -24,6 +24,7 @@ Result<std::unique_ptr<Input>> Input::Open(const std::string& path) {
   }
   if (S_ISDIR(info.st_mode)) return input->Refuse("", "it is a directory; name a file in it");
   if (S_ISREG(info.st_mode)) input->file_bytes_ = info.st_size;
+  input->repeatable_ = S_ISREG(info.st_mode) && !is_stdin;
   LEASEKV_RETURN_IF_ERROR(input->Fill());
 
   for (int layers = 0;; ++layers) {

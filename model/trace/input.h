@@ -32,6 +32,9 @@ class Input {
 
   std::optional<double> Progress() const;
 
+  // Whether opening the path again gives the same bytes, as it does not for a pipe.
+  bool repeatable() const { return source_ != nullptr ? source_->repeatable() : repeatable_; }
+
   // The file's name and codecs, such as "'a.csv.gz', gzip".
   std::string Describe() const;
 
@@ -52,6 +55,7 @@ class Input {
   // The bytes come from a file, or through a codec from another Input.
   Fd file_;
   uint64_t file_bytes_ = 0;  // Unknown for a pipe.
+  bool repeatable_ = false;
   std::unique_ptr<Input> source_;
   std::unique_ptr<Codec> codec_;
 

@@ -1,8 +1,9 @@
 #include "model/trace/layout.h"
 
-#include <array>
-#include <cctype>
 #include <map>
+
+#include "model/trace/cells.h"
+#include "model/trace/columns.h"
 
 namespace leasekv::model {
 namespace {
@@ -10,49 +11,10 @@ namespace {
 constexpr size_t kSampleLines = 200;
 constexpr size_t kMaxTitleLines = 10;
 
-// Column names, as Simplified spells them. An earlier group beats a later one.
-using Names = std::span<const std::string_view>;
-constexpr auto kKeyNames =
-    std::to_array<std::string_view>({"key keys cachekey anonymizedkey keyid objid objectid lbn lba",
-                                     "object obj url item itemid block blockid page pageid", "id"});
-constexpr auto kSizeNames = std::to_array<std::string_view>(
-    {"size objsize objectsize sizebytes", "valuesize valuebytes", "bytes length"});
-constexpr std::string_view kTwitterOperations =
-    "get gets set add replace cas append prepend delete incr decr";
-
 struct Line {
   size_t number = 0;
   std::string_view text;
 };
-
-// "Object ID" and object_id are one name.
-std::string Simplified(std::string_view name) {
-  std::string simple;
-  for (const unsigned char byte : name) {
-    if (byte > 127 || std::isalnum(byte) != 0) simple += static_cast<char>(std::tolower(byte));
-  }
-  return simple;
-}
-
-bool IsAmong(std::string_view name, std::string_view words) {
-  return StrCat(" ", words, " ").find(StrCat(" ", Simplified(name), " ")) != std::string::npos;
-}
-
-std::vector<size_t> ColumnsNamed(const RowFields& header, Names groups) {
-  std::vector<size_t> found;
-  for (const std::string_view group : groups) {
-    for (size_t column = 0; column < header.size(); ++column) {
-      if (IsAmong(header[column], group)) found.push_back(column);
-    }
-    if (!found.empty()) break;
-  }
-  return found;
-}
-
-std::vector<size_t> ColumnsNamed(const RowFields& header, std::string_view name) {
-  const std::string simple = Simplified(name);
-  return ColumnsNamed(header, std::array{std::string_view(simple)});
-}
 
 RowFields Split(const Line& line, char separator) {
   RowFields fields;
@@ -66,8 +28,8 @@ size_t CountFilled(const RowFields& fields) {
 
 bool IsTwitterRow(RowFields fields) {
   while (!fields.empty() && fields.back().empty()) fields.pop_back();
-  return fields.size() >= twitter::kColumns && ParseWhole(fields.end()[-5]) &&
-         IsAmong(fields.end()[-2], kTwitterOperations) && ParseWhole(fields.back());
+  return fields.size() >= twitter::kColumns && ParseCount(fields.end()[-5]) &&
+         ParseOp(fields.end()[-2]) && ParseCount(fields.back());
 }
 
 std::string NameSeparator(char separator) {
@@ -166,11 +128,7 @@ class Detector {
                          "if each line is one key"));
   }
 
-  bool NamesTheKey(const RowFields& fields) const {
-    const std::string& given = options_.key_column;
-    if (!given.empty() && !ParseWhole(given) && !ColumnsNamed(fields, given).empty()) return true;
-    return !ColumnsNamed(fields, kKeyNames).empty();
-  }
+  bool NamesTheKey(const RowFields& fields) const { return HasKeyName(fields, options_); }
 
   // Whether the line has a word above a column of numbers, and no number of its own.
   bool HeadsNumbers(size_t index) const {
@@ -249,24 +207,23 @@ class Detector {
   Status ChooseColumns() {
     const bool fits_twitter = IsTwitterRow(Split(lines_[lines_.size() / 2], layout_.separator)) ||
                               IsTwitterRow(Split(lines_[0], layout_.separator));
-    const bool unnamed = header_.empty() && options_.key_column.empty();
+    const bool unnamed = header_.empty() && (options_.key_column.empty() ||
+                                             ParseWhole(options_.key_column) == twitter::kKey + 1);
     layout_.twitter = options_.trace_format == "twitter" ||
                       (options_.trace_format == "auto" && unnamed && fits_twitter);
     if (layout_.twitter) {
       layout_.columns = twitter::kColumns;
-      layout_.key_column = twitter::kKey;
-      layout_.description = "Twitter's columns";
       SkipTitles();
-    } else if (options_.reads_only) {
-      return Refuse("--reads_only needs Twitter's columns; drop it or give --trace_format=twitter");
-    } else if (options_.key_column.empty() && OnlyFirstColumnFilled()) {
-      layout_.description = "a key per line";
-      if (!header_.empty()) layout_.description += " under the header " + Quote(header_[0]);
-    } else {
-      LEASEKV_ASSIGN_OR_RETURN(layout_.key_column, Choose("key", options_.key_column, kKeyNames));
-      layout_.description = StrCat("keys in column ", NameColumn(layout_.key_column));
     }
-    return options_.value_size ? Status() : ChooseSizeColumns();
+    TableSample sample{.header = header_,
+                       .first_line = lines_[0].text,
+                       .place = StrCat("line ", std::max(layout_.skipped_lines, lines_[0].number)),
+                       .only_keys = OnlyFirstColumnFilled()};
+    for (const Line& line : lines_) {
+      if (line.number > layout_.skipped_lines)
+        sample.rows.push_back(Split(line, layout_.separator));
+    }
+    return AssignColumns(input_, sample, options_, layout_);
   }
 
   // With no header to mark their end, titles are the first lines that have one cell of text.
@@ -284,56 +241,6 @@ class Detector {
       return line.number < layout_.skipped_lines || fields.empty() ||
              CountFilled(fields) == (fields[0].empty() ? 0 : 1);
     });
-  }
-
-  Status ChooseSizeColumns() {
-    if (layout_.twitter && options_.size_column.empty()) {
-      layout_.size_columns = {twitter::kKeySize, twitter::kValueSize};
-      return {};
-    }
-    if (options_.size_column.empty() && OnlyFirstColumnFilled()) {
-      return input_.Refuse("", "it has no sizes; give --value_size");
-    }
-    LEASEKV_ASSIGN_OR_RETURN(const size_t column, Choose("size", options_.size_column, kSizeNames));
-    layout_.size_columns = {column};
-    layout_.description += StrCat(", sizes in ", NameColumn(column));
-    const std::vector<size_t> key_size = ColumnsNamed(header_, "keysize");
-    if (options_.size_column.empty() && key_size.size() == 1 &&
-        Simplified(header_[column]) == "valuesize") {
-      layout_.size_columns.push_back(key_size[0]);
-      layout_.description += StrCat(" plus ", NameColumn(key_size[0]));
-    }
-    return {};
-  }
-
-  Result<size_t> Choose(std::string_view role, const std::string& given, Names known) const {
-    const std::string flag = StrCat("--", role, "_column");
-    if (const std::optional<uint64_t> number = ParseWhole(given)) {
-      if (*number >= 1 && *number <= layout_.columns) return *number - 1;
-      return Refuse(StrCat(flag, " must be from 1 to ", layout_.columns, ", the last column"));
-    }
-    const std::string cure =
-        role == "key" ? ", or --trace_format=keys if each line is one key" : ", or --value_size";
-    if (header_.empty()) {
-      return Refuse(StrCat(Quote(lines_[0].text), " is not a header that names the ", role,
-                           "; give ", flag, "=NUMBER (from 1)", cure));
-    }
-    const std::vector<size_t> found =
-        given.empty() ? ColumnsNamed(header_, known) : ColumnsNamed(header_, given);
-    if (found.size() == 1) return found[0];
-    if (found.size() > 1) {
-      return Refuse(StrCat("columns ", NameColumn(found[0]), " and ", NameColumn(found[1]),
-                           " could both be the ", role, "; choose one with ", flag));
-    }
-    std::string names;
-    for (const std::string_view name : header_) names += StrCat(names.empty() ? "" : ", ", name);
-    return Refuse(StrCat("no column of ", Quote(names), " is ",
-                         given.empty() ? StrCat("known as the ", role) : "named " + Quote(given),
-                         "; give ", flag, "=NAME", given.empty() ? cure : ""));
-  }
-
-  std::string NameColumn(size_t column) const {
-    return StrCat(column + 1, column < header_.size() ? " (" + Escape(header_[column]) + ")" : "");
   }
 
   const Input& input_;

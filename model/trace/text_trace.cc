@@ -1,7 +1,9 @@
 #include "model/trace/text_trace.h"
 
+#include <cmath>
+
 #include "common/hash.h"
-#include "model/trace/layout.h"
+#include "model/trace/cells.h"
 
 namespace leasekv::model {
 namespace {
@@ -15,11 +17,20 @@ uint64_t KeyOf(std::string_view text) {
   return number ? *number : Hash(text, 0);
 }
 
-// Data frames write 512 as 512.0. But 1.000 may be a thousand.
-std::optional<uint64_t> ParseBytes(std::string_view text) {
-  if (text.ends_with(".0")) text.remove_suffix(2);
-  if (text.ends_with(".00")) text.remove_suffix(3);
-  return ParseWhole(text);
+// No cache keeps a TTL that is longer, and no trace lasts longer.
+constexpr Duration kLongestTime = 3653 * 24h;
+
+// Logs of several threads are a little out of order.
+constexpr Duration kMostDisorder = 10min;
+
+// As seconds since 1970 this is past the year 5000, and as milliseconds it is 1973.
+constexpr double kTooManySeconds = 1e11;
+
+// To the microsecond, which hides the error of a double that counts seconds since 1970.
+Duration DurationOf(double count, const TimeColumn& column) {
+  const double limit = Seconds(kLongestTime);
+  const double seconds = std::clamp(count * Seconds(column.unit.value_or(1s)), -limit, limit);
+  return std::chrono::microseconds(std::llround(seconds * 1e6));
 }
 
 class TextTrace final : public Trace {
@@ -33,12 +44,17 @@ class TextTrace final : public Trace {
   Result<std::span<const Request>> Next() override {
     batch_.clear();
     while (batch_.size() < kBatchRequests) {
+      if (repeats_ > 0) {
+        batch_.push_back(request_);
+        --repeats_;
+        continue;
+      }
       if (!input_->ended() && input_->window().size() < 2 * kMaxLineBytes) {
         LEASEKV_RETURN_IF_ERROR(input_->Fill());
       }
       if (input_->window().empty()) break;
       LEASEKV_RETURN_IF_ERROR(TakeRow());
-      if (IsRequest()) LEASEKV_RETURN_IF_ERROR(AddRequest());
+      if (IsRequest()) LEASEKV_RETURN_IF_ERROR(ReadRequest());
     }
     any_request_ = any_request_ || !batch_.empty();
     if (!any_request_) return input_->Refuse("", "it has no requests; check that it is complete");
@@ -50,6 +66,8 @@ class TextTrace final : public Trace {
   std::string Describe() const override {
     return StrCat(input_->Describe(), ", ", layout_.description);
   }
+
+  bool timed() const override { return layout_.time_column.has_value(); }
 
  private:
   template <typename... Parts>
@@ -69,8 +87,7 @@ class TextTrace final : public Trace {
       if (continued && length > kMaxLineBytes) break;
       if (length > kMaxLineBytes) return Refuse("longer than 64KiB; is this file a trace?");
       if (length < text.size() && text[length] == '\0') {
-        return Refuse("a zero byte, so this is damaged or not text; copy it again, or save it as ",
-                      "UTF-8");
+        return Refuse("a zero byte, so the file is damaged; copy it again");
       }
       ++lines_;
       quoting = Split(WithoutByteOrderMark(text.substr(0, length)));
@@ -100,7 +117,8 @@ class TextTrace final : public Trace {
            !std::equal(header.begin(), header.end(), fields_.begin());
   }
 
-  Status AddRequest() {
+  // Sets request_ and repeats_ from the row.
+  Status ReadRequest() {
     while (fields_.size() > layout_.columns && fields_.back().empty()) fields_.pop_back();
     if (layout_.twitter && fields_.size() > layout_.columns) RejoinTwitterKey();
     const size_t needed = layout_.header.empty() ? layout_.columns : layout_.header.size();
@@ -113,20 +131,101 @@ class TextTrace final : public Trace {
     }
     const std::string_view key = fields_[layout_.key_column];
     if (key.empty()) return Refuse("the key is empty; fill it in or remove the line");
-    if (reads_only_ && !fields_[twitter::kOperation].starts_with("get")) return {};
+    if (!layout_.verbatim && IsRoundedNumber(key)) {
+      return Refuse(
+          "the key ", Quote(key), " was rounded by a spreadsheet, which merges keys; ",
+          "export the column as text, or give --trace_format=keys if each line is one key");
+    }
+    request_ = {.key = KeyOf(key)};
+    LEASEKV_ASSIGN_OR_RETURN(const OpName op, ReadOp());
+    request_.op = op.op;
+    if (reads_only_ && !request_.reads()) return {};
+    if (request_.op != Op::kDelete) LEASEKV_RETURN_IF_ERROR(ReadSize(op));
+    if (layout_.ttl_column) LEASEKV_RETURN_IF_ERROR(ReadTtl(*layout_.ttl_column));
+    if (layout_.time_column) LEASEKV_RETURN_IF_ERROR(ReadTime(*layout_.time_column));
+    LEASEKV_ASSIGN_OR_RETURN(repeats_, ReadCount());
+    return {};
+  }
 
+  std::string_view Cell(size_t column) const {
+    return column < fields_.size() ? fields_[column] : "";
+  }
+
+  template <typename... Parts>
+  Status RefuseCell(size_t column, const Parts&... parts) const {
+    return Refuse(Quote(Cell(column)), " in column ", column + 1, " ", parts...);
+  }
+
+  Result<OpName> ReadOp() const {
+    if (!layout_.op_column) return OpName{};
+    if (const std::optional<OpName> op = ParseOp(Cell(*layout_.op_column))) return *op;
+    return RefuseCell(*layout_.op_column, "is not an operation such as get, set or delete; ",
+                      "correct it, or give --op_column=none to make every row a read");
+  }
+
+  Status ReadSize(const OpName& op) {
+    if (op.op == Op::kAppend && (op.keeps_size || value_size_)) {
+      request_.size = 0;
+      return {};
+    }
+    request_.size_includes_key = layout_.key_size_column && op.op != Op::kAppend;
     uint64_t size = value_size_.value_or(0);
-    for (const size_t column : layout_.size_columns) {
-      const std::string_view text = column < fields_.size() ? fields_[column] : "";
-      const std::optional<uint64_t> bytes = ParseBytes(text);
+    for (const std::optional<size_t>& column :
+         {layout_.size_column,
+          request_.size_includes_key ? layout_.key_size_column : std::nullopt}) {
+      // Only a read that is filled needs a size, and a log has none for one that missed.
+      if (!column || (layout_.op_column && request_.reads() && Cell(*column).empty())) continue;
+      const std::optional<uint64_t> bytes = ParseCount(Cell(*column));
       if (!bytes || *bytes > UINT32_MAX - size) {
-        return Refuse(Quote(text), " in column ", column + 1, " is not a size; write whole bytes ",
-                      "below 4GiB in plain digits, or choose another --size_column");
+        return RefuseCell(*column, "is not a size; write whole bytes below 4GiB in plain digits, ",
+                          "or choose another --size_column");
       }
       size += *bytes;
     }
-    batch_.push_back({KeyOf(key), std::max<uint32_t>(size, 1)});
+    request_.size = op.op == Op::kAppend ? size : std::max<uint32_t>(size, 1);
     return {};
+  }
+
+  Status ReadTtl(const TimeColumn& ttl) {
+    const std::string_view text = Cell(ttl.column);
+    if (text.empty()) return {};
+    const std::optional<double> count = MayBeThousands(text) ? std::nullopt : ParseDecimal(text);
+    if (!count) {
+      return RefuseCell(ttl.column, "is not a TTL; write a number such as 3600 or 0.5, with 0 for ",
+                        "none, or give --ttl_column=none");
+    }
+    if (*count > 0) request_.ttl = std::max<Duration>(DurationOf(*count, ttl), 1us);
+    return {};
+  }
+
+  Status ReadTime(const TimeColumn& time) {
+    const std::string_view text = Cell(time.column);
+    const bool unclear = MayBeThousands(text) && text.find(',') != text.npos;
+    const std::optional<double> count = unclear ? std::nullopt : ParseDecimal(text);
+    if (!count) {
+      return RefuseCell(time.column, "is not a time; write seconds, such as 1500 or 1.5, or give ",
+                        "--time_column=none to space the requests by --rate");
+    }
+    if (!time.unit && *count >= kTooManySeconds) {
+      return RefuseCell(time.column, "is too large for seconds; name the column time_ms, time_us ",
+                        "or time_ns");
+    }
+    if (!first_time_) first_time_ = count;
+    const Duration since_first = DurationOf(*count - *first_time_, time);
+    if (since_first < latest_time_ - kMostDisorder) {
+      return RefuseCell(time.column, "is long before an earlier row; sort the rows by time, or ",
+                        "give --time_column=none to space the requests by --rate");
+    }
+    request_.time = latest_time_ = std::max(latest_time_, since_first);
+    return {};
+  }
+
+  Result<uint64_t> ReadCount() const {
+    if (!layout_.count_column) return 1;
+    const std::optional<uint64_t> count = ParseCount(Cell(*layout_.count_column));
+    if (count && *count <= UINT32_MAX) return *count;
+    return RefuseCell(*layout_.count_column, "is not a number of requests; write a whole number ",
+                      "below 2^32, or give --count_column=none");
   }
 
   // Twitter's keys are not quoted, even when they contain commas.
@@ -144,15 +243,18 @@ class TextTrace final : public Trace {
   uint64_t lines_ = 0;     // Consumed so far.
   uint64_t row_line_ = 0;  // Where the current row begins.
   RowFields fields_;
+  Request request_;
+  uint64_t repeats_ = 0;  // How many more times request_ is due.
+  std::optional<double> first_time_;
+  Duration latest_time_ = 0ns;
   std::vector<Request> batch_;
   bool any_request_ = false;
 };
 
 }  // namespace
 
-Result<std::unique_ptr<Trace>> OpenTextTrace(std::unique_ptr<Input> input,
-                                             const TraceOptions& options) {
-  LEASEKV_ASSIGN_OR_RETURN(Layout layout, DetectLayout(*input, options));
+std::unique_ptr<Trace> OpenTextTrace(std::unique_ptr<Input> input, Layout layout,
+                                     const TraceOptions& options) {
   return std::make_unique<TextTrace>(std::move(input), std::move(layout), options);
 }
 

@@ -3,12 +3,13 @@
 #include <memory>
 
 #include "model/trace/input.h"
+#include "model/trace/layout.h"
 #include "model/trace/trace.h"
 
 namespace leasekv::model {
 
-// Reads a key per line, or a table.
-Result<std::unique_ptr<Trace>> OpenTextTrace(std::unique_ptr<Input> input,
-                                             const TraceOptions& options);
+// Reads a key per line, or a table. Every read is Op::kGetOrFill.
+std::unique_ptr<Trace> OpenTextTrace(std::unique_ptr<Input> input, Layout layout,
+                                     const TraceOptions& options);
 
 }  // namespace leasekv::model

@@ -5,6 +5,7 @@
 
 #include "common/bytes.h"
 #include "common/zipf.h"
+#include "model/trace/fill.h"
 #include "model/trace/text_trace.h"
 
 namespace leasekv::model {
@@ -29,10 +30,36 @@ bool LooksLikeOracle(std::string_view start) {
   start = start.substr(0, kSampleRecords * sizeof(OracleRecord));
   if (start.find('\0') == start.npos || start.find_first_not_of('\0') == start.npos) return false;
   if (start.size() < sizeof(OracleRecord)) return false;
+  bool any_size = false;  // A plain array of small 64-bit keys has zeros there.
   while (const std::optional<OracleRecord> record = Take<OracleRecord>(start)) {
     if (!record->Plausible()) return false;
+    any_size = any_size || record->size != 0;
   }
-  return true;
+  return any_size;
+}
+
+// For a file that has a zero byte, and is not oracleGeneral.
+Status RefuseBinary(const Input& input) {
+  using namespace std::string_view_literals;
+  const std::string_view bytes = input.window();
+  if (bytes.starts_with("\xFF\xFE\0\0"sv) || bytes.starts_with("\0\0\xFE\xFF"sv)) {
+    return input.Refuse("", "it is UTF-32; save it as UTF-8");
+  }
+  // A write or a copy that was cut short leaves one run of zeros in the text.
+  const size_t zero = bytes.find('\0');
+  const size_t after = std::min(bytes.find_first_not_of('\0', zero), bytes.size());
+  const auto is_text = [](std::string_view part) {
+    return std::none_of(part.begin(), part.end(), [](unsigned char byte) {
+      return byte < ' ' && byte != '\t' && byte != '\n' && byte != '\r';
+    });
+  };
+  if (is_text(bytes.substr(0, zero)) && is_text(bytes.substr(after))) {
+    return input.Refuse(StrCat("offset ", zero),
+                        "a zero byte, so the file is damaged; copy it again");
+  }
+  return input.Refuse("",
+                      "it is binary, and the only binary format known is oracleGeneral; convert "
+                      "it to that or to CSV, or give --trace_format=oracleGeneral if it is that");
 }
 
 class OracleTrace final : public Trace {
@@ -119,6 +146,33 @@ Status CheckChoice(std::string_view flag, const std::string& value,
   return Error(Code::kInvalidArgument, "--", flag, " takes one of ", list, "; not ", Quote(value));
 }
 
+// A trace in which every read is Op::kGetOrFill.
+struct RawTrace {
+  std::unique_ptr<Trace> trace;
+  bool may_store = false;
+  bool repeatable = false;
+};
+
+Result<RawTrace> OpenRaw(const std::string& path, const TraceOptions& options) {
+  const std::string& format = options.trace_format;
+  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Input> input, Input::Open(path));
+  if (format != "oracleGeneral" && (format != "auto" || !LooksLikeOracle(input->window()))) {
+    if (input->window().find('\0') != std::string_view::npos) return RefuseBinary(*input);
+    LEASEKV_ASSIGN_OR_RETURN(Layout layout, DetectLayout(*input, options));
+    RawTrace raw{.may_store = layout.op_column && !options.reads_only,
+                 .repeatable = input->repeatable()};
+    raw.trace = OpenTextTrace(std::move(input), std::move(layout), options);
+    return raw;
+  }
+  const std::string columns = StrCat(options.key_column, options.size_column, options.op_column,
+                                     options.ttl_column, options.time_column, options.count_column);
+  if (options.reads_only || options.needs_times || !columns.empty()) {
+    return input->Refuse(
+        "", "it is binary; drop --reads_only, --trace_speed and the flags that name columns");
+  }
+  return RawTrace{std::make_unique<OracleTrace>(std::move(input), options)};
+}
+
 }  // namespace
 
 Result<std::unique_ptr<Trace>> OpenTrace(const std::string& path, const TraceOptions& options) {
@@ -126,19 +180,15 @@ Result<std::unique_ptr<Trace>> OpenTrace(const std::string& path, const TraceOpt
   LEASEKV_RETURN_IF_ERROR(
       CheckChoice("trace_format", format, {"auto", "keys", "csv", "twitter", "oracleGeneral"}));
   LEASEKV_RETURN_IF_ERROR(CheckChoice("header", options.header, {"auto", "yes", "no"}));
-  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Input> input, Input::Open(path));
-  if (format != "oracleGeneral" && (format != "auto" || !LooksLikeOracle(input->window()))) {
-    if (const size_t zero = input->window().find('\0'); zero != std::string_view::npos) {
-      return input->Refuse(StrCat("offset ", zero),
-                           "a zero byte, so this is neither text nor whole oracleGeneral records; "
-                           "copy it again, or save it as UTF-8");
-    }
-    return OpenTextTrace(std::move(input), options);
-  }
-  if (options.reads_only || !options.key_column.empty() || !options.size_column.empty()) {
-    return input->Refuse("", "it is binary; drop --key_column, --size_column and --reads_only");
-  }
-  return std::make_unique<OracleTrace>(std::move(input), options);
+  LEASEKV_RETURN_IF_ERROR(CheckChoice("fill", options.fill, {"auto", "yes", "no"}));
+  LEASEKV_ASSIGN_OR_RETURN(RawTrace raw, OpenRaw(path, options));
+  if (options.fill == "no") return WithoutFills(std::move(raw.trace));
+  if (options.fill == "yes" || !raw.may_store) return std::move(raw.trace);
+  const auto reopen = [&]() -> Result<std::unique_ptr<Trace>> {
+    LEASEKV_ASSIGN_OR_RETURN(RawTrace again, OpenRaw(path, options));
+    return std::move(again.trace);
+  };
+  return WithFillsUnlessItStores(std::move(raw.trace), raw.repeatable ? reopen : TraceOpener());
 }
 
 Result<std::unique_ptr<Trace>> GenerateZipf(const ZipfOptions& options) {

@@ -28,6 +28,9 @@ class Trace {
 
   // How the trace is being read, so that a user can check what was detected.
   virtual std::string Describe() const = 0;
+
+  // Whether its requests have times.
+  virtual bool timed() const { return false; }
 };
 
 // Whatever is left at "auto" or empty is detected. Messages name these as flags: --key_column.
@@ -35,9 +38,18 @@ struct TraceOptions {
   std::string trace_format = "auto";  // Or keys, csv, twitter, oracleGeneral.
   std::string key_column;             // A name, or a number from 1.
   std::string size_column;
+  // These four may also be "none", to leave the column unread.
+  std::string op_column;
+  std::string ttl_column;
+  std::string time_column;
+  std::string count_column;
   std::string separator;        // One character, "tab" or "space".
   std::string header = "auto";  // Or yes, no.
-  bool reads_only = false;      // Of a Twitter trace, keep only get and gets.
+  // Whether a read that misses is followed by a set: yes, no, or auto, which is yes unless the
+  // trace stores values itself.
+  std::string fill = "auto";
+  bool reads_only = false;   // Of a trace with operations, keep only the reads.
+  bool needs_times = false;  // Otherwise times are read only for the sake of TTLs.
   // Every request gets this size, and the file's sizes are not read. Without it the file must
   // have sizes. Use 1 to count records.
   std::optional<uint32_t> value_size = 1;

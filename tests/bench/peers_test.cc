@@ -1,7 +1,5 @@
 #include <gmock/gmock.h>
-#include <netinet/in.h>
 #include <sys/prctl.h>
-#include <sys/socket.h>
 #include <sys/wait.h>
 
 #include <csignal>
@@ -10,28 +8,21 @@
 #include "bench/runner.h"
 #include "bench/targets/memcached_target.h"
 #include "bench/targets/redis_target.h"
-#include "common/fd.h"
+#include "tests/support/matchers.h"
+#include "tests/support/patterns.h"
+#include "tests/support/process.h"
 
 namespace leasekv::bench {
 namespace {
 
 using testing::HasSubstr;
 
-std::string FreeLoopbackPort() {
-  const Fd fd(socket(AF_INET, SOCK_STREAM, 0));
-  sockaddr_in address = {.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
-  socklen_t length = sizeof(address);
-  EXPECT_EQ(bind(fd.get(), reinterpret_cast<sockaddr*>(&address), length), 0);
-  EXPECT_EQ(getsockname(fd.get(), reinterpret_cast<sockaddr*>(&address), &length), 0);
-  return std::to_string(ntohs(address.sin_port));
-}
-
 // Runs a real server, named as in "redis_unix", for the length of a test.
 class PeerTest : public testing::TestWithParam<std::string> {
  protected:
   void SetUp() override {
     std::signal(SIGPIPE, SIG_IGN);
-    const std::string port = FreeLoopbackPort();
+    const std::string port = FreePort();
     address_ =
         is_unix() ? StrCat(testing::TempDir(), "leasekv-peer-", getpid()) : "127.0.0.1:" + port;
     const std::string command = Command(port);
@@ -107,7 +98,7 @@ TEST_P(PeerTest, StoresBinaryValuesOfAnySize) {
   EXPECT_TRUE(target->Get("key", &value).IsNotFound());
   for (const std::string& stored :
        {std::string("a\r\nEND\r\n\0b", 10), std::string(), std::string(900'000, '\r')}) {
-    ASSERT_TRUE(target->Set("key", stored).ok());
+    ASSERT_TRUE(target->Set("key", stored, 0ns).ok());
     ASSERT_TRUE(target->Get("key", &value).ok());
     EXPECT_TRUE(value == stored) << stored.size();
   }
@@ -115,7 +106,7 @@ TEST_P(PeerTest, StoresBinaryValuesOfAnySize) {
 
 TEST_P(PeerTest, ABatchIsOneMessageWithAResultForEachKey) {
   std::vector<Status> statuses;
-  target->SetBatch(std::vector<KeyValue>{{"a", "1"}, {"b", "2"}}, &statuses);
+  target->SetBatch(std::vector<KeyValue>{{"a", "1"}, {"b", "2"}}, 0ns, &statuses);
   std::vector<GetResult> results;
   target->GetBatch(std::vector<std::string_view>{"x", "b", "a", "y", "b", "b", "z"}, &results);
   std::string found;
@@ -125,14 +116,50 @@ TEST_P(PeerTest, ABatchIsOneMessageWithAResultForEachKey) {
   EXPECT_EQ(target->counters().messages, 1);
 }
 
+TEST_P(PeerTest, EditsDependOnWhetherTheKeyIsPresent) {
+  const auto after = [&](Edit edit, std::string_view given) {
+    EXPECT_OK(target->Apply(edit, "key", given, 0ns));
+    return target->Get("key", &value).ok() ? value : "-";
+  };
+  EXPECT_EQ(after(Edit::kDelete, ""), "-");
+  EXPECT_EQ(after(Edit::kReplace, "a"), "-");
+  EXPECT_EQ(after(Edit::kAppend, "a"), "-");
+  EXPECT_EQ(after(Edit::kAdd, "b"), "b");
+  EXPECT_EQ(after(Edit::kAdd, "c"), "b");
+  EXPECT_EQ(after(Edit::kReplace, "d"), "d");
+  EXPECT_EQ(after(Edit::kAppend, "e"), "de");
+  EXPECT_EQ(after(Edit::kAppend, ""), "de");
+  EXPECT_EQ(after(Edit::kDelete, ""), "-");
+}
+
+TEST_P(PeerTest, EveryWriteTakesATtl) {
+  for (const Duration ttl : {Duration(40 * 24h), Duration(1ms)}) {
+    const std::string a = StrCat("a", ttl.count());
+    const std::string b = a + "b";
+    const std::string c = a + "c";
+    const std::string d = a + "d";
+    std::vector<Status> statuses;
+    EXPECT_OK(target->Set(a, "1", ttl));
+    EXPECT_OK(target->Apply(Edit::kAdd, b, "1", ttl));
+    target->SetBatch(std::vector<KeyValue>{{c, "1"}, {d, "1"}}, ttl, &statuses);
+    ASSERT_EQ(statuses.size(), 2);
+    EXPECT_OK(statuses[1]);
+    for (const std::string& key : {a, b, c, d}) {
+      EXPECT_TRUE(ttl > 1s ? target->Get(key, &value).ok() : Eventually([&] {
+        return target->Get(key, &value).IsNotFound();
+      })) << key;
+    }
+  }
+}
+
 TEST_P(PeerTest, ABatchMayOutgrowTheSocketsBuffers) {
   std::vector<Status> statuses;
-  target->SetBatch(std::vector<KeyValue>(65'536, {"key", "0123456789"}), &statuses);
+  target->SetBatch(std::vector<KeyValue>(65'536, {"key", "0123456789"}), 0ns, &statuses);
   EXPECT_EQ(std::count_if(statuses.begin(), statuses.end(), std::mem_fn(&Status::ok)), 65'536);
 }
 
 TEST_P(PeerTest, ARefusedValueLeavesTheConnectionUsable) {
-  EXPECT_EQ(target->Set("key", std::string(20 * kMiB, 'x')).code(), Code::kNoRoom);
+  EXPECT_EQ(target->Set("key", std::string(20 * kMiB, 'x'), 0ns).code(), Code::kNoRoom);
   EXPECT_TRUE(target->Get("key", &value).IsNotFound());
 }
 
@@ -163,7 +190,7 @@ TEST_P(PeerTest, AFrozenServerTimesOut) {
 TEST_P(PeerTest, ADeadServerIsUnavailable) {
   Kill();
   EXPECT_EQ(target->Get("key", &value).code(), Code::kUnavailable);
-  EXPECT_EQ(target->Set("key", "value").code(), Code::kUnavailable);
+  EXPECT_EQ(target->Set("key", "value", 0ns).code(), Code::kUnavailable);
   EXPECT_THAT(Open().status().ToString(), HasSubstr("start the server"));
 }
 

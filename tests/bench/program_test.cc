@@ -67,7 +67,7 @@ TEST_F(BenchProgram, RefusesWhatCouldNotWork) {
 
 TEST_F(BenchProgram, RefusesFlagsThatWouldHaveNoEffect) {
   EXPECT_THAT(Refusal({server, "--leases_on_demand"}), HasSubstr("needs a --local_cache"));
-  EXPECT_THAT(Refusal({"--target=floor", "--ttl=1s"}), HasSubstr("--ttl is for --target=leasekv"));
+  EXPECT_THAT(Refusal({"--target=floor", "--ttl=1s"}), HasSubstr("--ttl does not apply"));
   EXPECT_THAT(Refusal({server, "--target=memcached", "--get_by_request"}),
               HasSubstr("--get_by_request is for --target=leasekv"));
 }

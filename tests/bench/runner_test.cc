@@ -25,6 +25,8 @@ struct FakeStore {
   std::map<std::string, std::string, std::less<>> records;
   std::vector<std::string> keys_read;
   uint64_t sets = 0;
+  uint64_t deletes = 0;
+  Duration last_ttl = 0ns;
   uint64_t batches = 0;
   std::function<Status()> before_call = [] { return Status(); };
 };
@@ -45,11 +47,21 @@ class FakeTarget final : public Target {
     return {};
   }
 
-  Status Set(std::string_view key, std::string_view value) override {
+  Status Set(std::string_view key, std::string_view value, Duration ttl) override {
     const std::lock_guard lock(store_.mutex);
     ++store_.sets;
+    store_.last_ttl = ttl;
     LEASEKV_RETURN_IF_ERROR(store_.before_call());
     store_.records[std::string(key)] = value;
+    return {};
+  }
+
+  Status Apply(Edit edit, std::string_view key, std::string_view /*value*/,
+               Duration /*ttl*/) override {
+    const std::lock_guard lock(store_.mutex);
+    EXPECT_EQ(edit, Edit::kDelete);
+    ++store_.deletes;
+    store_.records.erase(std::string(key));
     return {};
   }
 
@@ -61,9 +73,10 @@ class FakeTarget final : public Target {
     ++store_.batches;
   }
 
-  void SetBatch(std::span<const KeyValue> items, std::vector<Status>* results) override {
+  void SetBatch(std::span<const KeyValue> items, Duration ttl,
+                std::vector<Status>* results) override {
     results->clear();
-    for (const KeyValue& item : items) results->push_back(Set(item.key, item.value));
+    for (const KeyValue& item : items) results->push_back(Set(item.key, item.value, ttl));
   }
 
   std::string_view transport() const override { return "fake"; }
@@ -137,6 +150,19 @@ TEST_P(RunnerAtDepthTest, AMissIsFollowedByASet) {
   EXPECT_EQ(RunBench().tally.misses, 0);
 }
 
+TEST_P(RunnerAtDepthTest, AWorkloadMayDeleteGiveTtlsAndLeaveMissesUnfilled) {
+  workload.mix = {.read = 0.9, .remove = 0.1};
+  workload.ttl = 7s;
+  workload.fill_misses = false;
+  const RunResult result = RunBench();
+  EXPECT_NEAR(store.deletes, 1000, 100);
+  EXPECT_EQ(result.tally.hits + result.tally.misses + store.deletes, 10'000);
+  EXPECT_GT(result.tally.misses, result.tally.hits);
+  EXPECT_EQ(store.sets, workload.records);
+  EXPECT_EQ(store.last_ttl, 7s);
+  EXPECT_EQ(result.tally.latency_ns.count(), 10'000);
+}
+
 TEST_P(RunnerAtDepthTest, VerifyCountsEachWrongValue) {
   RunBench();
   options.load = false;
@@ -189,6 +215,12 @@ TEST_F(RunnerTest, CountersCoverOnlyTheTimedPhase) {
   }
   EXPECT_EQ(result.counters.gets, 10'000);
   EXPECT_EQ(result.tally.hits, 10'000);
+}
+
+TEST_F(RunnerTest, AWarmUpMayLastATime) {
+  workload.warmup_time = 5ms;
+  EXPECT_EQ(RunBench().tally.hits, 10'000);
+  EXPECT_NEAR(store.keys_read.size(), 15'000, 50);  // One clock reading each.
 }
 
 TEST_F(RunnerTest, TheSeedDecidesTheOperations) {

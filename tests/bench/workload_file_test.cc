@@ -50,7 +50,7 @@ TEST(WorkloadFileTest, ReadsAFileSavedOnWindows) {
   const Result<Workload> workload = LoadWorkload(path, &warnings);
   std::remove(path.c_str());
   ASSERT_TRUE(workload.ok()) << workload.status().ToString();
-  EXPECT_THAT(workload->mix, FieldsAre(0.1, 0.2, 0.3, 0.4));
+  EXPECT_THAT(workload->mix, FieldsAre(0.1, 0.2, 0.3, 0.4, 0));
   EXPECT_THAT(workload->key_format, FieldsAre(false, 8));
   EXPECT_EQ(workload->distribution, Distribution::kYcsb);
   EXPECT_EQ(workload->records, 50);
@@ -63,12 +63,37 @@ TEST(WorkloadFileTest, ReadsAFileSavedOnWindows) {
   EXPECT_THAT(warnings, ElementsAre(AllOf(HasSubstr("line 19"), HasSubstr("redis.host"))));
 }
 
+TEST(WorkloadFileTest, ReadsGoYcsbsProperties) {
+  std::vector<std::string> warnings;
+  const Result<Workload> workload = ParseWorkload(
+      "workload=core\nbatch.size=16\nwarmuptime=3\ndataintegrity=yes\nkeyprefix=user\n"
+      "verbose=false\nsilence=true\ndropdata=false\nmeasurement.interval=10\noutputstyle=json\n"
+      "measurement.output_file=raw.csv\nhistogram.percentiles.export=true\ndb.batchsize=9\n",
+      &warnings);
+  ASSERT_TRUE(workload.ok()) << workload.status().ToString();
+  EXPECT_EQ(workload->depth, 16);
+  EXPECT_EQ(workload->warmup_time, 3s);
+  EXPECT_TRUE(workload->verify);
+  EXPECT_THAT(warnings, ElementsAre(HasSubstr("db.batchsize")));
+}
+
+TEST(WorkloadFileTest, ReadsDeletesAndTtls) {
+  std::vector<std::string> warnings;
+  const Result<Workload> workload =
+      ParseWorkload("deleteproportion=0.25\nttlseconds=1.5\nfillmisses=false", &warnings);
+  ASSERT_TRUE(workload.ok()) << workload.status().ToString();
+  EXPECT_EQ(workload->mix.remove, 0.25);
+  EXPECT_EQ(workload->ttl, 1500ms);
+  EXPECT_FALSE(workload->fill_misses);
+}
+
 TEST(WorkloadFileTest, NamesTheLineOfABadValue) {
   for (const std::string_view line :
        {"recordcount=1,000", "recordcount=0", "recordcount=", "operationcount=-1",
         "readproportion=0,5", "readproportion=nan", "readproportion=-1", "readproportion=1 # all",
         "requestdistribution=hotspot", "fieldlengthdistribution=uniform", "insertstart=5",
-        "insertcount=5", "fieldlength=10000000", "workload=site.ycsb.workloads.RestWorkload"}) {
+        "insertcount=5", "ttlseconds=-1", "ttlseconds=1e12", "batch.size=0", "keyprefix=mine",
+        "fieldlength=10000000", "workload=site.ycsb.workloads.RestWorkload"}) {
     EXPECT_THAT(ComplaintAbout(StrCat("# one\nfieldcount=10\n", line, "\ntable=t")),
                 AllOf(HasSubstr("line 3"), HasSubstr(line)));
   }

@@ -29,7 +29,7 @@ std::string ContentOf(const TempFile& file) { return Must(ReadTextFile(file.path
 TEST(Simulate, PrintsOneJsonObjectForEachRun) {
   EXPECT_EQ(
       Model({"simulate", "--trace=-", "--policy=lru", "--capacity=2", "--json"}, "a\nb\na\nc\n"),
-      R"({"policy":"lru","capacity":2,"capacity_unit":"records","requests":4,"misses":3,)"
+      R"({"policy":"lru","capacity":2,"capacity_unit":"records","requests":4,"reads":4,"misses":3,)"
       R"("miss_ratio":0.75,"mean_occupancy":2.00})"
       "\n");
   const std::string lines = Model(
@@ -38,8 +38,34 @@ TEST(Simulate, PrintsOneJsonObjectForEachRun) {
   EXPECT_EQ(std::count(lines.begin(), lines.end(), '\n'), 4);
   EXPECT_THAT(
       lines,
-      HasSubstr(R"("fifo","capacity":1024,"capacity_unit":"bytes","requests":4,"misses":2,)"));
+      HasSubstr(
+          R"("fifo","capacity":1024,"capacity_unit":"bytes","requests":4,"reads":4,"misses":2,)"));
   EXPECT_THAT(lines, HasSubstr(R"("term":9,"renewals_per_request":0.25})"));
+}
+
+TEST(Simulate, CountsOnlyReadsAndFollowsAKeysSize) {
+  // The second set of a leaves no room for b.
+  const TempFile csv("");
+  const nlohmann::json run =
+      nlohmann::json::parse(Model({"simulate", "--trace=-", "--policy=lru", "--capacity=100B",
+                                   "--json", "--timeline=" + csv.path()},
+                                  "key,op,size,op_count,key_size\na,SET,9,1,1\nb,SET,9,1,1\na,SET,"
+                                  "99,1,1\na,GET,99,3,1\nb,GET,9,1,1\n"));
+  EXPECT_EQ(run["requests"], 7);
+  EXPECT_EQ(run["reads"], 4);
+  EXPECT_EQ(run["miss_ratio"], 0.25);
+  EXPECT_THAT(ContentOf(csv), testing::EndsWith(",0.250000\n"));
+}
+
+TEST(Plan, SizesATraceByItsPeakAndCountsEachKeyOnce) {
+  std::string rows;
+  for (const char* op : {"set", "get", "delete"}) {
+    for (int key = 0; key < 10'000; ++key) rows += StrCat("0,", key, ",24,100,1,", op, ",0\n");
+  }
+  const TempFile trace(rows);
+  const nlohmann::json plan =
+      nlohmann::json::parse(Model({"plan", "--trace=" + trace.path(), "--hit_ratio=1", "--json"}));
+  EXPECT_NEAR(plan["memory_bytes"], 10'000 * 176 / 0.93, 60'000);
 }
 
 TEST(Plan, FindsTheMemoryForAHitRatioAndTheReverse) {

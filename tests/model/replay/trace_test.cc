@@ -138,13 +138,16 @@ TEST(Trace, RefusesWhatIsAmbiguousOrCutShort) {
       {"\na,b\n2,8\n", "line 2: no column of 'a, b' is known as the key"},
       {"key,lbn\n1,2\n", "columns 1 (key) and 2 (lbn) could both be the key"},
       {"1,2;3\n4,5;6\n", "line 1: both ',' and ';'"},
-      {"key,size,op\r\n7,1,a\r\n\r\n8,2", "line 4: expected 3 columns but found 2; if the file is"},
+      {"key,size,op\r\n7,1,get\r\n\r\n8,2",
+       "line 4: expected 3 columns but found 2; if the file is"},
       {"key,size\n7,1\n8,2,3\n", "line 3: expected 2 columns but found 3"},
       {"0,7,1,9,3,get,0\n1,8,2", "line 2: expected 7 columns"},
       {"key,size\n7,1\n\"8,2\n9,3\n", "line 3: a quote is never closed"},
       {"key,size\n7,1\n\"8\"x,2\n", "line 3: text follows a closing quote"},
       {"key,size\n,1\n", "line 2: the key is empty"},
       {"key,size\n7,1.000\n", "line 2: '1.000' in column 2 is not a size"},
+      {"key,size\n1.66876E+11,1\n", "line 2: the key '1.66876E+11' was rounded"},
+      {"key,size,op\n7,1,setex\n", "line 2: 'setex' in column 3 is not an operation"},
       {"key,size\n7,-1\n", "line 2: '-1'"},
       {"key,size\n7,4294967296\n", "below 4GiB"},
       {"key,size\n7,1\n8,1\n" + std::string(300'000, 'k'), "line 4: longer than 64KiB"},
@@ -170,6 +173,20 @@ TEST(Trace, ReadsOracleGeneral) {
   for (int i = 0; i < 20'000; ++i) many += OracleRecord(i, 5);
   EXPECT_THAT(Read(many), testing::EndsWith(" 19998:1 19999:1 "));
   EXPECT_THAT(Read(many + std::string(24, 'x')), HasSubstr("offset 480000: not an oracleGeneral"));
+}
+
+TEST(Trace, SaysThatOtherBinaryFormatsAreUnknown) {
+  std::string wide_keys;
+  std::string big_endian_keys;
+  for (uint32_t key = 1000; key < 1100; ++key) {
+    wide_keys += BytesOf(uint64_t{key});
+    big_endian_keys += BytesOf(__builtin_bswap32(key));
+  }
+  for (const std::string& content : {wide_keys, big_endian_keys}) {
+    EXPECT_THAT(Read(content), HasSubstr("the only binary format known is oracleGeneral"));
+    EXPECT_THAT(Read(content), testing::Not(HasSubstr("UTF-8")));
+  }
+  EXPECT_THAT(Read("\xFF\xFE\0\0"s + "7\0\0\0"s), HasSubstr("UTF-32; save it as UTF-8"));
 }
 
 TEST(Trace, StreamsLongFilesAndNoticesDamage) {

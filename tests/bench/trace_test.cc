@@ -1,0 +1,60 @@
+// leasekv-bench replays a trace's own operations.
+
+#include <gmock/gmock.h>
+
+#include <nlohmann/json.hpp>
+
+#include "common/random.h"
+#include "common/text.h"
+#include "tests/support/process.h"
+
+namespace leasekv {
+namespace {
+
+class BenchTrace : public testing::TestWithParam<const char*> {
+ protected:
+  nlohmann::json Replay(const std::string& trace, std::vector<std::string> flags = {}) {
+    flags.insert(flags.begin(), {"leasekv-bench", "--server=" + daemon.address(), "--trace=-",
+                                 "--json", "--timeout=60s", GetParam()});
+    Process bench(flags, {.input = trace});
+    EXPECT_EQ(bench.Wait(), 0) << bench.errors();
+    return nlohmann::json::parse(bench.output());
+  }
+
+  const Daemon daemon{{}};
+};
+INSTANTIATE_TEST_SUITE_P(Depths, BenchTrace, testing::Values("--depth=1", "--depth=16"));
+
+TEST_P(BenchTrace, HitsExactlyWhatTheTraceHasStored) {
+  const std::vector<std::string> ops = {"get", "get",  "get",    "set",   "add",
+                                        "cas", "incr", "delete", "delete"};
+  std::string trace = "op,key\n";
+  std::vector<bool> stored(20);
+  double reads = 0;
+  double hits = 0;
+  Random random(1);
+  for (int i = 0; i < 1000; ++i) {
+    const std::string& op = ops[random.Below(ops.size())];
+    const uint64_t key = random.Below(stored.size());
+    trace += StrCat(op, ",", key, "\n");
+    reads += op == "get";
+    hits += op == "get" && stored[key];
+    stored[key] = op == "set" || op == "add" || (stored[key] && op != "delete");
+  }
+  const nlohmann::json result = Replay(trace, {"--verify"});
+  EXPECT_EQ(result["operations"], 1000);
+  EXPECT_EQ(result["hit_ratio"], hits / reads);
+}
+
+TEST_P(BenchTrace, FollowsTheTimesSoThatTtlsEnd) {
+  // At this speed the first TTL is a millisecond, and the second over a quarter of an hour.
+  const nlohmann::json result = Replay(
+      "time,op,key,ttl\n0,set,short,1\n0,set,long,1000000\n2000,get,short,\n2000,get,long,\n",
+      {"--trace_speed=1000"});
+  EXPECT_EQ(result["hit_ratio"], 0.5);
+  EXPECT_GE(result["seconds"], 1.9);
+  EXPECT_TRUE(result["trace_lag_s"].is_number());
+}
+
+}  // namespace
+}  // namespace leasekv
