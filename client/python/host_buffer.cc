@@ -1,8 +1,7 @@
 #include "client/python/host_buffer.h"
 
-#include <dlpack/dlpack.h>
-#include <sys/uio.h>
-#include <unistd.h>
+#include "client/python/dlpack_tensor.h"
+#include "client/python/page_access.h"
 
 namespace leasekv::python {
 namespace {
@@ -11,6 +10,8 @@ namespace {
 
 constexpr std::string_view kNotContiguous =
     "the buffer is not contiguous in C order; pass a contiguous copy, or a list of its parts";
+constexpr std::string_view kReadOnly =
+    "the buffer is read-only; pass a writable one, such as a bytearray";
 
 bool IsAddressAndLength(py::handle object) {
   return PyTuple_Check(object.ptr()) && PyTuple_GET_SIZE(object.ptr()) == 2 &&
@@ -18,14 +19,23 @@ bool IsAddressAndLength(py::handle object) {
          PyLong_Check(PyTuple_GET_ITEM(object.ptr(), 1));
 }
 
-// Through the kernel, so that a bad address is an error and not a crash.
-bool IsOutOfReach(char* byte, HostBuffer::Use use) {
-  char copy = 0;
-  const iovec ours{&copy, 1};
-  const iovec theirs{byte, 1};
-  if (process_vm_readv(getpid(), &ours, 1, &theirs, 1, 0) < 0) return errno == EFAULT;
-  return use == HostBuffer::Use::kWrite &&
-         process_vm_writev(getpid(), &ours, 1, &theirs, 1, 0) < 0 && errno == EFAULT;
+void CheckWritable(const DlpackTensor& tensor) {
+  switch (tensor.access) {
+    case DlpackTensor::Access::kWritable:
+      // PyTorch calls a tensor writable even when it lies in a file that is mapped for reading.
+      if (IsWritable(tensor.bytes)) return;
+      [[fallthrough]];
+    case DlpackTensor::Access::kReadOnly:
+      Refuse(kReadOnly);
+    case DlpackTensor::Access::kCopy:
+      Refuse(
+          "the tensor gives only a copy of itself, so it would not change; fetch into a NumPy "
+          "array or a bytearray");
+    case DlpackTensor::Access::kUnknown:
+      Refuse(
+          "the tensor may be read-only, since its library does not use DLPack 1.0 to say; fetch "
+          "into a NumPy array or a bytearray, or pass (address, length) if it is writable");
+  }
 }
 
 // `format` is in the syntax of the struct module, with field names between colons.
@@ -51,7 +61,7 @@ HostBuffer HostBuffer::Of(py::handle object, Use use) {
   } else if (IsAddressAndLength(object)) {
     buffer.Point(object, use);
   } else if (py::hasattr(object, "__dlpack__")) {
-    buffer.Borrow(object);
+    buffer.Borrow(object, use);
   } else {
     throw py::type_error(
         "a buffer must be bytes-like, have __dlpack__, or be (address, length), not " +
@@ -100,30 +110,16 @@ void HostBuffer::Export(py::handle object, Use use) {
     Refuse("the buffer holds Python objects, not their data; serialise them first");
   }
   if (PyBuffer_IsContiguous(exported_.get(), 'C') == 0) Refuse(kNotContiguous);
-  if (use == Use::kWrite && exported_->readonly != 0)
-    Refuse("the buffer is read-only; pass a writable one, such as a bytearray");
+  if (use == Use::kWrite && exported_->readonly != 0) Refuse(kReadOnly);
   bytes_ = {static_cast<char*>(exported_->buf), static_cast<size_t>(exported_->len)};
 }
 
-// The capsule is left unconsumed, so that dropping it frees what it holds.
-void HostBuffer::Borrow(py::handle tensor) {
-  const int device = py::int_(py::tuple(tensor.attr("__dlpack_device__")())[0]);
-  if (device != kDLCPU && device != kDLCUDAHost && device != kDLROCMHost) {
-    Refuse("GPU memory is not supported; copy the tensor to host memory first");
-  }
-  owner_ = tensor.attr("__dlpack__")();
-  const auto* managed =
-      static_cast<DLManagedTensor*>(PyCapsule_GetPointer(owner_.ptr(), "dltensor"));
-  if (managed == nullptr) throw py::error_already_set();
-  const DLTensor& dense = managed->dl_tensor;
-  int64_t elements = 1;
-  for (int axis = dense.ndim - 1; axis >= 0; elements *= dense.shape[axis--]) {
-    if (dense.strides != nullptr && dense.shape[axis] > 1 && elements != 0 &&
-        dense.strides[axis] != elements)
-      Refuse(kNotContiguous);
-  }
-  bytes_ = {static_cast<char*>(dense.data) + dense.byte_offset,
-            static_cast<size_t>(elements) * dense.dtype.bits * dense.dtype.lanes / 8};
+void HostBuffer::Borrow(py::handle object, Use use) {
+  DlpackTensor tensor = DlpackTensor::Of(object);
+  if (!tensor.contiguous) Refuse(kNotContiguous);
+  if (use == Use::kWrite) CheckWritable(tensor);
+  owner_ = std::move(tensor.capsule);
+  bytes_ = tensor.bytes;
 }
 
 void HostBuffer::Point(py::handle pair, Use use) {
@@ -132,8 +128,7 @@ void HostBuffer::Point(py::handle pair, Use use) {
       PyErr_Occurred() != nullptr ? 0 : PyLong_AsSize_t(PyTuple_GET_ITEM(pair.ptr(), 1));
   if (PyErr_Occurred() != nullptr) throw py::error_already_set();
   bytes_ = {reinterpret_cast<char*>(address), length};  // NOLINT(performance-no-int-to-ptr)
-  if (length != 0 && (length > SIZE_MAX - address || IsOutOfReach(&bytes_.front(), use) ||
-                      IsOutOfReach(&bytes_.back(), use))) {
+  if (use == Use::kWrite ? !IsWritable(bytes_) : !IsReadable(bytes_)) {
     Refuse(
         "the address and length are not this process's host memory, or it is read-only; GPU memory "
         "is not supported");

@@ -30,7 +30,7 @@ class HostBuffer {
   };
 
   void Export(py::handle object, Use use);
-  void Borrow(py::handle tensor);
+  void Borrow(py::handle object, Use use);
   void Point(py::handle pair, Use use);
 
   py::object owner_;

@@ -11,10 +11,12 @@ import os
 import select
 import signal
 import socket
+import struct
 import sys
 import textwrap
 import threading
 import time
+import types
 
 import leasekv
 import numpy as np
@@ -45,6 +47,41 @@ class Tensor:
     def __init__(self, values, device=1):
         self.__dlpack__ = values.__dlpack__
         self.__dlpack_device__ = lambda: (device, 0)
+
+
+class OldTensor:
+    """From a library that predates DLPack 1.0, and so cannot say whether it is read-only."""
+
+    def __init__(self, values):
+        self.values = values
+
+    def __dlpack__(self, stream=None):
+        return self.values.__dlpack__()
+
+    def __dlpack_device__(self):
+        return 1, 0
+
+
+class VersionedTensor:
+    """Bytes in a capsule of DLPack 1.0, which older NumPy cannot make."""
+
+    READ_ONLY, COPIED = 1, 2
+    NAME = b"dltensor_versioned"
+
+    def __init__(self, values, flags=0, major=1):
+        self.values = values
+        self.shape = ctypes.c_int64(values.nbytes)
+        head = struct.pack("IIPPQ", major, 0, 0, 0, flags)
+        tensor = values.ctypes.data, 1, 0, 1, 1, 8, 1, ctypes.addressof(self.shape), 0, 0
+        self.managed = ctypes.create_string_buffer(head + struct.pack("PiiiBBHPPQ", *tensor))
+
+    def __dlpack__(self, *, max_version):
+        assert max_version[0] == 1
+        signature = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_char_p] * 3)
+        return signature(("PyCapsule_New", ctypes.pythonapi))(self.managed, self.NAME, None)
+
+    def __dlpack_device__(self):
+        return 1, 0
 
 
 def in_child(check):
@@ -159,6 +196,60 @@ def test_a_bad_buffer_is_refused(client, buffer, message):
     with pytest.raises((ValueError, TypeError), match=message):
         client.get_into("key", buffer)
     assert client.get("key") == b"v"
+
+
+@pytest.mark.parametrize(
+    "view, message",
+    [
+        (OldTensor, "may be read-only"),
+        (lambda values: VersionedTensor(values, VersionedTensor.READ_ONLY), "is read-only"),
+        (lambda values: VersionedTensor(values, VersionedTensor.COPIED), "only a copy"),
+    ],
+)
+def test_a_tensor_not_known_to_be_writable_is_only_read(client, view, message):
+    values = np.frombuffer(bytearray(b"kept"), np.uint8)
+    client.set("key", b"lost")
+    for call in (
+        lambda: client.get_into("key", view(values)),
+        lambda: client.get_into("key", [bytearray(1), view(values)]),
+        lambda: client.get_many_into({"key": view(values)}),
+        lambda: client.register(view(values)),
+    ):
+        pytest.raises(leasekv.InvalidArgument, call).match(message)
+    client.put_from("key", view(values))
+    assert client.get("key") == values.tobytes() == b"kept"
+
+
+def test_a_tensor_known_to_be_writable_is_filled(client, monkeypatch):
+    class OldTorchTensor(OldTensor):
+        pass
+
+    monkeypatch.setitem(sys.modules, "torch", types.SimpleNamespace(Tensor=OldTorchTensor))
+    client.set("key", b"value")
+    for view in VersionedTensor, OldTorchTensor:
+        values = np.zeros(5, np.uint8)
+        assert client.get_into("key", view(values)) == 5 and values.tobytes() == b"value"
+    with pytest.raises(leasekv.InvalidArgument, match="DLPack 2"):
+        client.get_into("key", VersionedTensor(values, major=2))
+
+
+@pytest.mark.parametrize("size", [3 * mmap.PAGESIZE, 32 << 20])
+def test_every_page_of_a_target_must_be_writable(client, size):
+    values = np.frombuffer(mmap.mmap(-1, size), np.uint8)
+    views = (values.ctypes.data, size), VersionedTensor(values)
+    client.set("key", bytes(2 * mmap.PAGESIZE))
+    assert [client.get_into("key", view) for view in views] == [2 * mmap.PAGESIZE] * 2
+    second_page = ctypes.c_void_p(values.ctypes.data + mmap.PAGESIZE)
+    assert ctypes.CDLL(None).mprotect(second_page, mmap.PAGESIZE, mmap.PROT_READ) == 0
+    for view in views:
+        pytest.raises(leasekv.InvalidArgument, client.get_into, "key", view).match("read-only")
+
+
+def test_free_ports_differ_within_and_between_processes():
+    ours = [free_port() for _ in range(200)]
+    script = "from support import free_port; print(*(free_port() for _ in range(600)))"
+    theirs = run(sys.executable, "-B", "-c", script, cwd=ROOT / "tests/python").stdout.split()
+    assert len({*ours, *map(int, theirs)}) == 800
 
 
 def test_failures_are_exceptions_of_the_usual_kinds(server, client):

@@ -94,7 +94,8 @@ class Client:
     def get_into(self, key: _Key, buffers: _Buffers) -> int | None:
         """Fills a host buffer, or a list of them in turn, and returns the value's size.
 
-        Any of their bytes may be overwritten, whatever the result.
+        They must be known to be writable. Any of their bytes may be overwritten, whatever the
+        result.
         """
 
     def put_from(self, key: _Key, buffers: _Buffers, *,
