@@ -76,6 +76,13 @@ WriteOptions OptionsOf(const leasekv_write* write) {
           .lease_for = Milliseconds(write->lease_for_ms)};
 }
 
+LoadOptions OptionsOf(const leasekv_load* load) {
+  if (load == nullptr) return {};
+  LoadOptions options{.ttl = Milliseconds(load->ttl_ms), .flags = load->flags};
+  if (load->load_limit_ms != 0) options.load_limit = Milliseconds(load->load_limit_ms);
+  return options;
+}
+
 Status Describe(leasekv_record* record, Status status, leasekv_bytes value,
                 const RecordInfo& info) {
   if (record != nullptr)
@@ -181,6 +188,35 @@ int leasekv_get_and_touch(leasekv_client* client, leasekv_bytes key, uint64_t tt
   };
   MarkRefused(record, 1);
   return With(client, get, key);
+}
+
+int leasekv_get_or_load(leasekv_client* client, leasekv_bytes key, leasekv_loader loader,
+                        void* context, const leasekv_load* load, leasekv_record* record) {
+  int loader_result = LEASEKV_OK;  // It need not be one of our codes.
+  const auto run_loader = [&](std::string* value) -> Status {
+    leasekv_bytes loaded{};
+    loader_result = loader(context, &loaded);
+    if (loader_result != LEASEKV_OK) {
+      return Error(Code::kUnavailable, "the loader returned ", loader_result,
+                   ", so nothing was stored");
+    }
+    if (!IsGiven(loaded)) return NullArgument();
+    *value = View(loaded);
+    return {};
+  };
+  const auto get = [&](Client& inner) {
+    // The loader's own calls overwrite client->value, in which the key may lie too.
+    const std::string own_key(View(key));
+    std::string value;
+    const Status status = inner.GetOrLoad(own_key, run_loader, &value, OptionsOf(load));
+    client->value = std::move(value);
+    return Describe(record, status, {client->value.data(), client->value.size()}, {});
+  };
+  MarkRefused(record, 1);
+  const int code = With(client, get, key, loader);
+  if (loader_result == LEASEKV_OK) return code;
+  if (record != nullptr) record->code = loader_result;
+  return loader_result;
 }
 
 int leasekv_exists(leasekv_client* client, leasekv_bytes key) {

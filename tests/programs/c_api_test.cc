@@ -1,5 +1,12 @@
+#include <sys/wait.h>
+
+#include <atomic>
+#include <csignal>
+#include <thread>
+
 #include "leasekv/c.h"
 #include "tests/support/matchers.h"
+#include "tests/support/patterns.h"
 #include "tests/support/process.h"
 
 namespace leasekv {
@@ -9,6 +16,23 @@ using testing::HasSubstr;
 
 leasekv_bytes Bytes(std::string_view text) { return {text.data(), text.size()}; }
 std::string Text(const leasekv_record& record) { return {record.value.data, record.value.size}; }
+
+using Loading = std::function<int(leasekv_bytes* value)>;
+
+int GetOrLoad(leasekv_client* client, leasekv_bytes key, Loading loading, leasekv_record* record,
+              const leasekv_load* load = nullptr) {
+  const leasekv_loader call = [](void* context, leasekv_bytes* value) {
+    return (*static_cast<Loading*>(context))(value);
+  };
+  return leasekv_get_or_load(client, key, call, &loading, load, record);
+}
+
+Loading Giving(std::string_view text, int result = LEASEKV_OK) {
+  return [=](leasekv_bytes* value) {
+    *value = Bytes(text);
+    return result;
+  };
+}
 
 class CApi : public testing::Test {
  protected:
@@ -23,7 +47,14 @@ class CApi : public testing::Test {
   }
   ~CApi() override { leasekv_close(client); }
 
-  Daemon server{{}};
+  // The value, or else the code.
+  std::string Get() {
+    const int code = leasekv_get(client, key, &record);
+    return code == LEASEKV_OK ? Text(record) : std::to_string(code);
+  }
+
+  const std::string port = "--port=" + FreePort();
+  Daemon server{{port}};
   leasekv_client* client = nullptr;
   leasekv_record record{};
   const leasekv_bytes key = Bytes("key");
@@ -88,6 +119,111 @@ TEST_F(CApi, BatchesAndBuffers) {
   EXPECT_EQ(leasekv_flush(client), LEASEKV_OK);
   EXPECT_EQ(leasekv_stat(client, "records", &stored), LEASEKV_OK);
   EXPECT_EQ(stored, 0);
+}
+
+TEST_F(CApi, GetOrLoadStoresOnlyWhatALoaderMade) {
+  EXPECT_EQ(GetOrLoad(client, key, Giving("failed", -1000), &record), -1000);
+  EXPECT_EQ(record.code, -1000);
+  EXPECT_THAT(leasekv_error(), HasSubstr("the loader returned -1000"));
+  EXPECT_EQ(leasekv_get_or_load(client, key, nullptr, nullptr, nullptr, &record),
+            LEASEKV_INVALID_ARGUMENT);
+  const leasekv_load too_long{.load_limit_ms = UINT32_MAX};
+  EXPECT_EQ(GetOrLoad(client, key, Giving("late"), &record, &too_long), LEASEKV_INVALID_ARGUMENT);
+  EXPECT_EQ(leasekv_exists(client, key), LEASEKV_NOT_FOUND);
+
+  const leasekv_load load{.flags = 7};
+  ASSERT_EQ(GetOrLoad(client, key, Giving("first"), &record, &load), LEASEKV_OK);
+  EXPECT_EQ(Text(record), "first");
+  ASSERT_EQ(GetOrLoad(client, key, Giving("second"), &record), LEASEKV_OK);
+  EXPECT_EQ(Text(record), "first");
+  EXPECT_EQ(Get(), "first");
+  EXPECT_EQ(record.flags, 7);
+
+  const leasekv_load brief{.ttl_ms = 1};
+  EXPECT_EQ(GetOrLoad(client, Bytes("brief"), Giving(""), nullptr, &brief), LEASEKV_OK);
+  EXPECT_TRUE(
+      Eventually([&] { return leasekv_exists(client, Bytes("brief")) == LEASEKV_NOT_FOUND; }));
+}
+
+TEST_F(CApi, ALoaderMayUseTheClient) {
+  ASSERT_EQ(leasekv_set(client, Bytes("name"), key, nullptr), LEASEKV_OK);
+  ASSERT_EQ(leasekv_set(client, Bytes("source"), Bytes("copied"), nullptr), LEASEKV_OK);
+  const auto copy = [&](leasekv_bytes* value) {
+    leasekv_record source{};
+    const int code = leasekv_get(client, Bytes("source"), &source);
+    *value = source.value;
+    return code;
+  };
+  ASSERT_EQ(leasekv_get(client, Bytes("name"), &record), LEASEKV_OK);
+  ASSERT_EQ(GetOrLoad(client, record.value, copy, &record), LEASEKV_OK);
+  EXPECT_EQ(Text(record), "copied");
+  EXPECT_EQ(Get(), "copied");
+}
+
+TEST_F(CApi, OneOfManyCallersLoads) {
+  constexpr int kCallers = 4;
+  std::atomic<int> calling = 0;
+  std::atomic<int> loads = 0;
+  const auto slow = [&](leasekv_bytes* value) {
+    ++loads;
+    EXPECT_TRUE(Eventually([&] { return calling == kCallers; }));
+    SystemClock().SleepFor(50ms);
+    return Giving("once")(value);
+  };
+  EXPECT_EQ(leasekv_exists(client, key), LEASEKV_NOT_FOUND);  // The server is now serving.
+  const leasekv_load patient{.load_limit_ms = 120'000};
+  std::array<std::jthread, kCallers> callers;
+  for (std::jthread& caller : callers) {
+    caller = std::jthread([&] {
+      leasekv_client* own = nullptr;
+      leasekv_record got{};
+      EXPECT_EQ(leasekv_open(nullptr, server.address().c_str(), &own), LEASEKV_OK);
+      ++calling;
+      EXPECT_EQ(GetOrLoad(own, key, slow, &got, &patient), LEASEKV_OK);
+      EXPECT_EQ(Text(got), "once");
+      leasekv_close(own);
+    });
+  }
+  for (std::jthread& caller : callers) caller.join();
+  EXPECT_EQ(loads, 1);
+}
+
+TEST_F(CApi, AChildOfForkUsesAndClosesItsCopy) {
+  ASSERT_EQ(leasekv_set(client, key, Bytes("parent"), nullptr), LEASEKV_OK);
+  for (int i = 0; i < 100; ++i) ASSERT_EQ(Get(), "parent");  // Enough for the local cache.
+  const pid_t child = fork();
+  ASSERT_GE(child, 0);
+  if (child == 0) {
+    const bool right = Get() == "parent" &&
+                       leasekv_set(client, key, Bytes("child"), nullptr) == LEASEKV_OK &&
+                       Get() == "child";
+    leasekv_close(client);
+    _exit(right ? 0 : 1);
+  }
+  int status = -1;
+  ASSERT_EQ(waitpid(child, &status, 0), child);
+  EXPECT_EQ(status, 0);
+  EXPECT_EQ(Get(), "child");
+  EXPECT_EQ(leasekv_delete(client, key), LEASEKV_OK);
+}
+
+TEST_F(CApi, AClientOutlivesARestartWithItsBuffers) {
+  std::array<char, 8> buffer{};
+  ASSERT_EQ(leasekv_register_buffer(client, buffer.data(), buffer.size()), LEASEKV_OK);
+  ASSERT_EQ(leasekv_set(client, key, Bytes("old"), nullptr), LEASEKV_OK);
+  for (int i = 0; i < 100; ++i) ASSERT_EQ(Get(), "old");
+  server.Stop(SIGKILL);
+  const Daemon successor({port});
+
+  leasekv_client* other = nullptr;
+  ASSERT_EQ(leasekv_open(nullptr, successor.address().c_str(), &other), LEASEKV_OK);
+  EXPECT_TRUE(
+      Eventually([&] { return leasekv_set(other, key, Bytes("new"), nullptr) == LEASEKV_OK; }));
+  leasekv_close(other);
+  EXPECT_EQ(Get(), "new");
+  ASSERT_EQ(leasekv_get_into(client, key, buffer.data(), buffer.size(), &record), LEASEKV_OK);
+  EXPECT_EQ(Text(record), "new");
+  EXPECT_EQ(leasekv_unregister_buffer(client, buffer.data(), buffer.size()), LEASEKV_OK);
 }
 
 }  // namespace

@@ -95,6 +95,24 @@ int leasekv_touch(leasekv_client* client, leasekv_bytes key, uint64_t ttl_ms);
 int leasekv_delete(leasekv_client* client, leasekv_bytes key);
 int leasekv_flush(leasekv_client* client);
 
+/* Makes a missing key's value, points `value` at it and returns LEASEKV_OK. The bytes are copied
+ * after it returns, so they may lie in `context` but not on its stack. They stay the caller's to
+ * free. Any other result stores nothing, and is what leasekv_get_or_load returns. It may use the
+ * client. */
+typedef int (*leasekv_loader)(void* context, leasekv_bytes* value);
+
+/* A null pointer to this stands for all zeros. A load limit of zero is 10 seconds. */
+typedef struct leasekv_load {
+  uint64_t ttl_ms;
+  uint32_t flags;
+  uint32_t load_limit_ms;
+} leasekv_load;
+
+/* Of all the callers that miss the key, one runs its loader while the rest wait. The record has the
+ * value, even if it was loaded and could not be stored; its version and flags are zero. */
+int leasekv_get_or_load(leasekv_client* client, leasekv_bytes key, leasekv_loader loader,
+                        void* context, const leasekv_load* load, leasekv_record* record);
+
 /* Batches give a code for each key, and return the first that is neither ok nor a miss. They
  * return LEASEKV_NOT_LEASED only if every value is stored. */
 int leasekv_get_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,
