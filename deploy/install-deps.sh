@@ -16,7 +16,7 @@ declare -A packages=(
            libgflags-dev libgoogle-glog-dev libxxhash-dev nlohmann-json3-dev libhiredis-dev
            libcurl4-openssl-dev libnuma-dev libeigen3-dev zlib1g-dev liblzma-dev libzstd-dev
            librocksdb-dev prometheus-cpp-dev libevent-dev python3-dev pybind11-dev libdlpack-dev
-           libgtest-dev libgmock-dev libbenchmark-dev iproute2 jq"
+           libgtest-dev libgmock-dev libbenchmark-dev libssl-dev iproute2 jq"
   [guest]="qemu-system-x86 busybox-static kmod cpio xz-utils iproute2 ibverbs-providers jq"
   [test]="memcached redis-server perftest python3 jq git libmemcached-tools nutcracker prometheus
           python3-pytest python3-numpy python3-pymemcache python3-pylibmc python3-pip

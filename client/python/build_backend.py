@@ -31,7 +31,7 @@ Requires-Python: >=3.10
 """.encode()
 SOURCES = ["CMakeLists.txt", "LICENSE", "pyproject.toml", "cmake", "common", "proto", "client"]
 PACKAGES = "g++ make cmake pkg-config libibverbs-dev librdmacm-dev libxxhash-dev libdlpack-dev" \
-           " libcurl4-openssl-dev nlohmann-json3-dev pybind11-dev python3-dev"
+           " libcurl4-openssl-dev libssl-dev nlohmann-json3-dev pybind11-dev python3-dev"
 
 Settings = dict[str, str] | None
 

@@ -2,14 +2,15 @@
 
 #include "common/transport/brief_poll.h"
 #include "common/transport/framing.h"
-#include "common/transport/tcp_stream.h"
 
 namespace leasekv {
 namespace {
 
 class TcpChannel final : public Channel {
  public:
-  explicit TcpChannel(Fd socket) : stream_(std::move(socket)) {}
+  explicit TcpChannel(TcpStream stream) : stream_(std::move(stream)) {}
+
+  const TcpStream& stream() const { return stream_; }
 
   bool HasRoom() override {
     if (stream_.room() < kMaxFrameBytes) Flush();
@@ -75,6 +76,9 @@ class TcpChannel final : public Channel {
     std::string_view bytes = stream_.input();
     const std::optional<MessageLength> length = Take<MessageLength>(bytes);
     garbled_ = length > kMaxMessageBytes;
+    if (garbled_ && StartsWithTlsRecord(stream_.input())) {
+      Fail(Error(Code::kProtocolError, "the peer speaks TLS, and this end has no token"));
+    }
     if (garbled_) FailBadLength(*length);
     if (garbled_ || !length || *length > bytes.size()) return std::nullopt;
     return bytes.substr(0, *length);
@@ -88,7 +92,16 @@ class TcpChannel final : public Channel {
 }  // namespace
 
 std::unique_ptr<Channel> NewTcpChannel(Fd socket) {
-  return std::make_unique<TcpChannel>(std::move(socket));
+  return NewTcpChannel(TcpStream(std::move(socket)));
+}
+
+std::unique_ptr<Channel> NewTcpChannel(TcpStream stream) {
+  return std::make_unique<TcpChannel>(std::move(stream));
+}
+
+std::string_view ProvenIdentity(const Channel& channel) {
+  const auto* tcp = dynamic_cast<const TcpChannel*>(&channel);
+  return tcp != nullptr ? tcp->stream().proven_identity() : "";
 }
 
 }  // namespace leasekv

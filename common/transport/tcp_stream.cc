@@ -25,6 +25,27 @@ TcpStream::TcpStream(Fd socket) : socket_(std::move(socket)) {
   set(IPPROTO_TCP, TCP_KEEPCNT, 3);
 }
 
+void TcpStream::ConnectTls(TlsKey key) {
+  UseTls(TlsSession::Connect(socket_.get(), std::move(key)));
+}
+
+void TcpStream::UseTls(Result<std::unique_ptr<TlsSession>> session) {
+  if (session.ok()) {
+    tls_ = std::move(*session);
+  } else {
+    Fail(session.status());
+    tls_failed_ = true;
+  }
+}
+
+bool TcpStream::Handshake() {
+  if (!tls_) return status_.ok();
+  if (tls_->established()) return true;
+  readable_ = tls_->Handshake();  // Data may have come along with its last bytes.
+  FollowTls();
+  return readable_;
+}
+
 bool TcpStream::Fill() { return Receive(MSG_DONTWAIT); }
 
 bool TcpStream::FillBlocking() {
@@ -37,6 +58,11 @@ bool TcpStream::FillBlocking() {
 
 bool TcpStream::Receive(int flags) {
   input_.MoveToFront();
+  if ((find_key_ && !DetectTls()) || tls_failed_) {
+    readable_ = false;
+    return false;
+  }
+  if (tls_) return Decrypt(flags);
   const size_t space = kBufferBytes - input_.end;
   const ssize_t got = recv(socket_.get(), input_.bytes->data() + input_.end, space, flags);
   // A short read has emptied the socket; the next bytes will raise an event, but a past end not.
@@ -46,26 +72,72 @@ bool TcpStream::Receive(int flags) {
   } else if (got == 0) {
     ended_ = true;
   } else if (errno != EAGAIN && errno != EINTR) {
-    Fail("receive");
+    Fail(SystemError("receive"));
   }
+  return got > 0;
+}
+
+// Returns whether the first bytes have told. They stay in the socket.
+bool TcpStream::DetectTls() {
+  std::array<char, kTlsSignatureBytes> bytes{};
+  const ssize_t got = recv(socket_.get(), bytes.data(), bytes.size(), MSG_PEEK | MSG_DONTWAIT);
+  const std::string_view first(bytes.data(), std::max<ssize_t>(got, 0));
+  if (got < 0 && errno != EAGAIN) Fail(SystemError("receive"));
+  if (got < 0 || (got > 0 && !hung_up_ && MayBecomeTlsRecord(first))) return false;
+  FindTlsKey find_key = std::exchange(find_key_, nullptr);
+  if (StartsWithTlsRecord(first)) UseTls(TlsSession::Accept(socket_.get(), std::move(find_key)));
+  return true;
+}
+
+bool TcpStream::Decrypt(int flags) {
+  using ReadMode = TlsSession::ReadMode;
+  if (!tls_->established()) {
+    if (!Handshake()) return false;
+    Flush();
+  }
+  const std::span<char> space = std::span(*input_.bytes).subspan(input_.end);
+  const ReadMode unless_hung_up = flags == 0 ? ReadMode::kBlocking : ReadMode::kUntilShort;
+  const size_t got = tls_->Read(space, hung_up_ ? ReadMode::kUntilEmpty : unless_hung_up);
+  input_.end += got;
+  readable_ = got == space.size();
+  FollowTls();
   return got > 0;
 }
 
 void TcpStream::Flush() {
   const std::string_view pending = output_.pending();
-  if (pending.empty() || !writable_) return;
-  const ssize_t sent =
-      send(socket_.get(), pending.data(), pending.size(), MSG_NOSIGNAL | MSG_DONTWAIT);
-  if (sent < 0 && errno != EAGAIN) Fail("send");
-  writable_ = sent == static_cast<ssize_t>(pending.size());
-  output_.begin += std::max<ssize_t>(sent, 0);
+  if (pending.empty() || !writable_ || tls_failed_ || (tls_ && !Handshake())) return;
+  const size_t sent = tls_ ? Encrypt(pending) : Send(pending);
+  writable_ = sent == pending.size();
+  output_.begin += sent;
   output_.MoveToFront();
 }
 
-void TcpStream::EndOutput() { shutdown(socket_.get(), SHUT_WR); }
+size_t TcpStream::Send(std::string_view bytes) {
+  const ssize_t sent = send(socket_.get(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_DONTWAIT);
+  if (sent < 0 && errno != EAGAIN) Fail(SystemError("send"));
+  return std::max<ssize_t>(sent, 0);
+}
+
+size_t TcpStream::Encrypt(std::string_view bytes) {
+  const size_t sent = tls_->Write(bytes);
+  FollowTls();
+  return sent;
+}
+
+void TcpStream::FollowTls() {
+  if (!tls_->status().ok()) Fail(tls_->status());
+  ended_ = tls_->ended();
+}
+
+void TcpStream::EndOutput() {
+  if (tls_) tls_->EndOutput();
+  shutdown(socket_.get(), SHUT_WR);
+}
 
 std::array<pollfd, 2> TcpStream::descriptors() const {
-  const auto events = static_cast<short>(POLLIN | POLLRDHUP | (writable_ ? 0 : POLLOUT));
+  const bool wants_room = !writable_ || (tls_ && tls_->wants_room());
+  const auto events = static_cast<short>(POLLIN | POLLRDHUP | (wants_room ? POLLOUT : 0));
   return {{{socket_.get(), events, 0}, {-1, 0, 0}}};
 }
 
@@ -75,8 +147,8 @@ void TcpStream::Wake(bool hung_up) {
   Flush();
 }
 
-void TcpStream::Fail(std::string_view action) {
-  if (status_.ok()) status_ = SystemError(action);
+void TcpStream::Fail(Status why) {
+  if (status_.ok()) status_ = std::move(why);
 }
 
 }  // namespace leasekv

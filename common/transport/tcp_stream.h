@@ -8,16 +8,31 @@
 #include "common/fd.h"
 #include "common/result.h"
 #include "common/transport/pollable.h"
+#include "common/transport/tls_session.h"
 
 namespace leasekv {
 
-// A TCP connection with a buffer of fixed size each way. Only FillBlocking waits.
+// A TCP connection with a buffer of fixed size each way, in clear or over TLS. Only FillBlocking
+// waits.
 class TcpStream final : public Pollable {
  public:
   static constexpr size_t kBufferBytes = 65'536;
   static constexpr Duration kLongestBlock = 10ms;
 
   explicit TcpStream(Fd socket);
+
+  // Either comes before any bytes move. With the first, no byte is ever sent or given in clear.
+  // With the second, the peer's first bytes say whether it is TLS; an empty `find_key` offers none.
+  void ConnectTls(TlsKey key);
+  void OfferTls(FindTlsKey find_key) { find_key_ = std::move(find_key); }
+
+  // Returns whether data can move. It never waits, and Fill and Flush call it as needed.
+  bool Handshake();
+
+  bool encrypted() const { return tls_ != nullptr; }
+  // As in TlsSession, and empty without one.
+  std::string_view proven_identity() const { return tls_ ? tls_->identity() : ""; }
+  std::string_view clear_reply() const { return tls_ ? tls_->clear_reply() : ""; }
 
   const Status& status() const { return status_; }  // The first failure.
   bool ended() const { return ended_; }             // The peer sends no more, but may still read.
@@ -59,12 +74,21 @@ class TcpStream final : public Pollable {
   };
 
   bool Receive(int flags);
-  void Fail(std::string_view action);
+  bool DetectTls();
+  void UseTls(Result<std::unique_ptr<TlsSession>> session);
+  bool Decrypt(int flags);
+  size_t Send(std::string_view bytes);
+  size_t Encrypt(std::string_view bytes);
+  void FollowTls();
+  void Fail(Status why);
 
   Fd socket_;
+  FindTlsKey find_key_;  // Until the first bytes have come.
+  std::unique_ptr<TlsSession> tls_;
   Buffer input_;
   Buffer output_;
   Status status_;
+  bool tls_failed_ = false;  // It could not start, and nothing may move in clear instead.
   bool may_block_ = false;
   bool readable_ = false;
   bool writable_ = true;

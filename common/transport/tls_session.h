@@ -1,0 +1,92 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "common/transport/tls_key.h"
+
+struct ssl_st;
+
+namespace leasekv {
+
+// So many bytes tell TLS from both the native protocol and memcached's.
+inline constexpr size_t kTlsSignatureBytes = 3;
+bool StartsWithTlsRecord(std::string_view bytes);
+bool MayBecomeTlsRecord(std::string_view bytes);  // They are too few to tell.
+
+// One end of a TLS 1.3 connection, on which both ends prove a pre-shared key. It does not own the
+// socket, and sends nothing when it is destroyed.
+class TlsSession {
+ public:
+  // AES-GCM keeps its safety margin for about three times as many (RFC 8446, section 5.5).
+  static constexpr uint64_t kRecordsPerKey = uint64_t{1} << 23;
+
+  enum class ReadMode {
+    kUntilShort,  // A short read has emptied the socket, so it saves the call that would say so.
+    kUntilEmpty,  // Also finds an end that follows the last bytes.
+    kBlocking,    // Like the first, but waits for the first bytes if the socket blocks.
+  };
+
+  static Result<std::unique_ptr<TlsSession>> Connect(int socket, TlsKey key,
+                                                     uint64_t records_per_key = kRecordsPerKey);
+  static Result<std::unique_ptr<TlsSession>> Accept(int socket, FindTlsKey find_key);
+
+  // Takes the handshake as far as it goes without waiting. Returns whether it is complete.
+  bool Handshake();
+  bool established() const { return established_; }
+
+  // These require a complete handshake, and return how many bytes they have moved. Bytes that a
+  // Write has not taken must begin the next.
+  size_t Read(std::span<char> space, ReadMode mode);
+  size_t Write(std::string_view bytes);
+  void EndOutput();
+
+  const Status& status() const { return status_; }  // The first failure.
+  bool ended() const { return ended_; }
+  bool wants_room() const { return wants_room_; }
+
+  // Of the key that the peer has proved. Empty until then.
+  std::string_view identity() const { return established_ ? key_.identity : std::string_view(); }
+
+  // What a server has sent in place of a handshake. Nothing proves where it came from.
+  std::string_view clear_reply() const;
+
+ private:
+  struct Callbacks;
+  struct FreeSsl {
+    void operator()(ssl_st* ssl) const;
+  };
+
+  TlsSession(int socket, uint64_t records_per_key)
+      : socket_(socket), records_per_key_(records_per_key) {}
+
+  Status Start();
+  size_t Receive(std::span<char> space);
+  size_t Send(std::string_view bytes);
+  void ReplaceKeyIfDue();
+  void NoteStop();
+  Status HandshakeFailure() const;
+  void Fail(Status why);
+
+  const int socket_;
+  const uint64_t records_per_key_;
+  FindTlsKey find_key_;  // On a server.
+  TlsKey key_;
+  std::unique_ptr<ssl_st, FreeSsl> ssl_;
+  Status status_;
+  std::string first_reply_;  // On a client, until the handshake is complete.
+  ReadMode mode_ = ReadMode::kUntilEmpty;
+  size_t bytes_without_data_ = 0;
+  uint64_t records_sent_ = 0;
+  bool established_ = false;
+  bool saw_certificate_ = false;
+  bool drained_ = false;
+  bool stopped_by_socket_ = false;  // In the current call. Any other stop is a failure of TLS.
+  bool wants_room_ = false;
+  bool ended_ = false;
+};
+
+}  // namespace leasekv
