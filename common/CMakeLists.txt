@@ -9,12 +9,14 @@ set_source_files_properties(long_hash.cc PROPERTIES
 add_library(leasekv_transport STATIC
   transport/channel.cc transport/endpoint.cc transport/rdma_channel.cc transport/rdma_connect.cc
   transport/shared_receives.cc transport/shm_channel.cc transport/socket.cc
-  transport/tcp_channel.cc transport/tcp_stream.cc transport/verbs.cc)
-target_link_libraries(leasekv_transport PUBLIC leasekv_common PkgConfig::VERBS)
+  transport/tcp_channel.cc transport/tcp_stream.cc transport/verbs.cc
+  transport/openssl_call.cc transport/resolver.cc transport/tls_key.cc transport/tls_session.cc)
+target_link_libraries(leasekv_transport
+  PUBLIC leasekv_common PkgConfig::VERBS PRIVATE PkgConfig::OPENSSL ${CMAKE_DL_LIBS})
 
 add_library(leasekv_cluster STATIC
   cluster/address.cc cluster/etcd.cc cluster/etcd_registry.cc cluster/http.cc cluster/map_text.cc
-  cluster/shard_map.cc)
+  cluster/host_pin.cc cluster/shard_map.cc)
 target_link_libraries(leasekv_cluster
   PUBLIC leasekv_transport nlohmann_json::nlohmann_json PRIVATE PkgConfig::CURL resolv)
 # A fuzzer links its own Http in place of this one.

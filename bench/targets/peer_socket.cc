@@ -5,7 +5,7 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
-#include "common/transport/endpoint.h"
+#include "common/transport/resolver.h"
 
 namespace leasekv::bench {
 namespace {
@@ -47,7 +47,8 @@ Result<PeerSocket> ConnectTcp(const std::string& address, Duration timeout) {
     return Error(Code::kInvalidArgument, Quote(address),
                  " is not an address; use HOST:PORT or the path of a unix socket");
   }
-  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, Endpoint::Resolve(*name));
+  Deadline deadline(SystemClock(), timeout);
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, ResolveWithin(*name, deadline));
   for (const Endpoint& endpoint : std::span(endpoints).first(endpoints.size() - 1)) {
     Result<PeerSocket> socket = Connect(address, endpoint.address(), endpoint.size(), timeout);
     if (socket.ok()) return socket;

@@ -6,7 +6,7 @@
 
 #include "common/cluster/etcd_registry.h"
 #include "common/cluster/map_text.h"
-#include "common/transport/endpoint.h"
+#include "common/transport/resolver.h"
 #include "proto/limits.h"
 
 namespace leasekv::cli {
@@ -66,9 +66,10 @@ Json Describe(const ShardMap& map, const std::vector<Member>& living) {
 }
 
 // The newest member at the address, which the user may have given by name.
-Result<Member> FindMember(const ShardMap& map, const std::string& server) {
-  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints,
-                           Endpoint::Resolve(server, proto::kDefaultPort));
+Result<Member> FindMember(const ShardMap& map, const std::string& server, Duration timeout) {
+  LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(server, proto::kDefaultPort));
+  Deadline deadline(SystemClock(), timeout);
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, ResolveWithin(name, deadline));
   const auto newest =
       std::find_if(map.members.rbegin(), map.members.rend(), [&](const Member& member) {
         return std::any_of(endpoints.begin(), endpoints.end(), [&](const Endpoint& endpoint) {
@@ -112,7 +113,7 @@ Status Drain(const std::string& address, const std::string& server, Duration tim
              Duration patience) {
   LEASEKV_ASSIGN_OR_RETURN(const auto registry, OpenRegistry(address, timeout));
   LEASEKV_ASSIGN_OR_RETURN(ShardMap map, registry->ReadExistingMap());
-  LEASEKV_ASSIGN_OR_RETURN(const Member member, FindMember(map, server));
+  LEASEKV_ASSIGN_OR_RETURN(const Member member, FindMember(map, server, timeout));
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<Member> living, registry->ReadMembers());
   if (std::all_of(living.begin(), living.end(), [&](const Member& other) {
         return other.draining || other.address == member.address;

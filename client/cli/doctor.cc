@@ -3,6 +3,7 @@
 #include "client/client_impl.h"
 #include "client/cluster/directory.h"
 #include "client/dialer.h"
+#include "common/transport/resolver.h"
 #include "leasekv/client.h"
 
 namespace leasekv::cli {
@@ -20,7 +21,11 @@ Result<client::Link> Dial(const HostPort& server, Options options, Transport tra
   return client::NewNetworkDialer(server, options, cluster)->Dial(deadline);
 }
 
-std::string FixFor(const Status& failure, const HostPort& server, const std::string& cluster) {
+std::string FixFor(const Status& failure, const HostPort& server, const std::string& cluster,
+                   Duration timeout) {
+  Deadline deadline(SystemClock(), timeout);
+  const Result<std::vector<Endpoint>> endpoints = ResolveWithin(server, deadline);
+  if (!endpoints.ok()) return "leasekv-cli --server=HOST:PORT doctor  # with a name that resolves";
   const std::string host = Escape(server.host);
   switch (failure.code()) {
     case Code::kPermissionDenied:
@@ -32,8 +37,6 @@ std::string FixFor(const Status& failure, const HostPort& server, const std::str
     default:
       break;
   }
-  const Result<std::vector<Endpoint>> endpoints = Endpoint::Resolve(server);
-  if (!endpoints.ok()) return "leasekv-cli --server=HOST:PORT doctor  # with a name that resolves";
   std::string start = StrCat("leasekv-server --port=", server.port);
   if (!cluster.empty()) start += StrCat(" --etcd=URL --cluster=", cluster);
   if (endpoints->front().IsLoopback()) return start;
@@ -79,7 +82,7 @@ std::vector<Finding> DiagnoseOne(const std::string& address, Options options,
   if (!tcp.ok()) {
     std::vector<Finding> findings = CheckHost(wanted == Transport::kRdma);
     findings.push_back({Level::kFault, "server", std::string(tcp.status().message()),
-                        server.ok() ? FixFor(tcp.status(), *server, cluster)
+                        server.ok() ? FixFor(tcp.status(), *server, cluster, options.timeout)
                                     : "leasekv-cli --server=HOST:PORT doctor"});
     return findings;
   }
@@ -116,8 +119,8 @@ std::vector<Finding> DiagnoseOne(const std::string& address, Options options,
   if (const Status asked = Ask(address, options, reason); asked.ok()) {
     findings.push_back({Level::kOk, "auto", reason});
   } else {
-    findings.push_back(
-        {Level::kFault, "auto", std::string(asked.message()), FixFor(asked, *server, cluster)});
+    findings.push_back({Level::kFault, "auto", std::string(asked.message()),
+                        FixFor(asked, *server, cluster, options.timeout)});
   }
   return findings;
 }

@@ -4,6 +4,7 @@
 
 #include <array>
 
+#include "common/cluster/host_pin.h"
 #include "common/units.h"
 
 namespace leasekv::cluster {
@@ -65,6 +66,7 @@ struct Http::Handles {
   std::unique_ptr<CURLM, Free<curl_multi_cleanup>> multi;
   std::unique_ptr<CURL, Free<curl_easy_cleanup>> easy;
   std::array<char, CURL_ERROR_SIZE> error{};
+  HostPin pin;
 };
 
 Http::Http(const EtcdOptions& options) : handles_(std::make_unique<Handles>()) {
@@ -106,12 +108,24 @@ Result<Http::Response> Http::Post(const Request& request) {
   if (!request.token.empty())
     curl_slist_append(headers.get(), StrCat("Authorization: ", Escape(request.token)).c_str());
 
+  const Deadline::Cancelled cancelled = [this] {
+    return stopped_ || (deadline_ != nullptr && deadline_->Passed());
+  };
+  Deadline own(
+      SystemClock(),
+      std::min(request.timeout, deadline_ != nullptr ? deadline_->Remaining() : Duration::max()),
+      &cancelled);
+  LEASEKV_ASSIGN_OR_RETURN(const std::string entry, handles_->pin.EntryFor(request.url, own));
+  const std::unique_ptr<curl_slist, Free<curl_slist_free_all>> addresses(
+      entry.empty() ? nullptr : curl_slist_append(nullptr, entry.c_str()));
+  curl_easy_setopt(easy, CURLOPT_RESOLVE, addresses.get());
+
   Transfer transfer{request};
   handles_->error[0] = 0;
   curl_easy_setopt(easy, CURLOPT_URL, request.url.c_str());
   curl_easy_setopt(easy, CURLOPT_POSTFIELDS, request.body.c_str());
   curl_easy_setopt(easy, CURLOPT_HTTPHEADER, headers.get());
-  curl_easy_setopt(easy, CURLOPT_TIMEOUT_MS, std::max<long>(request.timeout / 1ms, 1));
+  curl_easy_setopt(easy, CURLOPT_TIMEOUT_MS, std::max<long>(own.Remaining() / 1ms, 1));
   curl_easy_setopt(easy, CURLOPT_WRITEDATA, &transfer);
 
   curl_multi_add_handle(multi, easy);
@@ -128,7 +142,10 @@ Result<Http::Response> Http::Post(const Request& request) {
   const CURLcode code = outcome != nullptr ? outcome->data.result : CURLE_OPERATION_TIMEDOUT;
   curl_multi_remove_handle(multi, easy);
 
-  if (code != CURLE_OK && !transfer.ended) return Explain(code, handles_->error.data());
+  if (code != CURLE_OK && !transfer.ended) {
+    handles_->pin.Forget();
+    return Explain(code, handles_->error.data());
+  }
   curl_easy_getinfo(easy, CURLINFO_RESPONSE_CODE, &transfer.response.status);
   return std::move(transfer.response);
 }
