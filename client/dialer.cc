@@ -1,9 +1,9 @@
 #include "client/dialer.h"
 
 #include "common/transport/rdma_connect.h"
+#include "common/transport/resolver.h"
 #include "common/transport/shm_channel.h"
 #include "common/transport/socket.h"
-#include "common/transport/tcp_channel.h"
 
 namespace leasekv::client {
 namespace {
@@ -19,10 +19,15 @@ class NetworkDialer final : public Dialer {
         traffic_class_(options.rdma_traffic_class) {}
 
   Result<Link> Dial(Deadline& deadline) override {
+    std::optional<TlsKey> key;
+    if (!token_.empty()) {
+      LEASEKV_ASSIGN_OR_RETURN(key, TlsKey::For(token_));
+    }
     LEASEKV_ASSIGN_OR_RETURN(Fd socket, Connect(deadline));
     const Endpoint peer = Endpoint::PeerOf(socket);
-    std::unique_ptr<Channel> tcp = NewTcpChannel(std::move(socket));
-    LEASEKV_ASSIGN_OR_RETURN(const proto::Greeting greeting, proto::Greet(*tcp, token_, deadline));
+    LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Channel> tcp,
+                             proto::OpenChannel(std::move(socket), key, deadline));
+    LEASEKV_ASSIGN_OR_RETURN(const proto::Greeting greeting, proto::Greet(*tcp, deadline));
     if (!cluster_.empty()) LEASEKV_RETURN_IF_ERROR(proto::CheckMember(greeting.welcome, cluster_));
     const proto::Geometry& geometry = greeting.welcome.geometry;
 
@@ -51,7 +56,8 @@ class NetworkDialer final : public Dialer {
 
  private:
   Result<Fd> Connect(Deadline& deadline) const {
-    LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, Endpoint::Resolve(server_));
+    LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints,
+                             ResolveWithin(server_, deadline));
     for (size_t i = 0; i + 1 < endpoints.size(); ++i) {
       Deadline share = deadline.Share(static_cast<int64_t>(endpoints.size() - i));
       if (Result<Fd> socket = ConnectTcp(endpoints[i], share); socket.ok()) return socket;

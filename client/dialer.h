@@ -26,8 +26,8 @@ class Dialer {
   virtual Result<Link> Dial(Deadline& deadline) = 0;
 };
 
-// Greets the server over TCP, then moves to the transport that `options` asks for. With the name
-// of a cluster, it accepts only a member.
+// Greets the server over TCP, in TLS if there is a token, then moves to the transport that
+// `options` asks for. With the name of a cluster, it accepts only a member.
 std::unique_ptr<Dialer> NewNetworkDialer(HostPort server, const Options& options,
                                          std::string cluster = "");
 

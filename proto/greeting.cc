@@ -1,11 +1,41 @@
 #include "proto/greeting.h"
 
 #include "common/hash.h"
+#include "common/transport/socket.h"
+#include "common/transport/tcp_channel.h"
 
 namespace leasekv::proto {
+namespace {
 
-Result<Greeting> Greet(Channel& channel, std::string_view token, Deadline& deadline) {
-  channel.Send(BytesOf(Hello{}), token);
+// A server that is full, or has no token, refuses in clear. Anyone could have sent that, so it
+// only ever chooses the error.
+Status WhyNoTls(const TcpStream& stream) {
+  std::string_view reply = stream.clear_reply();
+  if (!Take<MessageLength>(reply) || !reply.starts_with(BytesOf(kMagic))) return stream.status();
+  LEASEKV_ASSIGN_OR_RETURN(const Hello hello, TakeHello(reply));
+  if (hello.code == Code::kUnavailable) return {hello.code, Escape(reply)};
+  return Error(Code::kPermissionDenied,
+               "the client has a token and the server has none, so it cannot prove itself; give "
+               "the server that --auth_token_file, or the client no token");
+}
+
+}  // namespace
+
+Result<std::unique_ptr<Channel>> OpenChannel(Fd socket, const std::optional<TlsKey>& key,
+                                             Deadline& deadline) {
+  TcpStream stream(std::move(socket));
+  if (key) stream.ConnectTls(*key);
+  while (!stream.Handshake()) {
+    if (!stream.status().ok()) return WhyNoTls(stream);
+    if (stream.ended()) return Error(Code::kUnavailable, "the peer closed the connection");
+    const pollfd watched = stream.descriptors().front();
+    if (!AwaitEvent(watched.fd, watched.events, deadline)) return NoAnswer(deadline);
+  }
+  return NewTcpChannel(std::move(stream));
+}
+
+Result<Greeting> Greet(Channel& channel, Deadline& deadline) {
+  channel.Send(BytesOf(Hello{}), {});
   channel.Flush();
   LEASEKV_ASSIGN_OR_RETURN(std::string_view message, AwaitMessage(channel, deadline));
   LEASEKV_ASSIGN_OR_RETURN(const Hello hello, TakeHello(message));

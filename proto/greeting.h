@@ -1,7 +1,10 @@
 #pragma once
 
+#include <memory>
+#include <optional>
 #include <string>
 
+#include "common/transport/tls_key.h"
 #include "proto/messages.h"
 
 namespace leasekv::proto {
@@ -11,8 +14,13 @@ struct Greeting {
   std::string why_no_rdma;
 };
 
-// The first exchange on a TCP connection, from the side that has made it.
-Result<Greeting> Greet(Channel& channel, std::string_view token, Deadline& deadline);
+// A channel on a connection that this side has made. With a key it is TLS, on which the server has
+// proved that key.
+Result<std::unique_ptr<Channel>> OpenChannel(Fd socket, const std::optional<TlsKey>& key,
+                                             Deadline& deadline);
+
+// The first exchange on that channel.
+Result<Greeting> Greet(Channel& channel, Deadline& deadline);
 
 // Never zero.
 uint64_t ClusterId(std::string_view name);

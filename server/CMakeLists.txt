@@ -10,7 +10,7 @@ add_library(leasekv_engine STATIC
   engine/cached_key.cc engine/change.cc engine/durable_key.cc engine/durable_tier.cc
   engine/engine.cc engine/handover.cc engine/inspect.cc engine/locked_key.cc
   lease/holder_table.cc lease/read_term.cc
-  net/access.cc net/lease_desk.cc net/service.cc net/session.cc
+  net/access.cc net/lease_desk.cc net/service.cc net/session.cc net/tickets.cc
   store/arena.cc store/expiry_index.cc store/index.cc store/room.cc store/store.cc)
 target_link_libraries(leasekv_engine PUBLIC leasekv_cluster leasekv_policy)
 
@@ -20,7 +20,7 @@ add_library(leasekv_server STATIC
   net/memcached/forwarder.cc net/memcached/upstream.cc
   net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
   net/memcached/rules.cc net/memcached/session.cc
-  net/memcached/session_forwarding.cc
+  net/memcached/login.cc net/memcached/session_forwarding.cc net/memcached/session_login.cc
   net/acceptor.cc net/metrics.cc net/metrics_server.cc net/poller.cc net/worker.cc server.cc
   trust_marker.cc)
 target_link_libraries(leasekv_server

@@ -21,7 +21,7 @@ DEFINE_bool(insecure, false, "Admit any client that can reach --bind, with no to
 DEFINE_int32(memcached_port, -1,
              "Speak memcached's text and meta protocol on this port. -1 is none.");
 DEFINE_bool(memcached_insecure, false,
-            "Allow --memcached_port, which has no token, beyond loopback.");
+            "Allow --memcached_port beyond loopback on a server with no --auth_token_file.");
 DEFINE_int32(metrics_port, -1, "Serve /metrics and /health over HTTP on this port. -1 is none.");
 DEFINE_string(memory, "256MiB", "Memory for records and their index, from 1MiB.");
 DEFINE_string(data_dir, "",

@@ -124,9 +124,7 @@ Status Server::JoinCluster(const ServerOptions& options) {
   return {};
 }
 
-Status Server::SetTokens(Tokens tokens) {
-  return service_->access.SetTokens(std::move(tokens), engine_->Now());
-}
+Status Server::SetTokens(const Tokens& tokens) { return service_->access.SetTokens(tokens); }
 
 Status Server::Health() const {
   constexpr Duration kStuckAfter = 5s;
@@ -153,9 +151,14 @@ Status Server::Listen(const ServerOptions& options) {
                  " lets other hosts read and write every key; add --auth_token_file=FILE, or "
                  "--insecure if the network is trusted");
   }
-  if (!endpoints.front().IsLoopback() && options.memcached_port && !options.memcached_insecure) {
+  if (!options.tokens.users.empty() && options.memcached_insecure) {
     return Error(Code::kInvalidArgument,
-                 "memcached's protocol has no token, so with --bind=", Escape(options.listen.host),
+                 "with --auth_token_file the memcached port demands the token too; drop "
+                 "--memcached_insecure, and have its clients log in over loopback");
+  }
+  if (!endpoints.front().IsLoopback() && options.memcached_port && options.tokens.users.empty() &&
+      !options.memcached_insecure) {
+    return Error(Code::kInvalidArgument, "with no token and --bind=", Escape(options.listen.host),
                  " other hosts could read and write every key through --memcached_port; add "
                  "--memcached_insecure if the network is trusted");
   }
@@ -166,9 +169,6 @@ Status Server::Listen(const ServerOptions& options) {
       listeners_.memcached,
       ListenTcp(endpoint_.WithPort(*options.memcached_port), "--memcached_port"));
   LOG(INFO) << "memcached protocol on " << Endpoint::LocalOf(listeners_.memcached).ToString();
-  LOG_IF(WARNING, !options.tokens.users.empty() && !options.memcached_insecure)
-      << "--memcached_port asks for no token, so every local user can read and write every key; "
-         "add --memcached_insecure if that is meant";
   return {};
 }
 

@@ -54,7 +54,7 @@ class Server {
   Duration silence() const { return engine_->silence(); }
 
   // For connections made from now on. A failure changes nothing.
-  Status SetTokens(Tokens tokens);
+  Status SetTokens(const Tokens& tokens);
 
   // Ok if it answers requests.
   Status Health() const;

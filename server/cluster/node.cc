@@ -4,7 +4,6 @@
 
 #include "common/thread.h"
 #include "common/transport/socket.h"
-#include "common/transport/tcp_channel.h"
 #include "proto/greeting.h"
 
 namespace leasekv::server {
@@ -16,12 +15,13 @@ void Log(const std::string& news) { LOG(WARNING) << "cluster: " << news; }
 Duration EtcdTimeout(const ClusterTimes& times) { return std::max<Duration>(times.call(), 1s); }
 
 Result<std::unique_ptr<Channel>> Dial(const std::string& address, const std::string& cluster,
-                                      const std::string& token, Deadline& deadline) {
+                                      const std::optional<TlsKey>& key, Deadline& deadline) {
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints,
                            Endpoint::Resolve(address, proto::kDefaultPort));
   LEASEKV_ASSIGN_OR_RETURN(Fd socket, ConnectTcp(endpoints.front(), deadline));
-  std::unique_ptr<Channel> channel = NewTcpChannel(std::move(socket));
-  LEASEKV_ASSIGN_OR_RETURN(const proto::Greeting greeting, proto::Greet(*channel, token, deadline));
+  LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Channel> channel,
+                           proto::OpenChannel(std::move(socket), key, deadline));
+  LEASEKV_ASSIGN_OR_RETURN(const proto::Greeting greeting, proto::Greet(*channel, deadline));
   LEASEKV_RETURN_IF_ERROR(proto::CheckMember(greeting.welcome, cluster));
   return channel;
 }
@@ -47,7 +47,7 @@ Node::Node(const ClusterOptions& options, const cluster::Member& self, Engine& e
       steward_(
           membership_, steward_registry_, engine, ownership_,
           [&access, name = options.address.name](const std::string& address, Deadline& deadline) {
-            return Dial(address, name, access.OwnToken(), deadline);
+            return Dial(address, name, access.OwnKey(), deadline);
           },
           times_, SystemClock(), Log) {}
 

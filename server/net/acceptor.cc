@@ -86,7 +86,11 @@ Status Acceptor::AcceptTcp(Way way) {
   if (!socket.valid()) return {};
   Worker::Arrival arrival{way, Endpoint::PeerOf(socket).ToString(), nullptr, std::nullopt,
                           std::move(socket)};
-  if (native) arrival.channel = NewTcpChannel(std::move(arrival.socket));
+  if (native) {
+    TcpStream stream(std::move(arrival.socket));
+    stream.OfferTls(service_.access.KeyFinder());
+    arrival.channel = NewTcpChannel(std::move(stream));
+  }
   if (ConnectionCount() < options_.max_connections) {
     HandOver(std::move(arrival));
     return {};
@@ -121,7 +125,7 @@ Status Acceptor::AcceptShmSocket() {
 Status Acceptor::TakeShmTicket(Fd socket) {
   proto::Ticket ticket{};
   if (recv(socket.get(), ticket.data(), ticket.size(), 0) != sizeof(ticket)) return {};
-  const std::optional<Role> role = Redeem(BytesOf(ticket));
+  const std::optional<Role> role = Redeem(BytesOf(ticket), Tickets::Listener::kShm);
   if (!role) return {};
   ucred peer{};
   socklen_t size = sizeof(peer);
@@ -136,7 +140,9 @@ Status Acceptor::AcceptRdma() {
   RdmaListener& listener = *options_.listeners.rdma;
   for (const std::string& report : listener.TakeDeviceEvents()) LOG(WARNING) << report;
   std::optional<Role> role;
-  const auto admits = [&](std::string_view ticket) { return (role = Redeem(ticket)).has_value(); };
+  const auto admits = [&](std::string_view ticket) {
+    return (role = Redeem(ticket, Tickets::Listener::kRdma)).has_value();
+  };
   LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Channel> channel, listener.Accept(admits));
   if (channel) HandOver({Way::kRdma, "an RDMA client", std::move(channel), role});
   return {};
@@ -149,10 +155,11 @@ size_t Acceptor::ConnectionCount() const {
 }
 
 // A client's TCP connection is still counted while it moves to another transport, so the limit
-// here is looser. It binds only a client that uses its ticket over and over.
-std::optional<Role> Acceptor::Redeem(std::string_view ticket) const {
+// here is looser. It binds only a client that saves tickets up.
+std::optional<Role> Acceptor::Redeem(std::string_view ticket, Tickets::Listener listener) const {
   if (ConnectionCount() >= 2 * options_.max_connections) return std::nullopt;
-  return service_.access.Redeem(ticket.substr(0, sizeof(proto::Ticket)), service_.engine.Now());
+  return service_.access.tickets().Redeem(ticket.substr(0, sizeof(proto::Ticket)), listener,
+                                          service_.engine.Now());
 }
 
 void Acceptor::HandOver(Worker::Arrival arrival) {

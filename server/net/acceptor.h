@@ -21,8 +21,8 @@ struct Listeners {
 
 // A thread that takes new connections and hands them to the least loaded worker.
 //
-// Every native client starts on TCP, where its Session checks the token and gives out a ticket. The
-// shm and RDMA listeners ask only for that ticket, and give nothing away before they have it.
+// Every native client starts on TCP, where it proves its token and its Session gives out a ticket.
+// The shm and RDMA listeners ask only for that ticket, and give nothing away before they have it.
 class Acceptor {
  public:
   struct Options {
@@ -50,7 +50,7 @@ class Acceptor {
   Status TakeShmTicket(Fd socket);
   Status AcceptRdma();
   size_t ConnectionCount() const;
-  std::optional<Role> Redeem(std::string_view ticket) const;
+  std::optional<Role> Redeem(std::string_view ticket, Tickets::Listener listener) const;
   void HandOver(Worker::Arrival arrival);
 
   Service& service_;

@@ -1,69 +1,71 @@
 #include "server/net/access.h"
 
+#include <algorithm>
+
 #include "common/secret.h"
 
 namespace leasekv::server {
-namespace {
 
-bool IsAmong(std::string_view offered, const std::vector<std::string>& secrets) {
-  bool found = false;
-  for (const std::string& secret : secrets) found |= SecretsMatch(offered, secret);
-  return found;
-}
-
-}  // namespace
-
-Status Access::SetTokens(Tokens tokens, proto::ServerTime now) {
-  for (const std::string& token : tokens.users) {
-    LEASEKV_RETURN_IF_ERROR(proto::CheckToken(token));
-    if (IsAmong(token, tokens.admins)) {
-      return Error(Code::kInvalidArgument,
-                   "--admin_token_file has a token of --auth_token_file, so every client could "
-                   "flush; make it a token of its own");
+Status Access::SetTokens(const Tokens& tokens) {
+  if (std::ranges::find_first_of(tokens.users, tokens.admins) != tokens.users.end()) {
+    return Error(Code::kInvalidArgument,
+                 "--admin_token_file has a token of --auth_token_file, so every client could "
+                 "flush; make it a token of its own");
+  }
+  const Role role_of_users = tokens.admins.empty() ? Role::kAdmin : Role::kUser;
+  std::vector<Credential> credentials;
+  for (const std::vector<std::string>* list : {&tokens.users, &tokens.admins}) {
+    for (const std::string& token : *list) {
+      LEASEKV_RETURN_IF_ERROR(proto::CheckToken(token));
+      LEASEKV_ASSIGN_OR_RETURN(TlsKey key, TlsKey::For(token));
+      credentials.push_back(
+          {token, std::move(key), list == &tokens.users ? role_of_users : Role::kAdmin});
     }
   }
-  for (const std::string& token : tokens.admins) LEASEKV_RETURN_IF_ERROR(proto::CheckToken(token));
-  LEASEKV_ASSIGN_OR_RETURN(const Tickets tickets, RandomSecret<Tickets>());
   const std::lock_guard lock(mutex_);
-  tokens_ = std::move(tokens);
-  old_tickets_ = std::exchange(tickets_, tickets);
-  old_tickets_end_ = now + kHandshakeTime;
+  credentials_ = std::move(credentials);
+  role_without_token_ = tokens.users.empty() ? std::optional(role_of_users) : std::nullopt;
   return {};
 }
 
-Result<Access::Pass> Access::Admit(std::string_view token) const {
+FindTlsKey Access::KeyFinder() const {
+  if (const std::lock_guard lock(mutex_); credentials_.empty()) return nullptr;
+  return [this](std::string_view identity) {
+    const std::lock_guard lock(mutex_);
+    const Credential* found = Find(identity);
+    return found != nullptr ? std::optional(found->key) : std::nullopt;
+  };
+}
+
+Result<Role> Access::Admit(std::string_view identity) const {
   const std::lock_guard lock(mutex_);
-  const bool admin = IsAmong(token, tokens_.admins);
-  if (!admin && !tokens_.users.empty() && !IsAmong(token, tokens_.users)) {
-    return Error(Code::kPermissionDenied,
-                 token.empty() ? "the server needs a token" : "the token is wrong",
-                 "; give the client the one in the server's --auth_token_file");
+  if (identity.empty() && role_without_token_) return *role_without_token_;
+  if (const Credential* found = Find(identity)) return found->role;
+  return Error(Code::kPermissionDenied,
+               identity.empty() ? "the server needs a token" : "the token is wrong",
+               "; give the client the one in the server's --auth_token_file");
+}
+
+std::optional<Role> Access::RoleOfToken(std::string_view token) const {
+  const std::lock_guard lock(mutex_);
+  std::optional<Role> role;
+  for (const Credential& credential : credentials_) {
+    if (SecretsMatch(token, credential.token)) role = credential.role;
   }
-  const Role role = admin || tokens_.admins.empty() ? Role::kAdmin : Role::kUser;
-  return Pass{role, tickets_.value_or(Tickets{})[static_cast<size_t>(role)]};
+  return role;
 }
 
-std::optional<Role> Access::Redeem(std::string_view ticket, proto::ServerTime now) const {
+// While a token is replaced, the last is the one that every member still has.
+std::optional<TlsKey> Access::OwnKey() const {
   const std::lock_guard lock(mutex_);
-  for (const Role role : {Role::kUser, Role::kAdmin}) {
-    const auto is_in = [&](const std::optional<Tickets>& tickets) {
-      return tickets && SecretsMatch(ticket, BytesOf((*tickets)[static_cast<size_t>(role)]));
-    };
-    if (is_in(tickets_) || (now < old_tickets_end_ && is_in(old_tickets_))) return role;
+  return credentials_.empty() ? std::nullopt : std::optional(credentials_.back().key);
+}
+
+const Access::Credential* Access::Find(std::string_view identity) const {
+  for (const Credential& credential : credentials_) {
+    if (credential.key.identity == identity) return &credential;
   }
-  return std::nullopt;
-}
-
-std::string Access::OwnToken() const {
-  const std::lock_guard lock(mutex_);
-  // While a token is replaced, the last is the one that every member still has.
-  const std::vector<std::string>& best = tokens_.admins.empty() ? tokens_.users : tokens_.admins;
-  return best.empty() ? "" : best.back();
-}
-
-Role Access::RoleWithoutToken() const {
-  const std::lock_guard lock(mutex_);
-  return tokens_.admins.empty() ? Role::kAdmin : Role::kUser;
+  return nullptr;
 }
 
 }  // namespace leasekv::server

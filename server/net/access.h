@@ -1,16 +1,14 @@
 #pragma once
 
-#include <array>
 #include <mutex>
 #include <optional>
 #include <string>
 #include <vector>
 
-#include "proto/messages.h"
+#include "common/transport/tls_key.h"
+#include "server/net/tickets.h"
 
 namespace leasekv::server {
-
-enum class Role { kUser, kAdmin };
 
 // Either list may hold two, while one token replaces another.
 struct Tokens {
@@ -21,34 +19,39 @@ struct Tokens {
 // Who is let in, and as what. Any thread may call it.
 class Access {
  public:
-  // From connecting until the client has shown its token, or its ticket.
+  // From connecting until the client has proved its token, or shown its ticket.
   static constexpr Duration kHandshakeTime = 5s;
 
-  struct Pass {
-    Role role;
-    proto::Ticket ticket;
-  };
+  // A failure changes nothing.
+  Status SetTokens(const Tokens& tokens);
 
-  // Also makes new tickets. The old ones last just long enough for handshakes under way.
-  Status SetTokens(Tokens tokens, proto::ServerTime now);
+  // For TLS handshakes. It is empty if the server has no token.
+  FindTlsKey KeyFinder() const;
 
-  Result<Pass> Admit(std::string_view token) const;
-  std::optional<Role> Redeem(std::string_view ticket, proto::ServerTime now) const;
+  // `identity` is that of the key that the client has proved, or empty if it has proved none.
+  Result<Role> Admit(std::string_view identity) const;
 
-  // The token that gives the most, for showing to another member of a cluster.
-  std::string OwnToken() const;
+  // For a login that sends the token itself.
+  std::optional<Role> RoleOfToken(std::string_view token) const;
 
-  // For a port whose protocol has no tokens.
-  Role RoleWithoutToken() const;
+  // The key that gives the most, for a link to another member of a cluster.
+  std::optional<TlsKey> OwnKey() const;
+
+  Tickets& tickets() { return tickets_; }
 
  private:
-  using Tickets = std::array<proto::Ticket, 2>;  // By role.
+  struct Credential {
+    std::string token;
+    TlsKey key;
+    Role role;
+  };
+
+  const Credential* Find(std::string_view identity) const;
 
   mutable std::mutex mutex_;
-  Tokens tokens_;
-  std::optional<Tickets> tickets_;
-  std::optional<Tickets> old_tickets_;
-  proto::ServerTime old_tickets_end_;
+  std::vector<Credential> credentials_;  // The users' and then the admins', as in their files.
+  std::optional<Role> role_without_token_ = Role::kAdmin;
+  Tickets tickets_;
 };
 
 }  // namespace leasekv::server

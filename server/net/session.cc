@@ -1,5 +1,7 @@
 #include "server/net/session.h"
 
+#include "common/transport/tcp_channel.h"
+
 namespace leasekv::server {
 namespace {
 
@@ -109,11 +111,13 @@ bool Session::TakeMessage() {
 void Session::Greet(std::string_view message) {
   const Result<proto::Hello> hello = proto::TakeHello(message);
   if (!hello.ok()) return Refuse(hello.status());
-  const Result<Access::Pass> pass = service_.access.Admit(message);
-  if (!pass.ok()) return Refuse(pass.status());
-  role_ = pass->role;
+  const Result<Role> role = service_.access.Admit(ProvenIdentity(*channel_));
+  if (!role.ok()) return Refuse(role.status());
+  role_ = *role;
+  const Result<proto::Ticket> ticket = service_.access.tickets().Issue(role_, engine_.Now());
+  if (!ticket.ok()) return Refuse(ticket.status());
   proto::Welcome welcome = service_.welcome;
-  welcome.ticket = pass->ticket;
+  welcome.ticket = *ticket;
   channel_->Send(BytesOf(proto::Hello{}), StrCat(BytesOf(welcome), service_.why_no_rdma));
   Finish();
 }

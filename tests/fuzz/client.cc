@@ -78,7 +78,7 @@ void Replies(FuzzedDataProvider& input) {
           .substr(input.ConsumeBool() ? 0 : 4);
     });
     Deadline deadline(clock, 1s);
-    (void)proto::Greet(channel, "", deadline);
+    (void)proto::Greet(channel, deadline);
   }
   const auto cache =
       Must(client::ValueCache::Create({.bytes = 64 * kKiB, .on_demand = true}, clock));

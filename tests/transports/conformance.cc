@@ -240,6 +240,33 @@ TEST_P(Conformance, NeedsTheRightToken) {
   EXPECT_OK(Connect({.auth_token = "sesame"})->Set("key", "v"));
 }
 
+TEST_P(Conformance, AnAdminTokenAloneLeavesTheRestOpen) {
+  Start({.tokens = {.admins = {"admin"}}, .memory_bytes = kMiB});
+  EXPECT_OK(Connect()->Set("key", "v"));
+  EXPECT_THAT(Connect()->Flush(), Is(Code::kPermissionDenied, "--admin_token_file"));
+  EXPECT_OK(Connect({.auth_token = "admin"})->Flush());
+}
+
+TEST_P(Conformance, ValuesOfEverySizePassWithAToken) {
+  Start({.tokens = {{"sesame"}}, .memory_bytes = 64 * kMiB});
+  const auto client = Connect({.auth_token = "sesame"});
+  for (size_t size = 1; size <= 4 * kMiB; size = 3 * size + 1) {
+    const std::string value = Pattern("key", size, size);
+    ASSERT_OK(client->Set("key", value));
+    ASSERT_TRUE(ValueOf(*client, "key") == value) << size;
+  }
+}
+
+TEST_P(Conformance, AClientWithATokenLearnsOfTheLimit) {
+  Start({.tokens = {{"sesame"}}, .memory_bytes = kMiB, .max_connections = 1});
+  const Options options{.transport = GetParam(), .auth_token = "sesame"};
+  const auto first = Connect(options);
+  ASSERT_OK(first->Set("key", "v"));
+  std::unique_ptr<Client> second;
+  EXPECT_THAT(Client::Open(options, endpoint().ToString(), &second),
+              Is(Code::kUnavailable, "raise --max_connections"));
+}
+
 TEST_P(Conformance, RefusesConnectionsPastTheLimit) {
   Start({.memory_bytes = kMiB, .max_connections = 1});
   auto first = Connect();

@@ -63,7 +63,10 @@ class TransportTest : public testing::TestWithParam<Transport> {
     return NewTcpChannel(Must(ConnectTcp(endpoint(), deadline)));
   }
   proto::Welcome Welcome(std::string_view token = "") {
-    return Must(proto::Greet(*RawTcp(), token, deadline)).welcome;
+    const auto key = token.empty() ? std::nullopt : std::optional(Must(TlsKey::For(token)));
+    const auto channel =
+        Must(proto::OpenChannel(Must(ConnectTcp(endpoint(), deadline)), key, deadline));
+    return Must(proto::Greet(*channel, deadline)).welcome;
   }
 
   Deadline deadline{SystemClock(), 2 * kTimeout};

@@ -1,6 +1,8 @@
 // Clients that break the protocol, or stall in it, harm only themselves.
 
 #include "common/random.h"
+#include "common/transport/rdma_connect.h"
+#include "common/transport/shm_channel.h"
 #include "tests/transports/fixture.h"
 
 namespace leasekv {
@@ -90,6 +92,22 @@ TEST_P(Protocol, AHelloMustComeFirstAndHaveOurVersion) {
   ASSERT_EQ(write(socket.get(), "GET / HTTP/1.0\r\n\r\n", 18), 18);
   EXPECT_THAT(Outcome<proto::Hello>(*NewTcpChannel(std::move(socket)), deadline),
               Is(Code::kProtocolError, "both ends are leasekv"));
+}
+
+TEST_P(Protocol, ATicketIsGoodOnceAndNotForLong) {
+  Start({.tokens = {{"sesame"}}, .memory_bytes = kMiB});
+  const auto attach = [&](const proto::Welcome& welcome) {
+    const std::string_view ticket = BytesOf(welcome.ticket);
+    return GetParam() == Transport::kRdma
+               ? ConnectRdma(endpoint().WithPort(welcome.rdma_port), ticket, deadline, {}).ok()
+               : ConnectShm(proto::ShmSocketName(welcome.shm_id), ticket, deadline).ok();
+  };
+  const proto::Welcome used = Welcome("sesame");
+  EXPECT_TRUE(attach(used));
+  EXPECT_FALSE(attach(used));
+  const proto::Welcome old = Welcome("sesame");
+  SkipServerTime(server::Tickets::kLifetime);
+  EXPECT_FALSE(attach(old));
 }
 
 TEST_P(Protocol, ASilentConnectionIsDropped) {

@@ -1,6 +1,5 @@
 // lease_for and the prefix query, on a clock that the test drives.
 
-#include "server/net/access.h"
 #include "tests/support/matchers.h"
 #include "tests/support/rig.h"
 
@@ -88,16 +87,6 @@ TEST_P(LeaseFor, AConditionalWriteNeverEvictsItsOwnKeyFromMemoryThatIsAllPromise
       ASSERT_TRUE(ValueOf(*client, "key") == (status.ok() ? longer : old)) << size;
     }
   }
-}
-
-TEST(Tickets, OutliveAChangeOfTokensOnlyForAHandshake) {
-  Access access;
-  const ServerTime now(1h);
-  ASSERT_OK(access.SetTokens({{"old"}, {"admin"}}, now));
-  const proto::Ticket ticket = Must(access.Admit("old")).ticket;
-  ASSERT_OK(access.SetTokens({{"new"}, {"admin"}}, now));
-  EXPECT_TRUE(access.Redeem(BytesOf(ticket), now + 1s) == Role::kUser);
-  EXPECT_FALSE(access.Redeem(BytesOf(ticket), now + Access::kHandshakeTime));
 }
 
 }  // namespace

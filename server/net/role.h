@@ -1,0 +1,7 @@
+#pragma once
+
+namespace leasekv::server {
+
+enum class Role { kUser, kAdmin };
+
+}  // namespace leasekv::server
