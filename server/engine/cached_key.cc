@@ -18,7 +18,7 @@ Progress CachedKey::Advance() {
     if ((outdates && !RecallReadLeases()) || !FetchResidentValue()) return Progress::kWaiting;
     if (outdates) partition_.write_rates.OnRewrite(key_.hash, now_);
     if (change.kind == Kind::kRemove) Remove();
-    if (change.kind == Kind::kAmend) Amend(change.attributes);
+    if (change.kind == Kind::kAmend) Amend(change);
   }
   if (change.stores()) {
     const Room room = StoreValue(change);
@@ -52,7 +52,7 @@ void CachedKey::NoteIfLeaving() {
 
 Room CachedKey::StoreValue(const Change& change) {
   Attributes attributes = change.attributes;
-  attributes.version = TakeVersion();
+  attributes.version = NewVersion(change);
   const std::string_view value = change.value.value_or(operation_.whole_value());
   if (change.kind != Kind::kPut) {
     return change.kind == Kind::kAppend ? store_.Extend(key_, {}, value, attributes, now_)
@@ -64,8 +64,9 @@ Room CachedKey::StoreValue(const Change& change) {
   return store_.Put(key_, value, attributes, KeepsOld(), now_);
 }
 
-void CachedKey::Amend(Attributes attributes) {
-  if (attributes.version == 0) attributes.version = TakeVersion();
+void CachedKey::Amend(const Change& change) {
+  Attributes attributes = change.attributes;
+  if (attributes.version == 0) attributes.version = NewVersion(change);
   if (attributes != Attributes::Of(*resident())) store_.Amend(record_, attributes);
 }
 

@@ -25,7 +25,7 @@ class CachedKey : LockedKey {
   Status CheckOwnership() const;
   void NoteIfLeaving();
   Store::Room StoreValue(const Change& change);
-  void Amend(Attributes attributes);
+  void Amend(const Change& change);
   Status NoRoom() const;
 
   const size_t shard_ = setting_.ownership != nullptr ? cluster::ShardOf(key_.bytes) : 0;

@@ -38,6 +38,7 @@ struct Change {
   Attributes attributes;
   std::optional<std::string_view> value;  // In place of the operation's own.
   Status status;
+  uint64_t chosen_version = 0;  // If set, it is the new version wherever one is taken.
 };
 
 // Runs with the key locked, and again after each wait. `current` is null if the key is absent.

@@ -119,7 +119,7 @@ std::shared_ptr<Image> DurableKey::ImageAfter(const Change& change, Record curre
     CopyTo(CopyTo(image->bytes().data(), first), second);
   }
   Attributes attributes = change.attributes;
-  if (change.stores() || attributes.version == 0) attributes.version = TakeVersion();
+  if (change.stores() || attributes.version == 0) attributes.version = NewVersion(change);
   attributes.ApplyTo(image->header());
   return image;
 }

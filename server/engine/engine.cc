@@ -1,6 +1,7 @@
 #include "server/engine/engine.h"
 
 #include "server/engine/cached_key.h"
+#include "server/engine/chosen_version.h"
 #include "server/engine/durable_key.h"
 
 namespace leasekv::server {
@@ -174,7 +175,7 @@ Duration Engine::GrantReadLease(const std::shared_ptr<Mailbox>& holder,
   now = partition.AdvanceTo(now);
   ++partition.read_lease_requests;
   const Block record = partition.store.FindVersion(hash, version);
-  if (record == kNoBlock || partition.on_disk.IsBeingWritten(hash)) return 0ns;
+  if (record == kNoBlock || IsChosen(version) || partition.on_disk.IsBeingWritten(hash)) return 0ns;
   const proto::RecordHeader& header = partition.store.records().header(record);
   // The index compares only a part of the hash, and a write recalls by the whole of it.
   if (geometry_.HashKey(header.key()) != hash) return 0ns;

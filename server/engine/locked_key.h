@@ -29,6 +29,9 @@ class LockedKey {
   bool FetchResidentValue();
   void Remove() { store_.Remove(std::exchange(record_, kNoBlock)); }
   uint64_t TakeVersion() { return partition_.versions.Take(now_); }
+  uint64_t NewVersion(const Change& change) {
+    return change.chosen_version != 0 ? change.chosen_version : TakeVersion();
+  }
 
   // Gives the operation its outcome. `current` is the record that it leaves.
   void Conclude(Status status, const proto::RecordHeader* current);

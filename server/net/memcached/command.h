@@ -59,6 +59,7 @@ struct Command {
   uint32_t flags = 0;
   std::optional<uint32_t> data_bytes;  // Of the block that follows the line.
   std::optional<uint64_t> version;
+  uint64_t chosen_version = 0;  // From the E flag, as it is stored. Zero for none.
   uint64_t amount = 1;
   uint64_t first_count = 0;
   uint64_t cluster_id = 0;  // For kForwarded.

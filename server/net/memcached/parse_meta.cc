@@ -1,5 +1,6 @@
 // Reads the meta commands.
 
+#include "server/engine/chosen_version.h"
 #include "server/net/memcached/words.h"
 
 namespace leasekv::server::memcached {
@@ -42,6 +43,11 @@ std::string_view ReadFlag(char letter, std::string_view token, Command& command,
       return unless(ReadVersion(token, command), kBadToken);
     case 'D':
       return unless(ReadNumber(token, command.amount), "CLIENT_ERROR invalid numeric delta value");
+    case 'E':
+      if (!ReadNumber(token, command.chosen_version) || IsChosen(command.chosen_version))
+        return kBadToken;
+      command.chosen_version |= kChosenVersionBit;
+      return "";
     case 'F':
       return unless(ReadNumber(token, command.flags), kBadFormat);
     case 'J':
@@ -61,7 +67,7 @@ std::string_view ReadFlag(char letter, std::string_view token, Command& command,
     case 'T':
       return unless(ReadExpiry(token, command.ttl), kBadToken);
     default:
-      return unless(std::string_view("cfhklqstuvILP").find(letter) != std::string_view::npos,
+      return unless(std::string_view("cfhklqstuvxILP").find(letter) != std::string_view::npos,
                     "CLIENT_ERROR invalid flag");
   }
 }

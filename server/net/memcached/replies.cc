@@ -57,7 +57,7 @@ bool WriteClassic(const Command& command, const Operation& operation, TcpStream&
   if (command.verb == Verb::kGetKeys) {
     if (!ok) return false;
     Write(out, "VALUE ", operation.key, " ", operation.flags, " ", operation.value_size);
-    if (command.Has('c')) Write(out, " ", operation.version);
+    if (command.Has('c')) Write(out, " ", CasOf(operation.version));
     out.Write(kLineEnd);
     return true;
   }
@@ -68,7 +68,7 @@ bool WriteClassic(const Command& command, const Operation& operation, TcpStream&
 
 // The flags that a reply gives back, if they were sent.
 std::string_view ReturnedFlags(Verb verb, bool ok) {
-  if (verb == Verb::kStore) return "kOc";
+  if (verb == Verb::kStore) return "kOcs";
   if (!ok || verb == Verb::kDelete) return "kO";
   return verb == Verb::kCount ? "kOct" : "kOctfhls";
 }
@@ -78,7 +78,9 @@ bool WriteMeta(const Command& command, const Operation& operation, const Finding
   const bool ok = operation.status.ok();
   const bool get = command.verb == Verb::kGet;
   if (command.Has('q') && (get ? !ok : ok && !findings.created)) return false;
-  const bool with_value = ok && command.Has('v') && (get || command.verb == Verb::kCount);
+  const bool client_has_it = get && command.version == CasOf(operation.version);
+  const bool with_value =
+      ok && command.Has('v') && !client_has_it && (get || command.verb == Verb::kCount);
   with_value ? Write(out, "VA ", operation.value_size)
              : out.Write(AnswerFor(command, operation.status.code()).meta);
 
@@ -88,7 +90,7 @@ bool WriteMeta(const Command& command, const Operation& operation, const Finding
     Write(out, " ", std::string_view(&letter, 1));
     if (letter == 'k') Write(out, command.sent_key, command.Has('b') ? " b" : "");
     if (letter == 'O') Write(out, command.opaque);
-    if (letter == 'c') Write(out, operation.version);
+    if (letter == 'c') Write(out, CasOf(operation.version));
     if (letter == 't') Write(out, TtlSeconds(findings));
     if (letter == 'f') Write(out, operation.flags);
     if (letter == 'h') Write(out, marked(kFetched) ? "1" : "0");
@@ -106,7 +108,8 @@ void WriteDebug(const Command& command, const Operation& operation, const Findin
                 TcpStream& out) {
   if (!operation.status.ok()) return Write(out, "EN", kLineEnd);
   Write(out, "ME ", command.sent_key, " exp=", TtlSeconds(findings), " la=", findings.idle / 1s,
-        " cas=", operation.version, " fetch=", (findings.marks & kFetched) != 0 ? "yes" : "no",
+        " cas=", CasOf(operation.version),
+        " fetch=", (findings.marks & kFetched) != 0 ? "yes" : "no",
         " cls=1 size=", GranulesFor(operation.key.size(), operation.value_size) * kGranuleBytes,
         kLineEnd);
 }

@@ -41,11 +41,15 @@ Change Store(const Command& command, const RecordHeader* current, ServerTime now
   Change put{Kind::kPut, {.flags = command.flags, .expiry = ExpiryFor(command.ttl, now)}};
   if (command.mode == Command::kAdd)
     return current == nullptr ? put : Change::Failure(Code::kAlreadyExists);
+  if (current == nullptr && command.extends() && command.Has('N')) {
+    put.attributes.expiry = ExpiryFor(command.create_ttl, now);
+    return put;
+  }
   if (current == nullptr)
     return command.mode == Command::kSet && !command.version ? put
                                                              : Change::Failure(Code::kNotFound);
 
-  const bool differs = command.version && *command.version != current->version;
+  const bool differs = command.version && *command.version != CasOf(current->version);
   if (command.extends()) {
     if (differs && *command.version != 0) return Change::Failure(Code::kVersionMismatch);
     return {command.mode == Command::kAppend ? Kind::kAppend : Kind::kPrepend,
@@ -53,7 +57,7 @@ Change Store(const Command& command, const RecordHeader* current, ServerTime now
   }
   if (!differs) return put;
   // A key's versions rise, across restarts and members too, so a lower one is older.
-  if (!command.Has('I') || *command.version > current->version)
+  if (!command.Has('I') || *command.version > CasOf(current->version))
     return Change::Failure(Code::kVersionMismatch);
   put.attributes.expiry = current->expiry();
   put.attributes.marks = kStale | (current->marks & kRefillTaken);
@@ -61,8 +65,15 @@ Change Store(const Command& command, const RecordHeader* current, ServerTime now
 }
 
 Change Delete(const Command& command, const RecordHeader& current, ServerTime now) {
-  if (command.version && *command.version != current.version)
+  if (command.version && *command.version != CasOf(current.version))
     return Change::Failure(Code::kVersionMismatch);
+  if (command.Has('x')) {
+    return {Kind::kPut,
+            {.flags = command.flags,
+             .expiry = ExpiryFor(command.ttl, now),
+             .marks = command.Has('I') ? kStale : uint8_t{0}},
+            ""};
+  }
   if (!command.Has('I')) return {Kind::kRemove};
   return {Kind::kAmend,
           {.flags = current.flags,
@@ -75,7 +86,7 @@ Change Count(const Command& command, const RecordHeader* current, ServerTime now
   findings.created = current == nullptr;
   if (findings.created && !command.Has('N')) return Change::Failure(Code::kNotFound);
   if (!findings.created && command.version.value_or(0) != 0 &&
-      *command.version != current->version) {
+      *command.version != CasOf(current->version)) {
     return Change::Failure(Code::kVersionMismatch);
   }
   Change change =
@@ -84,6 +95,16 @@ Change Count(const Command& command, const RecordHeader* current, ServerTime now
           : server::Count(*current, command.mode == Command::kUp, command.amount, count);
   ApplyTimes(command, now, change.attributes.expiry, findings);
   return change;
+}
+
+Change ChangeFor(const Command& command, const RecordHeader* current, ServerTime now,
+                 Findings& findings, std::string& count) {
+  if (command.verb == Verb::kStore) return Store(command, current, now);
+  if (command.verb == Verb::kCount) return Count(command, current, now, findings, count);
+  if (command.verb == Verb::kGet || command.verb == Verb::kGetKeys)
+    return Get(command, current, now, findings);
+  if (current == nullptr) return Change::Failure(Code::kNotFound);
+  return command.verb == Verb::kDelete ? Delete(command, *current, now) : Change{};
 }
 
 }  // namespace
@@ -96,12 +117,9 @@ Change Decide(const Command& command, const RecordHeader* current, ServerTime no
                 .idle = now - current->lease.granted(),
                 .ttl = TtlOf(current->expiry(), now)};
   }
-  if (command.verb == Verb::kStore) return Store(command, current, now);
-  if (command.verb == Verb::kCount) return Count(command, current, now, findings, count);
-  if (command.verb == Verb::kGet || command.verb == Verb::kGetKeys)
-    return Get(command, current, now, findings);
-  if (current == nullptr) return Change::Failure(Code::kNotFound);
-  return command.verb == Verb::kDelete ? Delete(command, *current, now) : Change{};
+  Change change = ChangeFor(command, current, now, findings, count);
+  change.chosen_version = command.chosen_version;
+  return change;
 }
 
 }  // namespace leasekv::server::memcached

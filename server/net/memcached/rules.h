@@ -1,6 +1,7 @@
 #pragma once
 
 #include "server/engine/change.h"
+#include "server/engine/chosen_version.h"
 #include "server/net/memcached/command.h"
 
 namespace leasekv::server::memcached {
@@ -9,6 +10,9 @@ namespace leasekv::server::memcached {
 inline constexpr uint8_t kStale = 1;
 inline constexpr uint8_t kRefillTaken = 2;  // A client has been told to fetch a new value.
 inline constexpr uint8_t kFetched = 4;
+
+// The number that this port shows for a version, and compares.
+inline uint64_t CasOf(uint64_t version) { return version & ~kChosenVersionBit; }
 
 // What a reply says, beyond the record as the command leaves it.
 struct Findings {
