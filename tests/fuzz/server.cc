@@ -78,7 +78,6 @@ void Requests(FuzzedDataProvider& input) {
       return DrawRequest(input, rig.engine().geometry(), bytes_owed);
     };
     const auto role = input.ConsumeBool() ? std::nullopt : std::optional(server::Role::kAdmin);
-    Require(rig.service().access.SetTokens({}, rig.engine().Now()).ok(), "tokens can be set");
     server::Session session(rig.service(), std::make_unique<ScriptedChannel>(script), role, [] {});
     for (int turns = 0; turns < 1000 && session.Serve() != Activity::kIdle; ++turns)
       rig.clock().SleepFor(100ms);
@@ -87,9 +86,16 @@ void Requests(FuzzedDataProvider& input) {
   RequireHealth(rig);
 }
 
+// The last byte chooses the tokens. With one, the input also reaches the login and TLS.
 void Memcached(FuzzedDataProvider& input) {
   Rig rig(kMemory);
   rig.clock().SleepFor(proto::kTrustTerm);
+  const auto last = input.ConsumeIntegral<uint8_t>();
+  server::Tokens tokens;
+  if (last == 'U' || last == 'B') tokens.users = {"sesame"};
+  if (last == 'A' || last == 'B') tokens.admins = {"master"};
+  Require(rig.service().access.SetTokens(tokens).ok(), "tokens can be set");
+  std::string sent;
   std::array<int, 2> ends{};
   Require(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends.data()) == 0,
           "sockets are made");
@@ -102,7 +108,8 @@ void Memcached(FuzzedDataProvider& input) {
       std::string piece;
       for (const char byte : input.ConsumeRandomLengthString())
         piece.append(byte == '~' && piece.size() < 100'000 ? 10'000 : 1, byte);
-      send(own.get(), piece.data(), piece.size(), MSG_NOSIGNAL);
+      sent.append(piece, 0,
+                  std::max<ssize_t>(send(own.get(), piece.data(), piece.size(), MSG_NOSIGNAL), 0));
       static std::array<char, 64 * kKiB> replies;
       for (int turns = 0; turns < 100; ++turns) {
         session.link().Wake(/*hung_up=*/false);
@@ -112,6 +119,11 @@ void Memcached(FuzzedDataProvider& input) {
           break;
       }
     }
+  }
+  if (!tokens.users.empty() && sent.find(" sesame\r\n") == std::string::npos &&
+      sent.find(" master\r\n") == std::string::npos) {
+    const proto::Stats stats = rig.engine().Stats();
+    Require(stats.at("writes") + stats.at("served_misses") == 0, "no command runs before a login");
   }
   RequireHealth(rig);
 }

@@ -36,12 +36,11 @@ def test_administration_needs_the_admin_token(tokens, transport):
                 f"--auth_token_file={tokens / token}", f"--transport={transport}", *words
             )
 
-        assert "--memcached_port asks for no token" in server.log()
         assert cli("old", "set", "key", "v").returncode == 0
         with server.memcached() as port:
             assert (
-                port.exchange(b"flush_all\r\nflush_all 1\r\n")
-                == b"CLIENT_ERROR flush_all not allowed\r\n" * 2
+                port.exchange(store(b"auth", b"user old-secret"), b"flush_all\r\nflush_all 1\r\n")
+                == b"STORED\r\n" + b"CLIENT_ERROR flush_all not allowed\r\n" * 2
             )
         for command in (["keys"], ["leases", "key"], ["flush"]):
             refused = cli("old", *command)

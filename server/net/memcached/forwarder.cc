@@ -51,6 +51,13 @@ Forwarder::Step Forwarder::Advance(TcpStream& client, ServerTime now) {
     case Upstream::Step::kNotDone:
       break;
   }
+  if (upstream.tokens_differ()) {
+    links_.pop_front();
+    failure_ = Error(Code::kPermissionDenied,
+                     "the key's server does not share this server's token; give every member the "
+                     "same token files");
+    return Step::kFailed;
+  }
   if (!upstream.IsReady()) links_.pop_front();
   return TryLater(
       Error(Code::kUnavailable,
@@ -99,7 +106,7 @@ Status Forwarder::Connect(const cluster::Member& member) {
   LEASEKV_ASSIGN_OR_RETURN(Fd socket, StartConnectingTcp(found.front()));
   watch_(socket.get());
   if (links_.size() == kMaxLinks) links_.pop_back();
-  links_.push_front({member.id, Upstream(std::move(socket), cluster_id_)});
+  links_.push_front({member.id, Upstream(std::move(socket), access_.OwnKey(), cluster_id_)});
   return {};
 }
 

@@ -3,6 +3,7 @@
 #include <list>
 
 #include "server/cluster/membership.h"
+#include "server/net/access.h"
 #include "server/net/memcached/upstream.h"
 
 namespace leasekv::server::memcached {
@@ -30,8 +31,11 @@ class Forwarder {
     kBroken,   // The client has a part of a reply.
   };
 
-  Forwarder(Membership& membership, uint64_t cluster_id, Watch watch)
-      : membership_(membership), cluster_id_(cluster_id), watch_(std::move(watch)) {}
+  Forwarder(Membership& membership, const Access& access, uint64_t cluster_id, Watch watch)
+      : membership_(membership),
+        access_(access),
+        cluster_id_(cluster_id),
+        watch_(std::move(watch)) {}
 
   // With `again`, it is the last errand, which has been tried here once more.
   void Begin(Errand errand, bool again, ServerTime now);
@@ -51,6 +55,7 @@ class Forwarder {
   Step TryLater(Status why, ServerTime now);
 
   Membership& membership_;
+  const Access& access_;
   const uint64_t cluster_id_;
   const Watch watch_;
   std::list<Link> links_;  // The latest first.

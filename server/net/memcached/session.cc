@@ -1,5 +1,7 @@
 #include "server/net/memcached/session.h"
 
+#include "common/transport/endpoint.h"
+#include "server/net/memcached/login.h"
 #include "server/net/memcached/replies.h"
 
 namespace leasekv::server::memcached {
@@ -19,6 +21,12 @@ constexpr size_t kMaxSmallValueBytes = proto::kMaxRequestBody;
 std::string_view WithoutReturn(std::string_view text) {
   if (text.ends_with('\r')) text.remove_suffix(1);
   return text;
+}
+
+// Whether the peer's bytes never leave this host.
+bool IsLocalPeer(const Fd& socket) {
+  const Endpoint peer = Endpoint::PeerOf(socket);
+  return peer.address()->sa_family == AF_UNIX || peer.IsLoopback();
 }
 
 // The rule decides what happens. The op tells the engine only what the command is like.
@@ -42,10 +50,18 @@ Op OpFor(const Command& command) {
 Session::Session(Service& service, Fd socket, std::function<void()> wake, Forwarder::Watch watch)
     : service_(service),
       engine_(service.engine),
+      peer_is_local_(IsLocalPeer(socket)),
       stream_(std::move(socket)),
-      mailbox_(std::make_shared<Mailbox>(std::move(wake))) {
+      mailbox_(std::make_shared<Mailbox>(std::move(wake))),
+      log_in_by_(engine_.Now() + Access::kHandshakeTime) {
+  if (FindTlsKey find_key = service.access.KeyFinder()) {
+    stream_.OfferTls(std::move(find_key));
+  } else {
+    Admit(Role::kAdmin);
+  }
   if (service.membership != nullptr)
-    forwarder_.emplace(*service.membership, service.welcome.cluster_id, std::move(watch));
+    forwarder_.emplace(*service.membership, service.access, service.welcome.cluster_id,
+                       std::move(watch));
 }
 
 Activity Session::Serve() {
@@ -68,12 +84,15 @@ void Session::Tick() {
 
 Status Session::Verdict(ServerTime now) const {
   LEASEKV_RETURN_IF_ERROR(stream_.status());
+  if (state_ == State::kLogin) return LoginVerdict(now);
   if (state_ == State::kLingering && (stream_.ended() || now >= linger_until_)) return why_closing_;
   return transfer_.Verdict(now);
 }
 
 Activity Session::Step() {
   switch (state_) {
+    case State::kLogin:
+      return TakeLogin();
     case State::kLine:
       return TakeLine();
     case State::kKeys:
@@ -107,19 +126,17 @@ Activity Session::AwaitInput() {
 
 Activity Session::TakeLine() {
   const std::string_view input = stream_.input();
-  if (first_line_ && input.starts_with(kBinaryMagic)) {
-    if (input.size() < kBinaryHeaderBytes) return AwaitInput();
-    constexpr std::string_view kWhy =
-        "leasekv has no binary protocol; set the client to the text or meta protocol";
-    WriteBinaryRefusal(input, kWhy, stream_);
-    return BeginClosing(Error(Code::kProtocolError, kWhy));
-  }
+  if (first_line_ && input.starts_with(kBinaryMagic)) return RefuseBinary();
+  if (first_line_ && StartsWithTlsRecord(input)) return RefuseLogin(kNoTokenHere);
   const size_t end = input.find('\n');
   if (end == std::string_view::npos && input.size() < TcpStream::kBufferBytes) return AwaitInput();
   first_line_ = false;
 
   const std::string_view line = WithoutReturn(input.substr(0, end));
   command_ = Parse(line, decoded_key_);
+  if (!login_key_.empty() && command_.key == login_key_) {
+    if (const std::optional<Activity> activity = TakeRepeatedLogin()) return *activity;
+  }
   if (forwarder_)
     line_to_forward_ =
         line.substr(0, command_.verb == Verb::kGetKeys
@@ -149,6 +166,14 @@ Activity Session::TakeLine() {
   return Activity::kBusy;
 }
 
+Activity Session::RefuseBinary() {
+  if (stream_.input().size() < kBinaryHeaderBytes) return AwaitInput();
+  constexpr std::string_view kWhy =
+      "leasekv has no binary protocol; set the client to the text or meta protocol";
+  WriteBinaryRefusal(stream_.input(), kWhy, stream_);
+  return BeginClosing(Error(Code::kProtocolError, kWhy));
+}
+
 void Session::Begin() {
   switch (command_.verb) {
     case Verb::kReply:
@@ -174,8 +199,7 @@ void Session::Begin() {
 }
 
 void Session::BeginFlush() {
-  if (service_.access.RoleWithoutToken() != Role::kAdmin)
-    return Answer("CLIENT_ERROR flush_all not allowed");
+  if (role_ != Role::kAdmin) return Answer("CLIENT_ERROR flush_all not allowed");
   const bool later = command_.ttl > 0ns;
   if (later && forwarder_)
     return Answer("CLIENT_ERROR a record that moves would escape a delayed flush_all");

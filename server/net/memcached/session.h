@@ -28,6 +28,7 @@ class Session final : public FrontEnd {
 
  private:
   enum class State {
+    kLogin,
     kLine,
     kKeys,       // Within the line of a get, which may be of any length.
     kValue,      // Waiting for all of a small value.
@@ -44,6 +45,7 @@ class Session final : public FrontEnd {
   Activity Step();
   Activity AwaitInput();
   Activity TakeLine();
+  Activity RefuseBinary();
   void Begin();
   void BeginFlush();
   void BeginOperation(std::string_view key);
@@ -60,6 +62,13 @@ class Session final : public FrontEnd {
   void Finish();
   Activity BeginClosing(Status why);
 
+  // In session_login.cc.
+  Activity TakeLogin();
+  std::optional<Activity> TakeRepeatedLogin();
+  Activity Admit(Role role);
+  Activity RefuseLogin(std::string_view line);
+  Status LoginVerdict(ServerTime now) const;
+
   // In session_forwarding.cc.
   void AcceptForwarded();
   void OnMoved(ServerTime now);
@@ -69,9 +78,13 @@ class Session final : public FrontEnd {
 
   Service& service_;
   Engine& engine_;
+  const bool peer_is_local_;
   TcpStream stream_;
   const std::shared_ptr<Mailbox> mailbox_;
-  State state_ = State::kLine;
+  State state_ = State::kLogin;
+  Role role_ = Role::kUser;
+  const ServerTime log_in_by_;
+  std::string login_key_;  // Empty unless the client has logged in with a set.
   bool first_line_ = true;
   TransferWatch transfer_;
   Status why_closing_;

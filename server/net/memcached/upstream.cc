@@ -2,6 +2,7 @@
 
 #include <charconv>
 
+#include "server/net/memcached/login.h"
 #include "server/net/memcached/replies.h"
 
 namespace leasekv::server::memcached {
@@ -19,6 +20,16 @@ uint64_t BytesAfter(std::string_view line) {
 }
 
 }  // namespace
+
+Upstream::Upstream(Fd socket, std::optional<TlsKey> key, uint64_t cluster_id)
+    : stream_(std::move(socket)), cluster_id_(cluster_id) {
+  if (key) stream_.ConnectTls(std::move(*key));
+}
+
+bool Upstream::tokens_differ() const {
+  return asked_to_log_in_ || stream_.status().code() == Code::kPermissionDenied ||
+         stream_.clear_reply().starts_with(kNoTokenHere);
+}
 
 bool Upstream::IsReady() {
   return !busy_ && !stream_.Fill() && stream_.status().ok() && !stream_.ended();
@@ -74,6 +85,7 @@ std::optional<Upstream::Step> Upstream::TakeLine(TcpStream& client) {
   stream_.Consume(whole.size());
   if (!accepted_) {
     accepted_ = line == "MN";
+    asked_to_log_in_ = line == kUnauthenticated || line == kLoginNotFromHere;
     return accepted_ ? Step::kBusy : Step::kNotDone;
   }
   if (line == "MN") {

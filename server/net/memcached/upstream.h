@@ -25,7 +25,8 @@ class Upstream {
     kBroken,   // A part of the reply was passed on.
   };
 
-  Upstream(Fd socket, uint64_t cluster_id) : stream_(std::move(socket)), cluster_id_(cluster_id) {}
+  // With a key the link is TLS.
+  Upstream(Fd socket, std::optional<TlsKey> key, uint64_t cluster_id);
 
   // Whether it is between commands, and the other end is still there.
   bool IsReady();
@@ -39,6 +40,7 @@ class Upstream {
 
   Step HowFar() const;  // For a command that is given up.
   bool passed_error() const { return passed_error_; }
+  bool tokens_differ() const;
 
  private:
   bool Send();
@@ -48,6 +50,7 @@ class Upstream {
   uint64_t cluster_id_;
   bool busy_ = false;
   bool accepted_ = false;  // The other end has shown that it is a member.
+  bool asked_to_log_in_ = false;
   std::string lines_;
   std::string_view unsent_lines_;
   std::string_view unsent_data_;

@@ -1,0 +1,26 @@
+#pragma once
+
+#include <optional>
+#include <string_view>
+
+namespace leasekv::server::memcached {
+
+inline constexpr std::string_view kUnauthenticated = "CLIENT_ERROR unauthenticated";
+inline constexpr std::string_view kLoginFailed = "CLIENT_ERROR authentication failure";
+inline constexpr std::string_view kLoginNotFromHere =
+    "CLIENT_ERROR the server has a token, and a login would send it in clear; connect over "
+    "loopback, or use a leasekv client";
+inline constexpr std::string_view kNoTokenHere = "CLIENT_ERROR the server has no token, so no TLS";
+
+// A command from a client that has not logged in. A login is a `set` of "USER PASSWORD".
+struct Login {
+  size_t bytes = 0;  // What it takes of the input. Zero if the input cannot be read on from there.
+  std::string_view error;  // The reply, unless it is a login.
+  std::string_view key;
+  std::string_view password;
+};
+
+// Gives nothing while the command is incomplete, which it never is in 8 KiB.
+std::optional<Login> ParseLogin(std::string_view input);
+
+}  // namespace leasekv::server::memcached
