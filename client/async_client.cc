@@ -1,6 +1,7 @@
 #include "leasekv/async_client.h"
 
 #include <condition_variable>
+#include <deque>
 #include <mutex>
 
 #include "client/dialer.h"
@@ -38,14 +39,24 @@ struct Job {
   Instant made_at;
 };
 
+Status RanOutBehindOthers() {
+  return Error(Code::kDeadlineExceeded,
+               "the call's time ran out behind earlier calls, and it was not sent; check the "
+               "server or allow more time");
+}
+
 }  // namespace
 
 class AsyncClient::Impl {
  public:
-  Impl(std::unique_ptr<Client> client, Duration timeout)
-      : client_(std::move(client)), timeout_(timeout) {}
+  explicit Impl(Duration timeout) : timeout_(timeout) {}
 
-  Status Start() {
+  Status Start(Options options, std::string_view address) {
+    options.cancelled = [this, users = options.cancelled] {
+      EndLateJobs();
+      return users && users();
+    };
+    LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client_));
     LEASEKV_ASSIGN_OR_RETURN(thread_, StartThread("leasekv-async", [this] { Run(); }));
     return {};
   }
@@ -90,35 +101,49 @@ class AsyncClient::Impl {
   static constexpr size_t kMaxBatch = 128;
 
   void Run() {
-    for (std::vector<Job> jobs; TakeJobs(jobs); jobs.clear()) {
-      for (std::span<Job> left = jobs; !left.empty();) {
-        size_t count = 1;
-        while (count < std::min(left.size(), kMaxBatch) && left[0].CanLead(left[count])) ++count;
-        RunBatch(left.first(count));
-        std::fill_n(left.begin(), count, Job{});  // Drain waits for the callbacks' captures too.
-        left = left.subspan(count);
-        const std::lock_guard lock(mutex_);
-        unfinished_ -= count;
-        if (unfinished_ == 0) idle_.notify_all();
-      }
-    }
+    for (std::vector<Job> jobs; TakeBatch(jobs); Retire(jobs)) RunBatch(jobs);
   }
 
-  bool TakeJobs(std::vector<Job>& jobs) {
+  bool TakeBatch(std::vector<Job>& jobs) {
     std::unique_lock lock(mutex_);
     work_.wait(lock, [this] { return stopping_ || !queue_.empty(); });
-    jobs.swap(queue_);
+    while (!queue_.empty() && jobs.size() < kMaxBatch &&
+           (jobs.empty() || jobs[0].CanLead(queue_.front()))) {
+      jobs.push_back(std::move(queue_.front()));
+      queue_.pop_front();
+    }
     return !jobs.empty();
+  }
+
+  // A call with a short timeout must not wait out a longer one that is ahead of it.
+  void EndLateJobs() {
+    std::vector<Job> late;
+    {
+      const Instant now = SystemClock().Now();
+      const std::lock_guard lock(mutex_);
+      const auto first_late = std::stable_partition(queue_.begin(), queue_.end(), [&](auto& job) {
+        return now - job.made_at < *job.options.timeout;
+      });
+      std::move(first_late, queue_.end(), std::back_inserter(late));
+      queue_.erase(first_late, queue_.end());
+    }
+    for (const Job& job : late) job.Finish(RanOutBehindOthers());
+    Retire(late);
+  }
+
+  void Retire(std::vector<Job>& jobs) {
+    const size_t count = jobs.size();
+    jobs.clear();  // Drain waits for the callbacks' captures too.
+    const std::lock_guard lock(mutex_);
+    unfinished_ -= count;
+    if (unfinished_ == 0) idle_.notify_all();
   }
 
   void RunBatch(std::span<Job> jobs) {
     WriteOptions options = jobs[0].options;
     *options.timeout -= SystemClock().Now() - jobs[0].made_at;
     if (options.timeout <= 0ns) {
-      const Status late = Error(Code::kDeadlineExceeded,
-                                "the call's time ran out behind earlier calls, and it was not "
-                                "sent; check the server or allow more time");
-      for (const Job& job : jobs) job.Finish(late);
+      for (const Job& job : jobs) job.Finish(RanOutBehindOthers());
     } else if (jobs[0].kind == Job::Kind::kGet) {
       std::vector<std::string_view> keys;
       for (const Job& job : jobs) keys.emplace_back(job.key);
@@ -137,25 +162,23 @@ class AsyncClient::Impl {
     }
   }
 
-  const std::unique_ptr<Client> client_;
   const Duration timeout_;
   const ForkDetector fork_;
   std::mutex mutex_;
   std::condition_variable work_;
   std::condition_variable idle_;
-  std::vector<Job> queue_;
+  std::deque<Job> queue_;
   size_t unfinished_ = 0;
   bool stopping_ = false;
+  std::unique_ptr<Client> client_;
   std::thread thread_;
 };
 
 Status AsyncClient::Open(const Options& options, std::string_view address,
                          std::unique_ptr<AsyncClient>* client) {
   client->reset();
-  std::unique_ptr<Client> inner;
-  LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &inner));
-  auto impl = std::make_unique<Impl>(std::move(inner), options.timeout);
-  LEASEKV_RETURN_IF_ERROR(impl->Start());
+  auto impl = std::make_unique<Impl>(options.timeout);
+  LEASEKV_RETURN_IF_ERROR(impl->Start(options, address));
   *client = std::make_unique<AsyncClient>(std::move(impl));
   return {};
 }

@@ -56,6 +56,7 @@ elseif(CMAKE_CXX_COMPILER_ID STREQUAL Clang)
   add_subdirectory(fuzz EXCLUDE_FROM_ALL) # For the linter.
 endif()
 add_subdirectory(history)
+add_subdirectory(network)
 add_subdirectory(python)
 
 # These have one thread, so ThreadSanitizer has nothing to find.

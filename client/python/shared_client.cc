@@ -34,7 +34,7 @@ SharedClient::SharedClient(std::string address, Options options,
       options_(std::move(options)),
       cache_(std::move(cache)),
       cancelled_(std::move(cancelled)) {
-  options_.cancelled = [this] { return IsCancelled(); };
+  options_.cancelled = [this] { return IsCancelled() || (late_call_ && late_call_->Passed()); };
   if (cache_) options_.local_cache = cache_->Get();
   Check(Run([](Client&) { return Status(); }));
 }
@@ -43,7 +43,7 @@ SharedClient::~SharedClient() {
   [[maybe_unused]] const Client* parents = fork_.forked() ? client_.release() : nullptr;
 }
 
-Status SharedClient::RunAlone(const std::function<Status()>& call) {
+Status SharedClient::RunAlone(Duration timeout, const std::function<Status()>& call) {
   if (fork_.forked()) LeaveToParent();
   const std::thread::id self = std::this_thread::get_id();
   if (user_.load(std::memory_order_relaxed) == self) {
@@ -52,18 +52,28 @@ Status SharedClient::RunAlone(const std::function<Status()>& call) {
         "a signal handler used the client whose call it interrupted; give it one of its own");
   }
   PyThreadState* state = PyEval_SaveThread();
-  Status status(Code::kDeadlineExceeded);
+  Status status;
   std::exception_ptr thrown;
   std::unique_lock lock(*mutex_, std::try_to_lock);
-  while (!lock && !lock.try_lock_for(Deadline::kCancelInterval) && !IsCancelled()) {
+  const bool waits = !lock;
+  Deadline deadline(SystemClock(), timeout);
+  while (!lock && !deadline.Passed() &&
+         !lock.try_lock_for(std::min(deadline.Remaining(), Deadline::kCancelInterval)) &&
+         !IsCancelled()) {
   }
-  if (lock) {
+  if (!lock) {
+    status = Error(Code::kDeadlineExceeded,
+                   "the call's time ran out behind other threads' calls, and it was not sent; "
+                   "check the server, or give each thread a client");
+  } else {
+    if (waits) late_call_.emplace(deadline);
     user_.store(self, std::memory_order_relaxed);
     try {
       status = call();
     } catch (const std::exception&) {
       thrown = std::current_exception();
     }
+    late_call_.reset();
     user_.store({}, std::memory_order_relaxed);
     lock.unlock();
   }
@@ -105,6 +115,7 @@ void SharedClient::LeaveToParent() {
   [[maybe_unused]] const std::timed_mutex* parents_mutex = mutex_.release();
   mutex_ = std::make_unique<std::timed_mutex>();
   user_ = std::thread::id();
+  late_call_.reset();
   fork_ = {};
 }
 
@@ -136,7 +147,7 @@ void SharedClient::Close() {
     return;
   }
   std::list<HostBuffer> ended;
-  Check(RunAlone([&] {
+  Check(RunAlone(Duration::max(), [&] {
     closed_ = true;
     client_.reset();
     options_.local_cache.reset();

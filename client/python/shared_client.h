@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "client/python/host_buffer.h"
+#include "common/clock.h"
 #include "common/fork.h"
 #include "leasekv/client.h"
 
@@ -35,7 +36,7 @@ class SharedClient {
   // Runs `call` on the client, alone and without the GIL.
   template <typename Call>
   Status Run(Call call) {
-    return RunAlone([&] {
+    return RunAlone(options_.timeout, [&] {
       LEASEKV_RETURN_IF_ERROR(EnsureOpen());
       return Status(call(*client_));
     });
@@ -48,7 +49,7 @@ class SharedClient {
   void Close();
 
  private:
-  Status RunAlone(const std::function<Status()>& call);
+  Status RunAlone(Duration timeout, const std::function<Status()>& call);
   Status EnsureOpen();
   void LeaveToParent();
 
@@ -60,6 +61,8 @@ class SharedClient {
 
   std::unique_ptr<std::timed_mutex> mutex_ = std::make_unique<std::timed_mutex>();
   std::atomic<std::thread::id> user_;
+  std::optional<Deadline>
+      late_call_;  // Of a call that has spent some of its time waiting its turn.
   bool closed_ = false;
   std::list<HostBuffer> registered_;  // They outlive the client.
   std::unique_ptr<Client> client_;

@@ -1,7 +1,7 @@
 set(suites cluster cluster_handover durable memcached_clients memcached_differential memcached_port
-           metrics operations)
+           encryption memcached_flags memcached_login metrics operations)
 if(LEASEKV_BUILD_PYTHON)
-  list(APPEND suites cluster_clients cluster_faults package)
+  list(APPEND suites cluster_clients cluster_faults package timeouts)
 endif()
 if(LEASEKV_SANITIZE)
   list(REMOVE_ITEM suites memcached_clients) # They run no code that the others leave out.

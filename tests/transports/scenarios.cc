@@ -1,9 +1,11 @@
 // Uses that have broken other stores.
 
+#include <future>
 #include <thread>
 
 #include "leasekv/async_client.h"
 #include "leasekv/c.h"
+#include "tests/support/process.h"
 #include "tests/transports/fixture.h"
 
 namespace leasekv {
@@ -167,6 +169,25 @@ TEST_P(Conformance, ThreadsAtDepth32MoveSizesAroundAMessageWhole) {
         EXPECT_TRUE(results[i].value == values[i]) << values[i].size();
     });
   }
+}
+
+TEST_P(Faults, AnAsyncCallDoesNotWaitOutALongerOneAheadOfIt) {
+  const Daemon server({"--bind=" + Host(), "--insecure", "--memory=1MiB"});
+  std::promise<Status> patient;
+  std::promise<Status> hurried;
+  const auto into = [](std::promise<Status>& outcome) {
+    return [&outcome](Status status) { outcome.set_value(std::move(status)); };
+  };
+  std::unique_ptr<AsyncClient> client;
+  ASSERT_OK(AsyncClient::Open({.transport = GetParam(), .timeout = 1h}, server.address(), &client));
+  server.Freeze();
+  EXPECT_OK(client->Set("first", "v", into(patient)));
+  EXPECT_OK(client->Set("second", "v", into(hurried), {.timeout = 10ms}));
+  std::future<Status> outcome = hurried.get_future();
+  EXPECT_EQ(outcome.wait_for(kTimeout), std::future_status::ready);
+  server.Thaw();
+  EXPECT_THAT(outcome.get(), Is(Code::kDeadlineExceeded, "it was not sent"));
+  EXPECT_OK(patient.get_future().get());
 }
 
 }  // namespace

@@ -3,13 +3,15 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import math
 import os
 import threading
+import time
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
 from ._core import Client, LocalCache, _LoadTurn
-from .errors import Error, InvalidArgument
+from .errors import DeadlineExceeded, Error, InvalidArgument
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -26,19 +28,27 @@ class _Worker:
         self._executor: concurrent.futures.ThreadPoolExecutor | None = None
         self._pid = 0
         self._running = threading.local()
+        self._unfinished = 0
 
-    async def run(self, call: Callable[[], _T]) -> _T:
+    async def run(self, call: Callable[[], _T], timed: bool = True) -> _T:
         if self._executor is None or self._pid != os.getpid():  # A fork leaves the thread behind.
             self._executor = concurrent.futures.ThreadPoolExecutor(1, "leasekv")
             self._pid = os.getpid()
         cancelled = threading.Event()
+        # The client counts from when a call's turn comes, so one that waits needs its own end.
+        waits = timed and self._unfinished > 0
+        end = time.monotonic() + self._options["timeout"] if waits else math.inf
 
         def job() -> _T:
-            self._running.cancelled = cancelled
+            if time.monotonic() >= end:
+                raise DeadlineExceeded("the call's time ran out behind earlier calls, and it was "
+                                       "not sent; check the server or allow more time")
+            self._running.is_over = lambda: cancelled.is_set() or time.monotonic() >= end
             return call()
 
         submitted = self._executor.submit(job)
         outcome = asyncio.wrap_future(submitted)
+        self._unfinished += 1
         try:
             return await asyncio.shield(outcome)
         except asyncio.CancelledError:
@@ -49,6 +59,8 @@ class _Worker:
                     await asyncio.shield(outcome)
             outcome.cancel()
             raise
+        finally:
+            self._unfinished -= 1
 
     def client(self) -> Client:
         if self._closed:
@@ -56,11 +68,11 @@ class _Worker:
         if self._client is None:
             running = self._running  # Not self: the collector cannot see through a Client.
             self._client = Client(self._address, **self._options,
-                                  cancelled=lambda: bool(running.cancelled.is_set()))
+                                  cancelled=lambda: bool(running.is_over()))
         return self._client
 
     async def close(self) -> None:
-        await self.run(self._close_client)
+        await self.run(self._close_client, timed=False)
         if self._executor is not None:
             self._executor.shutdown(wait=False)
             self._executor = None
@@ -85,7 +97,7 @@ class AsyncClient:
     """A Client whose calls are awaited. They run in order, on a thread of its own.
 
     It connects on entering `async with`, or else at its first call. A write whose task is
-    cancelled may still take effect. `timeout` counts from when a call's turn comes.
+    cancelled may still take effect. `timeout` counts from the call.
     """
 
     def __init__(self, address: str = "127.0.0.1", *,
