@@ -1,8 +1,11 @@
 #include "common/cluster/http.h"
 
 #include <curl/curl.h>
+#include <fcntl.h>
+#include <sys/ioctl.h>
 
 #include <array>
+#include <vector>
 
 #include "common/cluster/host_pin.h"
 #include "common/units.h"
@@ -41,6 +44,36 @@ curl_socket_t OpenSocket(void* /*context*/, curlsocktype /*purpose*/, curl_socka
   return socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
 }
 
+bool HoldsBytes(int descriptor) {
+  int unread = 0;
+  int unsent = 0;
+  return (ioctl(descriptor, FIONREAD, &unread) == 0 && unread > 0) ||
+         (ioctl(descriptor, TIOCOUTQ, &unsent) == 0 && unsent > 0);
+}
+
+// Older versions of libcurl open the two descriptors for a wake-up without close-on-exec, and do
+// not say which they are. They are among the lowest that were free, and a wake-up passes through
+// them.
+CURLM* NewMultiHandle() {
+  constexpr size_t kCandidates = 64;  // Other threads may be opening files too.
+  std::vector<int> candidates;
+  for (int descriptor = 0; candidates.size() < kCandidates; ++descriptor) {
+    if (fcntl(descriptor, F_GETFD) < 0) candidates.push_back(descriptor);
+  }
+  CURLM* multi = curl_multi_init();
+  if (multi == nullptr) return multi;
+  std::erase_if(candidates, [](int descriptor) {
+    return fcntl(descriptor, F_GETFD) != 0 || HoldsBytes(descriptor);
+  });
+  curl_multi_wakeup(multi);
+  std::erase_if(candidates, std::not_fn(HoldsBytes));
+  curl_multi_poll(multi, nullptr, 0, 0, nullptr);
+  for (const int descriptor : candidates) {
+    if (!HoldsBytes(descriptor)) fcntl(descriptor, F_SETFD, FD_CLOEXEC);
+  }
+  return multi;
+}
+
 Status Explain(CURLcode code, std::string_view detail) {
   const std::string cause = Escape(detail.empty() ? curl_easy_strerror(code) : detail);
   if (code == CURLE_PEER_FAILED_VERIFICATION || code == CURLE_SSL_CACERT_BADFILE) {
@@ -71,7 +104,7 @@ struct Http::Handles {
 
 Http::Http(const EtcdOptions& options) : handles_(std::make_unique<Handles>()) {
   [[maybe_unused]] static const CURLcode started = curl_global_init(CURL_GLOBAL_DEFAULT);
-  handles_->multi.reset(curl_multi_init());
+  handles_->multi.reset(NewMultiHandle());
   handles_->easy.reset(curl_easy_init());
   CURL* easy = handles_->easy.get();
   curl_easy_setopt(easy, CURLOPT_NOSIGNAL, 1L);

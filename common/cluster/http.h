@@ -37,7 +37,7 @@ class Http {
 
   // While it is set, requests also end at this deadline.
   void LimitTo(Deadline* deadline) { deadline_ = deadline; }
-  bool HasTimeLeft() const { return deadline_ != nullptr && !deadline_->Passed(); }
+  bool HasTimeLeft() const { return !stopped_ && deadline_ != nullptr && !deadline_->Passed(); }
 
   // `timeout`, or less if that many requests must fit before the deadline.
   Duration ShareOf(Duration timeout, size_t requests) const {
