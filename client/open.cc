@@ -32,15 +32,15 @@ HostPort ServerAt(const std::string& address) {
 
 Result<std::unique_ptr<Client::Impl>> OpenMany(const Options& options, const std::string& address,
                                                LocalCache::Impl* cache) {
-  const std::string cluster = client::ClusterNameIn(address);
   client::Router::Means means{
       [address](Deadline& deadline) { return client::OpenDirectory(address, deadline); },
-      [options, cluster](const std::string& server) {
+      [options](const std::string& server, const std::string& cluster) {
         return client::NewNetworkDialer(ServerAt(server), options, cluster);
       }};
   if (cache != nullptr) {
     LEASEKV_RETURN_IF_ERROR(cache->CheckFor(address));
-    means.cache_for = [cache, options, cluster](const std::string& server, size_t servers) {
+    means.cache_for = [cache, options](const std::string& server, const std::string& cluster,
+                                       size_t servers) {
       return cache->PartFor(ServerAt(server), servers, options, cluster);
     };
   }

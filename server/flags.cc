@@ -41,8 +41,8 @@ DEFINE_string(
     advertise, "",
     "The HOST[:PORT] at which the cluster reaches this server, if not --bind and --port.");
 DEFINE_string(
-    etcd_lease, "7s",
-    "A dead server's shards wait this long, and with no etcd a server goes on for 80% of it.");
+    etcd_lease, "6s",
+    "A silent server is removed after this long. With no etcd a server goes on for 80% of it.");
 DEFINE_string(etcd_ca_file, "",
               "The authority that signed etcd's certificate, if the system does not know it.");
 DEFINE_string(etcd_cert_file, "", "A certificate to show to etcd.");

@@ -129,7 +129,8 @@ std::shared_ptr<client::ValueCache> LocalCache::Impl::PartFor(const HostPort& se
   share.bytes = options_.bytes / std::bit_ceil(servers);
   const std::lock_guard lock(mutex_);
   std::erase_if(parts_, [](const auto& part) { return part.second.expired(); });
-  std::weak_ptr<Part>& known = parts_[StrCat(server.host, " ", server.port, " ", share.bytes)];
+  std::weak_ptr<Part>& known =
+      parts_[StrCat(server.host, " ", server.port, " ", share.bytes, " ", cluster)];
   std::shared_ptr<Part> part = known.lock();
   if (!part) {
     Result<std::unique_ptr<client::ValueCache>> values =

@@ -35,8 +35,28 @@ size_t ShardsOf(const ShardMap& map, uint16_t member) {
                        });
 }
 
+// A dead member stays in etcd until another removes it, and there may be none that can.
+Result<std::vector<Member>> ReadLiving(cluster::EtcdRegistry& registry) {
+  LEASEKV_ASSIGN_OR_RETURN(std::vector<Member> members, registry.ReadMembers());
+  std::vector<Member> living;
+  for (Member& member : members) {
+    LEASEKV_ASSIGN_OR_RETURN(const bool dead, registry.SeemsDead(member.id));
+    if (!dead) living.push_back(std::move(member));
+  }
+  return living;
+}
+
+Status CheckNothingLost(const Member& drained) {
+  if (drained.lost_records == 0) return {};
+  return Error(Code::kUnavailable, "the server is drained and can be stopped, but up to ",
+               drained.lost_records, " records were lost; its log says why");
+}
+
 Json Describe(const ShardMap& map, const std::vector<Member>& living) {
-  Json status = {{"epoch", map.epoch}, {"members", Json::array()}, {"moves", Json::array()}};
+  Json status = {{"cluster", Escape(map.cluster)},
+                 {"epoch", map.epoch},
+                 {"members", Json::array()},
+                 {"moves", Json::array()}};
   std::vector<size_t> owned(map.members.size());
   std::map<std::pair<uint16_t, uint16_t>, size_t> moves;
   for (const auto& [owner, target, move] : map.places) {
@@ -55,6 +75,7 @@ Json Describe(const ShardMap& map, const std::vector<Member>& living) {
                                                              : "serving"},
                                  {"memory_bytes", member.weight},
                                  {"shards", owned[i]},
+                                 {"lost_records", member.lost_records},
                                  {"share", static_cast<double>(owned[i]) / cluster::kShards}});
   }
   for (const auto& [ends, shards] : moves) {
@@ -86,8 +107,10 @@ Result<Member> FindMember(const ShardMap& map, const std::string& server, Durati
 Status ShowCluster(const std::string& address, Duration timeout, bool json, std::ostream& out) {
   LEASEKV_ASSIGN_OR_RETURN(const auto registry, OpenRegistry(address, timeout));
   LEASEKV_ASSIGN_OR_RETURN(const ShardMap map, registry->ReadExistingMap());
-  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Member> living, registry->ReadMembers());
-  const Json status = Describe(map, living);
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Member> living, ReadLiving(*registry));
+  Json status = Describe(map, living);
+  const std::string alarm = registry->Alarm();
+  if (!alarm.empty()) status["etcd_alarm"] = alarm;
   if (json) {
     out << status.dump(2) << "\n";
     return {};
@@ -106,6 +129,7 @@ Status ShowCluster(const std::string& address, Duration timeout, bool json, std:
         << Escape(move["from"].get<std::string>()) << " to "
         << Escape(move["to"].get<std::string>()) << "\n";
   }
+  if (!alarm.empty()) out << alarm << "\n";
   return {};
 }
 
@@ -114,13 +138,13 @@ Status Drain(const std::string& address, const std::string& server, Duration tim
   LEASEKV_ASSIGN_OR_RETURN(const auto registry, OpenRegistry(address, timeout));
   LEASEKV_ASSIGN_OR_RETURN(ShardMap map, registry->ReadExistingMap());
   LEASEKV_ASSIGN_OR_RETURN(const Member member, FindMember(map, server, timeout));
-  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Member> living, registry->ReadMembers());
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Member> living, ReadLiving(*registry));
   if (std::all_of(living.begin(), living.end(), [&](const Member& other) {
         return other.draining || other.address == member.address;
       })) {
     return Error(Code::kInvalidArgument, "no other member could take its shards; start one first");
   }
-  LEASEKV_RETURN_IF_ERROR(registry->Drain(member.id));
+  LEASEKV_RETURN_IF_ERROR(registry->Drain(member.id, /*stopping=*/false));
 
   Instant last_change = SystemClock().Now();
   for (int64_t epoch = 0;; epoch = map.epoch) {
@@ -130,9 +154,10 @@ Status Drain(const std::string& address, const std::string& server, Duration tim
     const uint16_t number = map.NumberOf(member.id);
     if (number == ShardMap::kNobody)
       return Error(Code::kUnavailable,
-                   "the server dropped out before it had handed over every shard");
+                   "the server dropped out before it had handed over every shard, so their "
+                   "records were lost");
     const size_t left = ShardsOf(map, number);
-    if (left == 0 && map.members[number].draining) return {};
+    if (left == 0 && map.members[number].draining) return CheckNothingLost(map.members[number]);
     if (map.epoch != epoch) last_change = SystemClock().Now();
     if (SystemClock().Now() - last_change > patience) {
       return Error(Code::kDeadlineExceeded, left, " shards are left, and none has moved for ",

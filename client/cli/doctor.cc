@@ -38,7 +38,8 @@ std::string FixFor(const Status& failure, const HostPort& server, const std::str
       break;
   }
   std::string start = StrCat("leasekv-server --port=", server.port);
-  if (!cluster.empty()) start += StrCat(" --etcd=URL --cluster=", cluster);
+  if (!cluster.empty())
+    start += StrCat(" --etcd=URL --cluster=", cluster.substr(0, cluster.find('/')));
   if (endpoints->front().IsLoopback()) return start;
   return StrCat(start, " --bind=", host, " --auth_token_file=FILE  # on that host");
 }
@@ -139,7 +140,7 @@ std::vector<Finding> Diagnose(const std::string& address, Options options) {
   std::vector<Finding> findings;
   const std::shared_ptr<const cluster::ShardMap> map = (*directory)->map();
   for (const cluster::Member& member : map->members) {
-    for (Finding& finding : DiagnoseOne(member.address, options, client::ClusterNameIn(address))) {
+    for (Finding& finding : DiagnoseOne(member.address, options, map->cluster)) {
       const bool is_about_it =
           finding.subject == "shm" || finding.subject == "rdma" || finding.subject == "auto";
       if (is_about_it) finding.text = StrCat(Escape(member.address), ": ", finding.text);

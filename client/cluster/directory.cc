@@ -12,6 +12,8 @@ namespace leasekv::client {
 namespace {
 
 constexpr Duration kEtcdTimeout = 1500ms;
+// A read that times out is tried again for twice as long, until this is over.
+constexpr Duration kLongestRead = 24s;
 constexpr Duration kLeastWatchTime = 1s;
 
 // Follows the map in etcd, on a thread of its own.
@@ -38,15 +40,35 @@ class EtcdDirectory final : public Directory {
     if (!doubted_.exchange(true)) registry_->http().Nudge();
   }
 
+  std::string Fault() const override {
+    const std::lock_guard lock(mutex_);
+    return fault_;
+  }
+
  private:
+  void SetFault(std::string fault) {
+    const std::lock_guard lock(mutex_);
+    fault_ = std::move(fault);
+  }
+
+  void Follow(std::chrono::steady_clock::time_point earliest_end) {
+    const bool doubted = doubted_.exchange(false);
+    const auto publish = [this](cluster::ShardMap next) { Publish(std::move(next)); };
+    Deadline deadline(SystemClock(), kLongestRead);
+    registry_->http().LimitTo(&deadline);
+    const Result<int64_t> revision = registry_->Refresh(map()->epoch, publish);
+    registry_->http().LimitTo(nullptr);
+    if (!revision.ok()) return SetFault(std::string(revision.status().message()));
+    SetFault(doubted ? registry_->Alarm() : "");
+    registry_->Watch(*revision, publish,
+                     [&] { return !doubted_ || std::chrono::steady_clock::now() < earliest_end; });
+  }
+
   // With etcd out of reach it keeps the last map, and the servers say what is wrong.
   void Run() {
     for (bool stop = false; !stop;) {
-      doubted_ = false;
       const auto earliest_end = std::chrono::steady_clock::now() + kLeastWatchTime;
-      (void)registry_->Follow(
-          map()->epoch, [this](cluster::ShardMap next) { Publish(std::move(next)); },
-          [&] { return !doubted_ || std::chrono::steady_clock::now() < earliest_end; });
+      Follow(earliest_end);
       std::unique_lock lock(mutex_);
       stop =
           stopped_.wait_until(lock, earliest_end, [this] { return registry_->http().stopped(); });
@@ -55,7 +77,8 @@ class EtcdDirectory final : public Directory {
 
   const std::unique_ptr<cluster::EtcdRegistry> registry_;
   std::atomic<bool> doubted_ = false;
-  std::mutex mutex_;
+  mutable std::mutex mutex_;
+  std::string fault_;
   std::condition_variable stopped_;
   std::thread thread_;
 };
@@ -94,11 +117,6 @@ Result<std::shared_ptr<Directory>> OpenInEtcd(const std::string& address, Deadli
 
 bool NamesManyServers(std::string_view address) {
   return cluster::HasScheme(address) || address.find(',') != std::string_view::npos;
-}
-
-std::string ClusterNameIn(std::string_view address) {
-  const Result<cluster::ClusterAddress> parsed = cluster::ParseClusterAddress(address);
-  return parsed.ok() ? parsed->name : "";
 }
 
 Result<std::shared_ptr<Directory>> OpenDirectory(const std::string& address, Deadline& deadline) {

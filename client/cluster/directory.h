@@ -28,6 +28,9 @@ class Directory {
   // For when calls have been held up, in case the watch has gone silent.
   virtual void Doubt() {}
 
+  // What keeps the map from changing, as far as Doubt has found out. Empty if nothing does.
+  virtual std::string Fault() const { return ""; }
+
   void Publish(cluster::ShardMap map) {
     auto shared = std::make_shared<const cluster::ShardMap>(std::move(map));
     const std::lock_guard lock(mutex_);
@@ -43,9 +46,6 @@ class Directory {
 
 // Whether the address is a cluster's, or a list of servers.
 bool NamesManyServers(std::string_view address);
-
-// Empty unless the address is a cluster's.
-std::string ClusterNameIn(std::string_view address);
 
 // For an address of many servers. A process's clients of one cluster share a directory, and so one
 // watch.

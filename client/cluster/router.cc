@@ -31,29 +31,29 @@ Status Router::TakeNewMap(Deadline& deadline) {
     LEASEKV_ASSIGN_OR_RETURN(directory_, means_.open_directory(deadline));
   }
   version_ = directory_->version();
-  map_ = directory_->map();
+  const auto former = std::exchange(map_, directory_->map());
   for (size_t shard = 0; shard < cluster::kShards; ++shard)
     owners_[shard] = map_->places[shard].owner;
 
   std::map<std::string_view, std::shared_ptr<Peer>> known;
   for (std::shared_ptr<Peer>& peer : std::exchange(peers_, {})) {
     peer->gone = true;
-    known[peer->address] = peer;
+    if (former->cluster == map_->cluster) known[peer->address] = peer;
   }
   for (const cluster::Member& member : map_->members) {
     std::shared_ptr<Peer>& peer = known[member.address];
     if (!peer) peer = NewPeer(member.address);
     peer->gone = false;
     if (may_cache_ && means_.cache_for)
-      peer->server.UseCache(means_.cache_for(member.address, map_->members.size()));
+      peer->server.UseCache(means_.cache_for(member.address, map_->cluster, map_->members.size()));
     peers_.push_back(peer);
   }
   return {};
 }
 
 std::shared_ptr<Router::Peer> Router::NewPeer(const std::string& address) {
-  auto peer =
-      std::make_shared<Peer>(context_, address, means_.dialer_for(address), map_->members.size());
+  auto peer = std::make_shared<Peer>(context_, address, means_.dialer_for(address, map_->cluster),
+                                     map_->members.size());
   peer->should_stop = [this, address] {
     directory_->Doubt();
     return context_.IsCancelled() || directory_->map()->Find(address) == nullptr;

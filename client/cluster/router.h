@@ -14,9 +14,11 @@ class Router {
   // Tests supply their own.
   struct Means {
     std::function<Result<std::shared_ptr<Directory>>(Deadline&)> open_directory;
-    std::function<std::unique_ptr<Dialer>(const std::string& address)> dialer_for;
+    std::function<std::unique_ptr<Dialer>(const std::string& address, const std::string& cluster)>
+        dialer_for;
     // The local cache's part for one of so many servers, or null.
-    std::function<std::shared_ptr<ValueCache>(const std::string& address, size_t servers)>
+    std::function<std::shared_ptr<ValueCache>(const std::string& address,
+                                              const std::string& cluster, size_t servers)>
         cache_for;
   };
 

@@ -78,11 +78,13 @@ void Router::Execute(std::span<Call> calls, Deadline& deadline) {
     (void)peer->server.EndExchange(peer->calls, failure);
     Collect(*peer, calls, failure, /*is_final=*/false);
   }
+  const std::string fault = directory_ ? directory_->Fault() : "";
   for (const size_t place : waiting_) {
     Call& call = calls[place];
     call.Finish(call.status.ok() ? failure : call.status);
     if (call.status.code() == proto::kMoved)
       call.status = Misdirected(call.status, /*has_map=*/map_->epoch != 0);
+    if (!fault.empty()) call.status = Error(call.status.code(), call.status.message(), "; ", fault);
   }
 }
 

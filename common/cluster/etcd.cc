@@ -2,7 +2,6 @@
 
 #include <resolv.h>
 
-#include <cstring>
 #include <nlohmann/json.hpp>
 
 #include "common/files.h"
@@ -14,6 +13,10 @@ using Json = nlohmann::json;
 
 // A watch of an etcd that has stopped stays silent, so each one ends after this long.
 constexpr Duration kWatchTime = 60s;
+
+constexpr std::string_view kOverQuota =
+    "it is over its space quota, so the cluster's map cannot change; compact and defragment it, "
+    "then run etcdctl alarm disarm";
 
 // gRPC's.
 constexpr int kPermissionDenied = 7;
@@ -41,9 +44,35 @@ Etcd::Entry EntryOf(const Json& pair) {
           Number(pair, "mod_revision")};
 }
 
-Etcd::Lease LeaseOf(const Json& reply) {
-  return {static_cast<uint64_t>(Number(reply, "ID")),
-          std::chrono::seconds(std::clamp<int64_t>(Number(reply, "TTL"), 0, INT32_MAX))};
+Json ToRequest(const Etcd::Condition& condition) {
+  const auto& [key, revision, value] = condition;
+  if (value) return {{"key", ToBase64(key)}, {"target", "VALUE"}, {"value", ToBase64(*value)}};
+  return {{"key", ToBase64(key)},
+          {"target", "MOD"},
+          {"result", revision ? "EQUAL" : "GREATER"},
+          {"mod_revision", StrCat(revision.value_or(0))}};
+}
+
+Json ToRequest(const Etcd::Change& change) {
+  const auto& [key, value, lease] = change;
+  if (!value) return {{"request_delete_range", {{"key", ToBase64(key)}}}};
+  return {{"request_put",
+           {{"key", ToBase64(key)}, {"value", ToBase64(*value)}, {"lease", StrCat(lease)}}}};
+}
+
+Json ToRequest(const Etcd::Query& query) {
+  const auto& [key, is_prefix, from, limit, keys_only] = query;
+  Json range = {
+      {"key", ToBase64(from.empty() ? key : from)}, {"limit", limit}, {"keys_only", keys_only}};
+  if (is_prefix)
+    range["range_end"] =
+        ToBase64(key.substr(0, key.size() - 1) + static_cast<char>(key.back() + 1));
+  return {{"request_range", range}};
+}
+
+template <typename Part>
+void AppendRequests(const std::vector<Part>& parts, Json& list) {
+  for (const Part& part : parts) list.push_back(ToRequest(part));
 }
 
 Status NotEtcd() {
@@ -67,6 +96,8 @@ Status Refusal(const Json& reply) {
   if (code == kPermissionDenied) {
     return Error(Code::kPermissionDenied, message, "; grant the user's role the prefix /leasekv/");
   }
+  if (message.find("database space exceeded") != std::string::npos)
+    return Error(Code::kUnavailable, kOverQuota);
   return Error(Code::kUnavailable, message);
 }
 
@@ -137,6 +168,11 @@ Result<Json> Etcd::Post(std::string_view path, const Json& body, Duration timeou
                  "with logins on, its gateway refuses a certificate that has a common name; make "
                  "one without");
   }
+  if (response.status == 404 && !response.body.starts_with('{')) {
+    return Error(Code::kProtocolError,
+                 "it has no JSON gateway (HTTP 404); start etcd with --enable-grpc-gateway, and "
+                 "give etcd's client port, not its peer port or a gRPC proxy");
+  }
   Json reply = Json::parse(response.body);
   // From 3.6 on, only a stream's refusal has "error".
   if (reply.contains("error") || (response.status != 200 && reply.contains("code")))
@@ -145,54 +181,69 @@ Result<Json> Etcd::Post(std::string_view path, const Json& body, Duration timeou
   return reply;
 }
 
-Result<Etcd::Snapshot> Etcd::Read(std::span<const Query> queries) {
-  Json ranges = Json::array();
-  for (const auto& [key, is_prefix, limit, keys_only] : queries) {
-    Json range = {{"key", ToBase64(key)}, {"limit", limit}, {"keys_only", keys_only}};
-    if (is_prefix)
-      range["range_end"] =
-          ToBase64(key.substr(0, key.size() - 1) + static_cast<char>(key.back() + 1));
-    ranges.push_back({{"request_range", range}});
-  }
-  return Call("kv/txn", {{"success", ranges}}, [&](const Json& reply) {
-    Snapshot snapshot{Number(reply.at("header"), "revision")};
-    for (size_t i = 0; i < queries.size(); ++i) {
+Status Etcd::PassOver(std::string_view why) {
+  const size_t number = std::exchange(current_url_, (current_url_ + 1) % options_.urls.size());
+  return Error(Code::kUnavailable, "etcd at ", Escape(options_.urls[number]), ": ", why);
+}
+
+Result<Etcd::Snapshot> Etcd::Run(const Transaction& transaction) {
+  Json body = {{"compare", Json::array()}, {"success", Json::array()}, {"failure", Json::array()}};
+  AppendRequests(transaction.conditions, body["compare"]);
+  AppendRequests(transaction.changes, body["success"]);
+  AppendRequests(transaction.queries, body["success"]);
+  if (!transaction.conditions.empty()) AppendRequests(transaction.queries, body["failure"]);
+  return Call("kv/txn", body, [&](const Json& reply) {
+    const Json& header = reply.at("header");
+    Snapshot snapshot{
+        {header.value("cluster_id", ""), header.value("member_id", ""), Number(header, "revision")},
+        reply.value("succeeded", false)};
+    const size_t first = snapshot.succeeded ? transaction.changes.size() : 0;
+    for (size_t i = 0; i < transaction.queries.size(); ++i) {
       std::vector<Entry>& entries = snapshot.found.emplace_back();
       for (const Json& pair :
-           reply.at("responses").at(i).at("response_range").value("kvs", Json::array()))
+           reply.at("responses").at(first + i).at("response_range").value("kvs", Json::array()))
         entries.push_back(EntryOf(pair));
     }
     return snapshot;
   });
 }
 
-Result<bool> Etcd::PutIfAt(int64_t revision, std::string_view key, std::string_view value,
-                           uint64_t lease) {
-  const Json compare = {
-      {"key", ToBase64(key)}, {"target", "MOD"}, {"mod_revision", StrCat(revision)}};
-  const Json put = {
-      {"request_put",
-       {{"key", ToBase64(key)}, {"value", ToBase64(value)}, {"lease", StrCat(lease)}}}};
-  return Call("kv/txn", {{"compare", Json::array({compare})}, {"success", Json::array({put})}},
-              [](const Json& reply) { return reply.value("succeeded", false); });
+// A try that has timed out may have made the lease.
+Status Etcd::Grant(uint64_t lease, std::chrono::seconds ttl) {
+  const Result<bool> granted = Call("lease/grant", {{"ID", StrCat(lease)}, {"TTL", ttl.count()}},
+                                    [](const Json&) { return true; });
+  return granted.ok() || granted.status().message().ends_with("lease already exists")
+             ? Status()
+             : granted.status();
 }
 
-Result<Etcd::Lease> Etcd::Grant(std::chrono::seconds ttl) {
-  return Call("lease/grant", {{"TTL", ttl.count()}}, LeaseOf);
-}
-
-Result<Etcd::Lease> Etcd::KeepAlive(uint64_t lease) {
+Result<bool> Etcd::KeepAlive(uint64_t lease) {
   return Call("lease/keepalive", {{"ID", StrCat(lease)}},
-              [](const Json& reply) { return LeaseOf(reply.at("result")); });
+              [](const Json& reply) { return Number(reply.at("result"), "TTL") > 0; });
 }
 
-Status Etcd::Revoke(uint64_t lease) {
-  return Call("lease/revoke", {{"ID", StrCat(lease)}}, [](const Json&) { return true; }).status();
+Result<Etcd::Lease> Etcd::ReadLease(uint64_t lease) {
+  return Call("lease/timetolive", {{"ID", StrCat(lease)}}, [](const Json& reply) {
+    return Lease{Number(reply, "grantedTTL"), std::min<int64_t>(Number(reply, "TTL"), INT32_MAX)};
+  });
 }
 
-Result<std::string> Etcd::Version() {
-  return Call("maintenance/status", Json::object(),
-              [](const Json& reply) { return reply.at("version").get<std::string>(); });
+Result<Etcd::MemberStatus> Etcd::ReadStatus() {
+  if (!may_read_status_) return MemberStatus{};
+  Result<MemberStatus> status = Call("maintenance/status", Json::object(), [&](const Json& reply) {
+    MemberStatus found{reply.at("header").value("member_id", ""), Number(reply, "raftIndex")};
+    const Json errors = reply.value("errors", Json::array());
+    if (errors.empty()) return found;
+    const std::string error = errors.at(0);
+    found.alarm = StrCat(
+        "etcd at ", Escape(options_.urls[current_url_]), ": ",
+        error.find("NOSPACE") == std::string::npos ? Escape(error) : std::string(kOverQuota));
+    return found;
+  });
+  // Each refusal would cost a login.
+  may_read_status_ = status.status().code() != Code::kPermissionDenied;
+  if (may_read_status_) return status;
+  return MemberStatus{};
 }
 
 void Etcd::Watch(std::string_view key, int64_t revision,
@@ -204,7 +255,8 @@ void Etcd::Watch(std::string_view key, int64_t revision,
     try {
       const Json result = Json::parse(line).at("result");
       for (const Json& event : result.value("events", Json::array())) {
-        if (!event.contains("type")) on_put(EntryOf(event.at("kv")));
+        if (event.contains("type")) return false;  // The key was deleted.
+        on_put(EntryOf(event.at("kv")));
       }
       return !result.value("canceled", false);
     } catch (const std::exception&) {
@@ -214,11 +266,6 @@ void Etcd::Watch(std::string_view key, int64_t revision,
   // However it ends, the caller reads the key again, which reports what is wrong.
   (void)http_.Post({StrCat(options_.urls[current_url_], "/v3/watch"), body.dump(), token_,
                     kWatchTime, on_line, go_on});
-}
-
-bool MayRevokeLiveLeases(const std::string& version) {
-  const char* first_sound = version.starts_with("3.5.") ? "3.5.13" : "3.4.31";
-  return strverscmp(version.c_str(), first_sound) < 0;
 }
 
 }  // namespace leasekv::cluster

@@ -1,7 +1,7 @@
 #pragma once
 
 #include <nlohmann/json_fwd.hpp>
-#include <span>
+#include <optional>
 #include <vector>
 
 #include "common/cluster/http.h"
@@ -15,6 +15,7 @@ class Etcd {
   struct Query {
     std::string key;
     bool is_prefix = false;
+    std::string from;  // The first key to give, of those with the prefix.
     int limit = 0;
     bool keys_only = false;
   };
@@ -23,13 +24,41 @@ class Etcd {
     std::string value;
     int64_t revision = 0;  // Of its last change.
   };
-  struct Snapshot {
+  // With neither a revision nor a value, it asks that the key exists.
+  struct Condition {
+    std::string key;
+    std::optional<int64_t> revision;  // Zero means absent.
+    std::optional<std::string> value;
+  };
+  struct Change {
+    std::string key;
+    std::optional<std::string> value;  // None deletes the key.
+    uint64_t lease = 0;
+  };
+  // The changes are made if all the conditions hold. The queries follow in either case.
+  struct Transaction {
+    std::vector<Condition> conditions;
+    std::vector<Change> changes;
+    std::vector<Query> queries;
+  };
+  struct Header {
+    std::string cluster;  // etcd's own id,
+    std::string member;   // and that of the member of etcd that has answered.
     int64_t revision = 0;
+  };
+  struct Snapshot {
+    Header header;
+    bool succeeded = false;
     std::vector<std::vector<Entry>> found;  // For each query, in order of key.
   };
   struct Lease {
-    uint64_t id = 0;
-    Duration ttl{0};  // Zero if it has expired.
+    int64_t granted_s = 0;
+    int64_t left_s = 0;  // Rounded down, and negative if there is no such lease.
+  };
+  struct MemberStatus {
+    std::string member;
+    int64_t log_length = 0;  // The entries that it knows to be committed.
+    std::string alarm;       // Why it takes no writes, or empty.
   };
 
   // `timeout` is for each URL. While http() has a deadline, each try that times out doubles it and
@@ -38,21 +67,23 @@ class Etcd {
 
   Http& http() { return http_; }
 
-  // Linearizable, and all at one revision.
-  Result<Snapshot> Read(std::span<const Query> queries);
+  // Of the URL that answered last.
+  size_t url_number() const { return current_url_; }
+  // Makes the next call start at another URL, and returns the failure of this one.
+  Status PassOver(std::string_view why);
 
-  // False if the key is not at `revision`; zero means absent. A key keeps no lease but `lease`.
-  Result<bool> PutIfAt(int64_t revision, std::string_view key, std::string_view value,
-                       uint64_t lease = 0);
+  // Linearizable, and all at one revision. One that is sent to a second URL may run twice.
+  Result<Snapshot> Run(const Transaction& transaction);
 
-  Result<Lease> Grant(std::chrono::seconds ttl);
-  Result<Lease> KeepAlive(uint64_t lease);
-  Status Revoke(uint64_t lease);
+  Status Grant(uint64_t lease, std::chrono::seconds ttl);
+  Result<bool> KeepAlive(uint64_t lease);  // False if it has ended.
+  Result<Lease> ReadLease(uint64_t lease);
 
-  // Of the member that answers, such as "3.5.16".
-  Result<std::string> Version();
+  // Of the member of etcd that answers. It is empty if this user may not ask.
+  Result<MemberStatus> ReadStatus();
 
-  // Reports each value that the key takes after `revision`, until the stream ends or `go_on` fails.
+  // Reports each value that the key takes after `revision`, until the key is deleted, the stream
+  // ends or `go_on` fails.
   void Watch(std::string_view key, int64_t revision,
              const std::function<void(const Entry&)>& on_put, const std::function<bool()>& go_on);
 
@@ -70,10 +101,7 @@ class Etcd {
   Http http_;
   size_t current_url_;
   std::string token_;
+  bool may_read_status_ = true;
 };
-
-// Whether a leader of this version may revoke live leases when it wakes from a stall (etcd's issue
-// 15247).
-bool MayRevokeLiveLeases(const std::string& version);
 
 }  // namespace leasekv::cluster

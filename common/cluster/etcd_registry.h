@@ -13,31 +13,64 @@ class EtcdRegistry final : public Registry {
       : name_(address.name), protocol_(protocol), etcd_(address.etcd, timeout) {}
 
   Http& http() { return etcd_.http(); }
-  Result<std::string> EtcdVersion() { return etcd_.Version(); }
 
-  Result<uint64_t> Join(Member member, Duration ttl) override;
-  Result<Standing> Renew(uint64_t id) override;
-  Status Leave(uint64_t id) override { return etcd_.Revoke(id); }
+  // The name and the random identity, which together tell a cluster from every other.
+  std::string FullName() const { return StrCat(name_, "/", identity_); }
+  // From now on it refuses every cluster but the one that `member` has joined.
+  void KeepToClusterOf(const EtcdRegistry& member);
+
+  Result<uint64_t> Join(Member member) override;
+  Result<Standing> Heartbeat(uint64_t id) override;
+  Status Drain(uint64_t id, bool stopping) override;
+  Status Leave(uint64_t id) override;
   Result<std::vector<Member>> ReadMembers() override;
+  Status ShowLife(const Member& member) override;
+  Result<bool> SeemsSilent(uint64_t id) override;
+  Status PutChallenge(const Member& member) override;
+  Result<bool> Remove(const Challenge& challenge) override;
+  Result<int64_t> ReadEpoch() override;
   Result<ShardMap> ReadMap() override;
   Result<bool> ReplaceMap(const ShardMap& next) override;
+
+  // For operators: it has shown no life for a whole term.
+  Result<bool> SeemsDead(uint64_t id);
+
+  // Why etcd takes no writes. Empty if it takes them, or does not say.
+  std::string Alarm();
 
   // ReadMap, where a cluster that does not exist is an error.
   Result<ShardMap> ReadExistingMap();
 
-  Status Drain(uint64_t id);
-
-  // Reports each map but the one of `epoch`, for a while or until `go_on` says no.
-  Status Follow(int64_t epoch, const std::function<void(ShardMap)>& on_map,
-                const std::function<bool()>& go_on);
+  // Reports the map unless it is the one of `epoch`. Returns the revision to watch from.
+  Result<int64_t> Refresh(int64_t epoch, const std::function<void(ShardMap)>& on_map);
+  // Reports each later map, for a while or until `go_on` says no.
+  void Watch(int64_t revision, const std::function<void(ShardMap)>& on_map,
+             const std::function<bool()>& go_on);
 
  private:
   std::string Key(std::string_view rest) const;
   std::string MemberKey(uint64_t id) const;
+  std::string ChallengeKey(uint64_t id) const;
+
+  Result<Etcd::Snapshot> Run(Etcd::Transaction transaction);
+  Status CheckIdentity(const std::string& found);
+  Result<std::string> ReadOrCreate(const std::string& key, const std::string& value);
+  Result<bool> HasGoneBack(const Etcd::Snapshot& heartbeat);
+  Result<ShardMap> MapOf(const Etcd::Entry& entry) const;
 
   const std::string name_;
   const int protocol_;
   Etcd etcd_;
+
+  std::string identity_;
+  size_t identity_url_ = 0;  // Where it was last found.
+  bool is_member_ = false;
+
+  // What a member has seen of etcd's history since it joined.
+  std::string generation_;
+  Etcd::Header latest_;
+  int64_t log_length_ = 0;
+  bool gone_back_ = false;
 };
 
 }  // namespace leasekv::cluster

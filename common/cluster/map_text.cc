@@ -10,20 +10,30 @@ namespace {
 
 using Json = nlohmann::json;
 
-constexpr int kFormat = 1;
+constexpr int kFormat = 2;
 
+// Every client is sent the map at each change, so what most members lack is left out.
 Json ToJson(const Member& member) {
-  return {{"id", FormatId(member.id)},
-          {"address", member.address},
-          {"weight", member.weight},
-          {"memcached_port", member.memcached_port},
-          {"draining", member.draining}};
+  Json json = {{"id", FormatId(member.id)},
+               {"address", member.address},
+               {"weight", member.weight},
+               {"memcached_port", member.memcached_port},
+               {"term_ms", std::chrono::ceil<std::chrono::milliseconds>(member.term).count()}};
+  if (member.draining) json["draining"] = true;
+  if (member.stopping) json["stopping"] = true;
+  if (member.lost_records > 0) json["lost_records"] = member.lost_records;
+  return json;
 }
 
 Member MemberOf(const Json& json) {
-  return {std::stoull(json.at("id").get<std::string>(), nullptr, 16), json.at("address"),
-          std::max(json.at("weight").get<uint64_t>(), uint64_t{1}), json.at("memcached_port"),
-          json.at("draining")};
+  return {std::stoull(json.at("id").get<std::string>(), nullptr, 16),
+          json.at("address"),
+          std::max(json.at("weight").get<uint64_t>(), uint64_t{1}),
+          json.at("memcached_port"),
+          json.value("draining", false),
+          json.value("stopping", false),
+          std::chrono::milliseconds(json.at("term_ms").get<uint32_t>()),
+          json.value("lost_records", uint64_t{0})};
 }
 
 // Shards are kept as runs: [[first, last], ...]. They must be added in order.

@@ -7,22 +7,52 @@
 namespace leasekv::cluster {
 
 // Where a cluster keeps its members and its map. Its calls block. One thread at a time.
+//
+// A member is removed only through a challenge. Its next heartbeat deletes the challenge, so one
+// that keeps its revision for a term proves that no heartbeat was committed in that time. A
+// heartbeat that finds no challenge changes nothing, so a cluster at rest adds no history.
 class Registry {
  public:
+  struct Challenge {
+    uint64_t member = 0;
+    int64_t revision = 0;
+    Duration term{0};  // That member's.
+  };
+
+  // As of one heartbeat.
   struct Standing {
-    Duration ttl{0};     // From when Renew was called. Zero if the membership has ended.
+    enum class State {
+      kMember,
+      kRemoved,
+      kRestored,  // The registry has gone back in time, and may have forgotten who has a shard.
+    };
+
+    State state = State::kRemoved;
     bool plans = false;  // This member is the one that keeps the map in step with the members.
     int64_t epoch = 0;
+    uint64_t next = 0;  // The member that follows this one, in a ring by id.
+    std::vector<Challenge> challenges;
   };
 
   virtual ~Registry() = default;
 
-  // Returns the new member's id. It stays a member for as long as it renews within each `ttl`.
-  virtual Result<uint64_t> Join(Member member, Duration ttl) = 0;
-  virtual Result<Standing> Renew(uint64_t id) = 0;
+  // Returns the new member's id. An id that has been removed never comes back.
+  virtual Result<uint64_t> Join(Member member) = 0;
+  virtual Result<Standing> Heartbeat(uint64_t id) = 0;
+  virtual Status Drain(uint64_t id, bool stopping) = 0;
   virtual Status Leave(uint64_t id) = 0;
   virtual Result<std::vector<Member>> ReadMembers() = 0;
 
+  // A hint at whom to challenge, which may be wrong either way.
+  virtual Status ShowLife(const Member& member) = 0;
+  virtual Result<bool> SeemsSilent(uint64_t id) = 0;
+
+  // Does nothing if the member has a challenge already, or is gone.
+  virtual Status PutChallenge(const Member& member) = 0;
+  // Removes the challenged member. False if the challenge no longer has that revision.
+  virtual Result<bool> Remove(const Challenge& challenge) = 0;
+
+  virtual Result<int64_t> ReadEpoch() = 0;
   virtual Result<ShardMap> ReadMap() = 0;
   // False if the stored map is no longer the one of `next.epoch`.
   virtual Result<bool> ReplaceMap(const ShardMap& next) = 0;

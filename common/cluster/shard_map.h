@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "common/clock.h"
 #include "common/hash.h"
 
 namespace leasekv::cluster {
@@ -17,11 +18,14 @@ inline size_t ShardOf(std::string_view key) {
 
 // One life of a server in a cluster.
 struct Member {
-  uint64_t id = 0;  // Its etcd lease.
+  uint64_t id = 0;
   std::string address;
   uint64_t weight = 1;
   uint16_t memcached_port = 0;  // Zero for none.
   bool draining = false;
+  bool stopping = false;      // It drains because it has been told to stop.
+  Duration term{0};           // How long a challenge to it must stand.
+  uint64_t lost_records = 0;  // At most, since it began to drain. Only the map has this.
 
   bool operator==(const Member&) const = default;
 };
@@ -54,6 +58,7 @@ struct ShardMap {
   int64_t epoch = 0;  // Its revision in etcd. Zero if it is not there.
   std::vector<Member> members;
   std::vector<Place> places{kShards};
+  std::string cluster;  // The full name that its members answer to. Empty for a fixed list.
 };
 
 }  // namespace leasekv::cluster

@@ -33,7 +33,16 @@ Status Courier::Send(std::string_view records) {
   return {};
 }
 
-Result<proto::Reply> Courier::Ask(const proto::Request& request, Duration timeout) {
+Result<uint64_t> Courier::Finish() {
+  std::string_view value;
+  LEASEKV_RETURN_IF_ERROR(Ask({.op = Op::kAdopt}, timeout_, &value).status());
+  const std::optional<uint64_t> lost = Take<uint64_t>(value);
+  if (!lost) return Error(Code::kProtocolError, "its reply is cut short");
+  return *lost;
+}
+
+Result<proto::Reply> Courier::Ask(const proto::Request& request, Duration timeout,
+                                  std::string_view* value) {
   LEASEKV_RETURN_IF_ERROR(AwaitRoom());
   channel_->Send(BytesOf(request), {});
   channel_->Flush();
@@ -44,6 +53,7 @@ Result<proto::Reply> Courier::Ask(const proto::Request& request, Duration timeou
   const std::optional<proto::Reply> reply = Take<proto::Reply>(message);
   if (!reply) return Error(Code::kProtocolError, "its reply is cut short");
   if (reply->code != Code::kOk) return Status(reply->code, Escape(message));
+  if (value != nullptr) *value = message;
   return *reply;
 }
 

@@ -22,11 +22,13 @@ class Courier {
 
   Status Send(std::string_view records);
 
-  // Returns when the target has taken all that was sent.
-  Status Finish() { return Ask({.op = proto::Op::kPing}, timeout_).status(); }
+  // Returns when the target has taken all that was sent, with how many records it had to drop or
+  // evict for lack of room.
+  Result<uint64_t> Finish();
 
  private:
-  Result<proto::Reply> Ask(const proto::Request& request, Duration timeout);
+  Result<proto::Reply> Ask(const proto::Request& request, Duration timeout,
+                           std::string_view* value = nullptr);
   Status AwaitRoom();
 
   const std::unique_ptr<Channel> channel_;

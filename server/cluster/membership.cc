@@ -5,6 +5,7 @@
 namespace leasekv::server {
 
 using cluster::ShardMap;
+using Standing = cluster::Registry::Standing;
 
 Membership::Membership(cluster::Registry& registry, cluster::Member self, Engine& engine,
                        Ownership& ownership, const ClusterTimes& times, Clock& clock,
@@ -15,46 +16,93 @@ Membership::Membership(cluster::Registry& registry, cluster::Member self, Engine
       ownership_(ownership),
       times_(times),
       clock_(clock),
-      log_(std::move(log)) {}
+      log_(std::move(log)),
+      detector_(registry, times, clock) {
+  self_.term = times.lease;
+}
 
 void Membership::Run() {
-  for (Status last; !stopping_;) {
-    hurried_ = false;
-    const Status status = Step();
-    if (status.ok() != last.ok())
+  for (Status last; !stopping_ && !left_;) {
+    const Instant began = clock_.Now();
+    const Wish wish = wish_;
+    Status status = wish == Wish::kLeave ? Leave() : Step();
+    if (status.ok() && !left_) status = AwaitNextStep(began, wish);
+    if (status.ok() != last.ok() && !stopping_)
       log_(status.ok() ? "etcd answers again" : std::string(status.message()));
     last = status;
-    Deadline next(clock_, times_.poll());
+    if (status.ok()) continue;
     do {
       clock_.SleepFor(times_.nap());
-    } while (!next.Passed() && !stopping_ && !(hurried_ && status.ok()));
+    } while (!stopping_ && clock_.Now() < began + times_.poll());
+  }
+}
+
+// Meanwhile it looks out for silent members. In a hurry it only reads the epoch, since each
+// heartbeat costs etcd a write to its disk.
+Status Membership::AwaitNextStep(Instant last_step, Wish wish) {
+  const Instant due = detector_.next_due();
+  for (Instant now = last_step, look_at = now;;) {
+    if (now >= look_at) {
+      LEASEKV_ASSIGN_OR_RETURN(const bool challenged, detector_.ChallengeSilent(self_.id, next_));
+      if (challenged) return {};  // Its term starts when a heartbeat finds it.
+      look_at = now + times_.poll() / 3;
+    }
+    clock_.SleepFor(times_.nap());
+    now = clock_.Now();
+    if (stopping_ || wish_ != wish || now >= std::min(due, last_step + times_.poll())) return {};
+    // Another member may have seen a challenge sooner, and be about to change the map.
+    if (!hurried_.exchange(false) && now + 2 * times_.poll() < due) continue;
+    LEASEKV_ASSIGN_OR_RETURN(const int64_t epoch, registry_.ReadEpoch());
+    if (epoch != view().map->epoch) return {};
   }
 }
 
 Status Membership::Step() {
   if (view().ended) return {};
   if (self_.id == 0) {
-    LEASEKV_ASSIGN_OR_RETURN(self_.id, registry_.Join(self_, times_.lease));
+    if (wish_ != Wish::kStay) return {};
+    LEASEKV_ASSIGN_OR_RETURN(self_.id, registry_.Join(self_));
     const std::lock_guard lock(mutex_);
     view_.id = self_.id;
   }
-  const ServerTime asked_at = engine_.Now();
-  LEASEKV_ASSIGN_OR_RETURN(const cluster::Registry::Standing standing, registry_.Renew(self_.id));
-  if (standing.ttl == 0ns) {
-    ownership_.SetAuthority({});
-    log_("its lease in etcd has ended, so it drops its records and joins again");
-    self_.id = 0;
-    const std::lock_guard lock(mutex_);
-    view_.ended = true;
+  const ServerTime sent_at = engine_.Now();
+  LEASEKV_ASSIGN_OR_RETURN(const Standing standing, registry_.Heartbeat(self_.id));
+  if (standing.state != Standing::State::kMember) {
+    End(standing.state);
     return {};
   }
-  ownership_.SetAuthority(asked_at + proto::SafePartOf(standing.ttl));
-  if (standing.epoch != view().map->epoch) LEASEKV_RETURN_IF_ERROR(FetchMap());
-  return standing.plans ? PlanMap() : Status();
+  ownership_.SetAuthority(sent_at + proto::SafePartOf(times_.lease));
+  next_ = standing.next;
+  detector_.Note(standing.challenges);
+  if (standing.epoch != view().map->epoch) LEASEKV_RETURN_IF_ERROR(FetchMap(standing.epoch));
+  LEASEKV_RETURN_IF_ERROR(registry_.ShowLife(self_));
+
+  if (wish_ != Wish::kStay && !self_.stopping) {
+    LEASEKV_RETURN_IF_ERROR(registry_.Drain(self_.id, /*stopping=*/true));
+    self_.stopping = true;
+  }
+  LEASEKV_ASSIGN_OR_RETURN(const bool has_removed, detector_.RemoveOverdue());
+  return standing.plans || has_removed || self_.stopping ? PlanMap() : Status();
 }
 
-Status Membership::FetchMap() {
+void Membership::End(Standing::State why) {
+  ownership_.SetAuthority({});
+  self_.id = next_ = 0;
+  detector_.Forget();
+  const bool restored = why == Standing::State::kRestored;
+  log_(StrCat(restored ? "etcd has gone back to an earlier state" : "the others have removed it",
+              ", so it drops its records and joins again"));
+  // Members that etcd has forgotten may have their authority for another term.
+  if (restored) plans_from_ = clock_.Now() + times_.lease;
+  const std::lock_guard lock(mutex_);
+  view_.ended = true;
+  if (restored) view_.map = std::make_shared<ShardMap>();  // Its epoch may come again.
+}
+
+Status Membership::FetchMap(int64_t least_epoch) {
   LEASEKV_ASSIGN_OR_RETURN(ShardMap map, registry_.ReadMap());
+  if (map.epoch < least_epoch)
+    return Error(Code::kUnavailable, "etcd gives an older map than it did before");
   const uint16_t own = map.NumberOf(self_.id);
   // It stays drained if it has to join again.
   if (own != ShardMap::kNobody) self_.draining = map.members[own].draining;
@@ -66,18 +114,24 @@ Status Membership::FetchMap() {
 
 // Two members may both think that it falls to them. Only one replaces a given map.
 Status Membership::PlanMap() {
+  if (clock_.Now() < plans_from_) return {};
   const std::shared_ptr<const ShardMap> map = view().map;
   LEASEKV_ASSIGN_OR_RETURN(std::vector<cluster::Member> living, registry_.ReadMembers());
   const ShardMap next = Plan(*map, std::move(living));
   if (next == *map) return {};
   LEASEKV_ASSIGN_OR_RETURN(const bool replaced, registry_.ReplaceMap(next));
   if (replaced && map->epoch == 0) log_("it is the first member of a new cluster");
-  return FetchMap();
+  return FetchMap(map->epoch);
 }
 
-// If this fails, the lease runs out.
-void Membership::Leave() {
-  if (self_.id != 0) (void)registry_.Leave(self_.id);
+Status Membership::Leave() {
+  if (self_.id != 0 && !left_) {
+    LEASEKV_RETURN_IF_ERROR(registry_.Leave(self_.id));
+    // If this fails, another member takes it off the map.
+    if (FetchMap(view().map->epoch).ok()) (void)PlanMap();
+  }
+  left_ = true;
+  return {};
 }
 
 Membership::View Membership::view() const {

@@ -1,38 +1,30 @@
 #pragma once
 
 #include <atomic>
-#include <functional>
 #include <memory>
 #include <mutex>
 
-#include "common/cluster/registry.h"
+#include "server/cluster/failure_detector.h"
 #include "server/engine/engine.h"
 
 namespace leasekv::server {
 
-// A member's times, which all follow from the term of its lease in etcd.
-struct ClusterTimes {
-  Duration poll() const { return lease / 14; }
-  Duration nap() const { return lease / 280; }
-  Duration call() const { return lease / 7; }  // To etcd or to another member.
-  // Of a target in the middle of a batch, whose keys wait. After it the batch's records are lost.
-  Duration silence() const { return lease / 2; }
-  // With a target that does not take its shards. Long enough for a dead one to expire.
-  Duration patience() const { return 2 * lease; }
-
-  Duration lease;
-};
-
-using ClusterLog = std::function<void(const std::string&)>;
-
-// Keeps a server in its cluster: renews its lease, which is its authority, fetches the map, and
-// plans the next one if that falls to it. Run has a thread to itself; any other may call the rest.
+// Keeps a server in its cluster: sends the heartbeats that its authority rests on, fetches the map,
+// removes dead members, and plans the next map if that falls to it. Run has a thread to itself; any
+// other may call the rest.
 class Membership {
  public:
   struct View {
     uint64_t id = 0;
     std::shared_ptr<const cluster::ShardMap> map;  // Never null.
     bool ended = false;  // It joins again, under a new id, only after OnEmptied.
+  };
+
+  // What the server wants. It only moves down this list.
+  enum class Wish {
+    kStay,
+    kHandOver,
+    kLeave,  // Its shards go to others at once, so no client may be trusting it for any.
   };
 
   Membership(cluster::Registry& registry, cluster::Member self, Engine& engine,
@@ -42,8 +34,11 @@ class Membership {
   Status Start() { return Step(); }
   void Run();
   void Stop() { stopping_ = true; }
-  // After Run. Its shards go to others at once, so no client may be trusting it for any.
-  void Leave();
+
+  void Ask(Wish wish) { wish_ = wish; }
+  bool has_left() const { return left_; }
+  // Wish::kLeave, for when Run is not running.
+  Status Leave();
 
   View view() const;
   void OnEmptied();
@@ -53,7 +48,9 @@ class Membership {
 
  private:
   Status Step();
-  Status FetchMap();
+  Status AwaitNextStep(Instant last_step, Wish wish);
+  void End(cluster::Registry::Standing::State why);
+  Status FetchMap(int64_t least_epoch);
   Status PlanMap();
 
   cluster::Registry& registry_;
@@ -65,6 +62,12 @@ class Membership {
   const ClusterLog log_;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> hurried_ = false;
+  std::atomic<Wish> wish_ = Wish::kStay;
+  std::atomic<bool> left_ = false;
+
+  FailureDetector detector_;
+  uint64_t next_ = 0;  // The member that follows it in the ring.
+  Instant plans_from_ = Instant::min();
 
   mutable std::mutex mutex_;
   View view_{.map = std::make_shared<cluster::ShardMap>()};

@@ -8,7 +8,7 @@ namespace leasekv::server {
 struct ClusterOptions {
   cluster::ClusterAddress address;
   std::string advertise;  // "HOST[:PORT]". By default, where the server listens.
-  Duration lease = 7s;
+  Duration lease = 6s;
 };
 
 }  // namespace leasekv::server

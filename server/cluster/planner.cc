@@ -18,9 +18,13 @@ ShardMap WithoutTheDead(const ShardMap& map, std::vector<Member> living) {
     return map.NumberOf(a.id) < map.NumberOf(b.id);
   });
   ShardMap next{map.epoch, std::move(living)};
+  next.cluster = map.cluster;
   std::vector<uint16_t> numbers;
   numbers.reserve(map.members.size());
-  for (const Member& member : map.members) numbers.push_back(next.NumberOf(member.id));
+  for (const Member& member : map.members) {
+    numbers.push_back(next.NumberOf(member.id));
+    if (numbers.back() != kNobody) next.members[numbers.back()].lost_records = member.lost_records;
+  }
   const auto renumbered = [&](uint16_t old) { return old == kNobody ? kNobody : numbers[old]; };
   for (size_t shard = 0; shard < kShards; ++shard) {
     const uint16_t owner = renumbered(map.places[shard].owner);
@@ -32,19 +36,25 @@ ShardMap WithoutTheDead(const ShardMap& map, std::vector<Member> living) {
   return next;
 }
 
-// A member whose address a later one has taken is about to expire, and its share goes there.
-std::vector<double> FairShares(const std::vector<Member>& members) {
-  std::vector<double> shares;
-  for (auto member = members.begin(); member != members.end(); ++member) {
-    const bool replaced = std::any_of(member + 1, members.end(), [&](const Member& later) {
-      return later.address == member->address;
-    });
-    shares.push_back(member->draining || replaced ? 0 : static_cast<double>(member->weight));
-  }
-  if (*std::max_element(shares.begin(), shares.end()) == 0) {
-    std::transform(members.begin(), members.end(), shares.begin(),
-                   [](const Member& member) { return static_cast<double>(member.weight); });
-  }
+// Shards go only to the members for which this is least. One whose address a later member has taken
+// is about to be removed.
+int Reluctance(std::span<const Member> it_and_later) {
+  const Member& member = it_and_later[0];
+  const bool replaced =
+      std::any_of(it_and_later.begin() + 1, it_and_later.end(),
+                  [&](const Member& later) { return later.address == member.address; });
+  if (replaced) return 3;
+  if (member.stopping) return 2;
+  return member.draining ? 1 : 0;
+}
+
+std::vector<double> FairShares(std::span<const Member> members) {
+  std::vector<int> reluctance(members.size());
+  for (size_t i = 0; i < members.size(); ++i) reluctance[i] = Reluctance(members.subspan(i));
+  const int least = *std::min_element(reluctance.begin(), reluctance.end());
+  std::vector<double> shares(members.size());
+  for (size_t i = 0; i < members.size(); ++i)
+    shares[i] = reluctance[i] == least ? static_cast<double>(members[i].weight) : 0;
   const double total = std::accumulate(shares.begin(), shares.end(), 0.0);
   for (double& share : shares) share *= kShards / total;
   return shares;

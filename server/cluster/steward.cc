@@ -10,6 +10,13 @@ using State = Ownership::State;
 // Its keys wait while a batch is on its way, and each batch changes the map.
 constexpr uint64_t kBatchBytes = 16 * kMiB;
 
+uint64_t CountRecords(std::string_view stream) {
+  uint64_t count = 0;
+  for (; const auto head = Take<proto::MovedRecord>(stream); ++count)
+    stream.remove_prefix(head->key_size + head->value_size);
+  return count;
+}
+
 }  // namespace
 
 Steward::Steward(Membership& membership, cluster::Registry& registry, Engine& engine,
@@ -25,7 +32,7 @@ Steward::Steward(Membership& membership, cluster::Registry& registry, Engine& en
       log_(std::move(log)) {}
 
 void Steward::Run() {
-  while (!stopping_) {
+  while (!is_ending()) {
     const Membership::View view = membership_.view();
     if (view.ended) {
       DropEverything();
@@ -36,6 +43,9 @@ void Steward::Run() {
     if (has_moves_) membership_.Hurry();
     if (!has_moves_ || !HandOverSome()) clock_.SleepFor(times_.nap());
   }
+  if (stopping_) return;
+  if (!is_idle()) DropEverything();
+  retired_ = !stopping_;
 }
 
 void Steward::Follow(const Membership::View& view) {
@@ -50,6 +60,7 @@ void Steward::Follow(const Membership::View& view) {
   };
 
   bool more_are_leaving = false;
+  uint64_t lost_with_target = 0;
   has_moves_ = false;
   for (size_t shard = 0; shard < kShards; ++shard) {
     const Duty duty = duty_for(map.places[shard]);
@@ -62,6 +73,7 @@ void Steward::Follow(const Membership::View& view) {
       DropEverything();
       return;
     }
+    if (keeps_it) lost_with_target += held.records;
     ownership_.Set(shard, duty.state, duty.state == State::kIncoming ? duty.move : 0);
     if (held.state == State::kLeaving) engine_.ForgetLeavingKeys(shard);
     more_are_leaving |= duty.state == State::kLeaving;
@@ -72,7 +84,19 @@ void Steward::Follow(const Membership::View& view) {
     return duty.progress != Duty::kHeld;
   }));
   followed_ = view;
+  if (lost_with_target > 0) {
+    log_(StrCat(lost_with_target, " records are lost with a member that was to take their shards"));
+    NoteLoss(lost_with_target);
+  }
+  at_work_ = more_are_leaving;
   if (more_are_leaving) engine_.ListLeavingKeys();
+  at_work_ = false;
+}
+
+void Steward::NoteLoss(uint64_t records) {
+  const Membership::View view = membership_.view();
+  const uint16_t self = view.map->NumberOf(view.id);
+  if (self != ShardMap::kNobody && view.map->members[self].draining) lost_records_ += records;
 }
 
 void Steward::DropEverything() {
@@ -130,8 +154,7 @@ bool Steward::HandOver(const Shards& batch, const cluster::Member& target) {
   Result<std::unique_ptr<Channel>> channel = dial_(target.address, deadline);
   std::optional<Courier> courier;
   if (channel.ok())
-    courier.emplace(std::move(*channel), clock_, times_.silence(),
-                    [this] { return stopping_.load(); });
+    courier.emplace(std::move(*channel), clock_, times_.silence(), [this] { return is_ending(); });
   const Result<ServerTime> its_time =
       courier ? courier->Offer(batch[0], duties_[batch[0]].move, times_.call()) : channel.status();
   // Its clock can only be further on, so a TTL may end a little early but never late.
@@ -142,17 +165,26 @@ bool Steward::HandOver(const Shards& batch, const cluster::Member& target) {
   if (its_time.ok()) refusing_since_.erase(target.id);
   if (!its_time.ok() && now - since < times_.patience()) return false;
 
-  const Status sent = Empty(batch, its_time.ok() ? &*courier : nullptr, clock_offset);
-  if (const Status& why = its_time.ok() ? sent : its_time.status(); !why.ok()) {
+  at_work_ = true;
+  const Result<uint64_t> no_room = Empty(batch, its_time.ok() ? &*courier : nullptr, clock_offset);
+  at_work_ = false;
+  if (const Status why = its_time.ok() ? no_room.status() : its_time.status(); !why.ok()) {
+    uint64_t records = 0;
+    for (const size_t shard : batch) records += std::exchange(duties_[shard].records, 0);
     log_(StrCat(batch.size(), " shards go to ", Escape(target.address),
-                " without all their records: ", why.message()));
+                " without all their records: ", why.message(), "; up to ", records, " are lost"));
+    NoteLoss(records);
+  } else if (*no_room > 0) {
+    log_(StrCat(*no_room, " records are lost, since ", Escape(target.address),
+                " has no room for all of a handover"));
+    NoteLoss(*no_room);
   }
   GiveEmptiedShards();
   return true;
 }
 
-// The records are removed whether or not they can be sent.
-Status Steward::Empty(Shards batch, Courier* courier, Duration clock_offset) {
+// The records are removed whether or not they can be sent. Returns how many found no room.
+Result<uint64_t> Steward::Empty(Shards batch, Courier* courier, Duration clock_offset) {
   ownership_.SetHandingOver(true);
   for (const size_t shard : batch) ownership_.Set(shard, State::kForeign);
   Status sent;
@@ -161,20 +193,25 @@ Status Steward::Empty(Shards batch, Courier* courier, Duration clock_offset) {
     if (courier != nullptr && sent.ok()) sent = courier->Send(records);
     records.clear();
   };
-  while (!batch.empty() && !stopping_) {
+  while (!batch.empty() && !is_ending()) {
     const ServerTime now = engine_.Now();
     std::erase_if(batch, [&](size_t shard) {
-      Progress progress{};
-      while ((progress = engine_.TakeRecords(shard, clock_offset, records, now)) ==
-             Progress::kPartial)
-        send();
+      Progress progress = Progress::kPartial;
+      while (progress == Progress::kPartial) {
+        const size_t before = records.size();
+        progress = engine_.TakeRecords(shard, clock_offset, records, now);
+        duties_[shard].records += CountRecords(std::string_view(records).substr(before));
+        if (progress == Progress::kPartial) send();
+      }
       if (progress == Progress::kDone) duties_[shard].progress = Duty::kEmptied;
       return progress == Progress::kDone;
     });
     send();
     if (!batch.empty()) clock_.SleepFor(times_.nap() / 16);
   }
-  return courier != nullptr && sent.ok() ? courier->Finish() : sent;
+  LEASEKV_RETURN_IF_ERROR(sent);
+  if (courier == nullptr) return uint64_t{0};
+  return courier->Finish();
 }
 
 // After a failure it is tried again: a shard opens again only if the map calls its move off.
@@ -192,6 +229,7 @@ void Steward::GiveEmptiedShards() {
       ShardMap::Place& place = map->places[shard];
       if (place.owner == self && place.move == duties_[shard].move) place = {place.target};
     }
+    if (self != ShardMap::kNobody) map->members[self].lost_records = lost_records_;
     const Result<bool> replaced = *map == before ? true : registry_.ReplaceMap(*map);
     if (!replaced.ok()) return;
     given = *replaced;

@@ -12,9 +12,10 @@ namespace leasekv::server {
 // What keeps a cluster linearizable:
 //   1. A shard leaves a living owner only when that owner has stopped answering for it, seen its
 //      read leases end, removed its records, and then changed the map itself.
-//   2. It leaves any other only when its lease in etcd has ended, and with it all that it granted.
+//   2. It leaves any other only when a challenge has stood for that member's term. By then its
+//      authority has ended, and with it all that it granted.
 //   3. So a record in a trusted server's memory is the only copy of its key. No miss is read there.
-//   4. A server that loses its lease drops every record before it joins again.
+//   4. A server that has been removed drops every record before it joins again.
 class Steward {
  public:
   // Connects to another member, which accepts it as an admin.
@@ -27,6 +28,15 @@ class Steward {
   // It has a thread to itself.
   void Run();
   void Stop() { stopping_ = true; }
+
+  // Has Run drop what is left, and return. Once it has retired, no client can read a record here.
+  void Retire() { retiring_ = true; }
+  bool has_retired() const { return retired_; }
+
+  // It is listing or sending records, which ends by itself.
+  bool is_at_work() const { return at_work_; }
+  // At most, since it began to drain.
+  uint64_t lost_records() const { return lost_records_; }
 
   // After Run: whether the server has no record that a client could read.
   bool is_idle() const {
@@ -41,15 +51,18 @@ class Steward {
     uint64_t target = 0;  // A member's id.
     int64_t move = 0;
     enum { kHeld, kEmptied, kGiven } progress = kHeld;  // Of one that is leaving.
+    uint64_t records = 0;                               // That the target has taken.
   };
   using Shards = std::vector<size_t>;
 
   void Follow(const Membership::View& view);
   void DropEverything();
+  bool is_ending() const { return stopping_ || retiring_; }
   bool HandOverSome();
   Shards NextBatchFor(uint64_t target);
   bool HandOver(const Shards& batch, const cluster::Member& target);
-  Status Empty(Shards batch, Courier* courier, Duration clock_offset);
+  Result<uint64_t> Empty(Shards batch, Courier* courier, Duration clock_offset);
+  void NoteLoss(uint64_t records);
   void GiveEmptiedShards();
 
   Membership& membership_;
@@ -61,6 +74,10 @@ class Steward {
   Clock& clock_;
   const ClusterLog log_;
   std::atomic<bool> stopping_ = false;
+  std::atomic<bool> retiring_ = false;
+  std::atomic<bool> retired_ = false;
+  std::atomic<bool> at_work_ = false;
+  std::atomic<uint64_t> lost_records_ = 0;
 
   Membership::View followed_;
   std::vector<Duty> duties_{cluster::kShards};

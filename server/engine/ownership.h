@@ -26,7 +26,7 @@ class Ownership {
     states_[shard] = state;
   }
 
-  // Its lease in etcd lasts until then at least. Only after that can its shards be taken from it.
+  // It runs from its last committed heartbeat. Only after it can its shards be taken from it.
   Duration AuthorityLeft(proto::ServerTime now) const {
     return std::max(authority_until_.load() - now, 0ns);
   }
@@ -38,10 +38,14 @@ class Ownership {
     LEASEKV_RETURN_IF_ERROR(CheckAuthority(now));
     if (const State state = states_[shard]; state == State::kOwned || state == State::kLeaving)
       return {};
+    key_refused_at_.store(now, std::memory_order_relaxed);
     static const Status elsewhere(
         proto::kMoved, "the server is a member of a cluster, and does not have the key's shard");
     return elsewhere;
   }
+
+  // When a client last came with a map that was out of date.
+  proto::ServerTime key_refused_at() const { return key_refused_at_; }
 
   // From when it starts to empty a shard until it has a map without that shard.
   void SetHandingOver(bool handing_over) { handing_over_ = handing_over; }
@@ -76,6 +80,7 @@ class Ownership {
   std::atomic<proto::ServerTime> authority_until_;
   std::atomic<int64_t> epoch_ = 0;
   std::atomic<bool> handing_over_ = false;
+  mutable std::atomic<proto::ServerTime> key_refused_at_{proto::ServerTime(-1h)};
   std::atomic<proto::ServerTime> flush_refused_at_{proto::ServerTime(-1h)};
 };
 

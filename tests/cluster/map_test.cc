@@ -1,7 +1,6 @@
 // The shard map: how it is planned, written and named.
 
 #include "common/cluster/address.h"
-#include "common/cluster/etcd.h"
 #include "common/cluster/map_text.h"
 #include "common/random.h"
 #include "server/cluster/planner.h"
@@ -99,13 +98,23 @@ TEST(Plan, TakesAShardOnlyFromTheDeadAndCallsOffOnlyMovesToThem) {
   }
 }
 
+TEST(Plan, PrefersADrainedMemberToOneThatStopsAndKeepsTheCountOfLostRecords) {
+  std::vector<Member> members = {NewMember(1), NewMember(2)};
+  ShardMap map = Settled(Plan({}, members));
+  map.members[1].lost_records = 7;
+  members[0].draining = members[1].draining = members[1].stopping = true;
+  map = Settled(Plan(map, members));
+  EXPECT_EQ(Counts(map)[1], kShards);
+  EXPECT_EQ(map.members[1].lost_records, 7);
+}
+
 TEST(MapText, RefusesWhatItDidNotWrite) {
   const std::string text = EncodeMap(Plan({}, {NewMember(1)}), 1);
   const auto with = [&](const std::string& from, const std::string& to) {
     return DecodeMap("map", std::string(text).replace(text.find(from), from.size(), to), 1, 1)
         .status();
   };
-  EXPECT_THAT(with("\"format\":1", "\"format\":2"), Is(Code::kProtocolError, "format version 2"));
+  EXPECT_THAT(with("\"format\":2", "\"format\":1"), Is(Code::kProtocolError, "format version 1"));
   EXPECT_THAT(with("\"protocol\":1", "\"protocol\":2"),
               Is(Code::kProtocolError, "protocol version 2"));
   for (const char* runs : {"[0,4096]", "[0,9],[9,10]", "[0,-1]", "[0]", "\"all\""}) {
@@ -151,13 +160,6 @@ TEST(ClusterAddress, IsParsedOrRefusedWithTheCure) {
     EXPECT_THAT(status, Is(Code::kInvalidArgument, words)) << bad;
     EXPECT_EQ(status.message().find("secret"), std::string_view::npos);
   }
-}
-
-TEST(Etcd, KnowsWhichVersionsMayRevokeLiveLeases) {
-  for (const char* old : {"3.4.9", "3.4.23", "3.4.30", "3.5.0", "3.5.9", "3.5.12"})
-    EXPECT_TRUE(MayRevokeLiveLeases(old)) << old;
-  for (const char* sound : {"3.4.31", "3.4.100", "3.5.13", "3.6.0", "3.10.1", "4.0.0"})
-    EXPECT_FALSE(MayRevokeLiveLeases(sound)) << sound;
 }
 
 }  // namespace

@@ -34,11 +34,13 @@ void fuzz::Etcd(FuzzedDataProvider& input) {
   (void)cluster::ParseServerList(reply, 1);
 
   cluster::EtcdRegistry registry({{.urls = {"http://etcd"}}, "name"}, /*protocol=*/1, 1s);
+  const auto ignore = [](const cluster::ShardMap&) {};
+  registry.Watch(0, ignore, nullptr);
   for (const Status& status :
-       {registry.Join({}, 1s).status(), registry.Renew(1).status(), registry.ReadMembers().status(),
-        registry.ReadExistingMap().status(), registry.Drain(1),
-        registry.Follow(
-            0, [](const cluster::ShardMap&) {}, nullptr)}) {
+       {registry.Heartbeat(1).status(), registry.Join({}).status(), registry.ReadMembers().status(),
+        registry.ReadExistingMap().status(), registry.Drain(1, true), registry.ShowLife({}),
+        registry.SeemsSilent(1).status(), registry.Remove({}).status(),
+        registry.Refresh(0, ignore).status(), Status(Code::kUnavailable, registry.Alarm())}) {
     Require(Escape(status.message()) == status.message(), "a failure's message is printable");
   }
 

@@ -32,7 +32,7 @@ class RefusingDialer final : public client::Dialer {
 class Reconnection : public testing::TestWithParam<bool> {
  protected:
   Client NewClient() {
-    const auto dial = [this](const std::string& /*address*/) {
+    const auto dial = [this](const std::string& /*address*/, const std::string& /*cluster*/ = "") {
       return std::make_unique<RefusingDialer>(clock_, silent_);
     };
     if (!GetParam()) return Client(std::make_unique<Client::Impl>(Options(), dial(""), clock_));
