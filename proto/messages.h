@@ -72,7 +72,8 @@ enum class Op : uint8_t {
   kDropFill = 27,   // Gives a ticket back.
   kBackup = 28,     // The key is the backup's name.
   kOffer = 29,      // From a member: is the shard in the flags expected, in the version's move?
-  kAdopt = 30,      // Carries the next bytes of that move's MovedRecords, and gets no reply.
+  kAdopt = 30,      // Carries the next bytes of that move's MovedRecords. Only one with none is
+                    // answered: with a uint64_t, the records lost for lack of room.
 };
 
 inline constexpr size_t kMaxPrefetchKeys = 32;

@@ -6,7 +6,8 @@ target_link_libraries(leasekv_policy PUBLIC leasekv_proto)
 
 # No I/O and no logging: the daemon, the tests and the simulation all run this code.
 add_library(leasekv_engine STATIC
-  cluster/courier.cc cluster/membership.cc cluster/planner.cc cluster/steward.cc
+  cluster/courier.cc cluster/departure.cc cluster/failure_detector.cc
+  cluster/membership.cc cluster/planner.cc cluster/steward.cc
   engine/cached_key.cc engine/change.cc engine/durable_key.cc engine/durable_tier.cc
   engine/engine.cc engine/handover.cc engine/inspect.cc engine/locked_key.cc
   lease/holder_table.cc lease/read_term.cc

@@ -50,6 +50,22 @@ int AwaitStop(Server& server, const sigset_t& signals) {
   }
 }
 
+// A handover takes as long as its records need, and gives up by itself when it makes no progress.
+// So systemd is asked for more time for as long as it lasts.
+void LeaveCluster(Server& server, const sigset_t& signals) {
+  Instant extend_at = Instant::min();
+  server.LeaveCluster([&] {
+    if (const Instant now = SystemClock().Now(); now >= extend_at) {
+      NotifyServiceManager(StrCat("EXTEND_TIMEOUT_USEC=", 30s / 1us));
+      extend_at = now + 5s;
+    }
+    constexpr timespec kNoWait{};
+    const int signal = sigtimedwait(&signals, nullptr, &kNoWait);
+    if (signal == SIGHUP) ReloadTokens(server);
+    return signal == SIGTERM || signal == SIGINT;
+  });
+}
+
 Status Run(const std::vector<std::string>& arguments) {
   if (!arguments.empty()) {
     return Error(Code::kInvalidArgument, "unexpected argument ", Quote(arguments.front()),
@@ -77,6 +93,7 @@ Status Run(const std::vector<std::string>& arguments) {
   const int signal = AwaitStop(*server, signals);
   LOG(INFO) << "stopping on SIG" << sigabbrev_np(signal);
   NotifyServiceManager("STOPPING=1");
+  LeaveCluster(*server, signals);
   return {};
 }
 

@@ -120,8 +120,12 @@ Status Server::JoinCluster(const ServerOptions& options) {
                                                    : uint16_t{0}};
   LEASEKV_ASSIGN_OR_RETURN(node_, Node::Join(*options.cluster, self, *engine_, service_->access));
   service_->membership = &node_->membership();
-  service_->welcome.cluster_id = proto::ClusterId(options.cluster->address.name);
+  service_->welcome.cluster_id = proto::ClusterId(node_->full_name());
   return {};
+}
+
+void Server::LeaveCluster(const Deadline::Cancelled& interrupted) {
+  if (node_) node_->Leave(interrupted);
 }
 
 Status Server::SetTokens(const Tokens& tokens) { return service_->access.SetTokens(tokens); }

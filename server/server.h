@@ -56,6 +56,9 @@ class Server {
   // For connections made from now on. A failure changes nothing.
   Status SetTokens(const Tokens& tokens);
 
+  // A member hands its shards over, unless `interrupted` says to stop at once.
+  void LeaveCluster(const Deadline::Cancelled& interrupted);
+
   // Ok if it answers requests.
   Status Health() const;
 

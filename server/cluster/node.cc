@@ -5,6 +5,7 @@
 #include "common/thread.h"
 #include "common/transport/socket.h"
 #include "proto/greeting.h"
+#include "server/cluster/departure.h"
 
 namespace leasekv::server {
 namespace {
@@ -26,28 +27,20 @@ Result<std::unique_ptr<Channel>> Dial(const std::string& address, const std::str
   return channel;
 }
 
-// With logins on, etcd may tell its version to root alone.
-void WarnOfOldEtcd(cluster::EtcdRegistry& registry) {
-  const Result<std::string> version = registry.EtcdVersion();
-  if (!version.ok() || !cluster::MayRevokeLiveLeases(*version)) return;
-  Log(StrCat("etcd ", Escape(*version),
-             " may revoke live leases after its leader stalls, and values can then be stale; "
-             "upgrade it to 3.4.31, 3.5.13 or later"));
-}
-
 }  // namespace
 
 Node::Node(const ClusterOptions& options, const cluster::Member& self, Engine& engine,
            const Access& access)
     : times_{options.lease},
+      engine_(engine),
       ownership_(engine.JoinCluster()),
       membership_registry_(options.address, proto::kProtocolVersion, EtcdTimeout(times_)),
       steward_registry_(options.address, proto::kProtocolVersion, EtcdTimeout(times_)),
       membership_(membership_registry_, self, engine, ownership_, times_, SystemClock(), Log),
       steward_(
           membership_, steward_registry_, engine, ownership_,
-          [&access, name = options.address.name](const std::string& address, Deadline& deadline) {
-            return Dial(address, name, access.OwnKey(), deadline);
+          [this, &access](const std::string& address, Deadline& deadline) {
+            return Dial(address, full_name_, access.OwnKey(), deadline);
           },
           times_, SystemClock(), Log) {}
 
@@ -55,15 +48,25 @@ Result<std::unique_ptr<Node>> Node::Join(const ClusterOptions& options, const cl
                                          Engine& engine, const Access& access) {
   std::unique_ptr<Node> node(new Node(options, self, engine, access));
   LEASEKV_RETURN_IF_ERROR(node->membership_.Start());
-  LOG(INFO) << "joined the cluster " << options.address.name << " as " << self.address;
+  node->full_name_ = node->membership_registry_.FullName();
+  node->steward_registry_.KeepToClusterOf(node->membership_registry_);
+  LOG(INFO) << "joined the cluster " << Escape(node->full_name_) << " as " << self.address;
   LEASEKV_ASSIGN_OR_RETURN(
       node->membership_thread_,
       StartThread("leasekv-etcd", [own = node.get()] { own->membership_.Run(); }));
-  WarnOfOldEtcd(node->steward_registry_);
   LEASEKV_ASSIGN_OR_RETURN(node->steward_thread_, StartThread("leasekv-shards", [own = node.get()] {
                              own->steward_.Run();
                            }));
   return node;
+}
+
+void Node::Leave(const Deadline::Cancelled& interrupted) {
+  const Status outcome =
+      Departure(membership_, steward_, engine_, ownership_, times_, SystemClock(), interrupted)
+          .Run();
+  LOG_IF(INFO, outcome.ok()) << "has left the cluster, and lost no record";
+  if (!outcome.ok()) Log(std::string(outcome.message()));
+  membership_registry_.http().Stop();  // Nothing more is worth a wait for etcd.
 }
 
 Node::~Node() {
@@ -72,7 +75,7 @@ Node::~Node() {
   steward_registry_.http().Stop();
   if (membership_thread_.joinable()) membership_thread_.join();
   if (steward_thread_.joinable()) steward_thread_.join();
-  if (steward_.is_idle()) membership_.Leave();
+  if (steward_.is_idle()) (void)membership_.Leave();
 }
 
 }  // namespace leasekv::server

@@ -19,13 +19,19 @@ class Node {
   ~Node();
 
   Membership& membership() { return membership_; }
+  const std::string& full_name() const { return full_name_; }
+
+  // Hands its shards over, while the server still serves, and logs what came of it.
+  void Leave(const Deadline::Cancelled& interrupted);
 
  private:
   Node(const ClusterOptions& options, const cluster::Member& self, Engine& engine,
        const Access& access);
 
   const ClusterTimes times_;
+  Engine& engine_;
   Ownership& ownership_;
+  std::string full_name_;
   cluster::EtcdRegistry membership_registry_;
   cluster::EtcdRegistry steward_registry_;
   Membership membership_;

@@ -121,8 +121,9 @@ class Engine {
   Progress TakeRecords(size_t shard, Duration clock_offset, std::string& stream, ServerTime now);
 
   Status CheckOffer(size_t shard, int64_t move, ServerTime now) const;
-  void Adopt(const proto::MovedRecord& head, std::string_view name, std::string_view value,
-             int64_t move, ServerTime now);
+  // Returns how many records were lost for lack of room: this one, or those evicted for it.
+  uint64_t Adopt(const proto::MovedRecord& head, std::string_view name, std::string_view value,
+                 int64_t move, ServerTime now);
 
   // inspect.cc: for operators. These renew nothing.
 
@@ -135,7 +136,8 @@ class Engine {
   bool IsSilentAt(ServerTime now) const { return now.time_since_epoch() < silence_; }
   void RecordTrust(ServerTime now);
 
-  // The fence: nothing is promised beyond the lease in etcd, so nothing is left when that ends.
+  // The fence: nothing is promised beyond the member's authority, so nothing is left when that
+  // ends.
   Duration WithinAuthority(Duration term, ServerTime now) const {
     return ownership_ ? std::min(term, ownership_->AuthorityLeft(now)) : term;
   }

@@ -108,25 +108,27 @@ Status Engine::CheckOffer(size_t shard, int64_t move, ServerTime now) const {
 }
 
 // One that finds no room is dropped, as if it had been evicted.
-void Engine::Adopt(const proto::MovedRecord& head, std::string_view name, std::string_view value,
-                   int64_t move, ServerTime now) {
+uint64_t Engine::Adopt(const proto::MovedRecord& head, std::string_view name,
+                       std::string_view value, int64_t move, ServerTime now) {
   const Key key{name, geometry_.HashKey(name)};
   Partition& partition = PartitionOf(key.hash);
   const std::lock_guard lock(partition.mutex);
-  if (!ownership_->Expects(cluster::ShardOf(name), move)) return;
+  if (!ownership_->Expects(cluster::ShardOf(name), move)) return 1;
   now = partition.AdvanceTo(now);
   partition.versions.Observe(head.version, now);
   const ServerTime expiry =
       head.expiry_ns == 0 ? proto::kNever : ServerTime(Duration(head.expiry_ns));
-  if (expiry <= now) return;
+  if (expiry <= now) return 0;
   const Attributes attributes{head.version, head.flags, expiry, head.marks};
   if (head.written == 0 && head.unread == 0) partition.policy->OnMiss(key.hash);  // It was a fill.
+  const uint64_t evictions = partition.store.evictions();
   if (partition.store.Put(key, value, attributes, /*keep_old=*/false, now) != Store::Room::kFound)
-    return;
+    return partition.store.evictions() - evictions + 1;
   ++partition.adopted;
   const Block record = partition.store.Find(key);
   if (head.unread == 0) partition.store.MarkRead(record);
   if (head.leased != 0) partition.policy->OnRenew(record, key.hash, now);
+  return partition.store.evictions() - evictions;
 }
 
 }  // namespace leasekv::server

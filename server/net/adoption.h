@@ -20,17 +20,21 @@ class Adoption {
       if (!proto::IsValidKeySize(head->key_size) || head->value_size > proto::kMaxValueBytes)
         return false;
       if (body.size() < head->key_size + head->value_size) break;
-      engine_.Adopt(*head, body.substr(0, head->key_size),
-                    body.substr(head->key_size, head->value_size), move_, now);
+      lost_ += engine_.Adopt(*head, body.substr(0, head->key_size),
+                             body.substr(head->key_size, head->value_size), move_, now);
       rest = body.substr(head->key_size + head->value_size);
     }
     pending_.erase(0, pending_.size() - rest.size());
     return true;
   }
 
+  // For lack of room.
+  uint64_t lost() const { return lost_; }
+
  private:
   Engine& engine_;
   const int64_t move_;
+  uint64_t lost_ = 0;
   std::string pending_;  // The start of a record.
 };
 

@@ -139,6 +139,10 @@ void Session::Begin(std::string_view message) {
   }
   if (request_.op == Op::kOffer) return AnswerOffer();
   if (request_.op == Op::kAdopt) {
+    if (adoption_ && message.empty()) {
+      const uint64_t lost = adoption_->lost();
+      return SendText(std::string(BytesOf(lost)));
+    }
     if (!adoption_ || !adoption_->Take(message))
       Refuse(Malformed("it is not the next part of a handover"));
     return;

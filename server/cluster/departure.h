@@ -1,0 +1,41 @@
+#pragma once
+
+#include "server/cluster/steward.h"
+
+namespace leasekv::server {
+
+// Takes a server out of its cluster without a failed request. It hands the shards over, waits for
+// clients to turn to the new owners, and leaves. Every wait is bounded.
+class Departure {
+ public:
+  // `interrupted` is asked often whether to give up at once.
+  Departure(Membership& membership, Steward& steward, Engine& engine, const Ownership& ownership,
+            const ClusterTimes& times, Clock& clock, const Deadline::Cancelled& interrupted)
+      : membership_(membership),
+        steward_(steward),
+        engine_(engine),
+        ownership_(ownership),
+        times_(times),
+        clock_(clock),
+        ask_(interrupted) {}
+
+  // The membership and the steward must be running. A failure says what is lost, and why.
+  Status Run();
+
+ private:
+  Status AwaitHandover();
+  // False if the time runs out or it is interrupted.
+  bool Await(Duration limit, const std::function<bool()>& done);
+  bool has_authority() { return ownership_.AuthorityLeft(engine_.Now()) > 0ns; }
+
+  Membership& membership_;
+  Steward& steward_;
+  Engine& engine_;
+  const Ownership& ownership_;
+  const ClusterTimes times_;
+  Clock& clock_;
+  const Deadline::Cancelled& ask_;
+  bool interrupted_ = false;
+};
+
+}  // namespace leasekv::server
