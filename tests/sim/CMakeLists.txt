@@ -62,7 +62,11 @@ leasekv_plant_fault(miss_without_asking server/engine/engine.cc
 leasekv_plant_fault(lease_during_commit server/engine/engine.cc
   "partition.on_disk.IsBeingWritten(hash)" "false")
 leasekv_plant_fault(no_fence server/cluster/membership.cc
-  "proto::SafePartOf(standing.ttl)" "100 * standing.ttl")
+  "proto::SafePartOf(times_.lease)" "100 * times_.lease")
+leasekv_plant_fault(takeover_without_wait server/cluster/failure_detector.cc
+  "now + challenge.term" "now")
+leasekv_plant_fault(takeover_without_compare server/cluster/failure_detector.cc
+  "registry_.Remove(pending.challenge)" "Result<bool>(registry_.Leave(member).ok())")
 leasekv_plant_fault(handover_without_recall server/engine/handover.cc
   "!partition->holders.Recall(hash, nullptr, claim, now)" "false")
 leasekv_plant_fault(rejoin_with_old_values server/cluster/steward.cc

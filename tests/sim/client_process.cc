@@ -59,10 +59,10 @@ std::unique_ptr<Client::Impl> ClientProcess::NewClient(size_t first_line) {
     return std::make_unique<Client::Impl>(options, lines_[first_line].NewDialer(), host_,
                                           caches_.empty() ? nullptr : caches_[0].get());
   client::Router::Means means{[this](Deadline&) { return directory_; },
-                              [this, first_line](const std::string& address) {
+                              [this, first_line](const std::string& address, const std::string&) {
                                 return lines_[first_line + std::stoul(address)].NewDialer();
                               },
-                              [this](const std::string& address, size_t) {
+                              [this](const std::string& address, const std::string&, size_t) {
                                 return caches_.empty() ? nullptr : caches_[std::stoul(address)];
                               }};
   return std::make_unique<Client::Impl>(options, std::move(means), host_);

@@ -68,6 +68,8 @@ void Cluster::Inflict(Fault fault) {
     case Fault::kCutOffFromMembers:
     case Fault::kStopEtcd:
     case Fault::kDrain:
+    case Fault::kEndLeasesEarly:
+    case Fault::kStopMember:
       return InflictOnMember(fault, number, until);
     case Fault::kChangeClock:
     case Fault::kCount:
@@ -83,6 +85,18 @@ void Cluster::InflictOnMember(Fault fault, size_t number, Time until) {
   if (fault == Fault::kCutOffFromMembers) members_[number].back().CutOffFromMembers(until);
   if (fault == Fault::kStopEtcd) etcd_.GoDown(until);
   if (fault == Fault::kDrain) etcd_.DrainOne();
+  if (fault == Fault::kEndLeasesEarly) etcd_.EndLeasesEarly();
+  if (fault == Fault::kStopMember) world_.scheduler.Spawn([this, number] { StopMember(number); });
+}
+
+// Other faults go on meanwhile, and one of them may be its crash.
+void Cluster::StopMember(size_t number) {
+  ServerProcess& server = servers_[number].back();
+  Member& member = members_[number].back();
+  if (!server.has_answered() || !member.Depart() || !server.running()) return;
+  server.Crash();
+  member.Stop();
+  StartServer(number);
 }
 
 void Cluster::StartServer(size_t number) {

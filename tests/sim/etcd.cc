@@ -11,26 +11,28 @@ uint64_t IdOf(const ShardMap& map, uint16_t number) {
 
 }  // namespace
 
-// As soon as a clock that is 10% fast could have it.
-Time Etcd::NewEnd() const {
-  return std::max(world_.now(), down_until_) + Scale(world_.plan.etcd_lease, 1 / 1.1);
-}
-
-// A new leader starts every lease again.
-void Etcd::GoDown(Time until) {
-  ExpireLeases();
-  down_until_ = std::max(down_until_, until);
-  for (auto& [id, lease] : leases_) lease.ends = NewEnd();
-}
+void Etcd::GoDown(Time until) { down_until_ = std::max(down_until_, until); }
 
 void Etcd::DrainOne() {
-  if (!leases_.empty())
-    std::next(leases_.begin(), static_cast<ptrdiff_t>(world_.dice.Below(leases_.size())))
-        ->second.member.draining ^= true;
+  if (members_.empty()) return;
+  cluster::Member& member =
+      std::next(members_.begin(), static_cast<ptrdiff_t>(world_.dice.Below(members_.size())))
+          ->second;
+  member.draining = member.stopping || !member.draining;
 }
 
-void Etcd::ExpireLeases() {
-  std::erase_if(leases_, [this](const auto& held) { return held.second.ends <= world_.now(); });
+void Etcd::EndLeasesEarly() {
+  world_.tally.Add(Seen::kEarlyExpiry, leases_.size());
+  leases_.clear();
+}
+
+// Clients seldom look at the right moment to show a gap in the fence, so it is checked here too.
+bool Etcd::Remove(uint64_t id, const Link& by) {
+  if (const Link* own = joined_through_.at(id); own != &by && own->has_authority(id))
+    world_.Fail(kInconsistent, "member ", id, " was removed while it had authority");
+  world_.Trace("etcd: member ", id, " is gone");
+  challenges_.erase(id);
+  return members_.erase(id) > 0;
 }
 
 void Etcd::Replace(const ShardMap& next, bool handover_lost_records) {
@@ -62,7 +64,14 @@ void Etcd::Replace(const ShardMap& next, bool handover_lost_records) {
 template <typename Act>
 auto Etcd::Link::Call(Act act) -> Result<decltype(act())> {
   LEASEKV_RETURN_IF_ERROR(Travel());
-  etcd_.ExpireLeases();
+  if (world_.Strikes(world_.plan.late_chance / 4)) {
+    world_.scheduler.Spawn([this, act] {
+      world_.scheduler.SleepUntil(world_.EndOfFault());
+      world_.tally.Add(Seen::kLateCommit);
+      act();
+    });
+    return Error(Code::kUnavailable, "etcd does not answer");
+  }
   auto result = act();
   LEASEKV_RETURN_IF_ERROR(Travel());
   return result;
@@ -75,41 +84,97 @@ Status Etcd::Link::Travel() {
   return Error(Code::kUnavailable, "no way to etcd");
 }
 
-Result<uint64_t> Etcd::Link::Join(cluster::Member member, Duration /*ttl*/) {
-  return Call([&] {
-    member.id = world_.dice.Next() | 1;
-    etcd_.leases_[member.id] = {member, etcd_.NewEnd()};
+Result<uint64_t> Etcd::Link::Join(cluster::Member member) {
+  member.id = world_.dice.Next() | 1;
+  return Call([this, member] {
+    etcd_.members_[member.id] = member;
+    etcd_.joined_through_[member.id] = this;
+    etcd_.leases_[member.id] = world_.now();
     return member.id;
   });
 }
 
-Result<cluster::Registry::Standing> Etcd::Link::Renew(uint64_t id) {
-  return Call([&]() -> Standing {
-    const auto held = etcd_.leases_.find(id);
-    if (held == etcd_.leases_.end()) {
-      world_.tally.Add(Seen::kLostLease);
+Result<cluster::Registry::Standing> Etcd::Link::Heartbeat(uint64_t id) {
+  return Call([this, id]() -> Standing {
+    const auto& members = etcd_.members_;
+    world_.tally.Add(Seen::kAnsweredChallenge, etcd_.challenges_.erase(id));
+    if (!members.contains(id)) {
+      world_.tally.Add(Seen::kLateReturn);
       return {};
     }
-    held->second.ends = etcd_.NewEnd();
-    return {world_.plan.etcd_lease, held == etcd_.leases_.begin(), etcd_.map_.epoch};
+    const auto next = members.upper_bound(id);
+    Standing standing{.state = Standing::State::kMember,
+                      .plans = id == members.begin()->first,
+                      .epoch = etcd_.map_.epoch,
+                      .next = (next == members.end() ? members.begin() : next)->first};
+    for (const auto& [member, challenge] : etcd_.challenges_)
+      standing.challenges.push_back(challenge);
+    return standing;
   });
 }
 
+Status Etcd::Link::Drain(uint64_t id, bool stopping) {
+  return Call([this, id, stopping] {
+           const auto member = etcd_.members_.find(id);
+           if (member == etcd_.members_.end()) return false;
+           member->second.stopping |= stopping;
+           return member->second.draining = true;
+         })
+      .status();
+}
+
+Status Etcd::Link::Leave(uint64_t id) {
+  return Call([this, id] { return etcd_.Remove(id, *this); }).status();
+}
+
 Result<std::vector<cluster::Member>> Etcd::Link::ReadMembers() {
-  return Call([&] {
+  return Call([this] {
     std::vector<cluster::Member> members;
-    members.reserve(etcd_.leases_.size());
-    for (const auto& [id, lease] : etcd_.leases_) members.push_back(lease.member);
+    members.reserve(etcd_.members_.size());
+    for (const auto& [id, member] : etcd_.members_) members.push_back(member);
     return members;
   });
 }
 
+Status Etcd::Link::ShowLife(const cluster::Member& member) {
+  return Call([this, id = member.id] { return etcd_.leases_[id] = world_.now(); }).status();
+}
+
+Result<bool> Etcd::Link::SeemsSilent(uint64_t id) {
+  return Call([this, id] {
+    const auto lease = etcd_.leases_.find(id);
+    return lease == etcd_.leases_.end() ||
+           world_.now() - lease->second > world_.plan.etcd_lease / 6;
+  });
+}
+
+Status Etcd::Link::PutChallenge(const cluster::Member& member) {
+  return Call([this, id = member.id, term = member.term] {
+           return etcd_.members_.contains(id) &&
+                  etcd_.challenges_.try_emplace(id, Challenge{id, ++etcd_.last_challenge_, term})
+                      .second;
+         })
+      .status();
+}
+
+Result<bool> Etcd::Link::Remove(const Challenge& challenge) {
+  return Call([this, challenge] {
+    const auto stored = etcd_.challenges_.find(challenge.member);
+    return stored != etcd_.challenges_.end() && stored->second.revision == challenge.revision &&
+           etcd_.Remove(challenge.member, *this);
+  });
+}
+
+Result<int64_t> Etcd::Link::ReadEpoch() {
+  return Call([this] { return etcd_.map_.epoch; });
+}
+
 Result<ShardMap> Etcd::Link::ReadMap() {
-  return Call([&] { return etcd_.map_; });
+  return Call([this] { return etcd_.map_; });
 }
 
 Result<bool> Etcd::Link::ReplaceMap(const ShardMap& next) {
-  return Call([&] {
+  return Call([this, next] {
     const bool current = next.epoch == etcd_.map_.epoch;
     if (current) etcd_.Replace(next, std::exchange(lost_records, false));
     return current;

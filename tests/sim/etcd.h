@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <map>
 
 #include "common/cluster/registry.h"
@@ -19,38 +20,44 @@ class Etcd {
 
   void GoDown(Time until);
   void DrainOne();
+  // As a leader may that wakes from a stall.
+  void EndLeasesEarly();
 
  private:
-  struct Lease {
-    cluster::Member member;
-    Time ends;
-  };
-
-  Time NewEnd() const;
-  void ExpireLeases();
+  bool Remove(uint64_t id, const Link& by);
   void Replace(const cluster::ShardMap& next, bool handover_lost_records);
 
   World& world_;
   Ledger& ledger_;
-  std::map<uint64_t, Lease> leases_;
+  std::map<uint64_t, cluster::Member> members_;
+  std::map<uint64_t, cluster::Registry::Challenge> challenges_;
+  std::map<uint64_t, Time> leases_;  // When each was last renewed.
+  std::map<uint64_t, const Link*> joined_through_;
+  int64_t last_challenge_ = 0;
   cluster::ShardMap map_;
   Time down_until_{0};
 };
 
-// One server's way to etcd. A call takes time, and may be lost on its way there or back.
+// One server's way to etcd. A call takes time, and may be lost on its way there or back, or
+// take effect long after its caller has given up.
 class Etcd::Link final : public cluster::Registry {
  public:
   Link(Etcd& etcd, Host& host) : etcd_(etcd), world_(etcd.world_), host_(host) {}
 
-  Result<uint64_t> Join(cluster::Member member, Duration ttl) override;
-  Result<Standing> Renew(uint64_t id) override;
-  Status Leave(uint64_t /*id*/) override {
-    return Error(Code::kUnavailable, "a simulated server only crashes");
-  }
+  Result<uint64_t> Join(cluster::Member member) override;
+  Result<Standing> Heartbeat(uint64_t id) override;
+  Status Drain(uint64_t id, bool stopping) override;
+  Status Leave(uint64_t id) override;
   Result<std::vector<cluster::Member>> ReadMembers() override;
+  Status ShowLife(const cluster::Member& member) override;
+  Result<bool> SeemsSilent(uint64_t id) override;
+  Status PutChallenge(const cluster::Member& member) override;
+  Result<bool> Remove(const Challenge& challenge) override;
+  Result<int64_t> ReadEpoch() override;
   Result<cluster::ShardMap> ReadMap() override;
   Result<bool> ReplaceMap(const cluster::ShardMap& next) override;
 
+  std::function<bool(uint64_t id)> has_authority;  // Whether its server has it as that member.
   Time cut_until{0};
   bool lost_records = false;  // In a handover that is not yet in the map.
 

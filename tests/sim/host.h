@@ -31,11 +31,12 @@ class Host final : public Clock {
   Time After(Duration duration) const { return world_.now() + Scale(duration, 1 / rate_) + 1ns; }
 
   const std::string& name() const { return name_; }
+  // Unlike Now, it never pauses.
+  Instant Reading() const { return base_reading_ + Scale(world_.now() - base_time_, rate_); }
   Instant last_reading() const { return last_reading_; }
   bool RanFreelySince(Time time) const { return std::max(paused_until_, suspended_until_) < time; }
 
  private:
-  Instant Reading() const { return base_reading_ + Scale(world_.now() - base_time_, rate_); }
   void AwaitResumption();
 
   World& world_;

@@ -1,5 +1,7 @@
 #include "tests/sim/member.h"
 
+#include "server/cluster/departure.h"
+
 namespace leasekv::sim {
 
 // A server's address is its number.
@@ -15,6 +17,9 @@ Member::Member(World& world, Etcd& etcd, Servers& servers, size_t number)
       steward_(membership_, steward_link_, server_.engine(), ownership_,
                std::bind_front(&Member::Dial, this), {world.plan.etcd_lease}, server_.host(),
                std::bind_front(&Member::Log, this)) {
+  membership_link_.has_authority = [this](uint64_t id) {
+    return membership_.view().id == id && ownership_.AuthorityLeft(server_.Reading()) > 0ns;
+  };
   for (ServerLives& other : servers)
     lines_.emplace_back(world, server_.host(), other, Transport::kTcp);
   if (number > 0 && world.dice.Chance(0.5))
@@ -31,6 +36,17 @@ void Member::CutOffFromEtcd(Time until) {
 
 void Member::CutOffFromMembers(Time until) {
   for (Line& line : lines_) line.Partition(until);
+}
+
+bool Member::Depart() {
+  if (std::exchange(departing_, true)) return false;
+  const Deadline::Cancelled interrupted = [this] { return !server_.running() || world_.calm(); };
+  const Status outcome = server::Departure(membership_, steward_, server_.engine(), ownership_,
+                                           {world_.plan.etcd_lease}, server_.host(), interrupted)
+                             .Run();
+  world_.Trace(server_.host().name(), ": has departed: ", outcome.ToString());
+  if (outcome.ok()) world_.tally.Add(Seen::kGracefulStop);
+  return true;
 }
 
 void Member::Stop() {
@@ -50,7 +66,7 @@ void Member::Log(const std::string& news) {
   world_.Trace(server_.host().name(), ": ", news);
   if (news.find("without all their records") != std::string::npos)
     steward_link_.lost_records = true;
-  // Only a map that has been tampered with does this to a member that has its lease.
+  // Only a map that has been tampered with does this to a member that is still in it.
   if (news.find("taken from it") != std::string::npos &&
       membership_.view().map->NumberOf(membership_.view().id) != cluster::ShardMap::kNobody) {
     world_.Fail(kInconsistent, news);

@@ -14,6 +14,9 @@ class Member {
   void CutOffFromEtcd(Time until);
   void CutOffFromMembers(Time until);
 
+  // What SIGTERM does. False if it has been called before.
+  bool Depart();
+
   // Nothing more is heard of it.
   void Stop();
 
@@ -29,6 +32,7 @@ class Member {
   std::deque<Line> lines_;
   server::Membership membership_;
   server::Steward steward_;
+  bool departing_ = false;
 };
 
 }  // namespace leasekv::sim

@@ -39,6 +39,8 @@ enum class Fault : uint8_t {
   kCutOffFromMembers,
   kStopEtcd,
   kDrain,
+  kEndLeasesEarly,
+  kStopMember,
   kCount,
 };
 

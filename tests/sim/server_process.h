@@ -19,6 +19,7 @@ class ServerProcess final : private server::StoreObserver {
 
   Host& host() { return host_; }
   server::Engine& engine() { return engine_; }
+  proto::ServerTime Reading() const { return proto::ServerTime(host_.Reading() - started_); }
   bool running() const { return !stopping_; }
   bool has_answered() const { return answering_since_ != kNever; }
   const ServedMemory& memory() const { return memory_; }

@@ -44,7 +44,11 @@ enum class Seen : uint8_t {
   kUnsyncedWriteFound,
   kHandover,
   kTakeover,
-  kLostLease,
+  kLateReturn,
+  kEarlyExpiry,
+  kAnsweredChallenge,
+  kLateCommit,
+  kGracefulStop,
   kRecovery,
   kCount,
 };
@@ -86,7 +90,11 @@ inline constexpr auto kSeenNames = std::to_array<std::string_view>({
     "unsynced writes found after a crash",
     "keys handed over",
     "keys taken from the dead",
-    "leases lost in etcd",
+    "heartbeats of removed members",
+    "leases that etcd ended early",
+    "challenges answered",
+    "late commits in etcd",
+    "stops that lost no record",
     "recoveries",
 });
 static_assert(kSeenNames.size() == static_cast<size_t>(Seen::kCount));
