@@ -1,5 +1,6 @@
-set(suites cluster cluster_handover durable memcached_clients memcached_differential memcached_port
-           encryption memcached_flags memcached_login metrics operations)
+set(suites cluster cluster_etcd cluster_fence cluster_handover cluster_stop durable encryption
+           memcached_clients memcached_differential memcached_flags memcached_login memcached_port
+           metrics operations)
 if(LEASEKV_BUILD_PYTHON)
   list(APPEND suites cluster_clients cluster_faults package timeouts)
 endif()

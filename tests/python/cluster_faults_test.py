@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 
-from cluster_support import Witness, cli, etcd_revokes_live_leases, settled
+from cluster_support import Witness, cli, settled
 from support import Process, eventually, run
 
 ETCDS = [f"192.0.2.{number}" for number in (11, 12, 13)]
@@ -98,9 +98,9 @@ class Site:
         self.processes[host] = Process("ip", "netns", "exec", host, *command)
 
     @contextlib.contextmanager
-    def killed(self, *hosts):
+    def killed(self, *hosts, by=signal.SIGKILL):
         for host in hosts:
-            self.processes[host].process.send_signal(signal.SIGKILL)
+            self.processes[host].process.send_signal(by)
             self.processes[host].process.wait()
         yield
         for host in hosts:
@@ -108,14 +108,6 @@ class Site:
 
     def frozen(self, host):
         return self.processes[host].frozen()
-
-    @contextlib.contextmanager
-    def frozen_then_restarted(self, host):
-        """For an etcd whose leader must not wake up, such as Debian 12's."""
-        self.processes[host].process.send_signal(signal.SIGSTOP)
-        yield
-        with self.killed(host):
-            pass
 
     def leader(self, among=ETCDS):
         def find():
@@ -164,15 +156,17 @@ def upset_servers(site, witness):
             show(name, witness.report(), f"{host}:7411")
         assert max(settled(ADDRESS, 3).values()) == 1366
         show("it comes back", witness.report())
+    with site.killed(SERVERS[1], by=signal.SIGTERM):
+        settled(ADDRESS, 2)
+        show("a server gets SIGTERM", witness.report())
+    settled(ADDRESS, 3)
 
 
 def upset_etcd(site, witness):
     before = cli(ADDRESS, "cluster", "status", "--json").stdout
     faults = {
         "etcd's leader is killed": site.killed,
-        "etcd's leader is stopped": (
-            site.frozen_then_restarted if etcd_revokes_live_leases() else site.frozen
-        ),
+        "etcd's leader is stopped": site.frozen,
         "etcd's leader is cut off from the others": lambda host: cut_off(host, set(ETCDS) - {host}),
     }
     for name, fault in faults.items():

@@ -5,8 +5,8 @@ import contextlib
 import json
 import threading
 
-from cluster_support import DATA, Cluster, stalling_relay
-from support import PATIENCE, Server, eventually, free_port
+from cluster_support import DATA, Cluster, Member, stalling_relay
+from support import eventually, free_port
 
 
 @contextlib.contextmanager
@@ -62,7 +62,7 @@ def test_batches_of_large_values_move_whole_and_a_flush_meanwhile_misses_none(et
         cluster.bench(*large, "--operations=0")
         cluster.join()
         assert sum(server.stats()["records"] for server in cluster.servers) == 60
-        cluster.servers.append(cluster.enter_context(Server(*cluster.flags)))
+        cluster.servers.append(cluster.enter_context(Member(*cluster.flags)))
         eventually(lambda: "moving" in cluster.cli("cluster", "status").stdout)
         assert cluster.cli("flush").returncode == 0
         cluster.bench("--records=1000", "--value_size=10", "--operations=0")
@@ -85,14 +85,27 @@ def test_a_short_stall_in_a_handover_loses_no_record(etcd):
             assert "without all their records" not in cluster.servers[0].log()
 
 
-def test_a_stalled_handover_does_not_hold_up_a_server_that_is_told_to_stop(etcd):
-    port = free_port()
-    with stalling_relay(port, after_bytes=10000, seconds=4 * PATIENCE) as relay:
-        with Cluster(etcd, "stops", "--etcd_lease=20s") as cluster:
-            cluster.join()
-            cluster.bench("--records=1000", "--value_size=100", "--operations=0")
-            owner = cluster.servers[0]
-            with Server(*cluster.flags, f"--port={port}", f"--advertise={relay}"):
-                eventually(lambda: owner.stats()["records"] < 600)
-                owner.process.terminate()
-                eventually(lambda: "records: this server is stopping" in owner.log())
+def test_a_drain_into_too_little_room_says_how_many_records_it_lost(etcd):
+    with Cluster(etcd, "tight") as cluster:
+        cluster.join()
+        cluster.join(1, "--memory=2MiB")
+        cluster.bench("--records=5000", "--value_size=1000", "--operations=0")
+        large = cluster.servers[0]
+        before = cluster.records()
+        done = cluster.cli("cluster", "drain", large.address)
+        lost = int(before - cluster.records())
+        assert lost > 2000 and done.returncode == 2
+        assert f"can be stopped, but up to {lost} records were lost" in done.stderr
+        assert "has no room" in large.log()
+
+
+def test_a_drain_to_a_member_out_of_reach_says_how_many_records_it_lost(etcd):
+    with Cluster(etcd, "unreachable", "--etcd_lease=3s") as cluster:
+        cluster.join()
+        cluster.bench("--records=1000", "--value_size=100", "--operations=0")
+        cluster.join(1, f"--advertise=127.0.0.1:{free_port()}")
+        owner = cluster.servers[0]
+        held = int(owner.stats()["records"])
+        done = cluster.cli("cluster", "drain", owner.address)
+        assert done.returncode == 2 and f"up to {held} records were lost" in done.stderr
+        assert f"up to {held} are lost" in owner.log()

@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import shutil
+import signal
 import socket
 import subprocess
 import tempfile
@@ -13,12 +15,6 @@ from support import PATIENCE, Process, Server, eventually, free_port, listening,
 DATA = "--records=20000", "--value_size=100"
 
 
-def etcd_revokes_live_leases():
-    """Whether the etcd on PATH has its issue 15247."""
-    version = tuple(map(int, run("etcd", "--version").stdout.split()[2].split(".")))
-    return version < (3, 4, 31) or (3, 5) <= version < (3, 5, 13)
-
-
 class Etcd(Process):
     """One member, on loopback."""
 
@@ -26,24 +22,58 @@ class Etcd(Process):
         self._data = tempfile.TemporaryDirectory(dir="/dev/shm")
         self.port, peer = free_port(), f"http://127.0.0.1:{free_port()}"
         self.url = f"{scheme}://127.0.0.1:{self.port}"
-        super().__init__(
+        self._peers = f"--initial-advertise-peer-urls={peer}", f"--initial-cluster=default={peer}"
+        self._command = (
             "etcd",
-            f"--data-dir={self._data.name}",
+            f"--data-dir={self._data.name}/data",
             f"--listen-client-urls={self.url}",
             f"--advertise-client-urls={self.url}",
             f"--listen-peer-urls={peer}",
-            f"--initial-advertise-peer-urls={peer}",
-            f"--initial-cluster=default={peer}",
+            *self._peers,
             "--election-timeout=250",
             "--heartbeat-interval=50",
             *flags,
         )
+        self._start()
+
+    def _start(self):
+        super().__init__(*self._command)
         self.wait_until(lambda: "serving " in self.log() and listens(self.port))
+
+    @contextlib.contextmanager
+    def killed(self):
+        self.process.kill()
+        self.process.wait()
+        yield
+        self._start()
+
+    def restore(self, snapshot=None):
+        """With no snapshot, it comes back empty."""
+        with self.killed():
+            data = f"{self._data.name}/data"
+            shutil.rmtree(data)
+            if snapshot:
+                self.ctl("snapshot", "restore", snapshot, f"--data-dir={data}", *self._peers)
+
+    def status(self):
+        return json.loads(self.ctl("endpoint", "status", "-w", "json"))[0]["Status"]
 
     def ctl(self, *words):
         done = run("etcdctl", f"--endpoints={self.url}", *words)
         assert done.returncode == 0, done.stderr
         return done.stdout
+
+
+class Member(Server):
+    """At the end of its test it gets two signals, so that it hands nothing over."""
+
+    def __exit__(self, *exception):
+        self.process.send_signal(signal.SIGINT)
+        super().__exit__(*exception)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
 
 
 def stalling_relay(port, after_bytes, seconds):
@@ -95,11 +125,17 @@ class Cluster(contextlib.ExitStack):
         self.servers = []
 
     def join(self, count=1, *flags):
-        self.servers += [self.enter_context(Server(*self.flags, *flags)) for _ in range(count)]
+        self.servers += [self.enter_context(Member(*self.flags, *flags)) for _ in range(count)]
         return settled(self.address, len(self.servers))
 
     def cli(self, *words, **options):
         return cli(self.address, *words, **options)
+
+    def status(self):
+        return json.loads(self.cli("cluster", "status", "--json").stdout)
+
+    def records(self):
+        return sum(server.stats()["records"] for server in self.servers)
 
     def bench(self, *flags):
         done = run(

@@ -9,7 +9,7 @@ import socket
 import time
 
 import pytest
-from cluster_support import DATA, Cluster, Etcd, Witness, cli, etcd_revokes_live_leases, settled
+from cluster_support import DATA, Cluster, Etcd, Member, Witness, cli, settled
 from support import PATIENCE, Server, eventually, free_port, refusal, run, serving, store
 
 
@@ -34,7 +34,7 @@ def test_load_follows_the_weights_and_a_warm_get_is_one_read(etcd):
     with Cluster(etcd, "weighted") as cluster:
         for memory in (16, 32, 80):
             cluster.servers.append(
-                cluster.enter_context(Server(*cluster.flags, f"--memory={memory}MiB"))
+                cluster.enter_context(Member(*cluster.flags, f"--memory={memory}MiB"))
             )
         cluster.join(0)
         result = cluster.bench(*DATA, "--workload=c", "--preread", "--operations=50000")
@@ -164,7 +164,7 @@ def test_a_wrong_url_name_or_version_is_named(etcd, three):
     wrong_name = cli(f"etcd://{at}/tree", "get", "k").stderr
     assert "no cluster named 'tree'" in wrong_name and "'three'" in wrong_name
     for name, text, words in [
-        ("newer", '{"format":1,"protocol":2}', "protocol version 2"),
+        ("newer", '{"format":2,"protocol":99}', "protocol version 99"),
         ("other", "text", "not what leasekv writes"),
     ]:
         etcd.ctl("put", f"/leasekv/{name}/map", text)
@@ -209,10 +209,6 @@ def test_a_slow_etcd_gets_all_of_the_clients_timeout(etcd, three):
         hasty = cli(f"etcd://{at}/three", "exists", "none", "--timeout=200ms")
     assert patient.returncode == 1, patient.stderr
     assert hasty.returncode == 2 and "unavailable: etcd at" in hasty.stderr
-
-
-def test_an_etcd_that_could_break_the_fence_is_named(three):
-    assert ("may revoke live leases" in three.servers[0].log()) == etcd_revokes_live_leases()
 
 
 def test_flags_that_cannot_work_are_refused(etcd, tmp_path):
@@ -282,7 +278,7 @@ def test_tls_and_a_password(tmp_path):
         assert "the user or the password" in refusal(
             *flags, f"--etcd_password_file={tmp_path}/wrong"
         )
-        with Server(*flags) as server:
+        with Member(*flags) as server:
             assert cli(address(), "set", "key", "value").returncode == 0
             for changes, words in [
                 (dict(ca_file=""), "give the ca_file"),
@@ -304,27 +300,27 @@ def test_tls_and_a_password(tmp_path):
                 "add",
                 "other:x",
             )
-            with Server(*flags):
+            with Member(*flags):
                 settled(address(), 2)
             assert eventually(lambda: server.stats()["shards"] == 2048)
 
 
-def test_a_stranger_at_a_members_address_is_not_taken_for_it(etcd):
+@pytest.mark.parametrize("name", ["new", "left"])
+def test_a_stranger_at_a_members_address_is_not_taken_for_it(name):
     def failure_of(*command):
         done = left.cli(*command, "--timeout=500ms")  # A busy machine may need a second try.
         assert done.returncode == 2
         return done.stderr
 
-    with Cluster(etcd, "left", "--etcd_lease=60s") as left:
+    with Etcd() as etcd, Etcd() as other, Cluster(etcd, "left", "--etcd_lease=60s") as left:
         left.join(2)
         alive, gone = left.servers
         left.bench("--records=50", "--operations=1")
         key = gone.cli("keys").stdout.split()[0]
         memcached_port = gone.port_of("memcached protocol")
         ports = f"--port={gone.port}", f"--memcached_port={memcached_port}"
-        gone.process.kill()
-        gone.process.wait()
-        with Server(*Cluster(etcd, "new").flags, *ports) as stranger:
+        gone.kill()
+        with Member(*Cluster(other, name).flags, *ports) as stranger:
             eventually(lambda: stranger.cli("set", key, "its own").returncode == 0)
             for command in (["get", key], ["set", key, "foreign"]):
                 eventually(lambda: "no member of the cluster left" in failure_of(*command))
