@@ -2,35 +2,37 @@
 
 #include <sys/mman.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 #include <algorithm>
 #include <condition_variable>
 #include <mutex>
 
 #include "common/clock.h"
+#include "common/units.h"
 
 namespace leasekv {
 namespace {
 
 constexpr int kCollapse = 25;  // MADV_COLLAPSE, which older C libraries lack.
 constexpr Duration kInterval = 250ms;
+// Whoever touches a huge page waits while it is merged, which is too long if it has 512 MiB.
+constexpr size_t kMostBytesMergedInUse = 32 * kMiB;
 
-bool Merge(char* huge_page) { return madvise(huge_page, kHugePageBytes, kCollapse) == 0; }
+bool Merge(char* huge_page) { return madvise(huge_page, HugePageBytes(), kCollapse) == 0; }
 
 }  // namespace
 
 HugePager::HugePager(const SharedMemory& memory)
-    : memory_(memory), merged_(memory.mapping.size() / kHugePageBytes) {}
+    : memory_(memory), merged_(memory.mapping.size() / HugePageBytes()) {}
 
 void HugePager::MergeWhatIsUsed(const std::stop_token& stop) {
   struct stat info {};
   if (fstat(memory_.file.get(), &info) != 0 || info.st_blocks == blocks_seen_) return;
   blocks_seen_ = info.st_blocks;
-  std::vector<unsigned char> present(kHugePageBytes / sysconf(_SC_PAGESIZE));
+  std::vector<unsigned char> present(HugePageBytes() / PageBytes());
   for (size_t i = 0; i < merged_.size() && !stop.stop_requested(); ++i) {
-    char* start = memory_.mapping.data() + i * kHugePageBytes;
-    if (merged_[i] || mincore(start, kHugePageBytes, present.data()) != 0) continue;
+    char* start = memory_.mapping.data() + i * HugePageBytes();
+    if (merged_[i] || mincore(start, HugePageBytes(), present.data()) != 0) continue;
     const size_t used =
         std::count_if(present.begin(), present.end(), [](int page) { return page & 1; });
     if (used < present.size() * 7 / 8) continue;
@@ -42,7 +44,7 @@ void HugePager::MergeWhatIsUsed(const std::stop_token& stop) {
 
 void HugePager::MergeAll() {
   for (size_t i = 0; i < merged_.size(); ++i) {
-    char* start = memory_.mapping.data() + i * kHugePageBytes;
+    char* start = memory_.mapping.data() + i * HugePageBytes();
     // The kernel merges nothing where there is no page at all.
     madvise(start, 1, MADV_POPULATE_WRITE);
     if (!Merge(start) && errno != EAGAIN) break;
@@ -51,7 +53,7 @@ void HugePager::MergeAll() {
 }
 
 void HugePager::Follow() {
-  if (merged_.empty()) return;
+  if (merged_.empty() || HugePageBytes() > kMostBytesMergedInUse) return;
   thread_ = std::jthread([this](const std::stop_token& stop) {
     pthread_setname_np(pthread_self(), "leasekv-pages");
     std::mutex mutex;

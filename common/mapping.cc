@@ -8,6 +8,8 @@
 #include <unistd.h>
 
 #include <array>
+#include <bit>
+#include <fstream>
 
 #include "common/units.h"
 
@@ -16,23 +18,38 @@ namespace {
 
 // A huge page can be mapped only at a multiple of its size, which mmap does not always choose.
 void* MapAligned(size_t bytes, int protection, int flags, int fd) {
-  if (bytes < kHugePageBytes) return mmap(nullptr, bytes, protection, flags, fd, 0);
-  const size_t page = sysconf(_SC_PAGESIZE);
+  const size_t huge_page = HugePageBytes();
+  if (bytes < huge_page) return mmap(nullptr, bytes, protection, flags, fd, 0);
+  const size_t page = PageBytes();
   const size_t used = (bytes + page - 1) / page * page;
-  void* room = mmap(nullptr, used + kHugePageBytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  void* room = mmap(nullptr, used + huge_page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   if (room == MAP_FAILED) return room;
-  const size_t before = -reinterpret_cast<uintptr_t>(room) % kHugePageBytes;
+  const size_t before = -reinterpret_cast<uintptr_t>(room) % huge_page;
   char* start = static_cast<char*>(room) + before;
   void* address = mmap(start, bytes, protection, flags | MAP_FIXED, fd, 0);
   const int error = errno;
   if (address == MAP_FAILED) munmap(start, used);
   if (before != 0) munmap(room, before);
-  munmap(start + used, kHugePageBytes - before);
+  munmap(start + used, huge_page - before);
   errno = error;
   return address;
 }
 
+size_t ReadHugePageBytes() {
+  size_t bytes = 0;
+  std::ifstream("/sys/kernel/mm/transparent_hugepage/hpage_pmd_size") >> bytes;
+  // Otherwise it is what one page of 8-byte table entries maps.
+  return std::has_single_bit(bytes) && bytes > PageBytes() ? bytes : PageBytes() / 8 * PageBytes();
+}
+
 }  // namespace
+
+size_t PageBytes() { return sysconf(_SC_PAGESIZE); }
+
+size_t HugePageBytes() {
+  static const size_t bytes = ReadHugePageBytes();
+  return bytes;
+}
 
 Result<Mapping> Mapping::Map(size_t bytes, Access access, int flags, int fd) {
   const int protection = access == Access::kRead ? PROT_READ : PROT_READ | PROT_WRITE;

@@ -9,7 +9,9 @@
 
 namespace leasekv {
 
-inline constexpr size_t kHugePageBytes = size_t{2} << 20;
+// Pages of 4 KiB go with huge pages of 2 MiB. Arm servers often have 64 KiB and 512 MiB.
+size_t PageBytes();
+size_t HugePageBytes();
 
 // Owns a memory mapping. New memory is zero, and takes no RAM until it is touched.
 class Mapping {
