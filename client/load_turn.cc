@@ -1,5 +1,7 @@
 #include "client/load_turn.h"
 
+#include "common/secret.h"
+
 namespace leasekv::client {
 
 using proto::Op;
@@ -11,14 +13,16 @@ Status LoadTurn::Ask(Client& client, std::string* value) {
     LEASEKV_RETURN_IF_ERROR(proto::CheckLoadLimit(options_.load_limit));
     Status got = client.Get(key_, value, nullptr, {options_.timeout});
     if (!got.IsNotFound()) return got;
+    LEASEKV_ASSIGN_OR_RETURN(claimant_, RandomSecret<uint64_t>());
   }
   Client::Impl& impl = Client::Impl::Of(client);
   proto::Reply reply;
-  Status status =
-      impl.RunOne({.request = {.op = Op::kClaimFill, .ttl_ns = options_.load_limit.count()},
-                   .key = key_,
-                   .reply_value = value},
-                  options_.timeout, &reply);
+  Status status = impl.RunOne({.request = {.op = Op::kClaimFill,
+                                           .ttl_ns = options_.load_limit.count(),
+                                           .version = claimant_},
+                               .key = key_,
+                               .reply_value = value},
+                              options_.timeout, &reply);
   if (!status.ok()) value->clear();
   ticket_ = status.IsNotFound() ? reply.version : 0;
   if (status.code() == Code::kAlreadyExists) LEASEKV_RETURN_IF_ERROR(PlanPause(impl));

@@ -28,7 +28,8 @@ class LoadTurn {
   const LoadOptions options_;
   std::optional<Instant> waiting_since_;
   Duration pause_{0};
-  uint64_t ticket_ = 0;  // Zero if the server has no room to note the load.
+  uint64_t claimant_ = 0;  // Tells the server that a claim which is sent again is the same one.
+  uint64_t ticket_ = 0;    // Zero if the server has no room to note the load.
 };
 
 }  // namespace leasekv::client

@@ -2,6 +2,7 @@
 
 #include <stdexcept>
 
+#include "client/load_turn.h"
 #include "tests/transports/fixture.h"
 
 namespace leasekv {
@@ -76,6 +77,57 @@ TEST_P(Conformance, GetOrLoadReplacesALoaderThatFailsOrIsLate) {
   };
   EXPECT_OK(client->GetOrLoad("key", Gives("late", is_overtaken), &value, {.load_limit = 10min}));
   EXPECT_EQ(ValueOf(*client, "key"), "second");
+}
+
+// Breaks in place of delivering the reply to a claim, if that has not happened yet.
+class ClaimLosingChannel final : public Channel {
+ public:
+  ClaimLosingChannel(std::unique_ptr<Channel> real, bool& lost)
+      : real_(std::move(real)), lost_(lost) {}
+
+  std::optional<std::string_view> Receive() override {
+    const std::optional<std::string_view> message = real_->Receive();
+    const bool is_claim = message && message->front() == static_cast<char>(proto::Op::kClaimFill);
+    if (!is_claim || std::exchange(lost_, true)) return message;
+    FailClosed();
+    return std::nullopt;
+  }
+
+  bool HasRoom() override { return real_->HasRoom(); }
+  void Send(std::string_view head, std::string_view body) override { real_->Send(head, body); }
+  void Flush() override { real_->Flush(); }
+  bool HasInput() override { return real_->HasInput(); }
+  void Wait(bool for_room, Deadline& deadline) override { real_->Wait(for_room, deadline); }
+  std::array<pollfd, 2> descriptors() const override { return real_->descriptors(); }
+  void Wake(bool hung_up) override { real_->Wake(hung_up); }
+
+ private:
+  std::unique_ptr<Channel> real_;
+  bool& lost_;
+};
+
+TEST_P(Conformance, GetOrLoadDoesNotWaitForItsOwnClaimAfterAReconnection) {
+  struct Losing final : client::Dialer {
+    Result<client::Link> Dial(Deadline& deadline) override {
+      LEASEKV_ASSIGN_OR_RETURN(client::Link link, real->Dial(deadline));
+      link.channel = std::make_unique<ClaimLosingChannel>(std::move(link.channel), lost);
+      return link;
+    }
+    std::unique_ptr<client::Dialer> real;
+    bool lost = false;
+  };
+  Start();
+  auto dialer = std::make_unique<Losing>();
+  dialer->real = NewDialer();
+  Client client(std::make_unique<Client::Impl>(Options{.timeout = kTimeout}, std::move(dialer),
+                                               SystemClock()));
+  client::LoadTurn turn("key", {.load_limit = 10min});
+  std::string value;
+  ASSERT_THAT(turn.Ask(client, &value), Is(Code::kNotFound));
+  EXPECT_EQ(client.counters().reconnects, 1);
+  EXPECT_THAT(client::LoadTurn("key", {}).Ask(client, &value), Is(Code::kAlreadyExists));
+  ASSERT_OK(turn.Fill(client, "loaded"));
+  EXPECT_EQ(ValueOf(client, "key"), "loaded");
 }
 
 }  // namespace
