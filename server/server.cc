@@ -194,6 +194,8 @@ Status Server::OfferRdma(const ServerOptions& options) {
       {options.rdma_device, options.rdma_receive_buffers, [this] { pager_->MergeAll(); }});
   if (listener.ok()) {
     LOG(INFO) << "offering RDMA on " << listener->device_names();
+    for (const Status& why : listener->passed_over())
+      LOG(WARNING) << "not offering RDMA on " << why.message();
     service_->welcome.rdma_port = listener->port();
     service_->welcome.rdma_traffic_class = options.rdma_traffic_class;
     listeners_.rdma = std::move(*listener);

@@ -95,7 +95,8 @@ Status RdmaChannel::Init(const Options& options) {
                                                     nullptr, completion_events_.get(), 0),
                                       "create a completion queue"));
 
-  // No device attribute gives the inline limit: ask for less until it is granted.
+  // No device attribute gives the inline limit: ask for less until a queue pair is made, which
+  // then says what it was granted.
   for (uint32_t inline_bytes = kWantedInlineBytes; !queue_pair_; inline_bytes /= 4) {
     ibv_qp_init_attr attributes{
         .qp_context = this,
@@ -106,7 +107,7 @@ Status RdmaChannel::Init(const Options& options) {
         .qp_type = IBV_QPT_RC};
     if (rdma_create_qp(id(), domain_.get(), &attributes) == 0) {
       queue_pair_.reset(id());
-      max_inline_ = inline_bytes;
+      max_inline_ = attributes.cap.max_inline_data;
     } else if (inline_bytes == 0) {
       return SystemError("create a queue pair");
     }
@@ -451,6 +452,9 @@ void RdmaChannel::Wake(bool /*hung_up*/) {
   while (const std::optional<verbs::Event> event = verbs::NextEvent(connection_.events.get())) {
     if (event->type == RDMA_CM_EVENT_DISCONNECTED) {
       FailClosed();
+    } else if (event->type == RDMA_CM_EVENT_ADDR_CHANGE) {
+      // The queue pairs keep the old hardware address, and one that only waits would never notice.
+      Fail(Error(Code::kUnavailable, "the RDMA link has failed over to another interface"));
     } else if (event->type != RDMA_CM_EVENT_ESTABLISHED) {
       Fail(Error(Code::kUnavailable, "the RDMA connection ended: ", rdma_event_str(event->type)));
     }

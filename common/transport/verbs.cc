@@ -1,24 +1,15 @@
 #include "common/transport/verbs.h"
 
+#include <sys/mman.h>
 #include <sys/resource.h>
 
 #include "common/fork.h"
+#include "common/mapping.h"
 #include "common/transport/socket.h"
 #include "common/units.h"
 
 namespace leasekv::verbs {
 namespace {
-
-Result<Owned<rdma_event_channel>> NewEventChannel() {
-  Owned<rdma_event_channel> events(rdma_create_event_channel());
-  if (!events) {
-    const int error = errno;
-    LEASEKV_RETURN_IF_ERROR(Devices().status());
-    return SystemError("open /dev/infiniband/rdma_cm (try: modprobe rdma_ucm)", error);
-  }
-  SetNonBlocking(events->fd);
-  return events;
-}
 
 // Made when librdmacm first opens the devices.
 const ForkDetector& DevicesOpened() {
@@ -41,6 +32,54 @@ Result<std::vector<ibv_context*>> Devices() {
   return std::vector<ibv_context*>(list.get(), list.get() + count);
 }
 
+Status CheckKind(const ibv_device& device) {
+  if (device.transport_type == IBV_TRANSPORT_IB) return {};
+  return Error(Code::kUnavailable, std::string_view(device.name),
+               device.transport_type == IBV_TRANSPORT_IWARP
+                   ? " is an iWARP device, and iWARP has no SEND with immediate data"
+                   : " is a device with no reliable connections, such as EFA or usNIC",
+               "; use InfiniBand or RoCE, or the tcp transport");
+}
+
+Result<std::vector<ibv_context*>> UsableDevices(const std::string& name) {
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<ibv_context*> devices, Devices());
+  std::vector<ibv_context*> usable;
+  Status why_none = Error(Code::kInvalidArgument, "there is no RDMA device ", Quote(name),
+                          "; this host has ", NamesOf(devices));
+  for (ibv_context* device : devices) {
+    if (!name.empty() && NameOf(device) != name) continue;
+    if (Status kind = CheckKind(*device->device); kind.ok()) {
+      usable.push_back(device);
+    } else {
+      why_none = std::move(kind);
+    }
+  }
+  if (usable.empty()) return why_none;
+  return usable;
+}
+
+std::string NamesOf(std::span<ibv_context* const> devices) {
+  std::string names;
+  for (const ibv_context* device : devices)
+    names += StrCat(names.empty() ? "" : ", ", NameOf(device));
+  return names;
+}
+
+Result<ibv_device_attr> QueryDevice(ibv_context* device) {
+  ibv_device_attr attributes{};
+  const int error = ibv_query_device(device, &attributes);
+  if (error != 0) return SystemError("query the RDMA device", error);
+  return attributes;
+}
+
+Port PortAt(const Endpoint& address) {
+  // rdma_cm takes loopback to mean every device.
+  if (address.IsLoopback()) return {};
+  const Result<ConnectionId> probe = ConnectionId::Create();
+  if (!probe.ok() || rdma_bind_addr(probe->id.get(), address.WithPort(0).address()) != 0) return {};
+  return {probe->id->verbs, probe->id->port_num};
+}
+
 Result<std::shared_ptr<ibv_pd>> NewDomain(ibv_context* device) {
   LEASEKV_ASSIGN_OR_RETURN(Owned<ibv_pd> domain,
                            Own(ibv_alloc_pd(device), "allocate a protection domain"));
@@ -61,13 +100,36 @@ Result<std::shared_ptr<ibv_pd>> NewDomainFor(rdma_cm_id& id) {
   return std::shared_ptr<ibv_pd>(own, own->domain.get());
 }
 
-Result<ConnectionId> ConnectionId::Create() {
-  LEASEKV_ASSIGN_OR_RETURN(Owned<rdma_event_channel> events, NewEventChannel());
+Result<Owned<rdma_event_channel>> NewEventChannel() {
+  Owned<rdma_event_channel> events(rdma_create_event_channel());
+  if (!events) {
+    const int error = errno;
+    LEASEKV_RETURN_IF_ERROR(Devices().status());
+    return SystemError("open /dev/infiniband/rdma_cm (try: modprobe rdma_ucm)", error);
+  }
+  SetNonBlocking(events->fd);
+  return events;
+}
+
+Result<Owned<rdma_cm_id>> NewId(rdma_event_channel* events) {
   rdma_cm_id* id = nullptr;
-  if (rdma_create_id(events.get(), &id, nullptr, RDMA_PS_TCP) != 0) {
+  if (rdma_create_id(events, &id, nullptr, RDMA_PS_TCP) != 0) {
     return SystemError("create an RDMA connection id");
   }
-  return ConnectionId{std::move(events), Owned<rdma_cm_id>(id)};
+  return Owned<rdma_cm_id>(id);
+}
+
+void ShortenAckTimeout(rdma_cm_id* id) {
+  // A lost packet is sent again after 4.096 us x 2^16 = 268 ms. The default is 2.1 s.
+  uint8_t exponent = 16;
+  // Kernels before 5.1 refuse this, and the default still works.
+  rdma_set_option(id, RDMA_OPTION_ID, RDMA_OPTION_ID_ACK_TIMEOUT, &exponent, sizeof(exponent));
+}
+
+Result<ConnectionId> ConnectionId::Create() {
+  LEASEKV_ASSIGN_OR_RETURN(Owned<rdma_event_channel> events, NewEventChannel());
+  LEASEKV_ASSIGN_OR_RETURN(Owned<rdma_cm_id> id, NewId(events.get()));
+  return ConnectionId{std::move(events), std::move(id)};
 }
 
 Result<ConnectionId> ConnectionId::Adopt(Owned<rdma_cm_id> id) {
@@ -88,25 +150,38 @@ std::optional<Event> NextEvent(rdma_event_channel* events) {
   return event;
 }
 
-bool MayPin(size_t bytes) {
+// The exemption takes CAP_IPC_LOCK in the host's own user namespace, so neither the user id nor
+// capget tells. The kernel has the same rule for locked mappings, and one that cannot be accessed
+// takes no memory.
+std::optional<uint64_t> LockedMemoryLimit() {
   rlimit limit{};
-  return geteuid() == 0 || (getrlimit(RLIMIT_MEMLOCK, &limit) == 0 && limit.rlim_cur >= bytes);
+  if (getrlimit(RLIMIT_MEMLOCK, &limit) != 0 || limit.rlim_cur == RLIM_INFINITY)
+    return std::nullopt;
+  const size_t too_much = limit.rlim_cur + PageBytes();
+  void* probe = mmap(nullptr, too_much, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_LOCKED, -1, 0);
+  if (probe == MAP_FAILED) return limit.rlim_cur;
+  munmap(probe, too_much);
+  return std::nullopt;
+}
+
+// The kernel counts whole pages.
+bool MayPin(size_t bytes) {
+  const std::optional<uint64_t> limit = LockedMemoryLimit();
+  return !limit || bytes <= *limit / PageBytes() * PageBytes();
 }
 
 Result<Owned<ibv_mr>> Register(ibv_pd* domain, std::span<char> memory, int access) {
   Owned<ibv_mr> region(ibv_reg_mr(domain, memory.data(), memory.size(), access));
   if (region) return region;
   const int error = errno;
-  const std::string action = StrCat("register ", FormatSize(memory.size()), " with ",
-                                    ibv_get_device_name(domain->context->device));
-  rlimit limit{};
-  getrlimit(RLIMIT_MEMLOCK, &limit);
-  if ((error != ENOMEM && error != EPERM) || limit.rlim_cur == RLIM_INFINITY) {
-    return SystemError(action, error);
-  }
+  const std::string action =
+      StrCat("register ", FormatSize(memory.size()), " with ", NameOf(domain->context));
+  const std::optional<uint64_t> limit = LockedMemoryLimit();
+  if ((error != ENOMEM && error != EPERM) || !limit) return SystemError(action, error);
   return Error(Code::kUnavailable, "cannot ", action, ": the locked-memory limit is ",
-               FormatSize(limit.rlim_cur),
-               "; raise it with 'ulimit -l unlimited', or LimitMEMLOCK=infinity under systemd");
+               FormatSize(*limit),
+               "; raise it with 'ulimit -l unlimited', LimitMEMLOCK=infinity under systemd, or "
+               "--ulimit memlock=-1 for a container");
 }
 
 }  // namespace leasekv::verbs

@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "common/result.h"
+#include "common/transport/endpoint.h"
 
 // Owners for the objects of libibverbs and librdmacm, and their failures as Status.
 
@@ -48,6 +49,27 @@ Result<Owned<T>> Own(T* object, std::string_view action) {
 // This host's RDMA devices, which librdmacm keeps open. Having none is an error.
 Result<std::vector<ibv_context*>> Devices();
 
+// Fails unless the device is of a kind that an RdmaChannel works on: InfiniBand or RoCE.
+Status CheckKind(const ibv_device& device);
+
+// Those of Devices that pass CheckKind, or with a name that one alone. Having none is an error.
+Result<std::vector<ibv_context*>> UsableDevices(const std::string& name = "");
+
+inline std::string_view NameOf(const ibv_context* device) { return device->device->name; }
+std::string NamesOf(std::span<ibv_context* const> devices);
+
+Result<ibv_device_attr> QueryDevice(ibv_context* device);
+
+struct Port {
+  bool operator==(const Port&) const = default;
+
+  ibv_context* device = nullptr;
+  uint8_t number = 0;
+};
+
+// The port that has one of this host's IP addresses. If there is none, its device is null.
+Port PortAt(const Endpoint& address);
+
 // A protection domain for a connection whose route is resolved.
 //
 // After fork, librdmacm goes on using the parent's open devices, through which the kernel lets no
@@ -55,7 +77,14 @@ Result<std::vector<ibv_context*>> Devices();
 Result<std::shared_ptr<ibv_pd>> NewDomainFor(rdma_cm_id& id);
 Result<std::shared_ptr<ibv_pd>> NewDomain(ibv_context* device);
 
-// A non-blocking channel for connection events, and an id that reports to it.
+// The channel does not block.
+Result<Owned<rdma_event_channel>> NewEventChannel();
+Result<Owned<rdma_cm_id>> NewId(rdma_event_channel* events);
+
+// Both ends call it, the client before it resolves the route.
+void ShortenAckTimeout(rdma_cm_id* id);
+
+// A channel for connection events, and an id that reports to it.
 struct ConnectionId {
   static Result<ConnectionId> Create();
 
@@ -75,7 +104,10 @@ struct Event {
 };
 std::optional<Event> NextEvent(rdma_event_channel* events);
 
-// Whether the locked-memory limit is likely to allow this much.
+// None if there is no limit, or the kernel exempts this thread from it.
+std::optional<uint64_t> LockedMemoryLimit();
+
+// Whether that limit is likely to allow this much.
 bool MayPin(size_t bytes);
 
 Result<Owned<ibv_mr>> Register(ibv_pd* domain, std::span<char> memory, int access);

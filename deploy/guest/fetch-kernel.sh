@@ -2,7 +2,8 @@
 # Puts Debian's kernel and its SoftRoCE modules in the user's cache. Installs nothing.
 source "$(dirname "$0")/../lib.sh"
 
-[[ ! -d $GUEST_KERNEL ]] || exit 0
+is_cached() { compgen -G "$GUEST_KERNEL/modules/*-bonding.ko*" >/dev/null; } # The last module.
+! is_cached || exit 0
 [[ $(uname -m) == x86_64 ]] || die "the guest runs this host's programs, so it needs an x86-64 host"
 
 package=$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image/ {print $2}') || true
@@ -21,7 +22,8 @@ cp "$scratch/package/boot/vmlinuz-$version" "$partial/vmlinuz"
 mkdir "$partial/modules"
 # Numbered in the order of loading. rxe asks for crc32 at run time, so modprobe does not list it.
 modprobe -d "$scratch/package" -S "$version" -a --show-depends \
-  dummy crc32_generic rdma_rxe rdma_ucm |
+  dummy crc32_generic rdma_rxe rdma_ucm bonding |
   awk '$1 == "insmod" && !seen[$2]++ {print 100 + NR, $2}' |
   while read -r order module; do cp "$module" "$partial/modules/$order-${module##*/}"; done
+is_cached || rm -rf "$GUEST_KERNEL"
 mv -T "$partial" "$GUEST_KERNEL" 2>/dev/null || rm -r "$partial" # Another run came first.

@@ -7,7 +7,7 @@
 #include <span>
 #include <thread>
 
-#include "common/transport/rdma_connect.h"
+#include "common/transport/rdma_listener.h"
 #include "server/net/worker.h"
 
 namespace leasekv::server {

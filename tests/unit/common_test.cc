@@ -116,15 +116,15 @@ TEST(Hash, IsTheSameInlineInOneCallAndInParts) {
 
 TEST(HugePager, LeavesTheContentAndTakesNoMemoryThatIsUnused) {
   const SharedMemory memory =
-      Must(SharedMemory::Create("test", 8 * kHugePageBytes + 1, Mapping::Access::kRead));
+      Must(SharedMemory::Create("test", 8 * HugePageBytes() + 1, Mapping::Access::kRead));
   const Mapping reader = Must(Mapping::OfSealedFile(memory.file, Mapping::Access::kRead));
-  EXPECT_EQ(reinterpret_cast<uintptr_t>(reader.data()) % kHugePageBytes, 0);
-  std::fill_n(memory.mapping.data(), 2 * kHugePageBytes, 'x');
+  EXPECT_EQ(reinterpret_cast<uintptr_t>(reader.data()) % HugePageBytes(), 0);
+  std::fill_n(memory.mapping.data(), 2 * HugePageBytes(), 'x');
   HugePager(memory).MergeWhatIsUsed();
   struct stat info {};
   ASSERT_EQ(fstat(memory.file.get(), &info), 0);
-  EXPECT_EQ(info.st_blocks * 512, 2 * kHugePageBytes);
-  EXPECT_EQ(std::count(reader.data(), reader.data() + reader.size(), 'x'), 2 * kHugePageBytes);
+  EXPECT_EQ(info.st_blocks * 512, 2 * HugePageBytes());
+  EXPECT_EQ(std::count(reader.data(), reader.data() + reader.size(), 'x'), 2 * HugePageBytes());
   EXPECT_THAT(reader.PreferNode(1023), Is(Code::kInvalidArgument, "NUMA node 1023"));
 }
 

@@ -1,0 +1,77 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "common/transport/rdma_channel.h"
+#include "common/transport/rdma_port.h"
+
+namespace leasekv {
+
+// The server's end of setting up RdmaChannels.
+class RdmaListener {
+ public:
+  struct Options {
+    std::string only_device;                                     // If not empty.
+    uint32_t receive_buffers = SharedReceives::kDefaultBuffers;  // For each device, or 0.
+    std::function<void()> before_pinning;  // Runs if the region is likely to be pinned.
+  };
+
+  // Registers `region`, for remote READs alone, with each device that has an address which
+  // `endpoint` covers. One that works is enough. Any other is set up when a client comes by it,
+  // since each registration counts against the locked-memory limit again.
+  static Result<RdmaListener> Open(Endpoint endpoint, std::span<char> region,
+                                   const Options& options);
+
+  uint16_t port() const { return port_.number(); }
+  std::string device_names() const;  // Of those that are set up.
+
+  // Why Open did without some devices.
+  const std::vector<Status>& passed_over() const { return passed_over_; }
+
+  // Readable while Accept has work.
+  int requests_descriptor() const { return port_.requests_descriptor(); }
+
+  // Each edge on these calls for TakeDeviceEvents. One whose device has gone stays ready for good.
+  std::vector<int> device_descriptors() const;
+
+  // The next connection, or null when none waits. A request whose ticket `admits` refuses gets no
+  // queue pair: any queue pair could read the region by guessing its key.
+  Result<std::unique_ptr<Channel>> Accept(const std::function<bool(std::string_view)>& admits);
+
+  // What the devices have reported, for the log. A channel learns of its own failure by itself.
+  std::vector<std::string> TakeDeviceEvents();
+
+ private:
+  struct Resources {
+    std::shared_ptr<ibv_pd> domain;
+    verbs::Owned<ibv_mr> region;
+    std::shared_ptr<SharedReceives> receives;  // Null if each connection has its own.
+  };
+  struct Device {
+    ibv_context* context;
+    std::optional<Resources> resources;
+    Status refusal;  // Of the last attempt to set it up.
+    Instant next_attempt;
+    bool failed = false;
+  };
+
+  RdmaListener(RdmaPort port, std::span<char> region, uint32_t receive_buffers)
+      : region_(region), receive_buffers_(receive_buffers), port_(std::move(port)) {}
+
+  Status SetUp(Device& device);
+  Result<Resources> ResourcesOn(ibv_context* context) const;
+  Result<std::unique_ptr<Channel>> Establish(verbs::Owned<rdma_cm_id> id, uint8_t reads_wanted);
+
+  std::span<char> region_;
+  uint32_t receive_buffers_;
+  std::vector<Device> devices_;
+  std::vector<Status> passed_over_;
+  RdmaPort port_;
+};
+
+}  // namespace leasekv

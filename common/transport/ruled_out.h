@@ -1,0 +1,18 @@
+#pragma once
+
+#include "common/result.h"
+
+namespace leasekv {
+
+// A transport cannot work between this process and that server, so trying again is of no use.
+// Users see it as kUnavailable.
+inline constexpr Code kRuledOut{129};
+
+inline Status RuledOut(const Status& why) { return Error(kRuledOut, why.message()); }
+
+// Whether the same attempt could succeed later.
+inline bool MayPass(const Status& failure) {
+  return failure.code() == Code::kUnavailable || failure.code() == Code::kDeadlineExceeded;
+}
+
+}  // namespace leasekv
