@@ -1,8 +1,10 @@
 #include "client/cli/doctor.h"
 
+#include "client/cli/fabric.h"
 #include "client/client_impl.h"
 #include "client/cluster/directory.h"
 #include "client/dialer.h"
+#include "common/transport/rdma_connect.h"
 #include "common/transport/resolver.h"
 #include "leasekv/client.h"
 
@@ -44,12 +46,28 @@ std::string FixFor(const Status& failure, const HostPort& server, const std::str
   return StrCat(start, " --bind=", host, " --auth_token_file=FILE  # on that host");
 }
 
+// None if the route leaves by no port that can be used.
+std::optional<Fabric> FabricTowards(const HostPort& server, const Options& options) {
+  const Result<std::vector<Endpoint>> endpoints = Endpoint::Resolve(server);
+  if (!endpoints.ok()) return std::nullopt;
+  Deadline deadline(SystemClock(), options.timeout);
+  for (const Endpoint& endpoint : *endpoints) {
+    const Result<verbs::ConnectionId> route =
+        ResolveRdma(endpoint, deadline, {.device = options.rdma_device});
+    if (route.ok()) return FabricOf(route->id->verbs, route->id->port_num);
+  }
+  return std::nullopt;
+}
+
 Finding TryRdma(const HostPort& server, const Options& options) {
   Result<client::Link> link = Dial(server, options, Transport::kRdma);
   if (!link.ok()) {
+    const std::string host = Escape(server.host);
+    const std::optional<Fabric> fabric = FabricTowards(server, options);
     return {Level::kFault, "rdma", std::string(link.status().message()),
-            StrCat("ip route get ", Escape(server.host),
-                   "  # it must leave by an RDMA port, and UDP port 4791 be open")};
+            fabric
+                ? FixForConnection(*fabric, link.status(), host)
+                : StrCat("ip route get ", host, "  # it must leave by an InfiniBand or RoCE port")};
   }
   std::string landing(kProbeBytes, 0);
   const RemoteRead read{.tail = landing};
@@ -58,7 +76,7 @@ Finding TryRdma(const HostPort& server, const Options& options) {
     return {Level::kOk, "rdma", StrCat("a READ of ", FormatSize(kProbeBytes), " works")};
   return {Level::kFault, "rdma",
           StrCat("it connects, but a long READ fails: ", link->channel->status().message()),
-          "ip link set INTERFACE mtu 4200  # the same on both hosts and on every switch between"};
+          FixForLongRead(FabricTowards(server, options).value_or(Fabric::kRoce))};
 }
 
 Status Ask(const std::string& address, const Options& options, std::string& reason) {

@@ -5,7 +5,11 @@
 
 #include "leasekv/options.h"
 
+struct ibv_context;
+
 namespace leasekv::cli {
+
+enum class Fabric { kInfiniBand, kRoce, kSoftRoce };
 
 struct Finding {
   enum class Level { kOk, kNote, kFault };
@@ -23,5 +27,7 @@ std::vector<Finding> Diagnose(const std::string& address, Options options);
 
 // This host's RDMA devices and limits. Having no device is a fault only if RDMA is `needed`.
 std::vector<Finding> CheckHost(bool needed);
+
+Fabric FabricOf(ibv_context* device, uint8_t port);
 
 }  // namespace leasekv::cli

@@ -8,6 +8,7 @@
 #include <fstream>
 
 #include "client/cli/doctor.h"
+#include "client/cli/fabric.h"
 #include "common/transport/rdma_channel.h"
 #include "common/units.h"
 
@@ -75,16 +76,29 @@ Finding CheckGids(ibv_context* device, uint8_t port, const ibv_port_attr& attrib
     ibv_gid_entry entry{};
     if (ibv_query_gid_ex(device, port, index, &entry, 0) != 0) continue;
     const auto* address = reinterpret_cast<const in6_addr*>(entry.gid.raw);
-    const bool routable = entry.gid_type == IBV_GID_TYPE_ROCE_V2 && !IN6_IS_ADDR_LINKLOCAL(address);
-    if (!routable && entry.gid_type != IBV_GID_TYPE_IB) continue;
+    if (entry.gid_type != IBV_GID_TYPE_ROCE_V2 || IN6_IS_ADDR_LINKLOCAL(address)) continue;
     std::array<char, INET6_ADDRSTRLEN> text{};
     inet_ntop(AF_INET6, address, text.data(), text.size());
     found += StrCat(found.empty() ? "" : ", ", text.data(), " at index ", index);
   }
   if (!found.empty()) return {Level::kOk, "GIDs", found};
-  return {Level::kFault, "GIDs",
-          StrCat(interface, " has no IP address, so the port has no routable GID"),
-          StrCat("ip address add ADDRESS/PREFIX dev ", interface)};
+  return NoAddress(Fabric::kRoce, interface);
+}
+
+// Asks rdma_cm, since the address may be on a bond or on a partition's interface.
+Finding CheckIpoib(std::string_view device, uint8_t port, const std::string& interface) {
+  if (!verbs::ConnectionId::Create().ok())
+    return {Level::kNote, "address", "not checked, because rdma_cm cannot be used"};
+  for (const int family : {AF_INET, AF_INET6}) {
+    for (const Endpoint& address : Endpoint::OfThisHost(family)) {
+      const std::string text = address.ToString();
+      if (text.starts_with("[fe80:")) continue;  // Every interface has a link-local one.
+      const verbs::Port found = verbs::PortAt(address);
+      if (found.device != nullptr && verbs::NameOf(found.device) == device && found.number == port)
+        return {Level::kOk, "address", text.substr(0, text.rfind(':'))};
+    }
+  }
+  return NoAddress(Fabric::kInfiniBand, interface);
 }
 
 Finding CheckMtu(const ibv_port_attr& attributes, const std::string& interface) {
@@ -112,15 +126,22 @@ std::vector<Finding> CheckPort(ibv_context* device, uint8_t port) {
              StrCat("ip link set ", interface, " up  # and check the cable")}};
   }
   return {{Level::kOk, "port", state},
-          CheckGids(device, port, attributes, interface),
+          FabricOf(device, port) == Fabric::kInfiniBand
+              ? CheckIpoib(name, port, interface)
+              : CheckGids(device, port, attributes, interface),
           CheckMtu(attributes, interface)};
 }
 
 // Unused ports are common, so their faults are notes as long as one port is in order.
-void CheckDevices(std::span<ibv_device*> devices, std::vector<Finding>& findings) {
+void CheckDevices(std::span<ibv_device*> devices, bool needed, std::vector<Finding>& findings) {
   std::vector<Finding> ports;
   bool one_works = false;
   for (ibv_device* listed : devices) {
+    if (const Status kind = verbs::CheckKind(*listed); !kind.ok()) {
+      ports.push_back({needed ? Level::kFault : Level::kNote, "devices",
+                       std::string(kind.message()), "leasekv-cli --transport=tcp doctor"});
+      continue;
+    }
     const std::string name = ibv_get_device_name(listed);
     const Result<verbs::Owned<ibv_context>> device =
         verbs::Own(ibv_open_device(listed), "open " + name);
@@ -153,21 +174,35 @@ Finding CheckConnectionManager() {
           error == ENOENT ? "modprobe rdma_ucm" : StrCat("chmod a+rw ", kPath)};
 }
 
-Finding CheckLockedMemory() {
-  if (verbs::MayPin(SIZE_MAX)) return {Level::kOk, "memlock", "no limit on locked memory"};
+std::string FixForLockedMemory() {
   rlimit limit{};
   getrlimit(RLIMIT_MEMLOCK, &limit);
-  return {
-      verbs::MayPin(RdmaChannel::kClientPinnedBytes) ? Level::kNote : Level::kFault, "memlock",
-      StrCat("the locked-memory limit is ", FormatSize(limit.rlim_cur), "; a client pins ",
-             FormatSize(RdmaChannel::kClientPinnedBytes),
-             " and its registered buffers, and a server all of --memory"),
-      limit.rlim_max == RLIM_INFINITY
-          ? "ulimit -l unlimited"
-          : "echo '* - memlock unlimited' >/etc/security/limits.d/rdma.conf  # then log in again"};
+  if (limit.rlim_max == RLIM_INFINITY) return "ulimit -l unlimited";
+  // The limit binds root only where it lacks CAP_IPC_LOCK.
+  if (geteuid() == 0) return "docker run --ulimit memlock=-1 IMAGE  # or --cap-add=IPC_LOCK";
+  return "echo '* - memlock unlimited' >/etc/security/limits.d/rdma.conf  # then log in again";
+}
+
+Finding CheckLockedMemory() {
+  const std::optional<uint64_t> limit = verbs::LockedMemoryLimit();
+  if (!limit) return {Level::kOk, "memlock", "no limit on locked memory"};
+  return {verbs::MayPin(RdmaChannel::kClientPinnedBytes) ? Level::kNote : Level::kFault, "memlock",
+          StrCat("the locked-memory limit is ", FormatSize(*limit), "; a client pins ",
+                 FormatSize(RdmaChannel::kClientPinnedBytes),
+                 " and its registered buffers, and a server all of --memory for each device"),
+          FixForLockedMemory()};
 }
 
 }  // namespace
+
+Fabric FabricOf(ibv_context* device, uint8_t port) {
+  ibv_port_attr attributes{};
+  ibv_query_port(device, port, &attributes);
+  if (attributes.link_layer != IBV_LINK_LAYER_ETHERNET) return Fabric::kInfiniBand;
+  const bool is_software =
+      !FirstWordOf(fs::path(kDevices) / verbs::NameOf(device) / "parent").empty();
+  return is_software ? Fabric::kSoftRoce : Fabric::kRoce;
+}
 
 std::vector<Finding> CheckHost(bool needed) {
   int count = 0;
@@ -178,7 +213,7 @@ std::vector<Finding> CheckHost(bool needed) {
     return {NoDevice(Level::kFault), CheckLockedMemory()};
   }
   std::vector<Finding> findings;
-  CheckDevices({list.get(), static_cast<size_t>(count)}, findings);
+  CheckDevices({list.get(), static_cast<size_t>(count)}, needed, findings);
   findings.push_back(CheckConnectionManager());
   findings.push_back(CheckLockedMemory());
   return findings;

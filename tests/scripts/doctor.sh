@@ -7,7 +7,7 @@ if ! is_guest; then
   exit
 fi
 
-# Limits and permissions bind only a user who is not root.
+# Permissions bind only a user who is not root.
 echo 'tester:x:1000:1000::/:/usr/local/bin/bash' >/etc/passwd
 chmod a+rw /dev/infiniband/* /dev/null
 chmod a+rx /
@@ -55,6 +55,12 @@ ip address flush dev roce0
 diagnose FAULT GIDs 'roce0 has no IP address'
 eval "${fix/ADDRESS\/PREFIX/$GUEST_ADDRESS/24}"
 expect_healthy
+
+# CAP_IPC_LOCK lifts the limit, and the root of a user namespace has none on the host.
+expect_healthy 'ulimit -l 64;'
+grep -q '^ok  *memlock' "$scratch/report" || die "the limit was said to bind: $(<"$scratch/report")"
+diagnose FAULT memlock 'the locked-memory limit is 64KiB' 'ulimit -l 64; unshare -r'
+[[ $fix == *IPC_LOCK* ]] || die "root was told: $fix"
 
 launcher=(su tester -c)
 diagnose FAULT memlock 'the locked-memory limit is 64KiB' 'ulimit -S -l 64;'

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <string>
+
+#include "client/cli/doctor.h"
+#include "common/result.h"
+
+// The doctor's advice where it depends on the kind of fabric.
+
+namespace leasekv::cli {
+
+// For a port that no IP address leads to. An InfiniBand port has a GID all the same, but rdma_cm
+// finds ports by IP address alone.
+inline Finding NoAddress(Fabric fabric, const std::string& interface) {
+  const std::string add = StrCat("ip address add ADDRESS/PREFIX dev ", interface);
+  if (fabric != Fabric::kInfiniBand) {
+    return {Finding::Level::kFault, "GIDs",
+            StrCat(interface, " has no IP address, so the port has no routable GID"), add};
+  }
+  return {Finding::Level::kFault, "address",
+          StrCat(interface, " has no IPoIB address, which connections need on InfiniBand too"),
+          StrCat("modprobe ib_ipoib && ", add, " && ip link set ", interface, " up")};
+}
+
+// For a connection that fails although the route to `host` leaves by a port of that fabric.
+inline std::string FixForConnection(Fabric fabric, const Status& failure, const std::string& host) {
+  if (failure.code() != Code::kDeadlineExceeded)
+    return StrCat("journalctl -u leasekv  # on ", host, ", if the message names no cure");
+  if (fabric == Fabric::kInfiniBand)
+    return "ibhosts  # the server's port must be in this subnet, and in the same partition";
+  if (fabric == Fabric::kSoftRoce)
+    return "nft list ruleset  # firewalls on both hosts and between must pass UDP port 4791";
+  return StrCat(
+      "tracepath ", host,
+      "  # switches and routers must pass UDP port 4791; a card bypasses its host's firewall");
+}
+
+// For a connection on which only short packets arrive.
+inline std::string FixForLongRead(Fabric fabric) {
+  if (fabric == Fabric::kInfiniBand) return "ibqueryerrors  # look for a link with errors";
+  return "ip link set INTERFACE mtu 4200  # the same on both hosts and on every switch between";
+}
+
+}  // namespace leasekv::cli
