@@ -2,6 +2,7 @@
 
 #include "common/transport/rdma_connect.h"
 #include "common/transport/resolver.h"
+#include "common/transport/ruled_out.h"
 #include "common/transport/shm_channel.h"
 #include "common/transport/socket.h"
 
@@ -32,6 +33,7 @@ class NetworkDialer final : public Dialer {
     const proto::Geometry& geometry = greeting.welcome.geometry;
 
     std::string passed_over;
+    bool may_improve = false;
     const auto reason = [&](Transport taken) {
       if (wanted_ != Transport::kAuto) return StrCat(TransportName(taken), " was asked for");
       return StrCat(TransportName(taken), " is the fastest transport that works", passed_over);
@@ -42,16 +44,19 @@ class NetworkDialer final : public Dialer {
       Deadline half = deadline.Share(2);
       Result<std::unique_ptr<Channel>> channel =
           Attach(transport, greeting, peer, wanted_ == Transport::kAuto ? half : deadline);
-      if (channel.ok()) return Link{std::move(*channel), geometry, transport, reason(transport)};
+      if (channel.ok())
+        return Link{std::move(*channel), geometry, transport, reason(transport), "", may_improve};
       const Status& why = channel.status();
       if (wanted_ == transport) {
-        return Error(why.code(), "cannot use ", TransportName(transport), ": ", why.message());
+        return Error(why.code() == kRuledOut ? Code::kUnavailable : why.code(), "cannot use ",
+                     TransportName(transport), ": ", why.message());
       }
       if (half.cancelled()) return proto::NoAnswer(half);
+      may_improve |= MayPass(why);
       passed_over += StrCat(". Not ", TransportName(transport), ": ", why.message());
     }
-    return Link{std::move(tcp), geometry, Transport::kTcp, reason(Transport::kTcp),
-                greeting.why_no_rdma};
+    return Link{std::move(tcp),       geometry,   Transport::kTcp, reason(Transport::kTcp),
+                greeting.why_no_rdma, may_improve};
   }
 
  private:
@@ -74,7 +79,7 @@ class NetworkDialer final : public Dialer {
       LEASEKV_ASSIGN_OR_RETURN(channel,
                                ConnectShm(proto::ShmSocketName(welcome.shm_id), ticket, deadline));
     } else if (welcome.rdma_port == 0) {
-      return Error(Code::kUnavailable, "the server does not offer it: ", greeting.why_no_rdma);
+      return Error(kRuledOut, "the server does not offer it: ", greeting.why_no_rdma);
     } else {
       RdmaPlacement placement = placement_;
       placement.traffic_class = traffic_class_.value_or(welcome.rdma_traffic_class);

@@ -16,10 +16,12 @@ struct Link {
   proto::Geometry geometry;
   Transport transport = Transport::kTcp;
   std::string reason;
-  std::string why_no_rdma;  // On tcp. Empty if the server offers it.
+  std::string why_no_rdma;   // On tcp. Empty if the server offers it.
+  bool may_improve = false;  // `auto` passed over a faster transport, for a reason that may pass.
 };
 
-// Makes links to one server. Tests supply their own.
+// Makes links to one server. Tests supply their own. After a link that may improve, an Upgrader
+// dials too, so Dial may then run on two threads at once.
 class Dialer {
  public:
   virtual ~Dialer() = default;

@@ -56,6 +56,10 @@ ServerClient::ServerClient(Context& context, std::unique_ptr<Dialer> dialer, siz
 ServerClient::~ServerClient() {
   if (fork_.forked()) LeaveToParent();
   UseCache(nullptr);
+  SendLastRenewals();
+}
+
+void ServerClient::SendLastRenewals() {
   if (!connection_) return;
   connection_->SendRenewals(/*even_if_none=*/true);
   connection_->channel().Flush();
@@ -74,12 +78,29 @@ void ServerClient::LeaveToParent() {
   fork_ = {};
   reader_.reset();
   [[maybe_unused]] const Connection* parents = connection_.release();
+  [[maybe_unused]] const Upgrader* threadless = upgrader_.release();
   cache_.reset();
 }
 
 Status ServerClient::Connect(Deadline& deadline) {
-  const Options& options = context_.options;
   LEASEKV_ASSIGN_OR_RETURN(Link link, dialer_->Dial(deadline));
+  if (link.may_improve && !upgrader_) {
+    upgrader_ = std::make_unique<Upgrader>(*dialer_, clock_);
+    for (const auto& [end, buffer] : context_.buffers.by_end()) upgrader_->Register(buffer);
+  }
+  // One that cannot be pinned now still works, with a copy.
+  for (const auto& [end, buffer] : context_.buffers.by_end()) (void)link.channel->Register(buffer);
+  return Use(std::move(link));
+}
+
+void ServerClient::PollUpgrader() {
+  if (std::optional<Link> faster = upgrader_->Poll()) (void)Use(std::move(*faster));
+  if (upgrader_->finished()) upgrader_.reset();
+}
+
+// If this fails, a connection that is in use stays.
+Status ServerClient::Use(Link link) {
+  const Options& options = context_.options;
   const bool one_sided = options.one_sided_gets && link.channel->readable_bytes() != 0;
   Mapping address_memory;
   if (one_sided && address_cache_bytes_ != 0) {
@@ -89,8 +110,10 @@ Status ServerClient::Connect(Deadline& deadline) {
                              Mapping::Private(std::min(address_cache_bytes_, enough)));
     if (options.numa_node) LEASEKV_RETURN_IF_ERROR(address_memory.PreferNode(*options.numa_node));
   }
-  // One that cannot be pinned now still works, with a copy.
-  for (const auto& [end, buffer] : context_.buffers.by_end()) (void)link.channel->Register(buffer);
+  SendLastRenewals();
+  reader_.reset();
+  if (upgrader_) upgrader_->Follow(link);
+  last_failure_ = {};
   context_.transport = link.transport;
   context_.transport_reason = link.reason;
   context_.counters.reconnects += std::exchange(has_connected_, true) ? 1 : 0;
@@ -102,11 +125,13 @@ Status ServerClient::Connect(Deadline& deadline) {
 
 Status ServerClient::Register(std::span<char> buffer) {
   if (fork_.forked()) LeaveToParent();
+  if (upgrader_) upgrader_->Register(buffer);
   return connection_ ? connection_->channel().Register(buffer) : Status();
 }
 
 void ServerClient::Unregister(std::span<char> buffer, Deadline& deadline) {
   if (fork_.forked()) LeaveToParent();
+  if (upgrader_) upgrader_->Unregister(buffer, deadline);
   if (connection_) connection_->channel().Unregister(buffer, deadline);
 }
 
@@ -140,7 +165,8 @@ Status ServerClient::Reconnect(Deadline& deadline) {
   for (Duration attempt_time = kFirstAttemptTime;;) {
     const Duration pause = std::min(back_off_.next_attempt() - clock_.Now(), deadline.NextSleep());
     if (pause > 0ns) clock_.SleepFor(pause);
-    if (deadline.Passed()) return last_failure_;
+    // After fork there is no connection, although nothing has failed.
+    if (deadline.Passed()) return last_failure_.ok() ? proto::NoAnswer(deadline) : last_failure_;
     if (clock_.Now() < back_off_.next_attempt()) continue;
     const int64_t attempts_left = deadline.Remaining() / attempt_time;
     Deadline attempt = deadline.Share(std::max<int64_t>(attempts_left, 1));
@@ -155,6 +181,7 @@ Status ServerClient::Reconnect(Deadline& deadline) {
 
 void ServerClient::Execute(std::span<Call> calls, Deadline& deadline) {
   if (fork_.forked()) LeaveToParent();
+  Upgrade();
   for (Call& call : calls) {
     CheckArguments(call);
     if (reader_) reader_->PrepareToLearn(call.key);
@@ -219,6 +246,7 @@ void ServerClient::Fetch(std::span<const Get> gets, Deadline& deadline) {
 }
 
 void ServerClient::StartReads(std::span<const Get> gets, Deadline& deadline) {
+  Upgrade();
   // A full window may be one of many, and reading shared memory never waits for anything.
   reading_ = reader_ && !(gets.size() == Reader::kMaxLookups && deadline.Passed());
   if (!reading_) return;

@@ -9,6 +9,7 @@
 #include "client/cache/value_cache.h"
 #include "client/context.h"
 #include "client/reader.h"
+#include "client/upgrader.h"
 #include "common/fork.h"
 
 namespace leasekv::client {
@@ -57,6 +58,10 @@ class ServerClient {
 
   // One attempt to connect, if there is no connection and the back-off allows it.
   Status EnsureConnected(Deadline& deadline);
+  // Changes to a faster transport if one has been found. No exchange or READ may be under way.
+  void Upgrade() {
+    if (upgrader_ && connection_) PollUpgrader();
+  }
   Connection* connection() { return connection_.get(); }
   // Ends an exchange of `calls`. After a failure, returns why no more of them may be sent, or ok.
   Status EndExchange(std::span<Call> calls, const Status& outcome);
@@ -72,6 +77,9 @@ class ServerClient {
 
  private:
   void LeaveToParent();
+  Status Use(Link link);
+  void PollUpgrader();
+  void SendLastRenewals();
   Status Reconnect(Deadline& deadline);
   void Disconnect(const Status& why);
 
@@ -84,11 +92,12 @@ class ServerClient {
 
   ForkDetector fork_;
   std::unique_ptr<Connection> connection_;
-  std::optional<Reader> reader_;  // Only on a transport with READs.
+  std::optional<Reader> reader_;        // Only on a transport with READs.
+  std::unique_ptr<Upgrader> upgrader_;  // Only while a faster transport may come to work.
   bool has_connected_ = false;
   bool reading_ = false;
 
-  Status last_failure_;
+  Status last_failure_;  // Ok if nothing has failed since the last connection was made.
   Instant refusal_stands_until_ = Instant::min();
   BackOff back_off_;
 

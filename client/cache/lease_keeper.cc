@@ -31,11 +31,18 @@ void LeaseKeeper::Step() {
     Connect();
   } else if (!Serve()) {
     Disconnect();
+  } else if (session_->upgrader) {
+    Upgrade();
   }
 }
 
 void LeaseKeeper::Run() {
   while (!stopping_) Step();
+  End();
+}
+
+// Giving the leases back spares writes the wait for them to expire.
+void LeaseKeeper::End() {
   cache_.Close();
   if (session_) ReportHits(clock_.Now());
   if (session_) ReleaseAll(*session_->link.channel);
@@ -67,8 +74,24 @@ void LeaseKeeper::Connect() {
   Deadline deadline(clock_, kAnswerTime, &stopping);
   Result<Link> link = dialer_->Dial(deadline);
   if (!link.ok()) return back_off_.OnFailure(clock_.Now());
-  cache_.Open(link->geometry.hash_seed);
-  session_ = Session{.link = std::move(*link)};
+  Begin(std::move(*link));
+}
+
+void LeaseKeeper::Begin(Link link) {
+  cache_.Open(link.geometry.hash_seed);
+  session_ = Session{.link = std::move(link)};
+  if (!session_->link.may_improve) return;
+  session_->upgrader = std::make_unique<Upgrader>(*dialer_, clock_);
+  session_->upgrader->Follow(session_->link);
+}
+
+// Leases belong to their connection, so the cache starts empty on the new one.
+void LeaseKeeper::Upgrade() {
+  if (!session_->link.channel->HasRoom()) return;  // They could not be given back.
+  std::optional<Link> faster = session_->upgrader->Poll();
+  if (!faster) return;
+  End();
+  Begin(std::move(*faster));
 }
 
 // The server keeps the leases until they expire, but its recalls could no longer reach us.

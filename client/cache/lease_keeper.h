@@ -10,6 +10,7 @@
 #include "client/cache/value_cache.h"
 #include "client/dialer.h"
 #include "client/trust.h"
+#include "client/upgrader.h"
 
 namespace leasekv::client {
 
@@ -51,6 +52,9 @@ class LeaseKeeper {
   };
 
   void Connect();
+  void Begin(Link link);
+  void Upgrade();
+  void End();
   void Disconnect();
   bool Serve();
   bool TakeMessage(std::string_view message);
@@ -81,6 +85,7 @@ class LeaseKeeper {
   // All that belongs to one connection.
   struct Session {
     Link link;
+    std::unique_ptr<Upgrader> upgrader;  // Only if a faster transport may come to work.
     Trust trust;
     std::deque<proto::RecordId> to_ask;
     std::vector<proto::RecordId> to_release;

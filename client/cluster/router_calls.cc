@@ -4,6 +4,7 @@
 #include <unordered_set>
 
 #include "client/cluster/router.h"
+#include "common/transport/ruled_out.h"
 
 namespace leasekv::client {
 namespace {
@@ -14,10 +15,6 @@ using proto::Op;
 constexpr Duration kTurn = 1ms;
 constexpr Duration kLongestPause = Deadline::kCancelInterval;
 constexpr Duration kDoubtAfter = 500ms;
-
-bool MayPass(const Status& failure) {
-  return failure.code() == Code::kUnavailable || failure.code() == Code::kDeadlineExceeded;
-}
 
 // Sending a set again after a later one of its key has been stored would swap the two. It counts as
 // stored just before that one.
@@ -127,13 +124,16 @@ void Router::Distribute(std::span<Call> calls, Deadline& deadline) {
 }
 
 Status Router::Begin(Peer& peer, Deadline& deadline, bool alone) {
+  peer.server.Upgrade();
   if (peer.server.connection() == nullptr) {
     // The first attempts are short, if other servers' calls are waiting.
     const Duration left = deadline.Remaining();
     Deadline attempt(clock_, alone ? left : std::min(left / 2, peer.connect_time),
                      &peer.should_stop);
     const Status connected = peer.server.EnsureConnected(attempt);
-    if (attempt.Passed()) peer.connect_time = std::min(2 * peer.connect_time, deadline.timeout());
+    // One call with a tiny timeout must not leave later ones too little time to connect in.
+    if (attempt.Passed() && peer.connect_time < deadline.timeout())
+      peer.connect_time = std::min(2 * peer.connect_time, deadline.timeout());
     LEASEKV_RETURN_IF_ERROR(connected);
   }
   Status begun = peer.server.connection()->Begin(peer.calls);

@@ -7,6 +7,7 @@
 #include <cstddef>
 #include <cstring>
 
+#include "common/transport/ruled_out.h"
 #include "common/units.h"
 
 namespace leasekv {
@@ -121,7 +122,7 @@ Result<Fd> ConnectLocal(std::string_view name) {
     return connection;
   }
   if (errno != ECONNREFUSED) return SystemError("connect to a local socket");
-  return Error(Code::kUnavailable, "the server is on another host or in another network namespace");
+  return Error(kRuledOut, "the server is on another host or in another network namespace");
 }
 
 Result<Fd> Accept(const Fd& listener) {

@@ -4,6 +4,7 @@
 #include <thread>
 
 #include "bench/record_key.h"
+#include "client/client_impl.h"
 #include "leasekv/async_client.h"
 #include "tests/support/process.h"
 #include "tests/transports/fixture.h"
@@ -167,6 +168,40 @@ TEST_P(Faults, AForkedChildWorksAndLeavesItsParentUnharmed) {
   ASSERT_OK(async->Delete("key", [](const Status& status) { EXPECT_OK(status); }));
   async->Drain();
   EXPECT_EQ(ValueOf(*client, "key"), kMiss);
+}
+
+TEST_P(Faults, AForkedChildWithNoTimeToReconnectGetsAnError) {
+  // Each reading is later, so the timeouts below end at each step of a call in turn.
+  struct TickingClock final : Clock {
+    Instant Now() override { return now += 1us; }
+    void SleepFor(Duration duration) override { now += duration; }
+    Instant now{1h};
+  } clock;
+  Daemon server(On(Host()));
+  const auto dial = [](const std::string& address, const std::string& /*cluster*/) {
+    return client::NewNetworkDialer(Must(ParseHostPort(address, 0)), {.transport = GetParam()});
+  };
+  const auto directory = [&](Deadline& /*deadline*/) {
+    return std::make_shared<client::Directory>(
+        cluster::ShardMap::Of(std::vector{server.address()}));
+  };
+  const Options options{.timeout = kTimeout};
+  Client direct(std::make_unique<Client::Impl>(options, dial(server.address(), ""), clock));
+  Client routed(
+      std::make_unique<Client::Impl>(options, client::Router::Means{directory, dial}, clock));
+  for (Client* client : {&direct, &routed}) {
+    ASSERT_OK(client->Set("key", "v"));
+    for (Duration timeout = 1us; timeout <= 8us; timeout += 1us) {
+      Process child({"true"}, {.before_exec = [&] {
+                      const Status status = client->Exists("absent", {.timeout = timeout});
+                      _exit(static_cast<int>(status.code()));
+                    }});
+      // A real server can answer between two readings of this clock.
+      EXPECT_THAT(static_cast<Code>(child.Wait()),
+                  testing::AnyOf(Code::kDeadlineExceeded, Code::kNotFound))
+          << FormatDuration(timeout);
+    }
+  }
 }
 
 TEST_P(Faults, ABatchSendsNoWriteAfterAnUnknownOne) {

@@ -3,13 +3,17 @@
 #include <fcntl.h>
 #include <sys/mman.h>
 
+#include "client/upgrader.h"
 #include "common/random.h"
 #include "common/transport/shm_channel.h"
-#include "tests/transports/fixture.h"
+#include "tests/support/rig.h"
+#include "tests/transports/hooks.h"
 
 namespace leasekv {
 
 LEASEKV_INSTANTIATE_SUITES(Transport::kShm, Transport::kTcp);
+INSTANTIATE_TEST_SUITE_P(On, Upgrades, testing::Values(Transport::kShm),
+                         testing::PrintToStringParamName());
 
 namespace {
 
@@ -84,6 +88,27 @@ TEST_P(Shm, AutoTakesItAndANamedTransportNeverFallsBack) {
   EXPECT_THAT(Client::Open({.transport = Transport::kRdma}, endpoint().ToString(), &client),
               Is(Code::kUnavailable, "cannot use rdma: the server does not offer it"));
   EXPECT_EQ(client, nullptr);
+}
+
+TEST(Upgrader, BacksOffAndStopsOnceTheReasonIsLasting) {
+  constexpr int kAttempts = 14;
+  struct OnlyTcp final : client::Dialer {
+    Result<client::Link> Dial(Deadline& /*deadline*/) override {
+      return client::Link{.may_improve = ++dials < kAttempts};
+    }
+    std::atomic<int> dials = 0;
+  } dialer;
+  ManualClock clock;
+  const Instant start = clock.Now();
+  client::Upgrader upgrader(dialer, clock);
+  upgrader.Follow({.may_improve = true});
+  ASSERT_TRUE(Eventually([&] {
+    clock.SleepFor(1s);
+    return !upgrader.Poll() && upgrader.finished();
+  }));
+  EXPECT_EQ(dialer.dials, kAttempts);
+  // The last six pauses are the longest, of which jitter may take half.
+  EXPECT_GE(clock.Now() - start, 6 * client::Upgrader::kLongestPause / 2);
 }
 
 }  // namespace

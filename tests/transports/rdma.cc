@@ -5,12 +5,15 @@
 
 #include <csignal>
 
+#include "common/transport/rdma_connect.h"
 #include "tests/support/process.h"
-#include "tests/transports/fixture.h"
+#include "tests/transports/hooks.h"
 
 namespace leasekv {
 
 LEASEKV_INSTANTIATE_SUITES(Transport::kRdma);
+INSTANTIATE_TEST_SUITE_P(On, Upgrades, testing::Values(Transport::kRdma),
+                         testing::PrintToStringParamName());
 
 namespace {
 
@@ -146,7 +149,7 @@ TEST_P(Verbs, AWildcardBindOffersRdmaAndLoopbackDoesNot) {
 TEST_P(Verbs, ALowLockedMemoryLimitGetsTheNeedTheLimitAndTheCure) {
   const Process::Options unprivileged{.before_exec = [] {
     const rlimit limit{64 * kKiB, 64 * kKiB};
-    constexpr uid_t kNobody = 65534;  // Root is exempt from the limit.
+    constexpr uid_t kNobody = 65534;  // Root usually has CAP_IPC_LOCK.
     if (setrlimit(RLIMIT_MEMLOCK, &limit) != 0 || (getuid() == 0 && setuid(kNobody) != 0))
       _exit(126);
   }};

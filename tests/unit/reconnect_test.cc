@@ -72,6 +72,16 @@ TEST_P(Reconnection, ALastingSilenceReplacesTheCause) {
   }
 }
 
+TEST_P(Reconnection, ATinyTimeoutLeavesLaterCallsTheTimeToConnect) {
+  Client client = NewClient();
+  const std::vector<KeyValue> items = {{"a", ""}, {"b", ""}, {"c", ""}, {"d", ""},
+                                       {"e", ""}, {"f", ""}, {"g", ""}, {"h", ""}};
+  for (const KeyValue& item : items)
+    ASSERT_THAT(client.Set(item.key, "", {.timeout = 10ns}), Is(Code::kDeadlineExceeded));
+  EXPECT_THAT(client.SetBatch(items, {.timeout = 200ms}),
+              testing::Each(Is(Code::kUnavailable, "the real cause")));
+}
+
 INSTANTIATE_TEST_SUITE_P(Routed, Reconnection, testing::Bool());
 
 }  // namespace
