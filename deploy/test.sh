@@ -39,9 +39,9 @@ run_script_tests() {
   tests/scripts/quickstart.sh
   tests/scripts/readme.sh
   tests/scripts/soak.sh 0
-  # In one guest, to save its boots. The last two change its device.
+  # In one guest, to save its boots. The last three change its devices.
   VM_SECONDS=600 in_guest --add={etcd,"$BUILD_DIR/tests/bin/cluster_witness"} bash -ec \
-    "$(printf 'tests/scripts/%s;' cluster-rdma.sh 'soak.sh --rdma 0' {ycsb-rdma,doctor,setup-softroce}.sh)"
+    "$(printf 'tests/scripts/%s;' cluster-rdma.sh 'soak.sh --rdma 0' {ycsb-rdma,rdma-devices,doctor,setup-softroce}.sh)"
   tests/scripts/install.sh
 }
 

@@ -41,12 +41,13 @@ endif()
 add_library(leasekv_transport_suites OBJECT
   transports/async.cc transports/buffers.cc transports/conformance.cc transports/edits.cc
   transports/faults.cc transports/loading.cc transports/local_cache.cc transports/protocol.cc
-  transports/race.cc transports/scenarios.cc)
+  transports/race.cc transports/scenarios.cc
+  transports/hooks.cc transports/upgrades.cc)
 target_link_libraries(leasekv_transport_suites PUBLIC leasekv_test_support)
 leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_transport_suites)
 
 # Needs an RDMA device, so deploy/test.sh runs it in a guest, not through ctest.
-add_executable(rdma_test transports/rdma.cc)
+add_executable(rdma_test transports/rdma.cc transports/rdma_faults.cc)
 target_link_libraries(rdma_test PRIVATE leasekv_transport_suites GTest::gtest_main)
 add_subdirectory(cluster)
 add_subdirectory(durable)
@@ -65,7 +66,8 @@ if(NOT LEASEKV_SANITIZE MATCHES thread)
     SOURCES unit/arena_test.cc unit/brief_poll_test.cc unit/cleaning_test.cc unit/common_test.cc unit/controller_test.cc
             unit/interleaving_test.cc unit/lease_for_test.cc unit/pressure_test.cc
             unit/proto_test.cc unit/read_lease_test.cc unit/reconnect_test.cc unit/staged_test.cc
-            unit/store_test.cc unit/trust_marker_test.cc unit/wait_list_test.cc unit/write_first_test.cc
+            unit/store_test.cc unit/trust_marker_test.cc unit/wait_list_test.cc
+            unit/write_first_test.cc unit/fabric_test.cc
     LIBRARIES leasekv_plan leasekv_test_support)
   add_subdirectory(sim)
 endif()
