@@ -1,6 +1,6 @@
 add_library(leasekv_client STATIC
   cache/lease_keeper.cc cache/local_cache.cc cache/value_cache.cc cache/value_table.cc
-  cluster/directory.cc cluster/router.cc cluster/router_calls.cc
+  cluster/directory.cc cluster/fixed_list.cc cluster/router.cc cluster/router_calls.cc
   admin.cc async_client.cc c_api.cc client.cc client_impl.cc connection.cc dialer.cc
   load_turn.cc open.cc options.cc reader.cc server_client.cc upgrader.cc)
 add_library(leasekv::client ALIAS leasekv_client)

@@ -6,6 +6,7 @@
 #include "client/registered_buffers.h"
 #include "common/clock.h"
 #include "leasekv/client.h"
+#include "proto/server_list.h"
 
 namespace leasekv::client {
 
@@ -15,6 +16,7 @@ struct Context {
 
   const Options options;
   Clock& clock;
+  uint64_t list_id = proto::kAloneList;  // Each new connection declares it.
   Counters counters;
   RegisteredBuffers buffers;
   Transport transport = Transport::kTcp;  // Of the latest connection.

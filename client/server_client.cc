@@ -117,6 +117,8 @@ Status ServerClient::Use(Link link) {
   context_.transport = link.transport;
   context_.transport_reason = link.reason;
   context_.counters.reconnects += std::exchange(has_connected_, true) ? 1 : 0;
+  if (context_.list_id != proto::kAloneList)
+    link.channel->Send(BytesOf(proto::Request{.op = Op::kList, .version = context_.list_id}), {});
   connection_ = std::make_unique<Connection>(std::move(link), clock_, context_.counters);
   if (one_sided)
     reader_.emplace(*connection_, std::move(address_memory), clock_, context_.counters);
@@ -196,6 +198,8 @@ void ServerClient::Execute(std::span<Call> calls, Deadline& deadline) {
     if (!call.done()) call.Finish(failure);
     if (call.status.code() == proto::kMoved)
       call.status = Misdirected(call.status, /*has_map=*/false);
+    if (call.status.code() == proto::kWrongList)
+      call.status = Error(Code::kInvalidArgument, call.status.message());
   }
 }
 

@@ -9,7 +9,7 @@
 namespace leasekv::proto {
 
 // Covers messages, records and buckets alike.
-inline constexpr uint16_t kProtocolVersion = 1;
+inline constexpr uint16_t kProtocolVersion = 2;
 
 inline constexpr uint16_t kDefaultPort = 7411;
 inline constexpr size_t kMaxKeyBytes = 1024;

@@ -17,8 +17,8 @@ namespace leasekv::proto {
 
 inline constexpr std::array<char, 4> kMagic = {'L', 'S', 'K', 'V'};
 
-// Opens the first message each way, in every version of the protocol. The client's is followed by
-// its token. The server's is followed by a Welcome if `code` is ok, and by the reason if not.
+// Opens the first message each way, in every version of the protocol. The server's is followed by a
+// Welcome if `code` is ok, and by the reason if not.
 struct Hello {
   std::array<char, 4> magic = kMagic;
   uint16_t version = kProtocolVersion;
@@ -74,6 +74,7 @@ enum class Op : uint8_t {
   kOffer = 29,      // From a member: is the shard in the flags expected, in the version's move?
   kAdopt = 30,      // Carries the next bytes of that move's MovedRecords. Only one with none is
                     // answered: with a uint64_t, the records lost for lack of room.
+  kList = 31,       // About the fixed list that the server belongs to; see server_list.h.
 };
 
 inline constexpr size_t kMaxPrefetchKeys = 32;

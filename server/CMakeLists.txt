@@ -9,7 +9,8 @@ add_library(leasekv_engine STATIC
   cluster/courier.cc cluster/departure.cc cluster/failure_detector.cc
   cluster/membership.cc cluster/planner.cc cluster/steward.cc
   engine/cached_key.cc engine/change.cc engine/durable_key.cc engine/durable_tier.cc
-  engine/engine.cc engine/handover.cc engine/inspect.cc engine/locked_key.cc
+  engine/engine.cc engine/handover.cc engine/inspect.cc engine/list_membership.cc
+  engine/locked_key.cc
   lease/holder_table.cc lease/read_term.cc
   net/access.cc net/lease_desk.cc net/service.cc net/session.cc net/tickets.cc
   store/arena.cc store/expiry_index.cc store/index.cc store/room.cc store/store.cc)
@@ -17,7 +18,8 @@ target_link_libraries(leasekv_engine PUBLIC leasekv_cluster leasekv_policy)
 
 add_library(leasekv_server STATIC
   cluster/node.cc
-  durable/database.cc durable/directory.cc durable/threaded_disk.cc durable/tuning.cc
+  durable/database.cc durable/directory.cc durable/list_file.cc
+  durable/threaded_disk.cc durable/tuning.cc
   net/memcached/forwarder.cc net/memcached/upstream.cc
   net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
   net/memcached/rules.cc net/memcached/session.cc

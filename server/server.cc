@@ -7,6 +7,7 @@
 #include "common/transport/socket.h"
 #include "proto/greeting.h"
 #include "server/cluster/node.h"
+#include "server/durable/list_file.h"
 #include "server/durable/threaded_disk.h"
 #include "server/trust_marker.h"
 
@@ -84,6 +85,9 @@ Status Server::StartEngine(const ServerOptions& options, const Layout& layout, C
 
   LOG(INFO) << (directory->is_new() ? "making a store in " : "opening the store in ")
             << Escape(directory->path().string());
+  LEASEKV_ASSIGN_OR_RETURN(ListMembership::Standing list,
+                           ForFlag("data_dir", ReadListFile(directory->path())));
+  engine_->list().Restore(std::move(list), std::bind_front(WriteListFile, directory->path()));
   const auto now = [this] { return engine_->Now(); };
   LEASEKV_ASSIGN_OR_RETURN(
       std::unique_ptr<Database> database,

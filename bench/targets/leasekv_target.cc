@@ -1,6 +1,7 @@
 #include "bench/targets/leasekv_target.h"
 
 #include "common/mapping.h"
+#include "common/program/await_server.h"
 
 namespace leasekv::bench {
 namespace {
@@ -102,7 +103,8 @@ class InPlaceTarget final : public LeasekvTarget {
 
 Result<std::unique_ptr<Target>> OpenLeasekv(const std::string& address, const Options& options) {
   std::unique_ptr<Client> client;
-  LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
+  LEASEKV_RETURN_IF_ERROR(
+      AwaitServer(options.timeout, [&] { return Client::Open(options, address, &client); }));
   return std::make_unique<LeasekvTarget>(std::move(client));
 }
 
@@ -113,7 +115,8 @@ Result<std::unique_ptr<Target>> OpenLeasekvInPlace(const std::string& address,
   std::fill_n(memory.data(), memory.size(),
               'v');  // Untouched pages would all be one page of zeros.
   std::unique_ptr<Client> client;
-  LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
+  LEASEKV_RETURN_IF_ERROR(
+      AwaitServer(options.timeout, [&] { return Client::Open(options, address, &client); }));
   LEASEKV_RETURN_IF_ERROR(client->RegisterBuffer(memory.bytes()));
   return std::make_unique<InPlaceTarget>(std::move(client), std::move(memory), value_bytes);
 }

@@ -11,7 +11,9 @@
 #include "client/cli/cluster.h"
 #include "client/cli/doctor.h"
 #include "client/cli/top.h"
+#include "client/cluster/fixed_list.h"
 #include "client/dialer.h"
+#include "common/cluster/address.h"
 #include "common/files.h"
 #include "common/program/await_server.h"
 #include "common/program/flags.h"
@@ -25,6 +27,8 @@ DEFINE_string(auth_token_file, "", "A file with the server's token, or its admin
 DEFINE_string(timeout, "5s", "How long to wait for the server.");
 DEFINE_string(ttl, "0", "For set, add and cas: the key is gone after this long. 0 means never.");
 DEFINE_bool(json, false, "For stats, info, leases and cluster status: print JSON.");
+DEFINE_bool(abandon_unreachable, false,
+            "For set-list: go on without a server that leaves the list and cannot be reached.");
 DEFINE_string(interval, "1s", "For top: the time between rows.");
 DEFINE_uint64(count, 0, "For top and keys: stop after this many rows. 0 means no limit.");
 
@@ -55,6 +59,8 @@ Commands:
                            By default it is the time, in UTC.
   cluster status           Show a cluster's members, their shares, and the moves under way.
   cluster drain SERVER     Have that member hand over its shards, and wait until it can be stopped.
+  set-list [FORMER...]     Make --server the list that its servers belong to, in place of the
+                           former lists. This empties a cache.
   doctor                   Check this host and the way to the server, and say how to fix them.
 
 The exit status is 0 on success, 1 on a miss, a failed condition or a fault that doctor found, and
@@ -216,6 +222,32 @@ Status Cluster(Arguments words, Duration timeout) {
                " cluster status, or cluster drain SERVER");
 }
 
+Result<std::vector<std::string>> ParseList(const std::string& text) {
+  if (text.empty() || cluster::HasScheme(text)) {
+    return Error(Code::kInvalidArgument, Quote(text),
+                 " is no list of servers; write HOST:PORT, or several with commas between");
+  }
+  return cluster::ParseServerList(text, proto::kDefaultPort);
+}
+
+Status SetList(Arguments former_lists, Options options) {
+  LEASEKV_RETURN_IF_ERROR(client::CheckTimeout(options.timeout));
+  client::ListChange change{.abandon_unreachable = FLAGS_abandon_unreachable};
+  LEASEKV_ASSIGN_OR_RETURN(change.list, ParseList(FLAGS_server));
+  for (const std::string& former : former_lists) {
+    LEASEKV_ASSIGN_OR_RETURN(change.former_lists.emplace_back(), ParseList(former));
+  }
+  options.transport = Transport::kTcp;  // It reads no memory.
+  const auto dialer_for = [&options](const std::string& address) {
+    return client::NewNetworkDialer(*ParseHostPort(address, proto::kDefaultPort), options);
+  };
+  LEASEKV_ASSIGN_OR_RETURN(const bool changed,
+                           client::ChangeList(change, options, SystemClock(), dialer_for));
+  std::cout << (changed ? "the list is now " : "the list is already ")
+            << proto::ListText(change.list) << "\n";
+  return {};
+}
+
 // Returns whether there is no fault.
 bool Doctor(const Options& options) {
   constexpr std::array kLevels = {"ok", "note", "FAULT"};
@@ -255,6 +287,7 @@ Result<Command> FindCommand(Arguments words) {
       {"leases", {"KEY"}, Leases},
       {"backup", {"[NAME]"}, Backup},
       {"cluster", {"status|drain", "[SERVER]"}, nullptr},
+      {"set-list", {"[FORMER...]"}, nullptr},
       {"doctor", {}, nullptr},
   };
   if (words.empty()) return Error(Code::kInvalidArgument, "give a command; --help lists them");
@@ -264,7 +297,8 @@ Result<Command> FindCommand(Arguments words) {
     if (command.name != words[0]) continue;
     const size_t most = command.parameters.size();
     const size_t least = most - (most > 0 && command.parameters.back().starts_with('[') ? 1 : 0);
-    if (words.size() > least && words.size() <= most + 1) return command;
+    const bool repeats = most > 0 && command.parameters.back().ends_with("...]");
+    if (words.size() > least && (words.size() <= most + 1 || repeats)) return command;
     std::string usage = StrCat("usage: ", kProgram.name, " ", command.name);
     for (const std::string_view parameter : command.parameters) usage += StrCat(" ", parameter);
     return Status(Code::kInvalidArgument, usage);
@@ -280,6 +314,7 @@ Status RefuseIdleFlags(std::string_view command) {
       {"ttl", {"set", "add", "cas"}},
       {"json", {"stats", "info", "leases", "cluster"}},
       {"count", {"top", "keys"}},
+      {"abandon_unreachable", {"set-list"}},
       {"interval", {"top"}}};
   for (const auto& [flag, commands] : takers) {
     if (std::find(commands.begin(), commands.end(), command) != commands.end()) continue;
@@ -302,8 +337,13 @@ Result<int> Run(Arguments words) {
   std::unique_ptr<Client> client;
   const auto open = [&] { return Client::Open(options, FLAGS_server, &client); };
   if (command.run != nullptr) LEASEKV_RETURN_IF_ERROR(AwaitServer(options.timeout, open));
-  LEASEKV_RETURN_IF_ERROR(client ? command.run(*client, words.subspan(1))
-                                 : Cluster(words.subspan(1), options.timeout));
+  if (client) {
+    LEASEKV_RETURN_IF_ERROR(command.run(*client, words.subspan(1)));
+  } else if (command.name == "set-list") {
+    LEASEKV_RETURN_IF_ERROR(SetList(words.subspan(1), options));
+  } else {
+    LEASEKV_RETURN_IF_ERROR(Cluster(words.subspan(1), options.timeout));
+  }
   if (!std::cout.flush()) return SystemError("write to stdout");
   return 0;
 }

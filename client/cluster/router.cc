@@ -34,6 +34,12 @@ Status Router::TakeNewMap(Deadline& deadline) {
   const auto former = std::exchange(map_, directory_->map());
   for (size_t shard = 0; shard < cluster::kShards; ++shard)
     owners_[shard] = map_->places[shard].owner;
+  if (map_->is_fixed_list) {
+    std::vector<std::string> list;
+    for (const cluster::Member& member : map_->members) list.push_back(member.address);
+    context_.list_id = proto::ListId(list);
+    must_join_list_ = context_.list_id != proto::kAloneList;
+  }
 
   std::map<std::string_view, std::shared_ptr<Peer>> known;
   for (std::shared_ptr<Peer>& peer : std::exchange(peers_, {})) {
@@ -62,14 +68,15 @@ std::shared_ptr<Router::Peer> Router::NewPeer(const std::string& address) {
 }
 
 bool Router::GetLocal(std::string_view key, std::string* value, RecordInfo* info) {
-  if (!means_.cache_for || peers_.empty() || directory_->version() != version_) return false;
+  if (!means_.cache_for || peers_.empty() || directory_->version() != version_ || must_join_list_)
+    return false;
   Peer* peer = OwnerOf(key);
   return peer != nullptr && peer->server.GetLocal(key, value, info);
 }
 
 // A server that has lost its trust is asked by request, where waiting for it holds up no other.
 void Router::Fetch(std::span<const Get> gets, Deadline& deadline) {
-  const bool has_map = Follow(deadline).ok();
+  const bool has_map = Follow(deadline).ok() && !must_join_list_;
   if (Peer* peer = has_map && gets.size() == 1 ? OwnerOf(gets[0].key) : nullptr;
       peer != nullptr && !peer->server.waits_for_reads()) {
     peer->server.StartReads(gets, deadline);

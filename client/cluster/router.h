@@ -78,6 +78,8 @@ class Router {
   void AskForUnanswered(Deadline& deadline);
 
   // router_calls.cc
+  Status JoinList(Deadline& deadline);
+  void ExecuteOnce(std::span<Call> calls, Deadline& deadline);
   void Distribute(std::span<Call> calls, Deadline& deadline);
   Status Begin(Peer& peer, Deadline& deadline, bool alone);
   bool Advance(Peer& peer, std::span<Call> calls);
@@ -88,6 +90,7 @@ class Router {
   const Means means_;
   ForkDetector fork_;
   bool may_cache_ = true;
+  bool must_join_list_ = false;  // Before any key is used: at first, and after a refusal.
 
   std::shared_ptr<Directory> directory_;
   uint64_t version_ = 0;

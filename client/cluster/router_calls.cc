@@ -3,6 +3,7 @@
 #include <unordered_map>
 #include <unordered_set>
 
+#include "client/cluster/fixed_list.h"
 #include "client/cluster/router.h"
 #include "common/transport/ruled_out.h"
 
@@ -19,7 +20,9 @@ constexpr Duration kDoubtAfter = 500ms;
 // Sending a set again after a later one of its key has been stored would swap the two. It counts as
 // stored just before that one.
 void SettleOvertakenSets(std::span<Call> calls) {
-  const auto moved = [](const Call& call) { return call.status.code() == proto::kMoved; };
+  const auto moved = [](const Call& call) {
+    return call.status.code() == proto::kMoved || call.status.code() == proto::kWrongList;
+  };
   if (std::none_of(calls.begin(), calls.end(), moved)) return;
   std::unordered_map<std::string_view, const Call*> later;
   for (size_t i = calls.size(); i-- > 0;) {
@@ -35,9 +38,46 @@ void SettleOvertakenSets(std::span<Call> calls) {
 
 }  // namespace
 
+// A server of a fixed list that has restarted refuses calls until it has joined the list again.
 void Router::Execute(std::span<Call> calls, Deadline& deadline) {
+  const auto uses_keys = [](const Call& call) {
+    return proto::HasKey(call.request.op) || call.request.op == Op::kFlush;
+  };
   Status failure = CheckTimeout(deadline.timeout());
   if (failure.ok()) failure = Follow(deadline);
+  while (failure.ok()) {
+    if (must_join_list_ && std::ranges::any_of(calls, uses_keys)) failure = JoinList(deadline);
+    if (!failure.ok()) break;
+    ExecuteOnce(calls, deadline);
+    bool refused = false;
+    for (Call& call : calls) {
+      if (call.status.code() != proto::kWrongList) continue;
+      refused = true;
+      if (context_.list_id == proto::kAloneList)
+        failure = Error(Code::kInvalidArgument, call.status.message());
+      call.state = Call::State::kUnsent;
+      call.status = {};
+    }
+    if (!refused) return;
+    must_join_list_ = context_.list_id != proto::kAloneList;
+  }
+  for (Call& call : calls) {
+    CheckArguments(call);
+    if (!call.done()) call.Finish(failure);
+  }
+}
+
+Status Router::JoinList(Deadline& deadline) {
+  std::vector<ListedServer> servers;
+  servers.reserve(peers_.size());
+  for (const auto& peer : peers_) servers.push_back({peer->address, &peer->server});
+  LEASEKV_RETURN_IF_ERROR(client::JoinList(servers, clock_, deadline));
+  must_join_list_ = false;
+  return {};
+}
+
+void Router::ExecuteOnce(std::span<Call> calls, Deadline& deadline) {
+  Status failure;
   waiting_.clear();
   for (size_t i = 0; i < calls.size(); ++i) {
     CheckArguments(calls[i]);

@@ -7,6 +7,7 @@ namespace leasekv::cluster {
 // Rendezvous hashing (Thaler and Ravishankar): each shard goes to the server that scores highest.
 ShardMap ShardMap::Of(std::span<const std::string> addresses) {
   ShardMap map;
+  map.is_fixed_list = true;
   std::vector<uint64_t> best(kShards);
   for (const std::string& address : addresses) {
     for (size_t shard = 0; shard < kShards; ++shard) {

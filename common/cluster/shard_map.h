@@ -59,6 +59,7 @@ struct ShardMap {
   std::vector<Member> members;
   std::vector<Place> places{kShards};
   std::string cluster;  // The full name that its members answer to. Empty for a fixed list.
+  bool is_fixed_list = false;
 };
 
 }  // namespace leasekv::cluster

@@ -92,6 +92,11 @@ Result<Fd> StartConnectingTcp(const Endpoint& endpoint) {
   return ConnectFailure(endpoint, errno);
 }
 
+bool IsConnectionRefused(const Status& failure) {
+  return failure.message().find(std::generic_category().message(ECONNREFUSED)) !=
+         std::string_view::npos;
+}
+
 Result<Fd> ConnectTcp(const Endpoint& endpoint, Deadline& deadline) {
   LEASEKV_ASSIGN_OR_RETURN(Fd connection, StartConnectingTcp(endpoint));
   if (!AwaitEvent(connection.get(), POLLOUT, deadline)) {

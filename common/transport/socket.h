@@ -29,6 +29,9 @@ Result<Fd> ListenTcp(const Endpoint& endpoint, std::string_view port_flag = "--p
 Result<Fd> StartConnectingTcp(const Endpoint& endpoint);
 Result<Fd> ConnectTcp(const Endpoint& endpoint, Deadline& deadline);
 
+// Whether a failure to connect came from a host that is up, and has nothing on that port.
+bool IsConnectionRefused(const Status& failure);
+
 // Local sockets are abstract, so a killed server leaves no file behind.
 Result<Fd> ListenLocal(std::string_view name);
 Result<Fd> ConnectLocal(std::string_view name);

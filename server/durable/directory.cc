@@ -49,13 +49,18 @@ Result<fs::path> EnsureFolder(const fs::path& path) {
   return real;
 }
 
-Status WriteFormatFile(const fs::path& path) {
-  const std::string line = StrCat(stored::kFormatWords, stored::kFormatVersion, "\n");
+Status WriteFile(const fs::path& path, std::string_view text) {
   const Fd file(open(path.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644));
-  if (!file.valid() || write(file.get(), line.data(), line.size()) != std::ssize(line) ||
+  if (!file.valid() || write(file.get(), text.data(), text.size()) != std::ssize(text) ||
       fsync(file.get()) != 0) {
     return FileError("write", path);
   }
+  return {};
+}
+
+Status WriteFormatFile(const fs::path& path) {
+  LEASEKV_RETURN_IF_ERROR(
+      WriteFile(path, StrCat(stored::kFormatWords, stored::kFormatVersion, "\n")));
   return Sync(path.parent_path());
 }
 
@@ -72,6 +77,12 @@ Status CheckBackupName(std::string_view name) {
 }
 
 }  // namespace
+
+Status ReplaceFile(const fs::path& path, std::string_view text) {
+  const fs::path unfinished = path.string() + ".new";
+  LEASEKV_RETURN_IF_ERROR(WriteFile(unfinished, text));
+  return Rename(unfinished, path);
+}
 
 Result<DataDirectory> DataDirectory::Lock(const fs::path& path) {
   LEASEKV_ASSIGN_OR_RETURN(fs::path real, EnsureFolder(path));

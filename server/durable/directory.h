@@ -8,6 +8,9 @@
 
 namespace leasekv::server {
 
+// After a crash the file has its old content or all of the new.
+Status ReplaceFile(const std::filesystem::path& path, std::string_view text);
+
 // A data directory of this format, locked against other servers.
 class DataDirectory {
  public:

@@ -6,8 +6,9 @@ using Kind = Change::Kind;
 using Room = Store::Room;
 
 Progress CachedKey::Advance() {
-  // BeginUpload has turned it away and its value is gone, even if the shard has come here since.
-  if (operation_.status.code() == proto::kMoved) return Progress::kDone;
+  // BeginUpload has turned it away and its value is gone, even if the key has come here since.
+  const Code code = operation_.status.code();
+  if (code == proto::kMoved || code == proto::kWrongList) return Progress::kDone;
   if (Status moved = CheckOwnership(); !moved.ok()) {
     operation_.status = std::move(moved);
     return Progress::kDone;

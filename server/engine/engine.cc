@@ -96,9 +96,11 @@ Progress Engine::AdvanceOnKey(Operation& operation, ServerTime now) {
   const Key key{operation.key, geometry_.HashKey(operation.key)};
   Partition& partition = PartitionOf(key.hash);
   if (tier_)
-    return DurableKey(*tier_, {layout_, geometry_, ownership()}, partition, key, operation, now)
+    return DurableKey(*tier_, {layout_, geometry_, ownership(), list_}, partition, key, operation,
+                      now)
         .Advance();
-  return CachedKey({layout_, geometry_, ownership()}, partition, key, operation, now).Advance();
+  return CachedKey({layout_, geometry_, ownership(), list_}, partition, key, operation, now)
+      .Advance();
 }
 
 Progress Engine::BeginUpload(Operation& operation, ServerTime now) {
@@ -106,7 +108,8 @@ Progress Engine::BeginUpload(Operation& operation, ServerTime now) {
   if (!CheckArguments(operation).ok()) return Progress::kDone;
   if (tier_) return tier_->BeginUpload(operation);
   const Key key{operation.key, geometry_.HashKey(operation.key)};
-  return CachedKey({layout_, geometry_, ownership()}, PartitionOf(key.hash), key, operation, now)
+  return CachedKey({layout_, geometry_, ownership(), list_}, PartitionOf(key.hash), key, operation,
+                   now)
       .BeginUpload();
 }
 
@@ -120,8 +123,9 @@ Progress Engine::Backup(Operation& operation) {
 
 Progress Engine::Flush(Operation& operation, ServerTime now) {
   const auto refused = [&] {
-    if (ownership_)
-      operation.status = ownership_->CheckFlush(static_cast<int64_t>(operation.version), now);
+    operation.status = ownership_
+                           ? ownership_->CheckFlush(static_cast<int64_t>(operation.version), now)
+                           : list_.AdmitFlush(operation.list_id);
     return !operation.status.ok();
   };
   if (refused()) return Progress::kDone;

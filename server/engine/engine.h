@@ -11,6 +11,7 @@
 #include "proto/messages.h"
 #include "proto/renewal.h"
 #include "server/engine/durable_tier.h"
+#include "server/engine/list_membership.h"
 #include "server/engine/ownership.h"
 
 namespace leasekv::server {
@@ -61,6 +62,9 @@ class Engine {
   // operation. The disk must end its work before this is destroyed.
   void KeepOn(Disk& disk);
   bool durable() const { return tier_.has_value(); }
+
+  // A member of a cluster is in no list: its clients all count as having one server.
+  ListMembership& list() { return list_; }
 
   const proto::Geometry& geometry() const { return geometry_; }
   // The trust term that a reply sent now grants. Zero while the engine is silent.
@@ -161,6 +165,7 @@ class Engine {
   Clock& clock_;
   const Instant started_;
   std::vector<std::unique_ptr<Partition>> partitions_;
+  ListMembership list_;
   std::optional<DurableTier> tier_;
   std::unique_ptr<Ownership> ownership_;
 };

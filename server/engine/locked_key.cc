@@ -19,10 +19,14 @@ LockedKey::LockedKey(const Setting& setting, Partition& partition, Key key, Oper
 }
 
 Change LockedKey::Decide(const proto::RecordHeader* current) const {
-  if (operation_.op == Op::kFill && !partition_.fills.Holds(key_.hash, operation_.version)) {
-    return Change::Failure(Code::kVersionMismatch);
-  }
-  return server::Decide(operation_, current, now_);
+  const bool lost_ticket =
+      operation_.op == Op::kFill && !partition_.fills.Holds(key_.hash, operation_.version);
+  Change change = lost_ticket ? Change::Failure(Code::kVersionMismatch)
+                              : server::Decide(operation_, current, now_);
+  const bool writes = proto::IsWrite(operation_.op) || change.stores();
+  if (Status refusal = setting_.list.Admit(operation_.list_id, writes); !refusal.ok())
+    change = Change::Failure(std::move(refusal));
+  return change;
 }
 
 // Eviction and expiry need no recall: a read lease ends before the residency lease and the TTL do.

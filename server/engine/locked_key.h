@@ -1,5 +1,6 @@
 #pragma once
 
+#include "server/engine/list_membership.h"
 #include "server/engine/operation.h"
 #include "server/engine/ownership.h"
 
@@ -13,6 +14,7 @@ class LockedKey {
     const Layout& layout;
     const proto::Geometry& geometry;
     const Ownership* ownership;  // Null outside a cluster.
+    ListMembership& list;
   };
 
   LockedKey(const Setting& setting, Partition& partition, Key key, Operation& operation,

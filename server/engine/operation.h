@@ -6,6 +6,7 @@
 #include <string_view>
 
 #include "proto/messages.h"
+#include "proto/server_list.h"
 #include "server/engine/change.h"
 #include "server/engine/partition.h"
 
@@ -79,9 +80,10 @@ struct Operation {
   uint32_t flags = 0;
   Duration ttl{0};
   Duration lease_for{0};
-  uint64_t version = 0;                // As in proto::Request.
-  std::string* small_value = nullptr;  // If set, takes a fetched value that fits in one message.
-  bool renews = true;                  // Whether a success counts as a use of the record.
+  uint64_t version = 0;                  // As in proto::Request.
+  uint64_t list_id = proto::kAloneList;  // The client's list of servers.
+  std::string* small_value = nullptr;    // If set, takes a fetched value that fits in one message.
+  bool renews = true;                    // Whether a success counts as a use of the record.
   // With a rule, `op` says only whether a value comes or is fetched, and if it is a plain set.
   Rule rule;
 

@@ -17,7 +17,7 @@ class VersionClock {
   uint64_t Take(proto::ServerTime now) { return last_ = std::max(last_ + 1, At(now)); }
 
   // For a record from another member, whose clock may be ahead. A version that is over an hour
-  // ahead is no clock's: a memcached client has chosen it.
+  // ahead is left out, since a memcached client may have chosen it.
   void Observe(uint64_t version, proto::ServerTime now) {
     if (version < At(now + 1h)) last_ = std::max(last_, version);
   }

@@ -132,11 +132,14 @@ void Session::Begin(std::string_view message) {
   }
   if (request_.op == Op::kPrefetch) return Prefetch(message);
   if (request_.op == Op::kStats) return SendText(proto::EncodeStats(service_.Stats()));
-  if (proto::NeedsAdmin(request_.op) && role_ != Role::kAdmin) {
+  const bool changes_list = request_.op == Op::kList &&
+                            request_.flags >= static_cast<uint32_t>(proto::ListAction::kClose);
+  if ((proto::NeedsAdmin(request_.op) || changes_list) && role_ != Role::kAdmin) {
     return SendText(Error(
         Code::kPermissionDenied,
         "this needs the admin token; connect with the one in the server's --admin_token_file"));
   }
+  if (request_.op == Op::kList) return AnswerAboutList(message);
   if (request_.op == Op::kOffer) return AnswerOffer();
   if (request_.op == Op::kAdopt) {
     if (adoption_ && message.empty()) {
@@ -176,6 +179,7 @@ void Session::BeginOperation(std::string_view body) {
   operation.ttl = Duration(request_.ttl_ns);
   operation.lease_for = proto::LeaseForUnits(request_.lease_for);
   operation.version = request_.version;
+  operation.list_id = list_id_;
   operation.renews = request_.op != Op::kExists;
   operation.small_value = &small_value_;
   operation.mailbox = &leases_.mailbox();
@@ -201,8 +205,40 @@ void Session::AnswerOffer() {
   SendText(std::string());
 }
 
+void Session::AnswerAboutList(std::string_view name) {
+  using proto::ListAction;
+  if (request_.flags > static_cast<uint32_t>(ListAction::kOpen) ||
+      name.size() > proto::kMaxKeyBytes)
+    return Refuse(Malformed("it is no request about a list"));
+  const auto action = static_cast<ListAction>(request_.flags);
+  if (action == ListAction::kDeclare) {
+    list_id_ = request_.version;
+    return;
+  }
+  const Status done =
+      engine_.ownership() == nullptr
+          ? engine_.list().Apply(action, request_.version, name, Duration(request_.ttl_ns))
+          : Error(Code::kInvalidArgument,
+                  "the server is a member of a cluster; connect to that, as etcd://HOST:PORT/NAME");
+  if (!done.ok()) return SendText(done);
+  const ListMembership::Standing standing = engine_.list().standing();
+  proto::Reply reply = BeginReply(request_, engine_.Now());
+  reply.value_size = standing.list.size();
+  reply.flags =
+      static_cast<uint32_t>(standing.state) | (engine_.durable() ? proto::kListServerIsDurable : 0);
+  reply.version = standing.id;
+  channel_->Send(BytesOf(reply), standing.list);
+}
+
+// Without trust, a client of another list reads nothing in the memory, and has to ask.
+proto::Reply Session::BeginReply(const proto::Request& request, ServerTime now) {
+  proto::Reply reply = ReplyTo(request, engine_, now);
+  if (!engine_.list().MayRead(list_id_)) reply.trust_ms = 0;
+  return reply;
+}
+
 void Session::SendText(const Result<std::string>& text) {
-  proto::Reply reply = ReplyTo(request_, engine_, engine_.Now());
+  proto::Reply reply = BeginReply(request_, engine_.Now());
   reply.code = text.status().code();
   reply.value_size = text.ok() ? text->size() : 0;
   channel_->Send(BytesOf(reply), text.ok() ? *text : text.status().message());
@@ -266,7 +302,7 @@ Session::Activity Session::Execute() {
 
 void Session::SendOutcome(const proto::Request& request, Operation& operation, ServerTime now) {
   const Op op = operation.op;
-  proto::Reply reply = ReplyTo(request, engine_, now);
+  proto::Reply reply = BeginReply(request, now);
   reply.code = operation.status.code();
   reply.entry = operation.entry;
   reply.version = operation.version;

@@ -52,6 +52,8 @@ class Session final : public FrontEnd {
   void BeginOperation(std::string_view body);
   void Prefetch(std::string_view body);
   void AnswerOffer();
+  void AnswerAboutList(std::string_view name);
+  proto::Reply BeginReply(const proto::Request& request, ServerTime now);
   void SendText(const Result<std::string>& text);
   Activity Reserve();
   bool ReceivePart();
@@ -69,6 +71,7 @@ class Session final : public FrontEnd {
   State state_;
   Status refusal_;
   Role role_;
+  uint64_t list_id_ = proto::kAloneList;
   ServerTime give_up_at_;  // On the hello, or on a refusal being read.
   TransferWatch transfer_;
 

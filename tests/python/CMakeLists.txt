@@ -1,6 +1,6 @@
 set(suites cluster cluster_etcd cluster_fence cluster_handover cluster_stop durable encryption
            memcached_clients memcached_differential memcached_flags memcached_login memcached_port
-           metrics operations)
+           metrics operations server_list)
 if(LEASEKV_BUILD_PYTHON)
   list(APPEND suites cluster_clients cluster_faults package timeouts)
 endif()

@@ -81,7 +81,7 @@ TEST_P(Protocol, AHelloMustComeFirstAndHaveOurVersion) {
   Start();
   const std::vector<std::pair<std::string, const char*>> cases = {
       {Message({.op = Op::kFlush}), "not a leasekv hello"},
-      {std::string(BytesOf(proto::Hello{.version = 9})), "version 9 met version 1"}};
+      {std::string(BytesOf(proto::Hello{.version = 9})), "version 9 met version 2"}};
   for (const auto& [message, cause] : cases) {
     const auto channel = RawTcp();
     Send(*channel, message, deadline);

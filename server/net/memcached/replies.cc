@@ -119,9 +119,10 @@ void WriteDebug(const Command& command, const Operation& operation, const Findin
 bool WriteOutcome(const Command& command, const Operation& operation, const Findings& findings,
                   TcpStream& out) {
   if (command.noreply) return false;
-  if (IsDiskFailure(operation.status)) {
-    Write(out, "SERVER_ERROR ", Escape(operation.status.ToString()).substr(0, kReplyRoom / 2),
-          kLineEnd);
+  if (const Status& status = operation.status; IsServerFailure(status)) {
+    const std::string why =
+        status.code() == proto::kWrongList ? std::string(status.message()) : status.ToString();
+    Write(out, "SERVER_ERROR ", Escape(why).substr(0, kReplyRoom / 2), kLineEnd);
   } else if (const std::string_view error = ErrorLine(command, operation.status.code());
              !error.empty()) {
     Write(out, error, kLineEnd);

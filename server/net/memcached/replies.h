@@ -11,8 +11,10 @@ inline constexpr std::string_view kLineEnd = "\r\n";
 // Each function here needs this much room in the stream, and leaves enough for a small value.
 inline constexpr size_t kReplyRoom = proto::kMaxReplyBody + kKiB;
 
-inline bool IsDiskFailure(const Status& status) {
-  return status.code() == Code::kStorageError || status.code() == Code::kUnknownOutcome;
+// Whether the reply is a SERVER_ERROR with the failure's own message.
+inline bool IsServerFailure(const Status& status) {
+  return status.code() == Code::kStorageError || status.code() == Code::kUnknownOutcome ||
+         status.code() == proto::kWrongList;
 }
 
 // Writes the line that answers a finished command, if any. Returns whether the value is to follow.

@@ -319,7 +319,7 @@ Activity Session::Execute() {
     OnMoved(now);
   } else if (!WriteOutcome(command_, operation, findings_, stream_)) {
     // An error is the last line of a get's reply, however many keys are left.
-    command_.noreply |= IsDiskFailure(operation.status);
+    command_.noreply |= IsServerFailure(operation.status);
     Finish();
   } else if (operation.large_value) {
     bytes_left_ = operation.value_size;

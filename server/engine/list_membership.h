@@ -1,0 +1,64 @@
+#pragma once
+
+#include <atomic>
+#include <functional>
+#include <mutex>
+#include <string>
+
+#include "common/clock.h"
+#include "common/result.h"
+#include "proto/server_list.h"
+
+namespace leasekv::server {
+
+// The fixed list that a server belongs to. Any thread may call it.
+//
+// An operation asks under its partition's lock. So once the list is closed, a flush finds every
+// record that was written under it.
+class ListMembership {
+ public:
+  struct Standing {
+    proto::ListState state = proto::ListState::kNone;
+    uint64_t id = proto::kNoList;
+    std::string own_address;  // These two are empty for kAloneList.
+    std::string list;
+  };
+
+  using Save = std::function<Status(const Standing&)>;
+
+  // For a store, whose records outlast the server. It comes before any other call.
+  void Restore(Standing saved, Save save);
+
+  Standing standing() const;
+
+  // Whether a client of that list may read the server's memory, or use a key.
+  bool MayRead(uint64_t id) const {
+    const uint64_t member_of = member_of_.load();
+    return member_of == id || (member_of == kUnclaimed && id == proto::kAloneList);
+  }
+  Status Admit(uint64_t id, bool writes) {
+    return member_of_.load() == id ? Status() : AdmitStranger(id, writes);
+  }
+  Status AdmitFlush(uint64_t id) const;
+
+  // Not for kDeclare. `name` is the request's key.
+  Status Apply(proto::ListAction action, uint64_t id, std::string_view name, Duration change);
+
+ private:
+  // Values of `member_of_` that are no list's id.
+  static constexpr uint64_t kUnclaimed = 4;
+  static constexpr uint64_t kNobody = 5;
+
+  Status AdmitStranger(uint64_t id, bool writes);
+  Status Refusal() const;
+  Status Become(Standing next);
+  void Publish(Standing next);
+
+  mutable std::mutex mutex_;
+  Standing standing_;
+  Duration change_{0};  // Names the change that has closed it.
+  Save save_;
+  std::atomic<uint64_t> member_of_ = kUnclaimed;
+};
+
+}  // namespace leasekv::server
