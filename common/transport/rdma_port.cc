@@ -4,6 +4,7 @@
 #include <sys/timerfd.h>
 
 #include <algorithm>
+#include <functional>
 
 namespace leasekv {
 namespace {
