@@ -23,6 +23,10 @@ struct Event {
     kFlush,  // Of every key.
     kEvict,  // The server logged that it evicted `value`, which had no lease.
     kCrash,  // Every key is lost, between the server's death and its successor's first answer.
+    // These two make `value` out of the one that is there, and keep its TTL. That one is
+    // `expected`, unless this is zero because nothing has shown it.
+    kAppend,
+    kIncrement,  // By one. If it has not succeeded, `value` is zero too.
   };
 
   Kind kind{};

@@ -1,7 +1,6 @@
 #include "tests/history/model.h"
 
 #include <cmath>
-#include <unordered_map>
 #include <unordered_set>
 
 namespace leasekv::history {
@@ -45,6 +44,11 @@ Step Success(const Event& event, const KeyState& written) {
       return {.needs = Needs::kPresence,
               .does = Does::kSetExpiry,
               .result = {.expiry = written.expiry}};
+    case Kind::kAppend:
+    case Kind::kIncrement:
+      if (event.value == 0) return {.needs = Needs::kPresence, .does = Does::kAddOne};
+      return {event.expected == 0 ? Needs::kPresence : Needs::kOperand, event.expected, Does::kEdit,
+              written};
     case Kind::kFlush:
     case Kind::kCrash:
       return {.does = Does::kReplace};
@@ -52,6 +56,11 @@ Step Success(const Event& event, const KeyState& written) {
       break;
   }
   return {};
+}
+
+Vanishing EvictionOf(uint64_t value, const Evictions& evictions) {
+  const auto eviction = evictions.find(value);
+  return eviction == evictions.end() ? Vanishing() : eviction->second;
 }
 
 Step Failure(const Event& event) {
@@ -89,27 +98,32 @@ void KeyState::ForgetTimesUpTo(Duration now) {
 std::optional<KeyState> Step::After(const KeyState& state) const {
   if (!Admits(*this, state)) return std::nullopt;
   if (does == Does::kSetExpiry) return KeyState{state.value, result.expiry, state.eviction};
+  if (does == Does::kEdit) return KeyState{result.value, state.expiry, result.eviction};
+  if (does == Does::kAddOne)
+    return KeyState{state.value + 1, state.expiry, EvictionOf(state.value + 1, *evictions)};
   return does == Does::kReplace ? result : state;
 }
 
 std::vector<Step> StepsFor(std::span<const Event* const> events, const CheckOptions& options) {
   std::unordered_set<uint64_t> named;
-  std::unordered_map<uint64_t, Vanishing> evictions;
+  const auto evictions = std::make_shared<Evictions>();
+  bool counts = false;  // Then every value matters, as the start of later ones.
   for (const Event* event : events) {
     if (event->kind == Kind::kGet) named.insert(event->value);
-    if (event->kind == Kind::kCompareAndSet) named.insert(event->expected);
-    if (event->kind == Kind::kEvict) evictions[event->value] = {event->start, LatestMoment(*event)};
+    if (event->expected != 0) named.insert(event->expected);
+    if (event->kind == Kind::kEvict)
+      (*evictions)[event->value] = {event->start, LatestMoment(*event)};
+    counts |= event->kind == Kind::kIncrement;
   }
 
   std::vector<Step> steps;
   for (const Event* event : events) {
-    const auto eviction = evictions.find(event->value);
-    const KeyState written{named.contains(event->value) ? event->value : kUnnamed,
-                           ExpiryOf(*event, options.drift),
-                           eviction == evictions.end() ? Vanishing() : eviction->second};
+    const KeyState written{counts || named.contains(event->value) ? event->value : kUnnamed,
+                           ExpiryOf(*event, options.drift), EvictionOf(event->value, *evictions)};
     const bool unknown = event->code == Code::kUnknownOutcome;
     Step step = event->code == Code::kOk || unknown ? Success(*event, written) : Failure(*event);
     step.event = event;
+    if (step.does == Does::kAddOne) step.evictions = evictions;
     if (step.does != Does::kNothing || (step.needs != Needs::kNothing && !unknown)) {
       steps.push_back(step);
     }

@@ -1,7 +1,9 @@
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <span>
+#include <unordered_map>
 #include <vector>
 
 #include "tests/history/history.h"
@@ -22,6 +24,8 @@ struct Vanishing {
   bool operator==(const Vanishing&) const = default;
 };
 
+using Evictions = std::unordered_map<uint64_t, Vanishing>;  // By value.
+
 struct KeyState {
   uint64_t value = kAbsent;
   Vanishing expiry;
@@ -39,13 +43,14 @@ struct KeyState {
 // An event, as what it needs of the key and what it does to it.
 struct Step {
   enum class Needs : uint8_t { kNothing, kAbsence, kPresence, kOperand, kOtherThanOperand };
-  enum class Does : uint8_t { kNothing, kReplace, kSetExpiry };
+  enum class Does : uint8_t { kNothing, kReplace, kSetExpiry, kEdit, kAddOne };
 
   Needs needs = Needs::kNothing;
   uint64_t operand = kAbsent;
   Does does = Does::kNothing;
   KeyState result;
   const Event* event = nullptr;
+  std::shared_ptr<const Evictions> evictions;  // For kAddOne, whose result is not known beforehand.
 
   // Whether it may come at any time after its start, or never.
   bool optional() const { return event->code == Code::kUnknownOutcome; }

@@ -8,14 +8,15 @@ namespace {
 
 constexpr ptrdiff_t kEventsBefore = 20;
 
-constexpr std::array kKindNames = {"get",    "exists", "set",   "add",   "compare-and-set",
-                                   "delete", "touch",  "flush", "evict", "crash"};
+constexpr std::array kKindNames = {"get",    "exists",   "set",   "add",   "compare-and-set",
+                                   "delete", "touch",    "flush", "evict", "crash",
+                                   "append", "increment"};
 
 void Describe(const Event& event, std::ostream& out) {
   out << "[" << event.start.count() << ", " << event.end.count() << "] actor " << event.actor << " "
       << kKindNames.at(static_cast<size_t>(event.kind));
   if (event.value != 0) out << " " << event.value;
-  if (event.kind == Event::Kind::kCompareAndSet) out << " expecting " << event.expected;
+  if (event.expected != 0) out << " expecting " << event.expected;
   if (event.ttl != 0ns) out << " ttl " << event.ttl.count();
   out << ": " << Status(event.code).ToString() << "\n";
 }

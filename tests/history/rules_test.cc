@@ -51,6 +51,25 @@ TEST(Rules, ReadersAgreeOnWhenAWriteHappened) {
                         At(20, kGet, 1), At(40, kGet, 1)));
 }
 
+TEST(Rules, AnAppendBuildsOnTheLatestValueAndKeepsItsTtl) {
+  const std::vector<Event> writes = {At(0, kSet, 1), At(10, kSet, 2).Ttl(100)};
+  EXPECT_TRUE(Separates(writes, At(20, kAppend, 3).Expecting(2), At(20, kAppend, 3).Expecting(1)));
+  const std::vector<Event> appended = {writes[1], At(20, kAppend, 3)};
+  EXPECT_TRUE(Separates(appended, At(30, kGet, 3), At(30, kGet, 2)));
+  EXPECT_TRUE(Separates(appended, Miss(200), At(200, kGet, 3)));
+  EXPECT_TRUE(Separates({}, At(0, kAppend, 3, kNotFound), At(0, kAppend, 3)));
+}
+
+TEST(Rules, NoIncrementIsLostOrDoneTwice) {
+  const At first = At(10, kIncrement, 101).Expecting(100);
+  EXPECT_TRUE(Separates({At(0, kSet, 100), first}, At(10, kIncrement, 102).Expecting(101), first));
+  const std::vector<Event> unsure = {At(0, kSet, 100), At(10, kIncrement, 0, kUnknownOutcome)};
+  EXPECT_TRUE(Separates(unsure, At(20, kGet, 100), At(20, kGet, 102)));
+  EXPECT_TRUE(Separates(unsure, At(20, kGet, 101), At(4, kGet, 101)));
+  EXPECT_TRUE(
+      Separates({unsure[0], unsure[1], Miss(40)}, At(30, kEvict, 101), At(30, kEvict, 102)));
+}
+
 TEST(Rules, AMissNeedsACauseAndIsFinal) {
   for (const At& cause :
        {At(10, kDelete), At(10, kFlush).OfKey(7), At(10, kCrash).OfKey(7), At(10, kEvict, 1),

@@ -1,7 +1,8 @@
 add_library(leasekv_sim STATIC
   caller.cc client_process.cc cluster.cc disk.cc etcd.cc fiber.cc host.cc ledger.cc line.cc
-  member.cc plan.cc scheduler.cc server_process.cc simulation.cc wire.cc wire_channel.cc)
-target_link_libraries(leasekv_sim PUBLIC leasekv_client leasekv_engine leasekv_history)
+  member.cc memcached_client.cc memcached_port.cc plan.cc
+  scheduler.cc server_process.cc simulation.cc wire.cc wire_channel.cc)
+target_link_libraries(leasekv_sim PUBLIC leasekv_client leasekv_server leasekv_history)
 
 add_library(leasekv_sim_main OBJECT main.cc)
 target_link_libraries(leasekv_sim_main PUBLIC leasekv_sim leasekv_program)
@@ -24,13 +25,14 @@ if(LEASEKV_SANITIZE)
 endif()
 
 # Shows that the simulation can fail. A copy of `source` with `from` replaced by `to` is linked in
-# ahead of the libraries, and the result must report a consistency violation.
+# ahead of the libraries, and the result must report a consistency violation. The build fails unless
+# `from` occurs exactly once, or as often as a fifth argument says.
 function(leasekv_plant_fault name source from to)
   set(mutant ${CMAKE_CURRENT_BINARY_DIR}/${name}.cc)
   set(script ${CMAKE_CURRENT_SOURCE_DIR}/mutate.cmake)
   add_custom_command(OUTPUT ${mutant} DEPENDS ${PROJECT_SOURCE_DIR}/${source} ${script} VERBATIM
     COMMAND ${CMAKE_COMMAND} -DSOURCE=${PROJECT_SOURCE_DIR}/${source} -DOUTPUT=${mutant}
-            -DFROM=${from} -DTO=${to} -P ${script})
+            -DFROM=${from} -DTO=${to} -DTIMES=${ARGN} -P ${script})
   add_executable(leasekv-sim-${name} ${mutant})
   target_link_libraries(leasekv-sim-${name} PRIVATE leasekv_sim_main)
   # Wrong on purpose, so neither the compiler nor the linter should judge it.
@@ -42,7 +44,7 @@ function(leasekv_plant_fault name source from to)
 endfunction()
 
 leasekv_plant_fault(no_recall server/engine/cached_key.cc
-  "!RecallReadLeases()" "false")
+  "!RecallReadLeases()" "false" 2)
 leasekv_plant_fault(term_from_reply client/cache/lease_keeper.cc
   "asked.sent_at + term" "clock_.Now() + term")
 leasekv_plant_fault(close_ends_leases server/net/lease_desk.cc
@@ -52,7 +54,7 @@ leasekv_plant_fault(seal_before_index server/store/store.cc
   "attributes.ApplyTo(records_.header(reserved)), Seal(reserved, value_hash)")
 leasekv_plant_fault(no_checksum client/reader.cc "header.seal != seal" "header.seal == 0")
 leasekv_plant_fault(no_silence server/engine/engine.cc
-  "IsSilentAt(now)" "false")
+  "IsSilentAt(now)" "false" 2)
 leasekv_plant_fault(no_drift_margin client/cache/lease_keeper.cc "proto::SafePartOf(" "Duration(")
 leasekv_plant_fault(stale_load server/engine/durable_tier.cc "key->load.get() == &job" "true")
 leasekv_plant_fault(answer_before_sync server/engine/durable_tier.cc
@@ -67,6 +69,14 @@ leasekv_plant_fault(takeover_without_wait server/cluster/failure_detector.cc
   "now + challenge.term" "now")
 leasekv_plant_fault(takeover_without_compare server/cluster/failure_detector.cc
   "registry_.Remove(pending.challenge)" "Result<bool>(registry_.Leave(member).ok())")
+leasekv_plant_fault(any_list server/engine/locked_key.cc "!refusal.ok()" "false")
+leasekv_plant_fault(list_change_keeps_records client/cluster/fixed_list.cc "!seat.durable)" "false)")
+leasekv_plant_fault(trust_under_any_list server/net/session.cc
+  "!engine_.list().MayRead(list_id_)" "false")
+leasekv_plant_fault(counter_stands_still server/engine/change.cc "*number + amount" "*number")
+leasekv_plant_fault(append_at_the_front server/engine/durable_key.cc
+  "change.kind == Kind::kPrepend" "change.kind == Kind::kAppend")
+leasekv_plant_fault(memcached_ignores_cas server/net/memcached/rules.cc "!differs)" "true)")
 leasekv_plant_fault(handover_without_recall server/engine/handover.cc
   "!partition->holders.Recall(hash, nullptr, claim, now)" "false")
 leasekv_plant_fault(rejoin_with_old_values server/cluster/steward.cc

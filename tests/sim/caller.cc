@@ -16,6 +16,7 @@ void Caller::CallAtRandom() {
   Dice& dice = world_.dice;
   start_ = world_.now();
   timeout_ = dice.Chance(0.03) ? dice.UpTo(world_.plan.read_term()) : 2 * LongestWriteTime();
+  uses_memcached_ = dice.Chance(world_.plan.memcached_chance);
   const uint64_t key = DrawKey();
   switch (static_cast<Verb>(dice.Weighted(world_.plan.verb_weights))) {
     case Verb::kGet:
@@ -41,6 +42,10 @@ void Caller::CallAtRandom() {
       return Change(Kind::kDelete, key);
     case Verb::kTouch:
       return Change(Kind::kTouch, key);
+    case Verb::kAppend:
+      return Append(key);
+    case Verb::kUseCounter:
+      return UseCounter(world_.plan.keys + dice.Below(Plan::kCounters));
     case Verb::kFlush:
       world_.tally.Add(Seen::kFlush);
       return Change(Kind::kFlush, 0);
@@ -48,6 +53,7 @@ void Caller::CallAtRandom() {
 }
 
 void Caller::ExpectRecovery() {
+  uses_memcached_ = false;
   timeout_ = 2 * (LongestWriteTime() + world_.plan.engine.trust_term + 4 * world_.plan.etcd_lease);
   const auto write_and_read = [this] {
     const uint64_t key = DrawKey();
@@ -73,7 +79,9 @@ void Caller::ExpectRecovery() {
 }
 
 Status Caller::Get(uint64_t key) {
-  result_.status = client_.Get(Ledger::KeyName(key), &result_.value, &result_.info, {timeout_});
+  result_.status = OnPort([&](auto& client) {
+    return client.Get(Ledger::KeyName(key), &result_.value, &result_.info, {timeout_});
+  });
   RecordGet(key, result_);
   return result_.status;
 }
@@ -83,15 +91,14 @@ Status Caller::Write(Kind kind, uint64_t key, size_t size) {
   const WriteOptions options = DrawWriteOptions();
   const Ledger::Value value = ledger_.NewValue(key, size, options.flags);
   history::Event event{.kind = kind, .key = key, .value = value.id, .ttl = options.ttl};
-  Status status;
-  if (kind == Kind::kCompareAndSet) {
-    event.expected = last_read_[key].value;
-    status = client_.CompareAndSet(name, value.bytes, last_read_[key].version, options);
-  } else if (kind == Kind::kAdd) {
-    status = client_.Add(name, value.bytes, options);
-  } else {
-    status = client_.Set(name, value.bytes, options);
-  }
+  if (kind == Kind::kCompareAndSet) event.expected = last_read_[key].value;
+  uses_memcached_ &= options.ttl == 0ns;
+  const Status status = OnPort([&](auto& client) {
+    if (kind == Kind::kCompareAndSet)
+      return client.CompareAndSet(name, value.bytes, last_read_[key].version, options);
+    return kind == Kind::kAdd ? client.Add(name, value.bytes, options)
+                              : client.Set(name, value.bytes, options);
+  });
   RecordWrite(event, status, size);
   // A larger value may also wait for memory that other clients' transfers have pinned.
   if (size <= world_.plan.memory_bytes / 1024 ||
@@ -101,11 +108,34 @@ Status Caller::Write(Kind kind, uint64_t key, size_t size) {
   return status;
 }
 
+void Caller::Append(uint64_t key) {
+  const Ledger::Value tail = ledger_.NewTail(key);
+  const Status status = OnPort(
+      [&](auto& client) { return client.Append(Ledger::KeyName(key), tail.bytes, {timeout_}); });
+  if (status.ok()) world_.tally.Add(Seen::kAppend);
+  Record({.kind = Kind::kAppend, .key = key, .value = tail.id}, status);
+}
+
+void Caller::UseCounter(uint64_t key) {
+  if (world_.dice.Chance(0.4)) return static_cast<void>(Get(key));
+  if (world_.dice.Chance(0.3)) return static_cast<void>(Write(Kind::kSet, key, kSmallestValue));
+  uint64_t count = 0;
+  const Status status = OnPort(
+      [&](auto& client) { return client.Increment(Ledger::KeyName(key), 1, &count, {timeout_}); });
+  if (status.ok()) world_.tally.Add(Seen::kIncrement);
+  Record({.kind = Kind::kIncrement,
+          .key = key,
+          .value = count,
+          .expected = status.ok() ? count - 1 : 0},
+         status);
+}
+
 void Caller::Change(Kind kind, uint64_t key) {
   const std::string name = Ledger::KeyName(key);
   const Duration ttl = kind == Kind::kTouch ? DrawTtl() : 0ns;
+  const auto remove = [&](auto& client) { return client.Delete(name, {timeout_}); };
   const Status status = kind == Kind::kTouch    ? client_.Touch(name, ttl, {timeout_})
-                        : kind == Kind::kDelete ? client_.Delete(name, {timeout_})
+                        : kind == Kind::kDelete ? OnPort(remove)
                                                 : client_.Flush({timeout_});
   Record({.kind = kind, .key = key, .ttl = ttl}, status);
   // A cluster's flush starts again whenever the map changes under it.
@@ -187,7 +217,8 @@ void Caller::RecordGet(uint64_t key, const GetResult& result) {
 void Caller::RecordWrite(history::Event event, const Status& status, size_t size) {
   Record(event, status);
   // A compare-and-set keeps the old value while it makes room for the new.
-  const size_t kept = event.kind == Kind::kCompareAndSet ? world_.plan.largest_value : 0;
+  const size_t kept =
+      event.kind == Kind::kCompareAndSet ? world_.plan.largest_value + ledger_.AppendedBytes() : 0;
   if (world_.plan.durable ||
       size + kept <= server::Layout::For(world_.plan.memory_bytes, 1).assured_value_bytes) {
     if (status.code() == Code::kNoRoom) world_.Fail(kNotLive, "no room for ", size, " bytes");
@@ -199,6 +230,10 @@ void Caller::RecordWrite(history::Event event, const Status& status, size_t size
 void Caller::Record(history::Event event, const Status& status) {
   event.actor = world_.scheduler.current();
   event.code = status.code();
+  if (world_.plan.listed && event.code == Code::kInvalidArgument) {
+    world_.tally.Add(Seen::kWrongList);
+    event.code = Code::kUnavailable;  // It must have changed nothing.
+  }
   event.start = start_;
   event.end = world_.now();
   ledger_.Record(event);
@@ -212,7 +247,9 @@ void Caller::Record(history::Event event, const Status& status) {
 
 // However dead, paused or cut off the other clients are.
 void Caller::CheckWriteTime() {
-  if (world_.plan.wild_clocks || world_.plan.clustered() || !line_.HealthySince(start_)) return;
+  if (world_.plan.wild_clocks || world_.plan.servers > 1 || uses_memcached_ ||
+      !line_.HealthySince(start_))
+    return;
   const Duration time = world_.now() - start_;
   world_.tally.Add(Seen::kTimedWrite);
   // It waits only for what is left of the term, which is seldom all of it.

@@ -4,15 +4,21 @@
 
 #include "leasekv/client.h"
 #include "tests/sim/ledger.h"
-#include "tests/sim/line.h"
+#include "tests/sim/memcached_client.h"
 
 namespace leasekv::sim {
 
 // An application's thread: it makes calls on one Client, and tells the ledger of each.
 class Caller {
  public:
-  Caller(World& world, Ledger& ledger, const Line& line, Client& client)
-      : world_(world), ledger_(ledger), line_(line), client_(client), last_read_(world.plan.keys) {}
+  // `memcached` is null unless the plan uses that port.
+  Caller(World& world, Ledger& ledger, const Line& line, Client& client, MemcachedClient* memcached)
+      : world_(world),
+        ledger_(ledger),
+        line_(line),
+        client_(client),
+        memcached_(memcached),
+        last_read_(world.plan.keys + Plan::kCounters) {}
 
   void CallAtRandom();
 
@@ -34,10 +40,18 @@ class Caller {
 
   Status Get(uint64_t key);
   Status Write(Kind kind, uint64_t key, size_t size);
+  void Append(uint64_t key);
+  void UseCounter(uint64_t key);
   void Change(Kind kind, uint64_t key);
   void GetBatch();
   void ExistsBatch();
   void SetBatch();
+
+  // Runs `call` on the client of the port that this call has drawn.
+  template <typename Call>
+  Status OnPort(Call call) {
+    return uses_memcached_ ? call(*memcached_) : call(client_);
+  }
 
   uint64_t DrawKey();
   Keys DrawKeys();
@@ -55,10 +69,12 @@ class Caller {
   Ledger& ledger_;
   const Line& line_;
   Client& client_;
+  MemcachedClient* const memcached_;
   std::vector<Sighting> last_read_;  // By key.
   GetResult result_;
   Time start_{0};  // Of the call in progress.
   Duration timeout_{0};
+  bool uses_memcached_ = false;
 };
 
 }  // namespace leasekv::sim

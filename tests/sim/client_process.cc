@@ -16,7 +16,11 @@ ClientProcess::ClientProcess(World& world, Ledger& ledger, Servers& servers, con
   const Transport transport =
       dice.OneOf({Transport::kShm, Transport::kRdma, Transport::kRdma, Transport::kTcp});
   for (uint64_t i = 0; i < callers_; ++i) {
-    world.scheduler.Spawn([this, first_line = lines_.size()] { RunCaller(first_line); });
+    Line* memcached = world.plan.memcached_chance > 0
+                          ? &lines_.emplace_back(world, host_, servers[0], Transport::kTcp)
+                          : nullptr;
+    world.scheduler.Spawn(
+        [this, first_line = lines_.size(), memcached] { RunCaller(first_line, memcached); });
     for (ServerLives& server : servers) lines_.emplace_back(world, host_, server, transport);
   }
   if (dice.Chance(0.7)) {
@@ -55,10 +59,14 @@ void ClientProcess::WatchMap(const Etcd& etcd) {
 
 std::unique_ptr<Client::Impl> ClientProcess::NewClient(size_t first_line) {
   const Options options{.address_cache_bytes = world_.dice.OneOf<size_t>({0, 4096, 4096, 4096})};
-  if (!directory_)
+  const std::shared_ptr<client::Directory> directory =
+      world_.list.size() > 1
+          ? std::make_shared<client::Directory>(cluster::ShardMap::Of(world_.list))
+          : directory_;
+  if (!directory)
     return std::make_unique<Client::Impl>(options, lines_[first_line].NewDialer(), host_,
                                           caches_.empty() ? nullptr : caches_[0].get());
-  client::Router::Means means{[this](Deadline&) { return directory_; },
+  client::Router::Means means{[directory](Deadline&) { return directory; },
                               [this, first_line](const std::string& address, const std::string&) {
                                 return lines_[first_line + std::stoul(address)].NewDialer();
                               },
@@ -68,25 +76,35 @@ std::unique_ptr<Client::Impl> ClientProcess::NewClient(size_t first_line) {
   return std::make_unique<Client::Impl>(options, std::move(means), host_);
 }
 
-void ClientProcess::RunCaller(size_t first_line) {
+// Returns whether the thread is to go on with another, since the list has changed.
+bool ClientProcess::UseNewClient(size_t first_line, MemcachedClient* memcached) {
   const Plan& plan = world_.plan;
+  const std::vector<std::string> list = world_.list;
   std::unique_ptr<Client::Impl> impl = NewClient(first_line);
   for (bool open = false; !open && !exiting_; host_.SleepFor(plan.pace)) {
     Deadline deadline = impl->DeadlineFor(std::nullopt);
     open = impl->Connect(deadline).ok();
   }
-  {
-    Client client(std::move(impl));
-    Caller caller(world_, ledger_, lines_[first_line], client);
-    while (!exiting_ && !world_.calm()) {
-      caller.CallAtRandom();
-      // Bursts make the hot keys that the model gives leases to.
-      const Duration longest = world_.dice.Chance(0.5) ? plan.pace / 10 : 4 * plan.pace;
-      world_.scheduler.SleepFor(world_.dice.UpTo(longest));
-    }
-    if (!exiting_ && !plan.wild_clocks) caller.ExpectRecovery();
-    world_.tally.Add(Seen::kLocalHit, client.counters().local_hits);
+  Client client(std::move(impl));
+  Caller caller(world_, ledger_, lines_[first_line], client, memcached);
+  // It goes on with a former list for a while.
+  while (!exiting_ && !world_.calm() && (list == world_.list || !world_.dice.Chance(0.03))) {
+    caller.CallAtRandom();
+    // Bursts make the hot keys that the model gives leases to.
+    const Duration longest = world_.dice.Chance(0.5) ? plan.pace / 10 : 4 * plan.pace;
+    world_.scheduler.SleepFor(world_.dice.UpTo(longest));
   }
+  world_.tally.Add(Seen::kLocalHit, client.counters().local_hits);
+  while (world_.calm() && world_.list_is_changing) world_.scheduler.SleepFor(plan.pace);
+  if (!exiting_ && (list != world_.list || !world_.calm())) return true;
+  if (!exiting_ && !plan.wild_clocks) caller.ExpectRecovery();
+  return false;
+}
+
+void ClientProcess::RunCaller(size_t first_line, Line* memcached_line) {
+  std::optional<MemcachedClient> memcached;
+  if (memcached_line != nullptr) memcached.emplace(world_, host_, *memcached_line);
+  while (UseNewClient(first_line, memcached ? &*memcached : nullptr)) continue;
   if (--callers_ > 0) return;
   for (client::LeaseKeeper& keeper : keepers_) keeper.Stop();
 }

@@ -7,7 +7,7 @@
 #include "client/cache/lease_keeper.h"
 #include "client/client_impl.h"
 #include "tests/sim/etcd.h"
-#include "tests/sim/line.h"
+#include "tests/sim/memcached_client.h"
 
 namespace leasekv::sim {
 
@@ -29,7 +29,8 @@ class ClientProcess {
 
  private:
   // A thread has a line to each server, from `first_line` on.
-  void RunCaller(size_t first_line);
+  void RunCaller(size_t first_line, Line* memcached_line);
+  bool UseNewClient(size_t first_line, MemcachedClient* memcached);
   std::unique_ptr<Client::Impl> NewClient(size_t first_line);
   void WatchMap(const Etcd& etcd);
 

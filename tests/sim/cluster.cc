@@ -6,6 +6,8 @@ void Cluster::Run() {
   const Plan& plan = world_.plan;
   Scheduler& scheduler = world_.scheduler;
   for (size_t number = 0; number < plan.servers; ++number) StartServer(number);
+  if (plan.listed) operator_.emplace(world_, ledger_, servers_);
+  if (plan.listed && world_.dice.Chance(0.5)) world_.list = {"0", "1"};
   while (living_.size() < plan.processes) living_.push_back(StartClient());
 
   scheduler.SleepFor(world_.dice.UpTo(plan.engine.trust_term));
@@ -15,6 +17,7 @@ void Cluster::Run() {
         std::min(world_.now() + world_.dice.UpTo(2 * plan.fault_gap), plan.calm_at));
   }
   world_.Trace("the faults are over");
+  while (world_.list_is_changing) scheduler.SleepFor(10 * plan.pace);
   for (const ClientProcess& client : clients_) {
     while (!client.finished()) scheduler.SleepFor(10 * plan.pace);
   }
@@ -71,6 +74,9 @@ void Cluster::Inflict(Fault fault) {
     case Fault::kEndLeasesEarly:
     case Fault::kStopMember:
       return InflictOnMember(fault, number, until);
+    case Fault::kChangeList:
+      if (operator_) operator_->BeginChange();
+      return;
     case Fault::kChangeClock:
     case Fault::kCount:
       return ChangeClock(dice.Chance(0.3) ? server : client->host());

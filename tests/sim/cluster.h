@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "tests/sim/client_process.h"
+#include "tests/sim/list_operator.h"
 #include "tests/sim/member.h"
 
 namespace leasekv::sim {
@@ -39,6 +40,7 @@ class Cluster {
   std::vector<std::list<Member>> members_;  // In a cluster, one for each life.
   std::list<ClientProcess> clients_;        // The dead too: their threads take a while to end.
   std::vector<ClientProcess*> living_;
+  std::optional<ListOperator> operator_;
 };
 
 }  // namespace leasekv::sim

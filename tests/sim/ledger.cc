@@ -1,5 +1,7 @@
 #include "tests/sim/ledger.h"
 
+#include <charconv>
+
 #include "common/bytes.h"
 
 namespace leasekv::sim {
@@ -10,8 +12,11 @@ using history::Event;
 // The clocks' 10%, and the microsecond to which a TTL is rounded.
 constexpr double kDrift = 0.11;
 
-constexpr auto kKindNames = std::to_array<std::string_view>(
-    {"get", "exists", "set", "add", "cas", "delete", "touch", "flush", "evict", "crash"});
+constexpr uint64_t kCountsPerSet = 1 << 20;
+
+constexpr auto kKindNames =
+    std::to_array<std::string_view>({"get", "exists", "set", "add", "cas", "delete", "touch",
+                                     "flush", "evict", "crash", "append", "increment"});
 
 // What follows a value's id: noise, from a place that depends on the id.
 std::string_view Filling(uint64_t id, size_t value_size) {
@@ -30,27 +35,50 @@ std::string_view Filling(uint64_t id, size_t value_size) {
 Ledger::Value Ledger::NewValue(uint64_t key, size_t size, uint32_t flags) {
   written_.push_back({key, size, flags});
   const uint64_t id = written_.size();
+  if (IsCounter(key)) return {id * kCountsPerSet, StrCat(id * kCountsPerSet)};
   return {id, StrCat(BytesOf(id), Filling(id, size))};
 }
 
+Ledger::Value Ledger::NewTail(uint64_t key) {
+  Value tail = NewValue(key, sizeof(uint64_t), 0);
+  written_.back().is_tail = true;
+  ++tails_;
+  return tail;
+}
+
+std::nullopt_t Ledger::Reject(uint64_t key, uint64_t id, std::string_view why) {
+  world_.Fail(kInconsistent, "key ", key, " was seen with value ", id, ", ", why);
+  return std::nullopt;
+}
+
+std::optional<uint64_t> Ledger::IdOf(uint64_t key, std::string_view bytes, uint32_t flags) {
+  uint64_t count = 0;
+  if (IsCounter(key) && std::from_chars(bytes.begin(), bytes.end(), count).ptr != bytes.end())
+    return Reject(key, count, "which is no number");
+  uint64_t last = 0;
+  do {
+    const uint64_t id = IsCounter(key) ? count / kCountsPerSet : Take<uint64_t>(bytes).value_or(0);
+    if (id == 0 || id > written_.size()) return Reject(key, id, "which nobody wrote");
+    Written& written = written_[id - 1];
+    if (written.key != key) return Reject(key, id, "which is another key's");
+    if (last == 0 && written.flags != flags) return Reject(key, id, "with the wrong flags");
+    if (IsCounter(key)) return count;
+    if (written.is_tail != (last != 0) || !bytes.starts_with(Filling(id, written.size)))
+      return Reject(key, id, "torn");
+    if (written.follows != 0 && written.follows != last) return Reject(key, id, "appended twice");
+    written.follows = std::exchange(last, id);
+    bytes.remove_prefix(written.size - sizeof(id));
+  } while (!bytes.empty());
+  return last;
+}
+
 uint64_t Ledger::Identify(uint64_t key, std::string_view bytes, const RecordInfo& info) {
-  const size_t size = bytes.size();
-  const uint64_t id = Take<uint64_t>(bytes).value_or(0);
-  const auto reject = [&](std::string_view why) {
-    world_.Fail(kInconsistent, "a read of key ", key, " returned value ", id, ", ", why);
-    return id;
-  };
-  if (id == 0 || id > written_.size()) return reject("which nobody wrote");
-  Written& written = written_[id - 1];
-  if (written.key != key) return reject("which is another key's");
-  if (written.size != size || bytes != Filling(id, size)) return reject("torn");
-  if (written.flags != info.flags) return reject("with the wrong flags");
-  if (written.version == 0) written.version = info.version;
-  if (written.version != info.version ||
-      id_of_version_.try_emplace(info.version, id).first->second != id) {
-    return reject("with the wrong version");
+  const uint64_t id = IdOf(key, bytes, info.flags).value_or(0);
+  if (version_of_id_.try_emplace(id, info.version).first->second != info.version ||
+      id_of_version_.try_emplace({key, info.version}, id).first->second != id) {
+    Reject(key, id, "with the wrong version");
   }
-  if (size > kMaxMessageBytes) world_.tally.Add(Seen::kLargeValueRead);
+  if (bytes.size() > kMaxMessageBytes) world_.tally.Add(Seen::kLargeValueRead);
   return id;
 }
 
@@ -64,14 +92,11 @@ void Ledger::Record(const Event& event) {
 }
 
 void Ledger::OnEviction(const proto::RecordHeader& record) {
-  std::string_view bytes = record.value();
-  const uint64_t id = Take<uint64_t>(bytes).value_or(0);
-  if (id == 0 || id > written_.size()) {
-    return world_.Fail(kInconsistent, "the server evicted a value that nobody wrote");
-  }
+  const std::string_view name = record.key();
+  const uint64_t key = std::stoull(std::string(name.substr(name.find_first_of("0123456789"))));
   Record({.kind = Event::Kind::kEvict,
-          .key = written_[id - 1].key,
-          .value = id,
+          .key = key,
+          .value = IdOf(key, record.value(), record.flags).value_or(0),
           .start = world_.now(),
           .end = world_.now()});
 }
@@ -85,6 +110,9 @@ void Ledger::OnServerAnswering() {
 void Ledger::Check() {
   OnServerAnswering();
   if (world_.plan.wild_clocks || !world_.failure.empty()) return;
+  for (Event& event : events_) {
+    if (event.kind == Event::Kind::kAppend) event.expected = written_[event.value - 1].follows;
+  }
   const history::Verdict verdict = history::Check(events_, {.drift = kDrift});
   if (!verdict.linearizable) world_.Fail(kInconsistent, "not linearizable\n", verdict.report);
 }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <map>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -24,8 +25,14 @@ class Ledger {
 
   Value NewValue(uint64_t key, size_t size, uint32_t flags);
 
-  // The id of a value that was read. Fails the run unless all of it is as one write to `key` had
-  // it.
+  // To be appended. Its id then names the value that ends with it.
+  Value NewTail(uint64_t key);
+  size_t AppendedBytes() const { return tails_ * sizeof(uint64_t); }
+
+  // The keys from Plan::keys on are counters. A count is its own id, and tells which set began it.
+  bool IsCounter(uint64_t key) const { return key >= world_.plan.keys; }
+
+  // The id of a value that was read. Fails the run unless all of it is as writes to `key` had it.
   uint64_t Identify(uint64_t key, std::string_view bytes, const RecordInfo& info);
 
   void Record(const history::Event& event);
@@ -42,12 +49,19 @@ class Ledger {
     uint64_t key;
     size_t size;
     uint32_t flags;
-    uint64_t version = 0;  // Once it has been read.
+    bool is_tail = false;
+    uint64_t follows = 0;  // For a tail, once it has been seen: the value that it was appended to.
   };
+
+  // Nothing if the run has failed for it.
+  std::optional<uint64_t> IdOf(uint64_t key, std::string_view bytes, uint32_t flags);
+  std::nullopt_t Reject(uint64_t key, uint64_t id, std::string_view why);
 
   World& world_;
   std::vector<Written> written_;  // By id, from 1.
-  std::map<uint64_t, uint64_t> id_of_version_;
+  uint64_t tails_ = 0;
+  std::map<uint64_t, uint64_t> version_of_id_;
+  std::map<std::pair<uint64_t, uint64_t>, uint64_t> id_of_version_;  // With its key.
   std::vector<Time> unsettled_crashes_;
   std::vector<history::Event> events_;
 };

@@ -6,16 +6,19 @@ namespace leasekv::sim {
 
 class Line::Dialer final : public client::Dialer {
  public:
-  explicit Dialer(Line& line) : line_(line) {}
-  Result<client::Link> Dial(Deadline& deadline) override { return line_.Dial(deadline); }
+  Dialer(Line& line, Port port) : line_(line), port_(port) {}
+  Result<client::Link> Dial(Deadline& deadline) override { return line_.Dial(port_, deadline); }
 
  private:
   Line& line_;
+  const Port port_;
 };
 
-std::unique_ptr<client::Dialer> Line::NewDialer() { return std::make_unique<Dialer>(*this); }
+std::unique_ptr<client::Dialer> Line::NewDialer(Port port) {
+  return std::make_unique<Dialer>(*this, port);
+}
 
-Result<client::Link> Line::Dial(Deadline& deadline) {
+Result<client::Link> Line::Dial(Port port, Deadline& deadline) {
   world_.scheduler.SleepFor(world_.dice.UpTo(world_.plan.latency));
   while (world_.now() < route_.open_at()) {
     const Duration remaining = deadline.Remaining();
@@ -27,7 +30,7 @@ Result<client::Link> Line::Dial(Deadline& deadline) {
   if (unplugged_ || !server.running()) return Error(Code::kUnavailable, "connection refused");
   world_.Trace(host_.name(), ": thread ", world_.scheduler.current(), " connects");
   wire_ = std::make_shared<Wire>(world_, route_);
-  server.Accept(wire_);
+  server.Accept(wire_, port);
   const ServedMemory* memory = transport_ == Transport::kTcp ? nullptr : &server.memory();
   return client::Link{std::make_unique<WireChannel>(world_, host_, wire_, kClientSide, memory),
                       server.geometry(), transport_};

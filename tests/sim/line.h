@@ -13,7 +13,7 @@ class Line {
   Line(World& world, Host& host, ServerLives& servers, Transport transport)
       : world_(world), host_(host), servers_(servers), transport_(transport) {}
 
-  std::unique_ptr<client::Dialer> NewDialer();
+  std::unique_ptr<client::Dialer> NewDialer(Port port = Port::kNative);
 
   void Stall(Side towards, Time until) { route_.Block(towards, until); }
   void Partition(Time until);
@@ -26,7 +26,7 @@ class Line {
  private:
   class Dialer;
 
-  Result<client::Link> Dial(Deadline& deadline);
+  Result<client::Link> Dial(Port port, Deadline& deadline);
 
   World& world_;
   Host& host_;

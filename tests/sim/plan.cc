@@ -82,6 +82,15 @@ void DrawCluster(Dice& dice, Plan& plan) {
   if (dice.Chance(0.5)) plan.engine.read_leases.fixed_term = plan.read_term();
 }
 
+void DrawList(Dice& dice, Plan& plan) {
+  plan.listed = true;
+  plan.servers = dice.Between(2, 3);
+  plan.calm_at += 250 * plan.pace;
+  // A cache that restarts is a new server, which shares nothing with its former list.
+  plan.fault_weights[static_cast<size_t>(Fault::kCrashServer)] = 0;
+  plan.fault_weights[static_cast<size_t>(Fault::kChangeList)] = dice.OneOf({4, 20});
+}
+
 }  // namespace
 
 Plan Plan::Draw(Dice& dice) {
@@ -96,6 +105,9 @@ Plan Plan::Draw(Dice& dice) {
   plan.calm_at = plan.engine.trust_term + 250 * plan.pace;
   plan.servers = 1;
   if (!plan.durable && !plan.wild_clocks && dice.Chance(0.2)) DrawCluster(dice, plan);
+  if (!plan.durable && !plan.clustered() && dice.Chance(0.15)) DrawList(dice, plan);
+  // A member forwards over sockets of its own, and a server in a list refuses that port's keys.
+  if (plan.servers == 1) plan.memcached_chance = dice.OneOf({0.0, 0.0, 0.3});
   return plan;
 }
 
@@ -110,7 +122,8 @@ std::string Plan::ToString() const {
        << ", server pause " << server_pause_chance << ", step pause " << step_pause_chance
        << (durable ? ", disk latency " + FormatDuration(disk_latency) : "")
        << (clustered() ? StrCat(", ", servers, " servers, lease ", FormatDuration(etcd_lease)) : "")
-       << (wild_clocks ? ", wild clocks" : "");
+       << (listed ? StrCat(", a list of up to ", servers, " servers") : "")
+       << (memcached_chance > 0 ? ", memcached port" : "") << (wild_clocks ? ", wild clocks" : "");
   return text.str();
 }
 

@@ -20,6 +20,8 @@ enum class Verb : uint8_t {
   kCompareAndSet,
   kDelete,
   kTouch,
+  kAppend,
+  kUseCounter,
   kFlush,
   kCount,
 };
@@ -41,6 +43,7 @@ enum class Fault : uint8_t {
   kDrain,
   kEndLeasesEarly,
   kStopMember,
+  kChangeList,
   kCount,
 };
 
@@ -50,7 +53,9 @@ struct Plan {
   static Plan Draw(Dice& dice);
   std::string ToString() const;
 
-  bool clustered() const { return servers > 1; }
+  static constexpr uint64_t kCounters = 2;  // Beside `keys`.
+
+  bool clustered() const { return servers > 1 && !listed; }
   Duration read_term() const { return engine.read_leases.max_term; }
 
   // A thread's mean time between calls. The other times are drawn as multiples of it.
@@ -62,6 +67,7 @@ struct Plan {
 
   uint64_t servers;
   Duration etcd_lease;
+  bool listed;  // Clients have a fixed list of the servers, in place of etcd.
 
   bool durable;
   Duration disk_latency;
@@ -71,6 +77,7 @@ struct Plan {
   uint64_t keys;
   uint64_t largest_value;
   double ttl_chance;
+  double memcached_chance;  // Of a call on one key.
   std::array<uint64_t, static_cast<size_t>(Verb::kCount)> verb_weights;
 
   Duration latency;  // The most that a message takes, unless it is late.

@@ -2,6 +2,7 @@
 
 #include <cstdlib>
 
+#include "tests/sim/memcached_port.h"
 #include "tests/sim/wire_channel.h"
 
 namespace leasekv::sim {
@@ -42,11 +43,19 @@ server::EngineOptions ServerProcess::Options() {
   return options;
 }
 
-void ServerProcess::Accept(const std::shared_ptr<Wire>& wire) {
-  Connection& connection = connections_.emplace_back(Connection{wire});
-  connection.session = std::make_unique<server::Session>(
-      service_, std::make_unique<WireChannel>(world_, host_, wire, kServerSide),
-      server::Role::kAdmin, [&connection] { connection.retry_at = 0ns; });
+void ServerProcess::Accept(const std::shared_ptr<Wire>& wire, Port port) {
+  auto channel = std::make_unique<WireChannel>(world_, host_, wire, kServerSide);
+  // Making a session reads the clock, where this thread may pause and the server's run.
+  std::list<Connection> unlisted;
+  Connection& connection = unlisted.emplace_back(Connection{wire, channel.get()});
+  const auto wake = [&connection] { connection.retry_at = 0ns; };
+  if (port == Port::kMemcached) {
+    connection.session = std::make_unique<MemcachedPort>(service_, std::move(channel), wake);
+  } else {
+    connection.session =
+        std::make_unique<server::Session>(service_, std::move(channel), server::Role::kAdmin, wake);
+  }
+  connections_.splice(connections_.end(), unlisted);
   wire->WakeOnNews(kServerSide, thread_);
 }
 
@@ -77,6 +86,7 @@ void ServerProcess::Run() {
     if (sweep) {
       engine_.Tick(engine_.Now());
       engine_.Clean(engine_.Now());
+      for (Connection& connection : connections_) connection.session->Tick();
       sweep_at = world_.now() + kSweepInterval;
     }
     for (auto next = connections_.begin(); next != connections_.end();) {
@@ -111,7 +121,7 @@ bool ServerProcess::Serve(Connection& connection) {
   if (activity == Activity::kWaiting) {
     connection.retry_at = std::min(connection.retry_at, world_.now() + world_.plan.pace);
   }
-  connection.session->link().CheckPeer();
+  connection.channel->CheckPeer();
   const Status verdict = connection.session->Verdict(engine_.Now());
   if (verdict.code() == Code::kProtocolError) world_.Fail("the server said: ", verdict.message());
   return verdict.ok();

@@ -12,6 +12,8 @@
 
 namespace leasekv::sim {
 
+enum class Port { kNative, kMemcached };
+
 // One life of the server: the real engine and sessions, on one thread.
 class ServerProcess final : private server::StoreObserver {
  public:
@@ -28,7 +30,7 @@ class ServerProcess final : private server::StoreObserver {
     return running() && answering_since_ < time && host_.RanFreelySince(time);
   }
 
-  void Accept(const std::shared_ptr<Wire>& wire);
+  void Accept(const std::shared_ptr<Wire>& wire, Port port);
 
   // The thread may be in the middle of a write, and its stack cannot be dropped. So it runs to its
   // end unheard, while clients are left with a copy of the memory as it is now.
@@ -38,7 +40,8 @@ class ServerProcess final : private server::StoreObserver {
  private:
   struct Connection {
     std::shared_ptr<Wire> wire;
-    std::unique_ptr<server::Session> session;
+    Channel* channel;  // The session's.
+    std::unique_ptr<server::FrontEnd> session;
     Time served_at{0};
     Time retry_at{0};
   };

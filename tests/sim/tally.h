@@ -49,6 +49,11 @@ enum class Seen : uint8_t {
   kAnsweredChallenge,
   kLateCommit,
   kGracefulStop,
+  kAppend,
+  kIncrement,
+  kMemcachedCall,
+  kListChange,
+  kWrongList,
   kRecovery,
   kCount,
 };
@@ -95,6 +100,11 @@ inline constexpr auto kSeenNames = std::to_array<std::string_view>({
     "challenges answered",
     "late commits in etcd",
     "stops that lost no record",
+    "appends",
+    "increments",
+    "calls answered on the memcached port",
+    "changes of a list",
+    "calls refused under another list",
     "recoveries",
 });
 static_assert(kSeenNames.size() == static_cast<size_t>(Seen::kCount));

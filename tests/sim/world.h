@@ -2,6 +2,7 @@
 
 #include <cstdio>
 #include <string>
+#include <vector>
 
 #include "common/text.h"
 #include "tests/sim/dice.h"
@@ -44,6 +45,8 @@ struct World {
   Scheduler scheduler;
   Tally tally;
   std::string failure;
+  std::vector<std::string> list = {"0"};  // If listed: what new clients are given.
+  bool list_is_changing = false;
 };
 
 // How failures begin. The planted faults' tests look for the first.

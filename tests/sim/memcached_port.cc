@@ -1,0 +1,45 @@
+#include "tests/sim/memcached_port.h"
+
+#include <sys/socket.h>
+
+namespace leasekv::sim {
+
+MemcachedPort::MemcachedPort(server::Service& service, std::unique_ptr<Channel> channel,
+                             std::function<void()> wake)
+    : channel_(std::move(channel)) {
+  std::array<int, 2> ends{};
+  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends.data()) != 0) std::abort();
+  socket_ = Fd(ends[0]);
+  session_.emplace(service, Fd(ends[1]), std::move(wake), [](int) {});
+}
+
+MemcachedPort::Activity MemcachedPort::Serve() {
+  const bool took = PassRequests();
+  session_->link().Wake(/*hung_up=*/false);
+  const Activity activity = session_->Serve();
+  return PassReplies() || took ? Activity::kBusy : activity;
+}
+
+Status MemcachedPort::Verdict(proto::ServerTime now) const {
+  LEASEKV_RETURN_IF_ERROR(channel_->status());
+  return session_->Verdict(now);
+}
+
+bool MemcachedPort::PassRequests() {
+  while (const std::optional<std::string_view> message = channel_->Receive())
+    requests_ += message->substr(kStreamMark.size());
+  const ssize_t sent = send(socket_.get(), requests_.data(), requests_.size(), MSG_NOSIGNAL);
+  requests_.erase(0, std::max<ssize_t>(sent, 0));
+  return sent > 0;
+}
+
+bool MemcachedPort::PassReplies() {
+  std::array<char, kMaxMessageBytes - kStreamMark.size()> bytes;
+  const ssize_t got = channel_->HasRoom() ? recv(socket_.get(), bytes.data(), bytes.size(), 0) : 0;
+  if (got <= 0) return false;
+  channel_->Send(kStreamMark, {bytes.data(), static_cast<size_t>(got)});
+  channel_->Flush();
+  return true;
+}
+
+}  // namespace leasekv::sim
