@@ -1,4 +1,4 @@
-set(suites cluster cluster_etcd cluster_fence cluster_handover cluster_stop durable encryption
+set(suites cluster cluster_etcd cluster_fence cluster_handover cluster_stop defaults durable encryption
            memcached_clients memcached_differential memcached_flags memcached_login memcached_port
            metrics operations server_list)
 if(LEASEKV_BUILD_PYTHON)

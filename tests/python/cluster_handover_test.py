@@ -6,7 +6,7 @@ import json
 import threading
 
 from cluster_support import DATA, Cluster, Member, stalling_relay
-from support import eventually, free_port
+from support import eventually, free_port, store
 
 
 @contextlib.contextmanager
@@ -109,3 +109,17 @@ def test_a_drain_to_a_member_out_of_reach_says_how_many_records_it_lost(etcd):
         done = cluster.cli("cluster", "drain", owner.address)
         assert done.returncode == 2 and f"up to {held} records were lost" in done.stderr
         assert f"up to {held} are lost" in owner.log()
+
+
+def test_a_large_value_for_another_members_key_evicts_nothing(etcd):
+    with Cluster(etcd, "misrouted", "--memory=4MiB", "--memcached_port=0") as cluster:
+        cluster.join(2)
+        member = cluster.servers[0]
+        with member.memcached() as port:
+            port.exchange(b"".join(store(b"fill%d" % i, b"v" * 8000) for i in range(2000)))
+            foreign = next(k for k in range(64) if member.cli("set", k, "v").returncode == 2)
+            evictions = member.stats()["evictions"]
+            assert member.cli("set", foreign, "-", input="v" * 300000).returncode == 2
+            assert port.exchange(store(b"%d" % foreign, b"w" * 300000)) == b"STORED\r\n"
+        assert member.stats()["evictions"] == evictions > 0
+        assert cluster.cli("get", foreign).stdout == "w" * 300000

@@ -11,6 +11,19 @@
 namespace leasekv {
 namespace {
 
+TEST_P(Conformance, BatchesThatAreWrittenBeforeTheyAreReadSurviveInAFullCache) {
+  Start({.memory_bytes = kMiB});
+  const auto client = Connect();
+  const std::string value(4000, 'v');
+  const auto count = static_cast<int>(0.8 * Stat(*client, "capacity_bytes") / 4064);
+  for (int batch = 0; batch < 4; ++batch) {
+    for (int i = 0; i < count; ++i) ASSERT_OK(client->Set(StrCat(batch, "/", i), value));
+    for (int i = 0; i < count; ++i) ASSERT_EQ(ValueOf(*client, StrCat(batch, "/", i)), value);
+  }
+  EXPECT_GT(Stat(*client, "evictions"), 2 * count);
+  EXPECT_EQ(Stat(*client, "evictions_unread"), 0);
+}
+
 TEST_P(Race, EveryWayToReadChecksWhatItRead) {
   Start({.memory_bytes = kMiB});
   const std::string address = endpoint().ToString();

@@ -293,6 +293,26 @@ TEST(Versions, RiseWithTheClockAndPastAnotherMembers) {
   EXPECT_GT(behind.Take(now), first);
 }
 
+TEST(Handover, VoidsOnlyTheFillTicketsOfTheShardThatMoves) {
+  Rig rig(kMiB);
+  Ownership& ownership = rig.engine().JoinCluster();
+  ownership.SetAuthority(ServerTime(1h));
+  for (size_t shard = 0; shard < cluster::kShards; ++shard)
+    ownership.Set(shard, Ownership::State::kOwned);
+  const auto client = rig.NewClient();
+  for (const std::string key : {"moves", "stays"}) {
+    const auto load_during_handover = [&](std::string* value) {
+      std::string records;
+      rig.engine().TakeRecords(cluster::ShardOf("moves"), 0ns, records, rig.engine().Now());
+      *value = "loaded";
+      return Status();
+    };
+    std::string value;
+    ASSERT_OK(client->GetOrLoad(key, load_during_handover, &value));
+    EXPECT_EQ(ValueOf(*client, key), key == "stays" ? "loaded" : kMiss);
+  }
+}
+
 TEST(Partitions, ShareTheKeysAndNeverRepeatAVersion) {
   Rig rig(2 * kGiB, {}, /*threads=*/2);
   const auto client = rig.NewClient();

@@ -12,7 +12,8 @@ namespace leasekv {
 //
 // It has one connection and one thread. That thread takes the calls in order, sends those that have
 // gathered as batches, and runs the callbacks, which may make further calls but must not block or
-// throw. Each timeout counts from its call.
+// throw. Each timeout counts from its call. A call whose time runs out while it waits is reported
+// at once, ahead of earlier ones.
 //
 // A call returns an error, and its callback never runs, if kMaxWaiting calls are unfinished, or in
 // the child after fork.

@@ -176,7 +176,8 @@ class Client {
   // one moment, which a server can start from. If the server has an admin token, this needs it.
   Status Backup(std::string_view name, const CallOptions& options = {});
 
-  // The transport in use, never kAuto, and a sentence on why it was chosen.
+  // The transport in use, never kAuto, and a sentence on why it was chosen. Any call may change
+  // them.
   Transport transport() const;
   const std::string& transport_reason() const;
 

@@ -14,8 +14,10 @@
 namespace leasekv {
 
 enum class Transport {
-  kAuto,  // The first of kShm, kRdma and kTcp that works. The others never fall back.
-  kShm,   // Shared memory, on the server's own host.
+  // The first of kShm, kRdma and kTcp that works. It moves up later if it can. The others never
+  // fall back.
+  kAuto,
+  kShm,  // Shared memory, on the server's own host.
   kRdma,
   kTcp,
 };
@@ -28,11 +30,11 @@ struct Options {
   Transport transport = Transport::kAuto;
 
   // The token in the server's --auth_token_file, if it has one, or in its --admin_token_file.
+  // It is never sent. The server must prove that it has it too, and tcp is then encrypted.
   std::string auth_token;
 
-  // How long Open, or a call that sets no timeout of its own, may take, reconnection included.
-  // Only looking up a server's name can take longer. A server answers nothing about keys in its
-  // first two seconds.
+  // How long Open, or a call that sets no timeout of its own, may take, name look-ups and
+  // reconnection included. A server that has just replaced another holds calls for up to 2 s.
   std::chrono::nanoseconds timeout = std::chrono::seconds(5);
 
   // Memory for remembering where records are, at 8 bytes a key. A remembered key takes one READ,
