@@ -1,9 +1,17 @@
 # Third-party libraries. deploy/install-deps.sh installs them on Debian.
 
+# Stops unless lowest <= version < too_new.
+function(leasekv_require_version name version lowest too_new)
+  if(version VERSION_LESS lowest OR version VERSION_GREATER_EQUAL too_new)
+    message(FATAL_ERROR "Found ${name} ${version}; install a version from ${lowest} and before ${too_new}.")
+  endif()
+endfunction()
+
 find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(VERBS REQUIRED IMPORTED_TARGET libibverbs librdmacm)
-pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET libxxhash)
+# The values of XXH3, which hosts and data directories share, are fixed from 0.8 on.
+pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET libxxhash>=0.8)
 pkg_check_modules(CURL REQUIRED IMPORTED_TARGET libcurl>=7.68)
 pkg_check_modules(OPENSSL REQUIRED IMPORTED_TARGET openssl>=3)
 find_package(nlohmann_json 3 REQUIRED)
@@ -12,11 +20,25 @@ check_library_exists("${XXHASH_LINK_LIBRARIES}" XXH3_64bits_update_dispatch "" X
 
 if(LEASEKV_BUILD_PROGRAMS)
   find_library(NUMA_LIBRARY numa REQUIRED)
-  pkg_check_modules(EVENT REQUIRED IMPORTED_TARGET libevent)
+  pkg_check_modules(EVENT REQUIRED IMPORTED_TARGET libevent>=2.1) # For evhttp_set_bevcb.
   pkg_check_modules(GFLAGS REQUIRED IMPORTED_TARGET gflags)
-  pkg_check_modules(GLOG REQUIRED IMPORTED_TARGET libglog)
   pkg_check_modules(PROMETHEUS REQUIRED IMPORTED_TARGET prometheus-cpp-core)
   pkg_check_modules(ROCKSDB REQUIRED IMPORTED_TARGET rocksdb)
+  # Recovery and the Reclaimer rest on how RocksDB numbers writes and divides compactions.
+  leasekv_require_version(RocksDB "${ROCKSDB_VERSION}" 7.8 12)
+
+  # From 0.7 on, glog installs a pkg-config file only on request, and that lacks a definition which
+  # its headers need. Debian's CMake package for 0.6 needs libunwind's headers.
+  pkg_check_modules(GLOG IMPORTED_TARGET libglog)
+  if(GLOG_FOUND AND GLOG_VERSION VERSION_GREATER_EQUAL 0.7)
+    target_compile_definitions(PkgConfig::GLOG INTERFACE GLOG_USE_GLOG_EXPORT)
+  elseif(NOT GLOG_FOUND)
+    find_package(glog CONFIG REQUIRED)
+    set(GLOG_VERSION ${glog_VERSION})
+    add_library(PkgConfig::GLOG INTERFACE IMPORTED)
+    target_link_libraries(PkgConfig::GLOG INTERFACE glog::glog)
+  endif()
+  leasekv_require_version(glog "${GLOG_VERSION}" 0.6 0.8) # 0.6 brought LOG_EVERY_T.
 endif()
 
 if(LEASEKV_BUILD_TESTS)
