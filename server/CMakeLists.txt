@@ -18,8 +18,9 @@ target_link_libraries(leasekv_engine PUBLIC leasekv_cluster leasekv_policy)
 
 add_library(leasekv_server STATIC
   cluster/node.cc
-  durable/database.cc durable/directory.cc durable/list_file.cc
-  durable/threaded_disk.cc durable/tuning.cc
+  durable/database.cc durable/directory.cc durable/disk_space.cc durable/expiry_filter.cc
+  durable/file_hooks.cc durable/list_file.cc durable/log_scanner.cc durable/reclaimer.cc
+  durable/recovery.cc durable/threaded_disk.cc durable/tuning.cc durable/watermark.cc
   net/memcached/forwarder.cc net/memcached/upstream.cc
   net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
   net/memcached/rules.cc net/memcached/session.cc

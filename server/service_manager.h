@@ -3,6 +3,8 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
+#include <atomic>
+#include <chrono>
 #include <cstdlib>
 #include <string_view>
 
@@ -25,5 +27,22 @@ inline void NotifyServiceManager(std::string_view state) {
          reinterpret_cast<const sockaddr*>(&address),
          offsetof(sockaddr_un, sun_path) + path.size());
 }
+
+// Keeps systemd from ending a long start for as long as it makes progress. Any thread may call it.
+class StartProgress {
+ public:
+  void Note() {
+    if (ended_.load(std::memory_order_relaxed)) return;
+    const auto now = std::chrono::steady_clock::now();
+    auto due = due_.load();
+    if (now < due || !due_.compare_exchange_strong(due, now + std::chrono::seconds(1))) return;
+    NotifyServiceManager("EXTEND_TIMEOUT_USEC=90000000");  // As long as its default timeout.
+  }
+  void End() { ended_ = true; }
+
+ private:
+  std::atomic<bool> ended_ = false;
+  std::atomic<std::chrono::steady_clock::time_point> due_;
+};
 
 }  // namespace leasekv::server

@@ -1,12 +1,17 @@
 #include "server/durable/database.h"
 
 #include <glog/logging.h>
-#include <rocksdb/compaction_filter.h>
+#include <rocksdb/convenience.h>
 #include <rocksdb/db.h>
 #include <rocksdb/utilities/checkpoint.h>
 
-#include "server/durable/stored_format.h"
+#include "server/durable/disk_space.h"
+#include "server/durable/expiry_filter.h"
+#include "server/durable/file_hooks.h"
+#include "server/durable/reclaimer.h"
+#include "server/durable/recovery.h"
 #include "server/durable/tuning.h"
+#include "server/durable/watermark.h"
 
 namespace leasekv::server {
 namespace {
@@ -15,10 +20,13 @@ namespace {
 enum class Logged { kNothing, kAll, kPart };
 thread_local Logged logged = Logged::kNothing;
 
+// Why this thread is compacting, if it is. RocksDB tells neither the files nor the filter.
+thread_local std::optional<rocksdb::CompactionReason> compacting;
+
 std::string Describe(const rocksdb::Status& cause) {
   std::string_view cure = "check the disk, and restart the server";
   if (cause.IsNoSpace()) cure = "free some space on it";
-  if (cause.IsCorruption()) cure = "restore a backup";
+  if (cause.IsCorruption() || cause.IsPathNotFound()) cure = "restore a backup";
   return StrCat(Escape(cause.ToString()), "; ", cure);
 }
 
@@ -26,28 +34,86 @@ Status Failure(std::string_view action, const rocksdb::Status& cause) {
   return Error(Code::kStorageError, "cannot ", action, ": ", Describe(cause));
 }
 
-// Free space that only deletes may use: enough to turn every log into a table.
-uint64_t SpareDiskBytes(const DiskOptions& options) {
-  return MaxBufferedBytes(options) + 16 * kMiB;
+// What a write takes on the disk, if it needs to be admitted.
+uint64_t RecordBytes(const Disk::Write& write) {
+  constexpr uint64_t kOverheadBytes = 64;
+  return write.record ? kOverheadBytes + write.key.size() + write.record->value.size() : 0;
 }
 
 rocksdb::Status BadRecord() { return rocksdb::Status::Corruption("a stored record is malformed"); }
 
 }  // namespace
 
+// What outlives each opening of RocksDB.
+struct Database::Parts {
+  explicit Parts(Database& database)
+      : disk(database.options_.env != nullptr ? *database.options_.env : *rocksdb::Env::Default()),
+        sizes(FileSizes::For(database.options_)),
+        space(disk, database.directory_.database(), sizes),
+        watermark(disk, database.directory_.database(),
+                  {.syncs_every_write = database.options_.sync == DiskOptions::Sync::kAlways}),
+        env(WithHooks(disk,
+                      {.on_read = [&database] { database.progress_.Note(); },
+                       .is_limited = [] { return compacting.has_value(); },
+                       .may_append = [this](uint64_t bytes) { return space.MayCompact(bytes); }})),
+        expiry_filter(database.recorded_store_time_, [&database] {
+          // A table that is rewritten often never gets old, so its turn is one hour of each day.
+          const Duration day = database.options_.rewrite_after;
+          return compacting == rocksdb::CompactionReason::kPeriodicCompaction ||
+                 database.recorded_time().time_since_epoch() % day > day - day / 24;
+        }) {}
+
+  rocksdb::Env& disk;
+  const FileSizes sizes;
+  DiskSpace space;
+  WatermarkFile watermark;
+  const std::unique_ptr<rocksdb::Env> env;
+  ExpiryFilter expiry_filter;
+  Recovery recovery;
+  std::atomic<bool> compaction_failed = false;
+};
+
 class Database::Listener final : public rocksdb::EventListener {
  public:
   explicit Listener(Database& database) : database_(database) {}
 
   bool ShouldBeNotifiedOnFileIO() override { return true; }
+  void OnFileReadFinish(const rocksdb::FileOperationInfo& /*info*/) override {
+    database_.progress_.Note();
+  }
   void OnFileWriteFinish(const rocksdb::FileOperationInfo& info) override {
+    database_.progress_.Note();
     if (!info.path.ends_with(".log") || logged == Logged::kPart) return;
     logged = info.status.ok() ? Logged::kAll : Logged::kPart;
   }
+  // RocksDB acts on the manifest's new entries only after this. A failure leaves the watermark
+  // behind, which is safe.
+  void OnFileSyncFinish(const rocksdb::FileOperationInfo& info) override {
+    Parts& parts = *database_.parts_;
+    if (!info.status.ok() || info.path.ends_with(".log")) return;
+    const std::optional<uint64_t> number = ManifestNumber(info.path);
+    uint64_t bytes = 0;
+    if (!number || !parts.disk.GetFileSize(info.path, &bytes).ok()) return;
+    const auto note = [&](stored::Watermark& mark) {
+      mark.manifest_number = *number;
+      mark.manifest_bytes = bytes;
+    };
+    parts.watermark.Update(/*sync=*/true, note).PermitUncheckedError();
+  }
 
-  void OnBackgroundError(rocksdb::BackgroundErrorReason /*reason*/,
-                         rocksdb::Status* cause) override {
-    database_.StopWrites(*cause);
+  void OnSubcompactionBegin(const rocksdb::SubcompactionJobInfo& info) override {
+    compacting = info.compaction_reason;
+  }
+  void OnSubcompactionCompleted(const rocksdb::SubcompactionJobInfo& /*info*/) override {
+    compacting.reset();
+  }
+
+  void OnBackgroundError(rocksdb::BackgroundErrorReason reason, rocksdb::Status* cause) override {
+    if (reason != rocksdb::BackgroundErrorReason::kCompaction || !cause->IsNoSpace())
+      return database_.StopWrites(*cause);
+    // Its output is deleted, so nothing has changed and writes can go on.
+    *cause = rocksdb::Status::OK();
+    database_.parts_->compaction_failed = true;
   }
   void OnErrorRecoveryBegin(rocksdb::BackgroundErrorReason /*reason*/, rocksdb::Status /*cause*/,
                             bool* by_itself) override {
@@ -58,90 +124,108 @@ class Database::Listener final : public rocksdb::EventListener {
   Database& database_;
 };
 
-class Database::ExpiryFilter final : public rocksdb::CompactionFilter {
- public:
-  explicit ExpiryFilter(const Database& database) : database_(database) {}
-
-  const char* Name() const override { return "leasekv.Expiry"; }
-
-  bool Filter(int /*level*/, const rocksdb::Slice& key, const rocksdb::Slice& value,
-              std::string* /*new_value*/, bool* /*changed*/) const override {
-    const ServerTime time = database_.recorded_time();
-    if (!key.starts_with(stored::kRecordPrefix)) return false;
-    const std::optional<Disk::Record> record = database_.Decode(value.ToStringView());
-    return record && record->attributes.expiry <= time;
-  }
-
- private:
-  const Database& database_;
-};
-
 Database::Database(DataDirectory directory, const DiskOptions& options, Now now)
     : directory_(std::move(directory)),
       options_(options),
       now_(std::move(now)),
       next_flush_(options.rewrite_after / 24),
-      expiry_filter_(std::make_unique<ExpiryFilter>(*this)) {}
+      parts_(std::make_unique<Parts>(*this)) {}
 
 Result<std::unique_ptr<Database>> Database::Open(DataDirectory directory,
                                                  const DiskOptions& options, Now now) {
   std::unique_ptr<Database> self(new Database(std::move(directory), options, std::move(now)));
-  const rocksdb::Status opened = self->OpenRocks();
+  rocksdb::Status opened = self->parts_->watermark.Load();
+  if (opened.ok()) opened = self->OpenRocks();
   if (!self->db_) return Failure("open the database", opened);
   LEASEKV_RETURN_IF_ERROR(self->StartClock());
   LEASEKV_RETURN_IF_ERROR(self->directory_.Complete());
   self->StartCompacting();
+  self->progress_.End();
   return self;
 }
 
 // On a full disk it opens for reading alone, and returns why.
 rocksdb::Status Database::OpenRocks() {
-  rocksdb::Options tuned = TunedOptions(options_);
+  rocksdb::Options tuned = TunedOptions(options_, parts_->sizes);
+  tuned.env = parts_->env.get();
   tuned.create_if_missing = directory_.is_new();
-  tuned.compaction_filter = expiry_filter_.get();
-  tuned.disable_auto_compactions = true;  // Until the filter knows the time.
+  tuned.compaction_filter = &parts_->expiry_filter;
+  tuned.disable_auto_compactions = true;  // Until the Reclaimer starts.
   tuned.listeners.push_back(std::make_shared<Listener>(*this));
-  rocksdb::DB* db = nullptr;
-  rocksdb::Status opened = rocksdb::DB::Open(tuned, directory_.database(), &db);
-  if (opened.IsNoSpace() && !directory_.is_new()) {
-    rocksdb::DB::OpenForReadOnly(tuned, directory_.database(), &db).PermitUncheckedError();
-  }
-  db_.reset(db);
-  if (db_ && !opened.ok()) StopWrites(opened);
-  MeasureFreeSpace();
-  return opened;
+  Recovery::Opened opened =
+      parts_->recovery.Open(tuned, directory_.database(), parts_->watermark.Get());
+  db_ = std::move(opened.db);
+  if (!db_) return opened.status;
+  parts_->expiry_filter.Attach(*db_);
+  parts_->space.Measure(*db_);
+  if (!opened.status.ok()) StopWrites(opened.status);
+  return opened.status;
 }
 
-// It can fail only to save the options in a file, which nothing reads.
+void Database::CloseRocks() {
+  reclaimer_.reset();
+  // The expiry filter reads the database, so compaction must end before that begins to close.
+  if (db_) rocksdb::CancelAllBackgroundWork(db_.get(), /*wait=*/true);
+  db_.reset();
+}
+
 void Database::StartCompacting() {
-  if (Writable().ok())
-    db_->EnableAutoCompaction({db_->DefaultColumnFamily()}).PermitUncheckedError();
+  if (!Writable().ok()) return;
+  reclaimer_ =
+      std::make_unique<Reclaimer>(*db_, parts_->space, parts_->sizes, parts_->compaction_failed);
 }
 
 // An empty log makes the next start quick, and leaves all the data under the tables' checksums.
 Database::~Database() {
-  closing_ = true;
-  if (recorded_time() == ServerTime() || !Write({}, /*record_time=*/true).ok()) return;
-  const rocksdb::Status flushed = db_->Flush({});
-  LOG_IF(WARNING, !flushed.ok()) << Failure("empty the log", flushed).message();
+  reclaimer_.reset();
+  if (started_ && Write({}, /*record_time=*/true).ok()) {
+    rocksdb::FlushOptions options;
+    options.allow_write_stall = true;  // Or it would wait for compaction.
+    const rocksdb::Status flushed = db_->Flush(options);
+    LOG_IF(WARNING, !flushed.ok()) << Failure("empty the log", flushed).message();
+  }
+  CloseRocks();
 }
 
 Status Database::StartClock() {
   std::string bytes;
   const rocksdb::Status read = db_->Get({}, stored::kClockKey, &bytes);
   std::string_view view = bytes;
-  const std::optional<stored::ClockReading> last = Take<stored::ClockReading>(view);
+  std::optional<stored::ClockReading> last = Take<stored::ClockReading>(view);
   if (!last && !directory_.is_new()) {
     return Failure("read the clock", read.ok() || read.IsNotFound() ? BadRecord() : read);
   }
   if (last) {
+    const stored::ClockReading marked = parts_->watermark.Get().clock;
+    if (marked.store_ns > last->store_ns) last = marked;
     const Duration wall_at_start = options_.wall_clock() - now_().time_since_epoch();
     downtime_ = std::max(wall_at_start - Duration(last->wall_ns), 0ns);
     store_time_at_start_ = Duration(last->store_ns) + *downtime_;
+    recorded_store_time_ = Duration(last->store_ns);
   }
+  started_ = true;
   // A server that cannot write still serves reads.
   const Status recorded = Write({}, /*record_time=*/true);
   return last ? Status() : recorded;
+}
+
+stored::ClockReading Database::ClockAt(ServerTime now) const {
+  return {(store_time_at_start_.load() + now.time_since_epoch()).count(),
+          options_.wall_clock().count()};
+}
+
+void Database::NoteRecorded(ServerTime now) {
+  recorded_store_time_ = store_time_at_start_.load() + now.time_since_epoch();
+  recorded_time_ = now;
+}
+
+// A miss for such a record could be undone by a restart with the wall clock set back.
+Status Database::CheckExpiry(std::string_view bytes) const {
+  if (!clock_is_stuck_) return {};
+  const Duration end(Take<stored::RecordHead>(bytes).value_or(stored::RecordHead{}).expiry_ns);
+  if (end <= recorded_store_time_.load() || end > Duration(ClockAt(now_()).store_ns)) return {};
+  return Error(Code::kStorageError,
+               "a key's TTL has ended, but the disk cannot record that: ", Writable().message());
 }
 
 void Database::Read(std::string_view key, const std::function<void(const Disk::Found&)>& done) {
@@ -153,6 +237,7 @@ void Database::Read(std::string_view key, const std::function<void(const Disk::F
       db_->Get({}, db_->DefaultColumnFamily(), StrCat(stored::kRecordPrefix, key), &bytes);
   if (read.IsNotFound()) return done(std::nullopt);
   if (!read.ok()) return done(ReadFailure(read));
+  if (const Status sure = CheckExpiry(bytes.ToStringView()); !sure.ok()) return done(sure);
   const std::optional<Disk::Record> record = Decode(bytes.ToStringView());
   record ? done(record) : done(ReadFailure(BadRecord()));
 }
@@ -172,6 +257,7 @@ Result<Disk::Page> Database::List(std::string_view prefix, std::string_view afte
     const std::string_view key = scan->key().ToStringView().substr(stored::kRecordPrefix.size());
     const std::optional<Disk::Record> record = Decode(scan->value().ToStringView());
     if (!record) return ReadFailure(BadRecord());
+    LEASEKV_RETURN_IF_ERROR(CheckExpiry(scan->value().ToStringView()));
     if (key == after || record->attributes.expiry <= now_()) continue;
     value_bytes += record->value.size();
     page.last = AddToPage(key, page.keys) && value_bytes < kValueBytesPerPage;
@@ -188,45 +274,74 @@ Status Database::Checkpoint(const std::filesystem::path& path) {
   const std::unique_ptr<rocksdb::Checkpoint> checkpoint(made);
   // A database that cannot be written cannot flush, so then its log is copied.
   const uint64_t log_bytes_to_copy = Writable().ok() ? 0 : UINT64_MAX;
-  if (status.ok()) status = checkpoint->CreateCheckpoint(path, log_bytes_to_copy);
+  stored::Watermark mark{.clock = parts_->watermark.Get().clock};
+  if (status.ok()) status = checkpoint->CreateCheckpoint(path, log_bytes_to_copy, &mark.sequence);
+  if (status.ok())
+    status = WatermarkFile(parts_->disk, path, mark).Update(/*sync=*/true, [](auto& /*mark*/) {});
   return status.ok() ? Status() : Failure("write the backup", status);
 }
 
 Status Database::Write(std::span<const Disk::Write> writes, bool record_time) {
-  LEASEKV_RETURN_IF_ERROR(Writable());
+  uint64_t admitted_bytes = 0;
+  for (const Disk::Write& write : writes) admitted_bytes += RecordBytes(write);
   rocksdb::WriteBatch batch;
-  for (const Disk::Write& write : writes) Add(write, batch);
+  Status status = Writable();
+  if (status.ok()) {
+    if (reclaimer_ && !writes.empty() && !record_time) reclaimer_->Throttle(admitted_bytes);
+    for (const Disk::Write& write : writes) Add(write, batch);
+  }
   const ServerTime now = now_();
-  if (record_time) {
-    const stored::ClockReading reading{
-        (store_time_at_start_.load() + now.time_since_epoch()).count(),
-        options_.wall_clock().count()};
-    batch.Put(stored::kClockKey, BytesOf(reading));
-  }
-  rocksdb::WriteOptions options;
-  options.sync = record_time || options_.sync == DiskOptions::Sync::kAlways;
-  logged = Logged::kNothing;
-  if (const rocksdb::Status written = db_->Write(options, &batch); !written.ok()) {
-    StopWrites(written);
-    if (logged != Logged::kAll) return Failure("write to the disk", written);
-    lacks_space_ = false;  // Opening it again would show readers what was not synced.
-    return Error(Code::kUnknownOutcome,
-                 "the write was not synced, and may yet take effect: ", Escape(written.ToString()),
-                 "; check the disk, and restart the server");
-  }
-  syncs_ += options.sync ? 1 : 0;
-  if (record_time) recorded_time_ = now;
+  const stored::ClockReading clock = record_time ? ClockAt(now) : stored::ClockReading{};
+  if (record_time) batch.Put(stored::kClockKey, BytesOf(clock));
+  const bool always = options_.sync == DiskOptions::Sync::kAlways;
+  const bool sync = record_time || always;
+  if (status.ok()) status = WriteToLog(batch, sync);
+
+  // The watermark is written before anyone is answered, but synced only along with the clock.
+  const auto note = [&](stored::Watermark& mark) {
+    if (record_time) mark.clock = clock;
+    if (!status.ok()) return;
+    mark.sequence = db_->GetLatestSequenceNumber();
+    mark.syncs_every_write = always ? 1 : 0;
+  };
+  const rocksdb::Status marked =
+      sync ? parts_->watermark.Update(/*sync=*/record_time, note) : rocksdb::Status();
+  if (record_time && (status.ok() || marked.ok())) NoteRecorded(now);
+  if (record_time) clock_is_stuck_ = !status.ok() && !marked.ok();
+  if (!marked.ok()) StopWrites(marked);
+
+  const bool is_due = parts_->space.Settle(admitted_bytes, status.ok() ? batch.GetDataSize() : 0);
+  if (!status.ok()) return status;
   TidyAfter(batch);
   if (record_time) MeasureSizes();
-  if (record_time || room_ < static_cast<int64_t>(kGiB)) MeasureFreeSpace();
+  if (record_time || is_due) parts_->space.Measure(*db_);
+  if (reclaimer_ && !writes.empty()) reclaimer_->NoteWritten(batch);
+  if (reclaimer_ && (record_time || is_due)) reclaimer_->Wake();
   return {};
+}
+
+Status Database::WriteToLog(rocksdb::WriteBatch& batch, bool sync) {
+  rocksdb::WriteOptions options;
+  options.sync = sync;
+  logged = Logged::kNothing;
+  const rocksdb::Status written = db_->Write(options, &batch);
+  if (written.ok()) {
+    syncs_ += sync ? 1 : 0;
+    return {};
+  }
+  StopWrites(written);
+  if (logged != Logged::kAll) return Failure("write to the disk", written);
+  lacks_space_ = false;  // Opening it again would show readers what was not synced.
+  return Error(Code::kUnknownOutcome,
+               "the write was not synced, and may yet take effect: ", Escape(written.ToString()),
+               "; check the disk, and restart the server");
 }
 
 // A failure here reaches the listener.
 void Database::TidyAfter(const rocksdb::WriteBatch& batch) {
   // RocksDB limits the number of write buffers, and large values make each one larger.
   if (batch.GetDataSize() > kWriteBufferBytes / 8 &&
-      Property(rocksdb::DB::Properties::kSizeAllMemTables) > MaxBufferedBytes(options_)) {
+      Property(rocksdb::DB::Properties::kSizeAllMemTables) > parts_->sizes.buffered()) {
     db_->Flush({}).PermitUncheckedError();
   }
   // It looks for old tables only when it has made a new one, which an idle server would never do.
@@ -236,16 +351,6 @@ void Database::TidyAfter(const rocksdb::WriteBatch& batch) {
     options.wait = false;
     db_->Flush(options).PermitUncheckedError();
   }
-  if (!batch.HasDeleteRange()) return;
-  // Gives the space back without waiting for other writes. One that is waiting will do as well.
-  compactor_.TryPost([this] {
-    const auto borrowed = Borrow();
-    if (!borrowed.ok()) return;
-    rocksdb::CompactRangeOptions options;
-    options.exclusive_manual_compaction = false;
-    options.canceled = &closing_;
-    db_->CompactRange(options, nullptr, nullptr).PermitUncheckedError();
-  });
 }
 
 // A batch with no size limit cannot fail.
@@ -253,6 +358,7 @@ void Database::Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const {
   const std::array<rocksdb::Slice, 2> key = {stored::kRecordPrefix, write.key};
   if (write.key.empty()) {
     batch.DeleteRange(stored::kRecordPrefix, stored::kAfterRecords);
+    batch.DeleteRange(stored::kExpiryHintPrefix, stored::kAfterExpiryHints);
   } else if (!write.record) {
     batch.Delete(rocksdb::SliceParts(key.data(), key.size()));
   } else {
@@ -263,6 +369,8 @@ void Database::Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const {
     const std::array<rocksdb::Slice, 2> value = {BytesOf(head), write.record->value};
     batch.Put(rocksdb::SliceParts(key.data(), key.size()),
               rocksdb::SliceParts(value.data(), value.size()));
+    if (end != 0ns && sizeof(head) + write.record->value.size() >= stored::kMinBlobBytes)
+      batch.Put(StrCat(stored::kExpiryHintPrefix, write.key), BytesOf(head.expiry_ns));
   }
 }
 
@@ -291,23 +399,7 @@ Status Database::Writable() const {
 
 Status Database::Admit(const Disk::Write& write) {
   LEASEKV_RETURN_IF_ERROR(Writable());
-  if (!write.record) return {};
-  const auto bytes =
-      static_cast<int64_t>(2 * write.record->value.size());  // In the log, and then in a table.
-  if (bytes >= room_) {
-    return Error(Code::kStorageError, "no space left on the disk, beside the ",
-                 FormatSize(SpareDiskBytes(options_)),
-                 " that RocksDB needs; free some space on it, or delete keys");
-  }
-  room_ -= bytes;
-  return {};
-}
-
-void Database::MeasureFreeSpace() {
-  uint64_t free_bytes = 0;
-  rocksdb::Env& env = options_.env != nullptr ? *options_.env : *rocksdb::Env::Default();
-  if (!env.GetFreeSpace(directory_.path(), &free_bytes).ok()) free_bytes = INT64_MAX;
-  room_ = static_cast<int64_t>(free_bytes) - static_cast<int64_t>(SpareDiskBytes(options_));
+  return write.record ? parts_->space.Admit(RecordBytes(write)) : Status();
 }
 
 void Database::StopWrites(const rocksdb::Status& cause) {
@@ -322,9 +414,9 @@ void Database::StopWrites(const rocksdb::Status& cause) {
 // RocksDB's own Resume may go on with the log that failed (its issue 11447), so this opens it anew.
 void Database::TryToResume() {
   constexpr Duration kLongestPause = 32s;
-  MeasureFreeSpace();
   const ServerTime now = now_();
-  if (!lacks_space_ || room_ <= 0 || now < last_resumed_ + resume_pause_) return;
+  if (!lacks_space_ || !parts_->space.FitsTheLogAsTables() || now < last_resumed_ + resume_pause_)
+    return;
   {
     const std::lock_guard no_more_readers(turnstile_);
     // It polls, since ThreadSanitizer cannot see a lock that is taken with a timeout.
@@ -332,12 +424,12 @@ void Database::TryToResume() {
     for (Deadline wait(SystemClock(), 100ms); !alone.try_lock(); SystemClock().SleepFor(1ms)) {
       if (wait.Passed()) return;
     }
-    // A compaction that does not fit fails again and again, and each opening holds up reads.
+    // The space may not be enough, and each opening holds up reads.
     resume_pause_ = now - last_resumed_ > 2 * kLongestPause
                         ? 0s
                         : std::clamp<Duration>(2 * resume_pause_, 1s, kLongestPause);
     last_resumed_ = now;
-    db_.reset();
+    CloseRocks();
     if (const rocksdb::Status opened = OpenRocks(); !opened.ok()) {
       LOG(ERROR) << Failure("open the database again", opened).message();
       return;
@@ -366,7 +458,7 @@ proto::Stats Database::Stats() const {
   return {{"disk_reads", static_cast<double>(reads_)},
           {"disk_syncs", static_cast<double>(syncs_)},
           {"disk_errors", static_cast<double>(errors_)},
-          {"disk_writable", Writable().ok() && room_ > 0 ? 1 : 0},
+          {"disk_writable", Writable().ok() && parts_->space.TakesValues() ? 1 : 0},
           {"disk_bytes", static_cast<double>(table_bytes_)},
           {"disk_memory_bytes", static_cast<double>(memory_bytes_)}};
 }

@@ -7,9 +7,10 @@
 #include <span>
 
 #include "server/durable/directory.h"
-#include "server/durable/job_pool.h"
 #include "server/durable/options.h"
+#include "server/durable/stored_format.h"
 #include "server/engine/disk.h"
+#include "server/service_manager.h"
 
 namespace rocksdb {
 class DB;
@@ -18,6 +19,8 @@ class WriteBatch;
 }  // namespace rocksdb
 
 namespace leasekv::server {
+
+class Reclaimer;
 
 // The records in RocksDB. Its calls block. One thread may write, while any others read.
 class Database {
@@ -32,11 +35,12 @@ class Database {
   Result<Disk::Page> List(std::string_view prefix, std::string_view after);
   Status Checkpoint(const std::filesystem::path& path);
 
-  // All or none. With `record_time` the clock goes along, and they are synced in any mode.
+  // All or none. With `record_time` the clock goes along, and they are synced in any mode. The
+  // clock is recorded even if they fail, as long as the disk can overwrite a page.
   Status Write(std::span<const Disk::Write> writes, bool record_time);
   ServerTime recorded_time() const { return recorded_time_; }
 
-  // Whether a write may be tried. A disk that is nearly full takes only deletes.
+  // Whether a write may be tried, which it then must be. A nearly full disk takes only deletes.
   Status Admit(const Disk::Write& write);
 
   // After a failure, writes are refused. TryToResume ends that if it was for lack of space.
@@ -52,16 +56,20 @@ class Database {
 
  private:
   class Listener;
-  class ExpiryFilter;
+  struct Parts;
 
   Database(DataDirectory directory, const DiskOptions& options, Now now);
 
   rocksdb::Status OpenRocks();
+  void CloseRocks();
   Status StartClock();
   void StartCompacting();
+  stored::ClockReading ClockAt(ServerTime now) const;
+  void NoteRecorded(ServerTime now);
+  Status CheckExpiry(std::string_view bytes) const;
+  Status WriteToLog(rocksdb::WriteBatch& batch, bool sync);
   // Keeps TryToResume from closing the database. The writing thread needs none.
   Result<std::shared_lock<std::shared_mutex>> Borrow() const;
-  void MeasureFreeSpace();
   void MeasureSizes();
   void Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const;
   std::optional<Disk::Record> Decode(std::string_view bytes) const;
@@ -75,14 +83,17 @@ class Database {
   const Now now_;
   std::optional<Duration> downtime_;
   std::atomic<Duration> store_time_at_start_;
-  std::atomic<ServerTime> recorded_time_;  // Zero until the clock has been read.
+  std::atomic<ServerTime> recorded_time_;
+  std::atomic<Duration> recorded_store_time_;
+  std::atomic<bool> clock_is_stuck_ = false;  // The last attempt to record it failed.
+  bool started_ = false;
+  StartProgress progress_;
 
   ServerTime next_flush_;
 
   mutable std::mutex mutex_;
   Status refusal_;
   std::atomic<bool> lacks_space_ = false;
-  std::atomic<int64_t> room_ = 0;  // Free bytes beyond the headroom.
   ServerTime last_resumed_ = ServerTime(-1h);
   Duration resume_pause_{0};
 
@@ -92,12 +103,11 @@ class Database {
   std::atomic<uint64_t> table_bytes_ = 0;
   std::atomic<uint64_t> memory_bytes_ = 0;
 
-  std::unique_ptr<ExpiryFilter> expiry_filter_;
+  const std::unique_ptr<Parts> parts_;
   mutable std::mutex turnstile_;  // Or readers could starve the one that wants it alone.
   mutable std::shared_mutex handle_mutex_;
   std::unique_ptr<rocksdb::DB> db_;
-  std::atomic<bool> closing_ = false;
-  JobPool compactor_{"leasekv-compact", /*threads=*/1, /*max_waiting=*/1};
+  std::unique_ptr<Reclaimer> reclaimer_;  // None while the database is open for reading alone.
 };
 
 }  // namespace leasekv::server

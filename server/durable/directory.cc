@@ -136,6 +136,9 @@ Status DataDirectory::Begin() {
   }
   if (error) return FileError("list", path_, error.value());
   is_new_ = true;
+  // Nobody was answered from an unfinished database, and a power cut may have left it torn.
+  fs::remove_all(database(), error);
+  if (error) return FileError("remove the unfinished", database(), error.value());
   LEASEKV_RETURN_IF_ERROR(WriteFormatFile(path_ / kUnfinishedFormatFile));
   return EnsureFolder(database()).status();
 }

@@ -27,6 +27,7 @@ struct DiskOptions {
   // For tests.
   Duration rewrite_after = 24h;  // Reaches the expired records that no write does.
   rocksdb::Env* env = nullptr;
+  uint64_t disk_bytes = 0;  // The size of the disk. Zero asks the file system.
   std::function<Duration()> wall_clock = [] {
     return Duration(std::chrono::system_clock::now().time_since_epoch());
   };

@@ -108,8 +108,4 @@ Status ThreadedDisk::Backup(std::string name, std::function<void(const Status&)>
   }));
 }
 
-ServerTime ThreadedDisk::recorded_time() const {
-  return database_->Writable().ok() ? database_->recorded_time() : proto::kNever;
-}
-
 }  // namespace leasekv::server

@@ -20,7 +20,7 @@ class ThreadedDisk final : public Disk {
   Status List(std::string prefix, std::string after,
               std::function<void(Result<Page>)> done) override;
   Status Backup(std::string name, std::function<void(const Status&)> done) override;
-  ServerTime recorded_time() const override;
+  ServerTime recorded_time() const override { return database_->recorded_time(); }
   void AddStats(proto::Stats& stats) const override { stats.merge(database_->Stats()); }
 
  private:

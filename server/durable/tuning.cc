@@ -6,8 +6,10 @@
 #include <rocksdb/table.h>
 
 #include <array>
+#include <filesystem>
 
 #include "common/text.h"
+#include "server/durable/stored_format.h"
 
 namespace leasekv::server {
 namespace {
@@ -41,11 +43,16 @@ rocksdb::BlockBasedTableOptions TableOptions(uint64_t cache_bytes) {
 
 }  // namespace
 
-uint64_t MaxBufferedBytes(const DiskOptions& disk) {
-  return 3 * std::min(disk.memory_bytes / 8, 32 * kMiB);
+FileSizes FileSizes::For(const DiskOptions& disk) {
+  uint64_t disk_bytes = disk.disk_bytes;
+  std::error_code unknown;
+  if (disk_bytes == 0) disk_bytes = std::filesystem::space(disk.data_dir, unknown).capacity;
+  if (disk_bytes == 0 || unknown) disk_bytes = UINT64_MAX;
+  const uint64_t table = std::clamp<uint64_t>(disk_bytes / 256 / kMiB, 1, 64) * kMiB;
+  return {.table = table, .flush = std::min({disk.memory_bytes / 8, 32 * kMiB, 2 * table})};
 }
 
-rocksdb::Options TunedOptions(const DiskOptions& disk) {
+rocksdb::Options TunedOptions(const DiskOptions& disk, const FileSizes& sizes) {
   rocksdb::Options options;
   if (disk.env != nullptr) options.env = disk.env;
   options.info_log = std::make_shared<ServerLog>();
@@ -56,8 +63,7 @@ rocksdb::Options TunedOptions(const DiskOptions& disk) {
   options.table_factory.reset(
       rocksdb::NewBlockBasedTableFactory(TableOptions(disk.memory_bytes / 4)));
   options.write_buffer_size = kWriteBufferBytes;
-  options.min_write_buffer_number_to_merge =
-      static_cast<int>(MaxBufferedBytes(disk) / 3 / kWriteBufferBytes);
+  options.min_write_buffer_number_to_merge = static_cast<int>(sizes.flush / kWriteBufferBytes);
   options.max_write_buffer_number = 3 * options.min_write_buffer_number_to_merge;
   options.memtable_prefix_bloom_size_ratio = 0.02;
   options.memtable_whole_key_filtering = true;
@@ -66,15 +72,23 @@ rocksdb::Options TunedOptions(const DiskOptions& disk) {
 
   options.compression = rocksdb::kLZ4Compression;
   options.level_compaction_dynamic_level_bytes = true;
+  options.target_file_size_base = sizes.table;
+  options.max_bytes_for_level_base = 4 * sizes.table;
+  options.max_compaction_bytes = sizes.compaction();
+  options.max_manifest_file_size = sizes.table;
+  options.manifest_preallocation_size = 64 * kKiB;
   options.periodic_compaction_seconds = disk.rewrite_after / 1s;
   // A large value in a table would be read along with its neighbours, and often rewritten.
   options.enable_blob_files = true;
-  options.min_blob_size = 64 * kKiB;
+  options.min_blob_size = stored::kMinBlobBytes;
+  options.blob_file_size = sizes.blob_file();
   options.enable_blob_garbage_collection = true;
 
-  // The default would drop, in silence, all that follows a damaged part of the log.
-  options.wal_recovery_mode = rocksdb::WALRecoveryMode::kTolerateCorruptedTailRecords;
-  options.track_and_verify_wals_in_manifest = true;
+  // This mode drops all that follows a damaged part of the log. Recover has checked by then that
+  // none of it was synced.
+  options.wal_recovery_mode = rocksdb::WALRecoveryMode::kPointInTimeRecovery;
+  // Before 7.10, RocksDB's own check may ask for a log that it has deleted (its issue 10892).
+  options.track_and_verify_wals_in_manifest = false;
   options.max_bgerror_resume_count = 0;  // Database::TryToResume does it.
   return options;
 }

@@ -29,6 +29,7 @@ class Store : public TransportTest {
         .memory_bytes = DiskOptions::kMinMemoryBytes,
         .rewrite_after = rewrite_after,
         .env = disk.env(),
+        .disk_bytes = uint64_t{1} << 40,
         .wall_clock = [this] { return DiskOptions().wall_clock() + wall_shift.load(); }};
     return {.listen = {Host(), 0},
             .memory_bytes = kMiB,
@@ -127,9 +128,9 @@ TEST_P(Store, AWallClockSetBackRevivesNothing) {
   ASSERT_OK(client->Set("lasting", "value", {.ttl = 3h}));
   SkipServerTime(2h);
   EXPECT_THAT(client->Exists("seen to end"), Is(Code::kNotFound));
-  disk.appends_fail = true;  // As in a crash, it records nothing more.
+  disk.appends_fail = disk.overwrites_fail = true;  // As in a crash, it records nothing more.
   Stop();
-  disk.appends_fail = false;
+  disk.appends_fail = disk.overwrites_fail = false;
   wall_shift = -1000h;
   Restart();
   EXPECT_EQ(ValueOf(*client, "seen to end"), kMiss);
@@ -137,6 +138,35 @@ TEST_P(Store, AWallClockSetBackRevivesNothing) {
   EXPECT_EQ(ValueOf(*client, "lasting"), "value");
   SkipServerTime(1h);
   EXPECT_THAT(client->Exists("lasting"), Is(Code::kNotFound));
+}
+
+TEST_P(Store, AKeyThatExpiresWhileTheDiskIsFullStaysExpired) {
+  ASSERT_OK(client->Set("key", "value", {.ttl = 1h}));
+  disk.full = true;
+  ASSERT_THAT(client->Set("other", "value"), Is(Code::kStorageError));
+  SkipServerTime(2h);
+  EXPECT_THAT(client->Exists("key"), Is(Code::kNotFound));
+  disk.overwrites_fail = true;  // As in a crash, it records nothing more.
+  Stop();
+  disk.full = disk.overwrites_fail = false;
+  wall_shift = -1000h;
+  Restart();
+  EXPECT_EQ(ValueOf(*client, "key"), kMiss);
+}
+
+TEST_P(Store, AnExpiryThatTheDiskCannotRecordIsAnErrorAndNoMiss) {
+  ASSERT_OK(client->Set("ended before", "value", {.ttl = 1min}));
+  ASSERT_OK(client->Set("ends", "value", {.ttl = 1h}));
+  ASSERT_OK(client->Set("lasts", "value", {.ttl = 3h}));
+  SkipServerTime(2min);
+  ASSERT_THAT(client->Exists("ended before"), Is(Code::kNotFound));
+  disk.appends_fail = disk.overwrites_fail = true;
+  ASSERT_THAT(client->Set("other", "value"), Is(Code::kStorageError));
+  SkipServerTime(2h);
+  EXPECT_THAT(client->Exists("ends"), Is(Code::kStorageError, "TTL has ended"));
+  EXPECT_THAT(client->ListKeys("", [](std::string_view) { return true; }), Is(Code::kStorageError));
+  EXPECT_THAT(client->Exists("ended before"), Is(Code::kNotFound));
+  EXPECT_OK(client->Exists("lasts"));
 }
 
 TEST_P(Store, CompactsExpiredRecordsAwayThoughNothingIsWritten) {

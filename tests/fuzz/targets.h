@@ -15,6 +15,7 @@ void Records(FuzzedDataProvider& input);
 void Workloads(FuzzedDataProvider& input);
 void Traces(FuzzedDataProvider& input);
 void Etcd(FuzzedDataProvider& input);
+void Stored(FuzzedDataProvider& input);
 
 void Require(bool holds, std::string_view what);
 

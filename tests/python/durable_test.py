@@ -1,12 +1,14 @@
 """leasekv-server with --data_dir, as an operator meets it."""
 
 import json
+import os
 import re
 import shutil
+import socket
 import urllib.request
 
 import pytest
-from support import ROOT, Process, Server, refusal, store
+from support import PATIENCE, ROOT, Process, Server, refusal, store
 
 
 def snapshot(folder):
@@ -129,6 +131,44 @@ def test_the_memcached_port_finds_keys_on_disk_and_reports_damage(tmp_path):
         assert "Corruption" in server.log()
         url = f"http://127.0.0.1:{server.port_of('metrics')}/metrics"
         assert b"\nleasekv_disk_errors_total 2\n" in urllib.request.urlopen(url).read()
+
+
+@pytest.fixture
+def killed(tmp_path):
+    """The directory of a killed server, with 20 keys in its log, and that log."""
+    with Server(f"--data_dir={tmp_path}", "--memcached_port=0") as server:
+        with server.memcached() as port:
+            port.exchange(*(store(b"k%d" % number, b"v" * 3000) for number in range(20)))
+        server.process.kill()
+    return tmp_path, max(tmp_path.glob("rocksdb/*.log"))
+
+
+@pytest.mark.parametrize("pattern", ["*.log", "MANIFEST-*"])
+def test_garbage_after_the_last_sync_is_no_reason_to_refuse(killed, pattern):
+    folder, _ = killed
+    with max(folder.glob(f"rocksdb/{pattern}")).open("ab") as file:
+        file.write(b"torn\x08\x00\x01" * 5000)
+    with Server(f"--data_dir={folder}") as server:
+        assert len(server.cli("keys").stdout.split()) == 20
+
+
+def test_a_synced_log_that_is_cut_short_is_refused_untouched(killed):
+    folder, log = killed
+    os.truncate(log, 30000)
+    before = snapshot(folder)
+    assert re.search("were synced.*restore a backup", refusal(f"--data_dir={folder}"))
+    assert snapshot(folder) == before
+
+
+def test_recovery_extends_the_service_managers_timeout(killed, tmp_path_factory):
+    path = str(tmp_path_factory.mktemp("notify") / "socket")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(path)
+        manager.settimeout(PATIENCE)
+        with Server(f"--data_dir={killed[0]}", env={**os.environ, "NOTIFY_SOCKET": path}):
+            states = set(iter(lambda: manager.recv(100), b"READY=1"))
+        assert states == {b"EXTEND_TIMEOUT_USEC=90000000"}
+        assert manager.recv(100) == b"STOPPING=1"
 
 
 @pytest.mark.parametrize("fixture", sorted((ROOT / "tests/fixtures").glob("format-*/")))

@@ -1,0 +1,49 @@
+#include "server/durable/expiry_filter.h"
+
+#include "common/text.h"
+#include "server/durable/stored_format.h"
+
+namespace leasekv::server {
+
+bool ExpiryFilter::Filter(int /*level*/, const rocksdb::Slice& key, const rocksdb::Slice& value,
+                          std::string* /*new_value*/, bool* /*changed*/) const {
+  if (key.starts_with(stored::kRecordPrefix)) return RecordHasExpired(value.ToStringView());
+  // A hint stays until its record has gone or been replaced. Looking for the record would read its
+  // blob, so that waits until compaction has most likely dropped it.
+  if (!key.starts_with(stored::kExpiryHintPrefix) || !HintHasExpired(value.ToStringView(), 24h))
+    return false;
+  rocksdb::PinnableSlice record;
+  const rocksdb::Status read = Get(stored::kRecordPrefix, key, record);
+  return read.IsNotFound() || (read.ok() && !RecordHasExpired(record.ToStringView()));
+}
+
+// With kUndetermined, RocksDB reads the blob and asks Filter. So a wrong hint drops nothing.
+ExpiryFilter::Decision ExpiryFilter::FilterBlobByKey(int /*level*/, const rocksdb::Slice& key,
+                                                     std::string* /*new_value*/,
+                                                     std::string* /*skip_until*/) const {
+  rocksdb::PinnableSlice hint;
+  const bool suspect = Get(stored::kExpiryHintPrefix, key, hint).ok()
+                           ? HintHasExpired(hint.ToStringView(), 0h)
+                           : reads_unhinted_();
+  return suspect ? Decision::kUndetermined : Decision::kKeep;
+}
+
+bool ExpiryFilter::RecordHasExpired(std::string_view bytes) const {
+  const std::optional<stored::RecordHead> head = Take<stored::RecordHead>(bytes);
+  return head && head->expiry_ns != 0 && Duration(head->expiry_ns) <= time_.load();
+}
+
+bool ExpiryFilter::HintHasExpired(std::string_view bytes, Duration ago) const {
+  return Duration(Take<int64_t>(bytes).value_or(0)) <= time_.load() - ago;
+}
+
+// Looks up the same user's key as `other_key`, under another prefix.
+rocksdb::Status ExpiryFilter::Get(std::string_view prefix, const rocksdb::Slice& other_key,
+                                  rocksdb::PinnableSlice& value) const {
+  static_assert(stored::kRecordPrefix.size() == stored::kExpiryHintPrefix.size());
+  rocksdb::DB& db = *db_.load();
+  return db.Get({}, db.DefaultColumnFamily(),
+                StrCat(prefix, other_key.ToStringView().substr(prefix.size())), &value);
+}
+
+}  // namespace leasekv::server

@@ -1,0 +1,36 @@
+#pragma once
+
+#include <cstdint>
+#include <string_view>
+
+namespace leasekv::server {
+
+// Reads RocksDB's log on past any damage, for proof that a write which cannot be replayed had been
+// synced. A batch is written only when the sync before it has ended, so a later batch is that
+// proof.
+//
+// RocksDB's own mode for skipping damage can loop forever on garbage, or give up.
+class LogScanner {
+ public:
+  static constexpr size_t kBlockBytes = 32'768;
+
+  enum class Synced { kEveryBatch, kBatchesWithTheClock };
+
+  // Writes up to number `replayed` can be replayed.
+  LogScanner(uint64_t replayed, Synced synced) : replayed_(replayed), synced_(synced) {}
+
+  // Takes each block of each file, in order.
+  void Scan(std::string_view block);
+  bool found_proof() const { return found_proof_; }
+
+ private:
+  void Note(uint8_t type, std::string_view payload);
+
+  const uint64_t replayed_;
+  const Synced synced_;
+  bool past_replayed_ = false;
+  bool past_a_lost_clock_ = false;
+  bool found_proof_ = false;
+};
+
+}  // namespace leasekv::server

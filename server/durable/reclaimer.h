@@ -1,0 +1,63 @@
+#pragma once
+
+#include <condition_variable>
+#include <optional>
+#include <thread>
+
+#include "server/durable/disk_space.h"
+
+namespace leasekv::server {
+
+// A thread that gives disk space back after a flush, and when little is left. RocksDB compacts only
+// as writes arrive, which they do not on a full disk. Each step here fits in DiskSpace's reserve.
+// It also turns RocksDB's own compactions on and off.
+class Reclaimer {
+ public:
+  // The listener sets `compaction_failed` when a compaction has found no space.
+  Reclaimer(rocksdb::DB& db, DiskSpace& space, const FileSizes& sizes,
+            std::atomic<bool>& compaction_failed);
+  ~Reclaimer();
+
+  void NoteWritten(const rocksdb::WriteBatch& batch);
+  void Wake();
+
+  // Slows the writer while space is on its way back, so that the room lasts until then.
+  void Throttle(uint64_t value_bytes);
+
+ private:
+  using SteadyClock = std::chrono::steady_clock;
+
+  void Run();
+  bool Step();
+  bool IsShortOfRoom() const { return space_.room() < std::max(space_.low_room(), wanted_); }
+  bool MergeLevels(bool rewrite_all);
+  bool RewriteOldestBlobs();
+  bool RewriteBlobsUpTo(uint64_t last_file);
+  double AffordableBlobShare() const;
+  void Configure(bool automatic, double blob_share);
+
+  rocksdb::DB& db_;
+  DiskSpace& space_;
+  const FileSizes sizes_;
+  std::atomic<bool>& compaction_failed_;
+
+  // Since the levels were last merged. What the last server deleted is unknown.
+  std::atomic<bool> deleted_ = true;
+  std::atomic<bool> flushed_ = false;
+  std::atomic<int64_t> written_bytes_ = 0;
+
+  // Only the thread uses these.
+  int64_t wanted_ = 0;
+  SteadyClock::time_point next_rewrite_;
+  SteadyClock::time_point next_retry_;
+  std::optional<std::pair<bool, double>> configured_;
+
+  std::mutex mutex_;
+  std::condition_variable news_;
+  bool woken_ = true;
+  std::atomic<bool> busy_ = false;
+  std::atomic<bool> stopping_ = false;
+  std::thread thread_;
+};
+
+}  // namespace leasekv::server

@@ -1,0 +1,158 @@
+#include "server/durable/recovery.h"
+
+#include <charconv>
+
+#include "common/text.h"
+#include "server/durable/file_hooks.h"
+#include "server/durable/log_scanner.h"
+
+namespace leasekv::server {
+namespace {
+
+enum class OpenMode { kRead, kWrite };
+
+// RocksDB 11 hands the database over only in a unique_ptr, and 9 only as a plain pointer.
+template <typename Db = rocksdb::DB>
+Recovery::Opened OpenRocks(const rocksdb::Options& options, const std::string& folder,
+                           OpenMode mode) {
+  const auto open = [&](auto* db) {
+    return mode == OpenMode::kRead ? Db::OpenForReadOnly(options, folder, db)
+                                   : Db::Open(options, folder, db);
+  };
+  Recovery::Opened opened;
+  if constexpr (requires { Db::Open(options, folder, &opened.db); }) {
+    opened.status = open(&opened.db);
+  } else {
+    Db* db = nullptr;
+    opened.status = open(&db);
+    opened.db.reset(db);
+  }
+  return opened;
+}
+
+// A batch begins with the number of its first write.
+uint64_t FirstSequence(const rocksdb::WriteBatch& batch) {
+  std::string_view bytes = batch.Data();
+  return Take<uint64_t>(bytes).value_or(0);
+}
+
+rocksdb::Status WritesAreLost(uint64_t found) {
+  return rocksdb::Status::Corruption(
+      StrCat("the log or the manifest is damaged: writes after number ", found,
+             " were synced, but cannot be read"));
+}
+
+// The watermark may be a second behind after a power cut, and earlier releases wrote none.
+rocksdb::Status CheckBeyondTheWatermark(rocksdb::Env& env, const std::vector<std::string>& logs,
+                                        const stored::Watermark& synced, uint64_t found) {
+  const bool every_batch = synced.syncs_every_write != 0;
+  if (!every_batch && synced.sequence != 0) return {};  // It is synced along with the clock.
+  LogScanner scanner(found, every_batch ? LogScanner::Synced::kEveryBatch
+                                        : LogScanner::Synced::kBatchesWithTheClock);
+  std::string buffer(LogScanner::kBlockBytes, '\0');
+  for (const std::string& log : logs) {
+    std::unique_ptr<rocksdb::SequentialFile> file;
+    rocksdb::Status status = env.NewSequentialFile(log, &file, rocksdb::EnvOptions());
+    for (rocksdb::Slice block = buffer; status.ok() && !block.empty();) {
+      status = file->Read(buffer.size(), &block, buffer.data());
+      if (status.ok()) scanner.Scan(block.ToStringView());
+    }
+    if (!status.ok()) return status;
+  }
+  return scanner.found_proof() ? WritesAreLost(found) : rocksdb::Status();
+}
+
+// Replays the log in memory alone, to check that it reaches every synced write. `in_tables` is the
+// last write that needs no replay.
+rocksdb::Status Survey(const rocksdb::Options& options, const std::string& folder,
+                       const stored::Watermark& synced, uint64_t& in_tables) {
+  std::vector<std::string> logs;
+  {
+    const auto hide_log = [&](const std::string& path) -> uint64_t {
+      if (!path.ends_with(".log")) return UINT64_MAX;
+      logs.push_back(path);
+      return 0;
+    };
+    const auto env = WithHooks(*options.env, {.readable_bytes = hide_log});
+    rocksdb::Options without_logs = options;
+    without_logs.env = env.get();
+    const Recovery::Opened tables = OpenRocks(without_logs, folder, OpenMode::kRead);
+    if (!tables.status.ok()) return tables.status;
+    in_tables = tables.db->GetLatestSequenceNumber();
+  }
+  Recovery::Replay replay;
+  replay.last = in_tables;
+  rocksdb::Options with_logs = options;
+  with_logs.wal_filter = &replay;
+  const Recovery::Opened all = OpenRocks(with_logs, folder, OpenMode::kRead);
+  if (!all.status.ok()) return all.status;
+  if (replay.last < synced.sequence) return WritesAreLost(replay.last);
+  rocksdb::Status status = CheckBeyondTheWatermark(*options.env, logs, synced, replay.last);
+  std::string clock;
+  if (status.ok()) status = all.db->Get({}, stored::kClockKey, &clock);
+  return status.IsNotFound() ? rocksdb::Status::Corruption("the store's clock is missing") : status;
+}
+
+// RocksDB acts on an entry of the manifest only once it is synced. So if the synced part leads to
+// all the synced writes, what follows it can go.
+bool DropTornManifestTail(rocksdb::Options options, const std::string& folder,
+                          const stored::Watermark& synced, uint64_t& in_tables) {
+  std::string manifest;
+  const auto readable_bytes = [&](const std::string& path) {
+    if (ManifestNumber(path) != synced.manifest_number) return UINT64_MAX;
+    manifest = path;
+    return synced.manifest_bytes;
+  };
+  const auto env = WithHooks(*options.env, {.readable_bytes = readable_bytes});
+  options.env = env.get();
+  if (!Survey(options, folder, synced, in_tables).ok() || manifest.empty()) return false;
+  std::error_code error;
+  std::filesystem::resize_file(manifest, synced.manifest_bytes, error);
+  return !error;
+}
+
+}  // namespace
+
+std::optional<uint64_t> ManifestNumber(const std::filesystem::path& path) {
+  constexpr std::string_view kPrefix = "MANIFEST-";
+  const std::string name = path.filename();
+  if (!name.starts_with(kPrefix)) return std::nullopt;
+  uint64_t number = 0;
+  std::from_chars(name.data() + kPrefix.size(), name.data() + name.size(), number);
+  return number;
+}
+
+rocksdb::WalFilter::WalProcessingOption Recovery::Replay::LogRecordFound(
+    unsigned long long /*log_number*/, const std::string& /*path*/,
+    const rocksdb::WriteBatch& batch, rocksdb::WriteBatch* /*new_batch*/, bool* /*changed*/) {
+  if (FirstSequence(batch) != last + 1) return WalProcessingOption::kIgnoreCurrentRecord;
+  last += batch.Count();
+  return WalProcessingOption::kContinueProcessing;
+}
+
+Recovery::Opened Recovery::Open(rocksdb::Options options, const std::filesystem::path& folder,
+                                const stored::Watermark& synced) {
+  // Nobody has been answered from a directory that is still being made.
+  if (options.create_if_missing) return OpenRocks(options, folder, OpenMode::kWrite);
+
+  uint64_t in_tables = 0;
+  const rocksdb::Status surveyed = Survey(options, folder, synced, in_tables);
+  if (!surveyed.ok() &&
+      !(surveyed.IsCorruption() && DropTornManifestTail(options, folder, synced, in_tables))) {
+    return {nullptr, surveyed};
+  }
+  options.wal_filter = &replay_;
+  replay_.last = in_tables;
+  Opened opened = OpenRocks(options, folder, OpenMode::kWrite);
+  // RocksDB hides the cause when it cannot save its options, which is the last thing that it does.
+  const bool lacks_space =
+      opened.status.IsNoSpace() ||
+      opened.status.ToString().find("No space left on device") != std::string::npos;
+  if (!lacks_space) return opened;
+  // The attempt may have moved the log into a table.
+  if (!Survey(options, folder, synced, replay_.last).ok()) return opened;
+  return {OpenRocks(options, folder, OpenMode::kRead).db,
+          opened.status.IsNoSpace() ? opened.status : rocksdb::Status::NoSpace()};
+}
+
+}  // namespace leasekv::server
