@@ -17,8 +17,8 @@ uint64_t LargestCompaction(const rocksdb::ColumnFamilyMetaData& files, uint64_t 
     if (level.level == 0 || std::cmp_equal(level.level, base_level)) first_step += level.size;
     for (const auto& table : level.files) largest_table = std::max(largest_table, table.size);
   }
-  // RocksDB adds tables to a compaction until it has passed the limit. The last may overlap as much
-  // again, and those at the edges come on top.
+  // A step covers a range of this size. The last table in it may overlap as much again, and those
+  // at the edges come on top.
   const uint64_t later_step = std::max(2 * sizes.compaction() + 4 * sizes.table, 2 * largest_table);
   uint64_t blobs = std::min(files.blob_file_size, sizes.blob_file());
   for (const rocksdb::BlobMetaData& file : files.blob_files)

@@ -1,8 +1,11 @@
 #include "server/durable/reclaimer.h"
 
+#include <algorithm>
 #include <array>
 #include <charconv>
 #include <cmath>
+
+#include "server/durable/stored_format.h"
 
 namespace leasekv::server {
 namespace {
@@ -11,6 +14,25 @@ rocksdb::ColumnFamilyMetaData FilesOf(rocksdb::DB& db) {
   rocksdb::ColumnFamilyMetaData files;
   db.GetColumnFamilyMetaData(&files);
   return files;
+}
+
+// The keys that divide the tables below level 0 into ranges of about `bytes`.
+std::vector<std::string> RangeEnds(const rocksdb::ColumnFamilyMetaData& files, uint64_t bytes) {
+  std::vector<std::pair<std::string_view, uint64_t>> tables;
+  for (const rocksdb::LevelMetaData& level : files.levels) {
+    if (level.level == 0) continue;
+    for (const auto& table : level.files) tables.emplace_back(table.largestkey, table.size);
+  }
+  std::ranges::sort(tables);
+  std::vector<std::string> ends;
+  uint64_t in_range = 0;
+  for (const auto& [last_key, size] : tables) {
+    in_range += size;
+    if (in_range < bytes) continue;
+    ends.emplace_back(last_key);
+    in_range = 0;
+  }
+  return ends;
 }
 
 // Neighbouring tables of one level that refer to blob files up to `last_file`. Level 0 is left out,
@@ -119,7 +141,8 @@ bool Reclaimer::Step() {
   return rewritten;
 }
 
-// Takes every delete down to the value that it ends. RocksDB does so in steps of a bounded size.
+// Takes every delete down to the value that it ends. It goes range by range, since for two
+// deletes that lie far apart RocksDB would rewrite all that is between them in one step.
 bool Reclaimer::MergeLevels(bool rewrite_all) {
   busy_ = true;
   Configure(/*automatic=*/!IsShortOfRoom() && !compaction_failed_, /*blob_share=*/0);
@@ -132,7 +155,16 @@ bool Reclaimer::MergeLevels(bool rewrite_all) {
                                             ? rocksdb::BottommostLevelCompaction::kForceOptimized
                                             : rocksdb::BottommostLevelCompaction::kSkip;
   const auto start = SteadyClock::now();
-  if (db_.CompactRange(options, nullptr, nullptr).ok()) return true;
+  const std::vector<std::string> ends = RangeEnds(FilesOf(db_), sizes_.compaction());
+  bool merged = true;
+  for (size_t i = 0; merged && i <= ends.size(); ++i) {
+    const rocksdb::Slice first = i > 0 ? ends[i - 1] : rocksdb::Slice();
+    const rocksdb::Slice last =
+        i < ends.size() ? std::string_view(ends[i]) : stored::kAfterExpiryHints;
+    merged = db_.CompactRange(options, &first, &last).ok();
+    if (IsShortOfRoom()) space_.Measure(db_);
+  }
+  if (merged) return true;
   compaction_failed_ = true;
   const auto end = SteadyClock::now();
   next_retry_ = end + std::max<Duration>(end - start, 1s);

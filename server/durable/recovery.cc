@@ -1,6 +1,7 @@
 #include "server/durable/recovery.h"
 
 #include <charconv>
+#include <set>
 
 #include "common/text.h"
 #include "server/durable/file_hooks.h"
@@ -13,8 +14,10 @@ enum class OpenMode { kRead, kWrite };
 
 // RocksDB 11 hands the database over only in a unique_ptr, and 9 only as a plain pointer.
 template <typename Db = rocksdb::DB>
-Recovery::Opened OpenRocks(const rocksdb::Options& options, const std::string& folder,
-                           OpenMode mode) {
+Recovery::Opened OpenRocks(rocksdb::Options options, const std::string& folder, OpenMode mode) {
+  // Earlier releases listed logs in the manifest. Without this RocksDB would drop that list, and
+  // abort because it cannot write.
+  if (mode == OpenMode::kRead) options.track_and_verify_wals_in_manifest = true;
   const auto open = [&](auto* db) {
     return mode == OpenMode::kRead ? Db::OpenForReadOnly(options, folder, db)
                                    : Db::Open(options, folder, db);
@@ -75,6 +78,7 @@ rocksdb::Status Survey(const rocksdb::Options& options, const std::string& folde
     };
     const auto env = WithHooks(*options.env, {.readable_bytes = hide_log});
     rocksdb::Options without_logs = options;
+    without_logs.wal_filter = nullptr;
     without_logs.env = env.get();
     const Recovery::Opened tables = OpenRocks(without_logs, folder, OpenMode::kRead);
     if (!tables.status.ok()) return tables.status;
@@ -111,6 +115,29 @@ bool DropTornManifestTail(rocksdb::Options options, const std::string& folder,
   return !error;
 }
 
+// An interrupted compaction leaves files that RocksDB deletes only once it has opened for writing,
+// which may need their space. Returns whether there were any.
+bool DeleteUnusedFiles(rocksdb::DB& db, const std::filesystem::path& folder) {
+  rocksdb::ColumnFamilyMetaData files;
+  db.GetColumnFamilyMetaData(&files);
+  std::set<uint64_t> used;
+  for (const rocksdb::LevelMetaData& level : files.levels) {
+    for (const rocksdb::SstFileMetaData& table : level.files) used.insert(table.file_number);
+  }
+  for (const rocksdb::BlobMetaData& blobs : files.blob_files) used.insert(blobs.blob_file_number);
+  std::vector<std::string> names;
+  if (!db.GetEnv()->GetChildren(folder, &names).ok()) return false;
+  bool deleted = false;
+  for (const std::string& name : names) {
+    uint64_t number = 0;
+    const char* end = name.data() + name.size();
+    const std::string_view kind(std::from_chars(name.data(), end, number).ptr, end);
+    if (number != 0 && (kind == ".sst" || kind == ".blob") && !used.contains(number))
+      deleted |= db.GetEnv()->DeleteFile(folder / name).ok();
+  }
+  return deleted;
+}
+
 }  // namespace
 
 std::optional<uint64_t> ManifestNumber(const std::filesystem::path& path) {
@@ -142,17 +169,19 @@ Recovery::Opened Recovery::Open(rocksdb::Options options, const std::filesystem:
     return {nullptr, surveyed};
   }
   options.wal_filter = &replay_;
-  replay_.last = in_tables;
-  Opened opened = OpenRocks(options, folder, OpenMode::kWrite);
-  // RocksDB hides the cause when it cannot save its options, which is the last thing that it does.
-  const bool lacks_space =
-      opened.status.IsNoSpace() ||
-      opened.status.ToString().find("No space left on device") != std::string::npos;
-  if (!lacks_space) return opened;
-  // The attempt may have moved the log into a table.
-  if (!Survey(options, folder, synced, replay_.last).ok()) return opened;
-  return {OpenRocks(options, folder, OpenMode::kRead).db,
-          opened.status.IsNoSpace() ? opened.status : rocksdb::Status::NoSpace()};
+  for (bool may_retry = true;; may_retry = false) {
+    replay_.last = in_tables;
+    Opened opened = OpenRocks(options, folder, OpenMode::kWrite);
+    // RocksDB hides the cause when it cannot save its options, which is the last thing it does.
+    if (opened.status.ToString().find("No space left on device") == std::string::npos)
+      return opened;
+    if (!opened.status.IsNoSpace()) opened.status = rocksdb::Status::NoSpace();
+    // The attempt may have moved the log into a table.
+    if (!Survey(options, folder, synced, in_tables).ok()) return opened;
+    replay_.last = in_tables;
+    opened.db = OpenRocks(options, folder, OpenMode::kRead).db;
+    if (!opened.db || !DeleteUnusedFiles(*opened.db, folder) || !may_retry) return opened;
+  }
 }
 
 }  // namespace leasekv::server

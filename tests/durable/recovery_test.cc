@@ -255,6 +255,40 @@ TEST_F(Logs, ABackupKnowsHowMuchItHolds) {
   EXPECT_GE(mark->sequence, 2 * script.written);
 }
 
+TEST_F(Logs, ThoseThatAnEarlierReleaseListedInTheManifestOpenWhole) {
+  ASSERT_OK(store.Open());
+  store.database.reset();
+  RemoveWatermark();
+  rocksdb::Options earlier =
+      server::TunedOptions(store.options, server::FileSizes::For(store.options));
+  earlier.track_and_verify_wals_in_manifest = true;
+  const std::string record(sizeof(server::stored::RecordHead) + kMiB, '\0');
+  {
+    server::Recovery recovery;
+    const auto db = recovery.Open(earlier, store.folder.path() + "/rocksdb", {}).db;
+    for (const char* key : {"ra", "rb", "rc"})
+      ASSERT_TRUE(db->Put({}, key, record).ok() && db->SyncWAL().ok());
+  }
+  ASSERT_GT(store.Files(".log").size(), 1);
+  for (int start = 0; start < 2; ++start) {
+    ASSERT_OK(store.Open());
+    for (const char* key : {"a", "b", "c"}) EXPECT_EQ(store.Get(key).size(), kMiB);
+  }
+}
+
+TEST_F(Logs, AreReplayedOnADiskThatAnInterruptedCompactionHasFilled) {
+  store.disk.capacity = 100 * kMiB;
+  Write(Sync::kAlways, /*tick=*/false);
+  uint64_t free_bytes = 0;
+  ASSERT_TRUE(store.disk.env()->GetFreeSpace("", &free_bytes).ok());
+  ASSERT_TRUE(rocksdb::WriteStringToFile(store.disk.env(), std::string(free_bytes, 'x'),
+                                         store.folder.path() + "/rocksdb/000900.sst")
+                  .ok());
+  ASSERT_OK(store.Open());
+  EXPECT_OK(store.database->Writable());
+  EXPECT_EQ(Script::ExpectAPrefix(store), script.written);
+}
+
 TEST(NewDirectory, IsMadeAgainAfterAPowerCutToreIt) {
   BareStore store;
   ASSERT_OK(store.Open());

@@ -77,6 +77,19 @@ TEST_P(SmallDisk, DeletingTheNewestKeysDoesSoAfterACrashToo) {
   ExpectRoomAgain();
 }
 
+TEST_P(SmallDisk, DeletingAFewKeysThatLieFarApartDoesSo) {
+  ASSERT_NO_FATAL_FAILURE(Fill());
+  std::vector<std::string> names(count);
+  for (uint64_t i = 0; i < count; ++i) names[i] = Name(i);
+  std::ranges::sort(names);
+  const uint64_t few = 2 * kMiB / GetParam();
+  std::vector<BareStore::Write> deletes;
+  for (uint64_t i = 0; i < few; ++i)
+    deletes.insert(deletes.end(), {{names[i]}, {names[count - 1 - i]}});
+  ASSERT_OK(store.database->Write(deletes, /*record_time=*/false));
+  for (uint64_t i = 0; i < few; ++i) ASSERT_TRUE(SetEventually(count + i)) << i;
+}
+
 TEST_P(SmallDisk, AFlushDoesSo) {
   ASSERT_NO_FATAL_FAILURE(Fill());
   ASSERT_OK(store.Commit({}));
