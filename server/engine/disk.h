@@ -51,8 +51,8 @@ class Disk {
                       std::function<void(Result<Page>)> done) = 0;
   virtual Status Backup(std::string name, std::function<void(const Status&)> done) = 0;
 
-  // The next server's clock will start from here or later, whatever the wall clock does. It is
-  // kNever while nothing can be written, so that reads go on.
+  // The next server's clock will start from here or later, whatever the wall clock does. While
+  // it cannot advance, Read fails for a record whose TTL has ended since.
   virtual ServerTime recorded_time() const = 0;
 
   virtual void AddStats(proto::Stats& stats) const = 0;

@@ -46,7 +46,7 @@ constexpr std::array kMetrics = {
     Metric{"disk_bytes", "disk_bytes", "The size of the store's tables."},
     Metric{"disk_memory_bytes", "disk_memory_bytes",
            "Memory in RocksDB's write buffers and cache."},
-    Metric{"disk_writable", "disk_writable", "0 while a failure of the disk has writes refused."},
+    Metric{"disk_writable", "disk_writable", "0 while writes are refused, for space or a failure."},
     Metric{"disk_reads_total", "disk_reads", "Keys looked up on disk."},
     Metric{"disk_syncs_total", "disk_syncs", "Groups of writes synced."},
     Metric{"disk_errors_total", "disk_errors", "Failed reads, and failures that stopped writes."},

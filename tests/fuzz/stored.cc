@@ -1,5 +1,6 @@
 // The files of a data directory that the server parses by itself.
 
+#include "server/durable/list_file.h"
 #include "server/durable/log_scanner.h"
 #include "server/durable/watermark.h"
 #include "tests/fuzz/targets.h"
@@ -11,6 +12,8 @@ void Stored(FuzzedDataProvider& input) {
   const std::string bytes = input.ConsumeRemainingBytesAsString();
   if (const auto mark = server::ParseWatermark(bytes))
     Require(bytes.find(BytesOf(*mark)) != std::string::npos, "a watermark comes from the file");
+  if (const auto list = server::ParseListFile(bytes))
+    Require(bytes.find(list->list) != std::string::npos, "a list comes from the file");
 
   const auto proves = [&](uint64_t replayed, LogScanner::Synced synced) {
     LogScanner scanner(replayed, synced);
