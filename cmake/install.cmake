@@ -6,6 +6,7 @@ include(CMakePackageConfigHelpers)
 install(TARGETS leasekv-server leasekv-cli leasekv-bench leasekv-model COMPONENT programs)
 install(DIRECTORY deploy/monitoring/ DESTINATION ${CMAKE_INSTALL_DATADIR}/leasekv COMPONENT programs)
 install(DIRECTORY docs/ DESTINATION ${CMAKE_INSTALL_DOCDIR} COMPONENT programs)
+install(FILES CHANGELOG.md DESTINATION ${CMAKE_INSTALL_DOCDIR} COMPONENT programs)
 
 install(TARGETS leasekv_shared EXPORT leasekv
         LIBRARY COMPONENT library NAMELINK_COMPONENT development
