@@ -5,7 +5,7 @@ import subprocess
 import time
 
 import pytest
-from support import Server, eventually, free_port, run, store
+from support import Server, eventually, free_port, port_of_a_trusted_server, run, store
 
 VALUE = b"v" * 1000
 RECORD_BYTES = 1072
@@ -84,12 +84,10 @@ def test_only_a_server_that_follows_a_trusted_one_waits():
     with Server(port) as first:
         assert first.cli("set", "key", "value").returncode == 0
         assert WAITS not in first.log()
-        granted = time.monotonic()
-        assert first.cli("exists", "key").returncode == 0
-        first.process.kill()
+    port, trusted_until = port_of_a_trusted_server()
     with Server(port) as second:
         assert second.cli("get", "key").returncode == 1
-        assert time.monotonic() - granted >= 2
+        assert time.monotonic() >= trusted_until
     time.sleep(2.2)
     with Server(port) as third:
         assert third.cli("get", "key").returncode == 1

@@ -9,10 +9,12 @@ import resource
 import select
 import signal
 import socket
+import time
 import urllib.parse
 
 import pytest
-from support import PATIENCE, ROOT, Process, Server, eventually, free_port, listens, run, store
+from support import PATIENCE, ROOT, Process, Server, eventually, free_port, listens
+from support import port_of_a_trusted_server, run, store
 
 MONITORING = ROOT / "deploy/monitoring"
 
@@ -36,14 +38,19 @@ def server(tmp_path_factory):
         yield server
 
 
-def test_health_follows_readiness(server):
+def test_health_follows_readiness():
+    flag, trusted_until = port_of_a_trusted_server()
+    with Server(flag, "--metrics_port=0") as server:
+        port = server.port_of("metrics")
+        first = fetch(port, "/health")
+        starting = (503, "unavailable: starting; requests wait\n")
+        assert first == starting or time.monotonic() > trusted_until
+        with socket.create_connection(("127.0.0.1", port)):  # A silent client holds up no other.
+            eventually(lambda: fetch(port, "/health") == (200, "ok\n"))
+
+
+def test_a_wrong_path_and_a_taken_port_are_refused(server):
     port = server.port_of("metrics")
-    first = fetch(port, "/health")
-    assert (
-        first == (503, "unavailable: starting; requests wait\n") or server.stats()["uptime_s"] > 2
-    )
-    with socket.create_connection(("127.0.0.1", port)):  # A silent client holds up no other.
-        eventually(lambda: fetch(port, "/health") == (200, "ok\n"))
     assert fetch(port, "/../etc/passwd")[0] == 404
     taken = run("leasekv-server", "--port=0", f"--metrics_port={port}")
     assert taken.returncode == 2 and "choose another --metrics_port" in taken.stderr

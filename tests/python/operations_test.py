@@ -4,9 +4,11 @@ import json
 import os
 import signal
 import socket
+import time
 
 import pytest
-from support import PATIENCE, Process, Server, eventually, free_port, run, store
+from support import PATIENCE, Process, Server, eventually, free_port
+from support import port_of_a_trusted_server, run, store
 
 
 @pytest.fixture(scope="module")
@@ -84,9 +86,10 @@ def test_systemd_hears_of_readiness_only_once_requests_are_answered(tmp_path):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(str(tmp_path / "notify"))
         systemd.settimeout(PATIENCE)
-        with Server(env={**os.environ, "NOTIFY_SOCKET": str(tmp_path / "notify")}) as server:
+        flag, trusted_until = port_of_a_trusted_server()
+        with Server(flag, env={**os.environ, "NOTIFY_SOCKET": str(tmp_path / "notify")}):
             assert systemd.recv(100) == b"READY=1"
-            assert server.stats()["uptime_s"] >= 2
+            assert time.monotonic() >= trusted_until
         assert systemd.recv(100) == b"STOPPING=1"
 
 

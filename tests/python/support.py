@@ -145,6 +145,16 @@ class Server(Process):
         return Connection(self.port_of("memcached protocol"))
 
 
+def port_of_a_trusted_server():
+    """The --port of a server that has just been killed, and until when a client may trust it."""
+    flag = f"--port={free_port()}"
+    with Server(flag) as former:
+        asked = time.monotonic()
+        assert former.cli("get", "key").returncode == 1
+        former.process.kill()
+    return flag, asked + 2
+
+
 class Connection:
     """To a port that speaks memcached's protocol."""
 
