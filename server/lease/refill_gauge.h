@@ -10,7 +10,7 @@ namespace leasekv::server {
 // eviction loses the data for good.
 class RefillGauge {
  public:
-  // Whether over a fifth of the misses on evicted keys have lately gone without a fill.
+  // Whether over 3% of the misses on evicted keys have lately gone without a fill.
   bool misses_are_final() const { return debt_ > limit_; }
 
   // `records` is how many the cache holds. The limit allows for fills that are still on their way.
@@ -23,8 +23,8 @@ class RefillGauge {
 
  private:
   static constexpr uint64_t kLeastMisses = 64;
-  static constexpr uint64_t kPerMiss = 4;
-  static constexpr uint64_t kPerRefill = 5;
+  static constexpr uint64_t kPerMiss = 32;
+  static constexpr uint64_t kPerRefill = 33;
 
   uint64_t debt_ = 0;
   uint64_t limit_ = 0;

@@ -154,6 +154,18 @@ TEST_P(WriteFirst, KeysThatAreLookedUpBeforeTheirWriteAreKeptOnceTheirMissesProv
   ExpectLevelWithLru();
 }
 
+TEST_P(WriteFirst, OtherKeysRefillsDoNotHideThatSomeMissesAreFinal) {
+  double lost_writes = 0;
+  for (uint64_t i = 0; i < 3 * room; ++i) {
+    if (i == room) lost_writes = 0;
+    EXPECT_THAT(client->Get(NameOf(i), &value), Is(Code::kNotFound));
+    Write(i);
+    if (i >= Share(0.15)) lost_writes += Read(i - Share(0.15)) ? 0 : 1;
+    for (int read = 0; read < 3; ++read) ReadOrFill(kFilledKeys + zipf.Draw(random));
+  }
+  EXPECT_LT(lost_writes / (2 * room), 0.02);
+}
+
 TEST_P(WriteFirst, FillsKeepTheirGainBesideWritesThatAreReadLater) {
   double lost_writes = 0;
   for (uint64_t i = 0; i < 2 * room; ++i) {
