@@ -26,7 +26,7 @@ add_library(leasekv_server STATIC
   net/memcached/rules.cc net/memcached/session.cc
   net/memcached/login.cc net/memcached/session_forwarding.cc net/memcached/session_login.cc
   net/acceptor.cc net/metrics.cc net/metrics_server.cc net/poller.cc net/worker.cc server.cc
-  trust_marker.cc)
+  cache_list.cc trust_marker.cc)
 target_link_libraries(leasekv_server
   PUBLIC leasekv_engine PkgConfig::GLOG
   PRIVATE leasekv_program PkgConfig::EVENT PkgConfig::PROMETHEUS PkgConfig::ROCKSDB)

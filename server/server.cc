@@ -6,6 +6,7 @@
 #include "common/secret.h"
 #include "common/transport/socket.h"
 #include "proto/greeting.h"
+#include "server/cache_list.h"
 #include "server/cluster/node.h"
 #include "server/durable/list_file.h"
 #include "server/durable/threaded_disk.h"
@@ -79,15 +80,17 @@ Status Server::StartEngine(const ServerOptions& options, const Layout& layout, C
                         .record_trust = [marker](Duration left) { marker.Record(left); }};
   if (succession.silence > 0ns) succession.silence += engine_->Now().time_since_epoch();
   if (!directory) {
+    if (!options.cluster) KeepCacheList(engine_->list(), TrustMarker::kFolder, endpoint_);
     engine_->Succeed(std::move(succession));
     return {};
   }
 
   LOG(INFO) << (directory->is_new() ? "making a store in " : "opening the store in ")
             << Escape(directory->path().string());
+  const std::filesystem::path list_file = directory->path() / kListFile;
   LEASEKV_ASSIGN_OR_RETURN(ListMembership::Standing list,
-                           ForFlag("data_dir", ReadListFile(directory->path())));
-  engine_->list().Restore(std::move(list), std::bind_front(WriteListFile, directory->path()));
+                           ForFlag("data_dir", ReadListFile(list_file)));
+  engine_->list().Restore(std::move(list), std::bind_front(WriteListFile, list_file));
   const auto now = [this] { return engine_->Now(); };
   LEASEKV_ASSIGN_OR_RETURN(
       std::unique_ptr<Database> database,

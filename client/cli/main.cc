@@ -29,6 +29,8 @@ DEFINE_string(ttl, "0", "For set, add and cas: the key is gone after this long. 
 DEFINE_bool(json, false, "For stats, info, leases and cluster status: print JSON.");
 DEFINE_bool(abandon_unreachable, false,
             "For set-list: go on without a server that leaves the list and cannot be reached.");
+DEFINE_bool(keep_records, false,
+            "For set-list: the records in data directories were written under the new list.");
 DEFINE_string(interval, "1s", "For top: the time between rows.");
 DEFINE_uint64(count, 0, "For top and keys: stop after this many rows. 0 means no limit.");
 
@@ -232,7 +234,8 @@ Result<std::vector<std::string>> ParseList(const std::string& text) {
 
 Status SetList(Arguments former_lists, Options options) {
   LEASEKV_RETURN_IF_ERROR(client::CheckTimeout(options.timeout));
-  client::ListChange change{.abandon_unreachable = FLAGS_abandon_unreachable};
+  client::ListChange change{.abandon_unreachable = FLAGS_abandon_unreachable,
+                            .keep_records = FLAGS_keep_records};
   LEASEKV_ASSIGN_OR_RETURN(change.list, ParseList(FLAGS_server));
   for (const std::string& former : former_lists) {
     LEASEKV_ASSIGN_OR_RETURN(change.former_lists.emplace_back(), ParseList(former));
@@ -311,11 +314,9 @@ Result<Command> FindCommand(Arguments words) {
 // Of the flags that only some commands take.
 Status RefuseIdleFlags(std::string_view command) {
   const std::map<std::string, std::vector<std::string_view>> takers = {
-      {"ttl", {"set", "add", "cas"}},
-      {"json", {"stats", "info", "leases", "cluster"}},
-      {"count", {"top", "keys"}},
-      {"abandon_unreachable", {"set-list"}},
-      {"interval", {"top"}}};
+      {"ttl", {"set", "add", "cas"}}, {"json", {"stats", "info", "leases", "cluster"}},
+      {"count", {"top", "keys"}},     {"abandon_unreachable", {"set-list"}},
+      {"keep_records", {"set-list"}}, {"interval", {"top"}}};
   for (const auto& [flag, commands] : takers) {
     if (std::find(commands.begin(), commands.end(), command) != commands.end()) continue;
     LEASEKV_RETURN_IF_ERROR(RefuseFlags({flag.c_str()}, StrCat("does not apply to ", command)));

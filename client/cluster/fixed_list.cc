@@ -43,6 +43,7 @@ struct Seat {
     if (answer = Run(call, deadline); !answer.ok()) return answer;
     state = static_cast<ListState>(call.reply.flags & 0xff);
     list_id = call.reply.version;
+    identity = server.client->connection()->geometry().hash_seed;
     durable = (call.reply.flags & proto::kListServerIsDurable) != 0;
     return answer;
   }
@@ -60,6 +61,7 @@ struct Seat {
   uint64_t list_id = proto::kNoList;
   std::string list_text;
   bool durable = false;
+  uint64_t identity = 0;  // The same for every address of one server.
 };
 
 using Seats = std::vector<Seat>;
@@ -175,7 +177,11 @@ class Changer {
     for (const std::vector<std::string>& former : former_lists) {
       for (const std::string& address : former) {
         if (std::ranges::count(change_.list, address) > 0) continue;
-        if (AddSeat(address).ok() && !seats_.back().Has(proto::ListId(former))) seats_.pop_back();
+        if (!AddSeat(address).ok()) continue;
+        const Seat& seat = seats_.back();
+        const auto is_same = [&](const Seat& other) { return other.identity == seat.identity; };
+        if (!seat.Has(proto::ListId(former)) || FindSeat(seats_, is_same) != &seat)
+          seats_.pop_back();
       }
     }
     if (const Seat* lost = FindUnaccountedFor(seats_); lost && !change_.abandon_unreachable) {
@@ -192,15 +198,16 @@ class Changer {
   Status CheckStoresAreEmpty() const {
     for (const Seat& seat : seats_) {
       // One that has no list yet takes its first.
-      if (!seat.durable || !seat.HasOtherThan(id_)) continue;
+      if (change_.keep_records || !seat.durable || !seat.HasOtherThan(id_)) continue;
       std::string page;
       Call keys{.request = {.op = Op::kListKeys}, .reply_value = &page};
       LEASEKV_RETURN_IF_ERROR(Run(seat, keys));
       if (page.empty() && keys.reply.version == 0) continue;
       return Error(Code::kInvalidArgument, Escape(seat.server.address),
-                   " has records in its data directory, which the new list would hide; copy them "
-                   "elsewhere and flush it first, under its list ",
-                   seat.ListName());
+                   " has records in its data directory, which another list would hide or outdate; "
+                   "flush it first, under its list ",
+                   seat.ListName(),
+                   "; or if its records were written under the new list, add --keep_records");
     }
     return {};
   }

@@ -25,6 +25,7 @@ struct ListChange {
   // somebody else's server empties nothing.
   std::vector<std::vector<std::string>> former_lists;
   bool abandon_unreachable = false;  // Servers that leave the list and cannot be told.
+  bool keep_records = false;  // Of stores, although the new list may place their keys elsewhere.
   Duration trust_term = proto::kTrustTerm;
 };
 

@@ -8,7 +8,6 @@
 namespace leasekv::server {
 namespace {
 
-constexpr std::string_view kListFile = "LIST";
 constexpr std::array<std::string_view, 4> kStateNames = {"none", "reserved", "member", "closed"};
 
 }  // namespace
@@ -25,8 +24,7 @@ std::optional<ListMembership::Standing> ParseListFile(std::string_view text) {
   return standing;
 }
 
-Result<ListMembership::Standing> ReadListFile(const std::filesystem::path& data_dir) {
-  const std::filesystem::path path = data_dir / kListFile;
+Result<ListMembership::Standing> ReadListFile(const std::filesystem::path& path) {
   if (std::error_code error; !std::filesystem::exists(path, error) && !error)
     return ListMembership::Standing();
   LEASEKV_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
@@ -35,11 +33,10 @@ Result<ListMembership::Standing> ReadListFile(const std::filesystem::path& data_
                "' is damaged; remove it, and the next client's list of servers is recorded");
 }
 
-Status WriteListFile(const std::filesystem::path& data_dir,
-                     const ListMembership::Standing& standing) {
-  return ReplaceFile(data_dir / kListFile,
-                     StrCat(kStateNames.at(static_cast<size_t>(standing.state)), "\n", standing.id,
-                            "\n", standing.own_address, "\n", standing.list, "\n"));
+Status WriteListFile(const std::filesystem::path& path, const ListMembership::Standing& standing) {
+  return ReplaceFile(
+      path, StrCat(kStateNames.at(static_cast<size_t>(standing.state)), "\n", standing.id, "\n",
+                   standing.own_address, "\n", standing.list, "\n"));
 }
 
 }  // namespace leasekv::server

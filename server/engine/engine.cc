@@ -125,7 +125,7 @@ Progress Engine::Flush(Operation& operation, ServerTime now) {
   const auto refused = [&] {
     operation.status = ownership_
                            ? ownership_->CheckFlush(static_cast<int64_t>(operation.version), now)
-                           : list_.AdmitFlush(operation.list_id);
+                           : list_.AdmitFlush(operation.list_id, durable());
     return !operation.status.ok();
   };
   if (refused()) return Progress::kDone;

@@ -15,7 +15,7 @@ ListMembership::Standing ListMembership::standing() const {
   return standing_;
 }
 
-// Reads claim nothing, so a look at one server of a list that has just restarted does no harm.
+// Only a change claims the server, so a look at one that is meant for a list does no harm.
 Status ListMembership::AdmitStranger(uint64_t id, bool writes) {
   if (!writes && MayRead(id)) return {};
   const std::lock_guard lock(mutex_);
@@ -27,9 +27,9 @@ Status ListMembership::AdmitStranger(uint64_t id, bool writes) {
   return member_of_ == id ? Status() : Refusal();
 }
 
-Status ListMembership::AdmitFlush(uint64_t id) const {
+Status ListMembership::AdmitFlush(uint64_t id, bool is_store) const {
   const std::lock_guard lock(mutex_);
-  const bool is_cache_being_changed = standing_.state == ListState::kClosed && !save_;
+  const bool is_cache_being_changed = standing_.state == ListState::kClosed && !is_store;
   const bool allowed = is_cache_being_changed ? id == proto::kNoList : MayRead(id);
   return allowed ? Status() : Refusal();
 }

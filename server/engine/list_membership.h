@@ -26,7 +26,7 @@ class ListMembership {
 
   using Save = std::function<Status(const Standing&)>;
 
-  // For a store, whose records outlast the server. It comes before any other call.
+  // Takes over the former server's list. It comes before any other call.
   void Restore(Standing saved, Save save);
 
   Standing standing() const;
@@ -39,7 +39,7 @@ class ListMembership {
   Status Admit(uint64_t id, bool writes) {
     return member_of_.load() == id ? Status() : AdmitStranger(id, writes);
   }
-  Status AdmitFlush(uint64_t id) const;
+  Status AdmitFlush(uint64_t id, bool is_store) const;
 
   // Not for kDeclare. `name` is the request's key.
   Status Apply(proto::ListAction action, uint64_t id, std::string_view name, Duration change);

@@ -23,7 +23,7 @@ Change LockedKey::Decide(const proto::RecordHeader* current) const {
       operation_.op == Op::kFill && !partition_.fills.Holds(key_.hash, operation_.version);
   Change change = lost_ticket ? Change::Failure(Code::kVersionMismatch)
                               : server::Decide(operation_, current, now_);
-  const bool writes = proto::IsWrite(operation_.op) || change.stores();
+  const bool writes = current != nullptr ? change.Outdates(*current) : change.stores();
   if (Status refusal = setting_.list.Admit(operation_.list_id, writes); !refusal.ok())
     change = Change::Failure(std::move(refusal));
   return change;

@@ -1,6 +1,8 @@
 """A fixed list of servers: no change of it shows an old value, and no mistake empties anything."""
 
 import contextlib
+import os
+import pathlib
 import shlex
 
 import pytest
@@ -88,10 +90,57 @@ def test_a_server_that_restarts_joins_again_and_one_that_is_down_fails_only_its_
         write(both, "first")
     assert {cli(both, "get", key, timeout=1).returncode for key in KEYS} == {0, 2}
     b = start(port)
-    assert read(b.address) == {None}  # A look at it alone claims nothing.
+    advice(b.address)
     assert read(both) == {"first", None}
     write(both, "second")
     assert read(both) == {"second"}
+
+
+def test_a_cache_keeps_its_list_while_another_server_of_it_may_be_running():
+    port = f"--port={free_port()}"
+    with Server() as a:
+        with Server(port) as b:
+            both = list_of(a, b)
+            write(both, "first")
+        with a.frozen(), Server(port) as b:
+            assert any(cli(both, "set", key, "second", timeout=3).returncode == 0 for key in KEYS)
+    with Server(port) as b:
+        write(b.address, "alone")
+
+
+def test_a_new_server_takes_the_place_of_one_that_is_gone(start):
+    a = start()
+    port = free_port()
+    with Server(f"--port={port}") as b:
+        both = list_of(a, b)
+        write(both, "first")
+    pathlib.Path(f"/dev/shm/leasekv-lists-{os.geteuid()}/{b.address}").unlink()  # As a reboot does.
+    b = start(f"--port={port}")
+    assert read(b.address) == {None}
+    assert b.cli("del", KEYS[0]).returncode == 1  # Neither of these claims it.
+    assert read(both) == {"first", None}
+
+
+def test_a_list_can_be_spelled_anew(start):
+    a, b = start(), start()
+    write(list_of(a, b), "by number")
+    by_name = list_of(a, b).replace("127.0.0.1", "localhost")
+    follow(advice(by_name))
+    write(by_name, "by name")
+
+
+def test_a_wrong_first_list_of_stores_can_be_undone(start, tmp_path):
+    flags = [(f"--port={free_port()}", f"--data_dir={tmp_path}/{name}") for name in "ab"]
+    with Server(*flags[0]) as a, Server(*flags[1]) as b:
+        write(list_of(a, b), "stored")
+    for name in "ab":  # As an earlier release leaves them.
+        (tmp_path / name / "LIST").unlink()
+    a, b = start(*flags[0]), start(*flags[1])
+    assert a.cli("set", "stray", "value").returncode == 0
+    command = advice(list_of(a, b))
+    assert "--keep_records" in run(*command).stderr
+    follow([*command, "--keep_records"])
+    assert read(list_of(a, b)) == {"stored"}
 
 
 def test_a_silent_server_keeps_a_new_list_from_starting_and_is_dropped_only_when_told(start):

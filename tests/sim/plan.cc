@@ -86,7 +86,7 @@ void DrawList(Dice& dice, Plan& plan) {
   plan.listed = true;
   plan.servers = dice.Between(2, 3);
   plan.calm_at += 250 * plan.pace;
-  // A cache that restarts is a new server, which shares nothing with its former list.
+  // A cache that restarts keeps its list in a file on its host, which is not simulated.
   plan.fault_weights[static_cast<size_t>(Fault::kCrashServer)] = 0;
   plan.fault_weights[static_cast<size_t>(Fault::kChangeList)] = dice.OneOf({4, 20});
 }

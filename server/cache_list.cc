@@ -1,0 +1,67 @@
+#include "server/cache_list.h"
+
+#include <glog/logging.h>
+#include <sys/stat.h>
+
+#include "common/cluster/address.h"
+#include "common/transport/resolver.h"
+#include "common/transport/socket.h"
+#include "proto/limits.h"
+#include "server/durable/list_file.h"
+
+namespace leasekv::server {
+namespace {
+
+namespace fs = std::filesystem;
+using Standing = ListMembership::Standing;
+
+constexpr Duration kProbeTime = 250ms;  // For all of a list's servers together.
+
+// Any user can write beside it, so it may be somebody else's.
+bool IsOwnFolder(const fs::path& path) {
+  struct stat about {};
+  return lstat(path.c_str(), &about) == 0 && S_ISDIR(about.st_mode) && about.st_uid == geteuid();
+}
+
+bool IsSureToBeDown(const std::string& address, Deadline& deadline) {
+  const Result<HostPort> server = ParseHostPort(address, proto::kDefaultPort);
+  if (!server.ok()) return false;
+  const Result<std::vector<Endpoint>> endpoints = ResolveWithin(*server, deadline);
+  return endpoints.ok() && std::ranges::all_of(*endpoints, [&](const Endpoint& endpoint) {
+           return IsConnectionRefused(ConnectTcp(endpoint, deadline).status());
+         });
+}
+
+bool OthersMayBeRunning(const Standing& standing) {
+  const Result<std::vector<std::string>> list =
+      cluster::ParseServerList(standing.list, proto::kDefaultPort);
+  Deadline deadline(SystemClock(), kProbeTime);
+  return !list.ok() || std::ranges::any_of(*list, [&](const std::string& address) {
+    return address != standing.own_address && !IsSureToBeDown(address, deadline);
+  });
+}
+
+}  // namespace
+
+void KeepCacheList(ListMembership& list, const fs::path& folder, const Endpoint& endpoint) {
+  const fs::path own_folder = folder / StrCat("leasekv-lists-", geteuid());
+  const fs::path path = own_folder / endpoint.ToString();
+  // A cache must work where it can write nothing, so a failure costs only the memory of the list.
+  const auto save = [own_folder, path](const Standing& standing) {
+    if (!standing.list.empty()) mkdir(own_folder.c_str(), 0700);
+    if (!IsOwnFolder(own_folder)) return Status();
+    if (standing.list.empty() || !WriteListFile(path, standing).ok()) unlink(path.c_str());
+    return Status();
+  };
+
+  Standing former;
+  if (Result<Standing> saved = ReadListFile(path);
+      saved.ok() && IsOwnFolder(own_folder) && OthersMayBeRunning(*saved)) {
+    former = std::move(*saved);
+    LOG(INFO) << "it is still in the list " << Escape(former.list);
+  }
+  (void)save(former);
+  list.Restore(std::move(former), save);
+}
+
+}  // namespace leasekv::server
