@@ -5,8 +5,8 @@
 #include <vector>
 
 #include "common/hash.h"
+#include "common/result.h"
 #include "common/text.h"
-#include "leasekv/status.h"
 
 // A client with a fixed list of servers picks a key's server from the list alone. Two lists that
 // share a server would keep one key in two places, so each server belongs to one list.

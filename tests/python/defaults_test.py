@@ -25,10 +25,11 @@ def room_of(server):
 @pytest.mark.parametrize("lag", [0.2, 0.8])
 def test_keys_on_the_memcached_port_are_read_long_after_their_write(server, lag):
     room = room_of(server)
+    behind = int(lag * room)
     with server.memcached() as port:
         for turnover in range(3):
             keys = range(turnover * room, (turnover + 1) * room)
-            requests = (store(b"k%d" % i, VALUE) + b"mg k%d\r\n" % (i - int(lag * room)) for i in keys)
+            requests = (store(b"k%d" % i, VALUE) + b"mg k%d\r\n" % (i - behind) for i in keys)
             hits = port.exchange(b"".join(requests)).count(b"HD")
     assert hits / room > 0.98
 
