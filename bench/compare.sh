@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures leasekv beside memcached, Redis and the floors, in interleaved rounds with one driver.
-# Run it on a quiet machine with two cores or more and 8 GiB of memory. It takes about 20 minutes.
+# Run it on a quiet machine with two cores or more and 8 GiB of memory. It takes about 25 minutes.
 #
 #   bench/compare.sh [--out=DIR] [--rounds=3] [--seconds=1] [PART...]
 #
@@ -14,6 +14,8 @@
 #   durable  --data_dir against a cache and against Redis with appendfsync always
 #   disk     --data_dir with 10M records, ten times its memory: the peak, and the time to start
 #   cluster  what routing costs a GET, and what a join costs the hit ratio
+#   unread   the hit ratio when writes come before their reads, against memcached
+#   cleaning what expiry and wiping cost, and how soon they are done
 #   rdma     against perftest: on this host's RDMA device, or else on SoftRoCE in a guest
 #
 # With no PART it runs them all. valkey-server is measured too if it is on PATH. The table goes to
@@ -26,7 +28,7 @@ deploy/install-deps.sh build test
 parts=$(printf '%s\n' "$@" | grep -E '^[a-z]+$' || echo all)
 [[ ! $parts =~ all|rdma ]] || rdma_address >/dev/null || deploy/install-deps.sh guest
 build_programs >&2
-[[ ! $parts =~ all|python|limits ]] || build leasekv_python >&2
+[[ ! $parts =~ all|python|limits|unread ]] || build leasekv_python >&2
 compare=$PWD/bench/compare
 cd "$caller_dir"
 python3 "$compare/main.py" --out="$BUILD_DIR/compare" "$@"

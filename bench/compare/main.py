@@ -6,6 +6,7 @@ import pathlib
 import platform
 import re
 
+import cleaning
 import cluster
 import durable
 import limits
@@ -14,12 +15,14 @@ import python_client
 import rdma
 import servers
 import sizes
+import write_first
 from report import Report
 
 PARTS = {"ycsb": peers.ycsb, "latency": peers.latency, "driver": peers.driver,
          "large": sizes.large, "scale": sizes.scale, "limits": limits.limits,
          "python": python_client.python, "durable": durable.durable,
-         "disk": durable.beyond_memory, "cluster": cluster.cluster, "rdma": rdma.rdma}
+         "disk": durable.beyond_memory, "cluster": cluster.cluster, "rdma": rdma.rdma,
+         "unread": write_first.write_first, "cleaning": cleaning.cleaning}
 
 
 def describe_machine() -> str:
