@@ -15,8 +15,8 @@ void Log(const std::string& news) { LOG(WARNING) << "cluster: " << news; }
 // Not less than a second, since a login takes etcd a tenth of that when it is idle.
 Duration EtcdTimeout(const ClusterTimes& times) { return std::max<Duration>(times.call(), 1s); }
 
-Result<std::unique_ptr<Channel>> Dial(const std::string& address, const std::string& cluster,
-                                      const std::optional<TlsKey>& key, Deadline& deadline) {
+Result<std::unique_ptr<Channel>> DialWith(const std::string& address, const std::string& cluster,
+                                          const std::optional<TlsKey>& key, Deadline& deadline) {
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints,
                            Endpoint::Resolve(address, proto::kDefaultPort));
   LEASEKV_ASSIGN_OR_RETURN(Fd socket, ConnectTcp(endpoints.front(), deadline));
@@ -25,6 +25,15 @@ Result<std::unique_ptr<Channel>> Dial(const std::string& address, const std::str
   LEASEKV_ASSIGN_OR_RETURN(const proto::Greeting greeting, proto::Greet(*channel, deadline));
   LEASEKV_RETURN_IF_ERROR(proto::CheckMember(greeting.welcome, cluster));
   return channel;
+}
+
+Result<std::unique_ptr<Channel>> Dial(const std::string& address, const std::string& cluster,
+                                      const std::vector<TlsKey>& keys, Deadline& deadline) {
+  if (keys.empty()) return DialWith(address, cluster, std::nullopt, deadline);
+  for (size_t i = 0;; ++i) {
+    Result<std::unique_ptr<Channel>> channel = DialWith(address, cluster, keys[i], deadline);
+    if (channel.status().code() != Code::kPermissionDenied || i + 1 == keys.size()) return channel;
+  }
 }
 
 }  // namespace
@@ -40,7 +49,7 @@ Node::Node(const ClusterOptions& options, const cluster::Member& self, Engine& e
       steward_(
           membership_, steward_registry_, engine, ownership_,
           [this, &access](const std::string& address, Deadline& deadline) {
-            return Dial(address, full_name_, access.OwnKey(), deadline);
+            return Dial(address, full_name_, access.OwnKeys(), deadline);
           },
           times_, SystemClock(), Log) {}
 

@@ -5,6 +5,11 @@
 #include "common/secret.h"
 
 namespace leasekv::server {
+namespace {
+
+uint64_t BitForSize(size_t size) { return uint64_t{1} << (size % 64); }
+
+}  // namespace
 
 Status Access::SetTokens(const Tokens& tokens) {
   if (std::ranges::find_first_of(tokens.users, tokens.admins) != tokens.users.end()) {
@@ -14,16 +19,19 @@ Status Access::SetTokens(const Tokens& tokens) {
   }
   const Role role_of_users = tokens.admins.empty() ? Role::kAdmin : Role::kUser;
   std::vector<Credential> credentials;
+  uint64_t sizes = 0;
   for (const std::vector<std::string>* list : {&tokens.users, &tokens.admins}) {
     for (const std::string& token : *list) {
       LEASEKV_RETURN_IF_ERROR(proto::CheckToken(token));
       LEASEKV_ASSIGN_OR_RETURN(TlsKey key, TlsKey::For(token));
+      sizes |= BitForSize(token.size());
       credentials.push_back(
           {token, std::move(key), list == &tokens.users ? role_of_users : Role::kAdmin});
     }
   }
   const std::lock_guard lock(mutex_);
   credentials_ = std::move(credentials);
+  token_sizes_ = sizes;
   role_without_token_ = tokens.users.empty() ? std::optional(role_of_users) : std::nullopt;
   return {};
 }
@@ -55,10 +63,21 @@ std::optional<Role> Access::RoleOfToken(std::string_view token) const {
   return role;
 }
 
-// While a token is replaced, the last is the one that every member still has.
-std::optional<TlsKey> Access::OwnKey() const {
+bool Access::HasTokenOfSize(size_t size) const {
+  if ((token_sizes_ & BitForSize(size)) == 0) return false;
   const std::lock_guard lock(mutex_);
-  return credentials_.empty() ? std::nullopt : std::optional(credentials_.back().key);
+  return std::ranges::any_of(credentials_,
+                             [size](const Credential& held) { return held.token.size() == size; });
+}
+
+// The old token is the last in its file. It goes first, since members have it for most of a change.
+std::vector<TlsKey> Access::OwnKeys() const {
+  const std::lock_guard lock(mutex_);
+  std::vector<TlsKey> keys;
+  for (const Credential& credential : credentials_) {
+    if (credential.role == Role::kAdmin) keys.insert(keys.begin(), credential.key);
+  }
+  return keys;
 }
 
 const Access::Credential* Access::Find(std::string_view identity) const {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <mutex>
 #include <optional>
 #include <string>
@@ -34,8 +35,12 @@ class Access {
   // For a login that sends the token itself.
   std::optional<Role> RoleOfToken(std::string_view token) const;
 
-  // The key that gives the most, for a link to another member of a cluster.
-  std::optional<TlsKey> OwnKey() const;
+  // For most sizes it takes no lock.
+  bool HasTokenOfSize(size_t size) const;
+
+  // The keys that give the most, to offer in turn to another member of a cluster. While a token is
+  // replaced, that member may have only the old one or only the new one.
+  std::vector<TlsKey> OwnKeys() const;
 
   Tickets& tickets() { return tickets_; }
 
@@ -51,6 +56,7 @@ class Access {
   mutable std::mutex mutex_;
   std::vector<Credential> credentials_;  // The users' and then the admins', as in their files.
   std::optional<Role> role_without_token_ = Role::kAdmin;
+  std::atomic<uint64_t> token_sizes_ = 0;  // A bit for each size, modulo 64.
   Tickets tickets_;
 };
 

@@ -16,6 +16,7 @@ void Forwarder::Begin(Errand errand, bool again, ServerTime now) {
   errand_ = std::move(errand);
   under_way_ = false;
   tried_here_ = true;
+  refused_.clear();
   members_flushed_ = 0;
   retry_at_ = now;
   if (again) return;
@@ -25,7 +26,7 @@ void Forwarder::Begin(Errand errand, bool again, ServerTime now) {
 
 Forwarder::Step Forwarder::Advance(TcpStream& client, ServerTime now) {
   if (!under_way_) return now < retry_at_ ? Step::kWaiting : Send(now);
-  auto& [member, upstream] = links_.front();
+  auto& [member, upstream, identity] = links_.front();
   Upstream::Step step = upstream.Advance(client);
   if (step == Upstream::Step::kWaiting &&
       (now >= give_up_at_ ||
@@ -51,13 +52,7 @@ Forwarder::Step Forwarder::Advance(TcpStream& client, ServerTime now) {
     case Upstream::Step::kNotDone:
       break;
   }
-  if (upstream.tokens_differ()) {
-    links_.pop_front();
-    failure_ = Error(Code::kPermissionDenied,
-                     "the key's server does not share this server's token; give every member the "
-                     "same token files");
-    return Step::kFailed;
-  }
+  if (upstream.tokens_differ()) return OnRefused();
   if (!upstream.IsReady()) links_.pop_front();
   return TryLater(
       Error(Code::kUnavailable,
@@ -106,12 +101,35 @@ Status Forwarder::Connect(const cluster::Member& member) {
   LEASEKV_ASSIGN_OR_RETURN(Fd socket, StartConnectingTcp(found.front()));
   watch_(socket.get());
   if (links_.size() == kMaxLinks) links_.pop_back();
-  links_.push_front({member.id, Upstream(std::move(socket), access_.OwnKey(), cluster_id_)});
+  std::optional<TlsKey> key = NextKey();
+  std::string identity = key ? key->identity : "";
+  links_.push_front(
+      {member.id, Upstream(std::move(socket), std::move(key), cluster_id_), std::move(identity)});
   return {};
+}
+
+std::optional<TlsKey> Forwarder::NextKey() const {
+  for (TlsKey& key : access_.OwnKeys()) {
+    if (std::ranges::find(refused_, key.identity) == refused_.end()) return std::move(key);
+  }
+  return std::nullopt;
+}
+
+// The command has not been sent, so it may go again with another token.
+Forwarder::Step Forwarder::OnRefused() {
+  refused_.push_back(std::move(links_.front().identity));
+  links_.pop_front();
+  under_way_ = false;
+  if (NextKey()) return Step::kBusy;
+  failure_ = Error(Code::kPermissionDenied,
+                   "the key's server does not share this server's token; give every member the "
+                   "same token files");
+  return Step::kFailed;
 }
 
 Forwarder::Step Forwarder::OnDone() {
   under_way_ = false;
+  refused_.clear();
   failure_ = Status();
   if (links_.front().upstream.passed_error()) return Step::kFailed;
   return errand_.key.empty() && ++members_flushed_ < flush_map_->members.size() ? Step::kBusy
@@ -121,6 +139,7 @@ Forwarder::Step Forwarder::OnDone() {
 Forwarder::Step Forwarder::TryLater(Status why, ServerTime now) {
   membership_.Hurry();
   under_way_ = tried_here_ = false;
+  refused_.clear();
   retry_at_ = now + kRetryPause;
   failure_ = std::move(why);
   return now < give_up_at_ ? Step::kWaiting : Step::kFailed;

@@ -47,10 +47,13 @@ class Forwarder {
   struct Link {
     uint64_t member;
     Upstream upstream;
+    std::string identity;  // Of the key that it offers, if any.
   };
 
   Step Send(ServerTime now);
   Status Connect(const cluster::Member& member);
+  std::optional<TlsKey> NextKey() const;
+  Step OnRefused();
   Step OnDone();
   Step TryLater(Status why, ServerTime now);
 
@@ -63,6 +66,7 @@ class Forwarder {
   Errand errand_;
   bool under_way_ = false;  // On the first link.
   bool tried_here_ = false;
+  std::vector<std::string> refused_;  // The identities that this attempt has offered in vain.
   std::shared_ptr<const cluster::ShardMap> flush_map_;
   size_t members_flushed_ = 0;
   ServerTime retry_at_;
