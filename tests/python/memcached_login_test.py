@@ -4,6 +4,7 @@ import signal
 import socket
 import sys
 import tempfile
+import time
 
 import pylibmc
 import pymemcache
@@ -68,8 +69,34 @@ def test_a_repeated_login_is_not_stored(port):
     assert ask(port, login(b"sesame") + login(b"master") + b"mg auth\r\nflush_all\r\n") == (
         STORED * 2 + b"EN\r\nOK\r\n"
     )
-    assert ask(port, login(b"sesame") + store(b"auth", b"a b") + b"mg auth v\r\nmd auth\r\n") == (
-        STORED * 2 + b"VA 3\r\na b\r\nHD\r\n"
+    quiet = store(b"auth", b"user sesame", rest=b" noreply")
+    assert ask(port, login(b"sesame") + quiet + b"mg auth\r\n") == STORED + b"EN\r\n"
+
+
+def test_a_later_login_may_have_any_key(port):
+    commands = login(b"sesame") + store(b"other", b"me master") + b"mg other\r\nflush_all\r\n"
+    assert ask(port, commands) == STORED * 2 + b"EN\r\nOK\r\n"
+
+
+@pytest.mark.parametrize("value", [b"user new", b"user sesamf", b"alone", b"x" * 100_000], ids=len)
+def test_a_set_of_a_login_key_that_is_no_login_fails(port, value):
+    logins = login(b"sesame") + store(b"other", b"me sesame")
+    commands = store(b"auth", value) + store(b"other", value) + b"mg auth\r\nmg other\r\nmg key\r\n"
+    assert ask(port, logins + commands) == STORED * 2 + FAILURE * 2 + b"EN\r\nEN\r\nHD\r\n"
+
+
+def test_a_value_that_only_looks_like_a_login_is_stored_after_a_pause(port):
+    count, began = 2000, time.monotonic()
+    commands = store(b"key", b"me mister") * count + b"mg key v\r\n"
+    assert ask(port, login(b"sesame") + commands) == STORED * (count + 1) + b"VA 9\r\nme mister\r\n"
+    assert time.monotonic() - began >= (count - 1) * 100e-6  # Load cannot make it shorter.
+
+
+def test_a_forwarded_set_is_no_login(port):
+    commands = b"leasekv_forwarded 1 0\r\n" + store(b"key", b"me master") + b"flush_all\r\n"
+    assert (
+        ask(port, login(b"sesame") + commands)
+        == STORED * 2 + b"CLIENT_ERROR flush_all not allowed\r\n"
     )
 
 
@@ -94,7 +121,9 @@ def test_with_only_an_admin_token_the_login_is_optional(flags):
             ask(port, store(b"key", b"two words") + b"flush_all\r\nmg key v\r\n")
             == STORED + b"CLIENT_ERROR flush_all not allowed\r\nVA 9\r\ntwo words\r\n"
         )
-        assert ask(port, login(b"master") + b"mg auth\r\nflush_all\r\n") == STORED + b"EN\r\nOK\r\n"
+        commands = login(b"master") + b"mg auth\r\nflush_all\r\n"
+        assert ask(port, commands) == STORED + b"EN\r\nOK\r\n"
+        assert ask(port, b"mn\r\n" + commands) == b"MN\r\n" + STORED + b"EN\r\nOK\r\n"
 
 
 def test_a_login_follows_a_change_of_token(tmp_path):
@@ -169,7 +198,9 @@ def log_in_from_another_address():
                 refused = ask(port, commands, "192.0.2.1")
                 assert refused.startswith(b"CLIENT_ERROR") and refused.count(b"\n") == 1
                 assert b"connect over loopback" in refused
-                assert ask(port, commands) == STORED + b"MN\r\n"
+                if "--memcached_insecure" in flags:
+                    assert ask(port, b"mn\r\n" + commands, "192.0.2.1") == b"MN\r\n" + refused
+                assert ask(port, commands + b"mg auth\r\n") == STORED + b"MN\r\nEN\r\n"
 
 
 if __name__ == "__main__":

@@ -134,9 +134,6 @@ Activity Session::TakeLine() {
 
   const std::string_view line = WithoutReturn(input.substr(0, end));
   command_ = Parse(line, decoded_key_);
-  if (!login_key_.empty() && command_.key == login_key_) {
-    if (const std::optional<Activity> activity = TakeRepeatedLogin()) return *activity;
-  }
   if (forwarder_)
     line_to_forward_ =
         line.substr(0, command_.verb == Verb::kGetKeys
@@ -189,6 +186,10 @@ void Session::Begin() {
     case Verb::kForwarded:
       return AcceptForwarded();
     default:
+      if (command_.data_bytes > kMaxSmallValueBytes && SetsLoginKey()) {
+        Answer(kLoginFailed);
+        return Finish();
+      }
       BeginOperation(command_.key);
   }
   // The engine refuses an oversized value by its size alone.
@@ -272,6 +273,7 @@ void Session::PrefetchKeys() {
 Activity Session::TakeValue() {
   if (stream_.input().size() < bytes_left_ + kLineEnd.size()) return AwaitInput();
   transfer_.Stop();
+  if (const std::optional<Activity> activity = TakeLaterLogin()) return *activity;
   operation_->value = TakeData();
   const bool well_ended = stream_.input().starts_with(kLineEnd);
   stream_.Consume(kLineEnd.size());

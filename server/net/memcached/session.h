@@ -4,6 +4,7 @@
 #include <memory>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "common/transport/tcp_stream.h"
 #include "server/net/front_end.h"
@@ -64,7 +65,10 @@ class Session final : public FrontEnd {
 
   // In session_login.cc.
   Activity TakeLogin();
-  std::optional<Activity> TakeRepeatedLogin();
+  bool MayLogIn() const;
+  bool SetsLoginKey() const;
+  std::optional<Activity> TakeLaterLogin();
+  void KeepLoginKey(std::string_view key);
   Activity Admit(Role role);
   Activity RefuseLogin(std::string_view line);
   Status LoginVerdict(ServerTime now) const;
@@ -84,7 +88,8 @@ class Session final : public FrontEnd {
   State state_ = State::kLogin;
   Role role_ = Role::kUser;
   const ServerTime log_in_by_;
-  std::string login_key_;  // Empty unless the client has logged in with a set.
+  std::vector<std::string> login_keys_;  // Of the latest sets that were logins.
+  ServerTime next_guess_at_ = engine_.Now();
   bool first_line_ = true;
   TransferWatch transfer_;
   Status why_closing_;
