@@ -1,6 +1,7 @@
 #include "model/trace/text_trace.h"
 
 #include <cmath>
+#include <unordered_set>
 
 #include "common/hash.h"
 #include "model/trace/cells.h"
@@ -23,6 +24,9 @@ constexpr Duration kLongestTime = 3653 * 24h;
 // Logs of several threads are a little out of order.
 constexpr Duration kMostDisorder = 10min;
 
+// A set comes soon after the miss that caused it, so older misses may be forgotten.
+constexpr size_t kMostUnfilledKeys = 1 << 20;
+
 // As seconds since 1970 this is past the year 5000, and as milliseconds it is 1973.
 constexpr double kTooManySeconds = 1e11;
 
@@ -39,7 +43,8 @@ class TextTrace final : public Trace {
       : input_(std::move(input)),
         layout_(std::move(layout)),
         value_size_(options.value_size),
-        reads_only_(options.reads_only) {}
+        reads_only_(options.reads_only),
+        fills_from_sets_(options.reads_only && options.fill != "no") {}
 
   Result<std::span<const Request>> Next() override {
     batch_.clear();
@@ -139,12 +144,27 @@ class TextTrace final : public Trace {
     request_ = {.key = KeyOf(key)};
     LEASEKV_ASSIGN_OR_RETURN(const OpName op, ReadOp());
     request_.op = op.op;
-    if (reads_only_ && !request_.reads()) return {};
+    const bool only_fills = reads_only_ && !request_.reads();
+    if (only_fills) {
+      if ((op.op != Op::kSet && op.op != Op::kAdd) || unfilled_.erase(request_.key) == 0) return {};
+      request_.op = Op::kAdd;
+    }
     if (request_.op != Op::kDelete) LEASEKV_RETURN_IF_ERROR(ReadSize(op));
     if (layout_.ttl_column) LEASEKV_RETURN_IF_ERROR(ReadTtl(*layout_.ttl_column));
     if (layout_.time_column) LEASEKV_RETURN_IF_ERROR(ReadTime(*layout_.time_column));
     LEASEKV_ASSIGN_OR_RETURN(repeats_, ReadCount());
+    if (only_fills) repeats_ = std::min<uint64_t>(repeats_, 1);
+    if (fills_from_sets_ && request_.op == Op::kGet) {
+      if (unfilled_.size() == kMostUnfilledKeys) unfilled_.clear();
+      unfilled_.insert(request_.key);
+    }
     return {};
+  }
+
+  // A cache's log has no value size, or 0, for a read that missed.
+  bool LacksValueSize() const {
+    if (!layout_.size_column || !(layout_.op_column || layout_.key_size_column)) return false;
+    return ParseCount(Cell(*layout_.size_column)).value_or(0) == 0;
   }
 
   std::string_view Cell(size_t column) const {
@@ -183,6 +203,7 @@ class TextTrace final : public Trace {
       size += *bytes;
     }
     request_.size = op.op == Op::kAppend ? size : std::max<uint32_t>(size, 1);
+    if (request_.reads() && LacksValueSize()) request_.op = Op::kGet;
     return {};
   }
 
@@ -240,8 +261,10 @@ class TextTrace final : public Trace {
   Layout layout_;
   std::optional<uint32_t> value_size_;
   bool reads_only_;
-  uint64_t lines_ = 0;     // Consumed so far.
-  uint64_t row_line_ = 0;  // Where the current row begins.
+  bool fills_from_sets_;
+  std::unordered_set<uint64_t> unfilled_;  // Read with no size, so their next set is kept.
+  uint64_t lines_ = 0;                     // Consumed so far.
+  uint64_t row_line_ = 0;                  // Where the current row begins.
   RowFields fields_;
   Request request_;
   uint64_t repeats_ = 0;  // How many more times request_ is due.

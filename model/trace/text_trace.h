@@ -8,7 +8,7 @@
 
 namespace leasekv::model {
 
-// Reads a key per line, or a table. Every read is Op::kGetOrFill.
+// Reads a key per line, or a table. A read is Op::kGetOrFill, unless it lacks a value size.
 std::unique_ptr<Trace> OpenTextTrace(std::unique_ptr<Input> input, Layout layout,
                                      const TraceOptions& options);
 

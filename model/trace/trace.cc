@@ -146,7 +146,7 @@ Status CheckChoice(std::string_view flag, const std::string& value,
   return Error(Code::kInvalidArgument, "--", flag, " takes one of ", list, "; not ", Quote(value));
 }
 
-// A trace in which every read is Op::kGetOrFill.
+// A trace in which every read that can fill is Op::kGetOrFill.
 struct RawTrace {
   std::unique_ptr<Trace> trace;
   bool may_store = false;

@@ -48,7 +48,7 @@ struct TraceOptions {
   // Whether a read that misses is followed by a set: yes, no, or auto, which is yes unless the
   // trace stores values itself.
   std::string fill = "auto";
-  bool reads_only = false;   // Of a trace with operations, keep only the reads.
+  bool reads_only = false;   // Keep only the reads, and the sets that size their fills.
   bool needs_times = false;  // Otherwise times are read only for the sake of TTLs.
   // Every request gets this size, and the file's sizes are not read. Without it the file must
   // have sizes. Use 1 to count records.

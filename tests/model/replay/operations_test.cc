@@ -42,7 +42,7 @@ TEST(TraceOperations, Twitters) {
   EXPECT_EQ(OperationsIn("timestamp,anonymized key,key size,value size,client id,operation,TTL\n" +
                          trace),
             expected);
-  EXPECT_EQ(OperationsIn(trace, {.reads_only = true}), "fill 7:2,fill 7:36,");
+  EXPECT_EQ(OperationsIn(trace, {.reads_only = true}), "get 7:2,add 7:12,fill 7:36,");
   EXPECT_THAT(OperationsIn(trace, {.value_size = 9}), HasSubstr("append 7:0@1000,"));
 }
 
@@ -92,6 +92,19 @@ TEST(TraceOperations, MissesAreFilledUnlessTheTraceStoresValues) {
   EXPECT_EQ(OperationsIn(header + "get,7,1\nset,7,1\n", {.op_column = "none"}),
             "fill 7:1,fill 7:1,");
   EXPECT_EQ(OperationsIn("key,size\n7,1\n", {.fill = "no"}), "get 7:1,");
+}
+
+TEST(TraceOperations, AReadWithNoValueSizeDoesNotFill) {
+  const std::string trace =
+      "key,op,size,op_count,key_size\n7,GET,0,1,20\n7,SET,80,2,20\n7,SET,90,1,20\n7,GET,90,1,20\n";
+  EXPECT_EQ(OperationsIn(trace, {.reads_only = true}), "get 7:20,add 7:100,fill 7:110,");
+  EXPECT_EQ(OperationsIn(trace, {.fill = "no", .reads_only = true}), "get 7:20,get 7:110,");
+  EXPECT_EQ(OperationsIn(trace, {.fill = "yes"}),
+            "get 7:20,set 7:100,set 7:100,set 7:110,fill 7:110,");
+  EXPECT_THAT(OperationsIn(trace, {.op_column = "none"}), testing::StartsWith("get 7:20,fill"));
+  EXPECT_EQ(OperationsIn("op,key,size\nget,7,\nget,7,5\n"), "get 7:1,fill 7:5,");
+  EXPECT_EQ(OperationsIn("op,key,size\nget,7,\nset,7,5\n", {.reads_only = true, .value_size = 9}),
+            "fill 7:9,");
 }
 
 TEST(TraceOperations, ALateSetIsFoundInAFileAndRefusedInAPipe) {
