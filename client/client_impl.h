@@ -21,16 +21,28 @@ class Client::Impl {
       : context_{std::move(options), clock},
         router_(std::make_unique<client::Router>(context_, std::move(means))) {}
 
+  // Client::Open, which gives up at `end` if that comes before its timeout.
+  static Status Open(const Options& options, std::string_view address, std::optional<Instant> end,
+                     std::unique_ptr<Client>* client);
+
   static Impl& Of(Client& client) { return *client.impl_; }
 
   const client::Context& context() const { return context_; }
   Clock& clock() const { return context_.clock; }
   bool has_many_servers() const { return router_ != nullptr; }
 
+  // For a caller that has spent some of its time already. It holds until it is set again.
+  void EndCallsBy(std::optional<Instant> end) { end_ = end; }
+
   Deadline DeadlineFor(std::optional<Duration> timeout) {
     const Options& options = context_.options;
-    return {clock(), timeout.value_or(options.timeout),
-            options.cancelled ? &options.cancelled : nullptr};
+    Duration time = timeout.value_or(options.timeout);
+    if (end_) {
+      // Errors name this time, so it is in whole milliseconds.
+      const auto left = std::chrono::ceil<std::chrono::milliseconds>(*end_ - clock().Now());
+      time = std::min<Duration>(time, std::max(left, 1ms));
+    }
+    return {clock(), time, options.cancelled ? &options.cancelled : nullptr};
   }
 
   // These are as in ServerClient and Router.
@@ -70,6 +82,7 @@ class Client::Impl {
   }
 
   client::Context context_;
+  std::optional<Instant> end_;
   std::optional<client::ServerClient> server_;
   const std::unique_ptr<client::Router> router_;
 };

@@ -305,6 +305,9 @@ PYBIND11_MODULE(_core, module) {
   py::class_<SharedClient> client(module, "Client");
   BindClient(client);
   BindLoading(module, client);
+  module.def("_count_from", [](std::optional<double> ago) {
+    SharedClient::CountFrom(ago ? std::optional(DurationOf(*ago)) : std::nullopt);
+  });
 }
 
 }  // namespace leasekv::python

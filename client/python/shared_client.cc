@@ -3,9 +3,13 @@
 #include <cxxabi.h>
 #include <unistd.h>
 
+#include "client/client_impl.h"
+
 namespace leasekv::python {
 
 namespace {
+
+thread_local std::optional<Instant> counted_from;
 
 // An interpreter that is exiting ends a thread that asks for the GIL, by unwinding it. That would
 // free Python objects without the GIL, so the thread waits here for the process to end.
@@ -34,7 +38,7 @@ SharedClient::SharedClient(std::string address, Options options,
       options_(std::move(options)),
       cache_(std::move(cache)),
       cancelled_(std::move(cancelled)) {
-  options_.cancelled = [this] { return IsCancelled() || (late_call_ && late_call_->Passed()); };
+  options_.cancelled = [this] { return IsCancelled(); };
   if (cache_) options_.local_cache = cache_->Get();
   Check(Run([](Client&) { return Status(); }));
 }
@@ -43,7 +47,17 @@ SharedClient::~SharedClient() {
   [[maybe_unused]] const Client* parents = fork_.forked() ? client_.release() : nullptr;
 }
 
-Status SharedClient::RunAlone(Duration timeout, const std::function<Status()>& call) {
+void SharedClient::CountFrom(std::optional<Duration> ago) {
+  counted_from = ago ? std::optional(SystemClock().Now() - *ago) : std::nullopt;
+}
+
+Instant SharedClient::StartOfCall() { return counted_from ? *counted_from : SystemClock().Now(); }
+
+void SharedClient::RenewTimeout() {
+  Client::Impl::Of(*client_).EndCallsBy(SystemClock().Now() + options_.timeout);
+}
+
+Status SharedClient::RunAlone(Instant end, const std::function<Status()>& call) {
   if (fork_.forked()) LeaveToParent();
   const std::thread::id self = std::this_thread::get_id();
   if (user_.load(std::memory_order_relaxed) == self) {
@@ -55,8 +69,7 @@ Status SharedClient::RunAlone(Duration timeout, const std::function<Status()>& c
   Status status;
   std::exception_ptr thrown;
   std::unique_lock lock(*mutex_, std::try_to_lock);
-  const bool waits = !lock;
-  Deadline deadline(SystemClock(), timeout);
+  Deadline deadline(SystemClock(), lock ? 0ns : end - SystemClock().Now());
   while (!lock && !deadline.Passed() &&
          !lock.try_lock_for(std::min(deadline.Remaining(), Deadline::kCancelInterval)) &&
          !IsCancelled()) {
@@ -66,14 +79,12 @@ Status SharedClient::RunAlone(Duration timeout, const std::function<Status()>& c
                    "the call's time ran out behind other threads' calls, and it was not sent; "
                    "check the server, or give each thread a client");
   } else {
-    if (waits) late_call_.emplace(deadline);
     user_.store(self, std::memory_order_relaxed);
     try {
       status = call();
     } catch (const std::exception&) {
       thrown = std::current_exception();
     }
-    late_call_.reset();
     user_.store({}, std::memory_order_relaxed);
     lock.unlock();
   }
@@ -97,11 +108,17 @@ bool SharedClient::IsCancelled() {
   return cancelled;
 }
 
-Status SharedClient::EnsureOpen() {
+Status SharedClient::Prepare(Instant end) {
+  LEASEKV_RETURN_IF_ERROR(EnsureOpen(end));
+  Client::Impl::Of(*client_).EndCallsBy(end);
+  return {};
+}
+
+Status SharedClient::EnsureOpen(Instant end) {
   if (closed_) return Error(Code::kInvalidArgument, "the client is closed; open a new one");
   if (client_) return {};
   std::unique_ptr<Client> client;
-  LEASEKV_RETURN_IF_ERROR(Client::Open(options_, address_, &client));
+  LEASEKV_RETURN_IF_ERROR(Client::Impl::Open(options_, address_, end, &client));
   for (const HostBuffer& buffer : registered_)
     LEASEKV_RETURN_IF_ERROR(client->RegisterBuffer(buffer.bytes()));
   client_ = std::move(client);
@@ -115,7 +132,6 @@ void SharedClient::LeaveToParent() {
   [[maybe_unused]] const std::timed_mutex* parents_mutex = mutex_.release();
   mutex_ = std::make_unique<std::timed_mutex>();
   user_ = std::thread::id();
-  late_call_.reset();
   fork_ = {};
 }
 
@@ -147,7 +163,7 @@ void SharedClient::Close() {
     return;
   }
   std::list<HostBuffer> ended;
-  Check(RunAlone(Duration::max(), [&] {
+  Check(RunAlone(Instant::max(), [&] {
     closed_ = true;
     client_.reset();
     options_.local_cache.reset();

@@ -36,21 +36,31 @@ class SharedClient {
   // Runs `call` on the client, alone and without the GIL.
   template <typename Call>
   Status Run(Call call) {
-    return RunAlone(options_.timeout, [&] {
-      LEASEKV_RETURN_IF_ERROR(EnsureOpen());
+    const Instant end = StartOfCall() + options_.timeout;
+    return RunAlone(end, [&] {
+      LEASEKV_RETURN_IF_ERROR(Prepare(end));
       return Status(call(*client_));
     });
   }
 
+  // This thread's calls count their time from `ago` before now. With none, each does from its
+  // start.
+  static void CountFrom(std::optional<Duration> ago);
+
   void Register(HostBuffer buffer);
   void Unregister(const HostBuffer& buffer);
-  bool IsCancelled();  // Only from within Run.
+
+  // These two are only for use from within Run.
+  bool IsCancelled();
+  void RenewTimeout();
 
   void Close();
 
  private:
-  Status RunAlone(Duration timeout, const std::function<Status()>& call);
-  Status EnsureOpen();
+  static Instant StartOfCall();
+  Status RunAlone(Instant end, const std::function<Status()>& call);
+  Status Prepare(Instant end);
+  Status EnsureOpen(Instant end);
   void LeaveToParent();
 
   const std::string address_;
@@ -61,8 +71,6 @@ class SharedClient {
 
   std::unique_ptr<std::timed_mutex> mutex_ = std::make_unique<std::timed_mutex>();
   std::atomic<std::thread::id> user_;
-  std::optional<Deadline>
-      late_call_;  // Of a call that has spent some of its time waiting its turn.
   bool closed_ = false;
   std::list<HostBuffer> registered_;  // They outlive the client.
   std::unique_ptr<Client> client_;

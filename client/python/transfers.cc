@@ -36,6 +36,7 @@ void InGroups(SharedClient& shared, std::span<const size_t> indices, std::span<c
     if (skip.ok() && !indices.empty() && (IsLost(last) || shared.IsCancelled())) {
       skip = Error(Code::kUnavailable, "not sent, because the batch had failed or was cancelled");
     }
+    if (!indices.empty()) shared.RenewTimeout();
   }
 }
 

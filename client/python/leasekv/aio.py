@@ -3,14 +3,13 @@
 import asyncio
 import concurrent.futures
 import contextlib
-import math
 import os
 import threading
 import time
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
-from ._core import Client, LocalCache, _LoadTurn
+from ._core import Client, LocalCache, _count_from, _LoadTurn
 from .errors import DeadlineExceeded, Error, InvalidArgument
 
 _P = ParamSpec("_P")
@@ -35,16 +34,20 @@ class _Worker:
             self._executor = concurrent.futures.ThreadPoolExecutor(1, "leasekv")
             self._pid = os.getpid()
         cancelled = threading.Event()
-        # The client counts from when a call's turn comes, so one that waits needs its own end.
+        start = time.monotonic()
         waits = timed and self._unfinished > 0
-        end = time.monotonic() + self._options["timeout"] if waits else math.inf
 
         def job() -> _T:
-            if time.monotonic() >= end:
+            waited = time.monotonic() - start
+            if waits and waited >= self._options["timeout"]:
                 raise DeadlineExceeded("the call's time ran out behind earlier calls, and it was "
                                        "not sent; check the server or allow more time")
-            self._running.is_over = lambda: cancelled.is_set() or time.monotonic() >= end
-            return call()
+            self._running.is_over = cancelled.is_set
+            _count_from(waited)  # Connecting and the call share what is left.
+            try:
+                return call()
+            finally:
+                _count_from(None)
 
         submitted = self._executor.submit(job)
         outcome = asyncio.wrap_future(submitted)
@@ -142,16 +145,20 @@ class AsyncClient:
         """Client.get_or_load, with a loader that is awaited. Other calls go on meanwhile."""
         turn = _LoadTurn(key, ttl, flags, load_limit)
         run, client = self._worker.run, self._worker.client
+        loading = False
         try:
             while isinstance(answer := await run(lambda: turn.ask(client())), float):
                 await asyncio.sleep(answer)
             if answer is not None:
                 return answer
+            loading = True
             loaded = await loader()
             return await run(lambda: turn.fill(client(), loaded))
-        except BaseException:
-            with contextlib.suppress(Error):
-                await run(lambda: turn.give_up(client()))
+        except BaseException as failure:
+            # An ask that fails has no turn to give up, and connecting again would double its time.
+            if loading or not isinstance(failure, Error):
+                with contextlib.suppress(Error):
+                    await run(lambda: turn.give_up(client()))
             raise
 
     async def close(self) -> None:
