@@ -46,19 +46,6 @@ std::string FixFor(const Status& failure, const HostPort& server, const std::str
   return StrCat(start, " --bind=", host, " --auth_token_file=FILE  # on that host");
 }
 
-// None if the route leaves by no port that can be used.
-std::optional<Fabric> FabricTowards(const HostPort& server, const Options& options) {
-  const Result<std::vector<Endpoint>> endpoints = Endpoint::Resolve(server);
-  if (!endpoints.ok()) return std::nullopt;
-  Deadline deadline(SystemClock(), options.timeout);
-  for (const Endpoint& endpoint : *endpoints) {
-    const Result<verbs::ConnectionId> route =
-        ResolveRdma(endpoint, deadline, {.device = options.rdma_device});
-    if (route.ok()) return FabricOf(route->id->verbs, route->id->port_num);
-  }
-  return std::nullopt;
-}
-
 Finding TryRdma(const HostPort& server, const Options& options) {
   Result<client::Link> link = Dial(server, options, Transport::kRdma);
   if (!link.ok()) {
@@ -145,6 +132,18 @@ std::vector<Finding> DiagnoseOne(const std::string& address, Options options,
 }
 
 }  // namespace
+
+std::optional<Fabric> FabricTowards(const HostPort& server, const Options& options) {
+  Deadline deadline(SystemClock(), options.timeout);
+  const Result<std::vector<Endpoint>> endpoints = ResolveWithin(server, deadline);
+  if (!endpoints.ok()) return std::nullopt;
+  for (const Endpoint& endpoint : *endpoints) {
+    const Result<verbs::ConnectionId> route =
+        ResolveRdma(endpoint, deadline, {.device = options.rdma_device});
+    if (route.ok()) return FabricOf(route->id->verbs, route->id->port_num);
+  }
+  return std::nullopt;
+}
 
 std::vector<Finding> Diagnose(const std::string& address, Options options) {
   if (!client::NamesManyServers(address)) return DiagnoseOne(address, std::move(options), "");

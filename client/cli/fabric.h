@@ -4,6 +4,7 @@
 
 #include "client/cli/doctor.h"
 #include "common/result.h"
+#include "common/transport/endpoint.h"
 
 // The doctor's advice where it depends on the kind of fabric.
 
@@ -40,5 +41,8 @@ inline std::string FixForLongRead(Fabric fabric) {
   if (fabric == Fabric::kInfiniBand) return "ibqueryerrors  # look for a link with errors";
   return "ip link set INTERFACE mtu 4200  # the same on both hosts and on every switch between";
 }
+
+// None if the name does not resolve in time, or the route leaves by no port that can be used.
+std::optional<Fabric> FabricTowards(const HostPort& server, const Options& options);
 
 }  // namespace leasekv::cli

@@ -12,6 +12,7 @@
 #include <fstream>
 #include <thread>
 
+#include "client/cli/fabric.h"
 #include "common/transport/socket.h"
 #include "leasekv/c.h"
 #include "leasekv/local_cache.h"
@@ -102,6 +103,11 @@ TEST_F(SilentNameServer, OpenEndsAtItsTimeout) {
   EXPECT_THAT(Open("one.test"), Is(Code::kDeadlineExceeded, "cannot resolve"));
   EXPECT_THAT(Open("first.test,second.test"), Is(Code::kDeadlineExceeded, "cannot resolve"));
   EXPECT_THAT(Open("etcd://etcd.test/demo"), Is(Code::kUnavailable, "cannot resolve"));
+}
+
+TEST_F(SilentNameServer, TheDoctorsSearchForARouteEndsAtItsTimeout) {
+  EXPECT_FALSE(cli::FabricTowards({"doctor.test", 1}, {.timeout = kShort}));
+  EXPECT_EQ(CountLookUps(), 1);
 }
 
 TEST_F(SilentNameServer, OpenCanBeCancelled) {
