@@ -141,8 +141,9 @@ Result<Http::Response> Http::Post(const Request& request) {
   if (!request.token.empty())
     curl_slist_append(headers.get(), StrCat("Authorization: ", Escape(request.token)).c_str());
 
+  // The caller's timeout is part of `own`, and must not be reported as a cancellation.
   const Deadline::Cancelled cancelled = [this] {
-    return stopped_ || (deadline_ != nullptr && deadline_->Passed());
+    return stopped_ || (deadline_ != nullptr && deadline_->Passed() && deadline_->cancelled());
   };
   Deadline own(
       SystemClock(),
