@@ -5,7 +5,7 @@
 
 #include "leasekv/options.h"
 
-struct ibv_context;
+struct ibv_context;  // NOLINT(readability-identifier-naming)
 
 namespace leasekv::cli {
 

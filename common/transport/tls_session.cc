@@ -48,7 +48,8 @@ struct TlsSession::Callbacks {
 
   static int Read(BIO* bio, char* space, size_t size, size_t* count) {
     BIO_clear_retry_flags(bio);
-    if ((*count = Of(bio).Receive({space, size})) > 0) return 1;
+    *count = Of(bio).Receive({space, size});
+    if (*count > 0) return 1;
     Of(bio).stopped_by_socket_ = true;
     BIO_set_retry_read(bio);
     return 0;
@@ -56,7 +57,8 @@ struct TlsSession::Callbacks {
 
   static int Write(BIO* bio, const char* bytes, size_t size, size_t* count) {
     BIO_clear_retry_flags(bio);
-    if ((*count = Of(bio).Send({bytes, size})) > 0) return 1;
+    *count = Of(bio).Send({bytes, size});
+    if (*count > 0) return 1;
     Of(bio).stopped_by_socket_ = true;
     BIO_set_retry_write(bio);
     return 0;

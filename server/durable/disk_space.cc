@@ -36,7 +36,7 @@ DiskSpace::DiskSpace(rocksdb::Env& env, std::string folder, const FileSizes& siz
 
 Status DiskSpace::Admit(uint64_t record_bytes) {
   const int64_t claim = ClaimFor(record_bytes);
-  if ((claimed_ += claim) <= unclaimed_) {
+  if (claimed_.fetch_add(claim) + claim <= unclaimed_) {
     last_refused_.store(0, std::memory_order_relaxed);
     return {};
   }

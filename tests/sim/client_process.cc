@@ -59,7 +59,7 @@ void ClientProcess::WatchMap(const Etcd& etcd) {
 
 std::unique_ptr<Client::Impl> ClientProcess::NewClient(size_t first_line) {
   const Options options{.address_cache_bytes = world_.dice.OneOf<size_t>({0, 4096, 4096, 4096})};
-  const std::shared_ptr<client::Directory> directory =
+  std::shared_ptr<client::Directory> directory =
       world_.list.size() > 1
           ? std::make_shared<client::Directory>(cluster::ShardMap::Of(world_.list))
           : directory_;

@@ -62,7 +62,7 @@ void Etcd::Replace(const ShardMap& next, bool handover_lost_records) {
 }
 
 template <typename Act>
-auto Etcd::Link::Call(Act act) -> Result<decltype(act())> {
+auto Etcd::Link::Call(const Act& act) -> Result<decltype(act())> {
   LEASEKV_RETURN_IF_ERROR(Travel());
   if (world_.Strikes(world_.plan.late_chance / 4)) {
     world_.scheduler.Spawn([this, act] {

@@ -63,7 +63,7 @@ class Etcd::Link final : public cluster::Registry {
 
  private:
   template <typename Act>
-  auto Call(Act act) -> Result<decltype(act())>;
+  auto Call(const Act& act) -> Result<decltype(act())>;
   Status Travel();
 
   Etcd& etcd_;

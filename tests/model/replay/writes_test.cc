@@ -19,6 +19,7 @@ std::vector<Request> MixedRequests(uint64_t keys, uint32_t max_size, size_t coun
                                kSet,       kAdd, kReplace, kAppend, kDelete};
   Random random(3);
   std::vector<Request> requests;
+  requests.reserve(count);
   for (size_t i = 0; i < count; ++i) {
     requests.push_back({.key = random.Below(1 + random.Below(keys)),
                         .size = static_cast<uint32_t>(1 + random.Below(max_size)),
@@ -196,9 +197,9 @@ TEST(Writes, DoNotCountInTheMissRatio) {
 }
 
 TEST(Writes, ChangeTheSizesInAFootprint) {
-  std::vector<Request> requests;
-  for (uint64_t i = 0; i < 100'000; ++i)
-    requests.push_back({i % 100, i < 100 ? 1U : 10U, Op::kSet});
+  std::vector<Request> requests(100'000);
+  for (uint64_t i = 0; i < requests.size(); ++i)
+    requests[i] = {i % 100, i < 100 ? 1U : 10U, Op::kSet};
   Footprint footprint;
   footprint.Add(requests);
   EXPECT_NEAR(footprint.OptimalTerm(500).value_or(0), 50, 1);
