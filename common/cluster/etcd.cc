@@ -44,13 +44,19 @@ Etcd::Entry EntryOf(const Json& pair) {
           Number(pair, "mod_revision")};
 }
 
+std::string EndOf(const std::string& prefix) {
+  return prefix.substr(0, prefix.size() - 1) + static_cast<char>(prefix.back() + 1);
+}
+
 Json ToRequest(const Etcd::Condition& condition) {
-  const auto& [key, revision, value] = condition;
+  const auto& [key, revision, value, is_prefix] = condition;
   if (value) return {{"key", ToBase64(key)}, {"target", "VALUE"}, {"value", ToBase64(*value)}};
-  return {{"key", ToBase64(key)},
-          {"target", "MOD"},
-          {"result", revision ? "EQUAL" : "GREATER"},
-          {"mod_revision", StrCat(revision.value_or(0))}};
+  Json compare = {{"key", ToBase64(key)},
+                  {"target", "MOD"},
+                  {"result", revision ? "EQUAL" : "GREATER"},
+                  {"mod_revision", StrCat(revision.value_or(0))}};
+  if (is_prefix) compare["range_end"] = ToBase64(EndOf(key));
+  return compare;
 }
 
 Json ToRequest(const Etcd::Change& change) {
@@ -64,9 +70,7 @@ Json ToRequest(const Etcd::Query& query) {
   const auto& [key, is_prefix, from, limit, keys_only] = query;
   Json range = {
       {"key", ToBase64(from.empty() ? key : from)}, {"limit", limit}, {"keys_only", keys_only}};
-  if (is_prefix)
-    range["range_end"] =
-        ToBase64(key.substr(0, key.size() - 1) + static_cast<char>(key.back() + 1));
+  if (is_prefix) range["range_end"] = ToBase64(EndOf(key));
   return {{"request_range", range}};
 }
 

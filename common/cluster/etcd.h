@@ -29,6 +29,7 @@ class Etcd {
     std::string key;
     std::optional<int64_t> revision;  // Zero means absent.
     std::optional<std::string> value;
+    bool is_prefix = false;  // With a revision, it is asked of every key that has the prefix.
   };
   struct Change {
     std::string key;

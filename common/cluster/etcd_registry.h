@@ -19,6 +19,9 @@ class EtcdRegistry final : public Registry {
   // From now on it refuses every cluster but the one that `member` has joined.
   void KeepToClusterOf(const EtcdRegistry& member);
 
+  // Puts an empty map in the place of an earlier release's. False while that has members.
+  Result<bool> ReplaceOlderMap();
+
   Result<uint64_t> Join(Member member) override;
   Result<Standing> Heartbeat(uint64_t id) override;
   Status Drain(uint64_t id, bool stopping) override;

@@ -128,4 +128,13 @@ Result<ShardMap> DecodeMap(std::string_view key, std::string_view text, int64_t 
   return Malformed(key);
 }
 
+bool IsOlderMap(std::string_view text, int protocol) try {
+  const Json json = Json::parse(text);
+  const std::pair<int, int> theirs(json.at("format").get<int>(), json.at("protocol").get<int>());
+  return theirs.first <= kFormat && theirs.second <= protocol &&
+         theirs != std::pair(kFormat, protocol);
+} catch (const std::exception&) {
+  return false;
+}
+
 }  // namespace leasekv::cluster

@@ -12,6 +12,19 @@ namespace {
 
 void Log(const std::string& news) { LOG(WARNING) << "cluster: " << news; }
 
+// The keys of members that have just been stopped stay for a term. If any stays longer, the join
+// reports it.
+Status AwaitOlderMembers(cluster::EtcdRegistry& registry, const ClusterTimes& times) {
+  Deadline deadline(SystemClock(), times.patience());
+  for (bool first = true; !deadline.Passed(); first = false) {
+    LEASEKV_ASSIGN_OR_RETURN(const bool is_current, registry.ReplaceOlderMap());
+    if (is_current) break;
+    if (first) Log("it waits for the members of an older release to drop out");
+    SystemClock().SleepFor(times.poll());
+  }
+  return {};
+}
+
 // Not less than a second, since a login takes etcd a tenth of that when it is idle.
 Duration EtcdTimeout(const ClusterTimes& times) { return std::max<Duration>(times.call(), 1s); }
 
@@ -56,6 +69,7 @@ Node::Node(const ClusterOptions& options, const cluster::Member& self, Engine& e
 Result<std::unique_ptr<Node>> Node::Join(const ClusterOptions& options, const cluster::Member& self,
                                          Engine& engine, const Access& access) {
   std::unique_ptr<Node> node(new Node(options, self, engine, access));
+  LEASEKV_RETURN_IF_ERROR(AwaitOlderMembers(node->membership_registry_, node->times_));
   LEASEKV_RETURN_IF_ERROR(node->membership_.Start());
   node->full_name_ = node->membership_registry_.FullName();
   node->steward_registry_.KeepToClusterOf(node->membership_registry_);

@@ -8,6 +8,7 @@ import pathlib
 import sys
 import time
 
+import pytest
 from cluster_support import Cluster, Etcd, cli
 from support import PATIENCE, eventually, refusal, run, serving
 
@@ -91,3 +92,18 @@ def test_a_name_server_that_never_answers_does_not_outlast_the_timeout(tmp_path)
     private = "unshare", "--map-root-user", "--net", "--mount", "sh", "-ec", script
     done = run(*private, tmp_path / "resolv.conf", sys.executable, "-c", silent_name_server)
     assert done.returncode == 0 and "etcd at http://etcd.test" in done.stderr, done.stderr
+
+
+@pytest.mark.parametrize("versions", [(1, 1), (2, 1)])
+def test_an_older_releases_map_is_replaced_once_its_members_are_gone(etcd, versions):
+    name = "older%d%d" % versions
+    old_map = '{"format":%d,"protocol":%d}' % versions
+    etcd.ctl("put", f"/leasekv/{name}/map", old_map)
+    etcd.ctl("put", f"/leasekv/{name}/members/1", "unread")
+    with Cluster(etcd, name) as cluster:
+        assert "stop them all first" in refusal(*cluster.flags, "--etcd_lease=3s")
+        assert old_map in etcd.ctl("get", f"/leasekv/{name}/map")
+        lease = etcd.ctl("lease", "grant", 2).split()[1]
+        etcd.ctl("put", f"/leasekv/{name}/members/1", "unread", f"--lease={lease}")
+        assert list(cluster.join().values()) == [4096]
+        assert cluster.cli("set", "key", "value").returncode == 0
