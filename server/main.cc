@@ -36,15 +36,18 @@ void ReloadTokens(Server& server) {
   LOG_IF(ERROR, !status.ok()) << "keeping the old tokens: " << status.message();
 }
 
-// Returns the signal. Meanwhile it tells systemd when the server begins to answer.
-int AwaitStop(Server& server, const sigset_t& signals) {
+// Returns the signal, or why the server cannot go on. Meanwhile it tells systemd when the server
+// begins to answer.
+Result<int> AwaitStop(Server& server, const sigset_t& signals) {
   constexpr timespec kReadinessPoll{.tv_nsec = 50ms / 1ns};
+  constexpr timespec kFailurePoll{.tv_nsec = 500ms / 1ns};
   for (bool ready = false;;) {
+    LEASEKV_RETURN_IF_ERROR(server.Failure());
     if (!ready && server.Health().ok()) {
       ready = true;
       NotifyServiceManager("READY=1");
     }
-    const int signal = sigtimedwait(&signals, nullptr, ready ? nullptr : &kReadinessPoll);
+    const int signal = sigtimedwait(&signals, nullptr, ready ? &kFailurePoll : &kReadinessPoll);
     if (signal == SIGHUP) ReloadTokens(server);
     if (signal == SIGTERM || signal == SIGINT) return signal;
   }
@@ -90,7 +93,7 @@ Status Run(const std::vector<std::string>& arguments) {
   LOG_IF(INFO, server->silence() > 0ns)
       << "requests for keys wait for the first " << FormatDuration(server->silence())
       << ", until no client can be trusting a former server";
-  const int signal = AwaitStop(*server, signals);
+  LEASEKV_ASSIGN_OR_RETURN(const int signal, AwaitStop(*server, signals));
   LOG(INFO) << "stopping on SIG" << sigabbrev_np(signal);
   NotifyServiceManager("STOPPING=1");
   LeaveCluster(*server, signals);

@@ -137,6 +137,8 @@ void Server::LeaveCluster(const Deadline::Cancelled& interrupted) {
 
 Status Server::SetTokens(const Tokens& tokens) { return service_->access.SetTokens(tokens); }
 
+Status Server::Failure() const { return node_ ? node_->membership().failure() : Status(); }
+
 Status Server::Health() const {
   constexpr Duration kStuckAfter = 5s;
   const ServerTime now = engine_->Now();

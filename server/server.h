@@ -61,6 +61,8 @@ class Server {
 
   // Ok if it answers requests.
   Status Health() const;
+  // Ok unless it will never answer again, and so should exit.
+  Status Failure() const;
 
  private:
   Server();

@@ -232,6 +232,15 @@ Result<Etcd::Lease> Etcd::ReadLease(uint64_t lease) {
   });
 }
 
+Result<std::vector<uint64_t>> Etcd::ListLeases() {
+  return Call("lease/leases", Json::object(), [](const Json& reply) {
+    std::vector<uint64_t> ids;
+    for (const Json& lease : reply.value("leases", Json::array()))
+      ids.push_back(Number(lease, "ID"));
+    return ids;
+  });
+}
+
 Result<Etcd::MemberStatus> Etcd::ReadStatus() {
   if (!may_read_status_) return MemberStatus{};
   Result<MemberStatus> status = Call("maintenance/status", Json::object(), [&](const Json& reply) {

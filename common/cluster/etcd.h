@@ -79,6 +79,7 @@ class Etcd {
   Status Grant(uint64_t lease, std::chrono::seconds ttl);
   Result<bool> KeepAlive(uint64_t lease);  // False if it has ended.
   Result<Lease> ReadLease(uint64_t lease);
+  Result<std::vector<uint64_t>> ListLeases();  // Of every application.
 
   // Of the member of etcd that answers. It is empty if this user may not ask.
   Result<MemberStatus> ReadStatus();

@@ -18,10 +18,20 @@ std::string ValueOf(const std::vector<Etcd::Entry>& found) {
   return found.empty() ? "" : found[0].value;
 }
 
-// It also names a lease, so it is positive as a signed number.
-Result<uint64_t> NewId() {
+// A member's id also names its lease, so it is positive as a signed number. It starts with a hash
+// of the cluster's name, by which the lease can be found when the keys are lost.
+constexpr int kRandomIdBits = 40;
+
+uint64_t IdPrefix(std::string_view name) { return Hash(name, /*seed=*/0) >> (kRandomIdBits + 1); }
+
+Result<uint64_t> NewMemberId(std::string_view name) {
   LEASEKV_ASSIGN_OR_RETURN(const uint64_t random, RandomSecret<uint64_t>());
-  return (random >> 1) | 1;
+  return (IdPrefix(name) << kRandomIdBits) | (random >> (64 - kRandomIdBits)) | 1;
+}
+
+Result<std::string> RandomHex() {
+  LEASEKV_ASSIGN_OR_RETURN(const uint64_t random, RandomSecret<uint64_t>());
+  return FormatId(random);
 }
 
 // The one that ends the key, or zero.
@@ -57,13 +67,13 @@ void EtcdRegistry::KeepToClusterOf(const EtcdRegistry& member) {
 Result<Etcd::Snapshot> EtcdRegistry::Run(Etcd::Transaction transaction) {
   transaction.queries.push_back({Key("identity")});
   LEASEKV_ASSIGN_OR_RETURN(Etcd::Snapshot snapshot, etcd_.Run(transaction));
-  LEASEKV_RETURN_IF_ERROR(CheckIdentity(ValueOf(snapshot.found.back())));
+  LEASEKV_RETURN_IF_ERROR(CheckIdentity(ValueOf(snapshot.found.back()), snapshot.header.cluster));
   return snapshot;
 }
 
 // At the same URL, the cluster's keys may have been deleted, and a new cluster started. A client
 // follows that one. A member cannot, since it has told its own clients who it is.
-Status EtcdRegistry::CheckIdentity(const std::string& found) {
+Status EtcdRegistry::CheckIdentity(const std::string& found, const std::string& etcd_id) {
   const bool same_url = etcd_.url_number() == identity_url_;
   if (found.empty() && (identity_.empty() || same_url)) return {};
   if (identity_.empty() || found == identity_ || (same_url && !is_member_)) {
@@ -71,18 +81,55 @@ Status EtcdRegistry::CheckIdentity(const std::string& found) {
     identity_url_ = etcd_.url_number();
     return {};
   }
+  if (is_member_ && !found.empty() && (same_url || etcd_id == latest_.cluster)) {
+    is_displaced_ = true;
+    return etcd_.PassOver(
+        StrCat("it has lost the keys of the cluster ", Escape(FullName()),
+               ", and a new cluster has taken the name; restart this server to join that one"));
+  }
   return etcd_.PassOver(
       StrCat("it does not hold the cluster ", Escape(FullName()),
              found.empty() ? "" : ", but another of that name",
              "; give only the URLs of one etcd, or restart this program to use the cluster there"));
 }
 
-Result<std::string> EtcdRegistry::ReadOrCreate(const std::string& key, const std::string& value) {
-  LEASEKV_ASSIGN_OR_RETURN(const Etcd::Snapshot snapshot,
-                           Run({.conditions = {{.key = key, .revision = 0}},
-                                .changes = {{key, value}},
-                                .queries = {{key}}}));
-  return ValueOf(snapshot.found[0]);
+// Of the members of this name that have shown life within their terms. Zero if there are none, or
+// this user may not ask.
+Result<Duration> EtcdRegistry::LongestLiveTerm() {
+  const Result<std::vector<uint64_t>> leases = etcd_.ListLeases();
+  Duration longest{0};
+  if (leases.status().code() == Code::kPermissionDenied) return longest;
+  LEASEKV_RETURN_IF_ERROR(leases.status());
+  for (const uint64_t id : *leases) {
+    if (id >> kRandomIdBits != IdPrefix(name_)) continue;
+    LEASEKV_ASSIGN_OR_RETURN(const Etcd::Lease lease, etcd_.ReadLease(id));
+    longest = std::max<Duration>(
+        longest, std::chrono::seconds(std::clamp<int64_t>(lease.granted_s, 0, INT32_MAX)));
+  }
+  return longest;
+}
+
+// A lease is granted only within a generation. So the server that starts one knows that any lease
+// is a former member's, and it leaves a note for the servers that join before the next map.
+Status EtcdRegistry::EnterGeneration() {
+  const std::string key = Key("generation");
+  const std::string note = Key("former_term_s");
+  const std::vector<Etcd::Query> queries = {{key}, {note}, {.key = Key("map"), .keys_only = true}};
+  LEASEKV_ASSIGN_OR_RETURN(Etcd::Snapshot snapshot, Run({.queries = queries}));
+  if (snapshot.found[0].empty()) {
+    LEASEKV_ASSIGN_OR_RETURN(const Duration term, LongestLiveTerm());
+    LEASEKV_ASSIGN_OR_RETURN(const std::string random, RandomHex());
+    LEASEKV_ASSIGN_OR_RETURN(snapshot, Run({.conditions = {{.key = key, .revision = 0}},
+                                            .changes = {{key, random}, {note, StrCat(term / 1s)}},
+                                            .queries = queries}));
+  }
+  generation_ = ValueOf(snapshot.found[0]);
+  const std::string text = ValueOf(snapshot.found[1]);
+  uint32_t seconds = 0;
+  if (RevisionOf(snapshot.found[2]) < RevisionOf(snapshot.found[0]))
+    std::from_chars(text.data(), text.data() + text.size(), seconds);
+  former_term_ = std::chrono::seconds(seconds);
+  return {};
 }
 
 // In every release a member's key outlasts its authority. The map is not deleted, since an older
@@ -110,12 +157,14 @@ Result<uint64_t> EtcdRegistry::Join(Member member) {
   }
   // A server of another version must not become the one that plans.
   LEASEKV_RETURN_IF_ERROR(ReadMap().status());
-  LEASEKV_ASSIGN_OR_RETURN(const uint64_t random, NewId());
+  LEASEKV_ASSIGN_OR_RETURN(const std::string random, RandomHex());
   LEASEKV_RETURN_IF_ERROR(
-      ReadOrCreate(Key("identity"), identity_.empty() ? FormatId(random) : identity_).status());
+      Run({.conditions = {{.key = Key("identity"), .revision = 0}},
+           .changes = {{Key("identity"), identity_.empty() ? random : identity_}}})
+          .status());
   is_member_ = true;
-  LEASEKV_ASSIGN_OR_RETURN(generation_, ReadOrCreate(Key("generation"), FormatId(random)));
-  LEASEKV_ASSIGN_OR_RETURN(member.id, NewId());
+  LEASEKV_RETURN_IF_ERROR(EnterGeneration());
+  LEASEKV_ASSIGN_OR_RETURN(member.id, NewMemberId(name_));
   LEASEKV_RETURN_IF_ERROR(etcd_.Grant(member.id, LeaseTime(member)));
 
   // Joining uses up a ticket, so that a late copy of the request cannot undo a removal.

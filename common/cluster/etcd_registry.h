@@ -23,6 +23,8 @@ class EtcdRegistry final : public Registry {
   Result<bool> ReplaceOlderMap();
 
   Result<uint64_t> Join(Member member) override;
+  Duration former_term() const override { return former_term_; }
+  bool is_displaced() const override { return is_displaced_; }
   Result<Standing> Heartbeat(uint64_t id) override;
   Status Drain(uint64_t id, bool stopping) override;
   Status Leave(uint64_t id) override;
@@ -56,8 +58,9 @@ class EtcdRegistry final : public Registry {
   std::string ChallengeKey(uint64_t id) const;
 
   Result<Etcd::Snapshot> Run(Etcd::Transaction transaction);
-  Status CheckIdentity(const std::string& found);
-  Result<std::string> ReadOrCreate(const std::string& key, const std::string& value);
+  Status CheckIdentity(const std::string& found, const std::string& etcd_id);
+  Status EnterGeneration();
+  Result<Duration> LongestLiveTerm();
   Result<bool> HasGoneBack(const Etcd::Snapshot& heartbeat);
   Result<ShardMap> MapOf(const Etcd::Entry& entry) const;
 
@@ -68,6 +71,8 @@ class EtcdRegistry final : public Registry {
   std::string identity_;
   size_t identity_url_ = 0;  // Where it was last found.
   bool is_member_ = false;
+  bool is_displaced_ = false;
+  Duration former_term_{0};
 
   // What a member has seen of etcd's history since it joined.
   std::string generation_;

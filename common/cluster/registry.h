@@ -38,6 +38,10 @@ class Registry {
 
   // Returns the new member's id. An id that has been removed never comes back.
   virtual Result<uint64_t> Join(Member member) = 0;
+  // For how long after the latest Join members that the registry has lost may have authority.
+  virtual Duration former_term() const = 0;
+  // Whether a call has failed because another cluster has taken this one's place, which is final.
+  virtual bool is_displaced() const = 0;
   virtual Result<Standing> Heartbeat(uint64_t id) = 0;
   virtual Status Drain(uint64_t id, bool stopping) = 0;
   virtual Status Leave(uint64_t id) = 0;

@@ -1,5 +1,6 @@
 #include "server/cluster/membership.h"
 
+#include "common/units.h"
 #include "server/cluster/planner.h"
 
 namespace leasekv::server {
@@ -27,6 +28,7 @@ void Membership::Run() {
     const Wish wish = wish_;
     Status status = wish == Wish::kLeave ? Leave() : Step();
     if (status.ok() && !left_) status = AwaitNextStep(began, wish);
+    if (!status.ok() && registry_.is_displaced()) return GiveUp(std::move(status));
     if (status.ok() != last.ok() && !stopping_)
       log_(status.ok() ? "etcd answers again" : std::string(status.message()));
     last = status;
@@ -62,6 +64,11 @@ Status Membership::Step() {
   if (self_.id == 0) {
     if (wish_ != Wish::kStay) return {};
     LEASEKV_ASSIGN_OR_RETURN(self_.id, registry_.Join(self_));
+    if (const Duration term = registry_.former_term(); term > 0ns) {
+      log_(StrCat("members that etcd has lost may still be serving, so it waits ",
+                  FormatDuration(term)));
+      plans_from_ = std::max(plans_from_, clock_.Now() + term);
+    }
     const std::lock_guard lock(mutex_);
     view_.id = self_.id;
   }
@@ -93,10 +100,24 @@ void Membership::End(Standing::State why) {
   log_(StrCat(restored ? "etcd has gone back to an earlier state" : "the others have removed it",
               ", so it drops its records and joins again"));
   // Members that etcd has forgotten may have their authority for another term.
-  if (restored) plans_from_ = clock_.Now() + times_.lease;
+  if (restored) plans_from_ = std::max(plans_from_, clock_.Now() + times_.lease);
   const std::lock_guard lock(mutex_);
   view_.ended = true;
   if (restored) view_.map = std::make_shared<ShardMap>();  // Its epoch may come again.
+}
+
+void Membership::GiveUp(Status why) {
+  ownership_.SetAuthority({});
+  self_.id = 0;
+  const std::lock_guard lock(mutex_);
+  view_.ended = true;
+  view_.map = std::make_shared<ShardMap>();
+  failure_ = std::move(why);
+}
+
+Status Membership::failure() const {
+  const std::lock_guard lock(mutex_);
+  return view_.ended ? Status() : failure_;
 }
 
 Status Membership::FetchMap(int64_t least_epoch) {

@@ -40,6 +40,9 @@ class Membership {
   // Wish::kLeave, for when Run is not running.
   Status Leave();
 
+  // Why it can never be a member again. It is ok until then, and until the records are dropped.
+  Status failure() const;
+
   View view() const;
   void OnEmptied();
 
@@ -50,6 +53,7 @@ class Membership {
   Status Step();
   Status AwaitNextStep(Instant last_step, Wish wish);
   void End(cluster::Registry::Standing::State why);
+  void GiveUp(Status why);
   Status FetchMap(int64_t least_epoch);
   Status PlanMap();
 
@@ -71,6 +75,7 @@ class Membership {
 
   mutable std::mutex mutex_;
   View view_{.map = std::make_shared<cluster::ShardMap>()};
+  Status failure_;
 };
 
 }  // namespace leasekv::server

@@ -3,7 +3,7 @@
 import time
 
 from cluster_support import Cluster, Etcd, Member, cli, settled
-from support import eventually
+from support import PATIENCE, eventually
 
 RECORDS = "--records=1000", "--value_size=100", "--operations=0"
 
@@ -100,3 +100,33 @@ def test_a_member_does_not_fail_over_to_another_etcd():
             eventually(lambda: "cannot renew" in member.cli("get", "key").stderr)
             assert len(ids(stranger)) == 1
         assert cli(address, "get", "key").stdout == "value"
+
+
+def test_new_servers_wait_for_a_member_whose_keys_are_lost_and_it_exits(etcd):
+    with Cluster(etcd, "lost") as old, Cluster(etcd, "lost", "--etcd_lease=3s") as new:
+        old.join(1, "--etcd_lease=10s")
+        sleeper = old.servers[0]
+        assert "so it waits" not in sleeper.log()
+        began = time.monotonic()
+        assert old.cli("set", "key", "old").returncode == 0
+        with sleeper.frozen():
+            etcd.ctl("del", "--prefix", "/leasekv/lost/")
+            new.join(2)
+            assert time.monotonic() - began > 10
+            assert all("so it waits 10" in server.log() for server in new.servers)
+            assert new.cli("set", "key", "new").returncode == 0
+        assert sleeper.cli("get", "key", "--timeout=1s").stdout != "old"
+        assert sleeper.process.wait(PATIENCE) == 2
+        assert "a new cluster has taken the name" in sleeper.log()
+        new.join()
+        assert "so it waits" not in new.servers[-1].log()
+
+
+def test_a_member_exits_when_an_emptied_etcd_holds_a_new_cluster():
+    with Etcd() as etcd, Cluster(etcd, "c") as old, Cluster(etcd, "c") as new:
+        old.join()
+        with old.servers[0].frozen():
+            etcd.restore()
+            new.join()
+        assert old.servers[0].process.wait(PATIENCE) == 2
+        assert "a new cluster has taken the name" in old.servers[0].log()

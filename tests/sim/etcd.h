@@ -45,6 +45,8 @@ class Etcd::Link final : public cluster::Registry {
   Link(Etcd& etcd, Host& host) : etcd_(etcd), world_(etcd.world_), host_(host) {}
 
   Result<uint64_t> Join(cluster::Member member) override;
+  Duration former_term() const override { return 0ns; }
+  bool is_displaced() const override { return false; }
   Result<Standing> Heartbeat(uint64_t id) override;
   Status Drain(uint64_t id, bool stopping) override;
   Status Leave(uint64_t id) override;
