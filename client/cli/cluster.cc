@@ -24,8 +24,10 @@ Result<std::unique_ptr<cluster::EtcdRegistry>> OpenRegistry(const std::string& a
   }
   LEASEKV_ASSIGN_OR_RETURN(const cluster::ClusterAddress parsed,
                            cluster::ParseClusterAddress(address));
-  return std::make_unique<cluster::EtcdRegistry>(parsed, proto::kProtocolVersion,
-                                                 timeout / parsed.etcd.urls.size());
+  auto registry = std::make_unique<cluster::EtcdRegistry>(parsed, proto::kProtocolVersion,
+                                                          timeout / parsed.etcd.urls.size());
+  LEASEKV_RETURN_IF_ERROR(registry->CheckOneEtcd());
+  return registry;
 }
 
 size_t ShardsOf(const ShardMap& map, uint16_t member) {

@@ -105,6 +105,7 @@ Result<std::shared_ptr<Directory>> OpenInEtcd(const std::string& address, Deadli
   auto registry =
       std::make_unique<cluster::EtcdRegistry>(parsed, proto::kProtocolVersion, kEtcdTimeout);
   registry->http().LimitTo(&deadline);
+  LEASEKV_RETURN_IF_ERROR(registry->CheckOneEtcd());
   LEASEKV_ASSIGN_OR_RETURN(cluster::ShardMap map, registry->ReadExistingMap());
   registry->http().LimitTo(nullptr);
   std::shared_ptr<EtcdDirectory> directory =

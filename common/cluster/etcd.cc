@@ -2,9 +2,13 @@
 
 #include <resolv.h>
 
+#include <condition_variable>
+#include <deque>
+#include <mutex>
 #include <nlohmann/json.hpp>
 
 #include "common/files.h"
+#include "common/thread.h"
 
 namespace leasekv::cluster {
 namespace {
@@ -210,6 +214,56 @@ Result<Etcd::Snapshot> Etcd::Run(const Transaction& transaction) {
     }
     return snapshot;
   });
+}
+
+Result<std::map<std::string, Etcd::Snapshot>> Etcd::ReadEverywhere(const Query& query,
+                                                                   Duration moment) {
+  // Most of a deadline is left for the calls that follow.
+  const Duration first_wait = http_.ShareOf(std::min(timeout_, 4 * moment), 4);
+  std::deque<Etcd> singles;
+  for (const std::string& url : options_.urls) {
+    EtcdOptions single = options_;
+    single.urls = {url};
+    singles.emplace_back(single, first_wait + moment);
+  }
+
+  std::mutex mutex;
+  std::condition_variable changed;
+  std::map<std::string, Snapshot> answers;
+  size_t ended = 0;
+  const auto read = [&](Etcd* single) {
+    Result<Snapshot> answer = single->Run({.queries = {query}});
+    const std::lock_guard lock(mutex);
+    if (answer.ok()) answers[single->options_.urls[0]] = std::move(*answer);
+    ++ended;
+    changed.notify_one();
+  };
+  std::vector<std::thread> threads;
+  const auto await = [&](Duration limit, bool one_will_do) {
+    for (Deadline deadline(SystemClock(), limit); !deadline.Passed() && !http_.IsOutOfTime();) {
+      std::unique_lock lock(mutex);
+      if (ended == threads.size() || (one_will_do && !answers.empty())) return;
+      changed.wait_for(lock, std::min(deadline.Remaining(), Deadline::kCancelInterval));
+    }
+  };
+
+  Status started;
+  for (Etcd& single : singles) {
+    Result<std::thread> thread = StartThread("leasekv-ask", std::bind_front(read, &single));
+    if (thread.ok())
+      threads.push_back(std::move(*thread));
+    else
+      started = thread.status();
+  }
+  await(first_wait, /*one_will_do=*/true);
+  await(http_.ShareOf(moment, 4), /*one_will_do=*/false);
+  for (Etcd& single : singles) single.http_.Stop();
+  for (std::thread& thread : threads) thread.join();
+  LEASEKV_RETURN_IF_ERROR(started);
+
+  while (!answers.empty() && !answers.contains(options_.urls[current_url_]))
+    current_url_ = (current_url_ + 1) % options_.urls.size();
+  return answers;
 }
 
 // A try that has timed out may have made the lease.

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <map>
 #include <nlohmann/json_fwd.hpp>
 #include <optional>
 #include <vector>
@@ -75,6 +76,11 @@ class Etcd {
 
   // Linearizable, and all at one revision. One that is sent to a second URL may run twice.
   Result<Snapshot> Run(const Transaction& transaction);
+
+  // Reads through all URLs at once, and gives the answers by URL. After the first it waits only
+  // for `moment`. The next call starts at a URL that has answered.
+  Result<std::map<std::string, Snapshot>> ReadEverywhere(const Query& query, Duration moment);
+  size_t url_count() const { return options_.urls.size(); }
 
   Status Grant(uint64_t lease, std::chrono::seconds ttl);
   Result<bool> KeepAlive(uint64_t lease);  // False if it has ended.

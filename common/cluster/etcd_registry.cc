@@ -1,5 +1,6 @@
 #include "common/cluster/etcd_registry.h"
 
+#include <algorithm>
 #include <charconv>
 
 #include "common/cluster/map_text.h"
@@ -91,6 +92,25 @@ Status EtcdRegistry::CheckIdentity(const std::string& found, const std::string& 
       StrCat("it does not hold the cluster ", Escape(FullName()),
              found.empty() ? "" : ", but another of that name",
              "; give only the URLs of one etcd, or restart this program to use the cluster there"));
+}
+
+// Two etcds with default settings have one id, so the identities are compared too. A difference
+// must show twice, since the identity may have been created between two answers.
+Status EtcdRegistry::CheckOneEtcd(Duration moment) {
+  if (etcd_.url_count() == 1) return {};
+  const auto differ = [](const auto& a, const auto& b) {
+    return a.second.header.cluster != b.second.header.cluster ||
+           ValueOf(a.second.found[0]) != ValueOf(b.second.found[0]);
+  };
+  for (bool again = false;; again = true) {
+    LEASEKV_ASSIGN_OR_RETURN(const auto answers, etcd_.ReadEverywhere({Key("identity")}, moment));
+    const auto odd = std::adjacent_find(answers.begin(), answers.end(), differ);
+    if (odd == answers.end()) return {};
+    if (!again) continue;
+    return Error(Code::kInvalidArgument, Escape(odd->first), " and ", Escape(std::next(odd)->first),
+                 " are different etcds, which would each hold a cluster named ", Quote(name_),
+                 "; give only the URLs of one etcd");
+  }
 }
 
 // Of the members of this name that have shown life within their terms. Zero if there are none, or

@@ -19,6 +19,9 @@ class EtcdRegistry final : public Registry {
   // From now on it refuses every cluster but the one that `member` has joined.
   void KeepToClusterOf(const EtcdRegistry& member);
 
+  // Fails if the URLs lead to different etcds. It waits only for `moment` for one that lags.
+  Status CheckOneEtcd(Duration moment = 250ms);
+
   // Puts an empty map in the place of an earlier release's. False while that has members.
   Result<bool> ReplaceOlderMap();
 

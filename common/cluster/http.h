@@ -39,6 +39,8 @@ class Http {
   void LimitTo(Deadline* deadline) { deadline_ = deadline; }
   bool HasTimeLeft() const { return !stopped_ && deadline_ != nullptr && !deadline_->Passed(); }
 
+  bool IsOutOfTime() const { return stopped_ || (deadline_ != nullptr && deadline_->Passed()); }
+
   // `timeout`, or less if that many requests must fit before the deadline.
   Duration ShareOf(Duration timeout, size_t requests) const {
     return deadline_ == nullptr

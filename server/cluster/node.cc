@@ -69,6 +69,7 @@ Node::Node(const ClusterOptions& options, const cluster::Member& self, Engine& e
 Result<std::unique_ptr<Node>> Node::Join(const ClusterOptions& options, const cluster::Member& self,
                                          Engine& engine, const Access& access) {
   std::unique_ptr<Node> node(new Node(options, self, engine, access));
+  LEASEKV_RETURN_IF_ERROR(node->membership_registry_.CheckOneEtcd(/*moment=*/1s));
   LEASEKV_RETURN_IF_ERROR(AwaitOlderMembers(node->membership_registry_, node->times_));
   LEASEKV_RETURN_IF_ERROR(node->membership_.Start());
   node->full_name_ = node->membership_registry_.FullName();

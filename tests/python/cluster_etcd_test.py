@@ -5,12 +5,13 @@ import http.client
 import http.server
 import os
 import pathlib
+import socket
 import sys
 import time
 
 import pytest
-from cluster_support import Cluster, Etcd, cli
-from support import PATIENCE, eventually, refusal, run, serving
+from cluster_support import Cluster, Etcd, Member, cli, stalling_relay
+from support import PATIENCE, eventually, free_port, refusal, run, serving
 
 
 def test_a_death_while_etcd_is_over_its_quota_is_put_down_to_etcd():
@@ -107,3 +108,28 @@ def test_an_older_releases_map_is_replaced_once_its_members_are_gone(etcd, versi
         etcd.ctl("put", f"/leasekv/{name}/members/1", "unread", f"--lease={lease}")
         assert list(cluster.join().values()) == [4096]
         assert cluster.cli("set", "key", "value").returncode == 0
+
+
+@pytest.mark.parametrize("same_id", [False, True])
+def test_urls_of_two_etcds_are_refused(same_id):
+    # An etcd's id follows from the peer URL that it advertises.
+    peer = f"http://127.0.0.1:{free_port()}"
+    twin = f"--initial-advertise-peer-urls={peer}", f"--initial-cluster=default={peer}"
+    flags = twin if same_id else ()
+    with Etcd(*flags) as one, Etcd(*flags) as other:
+        assert same_id == (len({e.status()["header"]["cluster_id"] for e in (one, other)}) == 1)
+        urls = ",".join(f"127.0.0.1:{port}" for port in (one.port, free_port(), other.port))
+        with Cluster(one, "c") as first, Cluster(other, "c") as second:
+            for cluster in (first, second):
+                cluster.join()
+                for words in (["set", "key", "value"], ["cluster", "status"]):
+                    # On a busy machine one of them may answer too late to be compared.
+                    eventually(lambda: "different etcds" in cli(f"etcd://{urls}/c", *words).stderr)
+                assert "different etcds" in refusal(f"--etcd={urls}", "--cluster=c")
+
+
+def test_several_urls_of_one_etcd_are_accepted_though_one_is_silent(etcd):
+    with socket.create_server(("127.0.0.1", 0)) as silent, stalling_relay(etcd.port, -1, 0) as at:
+        urls = f"127.0.0.1:{silent.getsockname()[1]},{at},127.0.0.1:{etcd.port}"
+        with Member(f"--etcd={urls}", "--cluster=one"):
+            assert cli(f"etcd://{urls}/one", "set", "key", "value").returncode == 0
