@@ -115,11 +115,11 @@ Status EtcdRegistry::CheckOneEtcd(Duration moment) {
 
 // Of the members of this name that have shown life within their terms. Zero if there are none, or
 // this user may not ask.
-Result<Duration> EtcdRegistry::LongestLiveTerm() {
+Result<Duration> EtcdRegistry::LongestLiveTerm(const Member& self) {
   const Result<std::vector<uint64_t>> leases = etcd_.ListLeases();
   Duration longest{0};
   if (leases.status().code() == Code::kPermissionDenied) return longest;
-  LEASEKV_RETURN_IF_ERROR(leases.status());
+  if (!leases.ok()) return Duration(LeaseTime(self));  // A shared etcd may have too many to list.
   for (const uint64_t id : *leases) {
     if (id >> kRandomIdBits != IdPrefix(name_)) continue;
     LEASEKV_ASSIGN_OR_RETURN(const Etcd::Lease lease, etcd_.ReadLease(id));
@@ -131,13 +131,13 @@ Result<Duration> EtcdRegistry::LongestLiveTerm() {
 
 // A lease is granted only within a generation. So the server that starts one knows that any lease
 // is a former member's, and it leaves a note for the servers that join before the next map.
-Status EtcdRegistry::EnterGeneration() {
+Status EtcdRegistry::EnterGeneration(const Member& self) {
   const std::string key = Key("generation");
   const std::string note = Key("former_term_s");
   const std::vector<Etcd::Query> queries = {{key}, {note}, {.key = Key("map"), .keys_only = true}};
   LEASEKV_ASSIGN_OR_RETURN(Etcd::Snapshot snapshot, Run({.queries = queries}));
   if (snapshot.found[0].empty()) {
-    LEASEKV_ASSIGN_OR_RETURN(const Duration term, LongestLiveTerm());
+    LEASEKV_ASSIGN_OR_RETURN(const Duration term, LongestLiveTerm(self));
     LEASEKV_ASSIGN_OR_RETURN(const std::string random, RandomHex());
     LEASEKV_ASSIGN_OR_RETURN(snapshot, Run({.conditions = {{.key = key, .revision = 0}},
                                             .changes = {{key, random}, {note, StrCat(term / 1s)}},
@@ -183,7 +183,7 @@ Result<uint64_t> EtcdRegistry::Join(Member member) {
            .changes = {{Key("identity"), identity_.empty() ? random : identity_}}})
           .status());
   is_member_ = true;
-  LEASEKV_RETURN_IF_ERROR(EnterGeneration());
+  LEASEKV_RETURN_IF_ERROR(EnterGeneration(member));
   LEASEKV_ASSIGN_OR_RETURN(member.id, NewMemberId(name_));
   LEASEKV_RETURN_IF_ERROR(etcd_.Grant(member.id, LeaseTime(member)));
 

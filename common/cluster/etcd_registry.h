@@ -62,8 +62,8 @@ class EtcdRegistry final : public Registry {
 
   Result<Etcd::Snapshot> Run(Etcd::Transaction transaction);
   Status CheckIdentity(const std::string& found, const std::string& etcd_id);
-  Status EnterGeneration();
-  Result<Duration> LongestLiveTerm();
+  Status EnterGeneration(const Member& self);
+  Result<Duration> LongestLiveTerm(const Member& self);
   Result<bool> HasGoneBack(const Etcd::Snapshot& heartbeat);
   Result<ShardMap> MapOf(const Etcd::Entry& entry) const;
 
