@@ -221,7 +221,7 @@ Result<std::map<std::string, Etcd::Snapshot>> Etcd::ReadEverywhere(const Query& 
   // Most of a deadline is left for the calls that follow.
   const Duration first_wait = http_.ShareOf(std::min(timeout_, 4 * moment), 4);
   std::deque<Etcd> singles;
-  for (const std::string& url : options_.urls) {
+  for (const std::string& url : DistinctUrls()) {
     EtcdOptions single = options_;
     single.urls = {url};
     singles.emplace_back(single, first_wait + moment);

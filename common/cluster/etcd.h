@@ -3,6 +3,7 @@
 #include <map>
 #include <nlohmann/json_fwd.hpp>
 #include <optional>
+#include <set>
 #include <vector>
 
 #include "common/cluster/http.h"
@@ -80,7 +81,9 @@ class Etcd {
   // Reads through all URLs at once, and gives the answers by URL. After the first it waits only
   // for `moment`. The next call starts at a URL that has answered.
   Result<std::map<std::string, Snapshot>> ReadEverywhere(const Query& query, Duration moment);
-  size_t url_count() const { return options_.urls.size(); }
+  std::set<std::string> DistinctUrls() const {
+    return {options_.urls.begin(), options_.urls.end()};
+  }
 
   Status Grant(uint64_t lease, std::chrono::seconds ttl);
   Result<bool> KeepAlive(uint64_t lease);  // False if it has ended.

@@ -97,7 +97,7 @@ Status EtcdRegistry::CheckIdentity(const std::string& found, const std::string& 
 // Two etcds with default settings have one id, so the identities are compared too. A difference
 // must show twice, since the identity may have been created between two answers.
 Status EtcdRegistry::CheckOneEtcd(Duration moment) {
-  if (etcd_.url_count() == 1) return {};
+  if (etcd_.DistinctUrls().size() == 1) return {};
   const auto differ = [](const auto& a, const auto& b) {
     return a.second.header.cluster != b.second.header.cluster ||
            ValueOf(a.second.found[0]) != ValueOf(b.second.found[0]);
