@@ -44,6 +44,9 @@ void fuzz::Etcd(FuzzedDataProvider& input) {
     Require(Escape(status.message()) == status.message(), "a failure's message is printable");
   }
 
+  const Status leases = cluster::Etcd({.urls = {"http://etcd"}}, 1s).ListLeases().status();
+  Require(Escape(leases.message()) == leases.message(), "a failure's message is printable");
+
   // Within a reply these are in base64, which few changes would survive.
   const Result<cluster::ShardMap> map = cluster::DecodeMap("map", reply, 1, 1);
   if (!map.ok()) return;
