@@ -18,7 +18,8 @@ target_link_libraries(leasekv_engine PUBLIC leasekv_cluster leasekv_policy)
 
 add_library(leasekv_server STATIC
   cluster/node.cc
-  durable/database.cc durable/directory.cc durable/disk_space.cc durable/expiry_filter.cc
+  durable/blob_list.cc durable/database.cc durable/directory.cc durable/disk_space.cc
+  durable/expiry_filter.cc durable/expiry_search.cc
   durable/file_hooks.cc durable/list_file.cc durable/log_scanner.cc durable/reclaimer.cc
   durable/recovery.cc durable/threaded_disk.cc durable/tuning.cc durable/watermark.cc
   net/memcached/forwarder.cc net/memcached/upstream.cc

@@ -171,8 +171,8 @@ void Database::CloseRocks() {
 
 void Database::StartCompacting() {
   if (!Writable().ok()) return;
-  reclaimer_ =
-      std::make_unique<Reclaimer>(*db_, parts_->space, parts_->sizes, parts_->compaction_failed);
+  reclaimer_ = std::make_unique<Reclaimer>(*db_, parts_->space, parts_->sizes,
+                                           parts_->expiry_filter, parts_->compaction_failed);
 }
 
 // An empty log makes the next start quick, and leaves all the data under the tables' checksums.
@@ -315,9 +315,21 @@ Status Database::Write(std::span<const Disk::Write> writes, bool record_time) {
   TidyAfter(batch);
   if (record_time) MeasureSizes();
   if (record_time || is_due) parts_->space.Measure(*db_);
-  if (reclaimer_ && !writes.empty()) reclaimer_->NoteWritten(batch);
+  if (reclaimer_ && !writes.empty()) NoteWritten(writes, batch);
   if (reclaimer_ && (record_time || is_due)) reclaimer_->Wake();
   return {};
+}
+
+void Database::NoteWritten(std::span<const Disk::Write> writes, const rocksdb::WriteBatch& batch) {
+  for (const Disk::Write& write : writes) {
+    if (write.key.empty()) continue;
+    if (!write.record) {
+      reclaimer_->NoteDeleted(StrCat(stored::kRecordPrefix, write.key));
+    } else if (const ServerTime end = write.record->attributes.expiry; end != proto::kNever) {
+      reclaimer_->NoteExpiry(store_time_at_start_.load() + end.time_since_epoch());
+    }
+  }
+  reclaimer_->NoteWritten(batch);
 }
 
 Status Database::WriteToLog(rocksdb::WriteBatch& batch, bool sync) {

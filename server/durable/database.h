@@ -73,6 +73,7 @@ class Database {
   void MeasureSizes();
   void Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const;
   std::optional<Disk::Record> Decode(std::string_view bytes) const;
+  void NoteWritten(std::span<const Disk::Write> writes, const rocksdb::WriteBatch& batch);
   void TidyAfter(const rocksdb::WriteBatch& batch);
   uint64_t Property(const std::string& name) const;
   Status ReadFailure(const rocksdb::Status& cause);

@@ -5,9 +5,20 @@
 
 namespace leasekv::server {
 
+void ExpiryFilter::SetTask(Task task) {
+  const std::lock_guard lock(mutex_);
+  task_ = std::move(task);
+}
+
 bool ExpiryFilter::Filter(int /*level*/, const rocksdb::Slice& key, const rocksdb::Slice& value,
-                          std::string* /*new_value*/, bool* /*changed*/) const {
-  if (key.starts_with(stored::kRecordPrefix)) return RecordHasExpired(value.ToStringView());
+                          std::string* new_value, bool* changed) const {
+  if (key.starts_with(stored::kRecordPrefix)) {
+    if (RecordHasExpired(value.ToStringView())) return true;
+    // A changed value is written anew but keeps its sequence number, so it overtakes no write.
+    *changed = TaskMoves(key.ToStringView(), value.ToStringView());
+    if (*changed) *new_value = value.ToStringView();
+    return false;
+  }
   // A hint stays until its record has gone or been replaced. Looking for the record would read its
   // blob, so that waits until compaction has most likely dropped it.
   if (!key.starts_with(stored::kExpiryHintPrefix) || !HintHasExpired(value.ToStringView(), 24h))
@@ -21,11 +32,24 @@ bool ExpiryFilter::Filter(int /*level*/, const rocksdb::Slice& key, const rocksd
 ExpiryFilter::Decision ExpiryFilter::FilterBlobByKey(int /*level*/, const rocksdb::Slice& key,
                                                      std::string* /*new_value*/,
                                                      std::string* /*skip_until*/) const {
+  if (TaskNeedsBlob(key.ToStringView())) return Decision::kUndetermined;
   rocksdb::PinnableSlice hint;
   const bool suspect = Get(stored::kExpiryHintPrefix, key, hint).ok()
                            ? HintHasExpired(hint.ToStringView(), 0h)
                            : reads_unhinted_();
   return suspect ? Decision::kUndetermined : Decision::kKeep;
+}
+
+bool ExpiryFilter::TaskNeedsBlob(std::string_view key) const {
+  const std::lock_guard lock(mutex_);
+  return task_.to_move.Has(key) ||
+         (task_.to_read && task_.to_read->first <= key && key <= task_.to_read->last);
+}
+
+bool ExpiryFilter::TaskMoves(std::string_view key, std::string_view value) const {
+  if (value.size() < stored::kMinBlobBytes) return false;
+  const std::lock_guard lock(mutex_);
+  return task_.to_move.Has(key);
 }
 
 bool ExpiryFilter::RecordHasExpired(std::string_view bytes) const {

@@ -5,15 +5,24 @@
 
 #include <atomic>
 #include <functional>
+#include <mutex>
 
 #include "common/clock.h"
+#include "server/durable/blob_list.h"
+#include "server/durable/expiry_search.h"
 
 namespace leasekv::server {
 
 // Has compaction drop expired records. It reads a blob only when the blob's hint says that it has
-// expired, so that compaction does not read every large value.
+// expired, so that compaction does not read every large value. RocksDB takes only one filter, so
+// this one also moves the blobs that the Reclaimer chooses.
 class ExpiryFilter final : public rocksdb::CompactionFilter {
  public:
+  struct Task {
+    std::optional<KeyRange> to_read;  // Blobs here are read, whatever their hints say.
+    BlobList to_move;                 // These go to a new blob file, unchanged.
+  };
+
   // `time` is on the store's clock, and no later server's clock is behind it. While
   // `reads_unhinted` says so, blobs with no hint are read too: earlier releases wrote none.
   ExpiryFilter(const std::atomic<Duration>& time, std::function<bool()> reads_unhinted)
@@ -22,6 +31,10 @@ class ExpiryFilter final : public rocksdb::CompactionFilter {
   // Where the hints are. No compaction may run before this call, or once `db` begins to close.
   void Attach(rocksdb::DB& db) { db_ = &db; }
 
+  // It holds until the next call.
+  void SetTask(Task task);
+  const std::atomic<Duration>& time() const { return time_; }
+
   const char* Name() const override { return "leasekv.Expiry"; }
   bool Filter(int level, const rocksdb::Slice& key, const rocksdb::Slice& value,
               std::string* new_value, bool* changed) const override;
@@ -29,6 +42,8 @@ class ExpiryFilter final : public rocksdb::CompactionFilter {
                            std::string* skip_until) const override;
 
  private:
+  bool TaskNeedsBlob(std::string_view key) const;
+  bool TaskMoves(std::string_view key, std::string_view value) const;
   bool RecordHasExpired(std::string_view bytes) const;
   bool HintHasExpired(std::string_view bytes, Duration ago) const;
   rocksdb::Status Get(std::string_view prefix, const rocksdb::Slice& other_key,
@@ -37,6 +52,8 @@ class ExpiryFilter final : public rocksdb::CompactionFilter {
   const std::atomic<Duration>& time_;
   const std::function<bool()> reads_unhinted_;
   std::atomic<rocksdb::DB*> db_ = nullptr;
+  mutable std::mutex mutex_;
+  Task task_;
 };
 
 }  // namespace leasekv::server

@@ -35,40 +35,75 @@ std::vector<std::string> RangeEnds(const rocksdb::ColumnFamilyMetaData& files, u
   return ends;
 }
 
-// Neighbouring tables of one level that refer to blob files up to `last_file`. Level 0 is left out,
+// Those with the largest share of garbage, as far as the rest of them fits in `budget`.
+std::vector<rocksdb::BlobMetaData> BlobFilesToEmpty(std::vector<rocksdb::BlobMetaData> files,
+                                                    const std::set<uint64_t>& passed_over,
+                                                    int64_t budget) {
+  std::erase_if(files, [&](const rocksdb::BlobMetaData& file) {
+    return file.garbage_blob_bytes == 0 || passed_over.contains(file.blob_file_number);
+  });
+  std::ranges::sort(files, std::greater(), [](const rocksdb::BlobMetaData& file) {
+    return static_cast<double>(file.garbage_blob_bytes) /
+           static_cast<double>(file.total_blob_bytes);
+  });
+  size_t count = 0;
+  for (uint64_t live_bytes = 0; count < files.size(); ++count) {
+    live_bytes += files[count].total_blob_bytes - files[count].garbage_blob_bytes;
+    if (count > 0 && std::cmp_greater(live_bytes, budget)) break;
+  }
+  files.resize(count);
+  return files;
+}
+
+struct Neighbours {
+  int level;
+  std::vector<std::string> tables;
+};
+
+// The tables that may refer to these blobs, in groups of up to `max_bytes`. Level 0 is left out,
 // since merging the levels empties it.
-std::pair<int, std::vector<std::string>> TablesWithBlobsUpTo(
-    const rocksdb::ColumnFamilyMetaData& files, uint64_t last_file, uint64_t max_bytes) {
+std::vector<Neighbours> TablesWith(const BlobList& blobs,
+                                   const rocksdb::ColumnFamilyMetaData& files, uint64_t max_bytes) {
+  std::vector<Neighbours> groups;
   for (const rocksdb::LevelMetaData& level : files.levels) {
     if (level.level == 0) continue;
-    std::vector<std::string> names;
-    uint64_t bytes = 0;
+    uint64_t bytes = 0;  // In the group that the last table joined, if it joined one.
     for (const rocksdb::SstFileMetaData& table : level.files) {
-      const bool refers =
-          table.oldest_blob_file_number != 0 && table.oldest_blob_file_number <= last_file;
-      if (!names.empty() && (!refers || bytes + table.size > max_bytes)) break;
+      const bool refers = table.oldest_blob_file_number != 0 &&
+                          blobs.HasKeyBetween(table.smallestkey, table.largestkey);
+      if (!refers || bytes + table.size > max_bytes) bytes = 0;
       if (!refers) continue;
-      names.push_back(table.name);
+      if (bytes == 0) groups.push_back({level.level, {}});
+      groups.back().tables.push_back(table.name);
       bytes += table.size;
     }
-    if (!names.empty()) return {level.level, std::move(names)};
   }
-  return {};
+  return groups;
 }
 
 }  // namespace
 
 Reclaimer::Reclaimer(rocksdb::DB& db, DiskSpace& space, const FileSizes& sizes,
-                     std::atomic<bool>& compaction_failed)
-    : db_(db), space_(space), sizes_(sizes), compaction_failed_(compaction_failed), thread_([this] {
-        Run();
-      }) {}
+                     ExpiryFilter& filter, std::atomic<bool>& compaction_failed)
+    : db_(db),
+      space_(space),
+      sizes_(sizes),
+      filter_(filter),
+      compaction_failed_(compaction_failed),
+      thread_([this] { Run(); }) {}
 
 Reclaimer::~Reclaimer() {
   stopping_ = true;
   Wake();
   db_.DisableManualCompaction();
   thread_.join();
+}
+
+void Reclaimer::NoteDeleted(std::string stored_key) {
+  constexpr size_t kKeysKept = 1024;
+  const std::lock_guard lock(mutex_);
+  if (deleted_keys_.size() == kKeysKept) deleted_keys_.pop_front();
+  deleted_keys_.push_back(std::move(stored_key));
 }
 
 void Reclaimer::NoteWritten(const rocksdb::WriteBatch& batch) {
@@ -123,93 +158,120 @@ bool Reclaimer::Step() {
   const bool refuses = is_short && wanted_ > 0;
   // Any write may have replaced a value. A merge is worth it for many, or once writes are refused.
   const bool has_garbage = deleted_ || written_bytes_ > (refuses ? 0 : space_.low_room() / 2);
-  const auto start = SteadyClock::now();
-  if (start < next_retry_ && !flushed_) return false;
+  if (SteadyClock::now() < next_retry_ && !flushed_) return false;
 
   if (flushed_ || compaction_failed_ || (is_short && has_garbage)) {
-    if (!MergeLevels(/*rewrite_all=*/false)) return false;
+    if (!MergeLevels()) return false;
     space_.Measure(db_);
-    if (IsShortOfRoom()) RewriteOldestBlobs();  // Or a stream of deletes would put it off for good.
+    if (IsShortOfRoom()) EmptyBlobFiles();  // Or a stream of deletes would put it off for good.
     return true;
   }
-  if (is_short && RewriteOldestBlobs()) return true;
-  if (!refuses || start < next_rewrite_) return false;
-  // Only expired records are left to find. The search takes at most a tenth of the time.
-  const bool rewritten = MergeLevels(/*rewrite_all=*/true);
-  const auto end = SteadyClock::now();
-  next_rewrite_ = end + std::max<Duration>(9 * (end - start), 2s);
-  return rewritten;
+  if (is_short && EmptyBlobFiles()) return true;
+  return refuses && search_.IsDue() && DropExpired();
 }
 
 // Takes every delete down to the value that it ends. It goes range by range, since for two
-// deletes that lie far apart RocksDB would rewrite all that is between them in one step.
-bool Reclaimer::MergeLevels(bool rewrite_all) {
-  busy_ = true;
-  Configure(/*automatic=*/!IsShortOfRoom() && !compaction_failed_, /*blob_share=*/0);
-  deleted_ = flushed_ = compaction_failed_ = false;
+// deletes that lie far apart RocksDB would rewrite all that is between them in one step. Ranges
+// with new deletes go first, even a second time, so their space does not wait for all the others.
+bool Reclaimer::MergeLevels() {
+  deleted_ = flushed_ = false;
   written_bytes_ = 0;
+  tried_blob_files_.clear();
+  const bool automatic = !compaction_failed_.exchange(false) && !IsShortOfRoom();
+  const auto start = SteadyClock::now();
+  std::vector<std::string> ends = RangeEnds(FilesOf(db_), sizes_.compaction());
+  ends.emplace_back(stored::kAfterExpiryHints);
+  std::set<size_t> left;
+  for (size_t i = 0; i < ends.size(); ++i) left.insert(i);
+  bool follows_deletes = false;
+  for (size_t step = 0; !left.empty(); ++step) {
+    // Every other step is enough for a stream of deletes, which must not keep this from ending.
+    const bool may_jump = step < ends.size() || !follows_deletes;
+    const std::optional<size_t> urgent = may_jump ? TakeRangeWithMostDeletes(ends) : std::nullopt;
+    if (follows_deletes && may_jump && !urgent && IsShortOfRoom()) EmptyBlobFiles();
+    follows_deletes = urgent.has_value();
+    const size_t i = urgent.value_or(*left.begin());
+    left.erase(i);
+    Configure(automatic && !IsShortOfRoom(), /*blob_share=*/0);
+    if (!CompactRange(i > 0 ? ends[i - 1] : rocksdb::Slice(), ends[i],
+                      rocksdb::BottommostLevelCompaction::kSkip)) {
+      const auto end = SteadyClock::now();
+      next_retry_ = end + std::max<Duration>(end - start, 1s);
+      return false;
+    }
+    if (IsShortOfRoom()) space_.Measure(db_);
+  }
+  return true;
+}
+
+std::optional<size_t> Reclaimer::TakeRangeWithMostDeletes(const std::vector<std::string>& ends) {
+  const auto range_of = [&](const std::string& key) {
+    return static_cast<size_t>(std::lower_bound(ends.begin(), ends.end() - 1, key) - ends.begin());
+  };
+  const std::lock_guard lock(mutex_);
+  if (deleted_keys_.empty()) return std::nullopt;
+  std::vector<size_t> counts(ends.size());
+  for (const std::string& key : deleted_keys_) ++counts[range_of(key)];
+  const auto most = static_cast<size_t>(std::ranges::max_element(counts) - counts.begin());
+  std::erase_if(deleted_keys_, [&](const std::string& key) { return range_of(key) == most; });
+  return most;
+}
+
+bool Reclaimer::CompactRange(rocksdb::Slice first, rocksdb::Slice last,
+                             rocksdb::BottommostLevelCompaction last_level) {
+  busy_ = true;
   rocksdb::CompactRangeOptions options;
   options.exclusive_manual_compaction = false;
   options.allow_write_stall = true;
-  options.bottommost_level_compaction = rewrite_all
-                                            ? rocksdb::BottommostLevelCompaction::kForceOptimized
-                                            : rocksdb::BottommostLevelCompaction::kSkip;
-  const auto start = SteadyClock::now();
-  const std::vector<std::string> ends = RangeEnds(FilesOf(db_), sizes_.compaction());
-  bool merged = true;
-  for (size_t i = 0; merged && i <= ends.size(); ++i) {
-    const rocksdb::Slice first = i > 0 ? ends[i - 1] : rocksdb::Slice();
-    const rocksdb::Slice last =
-        i < ends.size() ? std::string_view(ends[i]) : stored::kAfterExpiryHints;
-    merged = db_.CompactRange(options, &first, &last).ok();
-    if (IsShortOfRoom()) space_.Measure(db_);
-  }
-  if (merged) return true;
+  options.bottommost_level_compaction = last_level;
+  if (db_.CompactRange(options, &first, &last).ok()) return true;
   compaction_failed_ = true;
-  const auto end = SteadyClock::now();
-  next_retry_ = end + std::max<Duration>(end - start, 1s);
   return false;
 }
 
-// A blob file goes once none of it is in use, and RocksDB can move blobs only out of the oldest
-// files. So this works its way to the last file that holds garbage, as far as there is room.
-bool Reclaimer::RewriteOldestBlobs() {
-  const int64_t budget = std::min<int64_t>(space_.room_for_blobs(), 2 * sizes_.compaction());
-  uint64_t last_file = 0;
-  uint64_t last_that_fits = 0;
-  uint64_t live_bytes = 0;
-  for (const rocksdb::BlobMetaData& file : FilesOf(db_).blob_files) {
-    live_bytes += file.total_blob_bytes - file.garbage_blob_bytes;
-    if (last_that_fits == 0 || std::cmp_less_equal(live_bytes, budget))
-      last_that_fits = file.blob_file_number;
-    if (file.garbage_blob_bytes > 0) last_file = last_that_fits;
-  }
-  return last_file != 0 && RewriteBlobsUpTo(last_file);
+// One part of the search, so that a delete need not wait for the rest.
+bool Reclaimer::DropExpired() {
+  const std::optional<KeyRange> expired = search_.Advance(db_, sizes_.compaction());
+  if (!expired) return true;
+  Configure(/*automatic=*/false, /*blob_share=*/0);
+  filter_.SetTask({.to_read = expired, .to_move = {}});
+  const bool dropped = CompactRange(expired->first, expired->last,
+                                    rocksdb::BottommostLevelCompaction::kForceOptimized);
+  filter_.SetTask({});
+  if (dropped) return true;
+  search_.NoteExpiry(Duration::min());
+  next_retry_ = SteadyClock::now() + 1s;
+  return false;
 }
 
-bool Reclaimer::RewriteBlobsUpTo(uint64_t last_file) {
+// A blob file goes once none of it is in use. RocksDB by itself moves blobs only out of the oldest
+// files, so here the filter moves them. Returns whether there was a file to try.
+bool Reclaimer::EmptyBlobFiles() {
+  const std::vector<rocksdb::BlobMetaData> chosen =
+      BlobFilesToEmpty(FilesOf(db_).blob_files, tried_blob_files_,
+                       std::min<int64_t>(space_.room_for_blobs(), 2 * sizes_.compaction()));
+  if (chosen.empty()) return false;
+  busy_ = true;
+  Configure(/*automatic=*/false, /*blob_share=*/0);
+  BlobList blobs;
+  for (const rocksdb::BlobMetaData& file : chosen) blobs.AddFile(db_, file);
+  const std::vector<Neighbours> groups = TablesWith(blobs, FilesOf(db_), sizes_.compaction());
   rocksdb::CompactionOptions options;
   options.compression = rocksdb::kDisableCompressionOption;  // Which means the database's own.
   options.output_file_size_limit = sizes_.table;
-  bool rewrote = false;
-  while (!stopping_ && !flushed_) {
-    const rocksdb::ColumnFamilyMetaData files = FilesOf(db_);
-    const auto [level, tables] = TablesWithBlobsUpTo(files, last_file, sizes_.compaction());
-    if (tables.empty()) break;
-    // RocksDB takes a share of the number of files, and rounds down.
-    const auto count = std::ranges::count_if(
-        files.blob_files, [&](const auto& file) { return file.blob_file_number <= last_file; });
-    const double share =
-        (static_cast<double>(count) + 0.1) / static_cast<double>(files.blob_files.size());
-    busy_ = true;
-    Configure(/*automatic=*/false, std::min(share, 1.0));
-    if (!db_.CompactFiles(options, tables, level).ok()) {
-      next_retry_ = SteadyClock::now() + 1s;
-      return false;
-    }
-    rewrote = true;
+  filter_.SetTask({.to_read = std::nullopt, .to_move = std::move(blobs)});
+  const bool moved = std::ranges::all_of(groups, [&](const Neighbours& group) {
+    return !stopping_ && !flushed_ && db_.CompactFiles(options, group.tables, group.level).ok();
+  });
+  filter_.SetTask({});
+  if (moved) {
+    for (const rocksdb::BlobMetaData& file : chosen)
+      tried_blob_files_.insert(file.blob_file_number);
+  } else if (!flushed_) {
+    next_retry_ = SteadyClock::now() + 1s;
   }
-  return rewrote;
+  space_.Measure(db_);
+  return true;
 }
 
 // Each of RocksDB's compactions moves this share of the blob files, and may free none until it

@@ -1,10 +1,13 @@
 #pragma once
 
 #include <condition_variable>
+#include <deque>
 #include <optional>
+#include <set>
 #include <thread>
 
 #include "server/durable/disk_space.h"
+#include "server/durable/expiry_filter.h"
 
 namespace leasekv::server {
 
@@ -14,10 +17,13 @@ namespace leasekv::server {
 class Reclaimer {
  public:
   // The listener sets `compaction_failed` when a compaction has found no space.
-  Reclaimer(rocksdb::DB& db, DiskSpace& space, const FileSizes& sizes,
+  Reclaimer(rocksdb::DB& db, DiskSpace& space, const FileSizes& sizes, ExpiryFilter& filter,
             std::atomic<bool>& compaction_failed);
   ~Reclaimer();
 
+  // These follow the write.
+  void NoteDeleted(std::string stored_key);
+  void NoteExpiry(Duration end) { search_.NoteExpiry(end); }
   void NoteWritten(const rocksdb::WriteBatch& batch);
   void Wake();
 
@@ -30,16 +36,21 @@ class Reclaimer {
   void Run();
   bool Step();
   bool IsShortOfRoom() const { return space_.room() < std::max(space_.low_room(), wanted_); }
-  bool MergeLevels(bool rewrite_all);
-  bool RewriteOldestBlobs();
-  bool RewriteBlobsUpTo(uint64_t last_file);
+  bool MergeLevels();
+  std::optional<size_t> TakeRangeWithMostDeletes(const std::vector<std::string>& ends);
+  bool CompactRange(rocksdb::Slice first, rocksdb::Slice last,
+                    rocksdb::BottommostLevelCompaction last_level);
+  bool DropExpired();
+  bool EmptyBlobFiles();
   double AffordableBlobShare() const;
   void Configure(bool automatic, double blob_share);
 
   rocksdb::DB& db_;
   DiskSpace& space_;
   const FileSizes sizes_;
+  ExpiryFilter& filter_;
   std::atomic<bool>& compaction_failed_;
+  ExpirySearch search_{filter_.time()};
 
   // Since the levels were last merged. What the last server deleted is unknown.
   std::atomic<bool> deleted_ = true;
@@ -48,13 +59,14 @@ class Reclaimer {
 
   // Only the thread uses these.
   int64_t wanted_ = 0;
-  SteadyClock::time_point next_rewrite_;
+  std::set<uint64_t> tried_blob_files_;  // Since the last merge. One that stays is passed over.
   SteadyClock::time_point next_retry_;
   std::optional<std::pair<bool, double>> configured_;
 
   std::mutex mutex_;
   std::condition_variable news_;
   bool woken_ = true;
+  std::deque<std::string> deleted_keys_;  // The latest that no merge has reached.
   std::atomic<bool> busy_ = false;
   std::atomic<bool> stopping_ = false;
   std::thread thread_;

@@ -5,7 +5,7 @@ add_executable(durable_victim victim.cc)
 target_link_libraries(durable_victim PRIVATE leasekv_faulty_disk leasekv_server)
 
 leasekv_add_test(durable_test
-  SOURCES kill_test.cc recovery_test.cc space_test.cc store_test.cc
+  SOURCES kill_test.cc reclaim_test.cc recovery_test.cc space_test.cc store_test.cc
   LIBRARIES leasekv_faulty_disk leasekv_test_support)
 add_dependencies(durable_test durable_victim)
 

@@ -116,6 +116,7 @@ class FaultyDisk::Writer final : public rocksdb::FSWritableFileOwnerWrapper {
     const std::lock_guard lock(disk_.mutex_);
     state_->bytes += data.size();
     disk_.used_bytes_ += data.size();
+    disk_.bytes_written += data.size();
     return target()->Append(data, options, debug);
   }
 
@@ -217,6 +218,8 @@ class FaultyDisk::Files final : public rocksdb::FileSystemWrapper {
   }
   void Forget(const std::string& path) {
     if (const auto gone = disk_.files_.extract(path)) disk_.used_bytes_ -= gone.mapped()->bytes;
+    if (disk_.used_bytes_ < disk_.low_mark && disk_.written_at_low_mark == 0)
+      disk_.written_at_low_mark = disk_.bytes_written.load();
   }
 
   FaultyDisk& disk_;

@@ -31,6 +31,11 @@ class FaultyDisk {
   std::atomic<uint64_t> capacity = UINT64_MAX;
   std::atomic<uint64_t> overflows = 0;
   std::atomic<uint64_t> blob_bytes_read = 0;
+  std::atomic<uint64_t> bytes_written = 0;
+  uint64_t used_bytes() const { return used_bytes_; }
+  // What `bytes_written` was when the files first shrank to `low_mark`.
+  std::atomic<uint64_t> low_mark = 0;
+  std::atomic<uint64_t> written_at_low_mark = 0;
 
   std::atomic<bool> full = false;                        // An append stores half of its bytes.
   std::atomic<uint64_t> free_bytes = uint64_t{1} << 40;  // What it reports.

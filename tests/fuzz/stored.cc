@@ -1,5 +1,6 @@
 // The files of a data directory that the server parses by itself.
 
+#include "server/durable/blob_list.h"
 #include "server/durable/list_file.h"
 #include "server/durable/log_scanner.h"
 #include "server/durable/watermark.h"
@@ -14,6 +15,11 @@ void Stored(FuzzedDataProvider& input) {
     Require(bytes.find(BytesOf(*mark)) != std::string::npos, "a watermark comes from the file");
   if (const auto list = server::ParseListFile(bytes))
     Require(bytes.find(list->list) != std::string::npos, "a list comes from the file");
+  const auto read = [&](uint64_t offset, size_t size) {
+    return bytes.substr(std::min<size_t>(offset, bytes.size()), size);
+  };
+  for (const std::string& key : server::KeysInBlobFile(bytes.size(), read))
+    Require(bytes.find(key) != std::string::npos, "a blob's key comes from the file");
 
   const auto proves = [&](uint64_t replayed, LogScanner::Synced synced) {
     LogScanner scanner(replayed, synced);
