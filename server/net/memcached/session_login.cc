@@ -7,6 +7,8 @@
 namespace leasekv::server::memcached {
 namespace {
 
+using Activity = FrontEnd::Activity;
+
 constexpr size_t kMaxLoginKeys = 8;
 
 // A guess at the admin token takes about as long as a new connection, which could make one too.
@@ -15,8 +17,6 @@ constexpr Duration kGuessTime = 100us;
 constexpr Duration kGuessCredit = 2ms;
 
 }  // namespace
-
-using Activity = FrontEnd::Activity;
 
 Activity Session::TakeLogin() {
   const Access& access = service_.access;
