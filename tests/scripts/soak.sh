@@ -74,8 +74,19 @@ run_round() {
   rm "$scratch"/workload.*
 }
 
-# Of all the servers together, in KiB. What --memory and RocksDB's files map is bounded anyway.
-heap() { for pid in "${pids[@]}"; do cat "/proc/$pid/status"; done | awk '/RssAnon/ {n += $2} END {print n}'; }
+# In KiB. What --memory and RocksDB's files map is bounded anyway.
+heap() { awk '/RssAnon/ {print $2}' "/proc/$1/status"; }
+
+peak() { jq -s max "$1"; }
+
+# expect_level PID MEASURE SLACK: MEASURE of its heap grew by at most 10% and SLACK KiB.
+expect_level() {
+  local before after
+  before=$("$2" "$scratch/early$1") after=$("$2" "$scratch/late$1")
+  summary+=" [$2 $before, then $after]"
+  # A short run ends while the heap is still growing to its working size.
+  ((after <= before + before / 10 + $3 + (seconds < 600 ? 8192 : 0))) || die "memory grew: $summary"
+}
 
 # The data directory's files come and go.
 handles() {
@@ -88,7 +99,7 @@ handles() {
 at_rest=$(handles)
 is_at_rest() { [[ $(handles) == "$at_rest" ]]; }
 
-SECONDS=0 operations=0 early=$scratch/early late=$scratch/late
+SECONDS=0 operations=0
 for ((round = 1; round <= 2 || SECONDS < seconds; ++round)); do
   run_round
   await "$server_pid" is_at_rest ||
@@ -96,13 +107,17 @@ for ((round = 1; round <= 2 || SECONDS < seconds; ++round)); do
   # Only now: if a connection ends while its interface is down, Linux 6.1's SoftRoCE never connects
   # again, whatever the program.
   ! is_guest || flap down up
-  if ((round == 1 || SECONDS < seconds / 2)); then heap >>"$early"; else heap >>"$late"; fi
+  if ((round == 1 || SECONDS < seconds / 2)); then half=early; else half=late; fi
+  for pid in "${pids[@]}"; do heap "$pid" >>"$scratch/$half$pid"; done
 done
-# Medians, since one sample can catch several MiB of large values in RocksDB's write buffers.
-before=$(median "$early")
-after=$(median "$late")
-summary="$((round - 1)) rounds, $operations operations; median heap $before KiB, then $after KiB"
-summary+=" (peaks $(jq -s max "$early") and $(jq -s max "$late"))"
-# A short run ends while RocksDB is still filling its 16 MiB.
-((after <= before + before / 10 + (seconds < 600 ? 16384 : 0))) || die "memory grew: $summary"
+
+summary="$((round - 1)) rounds, $operations operations; heap in KiB of the cache"
+expect_level "${pids[0]}" median 0
+expect_level "${pids[0]}" peak 0
+if ! is_guest; then
+  summary+=", and of the store"
+  expect_level "${pids[1]}" median 0
+  # RocksDB's write buffers fill and empty by turns, and take up to 3/8 of --disk_memory.
+  expect_level "${pids[1]}" peak 6144
+fi
 pass "$summary"
