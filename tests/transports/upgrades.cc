@@ -1,5 +1,7 @@
 // How `auto` moves from tcp to a faster transport that did not work at first.
 
+#include <sys/syscall.h>
+
 #include <thread>
 
 #include "client/upgrader.h"
@@ -105,8 +107,10 @@ TEST_P(Upgrades, AnAttemptHoldsUpNoCallAndIsOverBeforeAFork) {
     SystemClock().SleepFor(100ms);
     hooks.hold_local_connects = false;
   });
+  // In _exit, TSan would take the parent's threads, which only the parent can join, for leaks.
   Process child({"true"}, {.before_exec = [&] {
-                  _exit(hooks.held == 0 && client->Set("key", "child").ok() ? 0 : 1);
+                  const bool served = hooks.held == 0 && client->Set("key", "child").ok();
+                  syscall(SYS_exit_group, served ? 0 : 1);
                 }});
   EXPECT_EQ(child.Wait(), 0);
   Mend(GetParam());
