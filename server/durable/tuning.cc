@@ -69,6 +69,7 @@ rocksdb::Options TunedOptions(const DiskOptions& disk, const FileSizes& sizes) {
   options.memtable_whole_key_filtering = true;
   options.allow_concurrent_memtable_write = false;  // One thread writes.
   options.max_open_files = 1024;
+  options.max_file_opening_threads = 1;  // Under that limit, a start opens only a few tables.
 
   options.compression = rocksdb::kLZ4Compression;
   options.level_compaction_dynamic_level_bytes = true;
