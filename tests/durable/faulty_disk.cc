@@ -93,6 +93,13 @@ class FaultyDisk::Writer final : public rocksdb::FSWritableFileOwnerWrapper {
     return Append(data, options, debug);
   }
 
+  // RocksDB passes a log to the thread that closes it through atomics, which TSan cannot see. The
+  // lock shows it that a write's last use of this object comes before Close.
+  IOStatus Flush(const IOOptions& options, IODebugContext* debug) override {
+    const std::lock_guard lock(disk_.mutex_);
+    return target()->Flush(options, debug);
+  }
+
   IOStatus Sync(const IOOptions& options, IODebugContext* debug) override {
     WaitWhile(disk_.hold_syncs, disk_);
     if (disk_.syncs_fail) return Broken();
