@@ -239,10 +239,14 @@ TEST_F(Logs, DamageToTheSyncedManifestIsRefused) {
   const fs::path manifest = store.Files("MANIFEST").back();
   ForEachDamage(
       manifest, [&] { ExpectRefusedUntouched(); }, /*except=*/"one byte short");
-  // The last entry only says which logs may go, so nothing is lost with it.
+  // The last entry usually says only which logs may go, and nothing is lost with it. But if a
+  // compaction ended before the close, the entry names its output, and the store must refuse.
   fs::resize_file(manifest, file_size(manifest) - 1);
-  ASSERT_OK(store.Open());
-  EXPECT_EQ(Script::ExpectAPrefix(store), script.written);
+  if (const Status opened = store.Open(); opened.ok()) {
+    EXPECT_EQ(Script::ExpectAPrefix(store), script.written);
+  } else {
+    EXPECT_THAT(opened, Is(Code::kStorageError, "No such file"));
+  }
 }
 
 TEST_F(Logs, ABackupKnowsHowMuchItHolds) {
