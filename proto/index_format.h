@@ -31,7 +31,7 @@ class Entry {
   bool MayBe(uint64_t hash) const { return HasTag(hash) && !empty(); }
   uint64_t offset() const { return (bits_ >> 26) * kRecordAlignment; }
 
-  // Enough to fetch the whole record, and at most 3% more.
+  // A READ of this many bytes fetches the whole record, and at most 3% more.
   uint64_t read_size() const { return SizeScale::Value(bits_ >> 16 & 0x3ff) * kRecordAlignment; }
 
  private:
@@ -40,14 +40,14 @@ class Entry {
   uint64_t bits_ = 0;
 };
 
-// A key's entry is in its home bucket or, if that was full, in one of those after it. It never
-// changes slot, and every bucket that it passed stays marked for as long as it exists. So a
-// reader that follows the marks, however slowly, finds every key that was there all the while.
+// A key's entry is in its home bucket or, if that was full, in a later one. An entry never changes
+// slot, and the full buckets that it skipped keep kOverflowed for as long as it exists. So a reader
+// that follows those marks, however slowly, finds every key that existed throughout its lookup.
 struct Bucket {
   static constexpr uint64_t kOverflowed = 1;  // Look in the next bucket too.
-  static constexpr uint64_t kAskServer = 2;   // An absent entry proves nothing here.
+  static constexpr uint64_t kAskServer = 2;   // A key with no entry may still exist.
 
-  uint64_t marks;  // The upper half is the server's own.
+  uint64_t marks;  // The flags above. The upper 32 bits are private to the server.
   std::array<Entry, 15> entries;
 };
 static_assert(sizeof(Bucket) == 128);
@@ -63,7 +63,7 @@ struct Geometry {
   uint64_t region_bytes = 0;
   uint64_t bucket_count = 0;
   uint64_t buckets_per_partition = 0;
-  uint64_t hash_seed = 0;  // Both seeds are secrets, new at each start.
+  uint64_t hash_seed = 0;  // Both seeds are secret, and chosen anew at each server start.
   uint64_t seal_seed = 0;
 
   uint64_t HashKey(std::string_view key) const { return Hash(key, hash_seed); }

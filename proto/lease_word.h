@@ -9,16 +9,16 @@
 
 namespace leasekv::proto {
 
-// A record's residency lease, in one word of its header. The checksum does not cover it, so a
-// reader may see it torn. That costs at most a renewal: it never decides a GET's result.
+// A record's residency lease, in one word of its header. The checksum does not cover this word, so
+// a reader may see it torn. That costs at most a renewal, and never affects a GET's result.
 //
 //   bits  0-41  when it was granted, in ticks of 65,536 ns (9 years)
-//   bit     42  the expiry was put off to cover a read lease
+//   bit     42  the expiry was extended to cover a read lease
 //   bits 43-51  when it expires: 4 bits n, then 5 bits e, for tick ((granted >> e) + n) << e
-//   bits 52-58  how long after the grant the server wants to hear again, in ticks, on LogScale<2>;
-//               or all ones while the record is unread, and the server wants to hear at once
+//   bits 52-58  the quiet time, from the grant, in ticks, on LogScale<2>; or all ones while the
+//               record is unread, which makes its first read ask for a renewal
 //   bit     59  the record is in the policy's pool of written records
-//   bits 60-63  the standing: kLapsed, kOnProbation, or one more than the terms that it is worth
+//   bits 60-63  the standing: kLapsed, kOnProbation, or 1 + the number of terms that are left
 class LeaseWord {
  public:
   static constexpr Duration kTick{1 << 16};
@@ -29,15 +29,15 @@ class LeaseWord {
 
   LeaseWord() = default;
 
-  // The word of a new record that no reader has asked for, before the policy gives it its times.
+  // The word for a new record that no reader has asked for. The policy sets its times later.
   static LeaseWord Unread(bool in_written_pool) {
     LeaseWord word;
     word.bits_ = kUnread << 52 | uint64_t{in_written_pool} << 59;
     return word;
   }
 
-  // Rounds the times down. An expiry taken from an earlier word is kept exactly, since it is a
-  // multiple of a power of two at least as large as this word needs.
+  // Rounds the times down. An expiry taken from an earlier word is not rounded again, because it is
+  // already a multiple of a power of two at least as large as this word's step.
   LeaseWord(ServerTime granted, ServerTime expires, Duration quiet, uint32_t standing) {
     const uint64_t start = Ticks(granted.time_since_epoch());
     const uint64_t end = std::max(start, Ticks(expires.time_since_epoch()));
@@ -48,7 +48,7 @@ class LeaseWord {
             uint64_t{standing} << 60;
   }
 
-  // A lease worth `terms`, granted now, that keeps what this word has promised.
+  // A lease of `terms` terms, granted now. It expires no earlier than this word has promised.
   LeaseWord Renewed(ServerTime now, ServerTime promised, Duration quiet, uint32_t terms) const {
     const LeaseWord fresh(now, promised, quiet, terms + 1);
     if (expires() <= now || expires() <= fresh.expires()) return fresh;
@@ -64,7 +64,7 @@ class LeaseWord {
     longer.bits_ |= uint64_t{1} << 42;
     return longer;
   }
-  // Takes the times and the standing of `lease`. The pool stays, and so does being unread.
+  // Copies the times and the standing of `lease`, but keeps this word's pool and unread state.
   void Update(LeaseWord lease) {
     bits_ = lease.bits_ | (unread() ? kUnread << 52 : 0) | Field(59, 1) << 59;
   }
@@ -79,7 +79,7 @@ class LeaseWord {
 
   ServerTime granted() const { return ServerTime(Span(Field(0, 42))); }
 
-  // Until then the record is not evicted. The server may hold it longer.
+  // The record is not evicted before this time. The server may keep it longer.
   ServerTime expires() const {
     const uint64_t scale = Field(47, 5);
     return ServerTime(Span(((Field(0, 42) >> scale) + Field(43, 4)) << scale));
@@ -97,7 +97,7 @@ class LeaseWord {
   static constexpr uint64_t kUnread = 127;
 
   static uint64_t Ticks(Duration duration) { return duration / kTick; }
-  // Masked, so that no torn word overflows.
+  // The mask keeps the multiplication from overflowing on a torn word.
   static Duration Span(uint64_t ticks) {
     return static_cast<int64_t>(ticks & ((uint64_t{1} << 44) - 1)) * kTick;
   }

@@ -9,17 +9,17 @@
 
 namespace leasekv::proto {
 
-// The client's renewal rule: a record read after its hear-again time is renewed, in a batch.
-// Misses go in the same batch, since they tell the server which writes are fills.
+// The client's renewal rule: a record that is read after its quiet time is queued for renewal.
+// Misses go in the same batch, because the server uses them to recognise which writes are fills.
 class RenewalBatch {
  public:
   static constexpr size_t kCapacity = 128;
   static constexpr Duration kLongestDelay = 100ms;
-  static constexpr uint64_t kMissed = 0;  // In place of a version.
+  static constexpr uint64_t kMissed = 0;  // Stands in the version field to mark a miss.
 
   void OnRead(const RecordId& record, LeaseWord lease, ServerTime now) {
     if (now < lease.hear_again()) return;
-    // A quarter of the quiet time is a small part of the term, whatever the term is.
+    // The quiet time scales with the term, so this delay is always a small part of the term.
     const Duration delay = lease.unread() ? kLongestDelay : lease.quiet() / 4;
     if (Add(record, record.version ^ lease.bits(), now, delay)) ++renewal_count_;
   }
@@ -39,7 +39,8 @@ class RenewalBatch {
   }
 
  private:
-  // A hot key is read many times before the server hears of it. `mark` tells such repeats apart.
+  // A hot key is read many times before its renewal reaches the server. A read with the same `mark`
+  // as the last one in its slot is such a repeat, and is skipped.
   bool Add(const RecordId& record, uint64_t mark, ServerTime now, Duration delay) {
     uint64_t& seen = recent_[record.key_hash % recent_.size()];
     if (seen == mark || size_ == kCapacity) return false;

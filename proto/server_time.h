@@ -8,10 +8,11 @@ namespace leasekv::proto {
 
 struct ServerClock;
 
-// Time since the server started, by its own clock. A client can only bound it.
+// Time since the server started, on the server's clock. A client knows only bounds on it.
 using ServerTime = std::chrono::time_point<ServerClock, Duration>;
 
-// How long after a reply a server's memory may be believed. A successor stays silent this long.
+// How long a reply allows a client to go on using the server's memory. A server that replaces
+// another answers nothing about keys until this trust has run out.
 inline constexpr Duration kTrustTerm = 2s;
 
 // A time daemon may run each host's clock 10% fast or slow, so one clock can count 1.1 / 0.9 =

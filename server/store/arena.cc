@@ -66,7 +66,7 @@ bool Arena::WipeSome() {
   return false;
 }
 
-// The granules at the two ends of a free block hold its tags and nothing else, so they stay.
+// Skips the first and last granule of each free block, which hold only the allocator's tags.
 void Arena::WipeFreeGranules(size_t word) {
   const uint64_t before = word == 0 ? 1 : in_use_[word - 1] >> 63;
   const uint64_t used = in_use_[word];

@@ -21,7 +21,7 @@ inline constexpr Block kNoBlock = UINT32_MAX;
 // A block in use costs nothing beyond its bytes: its owner remembers its size. A free block has
 // its size at both ends, and a bit per granule says which are in use.
 //
-// Clients can read all of the memory, so what is freed is noted, to be wiped later.
+// Clients can read all of the memory, so freed memory is tracked and later zeroed by WipeSome.
 class Arena {
  public:
   explicit Arena(std::span<char> memory);
@@ -33,11 +33,11 @@ class Arena {
   // kNoBlock if no free block is known to be large enough.
   Block Allocate(uint32_t size);
 
-  // Any run of granules in use, so also a part of a block or several in a row.
+  // Frees any run of granules in use, which may be part of a block or several adjacent blocks.
   void Free(Block block, uint32_t size);
 
-  // Zeroes up to 512 KiB of what has been freed and not used again. The calls make passes over the
-  // whole arena, and the last of a pass returns false.
+  // Zeroes up to 512 KiB of memory that was freed and not reused. Successive calls make a pass over
+  // the whole arena. Returns false at the end of a pass.
   bool WipeSome();
 
   // For compaction. `block` must be where a block starts.
@@ -69,8 +69,8 @@ class Arena {
   uint32_t free_granules_ = 0;
   std::vector<uint64_t> in_use_;   // A bit for each granule. Those past the end are set.
   std::vector<uint64_t> unwiped_;  // A bit for each word of `in_use_` that has had memory freed.
-  bool may_have_unwiped_ = false;  // Outside the rest of the pass that is under way.
-  size_t next_to_wipe_ = 0;        // In `unwiped_`.
+  bool may_have_unwiped_ = false;  // Whether anything was freed since the last pass began.
+  size_t next_to_wipe_ = 0;        // An index into `unwiped_`.
   std::array<Block, kClasses> lists_;
   std::array<uint64_t, kClasses / 64 + 1> nonempty_lists_{};
 };

@@ -9,9 +9,9 @@
 
 namespace leasekv::server {
 
-// Finds the index's buckets that hold expired records. For each bucket it keeps a time before which
-// nothing there expires, and above those a tree of the earliest. A delete or a longer TTL leaves
-// the time too early, which costs one needless look at the bucket.
+// Finds the index buckets that hold expired records. For each bucket it keeps a lower bound on the
+// expiry times there, and above those a tree of minimums. A delete or a longer TTL leaves the bound
+// too early, which costs one needless scan of the bucket.
 //
 // It takes 9 bytes for each bucket, and touches that memory only once TTLs are used.
 class ExpiryIndex {
@@ -20,7 +20,7 @@ class ExpiryIndex {
 
   void Add(uint64_t bucket, proto::ServerTime expiry);
 
-  // After a look at the bucket, with the earliest expiry that is left in it.
+  // Call after scanning the bucket, with the earliest expiry that is left in it.
   void Reset(uint64_t bucket, proto::ServerTime earliest);
 
   bool HasDue(proto::ServerTime now) const { return *levels_.back() >= UrgencyOf(now); }

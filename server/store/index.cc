@@ -3,8 +3,8 @@
 namespace leasekv::server {
 namespace {
 
-// The upper half of a bucket's marks counts the entries that have passed it. Readers look only at
-// a bit, since a count torn between 255 and 256 could read as zero.
+// The upper half of a bucket's marks counts the entries that overflowed past it. Readers check only
+// the kOverflowed bit, since a count torn between 255 and 256 could read as zero.
 void CountPassing(proto::Bucket& bucket, int64_t change) {
   const uint64_t counted = (bucket.marks & ~proto::Bucket::kOverflowed) + (change << 32);
   PublishWord(bucket.marks, counted | (counted >> 32 != 0 ? proto::Bucket::kOverflowed : 0));

@@ -10,7 +10,7 @@
 
 namespace leasekv::server {
 
-// Stores a word that clients read, after everything stored before it.
+// Stores a word that clients read. Release ordering makes all earlier stores visible first.
 template <typename Word>
 void PublishWord(Word& word, Word value) {
   std::atomic_ref<Word>(word).store(value, std::memory_order_release);
@@ -19,8 +19,8 @@ void PublishWord(Word& word, Word value) {
 // The writer's side of the hash index. proto::Bucket states what readers rely on.
 class Index {
  public:
-  // An entry lies within this many buckets of its home. At the index's greatest load, chance never
-  // fills so many in a row; but a client knows the hash's seed, and could choose keys that do.
+  // An entry lies within this many buckets of its home. Random keys never fill so many in a row,
+  // even at the highest load, but a client knows the hash's seed and could choose keys that do.
   static constexpr uint64_t kReach = 64;
 
   Index(char* region, const proto::Geometry& geometry)

@@ -34,7 +34,7 @@ Layout Layout::For(uint64_t memory_bytes, uint32_t threads) {
           .arena_bytes = rest * 8 / (8 * kGranuleBytes + 1) * kGranuleBytes};
 }
 
-// A block opens with its Links, so an arena starts that far before an aligned offset.
+// A block starts with its Links, so the arena is shifted to keep the headers after them aligned.
 uint64_t Layout::ArenaOffset(uint32_t partition) const {
   return partitions * buckets * sizeof(proto::Bucket) + (kGranuleBytes - sizeof(Links)) +
          partition * arena_bytes;

@@ -22,8 +22,8 @@ struct Budget {
 // How --memory is divided. The region that clients read holds every partition's buckets, then
 // every partition's arena. The rest of --memory is the arenas' bitmaps.
 //
-// Partitions share nothing, so threads that write to different ones do not meet. Each is large
-// enough to keep the largest value's worth of memory free of leases.
+// Partitions share nothing, so threads that write to different ones do not contend. Each is large
+// enough to keep room for the largest value free of leases.
 struct Layout {
   static constexpr uint64_t kMinMemoryBytes = kMiB;
   static constexpr uint64_t kDefaultMemoryBytes = 256 * kMiB;

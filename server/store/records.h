@@ -20,7 +20,7 @@ constexpr uint32_t GranulesFor(size_t key_size, size_t value_size) {
   return (bytes + kGranuleBytes - 1) / kGranuleBytes;
 }
 
-// Sees one partition's blocks as records. It owns nothing, and is cheap to copy.
+// A view of one partition's blocks as records. It owns nothing, and is cheap to copy.
 class Records {
  public:
   Records(char* region, const Layout& layout, uint32_t partition)
@@ -42,13 +42,13 @@ class Records {
     return GranulesFor(header(block).key_size, header(block).value_size);
   }
 
-  // What a record counts for under lease. A tiny one counts for its share of the index, so leases
-  // cannot take all the slots either.
+  // The bytes that a record counts as when leased. A tiny record counts as one index slot's share
+  // of the arena, so that the cap on leased bytes also keeps leases from taking every slot.
   uint64_t charge(Block block) const {
     return std::max(granules(block) * uint64_t{kGranuleBytes}, min_charge_);
   }
 
-  // Between blocks and the offsets that clients use.
+  // These convert between blocks and the offsets that clients use.
   uint64_t OffsetOf(Block block) const { return first_offset_ + uint64_t{block} * kGranuleBytes; }
   Block BlockAt(uint64_t offset) const { return (offset - first_offset_) / kGranuleBytes; }
 

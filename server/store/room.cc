@@ -56,16 +56,17 @@ Block Store::EvictFor(uint32_t granules, Block keep, ServerTime now) {
   }
   if (kept_hash) {
     policy_.OnInsert(keep, *kept_hash, now);
-    MarkRead(keep);  // The write that keeps it depends on its value.
+    MarkRead(keep);  // The write in progress reads this record's value.
   }
   return block;
 }
 
-// Grows a gap, [start, end), by clearing what lies after it. A pass over the whole arena gathers
-// all its free memory, so only pins can make this fail.
+// Grows a free gap, [start, end), by moving or evicting the records after it. A pass over the whole
+// arena gathers all its free memory, so only pins can make this fail.
 Block Store::Compact(uint32_t granules, Block keep, ServerTime now) {
   if (arena_.free_granules() < granules) return kNoBlock;
-  // With little free memory, sliding alone would move many times what it gains.
+  // With little free memory, sliding records down would copy far more than it frees, so then
+  // records without a lease are evicted instead.
   const bool may_evict = arena_.free_granules() < arena_.granules() / 8 && !expiries_.HasDue(now);
   Block start = arena_.ALargestFreeBlock();
   Block end = start;
@@ -93,7 +94,8 @@ Block Store::Compact(uint32_t granules, Block keep, ServerTime now) {
     }
     Block hole = arena_.Allocate(size);
     if (hole != kNoBlock && hole > record && hole - start < granules) {
-      arena_.Free(std::exchange(hole, kNoBlock), size);  // The gap would meet the record again.
+      // The gap would reach the record again there.
+      arena_.Free(std::exchange(hole, kNoBlock), size);
     }
     if (hole != kNoBlock) {
       Move(record, hole, now);
@@ -111,15 +113,15 @@ Block Store::Compact(uint32_t granules, Block keep, ServerTime now) {
   return start;
 }
 
-// Returns whether a new key can then go in the index.
+// Makes room in the index for a new key with this hash. Returns whether it succeeded.
 bool Store::FindSlotFor(uint64_t hash, ServerTime now) {
-  // Expired entries in its home bucket would push it into the next.
+  // Clear the home bucket's expired entries first, or they could push the key into the next bucket.
   if (expiries_.HasDue(now)) ExpireIn(geometry_.HomeBucket(hash), now);
   while (record_count_ == layout_.max_records && ExpireSome(now)) continue;
   // Leases never take every slot (see Records::charge), so there is a victim.
   if (record_count_ == layout_.max_records) Evict(policy_.NextVictim(now), now);
   if (index_.FindWithinReach(hash, std::mem_fn(&proto::Entry::empty)) != nullptr) return true;
-  // A lease that is held but no longer promised gives way.
+  // Every slot within reach is taken, so evict any record whose promise has run out.
   const proto::Entry* victim = index_.FindWithinReach(hash, [&](proto::Entry entry) {
     return records_.header(records_.BlockAt(entry.offset())).lease.expires() <= now;
   });
@@ -175,7 +177,7 @@ bool Store::Pin(Block record) {
 }
 
 // Small transfers may pin half of the spare memory. Large ones may pin what is neither leased nor
-// spare, up to half of the arena; one that is alone may be of any size.
+// spare, up to half of the arena. If no large transfer is running, the next may be of any size.
 bool Store::MayPin(uint32_t granules, size_t value_size) const {
   if (IsSmallTransfer(value_size))
     return small_pinned_bytes_ + Bytes(granules) <= layout_.spare_bytes() / 2;

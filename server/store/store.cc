@@ -128,7 +128,7 @@ Store::Room Store::Publish(Block reserved, Key key, uint64_t value_hash,
   return Room::kFound;
 }
 
-// Keeping the address spares every client that remembers it two READs.
+// Overwrites in place, which saves two READs for every client that has cached the record's address.
 void Store::Overwrite(Block record, Key key, std::string_view value, const Attributes& attributes,
                       ServerTime now) {
   proto::RecordHeader& header = records_.header(record);
@@ -223,7 +223,7 @@ void Store::ExpireIn(uint64_t bucket, ServerTime now) {
   expiries_.Reset(bucket - first_bucket_, earliest);
 }
 
-// Takes the record from readers, and leaves its block to the caller.
+// Hides the record from readers. The caller must free or reuse its block.
 void Store::Withdraw(Block record, uint64_t hash) {
   Unseal(record);
   index_.Erase(hash, SlotOf(record, hash));

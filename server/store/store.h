@@ -45,9 +45,9 @@ class StoreObserver {
   virtual void OnEvict(const proto::RecordHeader& record) = 0;
 };
 
-// One partition's records. Calls must not overlap, but clients read the memory all the while.
+// One partition's records. Calls must not overlap, but clients read the memory concurrently.
 //
-// What keeps those readers right:
+// These invariants keep their reads correct:
 //   1. At most one record of a key is sealed at any moment, and the index then points at it.
 //   2. So a write or a move unseals the old record, points the index at the new, and seals it last.
 //      A removal unseals the record before it erases the entry.
@@ -78,20 +78,20 @@ class Store {
 
   // The current record, or kNoBlock. Any change to the store may move it, unless it is pinned.
   Block Find(Key key, Intent intent = Intent::kRead) const;
-  // Any record with this hash, which must be the whole of its key's.
+  // Finds a record by its key's full 64-bit hash. If keys collide, returns any of them.
   Block FindHash(uint64_t hash) const;
   bool MayHold(uint64_t hash) const {
     return index_.Find(hash, [](proto::Entry) { return true; }) != nullptr;
   }
   Block FindVersion(uint64_t hash, uint64_t version) const;
 
-  // Start to bring a key's bucket, and then its record, into the CPU's cache. The first needs no
-  // lock.
+  // These prefetch a key's bucket, and then its record. PrefetchBucket needs no lock.
   void PrefetchBucket(uint64_t hash) const { index_.Prefetch(hash); }
   void PrefetchRecord(uint64_t hash, Intent intent) const;
 
   // Inserts or replaces. A replacement keeps the lease, and the address too if the value fits.
-  // Making room may evict the old record, in sight of readers, unless `keep_old` is set.
+  // Unless `keep_old` is set, making room may evict the old record, so that readers briefly miss
+  // the key.
   Room Put(Key key, std::string_view value, const Attributes& attributes, bool keep_old,
            ServerTime now);
 
@@ -107,28 +107,28 @@ class Store {
 
   void Amend(Block record, const Attributes& attributes);
   void Remove(Block record);
-  void Expire(Block record);  // Remove, for one whose TTL has ended.
+  void Expire(Block record);  // Like Remove, but counts an expiration.
 
   // Removes the expired records of one bucket, leased or not. False if no bucket is due.
   bool ExpireSome(ServerTime now);
   bool WipeSome() { return arena_.WipeSome(); }
 
-  // Does about a millisecond's part of [first, end), and returns where it stopped.
+  // Empties the buckets from `first` towards `end` for about 1 ms. Returns where it stopped.
   uint64_t ClearSomeBuckets(uint64_t first, uint64_t end);
-  // Tells readers that a key may exist with no entry here.
+  // Sets Bucket::kAskServer, so that a reader that finds no entry here asks the server.
   void MarkIncomplete(uint64_t bucket) { index_.MarkIncomplete(bucket); }
   std::span<const proto::Entry> EntriesOf(uint64_t bucket) const {
     return index_.EntriesOf(bucket);
   }
 
-  // Tells the policy of a read.
+  // Reports a read to the policy.
   void Renew(Block record, uint64_t key_hash, ServerTime now);
 
-  // These tell it of a read, and of any other use, if the record's hear-again time has come.
+  // These report a read, or any other use, to the policy if the record's quiet time is over.
   void NoteRead(Block record, uint64_t key_hash, ServerTime now);
   void NoteUse(Block record, uint64_t key_hash, ServerTime now);
 
-  // For a read that is to renew nothing.
+  // Clears the record's unread state without renewing its lease.
   void MarkRead(Block record) { records_.header(record).lease.MarkRead(); }
 
   // A pinned block's value stays in place and unchanged, even after the record is removed.
@@ -150,7 +150,7 @@ class Store {
  private:
   struct PinState {
     uint32_t count = 0;
-    bool current = false;  // If not, the last Unpin frees the block.
+    bool current = false;  // Whether the index points at it. If not, the last Unpin frees it.
   };
 
   static uint64_t Bytes(uint32_t granules) { return granules * uint64_t{kGranuleBytes}; }
@@ -202,7 +202,7 @@ class Store {
   std::unordered_map<Block, PinState> pins_;
   uint64_t small_pinned_bytes_ = 0;
   uint64_t large_pinned_bytes_ = 0;
-  uint32_t blocked_by_pins_ = UINT32_MAX;  // Compaction cannot find this much until an Unpin.
+  uint32_t blocked_by_pins_ = UINT32_MAX;  // Compaction to this size fails until the next Unpin.
 
   uint64_t record_count_ = 0;
   uint64_t evictions_ = 0;
