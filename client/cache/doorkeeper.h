@@ -12,9 +12,9 @@
 
 namespace leasekv::client {
 
-// Counts the reads of values that are not cached, and says when one is worth a lease request.
-// It counts by version, so a key that is written as often as it is read never gets far.
-// Any thread may call it. Racing calls, and keys that share a slot, only lose counts.
+// Counts the reads of values that are not cached, and decides when one is worth a lease request.
+// The count restarts with each version, so a key that is written as often as it is read never
+// qualifies. Any thread may call it. Racing calls, and keys that share a slot, only lose counts.
 class Doorkeeper {
  public:
   struct Evidence {
@@ -27,8 +27,8 @@ class Doorkeeper {
         slots_(reinterpret_cast<std::atomic<Slot>*>(memory_.data()),
                memory_.size() / sizeof(Slot)) {}
 
-  // Answers at the 2nd, 8th, 32nd... read, so a key that is refused asks ever more rarely.
-  // Reads that come further apart than `longest_gap` start the count again.
+  // Returns evidence at the 2nd, 8th, 32nd... read, so a refused key is requested ever more rarely.
+  // The count restarts if the reads are on average more than `longest_gap` apart.
   std::optional<Evidence> OnRead(uint64_t hash, uint64_t version, Duration longest_gap,
                                  Instant now) {
     std::atomic<Slot>& place = SlotOf(hash);

@@ -7,8 +7,8 @@
 
 namespace leasekv::client {
 
-// Where no lease pays, looking for one is pure cost. While the server refuses nearly all new
-// values, only one read in stride() is considered for the cache, which still finds the hottest.
+// Limits the cost of a cache that cannot help. While the server refuses nearly all lease requests,
+// only one read in stride() is considered for caching, which still finds the hottest keys.
 class OfferThrottle {
  public:
   uint32_t stride() const { return stride_; }  // A power of two.

@@ -53,7 +53,7 @@ void ValueCache::Consider(std::string_view key, std::string_view value, const Re
   if (!evidence && on_demand()) evidence = {1, now};
   if (!evidence) return;
   CachedValue::Owned cached = CachedValue::Create(key, value, info);
-  // Two reads may both be picked by chance, so only the later ones stand for more.
+  // Two reads may both be sampled by chance, so only the later ones are scaled up by the stride.
   const uint32_t chance_reads = std::min(evidence->reads, 2U);
   cached->reads.store(chance_reads + (evidence->reads - chance_reads) * stride,
                       std::memory_order_relaxed);
@@ -111,13 +111,13 @@ CachedValue& ValueCache::NextVictim(Instant now) {
     const uint32_t reads = value->reads;
     const uint32_t earned =
         std::min(reads - std::exchange(value->reads_when_swept, reads), kMaxCredit);
-    // Readers on other threads could keep every value in credit for ever.
+    // The steps are bounded, since readers on other threads could keep every value in credit.
     if (value->credit + earned > 0 && steps <= (kMaxCredit + 1) * table_.slot_count()) {
       value->credit = std::min(value->credit + earned - 1, kMaxCredit);
       continue;
     }
-    // A value lasts about two turns of the hand unread. To displace one, a key should be read
-    // well within that. The gap is a moving average, over an eighth of a turn.
+    // An unread value survives about two turns of the hand, so a new key is worth caching only if
+    // its reads are under half a turn apart. That time is averaged over an eighth of a turn.
     const double share = static_cast<double>(steps) / static_cast<double>(table_.slot_count());
     const double turn_s = Seconds(now - std::exchange(hand_moved_at_, now)) / share;
     const double weight = std::min(8 * share, 1.0);

@@ -18,7 +18,7 @@ namespace leasekv::client {
 // The local cache's memory: what the application's threads and the LeaseKeeper share.
 class ValueCache {
  public:
-  // A value that nobody reads for this long is not worth its extensions.
+  // A value that nobody reads for this long is not worth extending its lease.
   static constexpr Duration kIdleLimit = 10s;
 
   static Result<std::unique_ptr<ValueCache>> Create(const LocalCacheOptions& options, Clock& clock);
@@ -29,7 +29,7 @@ class ValueCache {
   // For the application's threads.
 
   bool Get(ValueTable::Reader& reader, std::string_view key, std::string* value, RecordInfo* info) {
-    // Read before the table, so that trust in a new server never vouches for an old one's value.
+    // Loaded before the lookup, or trust in a new server could validate an old server's value.
     const Instant trusted_until = trusted_until_.load(std::memory_order_acquire);
     if (trusted_until == Instant::min()) return false;
     return table_.Visit(reader, HashKey(key), key, [&](CachedValue& cached) {
@@ -43,7 +43,7 @@ class ValueCache {
     });
   }
 
-  // Tells of a value from the server. If it seems worth caching, the keeper gets a copy.
+  // Reports a value read from the server. If it seems worth caching, the keeper gets a copy.
   void Offer(ValueTable::Reader& reader, std::string_view key, std::string_view value,
              const RecordInfo& info) {
     const uint32_t stride = stride_.load(std::memory_order_relaxed);
@@ -56,9 +56,9 @@ class ValueCache {
   uint64_t HashKey(std::string_view key) const {
     return Hash(key, hash_seed_.load(std::memory_order_relaxed));
   }
-  // Takes offers from now on. Requires an empty table.
+  // Starts accepting offers. Requires an empty table.
   void Open(uint64_t hash_seed);
-  // Ends all hits at once, and drops every value.
+  // Stops serving hits at once, and drops every value.
   void Close();
   void TrustUntil(Instant time) { trusted_until_.store(time, std::memory_order_release); }
 
@@ -66,13 +66,13 @@ class ValueCache {
   void Add(CachedValue::Owned value, Instant now, const std::function<void(CachedValue&)>& evict);
   void OnGranted(const CachedValue& value) { doorkeeper_.Forget(value.hash); }
 
-  // From now on one read in `stride` is considered, and stands for them all.
+  // From now on only one read in `stride` is considered, and it counts as `stride` reads.
   void SetStride(uint32_t stride) {
     if (stride_ != stride) stride_ = stride;
   }
   std::vector<CachedValue::Owned> TakeOffers();
 
-  // Asks for `bell` to be rung at the next offer. False if one is waiting already.
+  // Makes the next offer signal the eventfd `bell`. Returns false if an offer is already waiting.
   bool RingOnOffer();
   void Ring() const;
   const Fd& bell() const { return bell_; }
@@ -80,7 +80,7 @@ class ValueCache {
  private:
   ValueCache(const LocalCacheOptions& options, Clock& clock, Mapping table, Mapping door, Fd bell);
 
-  // Past the first few, one read in 16 is counted for all 16: threads then seldom write to the
+  // After the first 256 reads, a random one in 16 adds 16, so that threads seldom write to the
   // cache line that they all read.
   static void CountRead(ValueTable::Reader& reader, CachedValue& cached) {
     reader.hits.store(reader.hits.load(std::memory_order_relaxed) + 1, std::memory_order_relaxed);
@@ -109,7 +109,7 @@ class ValueCache {
   size_t offered_bytes_ = 0;
   bool ring_on_offer_ = false;
 
-  // The keeper's own: a clock hand that goes round the table.
+  // The hand of the CLOCK eviction algorithm. Only the keeper uses these.
   size_t hand_ = 0;
   Instant hand_moved_at_;
 };

@@ -25,7 +25,7 @@ struct CachedValue {
 
   static Owned Create(std::string_view key, std::string_view value, const RecordInfo& info);
 
-  // What it takes, with the allocator's header and its place in the keeper's schedule.
+  // A value's memory, including the allocator's header and its entry in the keeper's schedule.
   static size_t Charge(size_t key_and_value_bytes) {
     return sizeof(CachedValue) + 48 + key_and_value_bytes;
   }
@@ -34,7 +34,7 @@ struct CachedValue {
   std::string_view key() const { return {reinterpret_cast<const char*>(this + 1), key_size}; }
   std::string_view value() const { return {key().end(), value_size}; }
 
-  // The keeper's own.
+  // Only the keeper uses these.
   uint64_t hash = 0;
   Instant first_read;
   Instant last_used;  // When the keeper last saw `reads` change.
@@ -43,7 +43,7 @@ struct CachedValue {
   uint32_t asked_in = 0;  // The lease request that awaits its reply, or zero.
   uint16_t credit = 0;
 
-  // What a hit touches, next to the key.
+  // A hit reads these fields, so they lie next to the key.
   uint16_t key_size;
   uint32_t value_size;
   uint32_t flags;
@@ -52,13 +52,13 @@ struct CachedValue {
   std::atomic<uint32_t> reads = 0;  // Of this version, roughly.
 };
 
-// The local cache's hash table. Any number of threads read it without a lock, while one thread,
-// the keeper, changes it. A reader names the value that it is using, and the keeper frees no value
-// that is named (Michael's hazard pointers).
+// The local cache's hash table. Any number of threads read it without a lock, while one thread, the
+// keeper, changes it. A reader publishes a pointer to the value that it is using, and the keeper
+// frees no value while such a pointer exists (Michael's hazard pointers).
 class ValueTable {
  public:
   struct alignas(64) Reader {
-    // `count` is a power of two.
+    // Returns true at random, once in `count` calls. `count` must be a power of two.
     bool OneIn(uint32_t count) {
       random = random * 1664525 + 1013904223;
       return (random >> 20 & (count - 1)) == 0;
@@ -75,7 +75,7 @@ class ValueTable {
   Reader& AddReader();
   void RemoveReader(const Reader& reader);
 
-  // Calls `use` on the key's value, if there is one, and returns what it does.
+  // Calls `use` on the key's value and returns its result, or false if the key is absent.
   template <typename Use>
   bool Visit(Reader& reader, uint64_t hash, std::string_view key, Use use) const {
     for (const Slot& slot : SetOf(hash)) {
@@ -98,7 +98,7 @@ class ValueTable {
 
   CachedValue* Find(uint64_t hash) const;
 
-  // The value that must go before one with this hash can come in, or null.
+  // The value to evict before one with this hash can be inserted, or null if a slot is free.
   CachedValue* InTheWayOf(uint64_t hash) const;
   void Insert(CachedValue::Owned value);
   void Erase(const CachedValue& value);
@@ -111,7 +111,7 @@ class ValueTable {
   size_t bytes() const { return bytes_; }
 
  private:
-  // A tag that is never zero, above an address.
+  // A nonzero tag in the top 16 bits, and the value's address in the rest.
   using Slot = std::atomic<uint64_t>;
   static constexpr int kAddressBits = 48;
   static constexpr size_t kWays = 8;
@@ -128,7 +128,7 @@ class ValueTable {
   Mapping memory_;
   std::span<Slot> slots_;
   size_t bytes_ = 0;
-  std::vector<CachedValue::Owned> erased_;  // But still in use: at most one for each reader.
+  std::vector<CachedValue::Owned> erased_;  // Erased but still in use: at most one for each reader.
 
   std::mutex readers_mutex_;
   std::list<Reader> readers_;

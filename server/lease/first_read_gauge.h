@@ -4,9 +4,9 @@
 
 namespace leasekv::server {
 
-// Tells whether a written record's first read should renew it. Under LRU it does, so in a queue,
-// where each key is read once, the keys that are done with push out those that are still to be
-// read. The misses show which kind of record was evicted too early.
+// Decides whether a written record's first read should renew its lease, as it would under LRU. In a
+// queue, where each key is read once, that would let consumed keys push out those still to be read.
+// So first reads stop renewing while most misses are on records that were evicted unread.
 class FirstReadGauge {
  public:
   bool renews() const { return balance_ < kLimit / 2; }

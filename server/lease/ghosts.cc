@@ -10,8 +10,8 @@ namespace {
 constexpr int kOriginShift = 10;
 constexpr int kFingerprintShift = 12;
 
-// In a turnover, as many records are evicted as the cache holds. A key is remembered for 1.5 of
-// them, but for 0.6 if it was filled and had its chance with a lease.
+// In one turnover, as many records are evicted as the cache holds. A key is remembered for 1.5
+// turnovers, or for 0.6 if it was a filled record whose lease had lapsed.
 constexpr uint32_t kEpochsPerTurnover = 64;
 constexpr std::array<uint32_t, 4> kEpochsOfLife = {96, 38, 96, 96};
 
@@ -19,7 +19,7 @@ constexpr std::array<uint32_t, 4> kEpochsOfLife = {96, 38, 96, 96};
 constexpr uint64_t kFirstPerBucket = 8;
 constexpr uint64_t kMostPerBucket = 11;
 
-// The partition and the index have used the hash as it is.
+// The raw hash already picks the partition and the index bucket, so its bits are mixed again.
 uint64_t Remix(uint64_t key_hash) { return (key_hash ^ key_hash >> 29) * 0x9e3779b97f4a7c15; }
 
 }  // namespace
@@ -46,7 +46,7 @@ void Ghosts::Add(uint64_t key_hash, Origin origin, uint64_t records) {
 std::optional<Ghosts::Ghost> Ghosts::Take(uint64_t key_hash) {
   if (buckets_.empty()) return {};
   const uint32_t fingerprint = FingerprintOf(key_hash);
-  // A key is there once at most, and without branches the compiler compares all entries at once.
+  // A key occurs at most once. With no branch, the compiler can compare all entries in parallel.
   uint32_t found = 0;
   for (uint32_t& entry : BucketOf(key_hash).entries) {
     const uint32_t match = entry >> kFingerprintShift == fingerprint ? entry : 0;
@@ -80,7 +80,7 @@ void Ghosts::StartEpoch(uint64_t records) {
   left_in_epoch_ += std::max<int64_t>(static_cast<int64_t>(records), 1);
   epoch_ = (epoch_ + 1) % kEpochs;
   evictions_before_[epoch_ % kEpochsKept] = evictions_;
-  // Starting afresh costs a few misses, and happens only when records become much smaller.
+  // Resizing forgets every key, which costs a few misses. It happens only if records shrink a lot.
   if (records >= buckets_.size() * kMostPerBucket) {
     buckets_ = std::vector<Bucket>(records / kFirstPerBucket + 1);
   }

@@ -7,8 +7,8 @@
 
 namespace leasekv::server {
 
-// Fingerprints of the keys evicted last, in 8 bytes for each record of the cache.
-// It may forget a key early, and takes about one stranger in 100,000 for a key that it knows.
+// A ghost list: fingerprints of recently evicted keys, in 8 bytes for each record of the cache. It
+// may forget a key early, and mistakes about one unknown key in 100,000 for an evicted one.
 class Ghosts {
  public:
   // Where the key was evicted from. The last two are for written records.
@@ -16,7 +16,7 @@ class Ghosts {
 
   struct Ghost {
     Origin origin;
-    // How much longer its queue would have had to be to keep it, as a share of the cache.
+    // How much longer its queue would have had to be to keep the key, as a share of the cache.
     double shortfall;
   };
 
@@ -45,7 +45,7 @@ class Ghosts {
   std::vector<Bucket> buckets_;
   uint64_t records_ = 0;
   uint32_t epoch_ = 0;
-  int64_t left_in_epoch_ = 0;  // In evictions, times the epochs in a turnover.
+  int64_t left_in_epoch_ = 0;  // Each eviction subtracts kEpochsPerTurnover.
   Counts evictions_{};
   std::array<Counts, kEpochsKept> evictions_before_{};
 };

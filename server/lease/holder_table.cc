@@ -99,7 +99,7 @@ HolderTable::Lease* HolderTable::Key::Find(const Holder& holder) {
   return place != leases.end() && place->holder == holder ? &*place : nullptr;
 }
 
-// Drops what has ended, but so seldom that a visit looks at a few leases on average.
+// Calls DropEnded, but rarely enough that a visit examines only a few leases on average.
 bool HolderTable::Visit(Keys::iterator key, ServerTime now) {
   constexpr size_t kLeasesPerVisit = 8;
   return ++key->second.visits * kLeasesPerVisit < key->second.leases.size() || DropEnded(key, now);
@@ -142,7 +142,8 @@ void HolderTable::SweepBuckets(size_t count, decltype(&HolderTable::Visit) sweep
 
 void HolderTable::SendRecalls(uint64_t key_hash, Key& key, ServerTime now) {
   if (std::exchange(key.all_recalled, true)) return;
-  // Last first: they tend to come back in this order, and the last is the cheapest to remove.
+  // Back to front, since answers tend to come in this order and the last lease is cheapest to
+  // erase.
   for (size_t left = key.leases.size(); left > 0; --left) {
     Lease& lease = key.leases[left - 1];
     if (lease.IsOver(now) || std::exchange(lease.recalled, true)) continue;

@@ -9,22 +9,22 @@
 
 namespace leasekv::server {
 
-// A write's claim on its key, or a flush's on all keys. While it lives, no lease is granted there,
-// so a stream of readers cannot starve the write.
+// A pending write's claim on its key, or a flush's claim on all keys. While the claim exists, no
+// read lease is granted on those keys, so a stream of readers cannot starve the write.
 struct Claim {
-  std::shared_ptr<Mailbox> writer;  // Woken when a lease in the way is given back. May be null.
+  std::shared_ptr<Mailbox> writer;  // Woken when the key's last lease is given back. May be null.
 };
 
-// Who holds read leases on one partition's keys. A lease leaves it in three ways only: its holder
-// gives it back, its holder gives back all of them, or it expires. Calls must not overlap.
+// Tracks who holds read leases on one partition's keys. A lease is removed only when its holder
+// gives it back, its holder gives back all leases, or it expires. Calls must not overlap.
 class HolderTable {
  public:
   using Holder = std::shared_ptr<Mailbox>;
 
   explicit HolderTable(size_t capacity) : capacity_(capacity) {}
 
-  // How many would hold the key if `holder` were granted it. Zero if it cannot be: a write is
-  // waiting, or the table is full.
+  // How many holders the key would have if `holder` got a lease. Zero if no lease can be granted,
+  // because a write is waiting or the table is full.
   uint32_t SharersWith(const Holder& holder, uint64_t key_hash, proto::ServerTime now);
 
   // Requires that SharersWith has just allowed it.
@@ -32,18 +32,18 @@ class HolderTable {
 
   void GiveBack(const Holder& holder, const proto::RecordId& record);
 
-  // Whether no lease on the key is left. If some are, they are recalled, and `claim` is set for
-  // the caller to keep until its write is over, and to pass again.
+  // Returns true if the key has no live lease. Otherwise recalls its leases and sets `claim`, which
+  // the caller must pass to each retry and keep until its write is over.
   bool Recall(uint64_t key_hash, const Holder& writer, std::shared_ptr<Claim>& claim,
               proto::ServerTime now);
 
   // Sets `claim` even if no lease is held, for a write that will take a while.
   void StopGranting(uint64_t key_hash, const Holder& writer, std::shared_ptr<Claim>& claim);
 
-  // Recall, for every key.
+  // Like Recall, for every key.
   bool RecallAll(const std::shared_ptr<Claim>& claim, proto::ServerTime now);
 
-  // Clears a part of the table of what has ended.
+  // Removes ended leases from the next part of the table.
   void Sweep(proto::ServerTime now);
 
   struct Held {
@@ -64,18 +64,18 @@ class HolderTable {
     proto::ServerTime until;
     bool recalled = false;
   };
-  // Thousands may hold a key, so a call that each of them makes finds its lease by bisection.
+  // Thousands of clients may hold one key, so a holder's lease is found by binary search.
   struct Key {
     std::vector<Lease>::iterator PlaceOf(const Holder& holder);
     Lease* Find(const Holder& holder);
 
     std::vector<Lease> leases;  // By the holder's serial. Never empty; some may have ended.
-    uint32_t visits = 0;        // Since the ended ones were last dropped.
+    uint32_t visits = 0;        // Calls of Visit since the last DropEnded.
     bool all_recalled = false;
   };
   using Keys = std::unordered_map<uint64_t, Key>;
 
-  // These return whether the key is still there.
+  // These erase a key that has no lease left, and return whether the key is still in the table.
   bool Visit(Keys::iterator key, proto::ServerTime now);
   bool DropEnded(Keys::iterator key, proto::ServerTime now);
   bool HasLiveLease(Keys::iterator key, proto::ServerTime now);

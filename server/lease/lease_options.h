@@ -11,7 +11,7 @@ struct LeaseOptions {
   enum class Policy { kStaged, kLease };
 
   Policy policy = Policy::kStaged;
-  std::optional<double> target_share;  // k, as a share of the capacity. Else the policy chooses.
+  std::optional<double> target_share;  // k as a share of the capacity. Unset: the policy's.
   std::optional<Duration> fixed_term;
 };
 

@@ -5,10 +5,10 @@ namespace {
 
 using proto::LeaseWord;
 
-// Bounds one call's work when most leases go round again.
+// Bounds one call's work when most leases are extended rather than ended.
 constexpr int kMaxExtensions = 64;
 
-// A record without a lease is near eviction, so the server wants to hear of it soon.
+// A record without a lease may soon be evicted, so its reads must be reported soon.
 constexpr Duration kLongestQuietWhenDenied = 10ms;
 
 }  // namespace
@@ -43,7 +43,8 @@ void LeasePolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) {
   pool.leased.Relink(record);
   const uint64_t charge = records_.charge(record);
   pool.leased_bytes += charge - old_charge;
-  // The lease covered the old size. No memory could keep it for values that all grow without end.
+  // The lease was granted for the old size. If growth passes the cap, the record must qualify
+  // again: otherwise values that keep growing would exceed any memory.
   if (charge > old_charge && leased_bytes() > cap_bytes_) {
     Unlink(record);
     if (charge <= cap_bytes_ && ReduceTo(cap_bytes_ - charge, now)) {
@@ -55,9 +56,9 @@ void LeasePolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) {
 }
 
 bool LeasePolicy::Promise(Block record, uint64_t key_hash, ServerTime time, ServerTime now) {
-  // A fresh grant lets the word hold the expiry closely.
+  // Renew first, since the lease word stores an expiry more precisely when the grant is recent.
   OnRenew(record, key_hash, now);
-  // While promises fill k, the controller ends any other lease at once, even a new one.
+  // While promises fill k, the controller ends even a new lease at once, so bypass the controller.
   if (!LeaseOf(record).leased()) {
     if (!MakeRoomFor(record, now)) return false;
     Unlink(record);
@@ -138,7 +139,7 @@ void LeasePolicy::Advance(Pool& pool, ServerTime now) {
   pool.denied_bytes = 0;
 }
 
-// The pool that is further over its target gives way first.
+// The pool that is further over its target loses leases first.
 bool LeasePolicy::ReduceTo(uint64_t bytes, ServerTime now) {
   if (leased_bytes() <= bytes) return true;
   const bool main_first = main_.leased_bytes + written_.controller.target_bytes() >=
@@ -164,10 +165,11 @@ LeasePolicy::Turn LeasePolicy::EndOldestTerm(Pool& pool, bool may_extend, Server
   const LeaseWord lease = LeaseOf(record);
   const bool promised = now < lease.expires();
   // A read lease can outlast the term, and so can a promise made when T was longer. Such a record
-  // goes round again, and holds up no other.
+  // moves to the back of the queue, so that it does not keep the leases behind it from ending.
   const bool outlasts = promised && (lease.covers_read_lease() || !pool.controller.fixed());
   if (may_extend && (lease.terms() > 1 || outlasts)) {
-    // Not zero, or the next reader would send a batch of one. Not long, since T may have shrunk.
+    // With no quiet time the next reader would send a renewal alone. The upper bound is for a T
+    // that has shrunk.
     const Duration term = pool.controller.term();
     const Duration quiet = std::clamp(lease.hear_again() - now, term / 8, term * 2);
     LeaseOf(record).Update(lease.Renewed(now, now, quiet, std::max(lease.terms() - 1, 1U)));
@@ -187,7 +189,7 @@ Duration LeasePolicy::QuietWhenGranted(Block /*record*/, uint32_t /*terms*/,
   return main_.controller.term() / 4;
 }
 
-// The quiet time came from an older term, perhaps a much longer one.
+// The stored quiet time may come from a much longer term, so limit it to the lease's age.
 Duration LeasePolicy::QuietWhenLapsed(Block record, ServerTime now) const {
   return std::min(LeaseOf(record).quiet(), now - LeaseOf(record).granted());
 }

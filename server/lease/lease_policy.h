@@ -8,13 +8,13 @@
 
 namespace leasekv::server {
 
-// The lease cache of Tan, Zhang and Wang: a new record and each renewal get the term T.
-// A record whose lease has lapsed, or was denied at the cap, waits in line to be evicted, and a
-// renewal takes it out of that line.
+// The lease cache of Tan, Zhang and Wang: a new record and each renewal get the term T. A record
+// whose lease has lapsed, or was denied at the cap, waits in an eviction queue until it is evicted
+// or renewed.
 //
-// A subclass may make a lease worth several terms. They are granted one at a time, so that a change
-// of T acts at once, and only the first carries a promise. It may also keep some records in a
-// second pool, which has a term and a target of its own.
+// A subclass may make a lease last several terms. They are granted one at a time, so that a change
+// of T takes effect at once, and only the first is promised to clients. A subclass may also keep
+// some records in a second pool, which has its own term and target.
 class LeasePolicy : public ResidencyPolicy {
  public:
   static constexpr double kDefaultTargetShare = 0.8;
@@ -47,20 +47,20 @@ class LeasePolicy : public ResidencyPolicy {
     TermController controller;
     RecordQueue leased;  // In order of grant.
     RecordQueue lapsed;
-    bool promises = true;  // If not, a lease is only held, and can end at any time.
+    // If false, clients are promised nothing, so a lease can end at any time.
+    bool promises = true;
     uint64_t leased_bytes = 0;
-    uint64_t denied_bytes = 0;  // New records denied since the leases were last within k.
+    uint64_t denied_bytes = 0;  // Of new records denied a lease since the pool was last within k.
   };
 
   proto::LeaseWord& LeaseOf(Block record) const { return records_.header(record).lease; }
   Pool& PoolOf(Block record) { return LeaseOf(record).in_written_pool() ? written_ : main_; }
 
-  // These two take a record that is in no queue. The first returns whether there was room under the
-  // cap.
+  // Both require that the record is in no queue. GrantOrDeny returns whether it got the lease.
   bool GrantOrDeny(Block record, uint32_t terms, ServerTime now);
   void GrantToNewRecord(Block record, ServerTime now);
 
-  // These two take a record that is leased or lapsed.
+  // Both require that the record is in its pool's `leased` or `lapsed` queue.
   void Renew(Block record, uint32_t terms, ServerTime now);
   void Unlink(Block record);
 
@@ -70,8 +70,7 @@ class LeasePolicy : public ResidencyPolicy {
   enum class Turn { kLapsed, kExtended, kBlocked };
   Turn EndOldestTerm(Pool& pool, bool may_extend, ServerTime now);
 
-  // When the server wants to hear of a record again, counted from the grant of its lease: one that
-  // is granted now, and one that lapses now.
+  // The quiet time for a lease that is granted now, or that lapses now. Both count from the grant.
   virtual Duration QuietWhenGranted(Block record, uint32_t terms, ServerTime now) const;
   virtual Duration QuietWhenLapsed(Block record, ServerTime now) const;
 
@@ -82,7 +81,7 @@ class LeasePolicy : public ResidencyPolicy {
   RecentMisses misses_;
 
  private:
-  // These two take a record that is in no queue.
+  // Both require that the record is in no queue.
   void Grant(Block record, uint32_t terms, proto::LeaseWord before, ServerTime now);
   void Deny(Block record, ServerTime now);
 

@@ -10,14 +10,14 @@
 
 namespace leasekv::server {
 
-// How any thread reaches one session: with a recall for its client, or with word that one of its
-// writes may go on. It outlives the session for as long as the client's read leases do.
+// Lets any thread signal one connection: with a recall for its client, or to retry a waiting write.
+// The mailbox outlives the connection for as long as the client's read leases last.
 class Mailbox {
  public:
-  // `wake` has the session served soon. It is called with locks held, so it must only take note.
+  // `wake` schedules the connection's runner. It is called with locks held, so it must do no more.
   explicit Mailbox(std::function<void()> wake) : wake_(std::move(wake)) {}
 
-  // Puts mailboxes in an order that, unlike that of their addresses, is the same in every run.
+  // Orders mailboxes the same way in every run, which their addresses would not.
   uint64_t serial() const { return serial_; }
 
   void Post(const proto::RecordId& recall) {
@@ -43,7 +43,7 @@ class Mailbox {
     return taken;
   }
 
-  // The session is over. That ends no lease: the client may not know, and go on using its copies.
+  // Call when the connection ends. Its leases stay, since the client may go on using its copies.
   void Close() {
     const std::lock_guard lock(mutex_);
     wake_ = nullptr;

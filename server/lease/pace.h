@@ -6,7 +6,7 @@
 
 namespace leasekv::server {
 
-// How long a flow of bytes would take to fill some room, at its present pace.
+// Estimates how long a flow of bytes would take to fill a given room, at its recent rate.
 class Pace {
  public:
   void Add(uint64_t bytes, uint64_t room_bytes, proto::ServerTime now) {
@@ -16,7 +16,7 @@ class Pace {
     last_step_start_ = std::exchange(step_start_, now);
   }
 
-  // It grows while nothing flows.
+  // The estimate grows while no bytes are added.
   Duration TimeToFill(proto::ServerTime now) const {
     // The last two steps hold up to 2 / kSteps of the room.
     return std::min<Duration>(now - last_step_start_, 24h) * (kSteps / 2);

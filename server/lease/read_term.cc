@@ -11,8 +11,9 @@ using proto::ServerTime;
 constexpr size_t kSlots = 16'384;
 constexpr Duration kWindow = 8s;
 
-// Extensions cost 2/t messages a second and recalls S W. When the first is a tenth of the second,
-// a longer term saves little, and only lets a dead client hold up writes for longer.
+// Extending a lease of term t costs 2/t messages a second, and recalls cost S W (sharers times
+// write rate). Once extensions cost a tenth as much as recalls, a longer term saves little, and
+// only lets a dead client delay writes for longer.
 constexpr double kWritesPerTerm = 20;
 // A shorter term would be used up by the round trip and the client's batching.
 constexpr Duration kShortestUsefulTerm = 20ms;
@@ -34,8 +35,8 @@ Duration ModelTerm(const Traffic& traffic, Duration max_term) {
   return Seconds(proto::SafePartOf(term)) > break_even_s ? term : 0ns;
 }
 
-// Two reads may come close together by chance. So they are spread over at least the time that a
-// version is expected to last, up to the window.
+// Two reads may come close together by chance. So the count is divided by at least the expected
+// lifetime of a version, up to kWindow.
 double ReadRate(const proto::LeaseRequest& request, double writes_per_s) {
   const double version_lasts_s = 1 / std::max(writes_per_s, 1 / Seconds(kWindow));
   return (std::max(request.reads, 1U) - 1) / std::max(request.span_ms / 1e3, version_lasts_s);
@@ -57,7 +58,7 @@ double WriteRates::PerSecond(uint64_t key_hash, uint64_t records, ServerTime now
   RollWindow(now);
   const Slot& slot = slots_[key_hash % kSlots];
   if (slot.tag == (static_cast<uint32_t>(key_hash / kSlots) | 1) && slot.mean_gap_s > 0) {
-    // A key that has gone quiet is not held to its old rate.
+    // The estimate falls while the key is not written.
     return 1 / std::max<double>(slot.mean_gap_s, Seconds(now - slot.last_write));
   }
   return rewrites_ / std::max(Seconds(now - window_start_), 1.0) / static_cast<double>(records);

@@ -13,7 +13,7 @@ struct ReadLeaseOptions {
   static constexpr Duration kLongestTerm = 1min;
 
   Duration max_term = 1s;              // Zero grants none.
-  std::optional<Duration> fixed_term;  // Given to all who ask, whether or not it pays.
+  std::optional<Duration> fixed_term;  // If set, every request gets it, with no cost model.
   std::optional<size_t> max_leases;    // By default one for each 2 KiB of memory.
 };
 
@@ -22,10 +22,10 @@ struct Traffic {
   double reads_per_s;
   double writes_per_s;
   uint32_t sharers;    // Holders that a write would have to recall, this client included.
-  double recall_cost;  // In the client's reads. The paper's is 1/2: one message against two.
+  double recall_cost;  // In client reads. The paper uses 1/2: one message against two.
 };
 
-// The term that the model gives, or zero where no lease pays.
+// The term that the model gives, or zero if a lease would cost more than it saves.
 Duration ModelTerm(const Traffic& traffic, Duration max_term);
 
 // Estimates how often each of a partition's keys is rewritten, in constant memory.
@@ -33,7 +33,7 @@ class WriteRates {
  public:
   void OnRewrite(uint64_t key_hash, proto::ServerTime now);
 
-  // A key that was not seen rewritten is taken to be like the average of the `records`.
+  // For a key with no known rate, returns the average over all `records` in the partition.
   double PerSecond(uint64_t key_hash, uint64_t records, proto::ServerTime now);
 
  private:
@@ -51,7 +51,7 @@ class WriteRates {
   proto::ServerTime window_start_;
 };
 
-// The client's read rate, as far as its reads of one version are evidence of it.
+// Estimates the client's read rate from the reads of one version that its request reports.
 double ReadRate(const proto::LeaseRequest& request, double writes_per_s);
 
 }  // namespace leasekv::server

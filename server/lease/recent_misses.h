@@ -5,8 +5,8 @@
 
 namespace leasekv::server {
 
-// The keys that readers have just missed. A write of one of them is a fill.
-// It forgets a key when another takes its slot, and a fill then counts as an ordinary write.
+// The keys that readers have recently missed. A write of such a key is a fill. A key is forgotten
+// when another takes its slot, and its fill then counts as an ordinary write.
 class RecentMisses {
  public:
   void Add(uint64_t key_hash) { slots_[key_hash % kSlots] = FingerprintOf(key_hash); }

@@ -5,9 +5,9 @@
 
 namespace leasekv::server {
 
-// Tells whether readers put back the evicted keys that they miss. Some applications look a key up
-// before they first write it, and never write it again. Their writes look like fills, but an early
-// eviction loses the data for good.
+// Detects whether readers write back the evicted keys that they miss. Some applications look a key
+// up before they first write it, and never write it again. Their writes look like fills, but an
+// early eviction loses the data for good.
 class RefillGauge {
  public:
   // Whether over 3% of the misses on evicted keys have lately gone without a fill.

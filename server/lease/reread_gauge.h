@@ -5,8 +5,8 @@
 
 namespace leasekv::server {
 
-// Tells when nearly every new record is read again soon, as under a sliding window. Probation then
-// filters nothing out, and the records that were read most are those nearest the end of their use.
+// Detects when nearly every new record is read again soon, as under a sliding window. Probation
+// then filters nothing out, and the most-read records are those closest to their last use.
 class RereadGauge {
  public:
   bool nearly_all() const { return nearly_all_; }
@@ -21,7 +21,7 @@ class RereadGauge {
     ended_ /= 2;
   }
 
-  // A key came back that probation evicted and LRU would have kept.
+  // Call when a key returns that was evicted from probation, but that LRU would have kept.
   void OnLateReread() { ++reread_; }
 
  private:

@@ -25,7 +25,7 @@ class ShadowLru {
   // Whether LRU would have evicted a key that was last used at that time.
   bool HasEvicted(proto::ServerTime last_use) const { return last_use <= horizon_; }
 
-  // What it would hold of the written records, or of the filled ones.
+  // The bytes of written records, or of filled records, that LRU would hold.
   uint64_t bytes(bool written) const { return bytes_[written ? 1 : 0]; }
 
  private:
@@ -33,7 +33,7 @@ class ShadowLru {
 
   struct Sample {
     uint64_t key_hash;
-    uint64_t weight;  // The bytes that it stands for.
+    uint64_t weight;  // The bytes of the cache that this sample represents.
     proto::ServerTime last_use;
     bool written;
   };

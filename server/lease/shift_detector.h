@@ -4,8 +4,8 @@
 
 namespace leasekv::server {
 
-// Notices when the hot set is replaced: new records go on earning leases, but those in the top
-// stage have all but stopped renewing theirs. A scan or an idle spell earns no leases, so it shows
+// Detects that the hot set has been replaced: new records keep earning leases, but those in the top
+// stage have almost stopped renewing. A scan or an idle period earns no leases, so triggers
 // nothing.
 class ShiftDetector {
  public:
@@ -25,8 +25,8 @@ class ShiftDetector {
   }
 
  private:
-  // A window is a number of promotions. Real traffic is bursty, and a false alarm costs what the
-  // stages had learnt, so only a collapse counts.
+  // A window is a number of promotions. Real traffic is bursty, and a false alarm resets every
+  // record's stage, so renewals must fall by a factor of kCollapse to count.
   static constexpr uint64_t kLeastWindow = 64;
   static constexpr uint64_t kWindowsPerCache = 16;
   static constexpr double kWindowsAveraged = 32;

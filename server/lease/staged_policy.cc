@@ -6,7 +6,7 @@ namespace {
 using proto::LeaseWord;
 using Origin = Ghosts::Origin;
 
-// Stage s is worth 3^(s - 1) terms. These sums count the stages below too.
+// Stage s adds 3^(s - 1) terms. Each entry is the total for that stage and those below it.
 constexpr std::array<uint32_t, 4> kTermsUpTo = {0, 1, 4, 13};
 constexpr uint32_t kTopStage = kTermsUpTo.size() - 1;
 
@@ -17,12 +17,12 @@ constexpr double kMostProbation = 0.9;
 constexpr double kLeastLapsed = 0.05;
 constexpr double kNearMiss = 0.1;
 constexpr double kWrittenTarget = 0.85;
-constexpr double kShadowLru = 0.95;  // The rest covers its error, so that no pool is starved.
+constexpr double kShadowLru = 0.95;  // A margin for its error, so that neither pool is starved.
 
-constexpr uint64_t kAdaptationStep = 2;  // In sizes of the record that came back.
+constexpr uint64_t kAdaptationStep = 2;  // In multiples of the returning record's size.
 constexpr uint64_t kInsertsPerTarget = 16;
 
-constexpr int kMostPerEviction = 64;  // Records moved, which bounds the time that one takes.
+constexpr int kMostPerEviction = 64;  // Bounds the records that one eviction requeues.
 constexpr Duration kLongestQuietWhenSpared = 10ms;
 constexpr Duration kLongestQuietWhenWritten = 1h;
 
@@ -45,7 +45,7 @@ StagedPolicy::StagedPolicy(const Records& records, const Budget& budget,
       lru_(budget.Share(kShadowLru)),
       probation_(records),
       probation_target_(budget.Share(kFirstProbation)) {
-  // Promises to the records that have just been read would leave a burst of new ones no room.
+  // Written records get no promise, or those just read would leave no room for a burst of new ones.
   written_.promises = options.fixed_term.has_value();
   ChooseTargets();
 }
@@ -98,7 +98,7 @@ void StagedPolicy::OnRenew(Block record, uint64_t key_hash, ServerTime now) {
   } else if (!lease.leased()) {
     Renew(record, TermsOf(2), now);  // It had reached the first stage before it lapsed.
   } else {
-    // Many clients may report the same use. Only the first of them moves the record up.
+    // Many clients may report the same use. Only the first report moves the record up a stage.
     const bool news = now >= lease.granted() + lease.quiet() / 2;
     if (news && StageOf(lease.terms()) == kTopStage) shift_detector_.OnTopStageRenewal();
     Renew(record, TermsOf(std::min(StageOf(lease.terms()) + (news ? 1 : 0), kTopStage)), now);
@@ -155,7 +155,8 @@ Block StagedPolicy::NextVictim(ServerTime now) {
   return filled != kNoBlock ? filled : written;
 }
 
-// A record that is still in its quiet time may be in heavy use. It gets a chance to show that.
+// A record in its quiet time may be in heavy use, since readers do not report it. So end its quiet
+// time and move it to the back of the queue, where a renewal can still save it.
 Block StagedPolicy::WrittenVictim(ServerTime now) {
   RecordQueue& queue = written_.lapsed;
   for (int spared = 0; spared < kMostPerEviction && queue.front() != kNoBlock; ++spared) {
@@ -171,13 +172,13 @@ Block StagedPolicy::WrittenVictim(ServerTime now) {
 
 Block StagedPolicy::FilledVictim(ServerTime now) {
   EndDoubtedLeases(now);
-  // Terms end a few at a time, which is too slow to make way for a burst of written records.
+  // Advance ends only a few terms at a time, too few to make room for a burst of written records.
   if (probation_.front() == kNoBlock && main_.lapsed.front() == kNoBlock &&
       main_.leased_bytes > main_.controller.target_bytes()) {
     Reduce(main_, main_.leased_bytes - 1, now);
   }
   RecordQueue& queue = QueueToEvictFrom(now);
-  // The same chance as in WrittenVictim, but it starts its time in the queue afresh.
+  // A second chance as in WrittenVictim, except that the record's grant time is also reset.
   for (int spared = 0; spared < kMostPerEviction && queue.front() != kNoBlock; ++spared) {
     const Block record = queue.front();
     const LeaseWord lease = LeaseOf(record);
@@ -216,8 +217,8 @@ void StagedPolicy::Promote(Block record, uint32_t stage, ServerTime now) {
   GrantOrDeny(record, TermsOf(stage), now);
 }
 
-// Only promotions end other leases, a few at a time. That is too slow after the hot set has
-// shifted.
+// Puts leases from before a shift of the hot set back on probation. Otherwise they would end only a
+// few at a time, as promotions push them out, which is too slow.
 void StagedPolicy::EndDoubtedLeases(ServerTime now) {
   for (int ended = 0; ended < kMostPerEviction && main_.leased.front() != kNoBlock; ++ended) {
     const Block record = main_.leased.front();
@@ -230,7 +231,7 @@ void StagedPolicy::EndDoubtedLeases(ServerTime now) {
 
 Duration StagedPolicy::QuietWhenGranted(Block record, uint32_t terms, ServerTime now) const {
   const TermController& controller = main_.controller;
-  // The order of written records matters only as fast as new keys push them out.
+  // Renewals need to reorder written records only as fast as new keys push them out.
   if (IsWritten(record) && !controller.fixed())
     return std::clamp(insert_pace_.TimeToFill(now) / 8, LeaseWord::kTick, kLongestQuietWhenWritten);
   // A quarter of the terms that its stage adds.
@@ -240,13 +241,13 @@ Duration StagedPolicy::QuietWhenGranted(Block record, uint32_t terms, ServerTime
 
 Duration StagedPolicy::QuietWhenLapsed(Block record, ServerTime now) const {
   const Duration quiet = LeasePolicy::QuietWhenLapsed(record, now);
-  // A written record that a new key has pushed out of its lease is on its way to eviction.
+  // If a new key ended a written record's lease, eviction is near, so end the quiet time too.
   if (IsWritten(record)) return now == last_insert_ ? quiet : LeaseOf(record).quiet();
   const Duration more = QuietWithoutLease(now);
   return more > quiet / 4 ? now - LeaseOf(record).granted() + more : quiet;
 }
 
-// While nothing is evicted, renewals decide nothing, so ever fewer are asked for.
+// While nothing is evicted, renewals change nothing, so the quiet time keeps growing.
 Duration StagedPolicy::QuietWithoutLease(ServerTime now) const {
   return main_.controller.fixed() ? 0ns : (now - last_eviction_) / 4;
 }
@@ -281,7 +282,7 @@ void StagedPolicy::Adapt(const Ghosts::Ghost& ghost, uint64_t charge) {
       std::clamp(moved, budget_.Share(kLeastProbation), budget_.Share(kMostProbation));
 }
 
-// A pool may use what LRU would not give to the other.
+// A pool may use all the memory that LRU would not give to the other pool.
 double StagedPolicy::ShareOfPool(bool written) const {
   return 1 -
          static_cast<double>(lru_.bytes(!written)) / static_cast<double>(budget_.capacity_bytes);
@@ -295,7 +296,7 @@ void StagedPolicy::ChooseTargets() {
     const uint64_t cap = budget_.max_granted_bytes();
     const double leased_share =
         static_cast<double>(target_bytes()) / static_cast<double>(budget_.capacity_bytes);
-    // A few huge records would leave the bound no room at all.
+    // With a few huge records the headroom could take the whole cap, so limit it to half.
     const uint64_t headroom = std::min(headroom_.Bytes(leased_share), cap / 2);
     const uint64_t unleased = (ByAge() ? 0 : probation_target_) + budget_.Share(kLeastLapsed);
     written = std::min(cap - budget_.spare_bytes, written);
@@ -305,8 +306,7 @@ void StagedPolicy::ChooseTargets() {
   main_.controller.SetTarget(PartOf(filled, ShareOfPool(/*written=*/false)));
 }
 
-// Memory that is free counts for both pools, so their targets can add up to more than either's
-// whole.
+// Free memory counts towards both pools' targets, so their sum is scaled back to one cache.
 uint64_t StagedPolicy::target_bytes() const {
   const uint64_t filled = main_.controller.target_bytes();
   if (written_records_ == 0) return filled;

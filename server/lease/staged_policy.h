@@ -11,20 +11,20 @@
 
 namespace leasekv::server {
 
-// The default policy. It treats a record by how it came.
+// The default policy. It treats a record according to how it entered the cache.
 //
-// A *written* record came before any read of it. Its reads are still to come, and a miss may be
-// final, so it stays for as long as it would under LRU. These records have the second pool.
+// A *written* record was stored before anyone asked for it. Its reads are still to come, and a miss
+// may lose it for good, so it stays as long as under LRU. These records use the second pool.
 //
-// A *filled* record came after a miss, and will come again if it is evicted too early. These share
-// the rest of the memory, by the staged terms of Berger et al.: each renewal moves a record up a
-// stage, a higher stage is worth more terms, and a record that has used up its stage's terms is in
-// the stage below.
+// A *filled* record was stored after a miss, and will be stored again if it is evicted too early.
+// These share the rest of the memory, by the staged terms of Berger et al.: each renewal moves a
+// record up a stage, a higher stage lasts more terms, and a record that has used up its stage's
+// terms drops to the stage below.
 //
 // A filled record starts on probation, with no lease, so keys that are read once never displace
-// those that are read again. An evicted key that comes back soon skips probation, and shows which
-// of the two unleased queues was too short. Probation's share of the memory follows those signs.
-// While nearly every new record is read again, there are no stages, and the oldest record goes.
+// those that are read again. An evicted key that returns soon skips probation. It also shows which
+// unleased queue (probation or lapsed) was too short, and probation's share of the memory adapts.
+// While nearly every new record is read again, stages are off and the oldest record is evicted.
 class StagedPolicy final : public LeasePolicy {
  public:
   StagedPolicy(const Records& records, const Budget& budget, const LeaseOptions& options);
@@ -79,13 +79,13 @@ class StagedPolicy final : public LeasePolicy {
   Ghosts ghosts_;
 
   uint64_t written_records_ = 0;
-  ShadowLru lru_;  // It runs only while there are written records.
+  ShadowLru lru_;  // Updated only while there are written records.
   RefillGauge refills_;
   FirstReadGauge first_reads_;
 
   RecordQueue probation_;
   uint64_t probation_bytes_ = 0;
-  uint64_t probation_target_;                     // If filled records had all of the memory.
+  uint64_t probation_target_;  // In bytes, as if filled records had all of the memory.
   ServerTime doubted_until_ = ServerTime::min();  // Leases granted by then go back on probation.
   ShiftDetector shift_detector_;
   RereadGauge rereads_;
