@@ -11,7 +11,7 @@
 namespace leasekv::server {
 namespace {
 
-// A blob file is a header, records and a footer. A record is this, a key and a value.
+// A blob file is a header, records and a footer. A record is a BlobHeader, a key and a value.
 struct BlobHeader {
   uint64_t key_bytes;
   uint64_t value_bytes;
@@ -66,7 +66,7 @@ void BlobList::AddFile(rocksdb::DB& db, const rocksdb::BlobMetaData& file) {
     return version.type == kBlobReferenceType && version.value.starts_with(reference);
   };
   for (std::string& key : KeysInBlobFile(file.blob_file_size, read)) {
-    // To move a later value of the key would only make garbage in another file.
+    // Skip a key whose value is now in another file: moving it would only make garbage there.
     std::vector<rocksdb::KeyVersion> versions;
     if (rocksdb::GetAllKeyVersions(&db, key, key, SIZE_MAX, &versions).ok() &&
         std::ranges::any_of(versions, refers)) {

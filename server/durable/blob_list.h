@@ -13,16 +13,16 @@ struct BlobMetaData;
 
 namespace leasekv::server {
 
-// The keys in one of RocksDB's blob files, up to the first malformed record. RocksDB has no call
-// that lists them. `read` gives fewer bytes than it was asked for if it fails.
+// Lists the keys in one of RocksDB's blob files, up to the first malformed record. RocksDB has no
+// call for this. `read` reports a failure by returning fewer bytes than were asked for.
 std::vector<std::string> KeysInBlobFile(
     uint64_t file_bytes, const std::function<std::string(uint64_t offset, size_t bytes)>& read);
 
-// The keys that still refer to some blob files. The list only chooses what compaction moves, so a
-// wrong one loses nothing.
+// The keys that still refer to a chosen set of blob files. The list only selects which blobs a
+// compaction moves, so a wrong list loses no data.
 class BlobList {
  public:
-  // What cannot be read is left out.
+  // Skips whatever cannot be read.
   void AddFile(rocksdb::DB& db, const rocksdb::BlobMetaData& file);
 
   bool Has(std::string_view key) const { return keys_.contains(key); }

@@ -16,11 +16,11 @@
 namespace leasekv::server {
 namespace {
 
-// How far this thread's write got into the log. RocksDB's status does not say.
+// How much of this thread's write reached the log. RocksDB's status does not say.
 enum class Logged { kNothing, kAll, kPart };
 thread_local Logged logged = Logged::kNothing;
 
-// Why this thread is compacting, if it is. RocksDB tells neither the files nor the filter.
+// Why this thread is compacting, if it is. RocksDB passes that to neither file hooks nor filters.
 thread_local std::optional<rocksdb::CompactionReason> compacting;
 
 std::string Describe(const rocksdb::Status& cause) {
@@ -34,7 +34,7 @@ Status Failure(std::string_view action, const rocksdb::Status& cause) {
   return Error(Code::kStorageError, "cannot ", action, ": ", Describe(cause));
 }
 
-// What a write takes on the disk, if it needs to be admitted.
+// The disk space that a write must reserve. A delete reserves none.
 uint64_t RecordBytes(const Disk::Write& write) {
   constexpr uint64_t kOverheadBytes = 64;
   return write.record ? kOverheadBytes + write.key.size() + write.record->value.size() : 0;
@@ -44,7 +44,7 @@ rocksdb::Status BadRecord() { return rocksdb::Status::Corruption("a stored recor
 
 }  // namespace
 
-// What outlives each opening of RocksDB.
+// The state that survives closing and reopening RocksDB.
 struct Database::Parts {
   explicit Parts(Database& database)
       : disk(database.options_.env != nullptr ? *database.options_.env : *rocksdb::Env::Default()),
@@ -57,7 +57,8 @@ struct Database::Parts {
                        .is_limited = [] { return compacting.has_value(); },
                        .may_append = [this](uint64_t bytes) { return space.MayCompact(bytes); }})),
         expiry_filter(database.recorded_store_time_, [&database] {
-          // A table that is rewritten often never gets old, so its turn is one hour of each day.
+          // A table that is often rewritten never gets old enough for periodic compaction, so all
+          // compactions also read blobs with no hint during one hour of each day.
           const Duration day = database.options_.rewrite_after;
           return compacting == rocksdb::CompactionReason::kPeriodicCompaction ||
                  database.recorded_time().time_since_epoch() % day > day - day / 24;
@@ -86,8 +87,8 @@ class Database::Listener final : public rocksdb::EventListener {
     if (!info.path.ends_with(".log") || logged == Logged::kPart) return;
     logged = info.status.ok() ? Logged::kAll : Logged::kPart;
   }
-  // RocksDB acts on the manifest's new entries only after this. A failure leaves the watermark
-  // behind, which is safe.
+  // Records how much of the manifest is synced. RocksDB acts on the new entries only after this
+  // callback. If the update fails, the watermark lags behind, which is safe.
   void OnFileSyncFinish(const rocksdb::FileOperationInfo& info) override {
     Parts& parts = *database_.parts_;
     if (!info.status.ok() || info.path.ends_with(".log")) return;
@@ -111,7 +112,7 @@ class Database::Listener final : public rocksdb::EventListener {
   void OnBackgroundError(rocksdb::BackgroundErrorReason reason, rocksdb::Status* cause) override {
     if (reason != rocksdb::BackgroundErrorReason::kCompaction || !cause->IsNoSpace())
       return database_.StopWrites(*cause);
-    // Its output is deleted, so nothing has changed and writes can go on.
+    // A compaction that runs out of space deletes its output and changes nothing, so writes go on.
     *cause = rocksdb::Status::OK();
     database_.parts_->compaction_failed = true;
   }
@@ -144,7 +145,7 @@ Result<std::unique_ptr<Database>> Database::Open(DataDirectory directory,
   return self;
 }
 
-// On a full disk it opens for reading alone, and returns why.
+// On a full disk this opens the database read-only, and returns the error.
 rocksdb::Status Database::OpenRocks() {
   rocksdb::Options tuned = TunedOptions(options_, parts_->sizes);
   tuned.env = parts_->env.get();
@@ -164,7 +165,7 @@ rocksdb::Status Database::OpenRocks() {
 
 void Database::CloseRocks() {
   reclaimer_.reset();
-  // The expiry filter reads the database, so compaction must end before that begins to close.
+  // The expiry filter reads the database, so compaction must end before closing begins.
   if (db_) rocksdb::CancelAllBackgroundWork(db_.get(), /*wait=*/true);
   db_.reset();
 }
@@ -175,7 +176,7 @@ void Database::StartCompacting() {
                                            parts_->expiry_filter, parts_->compaction_failed);
 }
 
-// An empty log makes the next start quick, and leaves all the data under the tables' checksums.
+// Flushes the log into tables, so that the next start is quick and table checksums cover all data.
 Database::~Database() {
   reclaimer_.reset();
   if (started_ && Write({}, /*record_time=*/true).ok()) {
@@ -219,7 +220,8 @@ void Database::NoteRecorded(ServerTime now) {
   recorded_time_ = now;
 }
 
-// A miss for such a record could be undone by a restart with the wall clock set back.
+// Fails if the record has expired but the disk could not record the time. Reporting a miss would be
+// unsafe: a restart with the wall clock set back would bring the record back.
 Status Database::CheckExpiry(std::string_view bytes) const {
   if (!clock_is_stuck_) return {};
   const Duration end(Take<stored::RecordHead>(bytes).value_or(stored::RecordHead{}).expiry_ns);
@@ -243,7 +245,7 @@ void Database::Read(std::string_view key, const std::function<void(const Disk::F
 }
 
 Result<Disk::Page> Database::List(std::string_view prefix, std::string_view after) {
-  // RocksDB reads each value too, so those bound a page as well.
+  // RocksDB reads the values along with the keys, so their size limits a page too.
   constexpr uint64_t kValueBytesPerPage = 16 * kMiB;
   LEASEKV_ASSIGN_OR_RETURN(const auto borrowed, Borrow());
   const std::string first = StrCat(stored::kRecordPrefix, prefix);
@@ -272,7 +274,7 @@ Status Database::Checkpoint(const std::filesystem::path& path) {
   rocksdb::Checkpoint* made = nullptr;
   rocksdb::Status status = rocksdb::Checkpoint::Create(db_.get(), &made);
   const std::unique_ptr<rocksdb::Checkpoint> checkpoint(made);
-  // A database that cannot be written cannot flush, so then its log is copied.
+  // A read-only database cannot flush its log into tables, so the backup copies the log instead.
   const uint64_t log_bytes_to_copy = Writable().ok() ? 0 : UINT64_MAX;
   stored::Watermark mark{.clock = parts_->watermark.Get().clock};
   if (status.ok()) status = checkpoint->CreateCheckpoint(path, log_bytes_to_copy, &mark.sequence);
@@ -297,7 +299,7 @@ Status Database::Write(std::span<const Disk::Write> writes, bool record_time) {
   const bool sync = record_time || always;
   if (status.ok()) status = WriteToLog(batch, sync);
 
-  // The watermark is written before anyone is answered, but synced only along with the clock.
+  // The watermark is written before any client is answered, but synced only with `record_time`.
   const auto note = [&](stored::Watermark& mark) {
     if (record_time) mark.clock = clock;
     if (!status.ok()) return;
@@ -343,20 +345,20 @@ Status Database::WriteToLog(rocksdb::WriteBatch& batch, bool sync) {
   }
   StopWrites(written);
   if (logged != Logged::kAll) return Failure("write to the disk", written);
-  lacks_space_ = false;  // Opening it again would show readers what was not synced.
+  lacks_space_ = false;  // Prevents TryToResume: a reopening would show readers the unsynced write.
   return Error(Code::kUnknownOutcome,
                "the write was not synced, and may yet take effect: ", Escape(written.ToString()),
                "; check the disk, and restart the server");
 }
 
-// A failure here reaches the listener.
+// A failed flush is reported to the Listener, so its status is ignored here.
 void Database::TidyAfter(const rocksdb::WriteBatch& batch) {
   // RocksDB limits the number of write buffers, and large values make each one larger.
   if (batch.GetDataSize() > kWriteBufferBytes / 8 &&
       Property(rocksdb::DB::Properties::kSizeAllMemTables) > parts_->sizes.buffered()) {
     db_->Flush({}).PermitUncheckedError();
   }
-  // It looks for old tables only when it has made a new one, which an idle server would never do.
+  // RocksDB looks for old tables only after it makes a new one, which an idle server never does.
   if (recorded_time() >= next_flush_) {
     next_flush_ = recorded_time() + options_.rewrite_after / 24;
     rocksdb::FlushOptions options;
@@ -365,7 +367,7 @@ void Database::TidyAfter(const rocksdb::WriteBatch& batch) {
   }
 }
 
-// A batch with no size limit cannot fail.
+// The statuses are ignored, since adding to a batch with no size limit cannot fail.
 void Database::Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const {
   const std::array<rocksdb::Slice, 2> key = {stored::kRecordPrefix, write.key};
   if (write.key.empty()) {
@@ -389,7 +391,7 @@ void Database::Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const {
 std::optional<Disk::Record> Database::Decode(std::string_view bytes) const {
   const std::optional<stored::RecordHead> head = Take<stored::RecordHead>(bytes);
   if (!head || bytes.size() > proto::kMaxValueBytes) return std::nullopt;
-  // One that ended before this server started has the earliest time that a record can hold.
+  // An expiry from before this server started becomes 1 us, the earliest that a header can hold.
   const ServerTime expiry(
       std::max<Duration>(Duration(head->expiry_ns) - store_time_at_start_.load(), 1us));
   return Disk::Record{
@@ -423,7 +425,7 @@ void Database::StopWrites(const rocksdb::Status& cause) {
   LOG(ERROR) << "refusing writes: " << refusal_.message();
 }
 
-// RocksDB's own Resume may go on with the log that failed (its issue 11447), so this opens it anew.
+// Reopens the database, because RocksDB's Resume may keep using the failed log (its issue 11447).
 void Database::TryToResume() {
   constexpr Duration kLongestPause = 32s;
   const ServerTime now = now_();
@@ -431,12 +433,12 @@ void Database::TryToResume() {
     return;
   {
     const std::lock_guard no_more_readers(turnstile_);
-    // It polls, since ThreadSanitizer cannot see a lock that is taken with a timeout.
+    // Polls, because ThreadSanitizer cannot see a lock that is taken with a timeout.
     std::unique_lock alone(handle_mutex_, std::defer_lock);
     for (Deadline wait(SystemClock(), 100ms); !alone.try_lock(); SystemClock().SleepFor(1ms)) {
       if (wait.Passed()) return;
     }
-    // The space may not be enough, and each opening holds up reads.
+    // Back off, since the free space may still be too little and each reopening delays reads.
     resume_pause_ = now - last_resumed_ > 2 * kLongestPause
                         ? 0s
                         : std::clamp<Duration>(2 * resume_pause_, 1s, kLongestPause);

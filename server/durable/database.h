@@ -22,7 +22,7 @@ namespace leasekv::server {
 
 class Reclaimer;
 
-// The records in RocksDB. Its calls block. One thread may write, while any others read.
+// Stores the records in RocksDB. Calls block. One thread may write, while any others read.
 class Database {
  public:
   using Now = std::function<ServerTime()>;
@@ -35,22 +35,24 @@ class Database {
   Result<Disk::Page> List(std::string_view prefix, std::string_view after);
   Status Checkpoint(const std::filesystem::path& path);
 
-  // All or none. With `record_time` the clock goes along, and they are synced in any mode. The
-  // clock is recorded even if they fail, as long as the disk can overwrite a page.
+  // Applies all of `writes` or none. With `record_time`, also stores the clock and syncs, in any
+  // sync mode. The clock is recorded even if the writes fail, provided the disk can overwrite a
+  // page.
   Status Write(std::span<const Disk::Write> writes, bool record_time);
   ServerTime recorded_time() const { return recorded_time_; }
 
-  // Whether a write may be tried, which it then must be. A nearly full disk takes only deletes.
+  // Reserves disk space for `write`, which must then be passed to Write. A nearly full disk admits
+  // only deletes.
   Status Admit(const Disk::Write& write);
 
-  // After a failure, writes are refused. TryToResume ends that if it was for lack of space.
+  // After a failure, writes are refused. TryToResume allows them again if the disk was only full.
   Status Writable() const;
   void TryToResume();
 
   proto::Stats Stats() const;
 
-  // What the store's clock read when this server started, and how far that is past the last
-  // reading that a former server recorded. The second is none for a new store.
+  // The store's clock when this server started, and how far that is past the last reading that a
+  // previous server recorded. A new store has no downtime.
   Duration clock_at_start() const { return store_time_at_start_; }
   std::optional<Duration> downtime() const { return downtime_; }
 
@@ -68,7 +70,7 @@ class Database {
   void NoteRecorded(ServerTime now);
   Status CheckExpiry(std::string_view bytes) const;
   Status WriteToLog(rocksdb::WriteBatch& batch, bool sync);
-  // Keeps TryToResume from closing the database. The writing thread needs none.
+  // Keeps TryToResume from closing the database during a read. The writing thread needs no lock.
   Result<std::shared_lock<std::shared_mutex>> Borrow() const;
   void MeasureSizes();
   void Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const;
@@ -105,10 +107,10 @@ class Database {
   std::atomic<uint64_t> memory_bytes_ = 0;
 
   const std::unique_ptr<Parts> parts_;
-  mutable std::mutex turnstile_;  // Or readers could starve the one that wants it alone.
+  mutable std::mutex turnstile_;  // Holds back new readers, so that TryToResume is not starved.
   mutable std::shared_mutex handle_mutex_;
   std::unique_ptr<rocksdb::DB> db_;
-  std::unique_ptr<Reclaimer> reclaimer_;  // None while the database is open for reading alone.
+  std::unique_ptr<Reclaimer> reclaimer_;  // Null while the database is open read-only.
 };
 
 }  // namespace leasekv::server

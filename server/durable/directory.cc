@@ -25,7 +25,7 @@ Status FileError(std::string_view action, const fs::path& path, int error = errn
           std::string(SystemError(StrCat(action, " ", Named(path)), error).message())};
 }
 
-// Unlike fs::exists, it takes a broken link for something, and an error for no answer.
+// Unlike fs::exists, this counts a broken link as existing, and fails if it cannot tell.
 Result<bool> Exists(const fs::path& path) {
   struct stat info {};
   if (lstat(path.c_str(), &info) == 0) return true;
@@ -38,7 +38,7 @@ Status Sync(const fs::path& path) {
   return file.valid() && fsync(file.get()) == 0 ? Status() : FileError("sync", path);
 }
 
-// Only its owner may read it, since it will hold every value. Returns its real path.
+// Creates the folder if needed, for its owner only since it holds values. Returns its real path.
 Result<fs::path> EnsureFolder(const fs::path& path) {
   const bool made = mkdir(path.c_str(), 0700) == 0;
   if (!made && errno != EEXIST) return FileError("make the folder", path);
@@ -136,7 +136,7 @@ Status DataDirectory::Begin() {
   }
   if (error) return FileError("list", path_, error.value());
   is_new_ = true;
-  // Nobody was answered from an unfinished database, and a power cut may have left it torn.
+  // No client has used an unfinished database, and a power cut may have torn it, so start afresh.
   fs::remove_all(database(), error);
   if (error) return FileError("remove the unfinished", database(), error.value());
   LEASEKV_RETURN_IF_ERROR(WriteFormatFile(path_ / kUnfinishedFormatFile));
@@ -170,7 +170,7 @@ Status BackupFolder::Add(std::string_view name,
   if (taken)
     return Error(Code::kAlreadyExists, "there is a backup ", Quote(name), "; use another name");
 
-  // Servers may share the folder, so each attempt has a place of its own.
+  // Servers may share the backup folder, so each attempt writes under a unique temporary name.
   std::string partial = path_ / StrCat(".", name, ".partial-XXXXXX");
   if (mkdtemp(partial.data()) == nullptr) return FileError("write in", path_);
   Status status = checkpoint(fs::path(partial) / stored::kDatabaseFolder);

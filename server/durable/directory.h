@@ -8,20 +8,20 @@
 
 namespace leasekv::server {
 
-// After a crash the file has its old content or all of the new.
+// Replaces the file atomically: after a crash it has either its old content or all of `text`.
 Status ReplaceFile(const std::filesystem::path& path, std::string_view text);
 
 // A data directory of this format, locked against other servers.
 class DataDirectory {
  public:
-  // Takes one that is absent or empty as new. One that it refuses is left as it was.
+  // An absent or empty directory counts as new. A directory that is refused is left untouched.
   static Result<DataDirectory> Lock(const std::filesystem::path& path);
 
   const std::filesystem::path& path() const { return path_; }
   std::filesystem::path database() const;
 
-  // A new one has no format file until Complete, so a missing database is never taken for an
-  // empty one.
+  // A new directory gets its format file only in Complete, once the database exists. So a database
+  // that has gone missing is never mistaken for a new, empty store.
   bool is_new() const { return is_new_; }
   Status Complete();
 
@@ -43,7 +43,7 @@ class BackupFolder {
   static Result<BackupFolder> Open(const std::filesystem::path& path,
                                    const std::filesystem::path& data_dir);
 
-  // Makes the data directory `name` in it, whole or not at all. `checkpoint` writes the database.
+  // Creates the backup `name` atomically, as a data directory. `checkpoint` writes its database.
   Status Add(std::string_view name,
              const std::function<Status(const std::filesystem::path&)>& checkpoint) const;
 

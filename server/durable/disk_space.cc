@@ -5,7 +5,7 @@
 namespace leasekv::server {
 namespace {
 
-// A record is in the log and in a table at once.
+// Twice the size, since for a while a record is in both the log and a table.
 int64_t ClaimFor(uint64_t record_bytes) { return static_cast<int64_t>(2 * record_bytes); }
 
 // The most that one step of the Reclaimer writes before it can delete anything.
@@ -17,8 +17,8 @@ uint64_t LargestCompaction(const rocksdb::ColumnFamilyMetaData& files, uint64_t 
     if (level.level == 0 || std::cmp_equal(level.level, base_level)) first_step += level.size;
     for (const auto& table : level.files) largest_table = std::max(largest_table, table.size);
   }
-  // A step covers a range of this size. The last table in it may overlap as much again, and those
-  // at the edges come on top.
+  // A later step covers sizes.compaction() bytes. Its last table may overlap as much again in the
+  // next level, and the tables at the range's edges add to that.
   const uint64_t later_step = std::max(2 * sizes.compaction() + 4 * sizes.table, 2 * largest_table);
   uint64_t blobs = std::min(files.blob_file_size, sizes.blob_file());
   for (const rocksdb::BlobMetaData& file : files.blob_files)
@@ -71,7 +71,7 @@ void DiskSpace::Measure(rocksdb::DB& db) {
   reserve_ = for_logs + for_compaction;
   low_room_ = static_cast<int64_t>(std::clamp(live / 4, 8 * kMiB, sizes_.compaction()));
 
-  // A compaction under way has taken some of its share already.
+  // A running compaction has already written part of its reserve, which must not count twice.
   const bool is_tight = FreeBytes() < reserve_ + 2 * sizes_.compaction();
   const uint64_t taken = is_tight ? std::max(BytesInTablesAndBlobs(), live) - live : 0;
   const uint64_t free_bytes = FreeBytes();

@@ -10,17 +10,17 @@
 
 namespace leasekv::server {
 
-// Shares out the disk's free space, so that the store never fills it. Any thread may call it.
+// Budgets the disk's free space, so that the store never fills the disk. Any thread may call it.
 //
-// Deletes may use all of it. Compaction leaves enough to log deletes and turn the logs into tables.
-// New values also leave enough for the largest compaction that gives space back.
+// Deletes may use all free space. Compaction must leave enough to log deletes and flush the logs
+// into tables. New values must also leave enough for the largest compaction that frees space.
 class DiskSpace {
  public:
   DiskSpace(rocksdb::Env& env, std::string folder, const FileSizes& sizes);
 
-  // Claims room for a record of this size. Settle must follow, whether it was written or not.
+  // Reserves space for a record of this size. Settle must follow, even if the write fails.
   Status Admit(uint64_t record_bytes);
-  // `admitted_bytes` is the sum of such sizes. Returns whether it is time to measure again.
+  // Releases reservations that add up to `admitted_bytes`. Returns whether Measure is due.
   bool Settle(uint64_t admitted_bytes, uint64_t logged_bytes);
 
   void Measure(rocksdb::DB& db);
@@ -31,12 +31,12 @@ class DiskSpace {
 
   int64_t room() const { return unclaimed_ - claimed_; }  // For new values.
   bool TakesValues() const { return room() > last_refused_; }
-  int64_t low_room() const { return low_room_; }  // With less, garbage is worth a compaction.
+  int64_t low_room() const { return low_room_; }  // With less room, compact to free garbage.
   bool DeletesAreShortOfRoom() const { return FreeBytes() < KeptForDeletes(); }
   bool FitsTheLogAsTables() const { return FreeBytes() > unflushed_ + kMiB; }
-  // What a compaction of blobs may write.
+  // How many bytes a compaction of blobs may write.
   int64_t room_for_blobs() const { return room() + static_cast<int64_t>(sizes_.blob_file()); }
-  // The most room that a refused write has asked for since the last call.
+  // Returns the most room that any refused write has needed since the last call.
   int64_t TakeWanted() { return wanted_.exchange(0); }
 
  private:
@@ -48,7 +48,7 @@ class DiskSpace {
   const FileSizes sizes_;
   const uint64_t margin_;  // For the logs of deletes, and RocksDB's small files.
 
-  std::mutex mutex_;  // Keeps a write from falling between a measurement and its result.
+  std::mutex mutex_;  // Keeps Settle from running in the middle of a measurement.
   uint64_t logged_since_measured_ = 0;
   std::atomic<int64_t> unclaimed_ = 0;
   std::atomic<int64_t> claimed_ = 0;
@@ -56,7 +56,8 @@ class DiskSpace {
   std::atomic<uint64_t> for_deletes_ = 0;
   std::atomic<uint64_t> reserve_ = 0;
   std::atomic<int64_t> low_room_ = 1;
-  std::atomic<int64_t> last_refused_ = 0;  // Zero if the last write was admitted.
+  // The room that the last write needed if it was refused, else zero.
+  std::atomic<int64_t> last_refused_ = 0;
   std::atomic<int64_t> wanted_ = 0;
 };
 

@@ -14,13 +14,13 @@ bool ExpiryFilter::Filter(int /*level*/, const rocksdb::Slice& key, const rocksd
                           std::string* new_value, bool* changed) const {
   if (key.starts_with(stored::kRecordPrefix)) {
     if (RecordHasExpired(value.ToStringView())) return true;
-    // A changed value is written anew but keeps its sequence number, so it overtakes no write.
+    // A changed value is rewritten under its old sequence number, so it cannot hide a newer write.
     *changed = TaskMoves(key.ToStringView(), value.ToStringView());
     if (*changed) *new_value = value.ToStringView();
     return false;
   }
-  // A hint stays until its record has gone or been replaced. Looking for the record would read its
-  // blob, so that waits until compaction has most likely dropped it.
+  // A hint is dropped once its record is gone or replaced. Checking that would read the record's
+  // blob, so wait until a day after the expiry, when compaction has most likely dropped the record.
   if (!key.starts_with(stored::kExpiryHintPrefix) || !HintHasExpired(value.ToStringView(), 24h))
     return false;
   rocksdb::PinnableSlice record;
@@ -61,7 +61,7 @@ bool ExpiryFilter::HintHasExpired(std::string_view bytes, Duration ago) const {
   return Duration(Take<int64_t>(bytes).value_or(0)) <= time_.load() - ago;
 }
 
-// Looks up the same user's key as `other_key`, under another prefix.
+// Looks up the user's key that is in `other_key`, with `prefix` in place of its own prefix.
 rocksdb::Status ExpiryFilter::Get(std::string_view prefix, const rocksdb::Slice& other_key,
                                   rocksdb::PinnableSlice& value) const {
   static_assert(stored::kRecordPrefix.size() == stored::kExpiryHintPrefix.size());

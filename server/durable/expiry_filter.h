@@ -13,9 +13,9 @@
 
 namespace leasekv::server {
 
-// Has compaction drop expired records. It reads a blob only when the blob's hint says that it has
-// expired, so that compaction does not read every large value. RocksDB takes only one filter, so
-// this one also moves the blobs that the Reclaimer chooses.
+// Makes compaction drop expired records. To avoid reading every large value, it reads a blob only
+// when the blob's expiry hint has passed. RocksDB takes only one filter, so this class also moves
+// the blobs that the Reclaimer chooses.
 class ExpiryFilter final : public rocksdb::CompactionFilter {
  public:
   struct Task {
@@ -23,15 +23,17 @@ class ExpiryFilter final : public rocksdb::CompactionFilter {
     BlobList to_move;                 // These go to a new blob file, unchanged.
   };
 
-  // `time` is on the store's clock, and no later server's clock is behind it. While
-  // `reads_unhinted` says so, blobs with no hint are read too: earlier releases wrote none.
+  // `time` is a recorded reading of the store's clock, so no later server's clock is behind it.
+  // While `reads_unhinted` returns true, blobs with no hint are read too: earlier releases wrote no
+  // hints.
   ExpiryFilter(const std::atomic<Duration>& time, std::function<bool()> reads_unhinted)
       : time_(time), reads_unhinted_(std::move(reads_unhinted)) {}
 
-  // Where the hints are. No compaction may run before this call, or once `db` begins to close.
+  // Sets the database that holds the hints. No compaction may run before this call, or once `db`
+  // begins to close.
   void Attach(rocksdb::DB& db) { db_ = &db; }
 
-  // It holds until the next call.
+  // The task applies to every compaction until the next call.
   void SetTask(Task task);
   const std::atomic<Duration>& time() const { return time_; }
 

@@ -42,7 +42,7 @@ std::optional<KeyRange> ExpirySearch::Advance(rocksdb::DB& db, uint64_t bytes) {
   }
   if (!scan->status().ok()) NoteExpiry(Duration::min());
   next_key_ = scan->Valid() ? std::optional(scan->key().ToString()) : std::nullopt;
-  // The search takes at most a tenth of the time.
+  // Pause between passes, so that the search runs for at most a tenth of the time.
   const auto now = SteadyClock::now();
   spent_ += now - start;
   next_pass_ = now + std::max<Duration>(9 * spent_, 2s);

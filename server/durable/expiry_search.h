@@ -14,14 +14,14 @@ struct KeyRange {
   std::string last;
 };
 
-// Finds expired records by reading the store, a part at a time. It learns when the next TTL ends,
-// and starts no other pass before then.
+// Finds expired records by scanning the store, a part at a time. A pass also finds when the next
+// TTL ends, and no new pass starts before then.
 class ExpirySearch {
  public:
   // `time` is on the store's clock.
   explicit ExpirySearch(const std::atomic<Duration>& time) : time_(time) {}
 
-  // Any thread may call this, once a record with that end of its TTL can be read.
+  // Call from any thread, once a record whose TTL ends at `end` has been written.
   void NoteExpiry(Duration end);
 
   bool IsDue() const;

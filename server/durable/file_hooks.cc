@@ -73,7 +73,7 @@ class HookedFiles final : public rocksdb::FileSystemWrapper {
     if (!hooks_.is_limited || !hooks_.is_limited())
       return target()->NewWritableFile(path, options, file, debug);
     rocksdb::FileOptions limited = options;
-    limited.allow_fallocate = false;  // That would take space without asking.
+    limited.allow_fallocate = false;  // Preallocation would bypass `may_append`.
     IOStatus status = target()->NewWritableFile(path, limited, file, debug);
     if (status.ok()) *file = std::make_unique<LimitedWriter>(std::move(*file), hooks_);
     return status;

@@ -8,15 +8,15 @@
 
 namespace leasekv::server {
 
-// Where the store steps in between RocksDB and its files. Each may be empty.
+// Callbacks that intercept RocksDB's file operations. Each may be empty.
 struct FileHooks {
-  // Follows each read of a log or a manifest.
+  // Called after each read of a log or a manifest.
   std::function<void()> on_read;
-  // Makes a log or a manifest seem to end early.
+  // Returns how many bytes of a log or a manifest RocksDB may see. The rest seems to be cut off.
   std::function<uint64_t(const std::string& path)> readable_bytes;
-  // Says whether the file that this thread is making needs `may_append`.
+  // Returns whether appends to the file that this thread is creating must pass `may_append`.
   std::function<bool()> is_limited;
-  // If it says no, the disk seems full.
+  // If this returns false, the append fails as on a full disk.
   std::function<bool(uint64_t bytes)> may_append;
 };
 

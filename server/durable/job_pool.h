@@ -9,7 +9,7 @@
 
 namespace leasekv::server {
 
-// Threads that run blocking jobs, oldest first. Destroying it runs those that are left.
+// Threads that run blocking jobs, oldest first. The destructor waits until all jobs have run.
 class JobPool {
  public:
   JobPool(const char* thread_name, size_t threads, size_t max_waiting) : max_waiting_(max_waiting) {

@@ -6,7 +6,7 @@
 
 namespace leasekv::server {
 
-// The record of the fixed list that a server belongs to. With no file it has none.
+// This file records the fixed list that a server belongs to. Without it the server has no list.
 inline constexpr std::string_view kListFile = "LIST";  // In a data directory.
 Result<ListMembership::Standing> ReadListFile(const std::filesystem::path& path);
 Status WriteListFile(const std::filesystem::path& path, const ListMembership::Standing& standing);

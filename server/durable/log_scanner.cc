@@ -12,7 +12,7 @@ namespace {
 constexpr size_t kFragmentHeadBytes = 7;
 enum FragmentType : uint8_t { kWholeBatch = 1, kFirstPart = 2, kMiddlePart = 3, kLastPart = 4 };
 
-// CRC-32C, which RocksDB then rotates and offsets. It does not export its own.
+// CRC-32C, rotated and offset as RocksDB does. RocksDB does not export its implementation.
 uint32_t FragmentChecksum(std::string_view bytes) {
   static constexpr auto kTable = [] {
     std::array<uint32_t, 256> table{};
@@ -28,7 +28,7 @@ uint32_t FragmentChecksum(std::string_view bytes) {
   return std::rotr(~crc, 15) + 0xa282ead8;
 }
 
-// The clock is the last entry of its batch: a tag, and the key and the value after their sizes.
+// The clock is always its batch's last entry: a tag byte, then a length-prefixed key and value.
 bool EndsWithTheClock(std::string_view bytes) {
   constexpr size_t kValueBytes = sizeof(stored::ClockReading);
   static_assert(stored::kClockKey.size() == 5 && kValueBytes == 16);

@@ -5,18 +5,18 @@
 
 namespace leasekv::server {
 
-// Reads RocksDB's log on past any damage, for proof that a write which cannot be replayed had been
-// synced. A batch is written only when the sync before it has ended, so a later batch is that
-// proof.
+// Scans RocksDB's log, continuing past any damage, for proof that a write which cannot be replayed
+// had been synced. A batch is written only after the previous sync has ended, so the proof is any
+// batch that comes after a lost batch of the kind that is synced.
 //
-// RocksDB's own mode for skipping damage can loop forever on garbage, or give up.
+// RocksDB's own mode for skipping damage is not used: it can loop forever on garbage, or give up.
 class LogScanner {
  public:
   static constexpr size_t kBlockBytes = 32'768;
 
   enum class Synced { kEveryBatch, kBatchesWithTheClock };
 
-  // Writes up to number `replayed` can be replayed.
+  // `replayed` is the sequence number of the last write that can be replayed.
   LogScanner(uint64_t replayed, Synced synced) : replayed_(replayed), synced_(synced) {}
 
   // Takes each block of each file, in order.

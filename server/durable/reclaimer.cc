@@ -35,7 +35,7 @@ std::vector<std::string> RangeEnds(const rocksdb::ColumnFamilyMetaData& files, u
   return ends;
 }
 
-// Those with the largest share of garbage, as far as the rest of them fits in `budget`.
+// Picks the files with the largest share of garbage, while their live bytes fit in `budget`.
 std::vector<rocksdb::BlobMetaData> BlobFilesToEmpty(std::vector<rocksdb::BlobMetaData> files,
                                                     const std::set<uint64_t>& passed_over,
                                                     int64_t budget) {
@@ -67,7 +67,7 @@ std::vector<Neighbours> TablesWith(const BlobList& blobs,
   std::vector<Neighbours> groups;
   for (const rocksdb::LevelMetaData& level : files.levels) {
     if (level.level == 0) continue;
-    uint64_t bytes = 0;  // In the group that the last table joined, if it joined one.
+    uint64_t bytes = 0;  // Size of the current group. Zero starts a new group.
     for (const rocksdb::SstFileMetaData& table : level.files) {
       const bool refers = table.oldest_blob_file_number != 0 &&
                           blobs.HasKeyBetween(table.smallestkey, table.largestkey);
@@ -156,23 +156,24 @@ bool Reclaimer::Step() {
   wanted_ = std::max(wanted_, space_.TakeWanted());
   const bool is_short = IsShortOfRoom();
   const bool refuses = is_short && wanted_ > 0;
-  // Any write may have replaced a value. A merge is worth it for many, or once writes are refused.
+  // Any write may have replaced a value. Merge after many writes, or any if writes are refused.
   const bool has_garbage = deleted_ || written_bytes_ > (refuses ? 0 : space_.low_room() / 2);
   if (SteadyClock::now() < next_retry_ && !flushed_) return false;
 
   if (flushed_ || compaction_failed_ || (is_short && has_garbage)) {
     if (!MergeLevels()) return false;
     space_.Measure(db_);
-    if (IsShortOfRoom()) EmptyBlobFiles();  // Or a stream of deletes would put it off for good.
+    if (IsShortOfRoom()) EmptyBlobFiles();  // Or constant deletes would postpone this for ever.
     return true;
   }
   if (is_short && EmptyBlobFiles()) return true;
   return refuses && search_.IsDue() && DropExpired();
 }
 
-// Takes every delete down to the value that it ends. It goes range by range, since for two
-// deletes that lie far apart RocksDB would rewrite all that is between them in one step. Ranges
-// with new deletes go first, even a second time, so their space does not wait for all the others.
+// Compacts each delete down to the level of the value that it deletes, which frees that value. It
+// works range by range, because for two distant deletes RocksDB would rewrite everything between
+// them in one step. Ranges with new deletes go first, even if done before, to free their space
+// soon.
 bool Reclaimer::MergeLevels() {
   deleted_ = flushed_ = false;
   written_bytes_ = 0;
@@ -185,7 +186,7 @@ bool Reclaimer::MergeLevels() {
   for (size_t i = 0; i < ends.size(); ++i) left.insert(i);
   bool follows_deletes = false;
   for (size_t step = 0; !left.empty(); ++step) {
-    // Every other step is enough for a stream of deletes, which must not keep this from ending.
+    // After a while, give new deletes only every other step, so that the loop always ends.
     const bool may_jump = step < ends.size() || !follows_deletes;
     const std::optional<size_t> urgent = may_jump ? TakeRangeWithMostDeletes(ends) : std::nullopt;
     if (follows_deletes && may_jump && !urgent && IsShortOfRoom()) EmptyBlobFiles();
@@ -229,7 +230,7 @@ bool Reclaimer::CompactRange(rocksdb::Slice first, rocksdb::Slice last,
   return false;
 }
 
-// One part of the search, so that a delete need not wait for the rest.
+// Searches only one part of the store, so that reclaiming new deletes need not wait for the rest.
 bool Reclaimer::DropExpired() {
   const std::optional<KeyRange> expired = search_.Advance(db_, sizes_.compaction());
   if (!expired) return true;
@@ -244,8 +245,8 @@ bool Reclaimer::DropExpired() {
   return false;
 }
 
-// A blob file goes once none of it is in use. RocksDB by itself moves blobs only out of the oldest
-// files, so here the filter moves them. Returns whether there was a file to try.
+// RocksDB deletes a blob file once no live blob is in it, but moves blobs only out of the oldest
+// files. So here the filter moves them. Returns whether there was a file to try.
 bool Reclaimer::EmptyBlobFiles() {
   const std::vector<rocksdb::BlobMetaData> chosen =
       BlobFilesToEmpty(FilesOf(db_).blob_files, tried_blob_files_,
@@ -257,7 +258,7 @@ bool Reclaimer::EmptyBlobFiles() {
   for (const rocksdb::BlobMetaData& file : chosen) blobs.AddFile(db_, file);
   const std::vector<Neighbours> groups = TablesWith(blobs, FilesOf(db_), sizes_.compaction());
   rocksdb::CompactionOptions options;
-  options.compression = rocksdb::kDisableCompressionOption;  // Which means the database's own.
+  options.compression = rocksdb::kDisableCompressionOption;  // Selects the database's setting.
   options.output_file_size_limit = sizes_.table;
   filter_.SetTask({.to_read = std::nullopt, .to_move = std::move(blobs)});
   const bool moved = std::ranges::all_of(groups, [&](const Neighbours& group) {
@@ -274,11 +275,11 @@ bool Reclaimer::EmptyBlobFiles() {
   return true;
 }
 
-// Each of RocksDB's compactions moves this share of the blob files, and may free none until it
-// ends.
+// The share of the blob files that each automatic compaction may rewrite. It must fit in the free
+// room, because the compaction may free no file until it ends.
 double Reclaimer::AffordableBlobShare() const {
   constexpr double kUsualShare = 0.25;
-  constexpr double kSteps = 32;  // Each change writes a file.
+  constexpr double kSteps = 32;  // Rounded, since each change rewrites RocksDB's options file.
   uint64_t blob_bytes = 0;
   db_.GetIntProperty(rocksdb::DB::Properties::kLiveBlobFileSize, &blob_bytes);
   if (blob_bytes == 0) return kUsualShare;
@@ -286,7 +287,7 @@ double Reclaimer::AffordableBlobShare() const {
   return std::clamp(std::floor(share * kSteps) / kSteps, 0.0, kUsualShare);
 }
 
-// If RocksDB fails to save the options in their file, which nothing reads, they still apply.
+// Errors are ignored: the options apply even if RocksDB cannot save them to a file.
 void Reclaimer::Configure(bool automatic, double blob_share) {
   if (std::exchange(configured_, std::pair(automatic, blob_share)) ==
       std::pair(automatic, blob_share)) {

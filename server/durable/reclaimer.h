@@ -11,23 +11,23 @@
 
 namespace leasekv::server {
 
-// A thread that gives disk space back after a flush, and when little is left. RocksDB compacts only
-// as writes arrive, which they do not on a full disk. Each step here fits in DiskSpace's reserve.
-// It also turns RocksDB's own compactions on and off.
+// A thread that frees disk space after the store is flushed, and when little space is left. RocksDB
+// compacts only as writes arrive, and a full disk takes none. Each step here fits in DiskSpace's
+// reserve. This class also turns RocksDB's automatic compactions on and off.
 class Reclaimer {
  public:
-  // The listener sets `compaction_failed` when a compaction has found no space.
+  // The database's listener sets `compaction_failed` when a compaction runs out of space.
   Reclaimer(rocksdb::DB& db, DiskSpace& space, const FileSizes& sizes, ExpiryFilter& filter,
             std::atomic<bool>& compaction_failed);
   ~Reclaimer();
 
-  // These follow the write.
+  // Call these after the write has succeeded.
   void NoteDeleted(std::string stored_key);
   void NoteExpiry(Duration end) { search_.NoteExpiry(end); }
   void NoteWritten(const rocksdb::WriteBatch& batch);
   void Wake();
 
-  // Slows the writer while space is on its way back, so that the room lasts until then.
+  // Delays the writer while space is being reclaimed, so that the remaining room lasts until then.
   void Throttle(uint64_t value_bytes);
 
  private:
@@ -52,21 +52,22 @@ class Reclaimer {
   std::atomic<bool>& compaction_failed_;
   ExpirySearch search_{filter_.time()};
 
-  // Since the levels were last merged. What the last server deleted is unknown.
+  // What has been written since the last MergeLevels. `deleted_` starts as true, because the
+  // previous server may have left deletes that are not yet merged.
   std::atomic<bool> deleted_ = true;
   std::atomic<bool> flushed_ = false;
   std::atomic<int64_t> written_bytes_ = 0;
 
-  // Only the thread uses these.
+  // Only the reclaimer's thread uses these.
   int64_t wanted_ = 0;
-  std::set<uint64_t> tried_blob_files_;  // Since the last merge. One that stays is passed over.
+  std::set<uint64_t> tried_blob_files_;  // Not tried again until the next MergeLevels.
   SteadyClock::time_point next_retry_;
   std::optional<std::pair<bool, double>> configured_;
 
   std::mutex mutex_;
   std::condition_variable news_;
   bool woken_ = true;
-  std::deque<std::string> deleted_keys_;  // The latest that no merge has reached.
+  std::deque<std::string> deleted_keys_;  // The latest deletes whose range is not yet compacted.
   std::atomic<bool> busy_ = false;
   std::atomic<bool> stopping_ = false;
   std::thread thread_;

@@ -12,7 +12,7 @@ namespace {
 
 enum class OpenMode { kRead, kWrite };
 
-// RocksDB 11 hands the database over only in a unique_ptr, and 9 only as a plain pointer.
+// RocksDB 11 returns the database only in a unique_ptr, and RocksDB 9 only as a plain pointer.
 template <typename Db = rocksdb::DB>
 Recovery::Opened OpenRocks(rocksdb::Options options, const std::string& folder, OpenMode mode) {
   // Earlier releases listed logs in the manifest. Without this RocksDB would drop that list, and
@@ -45,11 +45,13 @@ rocksdb::Status WritesAreLost(uint64_t found) {
              " were synced, but cannot be read"));
 }
 
-// The watermark may be a second behind after a power cut, and earlier releases wrote none.
+// Scans the log for lost writes that were synced after the watermark. The watermark may be a second
+// behind after a power cut, and earlier releases wrote none.
 rocksdb::Status CheckBeyondTheWatermark(rocksdb::Env& env, const std::vector<std::string>& logs,
                                         const stored::Watermark& synced, uint64_t found) {
   const bool every_batch = synced.syncs_every_write != 0;
-  if (!every_batch && synced.sequence != 0) return {};  // It is synced along with the clock.
+  // The watermark is as recent as the log's last sync.
+  if (!every_batch && synced.sequence != 0) return {};
   LogScanner scanner(found, every_batch ? LogScanner::Synced::kEveryBatch
                                         : LogScanner::Synced::kBatchesWithTheClock);
   std::string buffer(LogScanner::kBlockBytes, '\0');
@@ -65,8 +67,8 @@ rocksdb::Status CheckBeyondTheWatermark(rocksdb::Env& env, const std::vector<std
   return scanner.found_proof() ? WritesAreLost(found) : rocksdb::Status();
 }
 
-// Replays the log in memory alone, to check that it reaches every synced write. `in_tables` is the
-// last write that needs no replay.
+// Replays the log in memory only, to check that it reaches every synced write. Sets `in_tables` to
+// the sequence number of the last write that is already in a table.
 rocksdb::Status Survey(const rocksdb::Options& options, const std::string& folder,
                        const stored::Watermark& synced, uint64_t& in_tables) {
   std::vector<std::string> logs;
@@ -97,8 +99,8 @@ rocksdb::Status Survey(const rocksdb::Options& options, const std::string& folde
   return status.IsNotFound() ? rocksdb::Status::Corruption("the store's clock is missing") : status;
 }
 
-// RocksDB acts on an entry of the manifest only once it is synced. So if the synced part leads to
-// all the synced writes, what follows it can go.
+// RocksDB acts on a manifest entry only once it is synced. So if all synced writes can be recovered
+// with just the synced part of the manifest, the rest can be cut off.
 bool DropTornManifestTail(rocksdb::Options options, const std::string& folder,
                           const stored::Watermark& synced, uint64_t& in_tables) {
   std::string manifest;
@@ -115,8 +117,8 @@ bool DropTornManifestTail(rocksdb::Options options, const std::string& folder,
   return !error;
 }
 
-// An interrupted compaction leaves files that RocksDB deletes only once it has opened for writing,
-// which may need their space. Returns whether there were any.
+// An interrupted compaction leaves files behind. RocksDB deletes them only after opening for
+// writing, which may itself need their space. Returns whether any were deleted.
 bool DeleteUnusedFiles(rocksdb::DB& db, const std::filesystem::path& folder) {
   rocksdb::ColumnFamilyMetaData files;
   db.GetColumnFamilyMetaData(&files);
@@ -159,7 +161,7 @@ rocksdb::WalFilter::WalProcessingOption Recovery::Replay::LogRecordFound(
 
 Recovery::Opened Recovery::Open(rocksdb::Options options, const std::filesystem::path& folder,
                                 const stored::Watermark& synced) {
-  // Nobody has been answered from a directory that is still being made.
+  // A directory that is still being created has no acknowledged writes to check.
   if (options.create_if_missing) return OpenRocks(options, folder, OpenMode::kWrite);
 
   uint64_t in_tables = 0;
@@ -172,7 +174,7 @@ Recovery::Opened Recovery::Open(rocksdb::Options options, const std::filesystem:
   for (bool may_retry = true;; may_retry = false) {
     replay_.last = in_tables;
     Opened opened = OpenRocks(options, folder, OpenMode::kWrite);
-    // RocksDB hides the cause when it cannot save its options, which is the last thing it does.
+    // Match the text, since RocksDB loses the error code when it fails to save its options.
     if (opened.status.ToString().find("No space left on device") == std::string::npos)
       return opened;
     if (!opened.status.IsNoSpace()) opened.status = rocksdb::Status::NoSpace();

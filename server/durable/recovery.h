@@ -10,10 +10,10 @@
 
 namespace leasekv::server {
 
-// The number in the name of a manifest. Other files have none.
+// The number in a manifest's file name, or nullopt for any other file.
 std::optional<uint64_t> ManifestNumber(const std::filesystem::path& path);
 
-// Opens a database after a crash or a power cut. It must outlive what it opens.
+// Opens a database after a crash or a power cut. This object must outlive the database.
 //
 // RocksDB numbers its writes without gaps. Recovery replays the log up to the first gap, whether a
 // record is torn there or a whole page or file is missing. RocksDB by itself would skip some gaps.
@@ -21,10 +21,10 @@ class Recovery {
  public:
   struct Opened {
     std::unique_ptr<rocksdb::DB> db;
-    rocksdb::Status status;  // On a full disk `db` is open for reading alone, and this says why.
+    rocksdb::Status status;  // On a full disk this is the error, and `db` is open read-only.
   };
 
-  // Lets through only the batch that follows the write numbered `last`.
+  // A log filter that accepts a batch only if it directly follows sequence number `last`.
   class Replay final : public rocksdb::WalFilter {
    public:
     const char* Name() const override { return "leasekv.Replay"; }
@@ -34,7 +34,7 @@ class Recovery {
     uint64_t last = 0;
   };
 
-  // It changes no file unless it has found all that was synced.
+  // Changes no file unless every synced write has been found.
   Opened Open(rocksdb::Options options, const std::filesystem::path& folder,
               const stored::Watermark& synced);
 

@@ -16,7 +16,8 @@ inline constexpr std::string_view kFormatFile = "FORMAT";
 inline constexpr std::string_view kFormatWords = "leasekv data format ";  // Then the version.
 inline constexpr std::string_view kDatabaseFolder = "rocksdb";
 
-// In RocksDB, a record's key is the user's after this prefix, and its value follows a RecordHead.
+// In RocksDB, a record's key is this prefix and the user's key. Its value is a RecordHead and the
+// user's value.
 inline constexpr std::string_view kRecordPrefix = "r";
 inline constexpr std::string_view kAfterRecords = "s";
 
@@ -28,14 +29,15 @@ struct RecordHead {
   std::array<uint8_t, 3> reserved{};
 };
 
-// A value from this size on goes in a blob file. If it has a TTL, the key after this prefix holds
-// its expiry_ns too. That copy is only a hint: it may be absent, or left from an earlier value.
+// A value of this size or more goes in a blob file. If it has a TTL, its expiry_ns is also stored
+// under kExpiryHintPrefix. That copy is only a hint: it may be absent, or left from an earlier
+// value.
 inline constexpr uint64_t kMinBlobBytes = 65'536;
 inline constexpr std::string_view kExpiryHintPrefix = "t";
 inline constexpr std::string_view kAfterExpiryHints = "u";
 
-// The store's clock runs with the server's. Between servers it runs with the wall clock, but never
-// backwards.
+// The store's clock advances with the server's clock. While no server runs, it advances with the
+// wall clock, but never goes backwards.
 inline constexpr std::string_view kClockKey = "clock";
 
 struct ClockReading {
@@ -43,18 +45,19 @@ struct ClockReading {
   int64_t wall_ns;  // Since 1970.
 };
 
-// How much has been synced. This file in the database's folder holds two of them, a page apart, so
-// that a torn write leaves one. It may be absent or behind, but is never ahead.
+// A Watermark records how much has been synced. This file in the database's folder holds two, a
+// page apart, so that a torn write leaves one intact. The file may be absent or behind, but never
+// ahead.
 inline constexpr std::string_view kWatermarkFile = "SYNCED";
 inline constexpr size_t kWatermarkPageBytes = 4096;
 
 struct Watermark {
-  uint64_t generation;  // The higher one counts.
+  uint64_t generation;  // The copy with the higher generation is the current one.
   uint64_t sequence;    // RocksDB's number for the last write that was synced.
   ClockReading clock;
   uint64_t manifest_number;
   uint64_t manifest_bytes;
-  uint64_t syncs_every_write;  // Whether the server that wrote the log did.
+  uint64_t syncs_every_write;  // 1 if the log was written with --sync=always.
   uint64_t checksum;           // XXH3 of the fields above.
 };
 

@@ -79,7 +79,7 @@ void ThreadedDisk::RunCommitter() {
     const Status written = database_->Write(group, /*record_time=*/ticks);
     for (const Write& write : group) write.done(written);
     for (const Write& write : group) write.wake();
-    // With an empty group, no write is left that builds on a failed one.
+    // Resume only after an empty group, when no queued write can depend on a failed one.
     if (!written.ok() && group.empty()) database_->TryToResume();
   }
 }

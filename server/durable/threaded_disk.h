@@ -5,8 +5,8 @@
 
 namespace leasekv::server {
 
-// Keeps a Database's blocking calls off the threads that serve requests. One thread commits: the
-// writes that gather while it syncs make up its next group.
+// Keeps a Database's blocking calls off the threads that serve requests. One thread commits writes
+// in groups: those that arrive during one sync form the next group.
 class ThreadedDisk final : public Disk {
  public:
   // The clock is recorded every `tick`.

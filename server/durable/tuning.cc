@@ -14,7 +14,7 @@
 namespace leasekv::server {
 namespace {
 
-// In place of a LOG file, which nobody would watch and a full disk would break.
+// Sends RocksDB's errors to the server's log. A LOG file would go unread, and fail on a full disk.
 class ServerLog final : public rocksdb::Logger {
  public:
   ServerLog() : Logger(rocksdb::ERROR_LEVEL) {}
@@ -59,7 +59,7 @@ rocksdb::Options TunedOptions(const DiskOptions& disk, const FileSizes& sizes) {
   options.stats_dump_period_sec = 0;
   options.db_host_id = "";
 
-  // What the cache and the write buffers leave is for compaction, and for gaps in the heap.
+  // The memory beyond the cache and the write buffers is for compaction and heap fragmentation.
   options.table_factory.reset(
       rocksdb::NewBlockBasedTableFactory(TableOptions(disk.memory_bytes / 4)));
   options.write_buffer_size = kWriteBufferBytes;
@@ -69,7 +69,7 @@ rocksdb::Options TunedOptions(const DiskOptions& disk, const FileSizes& sizes) {
   options.memtable_whole_key_filtering = true;
   options.allow_concurrent_memtable_write = false;  // One thread writes.
   options.max_open_files = 1024;
-  options.max_file_opening_threads = 1;  // Under that limit, a start opens only a few tables.
+  options.max_file_opening_threads = 1;  // With max_open_files set, a start opens few tables.
 
   options.compression = rocksdb::kLZ4Compression;
   options.level_compaction_dynamic_level_bytes = true;
@@ -85,12 +85,12 @@ rocksdb::Options TunedOptions(const DiskOptions& disk, const FileSizes& sizes) {
   options.blob_file_size = sizes.blob_file();
   options.enable_blob_garbage_collection = true;
 
-  // This mode drops all that follows a damaged part of the log. Recover has checked by then that
-  // none of it was synced.
+  // This mode drops all that follows a damaged part of the log. Recovery has checked beforehand
+  // that none of it was synced.
   options.wal_recovery_mode = rocksdb::WALRecoveryMode::kPointInTimeRecovery;
   // Before 7.10, RocksDB's own check may ask for a log that it has deleted (its issue 10892).
   options.track_and_verify_wals_in_manifest = false;
-  options.max_bgerror_resume_count = 0;  // Database::TryToResume does it.
+  options.max_bgerror_resume_count = 0;  // Database::TryToResume resumes instead.
   return options;
 }
 

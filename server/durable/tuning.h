@@ -6,7 +6,8 @@
 
 namespace leasekv::server {
 
-// Small enough for a CPU's cache, which makes an insert three times as fast. Many make one table.
+// Small enough for a CPU's cache, which makes an insert three times as fast. Many buffers are
+// merged into one table.
 inline constexpr uint64_t kWriteBufferBytes = kMiB;
 
 // The sizes of RocksDB's files. They shrink with a small disk, since a compaction needs free space
@@ -16,8 +17,7 @@ struct FileSizes {
 
   uint64_t blob_file() const { return 4 * table; }
   uint64_t compaction() const { return 8 * table; }
-  // In all the write buffers. They are replayed after a crash, so this also bounds the time to
-  // start.
+  // The most that all write buffers hold. It also bounds the time to replay the log after a crash.
   uint64_t buffered() const { return 3 * flush; }
 
   uint64_t table;

@@ -49,7 +49,7 @@ stored::Watermark WatermarkFile::Get() const {
   return mark_;
 }
 
-// It goes on to the other page only when this one is synced, so one is always sound.
+// Switches to the other page only after this page is synced, so one page is always intact.
 rocksdb::Status WatermarkFile::Update(bool sync,
                                       const std::function<void(stored::Watermark&)>& change) {
   const std::lock_guard lock(mutex_);
@@ -74,7 +74,7 @@ rocksdb::Status WatermarkFile::Create() {
   return status;
 }
 
-// The last server may have been killed before it synced the file, or its name.
+// Syncs the file and its folder, since the previous server may have been killed before it did.
 rocksdb::Status WatermarkFile::Open() {
   rocksdb::Status status = env_.FileExists(path_);
   if (status.IsNotFound()) status = Create();

@@ -11,18 +11,19 @@
 
 namespace leasekv::server {
 
-// The newer sound watermark in the bytes of a file, if there is one.
+// The newer of the file's two watermarks that has a valid checksum, if either has.
 std::optional<stored::Watermark> ParseWatermark(std::string_view bytes);
 
-// The file that tells a torn tail from damage, and holds the clock while the log takes no writes.
-// It is overwritten in place, which works on a full disk. Any thread may call it.
+// Records how much has been synced, so that recovery can distinguish a torn tail from damage. It
+// also holds the clock while the log takes no writes, because overwriting it in place works on a
+// full disk. Any thread may call it.
 class WatermarkFile {
  public:
-  // `initial` stands until Load finds another.
+  // `initial` is used unless Load finds a stored watermark.
   WatermarkFile(rocksdb::Env& env, const std::filesystem::path& folder,
                 const stored::Watermark& initial);
 
-  // An absent file is no error. It writes nothing.
+  // Only reads. An absent file is not an error.
   rocksdb::Status Load();
   stored::Watermark Get() const;
 
