@@ -17,7 +17,7 @@ using Standing = ListMembership::Standing;
 
 constexpr Duration kProbeTime = 250ms;  // For all of a list's servers together.
 
-// Any user can write beside it, so it may be somebody else's.
+// Any user can write in the parent folder, so someone else may have created this one.
 bool IsOwnFolder(const fs::path& path) {
   struct stat about {};
   return lstat(path.c_str(), &about) == 0 && S_ISDIR(about.st_mode) && about.st_uid == geteuid();
@@ -46,7 +46,7 @@ bool OthersMayBeRunning(const Standing& standing) {
 void KeepCacheList(ListMembership& list, const fs::path& folder, const Endpoint& endpoint) {
   const fs::path own_folder = folder / StrCat("leasekv-lists-", geteuid());
   const fs::path path = own_folder / endpoint.ToString();
-  // A cache must work where it can write nothing, so a failure costs only the memory of the list.
+  // A cache must run even where it cannot write files, so a failure to save is not an error.
   const auto save = [own_folder, path](const Standing& standing) {
     if (!standing.list.empty()) mkdir(own_folder.c_str(), 0700);
     if (!IsOwnFolder(own_folder)) return Status();

@@ -7,9 +7,9 @@
 
 namespace leasekv::server {
 
-// Lets a cache keep its fixed list through a restart, in a file under `folder`. The list's other
-// servers still have their records, which would be outdated by writes to this one under another
-// list. Once none of them is running, the list is forgotten.
+// Saves a cache's fixed list in a file under `folder`, and restores it after a restart. The list's
+// other servers still hold their records, which would go stale if this server took writes under
+// another list. If none of them is running, the saved list is dropped.
 void KeepCacheList(ListMembership& list, const std::filesystem::path& folder,
                    const Endpoint& endpoint);
 

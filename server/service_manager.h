@@ -13,8 +13,8 @@
 
 namespace leasekv::server {
 
-// Sends systemd a state such as "READY=1", if it has asked for that. The protocol is this one
-// datagram, whereas libsystemd and the libraries that it loads would take a MiB of memory.
+// Sends systemd a state such as "READY=1", if NOTIFY_SOCKET is set. The protocol is one datagram,
+// so this avoids libsystemd, which with its dependencies would take a MiB of memory.
 inline void NotifyServiceManager(std::string_view state) {
   const char* variable = std::getenv("NOTIFY_SOCKET");
   const std::string_view path = variable != nullptr ? variable : "";
@@ -28,7 +28,7 @@ inline void NotifyServiceManager(std::string_view state) {
          offsetof(sockaddr_un, sun_path) + path.size());
 }
 
-// Keeps systemd from ending a long start for as long as it makes progress. Any thread may call it.
+// Extends systemd's start timeout for as long as the start makes progress. Any thread may call it.
 class StartProgress {
  public:
   void Note() {
@@ -36,7 +36,7 @@ class StartProgress {
     const auto now = std::chrono::steady_clock::now();
     auto due = due_.load();
     if (now < due || !due_.compare_exchange_strong(due, now + std::chrono::seconds(1))) return;
-    NotifyServiceManager("EXTEND_TIMEOUT_USEC=90000000");  // As long as its default timeout.
+    NotifyServiceManager("EXTEND_TIMEOUT_USEC=90000000");  // 90 s is systemd's default timeout.
   }
   void End() { ended_ = true; }
 

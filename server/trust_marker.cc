@@ -18,7 +18,7 @@ constexpr std::string_view kPrefix = "leasekv-trust-";
 constexpr uint64_t kPorts = 65'536;
 constexpr uint64_t kDirectories = 4096;
 
-// Any user can write in the folder, so what has the file's name may be a link or a pipe.
+// Any user can write in the folder, so the path may be a link or a pipe that someone else made.
 constexpr int kOpenSafely = O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK;
 
 Fd OpenOwnMarker(const fs::path& path) {
@@ -31,7 +31,8 @@ Fd OpenOwnMarker(const fs::path& path) {
   return file;
 }
 
-// A container's folder is as new as the container, and says nothing of a server that ran before.
+// A new container has a new folder, with no marker from a server that ran before it. So assume that
+// such a server was trusted for a full term from the folder's creation.
 Duration TrustLeftFromBefore(const fs::path& folder) {
   struct statx about {};
   if (statx(AT_FDCWD, folder.c_str(), 0, STATX_BTIME | STATX_CTIME, &about) != 0)
@@ -56,7 +57,7 @@ TrustMarker::TrustMarker(fs::path folder, uint16_t port, const fs::path& data_di
 
 Duration TrustMarker::FormerTrustLeft() const {
   Duration left = std::max(TrustLeftFromBefore(folder_), 0ns);
-  // If this server can leave no mark, then neither could the last.
+  // If this server cannot write a marker, the previous one may have failed to as well.
   const Fd own = OpenOwnMarker(own_file_);
   for (const off_t slot : slots_) {
     if (posix_fallocate(own.get(), slot, sizeof(Instant)) != 0) return Duration::max();

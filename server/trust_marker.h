@@ -7,11 +7,11 @@
 
 namespace leasekv::server {
 
-// Tells the next server on this host until when clients may trust this one, so that it has to wait
-// only if they still may.
+// Records until when clients may trust this server, so that the next server on this host waits only
+// if that trust is still running.
 //
-// Each user's servers share one sparse file in `folder`. It has a reading of CLOCK_BOOTTIME for
-// each port, and for each data directory. Two servers that share a slot only cause a needless wait.
+// Each user's servers share one sparse file in `folder`, with a CLOCK_BOOTTIME reading for each
+// port and each data directory. If two servers share a slot, the only cost is a needless wait.
 class TrustMarker {
  public:
   static constexpr const char* kFolder = "/dev/shm";
@@ -19,7 +19,7 @@ class TrustMarker {
   // The caller has taken the port, and locked the data directory if it has one.
   TrustMarker(std::filesystem::path folder, uint16_t port, const std::filesystem::path& data_dir);
 
-  // For how much longer a former server may be trusted. Duration::max() if that cannot be told.
+  // How much longer clients may trust a previous server. Duration::max() if that is unknown.
   Duration FormerTrustLeft() const;
 
   void Record(Duration trust_left) const;

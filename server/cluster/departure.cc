@@ -7,20 +7,22 @@ Status Departure::Run() {
   const Status handed_over = AwaitHandover();
   const auto records_left = static_cast<uint64_t>(engine_.Stats()["records"]);
 
-  // A write that is sent as the server closes has an unknown outcome, so clients must stop first.
+  // A write that arrives as the server closes has an unknown outcome, so wait until clients have
+  // stopped sending keys here.
   if (handed_over.ok()) {
     const ServerTime since = engine_.Now();
     Await(times_.lease, [&] {
       return engine_.Now() - std::max(since, ownership_.key_refused_at()) > 2 * times_.poll();
     });
   }
-  // Leaving spares the others, or the next server to start, the wait of a term.
+  // If this member just vanished, the others (or the next to start) would wait a term to remove it.
   steward_.Retire();
   Await(times_.lease, [&] { return steward_.has_retired() || !has_authority(); });
   if (steward_.has_retired()) {
     membership_.Ask(Membership::Wish::kLeave);
     Await(times_.lease, [&] { return membership_.has_left() || !has_authority(); });
-    // Statistics and flushes go to every member of the map.
+    // Wait for clients to get the new map, since they ask all its members for statistics or
+    // flushes.
     if (handed_over.ok()) Await(times_.poll(), [] { return false; });
   }
 

@@ -4,11 +4,11 @@
 
 namespace leasekv::server {
 
-// Takes a server out of its cluster without a failed request. It hands the shards over, waits for
-// clients to turn to the new owners, and leaves. Every wait is bounded.
+// Takes a server out of its cluster without failing any request: hands its shards over, waits for
+// clients to switch to the new owners, and leaves. Every wait is bounded.
 class Departure {
  public:
-  // `interrupted` is asked often whether to give up at once.
+  // `interrupted` is polled during every wait, and ends the departure at once if it returns true.
   Departure(Membership& membership, Steward& steward, Engine& engine, const Ownership& ownership,
             const ClusterTimes& times, Clock& clock, const Deadline::Cancelled& interrupted)
       : membership_(membership),
@@ -19,12 +19,12 @@ class Departure {
         clock_(clock),
         ask_(interrupted) {}
 
-  // The membership and the steward must be running. A failure says what is lost, and why.
+  // The Membership and the ShardManager must be running. An error says what is lost, and why.
   Status Run();
 
  private:
   Status AwaitHandover();
-  // False if the time runs out or it is interrupted.
+  // Polls `done`. Returns false if `limit` passes or the departure is interrupted first.
   bool Await(Duration limit, const std::function<bool()>& done);
   bool has_authority() { return ownership_.AuthorityLeft(engine_.Now()) > 0ns; }
 

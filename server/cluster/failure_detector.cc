@@ -2,11 +2,11 @@
 
 namespace leasekv::server {
 
-// The clock is read after the challenge was seen, and so after the member sent the last heartbeat
-// that came before it.
+// The clock is read after the challenge was seen, and thus after the challenged member sent its
+// last committed heartbeat. So that member's authority has ended by the time its removal is due.
 void FailureDetector::Note(const std::vector<cluster::Registry::Challenge>& challenges) {
   const Instant now = clock_.Now();
-  // If etcd has been away, the others need time to find that it is back.
+  // After an etcd outage every wait starts again, since the others need time to reconnect.
   const bool was_away = now - std::exchange(noted_at_, now) > times_.silence();
   std::map<uint64_t, Pending> standing;
   for (const cluster::Registry::Challenge& challenge : challenges) {
@@ -28,17 +28,17 @@ Result<bool> FailureDetector::RemoveOverdue() {
   return any;
 }
 
-// Each member looks after those that follow it in the ring, up to the first that shows life.
+// Each member checks those that follow it in the ring of ids, up to the first that seems alive.
 Result<bool> FailureDetector::ChallengeSilent(uint64_t self, uint64_t next) {
   if (next == self) return false;
   LEASEKV_ASSIGN_OR_RETURN(const bool suspect, registry_.SeemsSilent(next));
   if (!suspect) return false;
   LEASEKV_ASSIGN_OR_RETURN(std::vector<cluster::Member> ring, registry_.ReadMembers());
   std::sort(ring.begin(), ring.end(), [self](const cluster::Member& a, const cluster::Member& b) {
-    return a.id - self < b.id - self;  // The differences wrap.
+    return a.id - self < b.id - self;  // Unsigned wrap-around starts the ring at `self`.
   });
   bool any = false;
-  Deadline deadline(clock_, times_.call());  // Its own heartbeat must not wait for a long walk.
+  Deadline deadline(clock_, times_.call());  // A long scan must not delay our own heartbeat.
   for (const cluster::Member& member : ring) {
     if (member.id == self || pending_.contains(member.id)) continue;
     if (deadline.Passed()) break;

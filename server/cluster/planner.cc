@@ -12,7 +12,7 @@ using cluster::Member;
 using cluster::ShardMap;
 constexpr uint16_t kNobody = ShardMap::kNobody;
 
-// Members stay in the order in which they came.
+// Members keep the order in which they joined.
 ShardMap WithoutTheDead(const ShardMap& map, std::vector<Member> living) {
   std::stable_sort(living.begin(), living.end(), [&](const Member& a, const Member& b) {
     return map.NumberOf(a.id) < map.NumberOf(b.id);
@@ -36,8 +36,8 @@ ShardMap WithoutTheDead(const ShardMap& map, std::vector<Member> living) {
   return next;
 }
 
-// Shards go only to the members for which this is least. One whose address a later member has taken
-// is about to be removed.
+// Shards go only to the members with the lowest penalty. A member whose address a later member has
+// taken gets the highest, since it is about to be removed.
 int Reluctance(std::span<const Member> it_and_later) {
   const Member& member = it_and_later[0];
   const bool replaced =
@@ -60,7 +60,7 @@ std::vector<double> FairShares(std::span<const Member> members) {
   return shares;
 }
 
-// How many shards each member is to gain, or if negative to give.
+// How many shards each member should gain, or give away if the number is negative.
 std::vector<int> Changes(const ShardMap& map) {
   const std::vector<double> shares = FairShares(map.members);
   std::vector<int> bound_for(shares.size());
@@ -88,7 +88,7 @@ std::vector<int> Changes(const ShardMap& map) {
         giver = member;
     }
     if (unowned == 0) {
-      // A move must make the two more even, by more than rounding could.
+      // Move a shard only if that brings the two members closer by more than rounding error.
       if (!giver || surplus(*giver) - surplus(taker) < 1.001) return changes;
       --changes[*giver];
     }

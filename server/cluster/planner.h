@@ -4,11 +4,11 @@
 
 namespace leasekv::server {
 
-// The map that should follow `map`, given the members that live, which were read after it.
+// Computes the successor of `map`. `living` is the current members, read after `map` was.
 //
-// Only a shard whose owner is gone changes hands here. The others are given targets, until each
-// member is to have its weight's share, and their owners hand them over. A move is called off only
-// if its target is gone.
+// A shard changes owner here only if its owner is gone. Other shards get a target, until each
+// member's planned share matches its weight, and their owners then hand them over. A move is
+// cancelled only if its target is gone.
 cluster::ShardMap Plan(const cluster::ShardMap& map, std::vector<cluster::Member> living);
 
 }  // namespace leasekv::server

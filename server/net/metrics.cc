@@ -10,7 +10,7 @@
 namespace leasekv::server {
 namespace {
 
-// A name that ends in "_total" is a counter's.
+// A metric whose name ends in "_total" is a counter. The others are gauges.
 struct Metric {
   std::string_view name;
   const char* stat;
@@ -60,7 +60,7 @@ std::string FormatMetrics(const proto::Stats& stats, bool healthy) {
     return builder.Name(StrCat("leasekv_", name)).Help(help).Register(registry);
   };
   for (const auto& [name, stat, help] : kMetrics) {
-    if (!stats.contains(stat)) continue;  // It is of another mode.
+    if (!stats.contains(stat)) continue;  // Disk and cluster statistics may be absent.
     if (name.ends_with("_total")) {
       family(prometheus::BuildCounter(), name, help).Add({}).Increment(stats.at(stat));
     } else {

@@ -6,7 +6,7 @@
 
 namespace leasekv::server {
 
-// A server's statistics in Prometheus's text format. No key or other client's text is in them.
+// A server's statistics in Prometheus's text format. They contain no key or other client text.
 std::string FormatMetrics(const proto::Stats& stats, bool healthy);
 
 }  // namespace leasekv::server

@@ -101,16 +101,16 @@ void MetricsServer::DropClosed() {
   std::erase_if(connections_, [](const auto& stream) { return !IsOpen(stream.get()); });
 }
 
-// libevent 2.1 has no limit on connections. The oldest gives way, so that idle ones can neither use
-// up the server's descriptors nor keep a health check out.
+// libevent 2.1 has no limit on connections. At our limit the oldest is closed, so that idle ones
+// can neither use up the server's descriptors nor lock out a health check.
 bufferevent* MetricsServer::NewConnection() {
   DropClosed();
   if (connections_.size() == kMaxConnections) {
     bufferevent_trigger_event(connections_.front().get(), BEV_EVENT_READING | BEV_EVENT_EOF, 0);
     connections_.pop_front();
-    evconnlistener_disable(listener_);  // It closes only once libevent has stopped accepting.
+    evconnlistener_disable(listener_);  // The oldest closes only once libevent stops accepting.
   }
-  // It reads for as long as it is held, so its descriptor must last that long too.
+  // The stream keeps reading while we hold a reference, so it must own its descriptor until then.
   bufferevent* stream = bufferevent_socket_new(events_.get(), -1, BEV_OPT_CLOSE_ON_FREE);
   if (stream == nullptr) return nullptr;
   bufferevent_setwatermark(stream, EV_READ, 0, 2 * kMaxHeaderBytes);

@@ -19,7 +19,7 @@ namespace leasekv::server {
 // Serves /metrics for Prometheus and /health, over HTTP, on a thread of its own.
 class MetricsServer {
  public:
-  // Called on that thread.
+  // Both are called on the metrics thread.
   struct Sources {
     std::function<proto::Stats()> stats;
     std::function<Status()> health;
@@ -41,7 +41,7 @@ class MetricsServer {
   Fd stop_bell_;
   Owned<event_base> events_;
   Owned<event> stop_;
-  std::deque<Owned<bufferevent>> connections_;  // Some have closed since.
+  std::deque<Owned<bufferevent>> connections_;  // May include closed ones, until DropClosed.
   Owned<evhttp> http_;
   evconnlistener* listener_ = nullptr;  // Belongs to `http_`.
   std::thread thread_;

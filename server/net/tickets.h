@@ -9,14 +9,15 @@
 
 namespace leasekv::server {
 
-// The tickets that take an accepted client to the shm or RDMA listener. One crosses the fabric in
-// clear, so it is of no use once it has been shown there. Any thread may call it.
+// A ticket lets a client that was accepted over TCP connect to the shm or RDMA listener. It crosses
+// the RDMA fabric unencrypted, so it is invalid once it has been shown there. Any thread may call
+// this.
 class Tickets {
  public:
   static constexpr Duration kLifetime = 10s;
-  static constexpr size_t kMaxKept = 16'384;  // Beyond that the oldest ends early.
+  static constexpr size_t kMaxKept = 16'384;  // Beyond this, the oldest ticket expires early.
 
-  // In the order in which a client tries them. A ticket is good once at each, in this order.
+  // In the order in which a client tries them. A ticket works once at each, and only in this order.
   enum class Listener : uint8_t { kShm, kRdma };
 
   Result<proto::Ticket> Issue(Role role, proto::ServerTime now);

@@ -7,7 +7,7 @@
 
 namespace leasekv::server {
 
-// A large value on its way pins memory, so it must neither pause for long nor crawl.
+// Times out the transfer of a large value that pauses or is too slow, since it pins memory.
 class TransferWatch {
  public:
   static constexpr Duration kStallTime = 3s;
@@ -17,7 +17,8 @@ class TransferWatch {
   void OnWait(proto::ServerTime now) { waiting_since_ = std::min(waiting_since_, now); }
 
   void Start(uint64_t bytes, proto::ServerTime now) {
-    // Clients that stop while they wait in line would otherwise each hold it up for the full time.
+    // Time spent queueing shortens the allowed pause. Otherwise each client that died in the queue
+    // would block it for the full stall time.
     const Duration waited = now - std::min(waiting_since_, now);
     stall_time_ = std::max(kStallTime - waited, kShortestStallTime);
     ends_by_ = now + kStallTime + std::chrono::seconds(bytes / kMinBytesPerSecond + 1);

@@ -9,7 +9,8 @@
 namespace leasekv::server {
 
 // The connections that wait for the engine. Some waits end with no event, as when a lease runs out,
-// so they are tried again in turn: a few at a time, lest thousands of them hold up the rest.
+// so the connections are retried in turn: a few at a time, so that thousands cannot stall the
+// worker.
 template <typename Connection>
 class WaitList {
  public:
@@ -18,7 +19,7 @@ class WaitList {
 
   bool empty() const { return queue_.empty(); }
 
-  // Requires that it is not here.
+  // Requires that `connection` is not in the list.
   void Add(Connection* connection) {
     places_[connection] = queue_.insert(queue_.end(), connection);
   }
@@ -27,7 +28,7 @@ class WaitList {
     if (const auto place = places_.extract(connection)) queue_.erase(place.mapped());
   }
 
-  // Removes those whose turn it is, and passes each to `retry`.
+  // Removes the connections that are due for a retry, and passes each to `retry`.
   template <typename Retry>
   void TakeDue(proto::ServerTime now, Retry retry) {
     if (empty() || now < next_turn_) return;
