@@ -13,7 +13,7 @@ namespace leasekv {
 
 static_assert(std::endian::native == std::endian::little, "the formats are little-endian");
 
-// A struct that is its own wire format: no padding can leak or differ.
+// A type with no padding, whose bytes in memory can therefore serve as its wire format.
 template <typename T>
 concept Wire = std::has_unique_object_representations_v<T>;
 
@@ -27,7 +27,7 @@ requires Wire<T> std::string_view BytesOfAll(std::span<T> values) {
   return {reinterpret_cast<const char*>(values.data()), values.size_bytes()};
 }
 
-// Takes a T off the front of `bytes`, if they are enough.
+// Takes a T off the front of `bytes`. Returns nullopt if they are too few.
 template <Wire T>
 std::optional<T> Take(std::string_view& bytes) {
   if (bytes.size() < sizeof(T)) return std::nullopt;

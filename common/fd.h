@@ -20,7 +20,7 @@ class Fd {
     if (valid()) close(fd_);
   }
 
-  void Release() { fd_ = -1; }  // To a new owner.
+  void Release() { fd_ = -1; }  // Gives up ownership without closing.
   bool valid() const { return fd_ >= 0; }
   int get() const { return fd_; }
 

@@ -15,7 +15,7 @@ namespace {
 
 constexpr int kCollapse = 25;  // MADV_COLLAPSE, which older C libraries lack.
 constexpr Duration kInterval = 250ms;
-// Whoever touches a huge page waits while it is merged, which is too long if it has 512 MiB.
+// A thread that touches a huge page blocks while it is merged, which takes too long at 512 MiB.
 constexpr size_t kMostBytesMergedInUse = 32 * kMiB;
 
 bool Merge(char* huge_page) { return madvise(huge_page, HugePageBytes(), kCollapse) == 0; }
@@ -45,7 +45,7 @@ void HugePager::MergeWhatIsUsed(const std::stop_token& stop) {
 void HugePager::MergeAll() {
   for (size_t i = 0; i < merged_.size(); ++i) {
     char* start = memory_.mapping.data() + i * HugePageBytes();
-    // The kernel merges nothing where there is no page at all.
+    // The kernel does not merge a range with no page in it, so fault one in.
     madvise(start, 1, MADV_POPULATE_WRITE);
     if (!Merge(start) && errno != EAGAIN) break;
   }

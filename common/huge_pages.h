@@ -7,17 +7,17 @@
 
 namespace leasekv {
 
-// Records are read at random, so TLB misses cost as much as cache misses. Most hosts give shared
-// memory no huge pages by themselves, but from Linux 6.1 they merge its pages on request. Every
-// process that maps the memory then gains. Where the host refuses, nothing changes.
+// Records are read at random, so TLB misses cost as much as cache misses. Most hosts do not give
+// shared memory huge pages by default, but from Linux 6.1 they merge its pages on request, for
+// every process that maps it. If the host refuses, the memory keeps its small pages.
 class HugePager {
  public:
   explicit HugePager(const SharedMemory& memory);
 
-  // Merges the parts that are in use already, so the memory takes little more RAM than before.
+  // Merges only the huge pages that are almost fully in use, so that little extra RAM is needed.
   void MergeWhatIsUsed(const std::stop_token& stop = {});
 
-  // For memory that is about to be pinned, after which its pages cannot move.
+  // Call before the memory is pinned, since pinned pages cannot be merged.
   void MergeAll();
 
   // Calls MergeWhatIsUsed on a thread of its own, as the memory fills.

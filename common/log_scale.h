@@ -5,7 +5,7 @@
 
 namespace leasekv {
 
-// Numbers a wide range of integers with few codes, as floating point does: exact below
+// Encodes a wide range of integers in few codes, as floating point does: exactly below
 // 2^(kPrecisionBits + 1), and within one part in 2^kPrecisionBits above. Order is kept.
 template <int kPrecisionBits>
 struct LogScale {

@@ -10,7 +10,7 @@ namespace leasekv {
 
 uint64_t HashLong(std::string_view bytes, uint64_t seed);
 
-// Hashes bytes that come in parts, to the same result.
+// Computes the same hash as HashLong, for bytes that arrive in parts.
 class Hasher {
  public:
   explicit Hasher(uint64_t seed);

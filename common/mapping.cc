@@ -38,7 +38,7 @@ void* MapAligned(size_t bytes, int protection, int flags, int fd) {
 size_t ReadHugePageBytes() {
   size_t bytes = 0;
   std::ifstream("/sys/kernel/mm/transparent_hugepage/hpage_pmd_size") >> bytes;
-  // Otherwise it is what one page of 8-byte table entries maps.
+  // If the kernel does not say, a huge page is what one page of 8-byte table entries maps.
   return std::has_single_bit(bytes) && bytes > PageBytes() ? bytes : PageBytes() / 8 * PageBytes();
 }
 
@@ -58,7 +58,7 @@ Result<Mapping> Mapping::Map(size_t bytes, Access access, int flags, int fd) {
     const int error = errno;
     return SystemError(StrCat("map ", FormatSize(bytes), " of memory"), error);
   }
-  // Records are read at random, so TLB misses cost as much as cache misses. Only advice.
+  // Huge pages save TLB misses on random reads. This is only advice, so a failure is ignored.
   madvise(address, bytes, MADV_HUGEPAGE);
   Mapping mapping;
   mapping.bytes_ = {static_cast<char*>(address), bytes};
@@ -100,7 +100,7 @@ Result<SharedMemory> SharedMemory::Create(const char* name, size_t bytes, Mappin
   if (!file.valid() || ftruncate(file.get(), static_cast<off_t>(bytes)) != 0) {
     return SystemError("create shared memory");
   }
-  // FUTURE_WRITE spares the mappings that exist, so ours comes first.
+  // F_SEAL_FUTURE_WRITE leaves existing mappings writable, so map before sealing.
   LEASEKV_ASSIGN_OR_RETURN(
       Mapping mapping, Mapping::Map(bytes, Mapping::Access::kReadWrite, MAP_SHARED, file.get()));
   const int write_seal = others == Mapping::Access::kRead ? F_SEAL_FUTURE_WRITE : 0;

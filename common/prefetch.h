@@ -8,7 +8,7 @@ namespace leasekv {
 
 inline constexpr size_t kCacheLine = 64;
 
-// About as many misses as a core has under way. Further on, it sees the pattern by itself.
+// About as many cache misses as a core can have in flight. The hardware prefetches the rest.
 inline constexpr size_t kMostPrefetchBytes = 16 * kCacheLine;
 
 // To write a line, a core must also take it from every other core that holds it.
@@ -17,7 +17,7 @@ enum class Intent { kRead, kWrite };
 template <Intent kIntent>
 void PrefetchLine(const char* byte) {
 #ifdef __x86_64__
-  // The builtin makes a read of this unless the whole build targets newer CPUs. Old ones skip it.
+  // The builtin emits a read prefetch unless the build targets newer CPUs. Old CPUs skip this.
   if (kIntent == Intent::kWrite) {
     asm volatile("prefetchw (%0)" : : "r"(byte));
     return;
@@ -27,7 +27,7 @@ void PrefetchLine(const char* byte) {
   asm volatile("");  // Or GCC drops a caller that does nothing else, as having no effect.
 }
 
-// Asks for the first lines of `bytes` all at once, so that their misses overlap.
+// Prefetches the first cache lines of `bytes` together, so that their misses overlap.
 template <Intent kIntent = Intent::kRead>
 void Prefetch(std::span<const char> bytes) {
   const size_t skew = reinterpret_cast<uintptr_t>(bytes.data()) % kCacheLine;

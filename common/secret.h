@@ -17,7 +17,7 @@ Result<T> RandomSecret() {
   return value;
 }
 
-// Takes the same time wherever the first difference is.
+// Compares in constant time, so that timing does not reveal where the first difference is.
 inline bool SecretsMatch(std::string_view offered, std::string_view secret) {
   size_t difference = offered.size() ^ secret.size();
   for (size_t i = 0; i < offered.size() && !secret.empty(); ++i) {

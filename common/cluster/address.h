@@ -9,7 +9,7 @@ namespace leasekv::cluster {
 
 struct EtcdOptions {
   std::vector<std::string> urls;  // "http://HOST:PORT" or "https://HOST:PORT".
-  std::string ca_file;            // By default, the system's authorities.
+  std::string ca_file;            // If empty, the system's certificate authorities.
   std::string cert_file;
   std::string key_file;
   std::string user;
@@ -23,7 +23,7 @@ struct ClusterAddress {
   Status Check() const;
 };
 
-// Whether it starts like "etcd://", or like a mistake for that.
+// True for "etcd://..." and any other scheme, so that a mistyped scheme gets a helpful error.
 inline bool HasScheme(std::string_view address) {
   return address.find("://") != std::string_view::npos;
 }
@@ -35,7 +35,7 @@ Result<ClusterAddress> ParseClusterAddress(std::string_view address);
 Result<std::vector<std::string>> ParseEtcdUrls(std::string_view urls,
                                                std::string_view default_scheme = "http");
 
-// "HOST[:PORT],HOST[:PORT]...", each in the one form that all clients will give it.
+// Parses "HOST[:PORT],HOST[:PORT]...", normalised and sorted so that all clients get the same list.
 Result<std::vector<std::string>> ParseServerList(std::string_view list, uint16_t default_port);
 
 }  // namespace leasekv::cluster

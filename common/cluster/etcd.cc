@@ -15,14 +15,14 @@ namespace {
 
 using Json = nlohmann::json;
 
-// A watch of an etcd that has stopped stays silent, so each one ends after this long.
+// A watch on a hung etcd would stay silent for ever, so every watch ends after this long.
 constexpr Duration kWatchTime = 60s;
 
 constexpr std::string_view kOverQuota =
     "it is over its space quota, so the cluster's map cannot change; compact and defragment it, "
     "then run etcdctl alarm disarm";
 
-// gRPC's.
+// gRPC status codes.
 constexpr int kPermissionDenied = 7;
 constexpr int kUnauthenticated = 16;
 
@@ -134,10 +134,10 @@ auto Etcd::Call(std::string_view path, const Json& body, Parse parse)
     }
     const bool timed_out = why.code() == Code::kDeadlineExceeded;
     const Code code = timed_out ? Code::kUnavailable : why.code();
-    // A refusal says more than a URL that is down.
+    // Report a refusal in preference to a URL that is down, since it is more informative.
     if (failure.ok() || code != Code::kUnavailable)
       failure = Error(code, "etcd at ", Escape(options_.urls[current_url_]), ": ", why.message());
-    // The first try is short, to pass over a silent member. But etcd may only be slow.
+    // The first try is short, to skip a dead member quickly. Later ones allow for a slow etcd.
     if (timed_out && failure.code() == Code::kUnavailable && http_.HasTimeLeft()) {
       timeout *= 2;
       tries_left = options_.urls.size();
@@ -147,7 +147,7 @@ auto Etcd::Call(std::string_view path, const Json& body, Parse parse)
   return failure;
 }
 
-// A token ends after a few idle minutes, and when etcd restarts.
+// Logs in again when refused, since a token expires after a few idle minutes or an etcd restart.
 Result<Json> Etcd::PostLoggedIn(std::string_view path, const Json& body, Duration timeout) {
   if (options_.user.empty() || !token_.empty()) {
     Result<Json> reply = Post(path, body, timeout);
@@ -182,7 +182,7 @@ Result<Json> Etcd::Post(std::string_view path, const Json& body, Duration timeou
                  "give etcd's client port, not its peer port or a gRPC proxy");
   }
   Json reply = Json::parse(response.body);
-  // From 3.6 on, only a stream's refusal has "error".
+  // From etcd 3.6 on, only streaming calls wrap a refusal in "error".
   if (reply.contains("error") || (response.status != 200 && reply.contains("code")))
     return Refusal(reply);
   if (response.status != 200) return NotEtcd();
@@ -218,7 +218,7 @@ Result<Etcd::Snapshot> Etcd::Run(const Transaction& transaction) {
 
 Result<std::map<std::string, Etcd::Snapshot>> Etcd::ReadEverywhere(const Query& query,
                                                                    Duration moment) {
-  // Most of a deadline is left for the calls that follow.
+  // Use at most a quarter of the deadline, to leave time for the calls that follow.
   const Duration first_wait = http_.ShareOf(std::min(timeout_, 4 * moment), 4);
   std::deque<Etcd> singles;
   for (const std::string& url : DistinctUrls()) {
@@ -266,7 +266,7 @@ Result<std::map<std::string, Etcd::Snapshot>> Etcd::ReadEverywhere(const Query& 
   return answers;
 }
 
-// A try that has timed out may have made the lease.
+// "Already exists" counts as success, since a try that timed out may have created the lease.
 Status Etcd::Grant(uint64_t lease, std::chrono::seconds ttl) {
   const Result<bool> granted = Call("lease/grant", {{"ID", StrCat(lease)}, {"TTL", ttl.count()}},
                                     [](const Json&) { return true; });
@@ -307,7 +307,7 @@ Result<Etcd::MemberStatus> Etcd::ReadStatus() {
         error.find("NOSPACE") == std::string::npos ? Escape(error) : std::string(kOverQuota));
     return found;
   });
-  // Each refusal would cost a login.
+  // After one refusal, stop asking: each further refusal would cost a new login.
   may_read_status_ = status.status().code() != Code::kPermissionDenied;
   if (may_read_status_) return status;
   return MemberStatus{};
@@ -330,7 +330,7 @@ void Etcd::Watch(std::string_view key, int64_t revision,
       return false;
     }
   };
-  // However it ends, the caller reads the key again, which reports what is wrong.
+  // The result is ignored: the caller reads the key again, and that read reports any error.
   (void)http_.Post({StrCat(options_.urls[current_url_], "/v3/watch"), body.dump(), token_,
                     kWatchTime, on_line, go_on});
 }

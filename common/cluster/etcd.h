@@ -11,13 +11,13 @@
 namespace leasekv::cluster {
 
 // The part of etcd's API that a cluster needs, through the JSON gateway. A call tries each URL
-// once, starting with the last that worked. One thread at a time, but for http().Stop and Nudge.
+// once, starting with the last that worked. Not thread-safe, except for http().Stop and Nudge.
 class Etcd {
  public:
   struct Query {
     std::string key;
     bool is_prefix = false;
-    std::string from;  // The first key to give, of those with the prefix.
+    std::string from;  // With `is_prefix`, the first key to return.
     int limit = 0;
     bool keys_only = false;
   };
@@ -26,19 +26,19 @@ class Etcd {
     std::string value;
     int64_t revision = 0;  // Of its last change.
   };
-  // With neither a revision nor a value, it asks that the key exists.
+  // With neither a revision nor a value, the condition is that the key exists.
   struct Condition {
     std::string key;
     std::optional<int64_t> revision;  // Zero means absent.
     std::optional<std::string> value;
-    bool is_prefix = false;  // With a revision, it is asked of every key that has the prefix.
+    bool is_prefix = false;  // If set, every key with the prefix must have `revision`.
   };
   struct Change {
     std::string key;
     std::optional<std::string> value;  // None deletes the key.
     uint64_t lease = 0;
   };
-  // The changes are made if all the conditions hold. The queries follow in either case.
+  // The changes are made if all the conditions hold. The queries then run in either case.
   struct Transaction {
     std::vector<Condition> conditions;
     std::vector<Change> changes;
@@ -60,26 +60,26 @@ class Etcd {
   };
   struct MemberStatus {
     std::string member;
-    int64_t log_length = 0;  // The entries that it knows to be committed.
+    int64_t log_length = 0;  // The number of Raft entries that this member has committed.
     std::string alarm;       // Why it takes no writes, or empty.
   };
 
-  // `timeout` is for each URL. While http() has a deadline, each try that times out doubles it and
-  // earns another round.
+  // `timeout` applies to each URL. While http() has a deadline, a try that times out doubles the
+  // timeout and starts another round of all URLs.
   Etcd(const EtcdOptions& options, Duration timeout);
 
   Http& http() { return http_; }
 
-  // Of the URL that answered last.
+  // The index of the URL that answered last.
   size_t url_number() const { return current_url_; }
-  // Makes the next call start at another URL, and returns the failure of this one.
+  // Makes the next call start at another URL, and returns an error that names the current URL.
   Status PassOver(std::string_view why);
 
-  // Linearizable, and all at one revision. One that is sent to a second URL may run twice.
+  // Linearizable, and all at one revision. A retry at another URL may run the transaction twice.
   Result<Snapshot> Run(const Transaction& transaction);
 
-  // Reads through all URLs at once, and gives the answers by URL. After the first it waits only
-  // for `moment`. The next call starts at a URL that has answered.
+  // Reads through all URLs in parallel, and returns the answers by URL. After the first answer it
+  // waits only `moment` for the rest. The next call starts at a URL that has answered.
   Result<std::map<std::string, Snapshot>> ReadEverywhere(const Query& query, Duration moment);
   std::set<std::string> DistinctUrls() const {
     return {options_.urls.begin(), options_.urls.end()};
@@ -88,13 +88,13 @@ class Etcd {
   Status Grant(uint64_t lease, std::chrono::seconds ttl);
   Result<bool> KeepAlive(uint64_t lease);  // False if it has ended.
   Result<Lease> ReadLease(uint64_t lease);
-  Result<std::vector<uint64_t>> ListLeases();  // Of every application.
+  Result<std::vector<uint64_t>> ListLeases();  // Including those of other applications.
 
-  // Of the member of etcd that answers. It is empty if this user may not ask.
+  // The status of the etcd member that answers. It is empty if this user lacks permission.
   Result<MemberStatus> ReadStatus();
 
   // Reports each value that the key takes after `revision`, until the key is deleted, the stream
-  // ends or `go_on` fails.
+  // ends or `go_on` returns false.
   void Watch(std::string_view key, int64_t revision,
              const std::function<void(const Entry&)>& on_put, const std::function<bool()>& go_on);
 

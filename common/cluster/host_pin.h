@@ -8,9 +8,9 @@
 
 namespace leasekv::cluster {
 
-// Looks up a URL's host in place of libcurl, which either waits for a look-up that hangs or leaves
-// a thread behind for each. The addresses stand until a request fails, so that a connection that
-// works does not depend on the name servers.
+// Resolves a URL's host for libcurl, which would either wait for a hung look-up or leak a thread
+// for each. The addresses are cached until a request fails, so that a working connection does not
+// depend on the name servers.
 class HostPin {
  public:
   // The entry for CURLOPT_RESOLVE, or none if libcurl has nothing to look up.

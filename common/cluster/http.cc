@@ -51,9 +51,9 @@ bool HoldsBytes(int descriptor) {
          (ioctl(descriptor, TIOCOUTQ, &unsent) == 0 && unsent > 0);
 }
 
-// Older versions of libcurl open the two descriptors for a wake-up without close-on-exec, and do
-// not say which they are. They are among the lowest that were free, and a wake-up passes through
-// them.
+// Older versions of libcurl open their two wake-up descriptors without close-on-exec, and do not
+// expose them. To find them, note the lowest free descriptors beforehand, trigger a wake-up, and
+// see which of those carry its bytes.
 CURLM* NewMultiHandle() {
   constexpr size_t kCandidates = 64;  // Other threads may be opening files too.
   std::vector<int> candidates;
@@ -111,8 +111,9 @@ Http::Http(const EtcdOptions& options) : handles_(std::make_unique<Handles>()) {
 #if CURL_AT_LEAST_VERSION(7, 87, 0)
   curl_easy_setopt(easy, CURLOPT_QUICK_EXIT, 1L);  // Or a slow name lookup outlasts the timeout.
 #endif
-  curl_easy_setopt(easy, CURLOPT_PROXY, "");  // One meant for the web would not reach etcd.
-  curl_easy_setopt(easy, CURLOPT_HTTP_VERSION, CURL_HTTP_VERSION_1_1);  // etcd takes 2 for gRPC.
+  curl_easy_setopt(easy, CURLOPT_PROXY, "");  // A proxy from the environment would not reach etcd.
+  // etcd treats HTTP/2 as gRPC.
+  curl_easy_setopt(easy, CURLOPT_HTTP_VERSION, CURL_HTTP_VERSION_1_1);
   curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, handles_->error.data());
   curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, Transfer::Take);
   curl_easy_setopt(easy, CURLOPT_OPENSOCKETFUNCTION, OpenSocket);
@@ -132,7 +133,7 @@ Http::~Http() = default;
 Result<Http::Response> Http::Post(const Request& request) {
   CURLM* multi = handles_->multi.get();
   CURL* easy = handles_->easy.get();
-  // With the second, an etcd that is cut off from its leader refuses at once, and ends its watches.
+  // With the Hasleader header, an etcd with no leader refuses at once and ends its watches.
   const std::unique_ptr<curl_slist, Free<curl_slist_free_all>> headers(
       curl_slist_append(nullptr, "Expect:"));
   if (multi == nullptr || easy == nullptr || !headers)

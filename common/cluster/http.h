@@ -10,7 +10,7 @@
 
 namespace leasekv::cluster {
 
-// POSTs to etcd's gateway, over connections that it keeps. One thread at a time, but for Stop.
+// POSTs to etcd's gateway over persistent connections. Not thread-safe, except for Nudge and Stop.
 class Http {
  public:
   struct Request {
@@ -18,9 +18,9 @@ class Http {
     std::string body;
     std::string token;
     Duration timeout;
-    // If set, it takes the reply line by line. False, from either, ends the request as a success.
+    // If set, gets the reply line by line. If it or `go_on` returns false, Post ends with success.
     std::function<bool(std::string_view)> on_line;
-    std::function<bool()> go_on;  // Asked after Nudge.
+    std::function<bool()> go_on;  // Polled during the request, and at once after Nudge.
   };
   struct Response {
     long status = 0;
@@ -35,7 +35,7 @@ class Http {
   // Fails with kDeadlineExceeded if the time runs out.
   Result<Response> Post(const Request& request);
 
-  // While it is set, requests also end at this deadline.
+  // While `deadline` is not null, requests also end when it passes.
   void LimitTo(Deadline* deadline) { deadline_ = deadline; }
   bool HasTimeLeft() const { return !stopped_ && deadline_ != nullptr && !deadline_->Passed(); }
 

@@ -6,20 +6,20 @@
 
 namespace leasekv::cluster {
 
-// Where a cluster keeps its members and its map. Its calls block. One thread at a time.
+// Stores a cluster's members and its shard map. Calls block, and must not overlap.
 //
-// A member is removed only through a challenge. Its next heartbeat deletes the challenge, so one
-// that keeps its revision for a term proves that no heartbeat was committed in that time. A
-// heartbeat that finds no challenge changes nothing, so a cluster at rest adds no history.
+// A member is removed only through a challenge. The member's next heartbeat deletes the challenge,
+// so a challenge that keeps its revision for a term proves that no heartbeat was committed in that
+// time. A heartbeat that finds no challenge changes nothing, so an idle cluster adds no history.
 class Registry {
  public:
   struct Challenge {
     uint64_t member = 0;
     int64_t revision = 0;
-    Duration term{0};  // That member's.
+    Duration term{0};  // The challenged member's term.
   };
 
-  // As of one heartbeat.
+  // What a member learns from one heartbeat.
   struct Standing {
     enum class State {
       kMember,
@@ -28,7 +28,7 @@ class Registry {
     };
 
     State state = State::kRemoved;
-    bool plans = false;  // This member is the one that keeps the map in step with the members.
+    bool plans = false;  // Whether this member is the one that plans the next map.
     int64_t epoch = 0;
     uint64_t next = 0;  // The member that follows this one, in a ring by id.
     std::vector<Challenge> challenges;
@@ -38,16 +38,16 @@ class Registry {
 
   // Returns the new member's id. An id that has been removed never comes back.
   virtual Result<uint64_t> Join(Member member) = 0;
-  // For how long after the latest Join members that the registry has lost may have authority.
+  // How long after the latest Join any member that the registry has lost may still have authority.
   virtual Duration former_term() const = 0;
-  // Whether a call has failed because another cluster has taken this one's place, which is final.
+  // Whether a call has failed because another cluster has replaced this one. That is permanent.
   virtual bool is_displaced() const = 0;
   virtual Result<Standing> Heartbeat(uint64_t id) = 0;
   virtual Status Drain(uint64_t id, bool stopping) = 0;
   virtual Status Leave(uint64_t id) = 0;
   virtual Result<std::vector<Member>> ReadMembers() = 0;
 
-  // A hint at whom to challenge, which may be wrong either way.
+  // A liveness hint for choosing whom to challenge. It may be wrong either way.
   virtual Status ShowLife(const Member& member) = 0;
   virtual Result<bool> SeemsSilent(uint64_t id) = 0;
 
@@ -58,7 +58,7 @@ class Registry {
 
   virtual Result<int64_t> ReadEpoch() = 0;
   virtual Result<ShardMap> ReadMap() = 0;
-  // False if the stored map is no longer the one of `next.epoch`.
+  // Compare-and-swap: returns false if the stored map's epoch is no longer `next.epoch`.
   virtual Result<bool> ReplaceMap(const ShardMap& next) = 0;
 };
 

@@ -7,8 +7,8 @@
 
 namespace leasekv {
 
-// Polls a socket before sleeping on it, since a near peer answers in less time than it takes to
-// wake up. It tries ever more rarely while the answers come too late.
+// Polls a socket briefly before the caller sleeps on it, since a nearby peer answers faster than a
+// thread wakes up. While answers keep coming too late, it skips the polling more and more often.
 class BriefPoll {
  public:
   // Returns whether `receive`, which must not block, returned true.

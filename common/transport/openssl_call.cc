@@ -30,7 +30,7 @@ void BeforeFork() {
 void AfterForkInParent() { --forks_under_way; }
 void AfterForkInChild() { calls_under_way = forks_under_way = 0; }
 
-// It runs at load time, so that no fork can come in the middle of it.
+// Registered at load time, so that no fork can race with the registration.
 [[maybe_unused]] const int fork_handlers =
     pthread_atfork(BeforeFork, AfterForkInParent, AfterForkInChild);
 
@@ -41,7 +41,7 @@ OpenSslCall::OpenSslCall() {
     --calls_under_way;
     AwaitZero(forks_under_way);
   }
-  // A local cache's thread may still use its connection while the program exits.
+  // No clean-up at exit, since a local cache's thread may still be using its connection then.
   OPENSSL_init_ssl(OPENSSL_INIT_NO_ATEXIT, nullptr);
 }
 

@@ -6,10 +6,11 @@
 
 namespace leasekv {
 
-// Surrounds calls into OpenSSL that may take its global locks. They must not block, or nest.
+// A scope guard for OpenSSL calls that may take its global locks. Guards must not block or nest.
 //
-// A fork waits for them to end, since a child could never take a lock that another thread held.
-// They leave the thread's error queue empty, since the user's program would blame its own calls.
+// fork waits until no guard exists, since the child could never take a lock that another thread
+// held. A guard also clears the thread's error queue, or the application would see our errors as
+// its own.
 class OpenSslCall {
  public:
   OpenSslCall();

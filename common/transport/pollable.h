@@ -6,11 +6,11 @@
 
 namespace leasekv {
 
-// Where a peer last ran. One on this core cannot answer until we yield, and yielding to one
-// elsewhere only makes us late. The nearest comes first.
+// Where a peer last ran, nearest first. A peer on this core cannot answer until we yield, whereas
+// yielding for a peer on another core only delays us.
 enum class PeerPlace { kThisCore, kUnknown, kOtherCore };
 
-// A connection, as a thread that waits on many sees it.
+// The interface through which one thread waits on many connections.
 class Pollable {
  public:
   virtual ~Pollable() = default;
@@ -21,7 +21,7 @@ class Pollable {
   virtual void Arm() {}
   virtual void Wake(bool hung_up) = 0;
 
-  // Whether new input shows without a Wake, so that spinning on it pays.
+  // Whether new input becomes visible without a Wake, so that busy polling is useful.
   virtual bool spins() const { return true; }
   virtual PeerPlace peer_place() const { return PeerPlace::kUnknown; }
 

@@ -12,7 +12,7 @@ namespace {
 
 constexpr uint8_t kRetries = 7;
 
-// librdmacm chooses a device only by address, so this finds one that leads to the device.
+// librdmacm chooses a device only by address, so this finds a local address on `device`.
 Result<Endpoint> AddressOn(const ibv_context* device, int family) {
   for (const Endpoint& address : Endpoint::OfThisHost(family)) {
     if (verbs::PortAt(address).device == device) return address;
@@ -25,7 +25,7 @@ int MillisecondsLeft(Deadline& deadline) {
   return static_cast<int>(std::clamp<int64_t>(deadline.Remaining() / 1ms, 1, 60'000));
 }
 
-// The event that ends one step of connecting. `started` is what the step's call returned.
+// Waits for the event that ends one step of connecting. `started` is what the step's call returned.
 Result<verbs::Event> Complete(int started, const rdma_cm_id& id, rdma_cm_event_type wanted,
                               const Endpoint& server, Deadline& deadline) {
   const int error = errno;
@@ -37,7 +37,7 @@ Result<verbs::Event> Complete(int started, const rdma_cm_id& id, rdma_cm_event_t
   std::optional<verbs::Event> event;
   while (!event && AwaitEvent(id.channel->fd, POLLIN, deadline)) {
     event = verbs::NextEvent(id.channel);
-    if (event && event->type == RDMA_CM_EVENT_ADDR_CHANGE) event.reset();  // It ends no step.
+    if (event && event->type == RDMA_CM_EVENT_ADDR_CHANGE) event.reset();  // Unrelated to any step.
   }
   if (!event) {
     return fail(Code::kDeadlineExceeded, "no answer within " + FormatDuration(deadline.timeout()));
@@ -96,7 +96,7 @@ Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_vi
   Result<std::unique_ptr<RdmaChannel>> created = RdmaChannel::Create(
       std::move(connection), std::move(domain), {.reads = true, .numa_node = placement.numa_node});
   if (!created.ok()) {
-    // A limit that other connections have used up may have room later.
+    // If only other connections have used up the locked-memory limit, a later attempt may succeed.
     return verbs::MayPin(RdmaChannel::kClientPinnedBytes) ? created.status()
                                                           : RuledOut(created.status());
   }

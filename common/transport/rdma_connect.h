@@ -8,7 +8,7 @@
 #include "common/transport/rdma_channel.h"
 
 // The client's end of setting up RdmaChannels. librdmacm picks the device and the GID by IP route.
-// A failure that would only be repeated has the code kRuledOut.
+// A failure that no retry can fix has the code kRuledOut.
 
 namespace leasekv {
 

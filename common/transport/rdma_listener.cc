@@ -32,7 +32,7 @@ Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> regio
   for (ibv_context* context : usable) {
     SetNonBlocking(context->async_fd);
     Device& device = self.devices_.emplace_back(Device{context});
-    // With no address yet, one device shows that the region can be registered.
+    // If no device has an address yet, set up just one, to check that the region can be registered.
     if (has_addresses ? !is_reached(context) : one_works) continue;
     Status status = self.SetUp(device);
     one_works |= status.ok();
@@ -44,7 +44,7 @@ Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> regio
                " changed while the server started; start it again");
 }
 
-// A device that is slow to fail gets a tenth of this thread's time at most.
+// After a failure, waits nine times as long as it took, so retries use at most a tenth of the time.
 Status RdmaListener::SetUp(Device& device) {
   if (device.resources) return {};
   const Instant start = SystemClock().Now();

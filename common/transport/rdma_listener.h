@@ -21,29 +21,30 @@ class RdmaListener {
     std::function<void()> before_pinning;  // Runs if the region is likely to be pinned.
   };
 
-  // Registers `region`, for remote READs alone, with each device that has an address which
-  // `endpoint` covers. One that works is enough. Any other is set up when a client comes by it,
-  // since each registration counts against the locked-memory limit again.
+  // Registers `region`, for remote READs only, with each device that has an address which
+  // `endpoint` covers. Succeeds if at least one works. Other devices are set up when a client first
+  // connects through them, since each registration counts against the locked-memory limit again.
   static Result<RdmaListener> Open(Endpoint endpoint, std::span<char> region,
                                    const Options& options);
 
   uint16_t port() const { return port_.number(); }
   std::string device_names() const;  // Of those that are set up.
 
-  // Why Open did without some devices.
+  // The errors of the devices that Open could not set up.
   const std::vector<Status>& passed_over() const { return passed_over_; }
 
   // Readable while Accept has work.
   int requests_descriptor() const { return port_.requests_descriptor(); }
 
-  // Each edge on these calls for TakeDeviceEvents. One whose device has gone stays ready for good.
+  // Call TakeDeviceEvents when any of these becomes readable. Poll them edge-triggered, because the
+  // descriptor of a removed device stays readable.
   std::vector<int> device_descriptors() const;
 
-  // The next connection, or null when none waits. A request whose ticket `admits` refuses gets no
-  // queue pair: any queue pair could read the region by guessing its key.
+  // The next connection, or null if none waits. If `admits` refuses a request's ticket, it gets no
+  // queue pair, since any queue pair could read the region by guessing its remote key.
   Result<std::unique_ptr<Channel>> Accept(const std::function<bool(std::string_view)>& admits);
 
-  // What the devices have reported, for the log. A channel learns of its own failure by itself.
+  // The devices' events, as lines for the log. Each channel detects its own failure separately.
   std::vector<std::string> TakeDeviceEvents();
 
  private:
@@ -55,7 +56,7 @@ class RdmaListener {
   struct Device {
     ibv_context* context;
     std::optional<Resources> resources;
-    Status refusal;  // Of the last attempt to set it up.
+    Status refusal;  // Why the last attempt to set it up failed.
     Instant next_attempt;
     bool failed = false;
   };

@@ -33,7 +33,7 @@ Result<RdmaPort> RdmaPort::Open(const Endpoint& endpoint, std::vector<ibv_contex
     return Status();
   };
   const Status listening = add(endpoint);
-  // The kernel refuses a wildcard as a whole if one device refuses it.
+  // The kernel refuses a wildcard if any one device does, so then try each address separately.
   if (!listening.ok() && IsWildcard(endpoint)) {
     for (const Endpoint& address : self.CoveredAddresses())
       (void)add(address.WithPort(self.number()));
@@ -82,14 +82,14 @@ Result<std::optional<verbs::Event>> RdmaPort::NextRequest() {
   if (event->type != RDMA_CM_EVENT_ADDR_CHANGE) {
     return Error(Code::kUnavailable, "the RDMA listener got ", rdma_event_str(event->type));
   }
-  // A bond has failed over. If its address moves to another device, that happens a little later and
-  // with no further event, so from now on it is watched.
+  // A bond has failed over. Its address may move to another device a little later, with no further
+  // event, so from now on check the addresses every second.
   const itimerspec every_second{.it_interval = {1, 0}, .it_value = {0, 100'000'000}};
   timerfd_settime(timer_.get(), 0, &every_second, nullptr);
   return std::nullopt;
 }
 
-// An id that is bound to an address gets requests only through the port that had it then.
+// A bound id gets requests only through the port that had its address then, so rebind after a move.
 std::vector<std::string> RdmaPort::FollowAddresses() {
   std::vector<std::string> reports;
   uint64_t ticks = 0;

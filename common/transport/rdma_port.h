@@ -12,7 +12,7 @@ namespace leasekv {
 // Listens for RDMA connection requests at an address, on whichever device has that address now.
 class RdmaPort {
  public:
-  // An address that is no wildcard must be on one of `devices`.
+  // Unless `endpoint` is a wildcard, its address must be on one of `devices`.
   static Result<RdmaPort> Open(const Endpoint& endpoint, std::vector<ibv_context*> devices);
 
   uint16_t number() const { return endpoint_.port(); }
@@ -24,7 +24,7 @@ class RdmaPort {
   int requests_descriptor() const { return events_->fd; }
   Result<std::optional<verbs::Event>> NextRequest();
 
-  // Readable when FollowAddresses is due. That returns what it did, for the log.
+  // Readable when FollowAddresses should be called. That call returns what it did, for the log.
   int timer_descriptor() const { return timer_.get(); }
   std::vector<std::string> FollowAddresses();
 

@@ -16,8 +16,8 @@ namespace {
 
 using Addresses = Result<std::vector<Endpoint>>;
 
-// Addresses that come after their callers have left are kept this long for the next. Otherwise
-// calls that are shorter than a look-up might never connect.
+// A result that arrives after its callers have timed out is kept this long for the next caller.
+// Otherwise calls with a timeout shorter than a look-up might never connect.
 constexpr Duration kKeepUnclaimed = 30s;
 
 bool IsNumeric(const std::string& host) {
@@ -37,7 +37,7 @@ void KeepThisCodeLoaded() {
 
 class LookUps {
  public:
-  // It is never destroyed. After fork the threads are gone, so the child makes one of its own.
+  // The instance is never destroyed. Its threads do not survive fork, so a child makes a new one.
   static LookUps& OfThisProcess() {
     static std::atomic<LookUps*> current = nullptr;
     LookUps* seen = current;
@@ -49,7 +49,7 @@ class LookUps {
 
   Addresses Await(const std::string& host, Deadline& deadline) {
     std::shared_ptr<LookUp> look_up;
-    // The deadline is asked with no lock held, since it may run the user's code.
+    // The deadline is checked with no lock held, since it may run the user's cancellation callback.
     for (Duration left = deadline.NextSleep(); left > 0ns; left = deadline.NextSleep()) {
       std::unique_lock lock(mutex_);
       if (!look_up) {
@@ -72,7 +72,7 @@ class LookUps {
     Instant keep_until = Instant::max();
   };
 
-  // Null while there is no room for another.
+  // Returns null while kMaxLookUps are already running.
   Result<std::shared_ptr<LookUp>> JoinOrStart(const std::string& host) {
     const Instant now = SystemClock().Now();
     std::erase_if(by_host_, [now](const auto& entry) { return entry.second->keep_until <= now; });

@@ -7,7 +7,7 @@
 
 namespace leasekv {
 
-// Each takes a thread, and the system's resolver a socket or two, for as long as that waits.
+// Each running look-up takes a thread and one or two sockets, so their number is limited.
 inline constexpr size_t kMaxLookUps = 64;
 
 // Endpoint::Resolve, but it returns by the deadline. The system's resolver cannot be interrupted,

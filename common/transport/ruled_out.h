@@ -4,8 +4,8 @@
 
 namespace leasekv {
 
-// A transport cannot work between this process and that server, so trying again is of no use.
-// Users see it as kUnavailable.
+// An internal code: this transport can never work between this process and that server, so do not
+// retry. Users see it as kUnavailable.
 inline constexpr Code kRuledOut{129};
 
 inline Status RuledOut(const Status& why) { return Error(kRuledOut, why.message()); }

@@ -10,8 +10,8 @@ namespace leasekv {
 
 // One device's receive buffers, shared by all of a server's queue pairs. Any thread may use it.
 //
-// A buffer is lent only from a message's arrival until its completion is polled, so few serve many
-// connections. If none is free the card asks the sender to try again, and nothing is lost.
+// A buffer is in use only from a message's arrival until its completion is polled, so a few serve
+// many connections. If none is free, the card asks the sender to retry, and nothing is lost.
 class SharedReceives {
  public:
   static constexpr uint32_t kDefaultBuffers = 256;
@@ -27,8 +27,7 @@ class SharedReceives {
   char* Buffer(uint32_t number) const;
   Status Post(uint32_t number) const;
 
-  // Whether the device says when a queue pair has taken its last buffer. Cards do; SoftRoCE does
-  // not.
+  // Whether the device raises IBV_EVENT_QP_LAST_WQE_REACHED. Cards do; SoftRoCE does not.
   std::atomic<bool> reports_last_receive = true;
 
  private:

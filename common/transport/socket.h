@@ -36,7 +36,7 @@ bool IsConnectionRefused(const Status& failure);
 Result<Fd> ListenLocal(std::string_view name);
 Result<Fd> ConnectLocal(std::string_view name);
 
-// An invalid Fd when no connection waits.
+// Returns an invalid Fd if no connection is waiting.
 Result<Fd> Accept(const Fd& listener);
 
 // Pass open files over a local socket.

@@ -41,7 +41,7 @@ class TcpChannel final : public Channel {
     const bool only_input = !for_room && stream_.flushed() && !HasInput() && status().ok();
     if (only_input && !deadline.Passed()) {
       if (brief_poll_.Try([this] { return Settle(stream_.Fill()); })) return;
-      // Sleeping in recv saves the system call that would only say that there is something to read.
+      // Blocking in recv saves the poll call that would otherwise come before it.
       if (deadline.Remaining() > 3 * TcpStream::kLongestBlock && Settle(stream_.FillBlocking()))
         return;
     }
@@ -64,7 +64,7 @@ class TcpChannel final : public Channel {
     if (stream_.ended()) FailClosed();
   }
 
-  // Follows a fill. Returns whether there is no more need to wait.
+  // Call after a fill, with its result. Returns true if data came or the channel has failed.
   bool Settle(bool filled) {
     NoteFailure();
     return filled || !status().ok();

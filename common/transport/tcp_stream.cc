@@ -65,7 +65,8 @@ bool TcpStream::Receive(int flags) {
   if (tls_) return Decrypt(flags);
   const size_t space = kBufferBytes - input_.end;
   const ssize_t got = recv(socket_.get(), input_.bytes->data() + input_.end, space, flags);
-  // A short read has emptied the socket; the next bytes will raise an event, but a past end not.
+  // After a short read the socket is empty, and new bytes will raise an event. A hang-up that was
+  // already reported raises none, so then keep reading until the end.
   readable_ = got == static_cast<ssize_t>(space) || (got > 0 && hung_up_);
   if (got > 0) {
     input_.end += got;
@@ -77,7 +78,7 @@ bool TcpStream::Receive(int flags) {
   return got > 0;
 }
 
-// Returns whether the first bytes have told. They stay in the socket.
+// Peeks at the first bytes, and starts TLS if they are TLS. Returns false if they are too few yet.
 bool TcpStream::DetectTls() {
   std::array<char, kTlsSignatureBytes> bytes{};
   const ssize_t got = recv(socket_.get(), bytes.data(), bytes.size(), MSG_PEEK | MSG_DONTWAIT);

@@ -21,8 +21,9 @@ class TcpStream final : public Pollable {
 
   explicit TcpStream(Fd socket);
 
-  // Either comes before any bytes move. With the first, no byte is ever sent or given in clear.
-  // With the second, the peer's first bytes say whether it is TLS; an empty `find_key` offers none.
+  // Call at most one of these, before any I/O. After ConnectTls, no byte is sent or delivered in
+  // clear. After OfferTls, the peer's first bytes select TLS or clear; an empty `find_key` disables
+  // TLS.
   void ConnectTls(TlsKey key);
   void OfferTls(FindTlsKey find_key) { find_key_ = std::move(find_key); }
 
@@ -41,7 +42,8 @@ class TcpStream final : public Pollable {
   std::string_view input() const { return input_.pending(); }
   void Consume(size_t count) { input_.begin += count; }
 
-  // Whether a Fill could bring anything. These two return whether it did, and need room for it.
+  // `readable` says whether a Fill could get input. Fill and FillBlocking return whether they got
+  // any, and require room in the input buffer.
   bool readable() const { return readable_; }
   bool Fill();
   bool FillBlocking();
@@ -83,12 +85,12 @@ class TcpStream final : public Pollable {
   void Fail(Status why);
 
   Fd socket_;
-  FindTlsKey find_key_;  // Until the first bytes have come.
+  FindTlsKey find_key_;  // Set until the first bytes show whether the peer speaks TLS.
   std::unique_ptr<TlsSession> tls_;
   Buffer input_;
   Buffer output_;
   Status status_;
-  bool tls_failed_ = false;  // It could not start, and nothing may move in clear instead.
+  bool tls_failed_ = false;  // TLS could not start. There is no fallback to clear text.
   bool may_block_ = false;
   bool readable_ = false;
   bool writable_ = true;

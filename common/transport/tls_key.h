@@ -10,7 +10,7 @@
 
 namespace leasekv {
 
-// The pre-shared key that stands for a token in TLS. docs/protocol.md gives its derivation.
+// The TLS pre-shared key that is derived from a token, as docs/protocol.md describes.
 struct TlsKey {
   static Result<TlsKey> For(std::string_view token);
 

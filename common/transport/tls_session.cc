@@ -41,7 +41,7 @@ bool StartsWithTlsRecord(std::string_view bytes) {
 
 bool MayBecomeTlsRecord(std::string_view bytes) { return kHandshakeStart.starts_with(bytes); }
 
-// What OpenSSL calls. Its own socket code is not used, because that raises SIGPIPE.
+// Callbacks for OpenSSL. Its own socket code is not used, because that raises SIGPIPE.
 struct TlsSession::Callbacks {
   static TlsSession& Of(SSL* ssl) { return *static_cast<TlsSession*>(SSL_get_app_data(ssl)); }
   static TlsSession& Of(BIO* bio) { return *static_cast<TlsSession*>(BIO_get_data(bio)); }
@@ -101,7 +101,7 @@ struct TlsSession::Callbacks {
     return method;
   }
 
-  // Whatever matters is set here, since the system's configuration can change the defaults.
+  // Sets every option that matters, since the system's configuration can change the defaults.
   static SSL_CTX* NewContext() {
     std::unique_ptr<SSL_CTX, void (*)(SSL_CTX*)> owned(SSL_CTX_new(TLS_method()), SSL_CTX_free);
     SSL_CTX* context = owned.get();
@@ -233,7 +233,7 @@ size_t TlsSession::Write(std::string_view bytes) {
   return taken;
 }
 
-// OpenSSL reads nothing until the update has gone, so it waits for a moment when there is room.
+// OpenSSL reads nothing until a key update is sent, so update only when the socket has room.
 void TlsSession::ReplaceKeyIfDue() {
   pollfd room{socket_, POLLOUT, 0};
   if (++records_sent_ < records_per_key_ || !PollFor({&room, 1}, 0ns)) return;
@@ -259,7 +259,7 @@ void TlsSession::NoteStop() {
   }
 }
 
-// An end with no closing alert is an ordinary end: both protocols notice a message that is cut.
+// An end with no closing alert counts as a normal end: both protocols detect a truncated message.
 size_t TlsSession::Receive(std::span<char> space) {
   if (bytes_without_data_ > kMaxBytesWithoutData) {
     Fail(Error(Code::kProtocolError, "the peer sends TLS records that carry no data"));

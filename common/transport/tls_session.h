@@ -12,22 +12,23 @@ struct ssl_st;
 
 namespace leasekv {
 
-// So many bytes tell TLS from both the native protocol and memcached's.
+// This many bytes distinguish TLS from both the native protocol and memcached's.
 inline constexpr size_t kTlsSignatureBytes = 3;
 bool StartsWithTlsRecord(std::string_view bytes);
-bool MayBecomeTlsRecord(std::string_view bytes);  // They are too few to tell.
+bool MayBecomeTlsRecord(std::string_view bytes);  // True if more bytes are needed to decide.
 
 // One end of a TLS 1.3 connection, on which both ends prove a pre-shared key. It does not own the
 // socket, and sends nothing when it is destroyed.
 class TlsSession {
  public:
-  // AES-GCM keeps its safety margin for about three times as many (RFC 8446, section 5.5).
+  // The key is replaced after this many records. AES-GCM is safe for about three times as many (RFC
+  // 8446, section 5.5).
   static constexpr uint64_t kRecordsPerKey = uint64_t{1} << 23;
 
   enum class ReadMode {
-    kUntilShort,  // A short read has emptied the socket, so it saves the call that would say so.
-    kUntilEmpty,  // Also finds an end that follows the last bytes.
-    kBlocking,    // Like the first, but waits for the first bytes if the socket blocks.
+    kUntilShort,  // Stops after a short read, which saves the recv that would return EAGAIN.
+    kUntilEmpty,  // Reads until EAGAIN, and so also finds an end of stream after the last bytes.
+    kBlocking,    // Like kUntilShort, but waits for the first bytes if the socket is blocking.
   };
 
   static Result<std::unique_ptr<TlsSession>> Connect(int socket, TlsKey key,
@@ -38,8 +39,8 @@ class TlsSession {
   bool Handshake();
   bool established() const { return established_; }
 
-  // These require a complete handshake, and return how many bytes they have moved. Bytes that a
-  // Write has not taken must begin the next.
+  // These require a complete handshake, and return how many bytes they moved. After a partial
+  // Write, the next Write must start with the bytes that were not taken.
   size_t Read(std::span<char> space, ReadMode mode);
   size_t Write(std::string_view bytes);
   void EndOutput();
@@ -48,10 +49,10 @@ class TlsSession {
   bool ended() const { return ended_; }
   bool wants_room() const { return wants_room_; }
 
-  // Of the key that the peer has proved. Empty until then.
+  // The identity of the key that the peer has proved. Empty until the handshake is complete.
   std::string_view identity() const { return established_ ? key_.identity : std::string_view(); }
 
-  // What a server has sent in place of a handshake. Nothing proves where it came from.
+  // What the server sent in clear instead of a TLS handshake. It is not authenticated.
   std::string_view clear_reply() const;
 
  private:
@@ -84,7 +85,7 @@ class TlsSession {
   bool established_ = false;
   bool saw_certificate_ = false;
   bool drained_ = false;
-  bool stopped_by_socket_ = false;  // In the current call. Any other stop is a failure of TLS.
+  bool stopped_by_socket_ = false;  // The current call stopped for the socket, not for a TLS error.
   bool wants_room_ = false;
   bool ended_ = false;
 };

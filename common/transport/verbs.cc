@@ -11,7 +11,7 @@
 namespace leasekv::verbs {
 namespace {
 
-// Made when librdmacm first opens the devices.
+// Created when librdmacm first opens the devices, so it detects any fork since then.
 const ForkDetector& DevicesOpened() {
   static const ForkDetector detector;
   return detector;
@@ -150,9 +150,9 @@ std::optional<Event> NextEvent(rdma_event_channel* events) {
   return event;
 }
 
-// The exemption takes CAP_IPC_LOCK in the host's own user namespace, so neither the user id nor
-// capget tells. The kernel has the same rule for locked mappings, and one that cannot be accessed
-// takes no memory.
+// The exemption needs CAP_IPC_LOCK in the host's own user namespace, which neither the user id nor
+// capget reveals. The same rule governs locked mappings, so try one that exceeds the limit. With
+// PROT_NONE it takes no memory.
 std::optional<uint64_t> LockedMemoryLimit() {
   rlimit limit{};
   if (getrlimit(RLIMIT_MEMLOCK, &limit) != 0 || limit.rlim_cur == RLIM_INFINITY)

@@ -30,7 +30,7 @@ struct Deleter {
 template <typename T>
 using Owned = std::unique_ptr<T, Deleter>;
 
-// A queue pair belongs to a connection id, but must go before the queues and memory it uses.
+// A queue pair belongs to a connection id, but must be destroyed before its queues and memory.
 struct QueuePairDeleter {
   void operator()(rdma_cm_id* id) const {
     rdma_disconnect(id);
@@ -52,7 +52,7 @@ Result<std::vector<ibv_context*>> Devices();
 // Fails unless the device is of a kind that an RdmaChannel works on: InfiniBand or RoCE.
 Status CheckKind(const ibv_device& device);
 
-// Those of Devices that pass CheckKind, or with a name that one alone. Having none is an error.
+// The devices that pass CheckKind, or only the one called `name`. Having none is an error.
 Result<std::vector<ibv_context*>> UsableDevices(const std::string& name = "");
 
 inline std::string_view NameOf(const ibv_context* device) { return device->device->name; }

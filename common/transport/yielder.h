@@ -6,9 +6,10 @@
 
 namespace leasekv {
 
-// Yields the core while waiting for a peer, for as long as that pays. It lets a peer on the same
-// core answer with no wake-up. But an unrelated busy thread keeps the core for a whole time slice,
-// and a thread that sleeps instead is given it back as soon as it is woken.
+// Yields the core while waiting for a peer, which lets a peer on the same core answer without a
+// wake-up. But an unrelated busy thread would keep the core for a whole time slice, whereas a
+// sleeping thread gets it back as soon as it is woken. So after a slow yield, the caller sleeps for
+// a while.
 class Yielder {
  public:
   // False when the core is crowded, and the caller should sleep.
@@ -24,7 +25,7 @@ class Yielder {
 
  private:
   static constexpr Duration kCostlyYield = 500us;
-  static constexpr int kPatience = 30;  // So that finding out costs about 3% of the time.
+  static constexpr int kPatience = 30;  // So that slow yields cost about 3% of the time.
   static constexpr Duration kLongestCrowding = 200ms;
 
   Instant crowded_until_;
