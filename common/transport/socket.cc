@@ -39,7 +39,7 @@ struct FileMessage {
                 .msg_controllen = control.size()};
 };
 
-std::string ListenCure(int error, std::string_view port_flag) {
+std::string ListenAdvice(int error, std::string_view port_flag) {
   if (error == EADDRINUSE)
     return StrCat("; stop the program that has the port, or choose another ", port_flag);
   if (error == EADDRNOTAVAIL) return "; give --bind one of this host's addresses (see: ip address)";
@@ -79,7 +79,7 @@ Result<Fd> ListenTcp(const Endpoint& endpoint, std::string_view port_flag) {
     const int error = errno;
     return Error(Code::kUnavailable,
                  SystemError("listen on " + endpoint.ToString(), error).message(),
-                 ListenCure(error, port_flag));
+                 ListenAdvice(error, port_flag));
   }
   return listener;
 }

@@ -19,13 +19,14 @@ class Yielder {
     sched_yield();
     const Instant after = SystemClock().Now();
     const Duration lost = after - before;
-    if (lost > kCostlyYield) crowded_until_ = after + std::min(lost * kPatience, kLongestCrowding);
+    if (lost > kCostlyYield)
+      crowded_until_ = after + std::min(lost * kBackOffFactor, kLongestCrowding);
     return true;
   }
 
  private:
   static constexpr Duration kCostlyYield = 500us;
-  static constexpr int kPatience = 30;  // So that slow yields cost about 3% of the time.
+  static constexpr int kBackOffFactor = 30;  // So that slow yields cost about 3% of the time.
   static constexpr Duration kLongestCrowding = 200ms;
 
   Instant crowded_until_;

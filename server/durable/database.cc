@@ -232,8 +232,8 @@ Status Database::CheckExpiry(std::string_view bytes) const {
 
 void Database::Read(std::string_view key, const std::function<void(const Disk::Found&)>& done) {
   ++reads_;
-  const auto borrowed = Borrow();
-  if (!borrowed.ok()) return done(borrowed.status());
+  const auto read_lock = LockForReading();
+  if (!read_lock.ok()) return done(read_lock.status());
   rocksdb::PinnableSlice bytes;
   const rocksdb::Status read =
       db_->Get({}, db_->DefaultColumnFamily(), StrCat(stored::kRecordPrefix, key), &bytes);
@@ -247,7 +247,7 @@ void Database::Read(std::string_view key, const std::function<void(const Disk::F
 Result<Disk::Page> Database::List(std::string_view prefix, std::string_view after) {
   // RocksDB reads the values along with the keys, so their size limits a page too.
   constexpr uint64_t kValueBytesPerPage = 16 * kMiB;
-  LEASEKV_ASSIGN_OR_RETURN(const auto borrowed, Borrow());
+  LEASEKV_ASSIGN_OR_RETURN(const auto read_lock, LockForReading());
   const std::string first = StrCat(stored::kRecordPrefix, prefix);
   rocksdb::ReadOptions options;
   options.fill_cache = false;
@@ -270,7 +270,7 @@ Result<Disk::Page> Database::List(std::string_view prefix, std::string_view afte
 }
 
 Status Database::Checkpoint(const std::filesystem::path& path) {
-  LEASEKV_ASSIGN_OR_RETURN(const auto borrowed, Borrow());
+  LEASEKV_ASSIGN_OR_RETURN(const auto read_lock, LockForReading());
   rocksdb::Checkpoint* made = nullptr;
   rocksdb::Status status = rocksdb::Checkpoint::Create(db_.get(), &made);
   const std::unique_ptr<rocksdb::Checkpoint> checkpoint(made);
@@ -314,7 +314,7 @@ Status Database::Write(std::span<const Disk::Write> writes, bool record_time) {
 
   const bool is_due = parts_->space.Settle(admitted_bytes, status.ok() ? batch.GetDataSize() : 0);
   if (!status.ok()) return status;
-  TidyAfter(batch);
+  FlushIfDue(batch);
   if (record_time) MeasureSizes();
   if (record_time || is_due) parts_->space.Measure(*db_);
   if (reclaimer_ && !writes.empty()) NoteWritten(writes, batch);
@@ -352,7 +352,7 @@ Status Database::WriteToLog(rocksdb::WriteBatch& batch, bool sync) {
 }
 
 // A failed flush is reported to the Listener, so its status is ignored here.
-void Database::TidyAfter(const rocksdb::WriteBatch& batch) {
+void Database::FlushIfDue(const rocksdb::WriteBatch& batch) {
   // RocksDB limits the number of write buffers, and large values make each one larger.
   if (batch.GetDataSize() > kWriteBufferBytes / 8 &&
       Property(rocksdb::DB::Properties::kSizeAllMemTables) > parts_->sizes.buffered()) {
@@ -455,11 +455,11 @@ void Database::TryToResume() {
   StartCompacting();
 }
 
-Result<std::shared_lock<std::shared_mutex>> Database::Borrow() const {
+Result<std::shared_lock<std::shared_mutex>> Database::LockForReading() const {
   const std::lock_guard in_turn(turnstile_);
-  std::shared_lock borrowed(handle_mutex_);
+  std::shared_lock read_lock(handle_mutex_);
   if (!db_) return Writable();
-  return borrowed;
+  return read_lock;
 }
 
 uint64_t Database::Property(const std::string& name) const {

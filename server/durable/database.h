@@ -71,12 +71,12 @@ class Database {
   Status CheckExpiry(std::string_view bytes) const;
   Status WriteToLog(rocksdb::WriteBatch& batch, bool sync);
   // Keeps TryToResume from closing the database during a read. The writing thread needs no lock.
-  Result<std::shared_lock<std::shared_mutex>> Borrow() const;
+  Result<std::shared_lock<std::shared_mutex>> LockForReading() const;
   void MeasureSizes();
   void Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const;
   std::optional<Disk::Record> Decode(std::string_view bytes) const;
   void NoteWritten(std::span<const Disk::Write> writes, const rocksdb::WriteBatch& batch);
-  void TidyAfter(const rocksdb::WriteBatch& batch);
+  void FlushIfDue(const rocksdb::WriteBatch& batch);
   uint64_t Property(const std::string& name) const;
   Status ReadFailure(const rocksdb::Status& cause);
   void StopWrites(const rocksdb::Status& cause);

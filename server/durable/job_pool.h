@@ -23,7 +23,7 @@ class JobPool {
       const std::lock_guard lock(mutex_);
       stopping_ = true;
     }
-    news_.notify_all();
+    wakeup_.notify_all();
     for (std::thread& thread : threads_) thread.join();
   }
 
@@ -34,7 +34,7 @@ class JobPool {
       if (jobs_.size() == max_waiting_) return false;
       jobs_.push_back(std::move(job));
     }
-    news_.notify_one();
+    wakeup_.notify_one();
     return true;
   }
 
@@ -45,7 +45,7 @@ class JobPool {
 
   std::function<void()> Next() {
     std::unique_lock lock(mutex_);
-    news_.wait(lock, [this] { return stopping_ || !jobs_.empty(); });
+    wakeup_.wait(lock, [this] { return stopping_ || !jobs_.empty(); });
     if (jobs_.empty()) return nullptr;
     std::function<void()> job = std::move(jobs_.front());
     jobs_.pop_front();
@@ -54,7 +54,7 @@ class JobPool {
 
   const size_t max_waiting_;
   std::mutex mutex_;
-  std::condition_variable news_;
+  std::condition_variable wakeup_;
   std::deque<std::function<void()>> jobs_;
   bool stopping_ = false;
   std::vector<std::thread> threads_;

@@ -55,16 +55,16 @@ std::vector<rocksdb::BlobMetaData> BlobFilesToEmpty(std::vector<rocksdb::BlobMet
   return files;
 }
 
-struct Neighbours {
+struct TableGroup {
   int level;
   std::vector<std::string> tables;
 };
 
 // The tables that may refer to these blobs, in groups of up to `max_bytes`. Level 0 is left out,
 // since merging the levels empties it.
-std::vector<Neighbours> TablesWith(const BlobList& blobs,
+std::vector<TableGroup> TablesWith(const BlobList& blobs,
                                    const rocksdb::ColumnFamilyMetaData& files, uint64_t max_bytes) {
-  std::vector<Neighbours> groups;
+  std::vector<TableGroup> groups;
   for (const rocksdb::LevelMetaData& level : files.levels) {
     if (level.level == 0) continue;
     uint64_t bytes = 0;  // Size of the current group. Zero starts a new group.
@@ -118,7 +118,7 @@ void Reclaimer::Wake() {
     const std::lock_guard lock(mutex_);
     woken_ = true;
   }
-  news_.notify_one();
+  wakeup_.notify_one();
 }
 
 void Reclaimer::Throttle(uint64_t value_bytes) {
@@ -141,7 +141,7 @@ void Reclaimer::Run() {
   while (!stopping_) {
     {
       std::unique_lock lock(mutex_);
-      news_.wait(lock, [this] { return woken_; });
+      wakeup_.wait(lock, [this] { return woken_; });
       woken_ = false;
     }
     while (!stopping_ && Step()) space_.Measure(db_);
@@ -256,12 +256,12 @@ bool Reclaimer::EmptyBlobFiles() {
   Configure(/*automatic=*/false, /*blob_share=*/0);
   BlobList blobs;
   for (const rocksdb::BlobMetaData& file : chosen) blobs.AddFile(db_, file);
-  const std::vector<Neighbours> groups = TablesWith(blobs, FilesOf(db_), sizes_.compaction());
+  const std::vector<TableGroup> groups = TablesWith(blobs, FilesOf(db_), sizes_.compaction());
   rocksdb::CompactionOptions options;
   options.compression = rocksdb::kDisableCompressionOption;  // Selects the database's setting.
   options.output_file_size_limit = sizes_.table;
   filter_.SetTask({.to_read = std::nullopt, .to_move = std::move(blobs)});
-  const bool moved = std::ranges::all_of(groups, [&](const Neighbours& group) {
+  const bool moved = std::ranges::all_of(groups, [&](const TableGroup& group) {
     return !stopping_ && !flushed_ && db_.CompactFiles(options, group.tables, group.level).ok();
   });
   filter_.SetTask({});

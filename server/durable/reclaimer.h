@@ -65,7 +65,7 @@ class Reclaimer {
   std::optional<std::pair<bool, double>> configured_;
 
   std::mutex mutex_;
-  std::condition_variable news_;
+  std::condition_variable wakeup_;
   bool woken_ = true;
   std::deque<std::string> deleted_keys_;  // The latest deletes whose range is not yet compacted.
   std::atomic<bool> busy_ = false;

@@ -69,7 +69,7 @@ rocksdb::Status CheckBeyondTheWatermark(rocksdb::Env& env, const std::vector<std
 
 // Replays the log in memory only, to check that it reaches every synced write. Sets `in_tables` to
 // the sequence number of the last write that is already in a table.
-rocksdb::Status Survey(const rocksdb::Options& options, const std::string& folder,
+rocksdb::Status DryRun(const rocksdb::Options& options, const std::string& folder,
                        const stored::Watermark& synced, uint64_t& in_tables) {
   std::vector<std::string> logs;
   {
@@ -111,7 +111,7 @@ bool DropTornManifestTail(rocksdb::Options options, const std::string& folder,
   };
   const auto env = WithHooks(*options.env, {.readable_bytes = readable_bytes});
   options.env = env.get();
-  if (!Survey(options, folder, synced, in_tables).ok() || manifest.empty()) return false;
+  if (!DryRun(options, folder, synced, in_tables).ok() || manifest.empty()) return false;
   std::error_code error;
   std::filesystem::resize_file(manifest, synced.manifest_bytes, error);
   return !error;
@@ -165,10 +165,10 @@ Recovery::Opened Recovery::Open(rocksdb::Options options, const std::filesystem:
   if (options.create_if_missing) return OpenRocks(options, folder, OpenMode::kWrite);
 
   uint64_t in_tables = 0;
-  const rocksdb::Status surveyed = Survey(options, folder, synced, in_tables);
-  if (!surveyed.ok() &&
-      !(surveyed.IsCorruption() && DropTornManifestTail(options, folder, synced, in_tables))) {
-    return {nullptr, surveyed};
+  const rocksdb::Status checked = DryRun(options, folder, synced, in_tables);
+  if (!checked.ok() &&
+      !(checked.IsCorruption() && DropTornManifestTail(options, folder, synced, in_tables))) {
+    return {nullptr, checked};
   }
   options.wal_filter = &replay_;
   for (bool may_retry = true;; may_retry = false) {
@@ -179,7 +179,7 @@ Recovery::Opened Recovery::Open(rocksdb::Options options, const std::filesystem:
       return opened;
     if (!opened.status.IsNoSpace()) opened.status = rocksdb::Status::NoSpace();
     // The attempt may have moved the log into a table.
-    if (!Survey(options, folder, synced, in_tables).ok()) return opened;
+    if (!DryRun(options, folder, synced, in_tables).ok()) return opened;
     replay_.last = in_tables;
     opened.db = OpenRocks(options, folder, OpenMode::kRead).db;
     if (!opened.db || !DeleteUnusedFiles(*opened.db, folder) || !may_retry) return opened;

@@ -32,7 +32,7 @@ ThreadedDisk::~ThreadedDisk() {
     const std::lock_guard lock(mutex_);
     stopping_ = true;
   }
-  news_.notify_one();
+  wakeup_.notify_one();
   committer_.join();
 }
 
@@ -56,7 +56,7 @@ void ThreadedDisk::Dispatch() {
     dispatched_ = true;
     undispatched_.store(false, std::memory_order_relaxed);
   }
-  news_.notify_one();
+  wakeup_.notify_one();
 }
 
 void ThreadedDisk::RunCommitter() {
@@ -67,7 +67,7 @@ void ThreadedDisk::RunCommitter() {
   for (bool stop = false; !stop; group.clear()) {
     {
       std::unique_lock lock(mutex_);
-      news_.wait_until(lock, next_tick, [this] { return dispatched_ || stopping_; });
+      wakeup_.wait_until(lock, next_tick, [this] { return dispatched_ || stopping_; });
       group.swap(gathered_);
       dispatched_ = false;
       stop = stopping_;

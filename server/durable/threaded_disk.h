@@ -31,7 +31,7 @@ class ThreadedDisk final : public Disk {
   const Duration tick_;
 
   std::mutex mutex_;
-  std::condition_variable news_;
+  std::condition_variable wakeup_;
   std::vector<Write> gathered_;
   std::atomic<bool> undispatched_ = false;
   bool dispatched_ = false;

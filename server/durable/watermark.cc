@@ -9,7 +9,7 @@ uint64_t ChecksumOf(const stored::Watermark& mark) {
   return Hash(BytesOf(mark).substr(0, offsetof(stored::Watermark, checksum)), /*seed=*/0);
 }
 
-std::string Sealed(stored::Watermark mark) {
+std::string WithChecksum(stored::Watermark mark) {
   mark.checksum = ChecksumOf(mark);
   return std::string(BytesOf(mark));
 }
@@ -56,7 +56,7 @@ rocksdb::Status WatermarkFile::Update(bool sync,
   change(mark_);
   rocksdb::Status status = file_ ? rocksdb::Status() : Open();
   if (status.ok())
-    status = file_->Write(mark_.generation % 2 * stored::kWatermarkPageBytes, Sealed(mark_));
+    status = file_->Write(mark_.generation % 2 * stored::kWatermarkPageBytes, WithChecksum(mark_));
   if (!status.ok() || !sync) return status;
   status = file_->Sync();
   if (status.ok()) ++mark_.generation;
@@ -64,7 +64,7 @@ rocksdb::Status WatermarkFile::Update(bool sync,
 }
 
 rocksdb::Status WatermarkFile::Create() {
-  std::string page = Sealed(mark_);
+  std::string page = WithChecksum(mark_);
   page.resize(stored::kWatermarkPageBytes);
   ++mark_.generation;
   const std::string unfinished = path_.string() + ".new";

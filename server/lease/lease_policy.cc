@@ -130,10 +130,10 @@ void LeasePolicy::Advance(ServerTime now) {
 void LeasePolicy::Advance(Pool& pool, ServerTime now) {
   for (int extended = 0; pool.leased.front() != kNoBlock && extended < kMaxExtensions;) {
     const Duration age = now - LeaseOf(pool.leased.front()).granted();
-    if (!pool.controller.Steer(age, pool.leased_bytes, pool.denied_bytes, now)) break;
-    const Turn turn = EndOldestTerm(pool, /*may_extend=*/true, now);
-    if (turn == Turn::kBlocked) return;
-    if (turn == Turn::kExtended) ++extended;
+    if (!pool.controller.UpdateTerm(age, pool.leased_bytes, pool.denied_bytes, now)) break;
+    const TermEnd end = EndOldestTerm(pool, /*may_extend=*/true, now);
+    if (end == TermEnd::kBlocked) return;
+    if (end == TermEnd::kExtended) ++extended;
     pool.denied_bytes = 0;
   }
   pool.denied_bytes = 0;
@@ -153,14 +153,14 @@ bool LeasePolicy::ReduceTo(uint64_t bytes, ServerTime now) {
 
 bool LeasePolicy::Reduce(Pool& pool, uint64_t bytes, ServerTime now) {
   for (int extended = 0; pool.leased_bytes > bytes;) {
-    const Turn turn = EndOldestTerm(pool, /*may_extend=*/extended < kMaxExtensions, now);
-    if (turn == Turn::kBlocked) return false;
-    if (turn == Turn::kExtended) ++extended;
+    const TermEnd end = EndOldestTerm(pool, /*may_extend=*/extended < kMaxExtensions, now);
+    if (end == TermEnd::kBlocked) return false;
+    if (end == TermEnd::kExtended) ++extended;
   }
   return true;
 }
 
-LeasePolicy::Turn LeasePolicy::EndOldestTerm(Pool& pool, bool may_extend, ServerTime now) {
+LeasePolicy::TermEnd LeasePolicy::EndOldestTerm(Pool& pool, bool may_extend, ServerTime now) {
   const Block record = pool.leased.front();
   const LeaseWord lease = LeaseOf(record);
   const bool promised = now < lease.expires();
@@ -174,14 +174,14 @@ LeasePolicy::Turn LeasePolicy::EndOldestTerm(Pool& pool, bool may_extend, Server
     const Duration quiet = std::clamp(lease.hear_again() - now, term / 8, term * 2);
     LeaseOf(record).Update(lease.Renewed(now, now, quiet, std::max(lease.terms() - 1, 1U)));
     pool.leased.MoveToBack(record);
-    return Turn::kExtended;
+    return TermEnd::kExtended;
   }
-  if (promised) return Turn::kBlocked;
+  if (promised) return TermEnd::kBlocked;
   Unlink(record);
   LeaseOf(record).Update(
       {lease.granted(), lease.expires(), QuietWhenLapsed(record, now), LeaseWord::kLapsed});
   pool.lapsed.PushBack(record);
-  return Turn::kLapsed;
+  return TermEnd::kLapsed;
 }
 
 Duration LeasePolicy::QuietWhenGranted(Block /*record*/, uint32_t /*terms*/,

@@ -67,8 +67,8 @@ class LeasePolicy : public ResidencyPolicy {
   // ReduceTo, for one pool's leases.
   bool Reduce(Pool& pool, uint64_t bytes, ServerTime now);
 
-  enum class Turn { kLapsed, kExtended, kBlocked };
-  Turn EndOldestTerm(Pool& pool, bool may_extend, ServerTime now);
+  enum class TermEnd { kLapsed, kExtended, kBlocked };
+  TermEnd EndOldestTerm(Pool& pool, bool may_extend, ServerTime now);
 
   // The quiet time for a lease that is granted now, or that lapses now. Both count from the grant.
   virtual Duration QuietWhenGranted(Block record, uint32_t terms, ServerTime now) const;

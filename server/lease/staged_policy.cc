@@ -99,9 +99,9 @@ void StagedPolicy::OnRenew(Block record, uint64_t key_hash, ServerTime now) {
     Renew(record, TermsOf(2), now);  // It had reached the first stage before it lapsed.
   } else {
     // Many clients may report the same use. Only the first report moves the record up a stage.
-    const bool news = now >= lease.granted() + lease.quiet() / 2;
-    if (news && StageOf(lease.terms()) == kTopStage) shift_detector_.OnTopStageRenewal();
-    Renew(record, TermsOf(std::min(StageOf(lease.terms()) + (news ? 1 : 0), kTopStage)), now);
+    const bool is_new_use = now >= lease.granted() + lease.quiet() / 2;
+    if (is_new_use && StageOf(lease.terms()) == kTopStage) shift_detector_.OnTopStageRenewal();
+    Renew(record, TermsOf(std::min(StageOf(lease.terms()) + (is_new_use ? 1 : 0), kTopStage)), now);
   }
 }
 
@@ -171,7 +171,7 @@ Block StagedPolicy::WrittenVictim(ServerTime now) {
 }
 
 Block StagedPolicy::FilledVictim(ServerTime now) {
-  EndDoubtedLeases(now);
+  EndLeasesFromBeforeShift(now);
   // Advance ends only a few terms at a time, too few to make room for a burst of written records.
   if (probation_.front() == kNoBlock && main_.lapsed.front() == kNoBlock &&
       main_.leased_bytes > main_.controller.target_bytes()) {
@@ -192,7 +192,7 @@ Block StagedPolicy::FilledVictim(ServerTime now) {
 
 RecordQueue& StagedPolicy::QueueToEvictFrom(ServerTime now) {
   RecordQueue& lapsed = main_.lapsed;
-  if (!ByAge()) {
+  if (!EvictsOldestFirst()) {
     const bool over = probation_bytes_ > PartOf(probation_target_, ShareOfPool(/*written=*/false));
     return over || lapsed.front() == kNoBlock ? probation_ : lapsed;
   }
@@ -206,24 +206,26 @@ RecordQueue& StagedPolicy::QueueToEvictFrom(ServerTime now) {
   return oldest(probation_) < oldest(lapsed) ? probation_ : lapsed;
 }
 
-uint32_t StagedPolicy::TermsOf(uint32_t stage) const { return ByAge() ? 1 : kTermsUpTo[stage]; }
+uint32_t StagedPolicy::TermsOf(uint32_t stage) const {
+  return EvictsOldestFirst() ? 1 : kTermsUpTo[stage];
+}
 
 void StagedPolicy::Promote(Block record, uint32_t stage, ServerTime now) {
-  if (ByAge()) {
+  if (EvictsOldestFirst()) {
     shift_detector_ = {};
   } else if (shift_detector_.OnPromotion(held_records_)) {
-    doubted_until_ = now;
+    last_shift_ = now;
   }
   GrantOrDeny(record, TermsOf(stage), now);
 }
 
 // Puts leases from before a shift of the hot set back on probation. Otherwise they would end only a
 // few at a time, as promotions push them out, which is too slow.
-void StagedPolicy::EndDoubtedLeases(ServerTime now) {
+void StagedPolicy::EndLeasesFromBeforeShift(ServerTime now) {
   for (int ended = 0; ended < kMostPerEviction && main_.leased.front() != kNoBlock; ++ended) {
     const Block record = main_.leased.front();
     const LeaseWord lease = LeaseOf(record);
-    if (lease.granted() > doubted_until_ || now < lease.expires()) return;
+    if (lease.granted() > last_shift_ || now < lease.expires()) return;
     Unlink(record);
     StartProbation(record, now);
   }
@@ -268,7 +270,7 @@ void StagedPolicy::LeaveProbation(Block record) {
 }
 
 void StagedPolicy::Adapt(const Ghosts::Ghost& ghost, uint64_t charge) {
-  if (ByAge() || ghost.origin >= Origin::kUnread) return;
+  if (EvictsOldestFirst() || ghost.origin >= Origin::kUnread) return;
   const bool from_probation = ghost.origin == Origin::kProbation;
   if (from_probation &&
       probation_target_ + budget_.Share(ghost.shortfall) <= budget_.Share(kMostProbation)) {
@@ -298,7 +300,8 @@ void StagedPolicy::ChooseTargets() {
         static_cast<double>(target_bytes()) / static_cast<double>(budget_.capacity_bytes);
     // With a few huge records the headroom could take the whole cap, so limit it to half.
     const uint64_t headroom = std::min(headroom_.Bytes(leased_share), cap / 2);
-    const uint64_t unleased = (ByAge() ? 0 : probation_target_) + budget_.Share(kLeastLapsed);
+    const uint64_t unleased =
+        (EvictsOldestFirst() ? 0 : probation_target_) + budget_.Share(kLeastLapsed);
     written = std::min(cap - budget_.spare_bytes, written);
     filled = std::min(cap - headroom, budget_.capacity_bytes - unleased);
   }

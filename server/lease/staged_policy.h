@@ -44,7 +44,7 @@ class StagedPolicy final : public LeasePolicy {
   bool OnProbation(Block record) const {
     return LeaseOf(record).standing() == proto::LeaseWord::kOnProbation;
   }
-  bool ByAge() const { return rereads_.nearly_all(); }
+  bool EvictsOldestFirst() const { return rereads_.nearly_all(); }
 
   void NoteUse(Block record, uint64_t key_hash, ServerTime now);
   void Remove(Block record);
@@ -63,7 +63,7 @@ class StagedPolicy final : public LeasePolicy {
   Block FilledVictim(ServerTime now);
   RecordQueue& QueueToEvictFrom(ServerTime now);
   void Promote(Block record, uint32_t stage, ServerTime now);
-  void EndDoubtedLeases(ServerTime now);
+  void EndLeasesFromBeforeShift(ServerTime now);
   void StartProbation(Block record, ServerTime now);
   void LeaveProbation(Block record);
   void Adapt(const Ghosts::Ghost& ghost, uint64_t charge);
@@ -86,7 +86,7 @@ class StagedPolicy final : public LeasePolicy {
   RecordQueue probation_;
   uint64_t probation_bytes_ = 0;
   uint64_t probation_target_;  // In bytes, as if filled records had all of the memory.
-  ServerTime doubted_until_ = ServerTime::min();  // Leases granted by then go back on probation.
+  ServerTime last_shift_ = ServerTime::min();  // When the hot set last shifted.
   ShiftDetector shift_detector_;
   RereadGauge rereads_;
 };

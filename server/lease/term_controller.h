@@ -53,8 +53,8 @@ class TermController {
 
   // Updates T, and returns whether the oldest lease should end. `denied_bytes` counts the records
   // that were refused a lease only because of the cap.
-  bool Steer(Duration oldest_age, uint64_t leased_bytes, uint64_t denied_bytes,
-             proto::ServerTime now) {
+  bool UpdateTerm(Duration oldest_age, uint64_t leased_bytes, uint64_t denied_bytes,
+                  proto::ServerTime now) {
     if (fixed_) return oldest_age >= term_;
     if (leased_bytes <= target_bytes_) {
       // No lease has had to end for this long, so a term this long fits.

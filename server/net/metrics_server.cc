@@ -50,7 +50,7 @@ bool IsOpen(bufferevent* stream) {
   return on_event != nullptr;
 }
 
-void Stop(evutil_socket_t /*bell*/, short /*what*/, void* events) {
+void Stop(evutil_socket_t /*descriptor*/, short /*what*/, void* events) {
   event_base_loopbreak(static_cast<event_base*>(events));
 }
 
@@ -58,9 +58,9 @@ void Stop(evutil_socket_t /*bell*/, short /*what*/, void* events) {
 
 MetricsServer::MetricsServer(Sources sources)
     : sources_(std::move(sources)),
-      stop_bell_(eventfd(0, EFD_CLOEXEC)),
+      stop_eventfd_(eventfd(0, EFD_CLOEXEC)),
       events_(event_base_new(), event_base_free),
-      stop_(events_ ? event_new(events_.get(), stop_bell_.get(), EV_READ, Stop, events_.get())
+      stop_(events_ ? event_new(events_.get(), stop_eventfd_.get(), EV_READ, Stop, events_.get())
                     : nullptr,
             event_free),
       http_(events_ ? evhttp_new(events_.get()) : nullptr, evhttp_free) {}
@@ -68,7 +68,7 @@ MetricsServer::MetricsServer(Sources sources)
 Result<std::unique_ptr<MetricsServer>> MetricsServer::Start(Fd listener, Sources sources) {
   std::unique_ptr<MetricsServer> self(new MetricsServer(std::move(sources)));
   evhttp* http = self->http_.get();
-  if (!self->stop_bell_.valid() || !self->stop_ || http == nullptr ||
+  if (!self->stop_eventfd_.valid() || !self->stop_ || http == nullptr ||
       event_add(self->stop_.get(), nullptr) != 0) {
     return SystemError("serve HTTP");
   }
@@ -121,7 +121,7 @@ bufferevent* MetricsServer::NewConnection() {
 
 MetricsServer::~MetricsServer() {
   if (!thread_.joinable()) return;
-  eventfd_write(stop_bell_.get(), 1);
+  eventfd_write(stop_eventfd_.get(), 1);
   thread_.join();
 }
 

@@ -38,7 +38,7 @@ class MetricsServer {
   bufferevent* NewConnection();
 
   Sources sources_;
-  Fd stop_bell_;
+  Fd stop_eventfd_;
   Owned<event_base> events_;
   Owned<event> stop_;
   std::deque<Owned<bufferevent>> connections_;  // May include closed ones, until DropClosed.

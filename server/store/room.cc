@@ -101,7 +101,7 @@ Block Store::Compact(uint32_t granules, Block keep, ServerTime now) {
       Move(record, hole, now);
       if (record == keep) keep = hole;
     } else if (may_evict && record != keep && !records_.header(record).lease.leased()) {
-      WithdrawVictim(record, now);
+      UnpublishVictim(record, now);
     } else {
       if (start != record) Move(record, start, now);
       if (record == keep) keep = start;
@@ -133,16 +133,16 @@ bool Store::FindSlotFor(uint64_t hash, ServerTime now) {
 }
 
 void Store::Evict(Block record, ServerTime now) {
-  WithdrawVictim(record, now);
+  UnpublishVictim(record, now);
   Release(record);
 }
 
-void Store::WithdrawVictim(Block record, ServerTime now) {
+void Store::UnpublishVictim(Block record, ServerTime now) {
   const uint64_t hash = geometry_.HashKey(records_.header(record).key());
   CountEviction(record);
   policy_.OnEvict(record, hash, now);
   if (observer_ != nullptr) observer_->OnEvict(records_.header(record));
-  Withdraw(record, hash);
+  Unpublish(record, hash);
 }
 
 void Store::CountEviction(Block record) {

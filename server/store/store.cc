@@ -187,7 +187,7 @@ void Store::Move(Block from, Block to, ServerTime now) {
 void Store::Remove(Block record) {
   const uint64_t hash = geometry_.HashKey(records_.header(record).key());
   policy_.OnDelete(record, hash);
-  Withdraw(record, hash);
+  Unpublish(record, hash);
   Release(record);
 }
 
@@ -224,7 +224,7 @@ void Store::ExpireIn(uint64_t bucket, ServerTime now) {
 }
 
 // Hides the record from readers. The caller must free or reuse its block.
-void Store::Withdraw(Block record, uint64_t hash) {
+void Store::Unpublish(Block record, uint64_t hash) {
   Unseal(record);
   index_.Erase(hash, SlotOf(record, hash));
   --record_count_;

@@ -162,7 +162,7 @@ class Store {
   void Overwrite(Block record, Key key, std::string_view value, const Attributes& attributes,
                  ServerTime now);
   void Move(Block from, Block to, ServerTime now);
-  void Withdraw(Block record, uint64_t hash);
+  void Unpublish(Block record, uint64_t hash);
   void SetAttributes(Block record, const Attributes& attributes);
   void NoteExpiry(Block record, const proto::Entry* slot);
   void ExpireIn(uint64_t bucket, ServerTime now);
@@ -182,7 +182,7 @@ class Store {
   Block Compact(uint32_t granules, Block keep, ServerTime now);
   bool FindSlotFor(uint64_t hash, ServerTime now);
   void Evict(Block record, ServerTime now);
-  void WithdrawVictim(Block record, ServerTime now);
+  void UnpublishVictim(Block record, ServerTime now);
   void CountEviction(Block record);
   void Release(Block block);
   bool MayPin(uint32_t granules, size_t value_size) const;
