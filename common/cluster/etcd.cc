@@ -1,12 +1,11 @@
 #include "common/cluster/etcd.h"
 
-#include <resolv.h>
-
 #include <condition_variable>
 #include <deque>
 #include <mutex>
 #include <nlohmann/json.hpp>
 
+#include "common/base64.h"
 #include "common/files.h"
 #include "common/thread.h"
 
@@ -26,26 +25,13 @@ constexpr std::string_view kOverQuota =
 constexpr int kPermissionDenied = 7;
 constexpr int kUnauthenticated = 16;
 
-std::string ToBase64(std::string_view bytes) {
-  std::string text(bytes.size() / 3 * 4 + 5, '\0');
-  text.resize(b64_ntop(reinterpret_cast<const u_char*>(bytes.data()), bytes.size(), text.data(),
-                       text.size()));
-  return text;
-}
-
-std::string FromBase64(const std::string& text) {
-  std::string bytes(text.size() + 1, '\0');
-  bytes.resize(
-      std::max(b64_pton(text.c_str(), reinterpret_cast<u_char*>(bytes.data()), bytes.size()), 0));
-  return bytes;
-}
-
 // The gateway sends 64-bit numbers as text, and leaves zeros out.
 int64_t Number(const Json& object, const char* name) { return std::stoll(object.value(name, "0")); }
 
 Etcd::Entry EntryOf(const Json& pair) {
-  return {FromBase64(pair.at("key")), FromBase64(pair.value("value", "")),
-          Number(pair, "mod_revision")};
+  // Bad base64 throws, as a missing field does, and the caller reports a malformed reply.
+  return {DecodeBase64(pair.at("key").get<std::string>()).value(),
+          DecodeBase64(pair.value("value", "")).value(), Number(pair, "mod_revision")};
 }
 
 std::string EndOf(const std::string& prefix) {
@@ -54,27 +40,29 @@ std::string EndOf(const std::string& prefix) {
 
 Json ToRequest(const Etcd::Condition& condition) {
   const auto& [key, revision, value, is_prefix] = condition;
-  if (value) return {{"key", ToBase64(key)}, {"target", "VALUE"}, {"value", ToBase64(*value)}};
-  Json compare = {{"key", ToBase64(key)},
+  if (value)
+    return {{"key", EncodeBase64(key)}, {"target", "VALUE"}, {"value", EncodeBase64(*value)}};
+  Json compare = {{"key", EncodeBase64(key)},
                   {"target", "MOD"},
                   {"result", revision ? "EQUAL" : "GREATER"},
                   {"mod_revision", StrCat(revision.value_or(0))}};
-  if (is_prefix) compare["range_end"] = ToBase64(EndOf(key));
+  if (is_prefix) compare["range_end"] = EncodeBase64(EndOf(key));
   return compare;
 }
 
 Json ToRequest(const Etcd::Change& change) {
   const auto& [key, value, lease] = change;
-  if (!value) return {{"request_delete_range", {{"key", ToBase64(key)}}}};
-  return {{"request_put",
-           {{"key", ToBase64(key)}, {"value", ToBase64(*value)}, {"lease", StrCat(lease)}}}};
+  if (!value) return {{"request_delete_range", {{"key", EncodeBase64(key)}}}};
+  return {
+      {"request_put",
+       {{"key", EncodeBase64(key)}, {"value", EncodeBase64(*value)}, {"lease", StrCat(lease)}}}};
 }
 
 Json ToRequest(const Etcd::Query& query) {
   const auto& [key, is_prefix, from, limit, keys_only] = query;
   Json range = {
-      {"key", ToBase64(from.empty() ? key : from)}, {"limit", limit}, {"keys_only", keys_only}};
-  if (is_prefix) range["range_end"] = ToBase64(EndOf(key));
+      {"key", EncodeBase64(from.empty() ? key : from)}, {"limit", limit}, {"keys_only", keys_only}};
+  if (is_prefix) range["range_end"] = EncodeBase64(EndOf(key));
   return {{"request_range", range}};
 }
 
@@ -317,7 +305,7 @@ void Etcd::Watch(std::string_view key, int64_t revision,
                  const std::function<void(const Entry&)>& on_put,
                  const std::function<bool()>& go_on) {
   const Json body = {
-      {"create_request", {{"key", ToBase64(key)}, {"start_revision", StrCat(revision + 1)}}}};
+      {"create_request", {{"key", EncodeBase64(key)}, {"start_revision", StrCat(revision + 1)}}}};
   const auto on_line = [&](std::string_view line) {
     try {
       const Json result = Json::parse(line).at("result");

@@ -1,5 +1,6 @@
 #include <sys/stat.h>
 
+#include "common/base64.h"
 #include "common/files.h"
 #include "common/hash.h"
 #include "common/huge_pages.h"
@@ -100,6 +101,28 @@ TEST(TokenFiles, ReadAlikeHoweverSaved) {
                 Is(Code::kInvalidArgument, "one line"));
   }
   EXPECT_THAT(ReadTokenFile("/dev/zero").status(), Is(Code::kInvalidArgument, "larger than"));
+}
+
+TEST(Base64, MatchesTheVectorsOfRfc4648) {
+  const std::pair<std::string, std::string> vectors[] = {
+      {"", ""},        {"f", "Zg=="},          {"fo", "Zm8="},
+      {"foo", "Zm9v"}, {"foobar", "Zm9vYmFy"}, {"\0\xFB\xFF\0"s, "APv/AA=="}};
+  for (const auto& [bytes, text] : vectors) {
+    EXPECT_EQ(EncodeBase64(bytes), text);
+    EXPECT_EQ(DecodeBase64(text), bytes);
+  }
+}
+
+TEST(Base64, RefusesBadLengthsCharactersAndPadding) {
+  for (const char* text : {"Z", "Zg", "Zg=", "Z===", "====", "Zg=v", "Zg==Zm9v", "    Zm9v",
+                           "Zm9v\r\n\r\n", "    ", "Zm9v----", " Zg=", "Zg =", "Zm-_"}) {
+    EXPECT_EQ(DecodeBase64(text), std::nullopt) << Escape(text);
+  }
+  int accepted = 0;
+  for (int byte = 0; byte < 256; ++byte) {
+    accepted += DecodeBase64("Zm"s + static_cast<char>(byte) + "v").has_value() ? 1 : 0;
+  }
+  EXPECT_EQ(accepted, 64);
 }
 
 TEST(Hash, IsTheSameInlineInOneCallAndInParts) {
