@@ -20,6 +20,9 @@ check_library_exists("${XXHASH_LINK_LIBRARIES}" XXH3_64bits_update_dispatch "" X
 
 if(LEASEKV_BUILD_PROGRAMS)
   find_library(NUMA_LIBRARY numa REQUIRED)
+  pkg_check_modules(DECOMPRESSORS REQUIRED IMPORTED_TARGET libarchive>=3.4 zlib) # For traces.
+  find_library(CSV_LIBRARY csv REQUIRED)
+  find_path(CSV_INCLUDE_DIR csv.h REQUIRED)
   pkg_check_modules(EVENT REQUIRED IMPORTED_TARGET libevent>=2.1) # For evhttp_set_bevcb.
   pkg_check_modules(GFLAGS REQUIRED IMPORTED_TARGET gflags)
   pkg_check_modules(PROMETHEUS REQUIRED IMPORTED_TARGET prometheus-cpp-core)

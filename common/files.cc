@@ -1,11 +1,8 @@
 #include "common/files.h"
 
 #include <fcntl.h>
-#include <iconv.h>
 
 #include <array>
-#include <memory>
-#include <optional>
 #include <sstream>
 
 #include "common/fd.h"
@@ -15,21 +12,6 @@ namespace leasekv {
 namespace {
 
 constexpr size_t kMaxTextFileBytes = kMiB;
-
-std::optional<std::string> Utf16ToUtf8(std::string utf16) {
-  iconv_t opened = iconv_open("UTF-8", "UTF-16");
-  if (reinterpret_cast<intptr_t>(opened) == -1) return std::nullopt;
-  const std::unique_ptr<void, int (*)(iconv_t)> converter(opened, iconv_close);
-  std::string utf8(2 * utf16.size(), '\0');
-  char* in = utf16.data();
-  char* out = utf8.data();
-  size_t in_left = utf16.size();
-  size_t out_left = utf8.size();
-  iconv(converter.get(), &in, &in_left, &out, &out_left);
-  if (in_left != 0) return std::nullopt;
-  utf8.resize(utf8.size() - out_left);
-  return utf8;
-}
 
 std::string WithUnixLineEnds(std::string_view text) {
   std::string lines;
@@ -64,12 +46,10 @@ Result<std::string> ReadTextFile(const std::string& path) {
   Result<std::string> bytes = ReadUpTo(file.get(), kMaxTextFileBytes);
   if (!bytes.ok()) return refuse(bytes.status().message());
   if (bytes->size() > kMaxTextFileBytes) return refuse("larger than 1MiB; is it the right file?");
-
-  std::optional<std::string> text = *bytes;
-  if (text->starts_with("\xFF\xFE") || text->starts_with("\xFE\xFF")) text = Utf16ToUtf8(*text);
-  if (!text || text->find('\0') != std::string::npos) return refuse("not text; save it as UTF-8");
-  if (text->starts_with("\xEF\xBB\xBF")) text->erase(0, 3);
-  return WithUnixLineEnds(*text);
+  if (bytes->find('\0') != std::string::npos) {
+    return refuse("it has zero bytes, so it is UTF-16 or not text at all; save it as UTF-8");
+  }
+  return WithUnixLineEnds(WithoutByteOrderMark(*bytes));
 }
 
 Result<std::vector<std::string>> ReadTokens(const std::string& path) {

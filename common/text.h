@@ -28,6 +28,11 @@ std::string Escape(std::string_view bytes);
 // Escape, in quotes, and cut short when long.
 std::string Quote(std::string_view bytes);
 
+// Drops a UTF-8 byte order mark from the front.
+inline std::string_view WithoutByteOrderMark(std::string_view text) {
+  return text.starts_with("\xEF\xBB\xBF") ? text.substr(3) : text;
+}
+
 // Drops white space at both ends, and a UTF-8 byte order mark.
 std::string_view Trim(std::string_view text);
 

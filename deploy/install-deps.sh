@@ -14,7 +14,7 @@ source "$(dirname "$0")/lib.sh"
 declare -A packages=(
   [build]="g++ make cmake ninja-build pkg-config libibverbs-dev librdmacm-dev ibverbs-providers
            libgflags-dev libgoogle-glog-dev libxxhash-dev nlohmann-json3-dev libhiredis-dev
-           libcurl4-openssl-dev libnuma-dev libeigen3-dev zlib1g-dev liblzma-dev libzstd-dev
+           libcurl4-openssl-dev libnuma-dev libeigen3-dev zlib1g-dev libarchive-dev libcsv-dev
            librocksdb-dev prometheus-cpp-dev libevent-dev python3-dev pybind11-dev libdlpack-dev
            libgtest-dev libgmock-dev libbenchmark-dev libssl-dev iproute2 jq"
   [guest]="qemu-system-x86 busybox-static kmod cpio xz-utils iproute2 ibverbs-providers jq"

@@ -180,7 +180,7 @@ class ColumnChooser {
   Result<std::optional<TimeColumn>> OfTimes(std::string_view role, const std::string& given,
                                             Names known, size_t in_twitter) const {
     RowFields names;
-    for (const std::string_view name : header_) names.push_back(SplitUnit(name).first);
+    for (const std::string_view name : header_) names.emplace_back(SplitUnit(name).first);
     LEASEKV_ASSIGN_OR_RETURN(const std::optional<size_t> column,
                              Optional(role, given, names, known, in_twitter));
     if (!column) return std::nullopt;

@@ -3,26 +3,28 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <span>
 #include <string>
 #include <string_view>
 #include <vector>
 
-#include "common/fd.h"
 #include "common/result.h"
-#include "model/trace/codecs.h"
 
 namespace leasekv::model {
 
-// A window that slides over a file's bytes, after any decompression and conversion from UTF-16.
+// A buffered stream of bytes. The window is the part that has been read but not yet consumed.
 class Input {
  public:
   static constexpr size_t kWindowBytes = size_t{256} << 10;
 
-  // "-" is stdin. The window starts full, or holding the whole file.
+  // "-" is stdin. The window starts full, or holding the whole file. It does not decompress.
   static Result<std::unique_ptr<Input>> Open(const std::string& path);
 
+  virtual ~Input() = default;
+
+  const std::string& name() const { return name_; }
   std::string_view window() const { return {buffer_.data() + begin_, end_ - begin_}; }
-  uint64_t offset() const { return total_bytes_ - (end_ - begin_); }  // Of the window's start.
+  uint64_t offset() const { return total_bytes_ - (end_ - begin_); }  // Where the window starts.
   bool ended() const { return ended_; }                               // Nothing follows the window.
 
   void Consume(size_t bytes) { begin_ += bytes; }
@@ -30,40 +32,31 @@ class Input {
   // Extends the window as far as it can go. Views of the old one are no longer valid.
   Status Fill();
 
-  std::optional<double> Progress() const;
+  // The share of the file that has been consumed, unless it is a pipe.
+  virtual std::optional<double> Progress() const = 0;
 
-  // Whether opening the path again gives the same bytes, as it does not for a pipe.
-  bool repeatable() const { return source_ != nullptr ? source_->repeatable() : repeatable_; }
+  // The file's name and compression, such as "'a.csv.gz', gzip".
+  virtual std::string Describe() const { return name_; }
 
-  // The file's name and codecs, such as "'a.csv.gz', gzip".
-  std::string Describe() const;
-
-  // "'a.csv' <place>: <problem>". The place may be empty.
+  // Makes the error "'a.csv' <place>: <problem>". The place may be empty.
   Status Refuse(std::string_view place, std::string_view problem) const;
 
- private:
+ protected:
   explicit Input(std::string name) : name_(std::move(name)), buffer_(kWindowBytes) {}
 
-  static Result<std::unique_ptr<Input>> Decoded(std::unique_ptr<Input> source,
-                                                std::unique_ptr<Codec> codec);
-
-  // Each writes to the front of `space` and advances it, or sets ended_.
-  Status ReadFile(std::span<char>& space);
-  Status ReadCodec(std::span<char>& space);
+ private:
+  // Writes to the front of `space` and returns the number of bytes, which is 0 only at the end.
+  virtual Result<size_t> Read(std::span<char> space) = 0;
 
   std::string name_;
-  // The bytes come from a file, or through a codec from another Input.
-  Fd file_;
-  uint64_t file_bytes_ = 0;  // Unknown for a pipe.
-  bool repeatable_ = false;
-  std::unique_ptr<Input> source_;
-  std::unique_ptr<Codec> codec_;
-
   std::vector<char> buffer_;
   size_t begin_ = 0;
   size_t end_ = 0;
   uint64_t total_bytes_ = 0;
   bool ended_ = false;
 };
+
+// Whether opening the path again gives the same bytes. For stdin or a pipe it does not.
+bool CanReopen(const std::string& path);
 
 }  // namespace leasekv::model

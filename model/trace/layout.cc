@@ -17,9 +17,10 @@ struct Line {
 };
 
 RowFields Split(const Line& line, char separator) {
-  RowFields fields;
-  SplitFields(line.text, separator, fields);
-  return fields;
+  RowSplitter splitter(separator);
+  std::vector<std::string_view> fields;
+  splitter.Split(line.text, fields);
+  return {fields.begin(), fields.end()};
 }
 
 size_t CountFilled(const RowFields& fields) {
@@ -44,10 +45,10 @@ class Detector {
     LEASEKV_RETURN_IF_ERROR(TakeSample());
     layout_.verbatim = options_.trace_format == "keys";
     if (!layout_.verbatim) LEASEKV_RETURN_IF_ERROR(ChooseSeparator());
+    RowSplitter splitter(layout_.separator);
     std::erase_if(lines_, [&](const Line& line) {
-      RowFields fields;
-      return SplitFields(line.text, layout_.separator, fields) == Quoting::kSound &&
-             AllEmpty(fields);
+      std::vector<std::string_view> fields;
+      return splitter.Split(line.text, fields) == Quoting::kValid && AllEmpty(fields);
     });
     if (lines_.empty()) return input_.Refuse("", "it has no requests; check that it is complete");
     layout_.columns = UsualColumns(layout_.separator).first;
@@ -199,9 +200,7 @@ class Detector {
     layout_.skipped_lines = line.number;
     layout_.columns = std::max<size_t>(1, header_.size());
     while (header_.size() > 1 && header_.back().empty()) header_.pop_back();
-    if (header_.size() > 1 || ParseWhole(Unpadded(lines_.back().text))) {
-      layout_.header.assign(header_.begin(), header_.end());
-    }
+    if (header_.size() > 1 || ParseWhole(Unpadded(lines_.back().text))) layout_.header = header_;
   }
 
   Status ChooseColumns() {

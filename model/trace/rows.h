@@ -4,18 +4,22 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <memory>
 #include <optional>
+#include <string>
 #include <string_view>
 #include <vector>
 
 #include "model/text.h"
+
+struct csv_parser;  // NOLINT(readability-identifier-naming)
 
 namespace leasekv::model {
 
 inline constexpr size_t kMaxLineBytes = size_t{64} << 10;
 inline constexpr char kNoSeparator = '\n';
 
-using RowFields = std::vector<std::string_view>;
+using RowFields = std::vector<std::string>;
 
 // The length of the first line, which ends at LF, CR or CRLF. A zero byte also stops the search,
 // for the caller to refuse.
@@ -29,11 +33,6 @@ inline size_t LineLength(std::string_view text) {
 // The length of the line break at the front of `text`.
 inline size_t BreakLength(std::string_view text) {
   return text.starts_with("\r\n") ? 2 : std::min<size_t>(1, text.size());
-}
-
-// Concatenated files have a byte order mark at the start of each.
-inline std::string_view WithoutByteOrderMark(std::string_view line) {
-  return line.starts_with("\xEF\xBB\xBF") ? line.substr(3) : line;
 }
 
 // Drops spaces, tabs and no-break spaces at both ends.
@@ -57,39 +56,37 @@ inline std::string_view Unpadded(std::string_view text) {
 // A key may begin with '#', so a comment needs a space after it.
 inline bool IsComment(std::string_view line) { return line.starts_with("# ") || line == "#"; }
 
-inline bool AllEmpty(const RowFields& fields) {
-  return std::all_of(fields.begin(), fields.end(), [](auto field) { return field.empty(); });
+inline bool AllEmpty(const std::vector<std::string_view>& fields) {
+  return std::ranges::all_of(fields, [](std::string_view field) { return field.empty(); });
 }
 
 inline std::optional<uint64_t> ParseWhole(std::string_view text) {
   return ParseNumber<uint64_t>(text);
 }
 
-enum class Quoting { kSound, kOpen, kStray };
+enum class Quoting { kValid, kUnclosed, kTextAfterQuote };
 
-// Splits as RFC 4180 does, and drops the padding and quotes around each field. A doubled quote
-// stays doubled, since keys are only compared. A run of spaces is one separator.
-inline Quoting SplitFields(std::string_view line, char separator, RowFields& fields) {
-  fields.clear();
-  while (true) {
-    if (separator == ' ') line = Unpadded(line);
-    size_t end = line.find(separator);
-    std::string_view field = Unpadded(line.substr(0, end));
-    if (field.starts_with('"')) {
-      const size_t first = field.data() + 1 - line.data();
-      size_t close = line.find('"', first);
-      while (close != line.npos && line.substr(close).starts_with("\"\"")) {
-        close = line.find('"', close + 2);
-      }
-      if (close == line.npos) return Quoting::kOpen;
-      end = line.find(separator, close);
-      if (Unpadded(line.substr(close, end - close)).size() > 1) return Quoting::kStray;
-      field = Unpadded(line.substr(first, close - first));
-    }
-    fields.push_back(field);
-    if (end == line.npos) return Quoting::kSound;
-    line.remove_prefix(end + 1);
-  }
-}
+// Splits rows with libcsv, and drops the padding and quotes around each field. If the separator is
+// a space, a run of spaces counts as one.
+class RowSplitter {
+ public:
+  explicit RowSplitter(char separator);
+  RowSplitter(const RowSplitter&) = delete;
+  RowSplitter& operator=(const RowSplitter&) = delete;
+  ~RowSplitter();
+
+  // The fields are valid until the next call. They lie in one buffer with a separator after each,
+  // so neighbours can be joined again. After bad quoting they are the fields before the fault.
+  Quoting Split(std::string_view row, std::vector<std::string_view>& fields);
+
+ private:
+  static void AddField(void* bytes, size_t size, void* context);
+
+  std::unique_ptr<csv_parser> parser_;
+  char separator_;
+  std::string buffer_;
+  size_t used_ = 0;
+  std::vector<std::string_view>* fields_ = nullptr;
+};
 
 }  // namespace leasekv::model

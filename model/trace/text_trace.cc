@@ -85,8 +85,8 @@ class TextTrace final : public Trace {
     const std::string_view text = input_->window();
     row_line_ = lines_ + 1;
     size_t length = 0;
-    Quoting quoting = Quoting::kOpen;
-    while (quoting == Quoting::kOpen) {
+    Quoting quoting = Quoting::kUnclosed;
+    while (quoting == Quoting::kUnclosed) {
       const bool continued = lines_ >= row_line_;
       length += LineLength(text.substr(length));
       if (continued && length > kMaxLineBytes) break;
@@ -95,24 +95,25 @@ class TextTrace final : public Trace {
         return Refuse("a zero byte, so the file is damaged; copy it again");
       }
       ++lines_;
+      // Concatenated files have a byte order mark at the start of each.
       quoting = Split(WithoutByteOrderMark(text.substr(0, length)));
       length += BreakLength(text.substr(length));
       // A key never spans lines, so there an open quote is a mistake.
       if (length == text.size() || layout_.columns == 1) break;
     }
     input_->Consume(length);
-    if (quoting == Quoting::kSound) return {};
+    if (quoting == Quoting::kValid) return {};
     return Refuse(
-        quoting == Quoting::kOpen ? "a quote is never closed" : "text follows a closing quote",
+        quoting == Quoting::kUnclosed ? "a quote is never closed" : "text follows a closing quote",
         "; repair the line, or give --trace_format=keys if each line is one key");
   }
 
   Quoting Split(std::string_view row) {
     fields_.clear();
-    if (row_line_ <= layout_.skipped_lines || IsComment(row)) return Quoting::kSound;
-    if (!layout_.verbatim) return SplitFields(row, layout_.separator, fields_);
+    if (row_line_ <= layout_.skipped_lines || IsComment(row)) return Quoting::kValid;
+    if (!layout_.verbatim) return splitter_.Split(row, fields_);
     fields_.push_back(Unpadded(row));
-    return Quoting::kSound;
+    return Quoting::kValid;
   }
 
   bool IsRequest() const {
@@ -259,13 +260,14 @@ class TextTrace final : public Trace {
 
   std::unique_ptr<Input> input_;
   Layout layout_;
+  RowSplitter splitter_{layout_.separator};
   std::optional<uint32_t> value_size_;
   bool reads_only_;
   bool fills_from_sets_;
   std::unordered_set<uint64_t> unfilled_;  // Read with no size, so their next set is kept.
   uint64_t lines_ = 0;                     // Consumed so far.
   uint64_t row_line_ = 0;                  // Where the current row begins.
-  RowFields fields_;
+  std::vector<std::string_view> fields_;
   Request request_;
   uint64_t repeats_ = 0;  // How many more times request_ is due.
   std::optional<double> first_time_;

@@ -5,6 +5,7 @@
 
 #include "common/bytes.h"
 #include "common/zipf.h"
+#include "model/trace/decompress.h"
 #include "model/trace/fill.h"
 #include "model/trace/text_trace.h"
 
@@ -40,11 +41,7 @@ bool LooksLikeOracle(std::string_view start) {
 
 // For a file that has a zero byte, and is not oracleGeneral.
 Status RefuseBinary(const Input& input) {
-  using namespace std::string_view_literals;
   const std::string_view bytes = input.window();
-  if (bytes.starts_with("\xFF\xFE\0\0"sv) || bytes.starts_with("\0\0\xFE\xFF"sv)) {
-    return input.Refuse("", "it is UTF-32; save it as UTF-8");
-  }
   // A write or a copy that was cut short leaves one run of zeros in the text.
   const size_t zero = bytes.find('\0');
   const size_t after = std::min(bytes.find_first_not_of('\0', zero), bytes.size());
@@ -58,8 +55,9 @@ Status RefuseBinary(const Input& input) {
                         "a zero byte, so the file is damaged; copy it again");
   }
   return input.Refuse("",
-                      "it is binary, and the only binary format known is oracleGeneral; convert "
-                      "it to that or to CSV, or give --trace_format=oracleGeneral if it is that");
+                      "it is not UTF-8 text, and the only binary format known is oracleGeneral; "
+                      "if it is UTF-16 or UTF-32, save it as UTF-8; otherwise convert it to CSV, "
+                      "or give --trace_format=oracleGeneral if it is that");
 }
 
 class OracleTrace final : public Trace {
@@ -150,17 +148,16 @@ Status CheckChoice(std::string_view flag, const std::string& value,
 struct RawTrace {
   std::unique_ptr<Trace> trace;
   bool may_store = false;
-  bool repeatable = false;
 };
 
 Result<RawTrace> OpenRaw(const std::string& path, const TraceOptions& options) {
   const std::string& format = options.trace_format;
   LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Input> input, Input::Open(path));
+  LEASEKV_ASSIGN_OR_RETURN(input, Decompress(std::move(input)));
   if (format != "oracleGeneral" && (format != "auto" || !LooksLikeOracle(input->window()))) {
     if (input->window().find('\0') != std::string_view::npos) return RefuseBinary(*input);
     LEASEKV_ASSIGN_OR_RETURN(Layout layout, DetectLayout(*input, options));
-    RawTrace raw{.may_store = layout.op_column && !options.reads_only,
-                 .repeatable = input->repeatable()};
+    RawTrace raw{.may_store = layout.op_column && !options.reads_only};
     raw.trace = OpenTextTrace(std::move(input), std::move(layout), options);
     return raw;
   }
@@ -188,7 +185,7 @@ Result<std::unique_ptr<Trace>> OpenTrace(const std::string& path, const TraceOpt
     LEASEKV_ASSIGN_OR_RETURN(RawTrace again, OpenRaw(path, options));
     return std::move(again.trace);
   };
-  return WithFillsUnlessItStores(std::move(raw.trace), raw.repeatable ? reopen : TraceOpener());
+  return WithFillsUnlessItStores(std::move(raw.trace), CanReopen(path) ? reopen : TraceOpener());
 }
 
 Result<std::unique_ptr<Trace>> GenerateZipf(const ZipfOptions& options) {

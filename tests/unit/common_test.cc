@@ -92,14 +92,16 @@ TEST(Addresses, KnowLoopback) {
 }
 
 TEST(TokenFiles, ReadAlikeHoweverSaved) {
-  for (const std::string& saved : {"key"s, "key\n"s, "key\r\nold\r\n"s, "key\r\n\r\n"s,
-                                   "\xEF\xBB\xBF key\r"s, "\xFF\xFEk\0e\0y\0\r\0\n\0"s}) {
+  for (const std::string& saved :
+       {"key"s, "key\n"s, "key\r\nold\r\n"s, "key\r\n\r\n"s, "\xEF\xBB\xBF key\r"s}) {
     EXPECT_EQ(Must(ReadTokenFile(TempFile(saved).path())), "key");
   }
   for (const char* bad : {"", " \n", "one\ntwo\nthree"}) {
     EXPECT_THAT(ReadTokenFile(TempFile(bad).path()).status(),
                 Is(Code::kInvalidArgument, "one line"));
   }
+  EXPECT_THAT(ReadTokenFile(TempFile("\xFF\xFEk\0e\0y\0\r\0\n\0"s).path()).status(),
+              Is(Code::kInvalidArgument, "UTF-16 or not text at all; save it as UTF-8"));
   EXPECT_THAT(ReadTokenFile("/dev/zero").status(), Is(Code::kInvalidArgument, "larger than"));
 }
 

@@ -1,8 +1,7 @@
 #include "model/trace/trace.h"
 
-#include <lzma.h>
-#include <zlib.h>
-#include <zstd.h>
+#include <archive.h>
+#include <archive_entry.h>
 
 #include "common/bytes.h"
 #include "common/random.h"
@@ -40,33 +39,28 @@ std::string Utf16(std::string_view ascii, bool little_endian) {
   return wide;
 }
 
-std::string Gzip(const std::string& plain) {
-  std::string packed(plain.size() + 1000, 0);
-  z_stream stream{.next_in = reinterpret_cast<Bytef*>(const_cast<char*>(plain.data())),
-                  .avail_in = static_cast<uInt>(plain.size()),
-                  .next_out = reinterpret_cast<Bytef*>(packed.data()),
-                  .avail_out = static_cast<uInt>(packed.size())};
-  deflateInit2(&stream, 1, Z_DEFLATED, 16 + MAX_WBITS, 8, Z_DEFAULT_STRATEGY);
-  deflate(&stream, Z_FINISH);
-  deflateEnd(&stream);
-  return packed.substr(0, stream.total_out);
-}
-
-std::string Xz(const std::string& plain) {
+template <int kFilter>
+std::string Compress(const std::string& plain) {
   std::string packed(plain.size() + 1000, 0);
   size_t size = 0;
-  EXPECT_EQ(lzma_easy_buffer_encode(
-                0, LZMA_CHECK_CRC32, nullptr, reinterpret_cast<const uint8_t*>(plain.data()),
-                plain.size(), reinterpret_cast<uint8_t*>(packed.data()), &size, packed.size()),
-            LZMA_OK);
+  archive* writer = archive_write_new();
+  archive_entry* entry = archive_entry_new();
+  archive_entry_set_filetype(entry, AE_IFREG);
+  EXPECT_EQ(archive_write_add_filter(writer, kFilter), ARCHIVE_OK);
+  archive_write_set_format_raw(writer);
+  archive_write_set_options(writer, "compression-level=1");
+  archive_write_open_memory(writer, packed.data(), packed.size(), &size);
+  archive_write_header(writer, entry);
+  archive_write_data(writer, plain.data(), plain.size());
+  EXPECT_EQ(archive_write_free(writer), ARCHIVE_OK);
+  archive_entry_free(entry);
   return packed.substr(0, size);
 }
 
-std::string Zstd(const std::string& plain) {
-  std::string packed(plain.size() + 1000, 0);
-  packed.resize(ZSTD_compress(packed.data(), packed.size(), plain.data(), plain.size(), 1));
-  return packed;
-}
+std::string Gzip(const std::string& plain) { return Compress<ARCHIVE_FILTER_GZIP>(plain); }
+std::string Xz(const std::string& plain) { return Compress<ARCHIVE_FILTER_XZ>(plain); }
+std::string Zstd(const std::string& plain) { return Compress<ARCHIVE_FILTER_ZSTD>(plain); }
+std::string Bzip2(const std::string& plain) { return Compress<ARCHIVE_FILTER_BZIP2>(plain); }
 
 std::string OracleRecord(uint64_t key, uint32_t size, int64_t next = -1, uint32_t time = 9) {
   return StrCat(BytesOf(time), BytesOf(key), BytesOf(size), BytesOf(next));
@@ -79,8 +73,7 @@ TEST(Trace, ReadsAKeyPerLineHoweverItWasSaved) {
         "7\n8\n7\n"s,
         "\n7\n\n \n8\n7\n\n"s, " 7\t\n8 \n7\n"s, "\"7\"\n\"8\"\n7\n"s, "7,\n8,\n7,\n"s,
         "key\n7\n8\n7\n"s, "Seite\n7\n8\n7\n"s, "key\n7\nkey\n8\n7\n"s, "# a note\n7\n8\n7\n"s,
-        "My trace\n\nkey\n7\n8\n7\n"s, "\xFF\xFE" + Utf16("7\r\n8\r\n7\r\n", true),
-        "\xFE\xFF" + Utf16("7\n8\n7", false), Utf16("7\n8\n7\n", true)}) {
+        "My trace\n\nkey\n7\n8\n7\n"s}) {
     EXPECT_EQ(Read(content), "7:1 8:1 7:1 ") << Escape(content);
   }
 }
@@ -88,6 +81,7 @@ TEST(Trace, ReadsAKeyPerLineHoweverItWasSaved) {
 TEST(Trace, ComparesKeysAsText) {
   const std::string a = Read("a");
   EXPECT_EQ(Read("key\na\n\"a\"\n"), a + a);
+  EXPECT_EQ(Read("key,note\n5\"a\"b,x\n"), Read("\"5\"\"a\"\"b\"\n"));
   EXPECT_NE(Read("007"), Read("7"));
   EXPECT_EQ(Read("a\nkey\n#tag\n"), a + Read("key", {.header = "no"}) + Read("#tag"));
   EXPECT_EQ(Read("key\na b,c\n"), Read("a b,c\n", {.trace_format = "keys"}));
@@ -152,7 +146,6 @@ TEST(Trace, RefusesWhatIsAmbiguousOrCutShort) {
       {"key,size\n7,4294967296\n", "below 4GiB"},
       {"key,size\n7,1\n8,1\n" + std::string(300'000, 'k'), "line 4: longer than 64KiB"},
       {"7\n8\n\0\0\0"s, "offset 4: a zero byte"},
-      {Utf16("key,size\n7,1\n", true) + "8", "offset 27: the UTF-16 data is truncated"},
       {"PK\x03\x04....", "unzip -p"},
   };
   for (const auto& [content, message] : cases)
@@ -184,9 +177,15 @@ TEST(Trace, SaysThatOtherBinaryFormatsAreUnknown) {
   }
   for (const std::string& content : {wide_keys, big_endian_keys}) {
     EXPECT_THAT(Read(content), HasSubstr("the only binary format known is oracleGeneral"));
-    EXPECT_THAT(Read(content), testing::Not(HasSubstr("UTF-8")));
   }
-  EXPECT_THAT(Read("\xFF\xFE\0\0"s + "7\0\0\0"s), HasSubstr("UTF-32; save it as UTF-8"));
+}
+
+TEST(Trace, AsksForUtf8) {
+  for (const std::string& content :
+       {"\xFF\xFE" + Utf16("7\r\n8\r\n7\r\n", true), "\xFE\xFF" + Utf16("7\n8\n7", false),
+        Utf16("key,size\n7,1\n8,2\n9,3\n", true), "\xFF\xFE\0\0"s + "7\0\0\0"s}) {
+    EXPECT_THAT(Read(content), HasSubstr("UTF-16 or UTF-32, save it as UTF-8")) << Escape(content);
+  }
 }
 
 TEST(Trace, StreamsLongFilesAndNoticesDamage) {
@@ -199,13 +198,13 @@ TEST(Trace, StreamsLongFilesAndNoticesDamage) {
     expected += StrCat(key, ":1 ");
   }
   EXPECT_TRUE(Read(plain) == expected);
-  EXPECT_TRUE(Read(Utf16(plain, true)) == expected);
   const auto lines = std::count(plain.begin(), plain.end(), '\n');
   EXPECT_THAT(Read(plain + '\0'), HasSubstr(StrCat("line ", lines + 1, ": a zero byte")));
-  for (const auto compress : {Gzip, Xz, Zstd}) {
+  for (const auto compress : {Gzip, Xz, Zstd, Bzip2}) {
     const std::string packed = compress(plain);
     EXPECT_TRUE(Read(packed + compress("7\n")) == expected + "7:1 ");
-    for (const size_t size : {size_t{6}, packed.size() / 2, packed.size() - 1}) {
+    for (const size_t size :
+         {size_t{compress == Bzip2 ? 10U : 6U}, packed.size() / 2, packed.size() - 1}) {
       EXPECT_THAT(Read(packed.substr(0, size)),
                   testing::ContainsRegex(StrCat("offset ", size, ": the .* data is truncated")));
     }
@@ -214,6 +213,30 @@ TEST(Trace, StreamsLongFilesAndNoticesDamage) {
   std::string wrong_checksum = Gzip("7\n");
   wrong_checksum.end()[-5] ^= 1;
   EXPECT_THAT(Read(wrong_checksum), HasSubstr("damaged"));
+}
+
+TEST(Trace, NoCutOrFlippedBitOfACompressedFileChangesItsRequests) {
+  constexpr size_t kMagicBytes = 10;  // Without these, it is not known to be compressed.
+  for (const auto compress : {Gzip, Xz, Bzip2}) {  // zstd's checksum is optional.
+    const std::string first = compress("7\n8\n");
+    const std::string packed = first + compress("9\n");
+    for (size_t at = kMagicBytes; at < packed.size(); ++at) {
+      const auto refused = testing::ContainsRegex("data is (truncated|damaged)");
+      if (at != first.size()) EXPECT_THAT(Read(packed.substr(0, at)), refused) << at;
+      std::string flipped = packed;
+      flipped[at] ^= 4;
+      EXPECT_THAT(Read(flipped), testing::AnyOf(refused, testing::Eq("7:1 8:1 9:1 "))) << at;
+    }
+  }
+}
+
+TEST(Trace, ReadsTwoLayersOfCompressionAndExplainsWhatItCannotRead) {
+  EXPECT_EQ(Read(Gzip(Zstd("7\n"))), "7:1 ");
+  EXPECT_EQ(Read(Xz(Gzip("7\n") + "\0\0"s + Gzip("8\n"))), "7:1 8:1 ");
+  EXPECT_THAT(Read(Gzip(Xz(Gzip("7\n")))), HasSubstr("compressed many times"));
+  EXPECT_THAT(Read(Xz("")), HasSubstr("no requests"));
+  const std::string window_of_2gib = "\x28\xB5\x2F\xFD\0\xA8\x11\0\0"s + "7\n";
+  EXPECT_THAT(Read(window_of_2gib), HasSubstr("zstd -dc --long=31"));
 }
 
 TEST(Trace, GeneratesZipfTrafficFromASeed) {
