@@ -20,6 +20,17 @@ RowSplitter::~RowSplitter() { csv_free(parser_.get()); }
 
 Quoting RowSplitter::Split(std::string_view row, std::vector<std::string_view>& fields) {
   fields.clear();
+  if (row.find('"') != row.npos) return SplitQuoted(row, fields);
+  // Without quotes there is nothing to parse, and libcsv would take twice as long over the trace.
+  for (size_t end = 0; end != row.npos; row.remove_prefix(end == row.npos ? 0 : end + 1)) {
+    end = row.find(separator_);
+    const std::string_view field = Unpadded(row.substr(0, end));
+    if (separator_ != ' ' || !field.empty()) fields.push_back(field);
+  }
+  return Quoting::kValid;
+}
+
+Quoting RowSplitter::SplitQuoted(std::string_view row, std::vector<std::string_view>& fields) {
   fields_ = &fields;
   used_ = 0;
   if (buffer_.size() <= row.size()) buffer_.resize(row.size() + 1);

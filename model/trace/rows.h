@@ -66,8 +66,8 @@ inline std::optional<uint64_t> ParseWhole(std::string_view text) {
 
 enum class Quoting { kValid, kUnclosed, kTextAfterQuote };
 
-// Splits rows with libcsv, and drops the padding and quotes around each field. If the separator is
-// a space, a run of spaces counts as one.
+// Splits rows into fields, and drops the padding around each. libcsv parses any row that has
+// quotes. If the separator is a space, a run of spaces counts as one.
 class RowSplitter {
  public:
   explicit RowSplitter(char separator);
@@ -80,6 +80,7 @@ class RowSplitter {
   Quoting Split(std::string_view row, std::vector<std::string_view>& fields);
 
  private:
+  Quoting SplitQuoted(std::string_view row, std::vector<std::string_view>& fields);
   static void AddField(void* bytes, size_t size, void* context);
 
   std::unique_ptr<csv_parser> parser_;
