@@ -6,16 +6,10 @@
 #include <nlohmann/json.hpp>
 #include <sstream>
 
-#include "model/text.h"
+#include "common/number_text.h"
 
 namespace leasekv::bench {
 namespace {
-
-using model::Fixed;
-
-double Ratio(uint64_t part, uint64_t whole) {
-  return whole == 0 ? 0 : static_cast<double>(part) / static_cast<double>(whole);
-}
 
 double HitRatio(const Tally& tally) { return Ratio(tally.hits, tally.hits + tally.misses); }
 
@@ -73,8 +67,8 @@ std::string FormatTable(const Plan& plan, const RunResult& result) {
         plan.options.seed);
   }
   if (plan.trace_speed > 0) {
-    row("trace speed", model::Decimal(plan.trace_speed), "; at most ",
-        FormatDuration(tally.most_late), " behind");
+    row("trace speed", Decimal(plan.trace_speed), "; at most ", FormatDuration(tally.most_late),
+        " behind");
   }
   row("target", plan.target_name, ", threads ", workload.threads, ", depth ", plan.options.depth);
   row("transport", result.transport);

@@ -9,7 +9,7 @@
 
 #include "bench/properties.h"
 #include "common/files.h"
-#include "model/text.h"
+#include "common/number_text.h"
 
 namespace leasekv::bench {
 namespace {
@@ -65,7 +65,7 @@ std::string Lowercase(std::string_view text) {
 template <typename Number>
 bool ParseInto(std::string_view text, Number* field) {
   if (text.starts_with('+')) text.remove_prefix(1);
-  const std::optional<Number> number = model::ParseNumber<Number>(text);
+  const std::optional<Number> number = ParseNumber<Number>(text);
   if (number) *field = *number;
   return number.has_value();
 }

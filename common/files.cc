@@ -3,7 +3,6 @@
 #include <fcntl.h>
 
 #include <array>
-#include <sstream>
 
 #include "common/fd.h"
 #include "common/units.h"
@@ -56,8 +55,7 @@ Result<std::vector<std::string>> ReadTokens(const std::string& path) {
   std::vector<std::string> tokens;
   if (path.empty()) return tokens;
   LEASEKV_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
-  std::istringstream lines(text);
-  for (std::string line; std::getline(lines, line);) {
+  for (const std::string_view line : SplitAt(text, '\n')) {
     if (!Trim(line).empty()) tokens.emplace_back(Trim(line));
   }
   if (tokens.size() == 1 || tokens.size() == 2) return tokens;

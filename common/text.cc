@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cctype>
 #include <numeric>
-#include <vector>
 
 namespace leasekv {
 namespace {
@@ -50,6 +49,16 @@ std::string_view Trim(std::string_view text) {
   return text.substr(first, text.find_last_not_of(kSpace) - first + 1);
 }
 
+std::vector<std::string_view> SplitAt(std::string_view text, char separator) {
+  std::vector<std::string_view> parts;
+  for (size_t end = text.find(separator); end != text.npos; end = text.find(separator)) {
+    parts.push_back(text.substr(0, end));
+    text.remove_prefix(end + 1);
+  }
+  parts.push_back(text);
+  return parts;
+}
+
 bool IsPlainName(std::string_view name, size_t max_bytes, std::string_view punctuation) {
   const auto allowed = [punctuation](unsigned char letter) {
     return (letter < 128 && std::isalnum(letter) != 0) ||
@@ -74,6 +83,12 @@ std::string Nearest(std::string_view word, std::span<const std::string> candidat
     }
   }
   return nearest;
+}
+
+std::string SuggestName(std::string_view word, std::span<const std::string> candidates,
+                        std::string_view prefix) {
+  const std::string nearest = Nearest(word, candidates);
+  return nearest.empty() ? "; --help lists them" : StrCat("; did you mean ", prefix, nearest, "?");
 }
 
 }  // namespace leasekv

@@ -4,6 +4,7 @@
 #include <string>
 #include <string_view>
 #include <type_traits>
+#include <vector>
 
 namespace leasekv {
 
@@ -36,10 +37,18 @@ inline std::string_view WithoutByteOrderMark(std::string_view text) {
 // Drops white space at both ends, and a UTF-8 byte order mark.
 std::string_view Trim(std::string_view text);
 
+// Keeps empty parts, so there is always one part more than there are separators.
+std::vector<std::string_view> SplitAt(std::string_view text, char separator);
+
 // Whether it has 1 to `max_bytes` bytes, each an ASCII letter or digit, or in `punctuation`.
 bool IsPlainName(std::string_view name, size_t max_bytes, std::string_view punctuation);
 
 // The candidate that `word` is most likely a typing mistake for, or "" when none is close.
 std::string Nearest(std::string_view word, std::span<const std::string> candidates);
+
+// Ends a message about an unknown name: "; did you mean <prefix><nearest>?", or, when no candidate
+// is close, "; --help lists them".
+std::string SuggestName(std::string_view word, std::span<const std::string> candidates,
+                        std::string_view prefix = "");
 
 }  // namespace leasekv

@@ -1,7 +1,6 @@
 #include <gflags/gflags.h>
 #include <unistd.h>
 
-#include <charconv>
 #include <cmath>
 #include <ctime>
 #include <iomanip>
@@ -15,6 +14,7 @@
 #include "client/dialer.h"
 #include "common/cluster/address.h"
 #include "common/files.h"
+#include "common/number_text.h"
 #include "common/program/await_server.h"
 #include "common/program/flags.h"
 #include "leasekv/client.h"
@@ -98,10 +98,8 @@ Json ToJson(const std::map<std::string, double>& numbers) {
   return fields;
 }
 
-Result<uint64_t> ParseNumber(std::string_view text, std::string_view what) {
-  uint64_t number = 0;
-  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
-  if (error == std::errc() && end == text.end()) return number;
+Result<uint64_t> ParseArgument(std::string_view text, std::string_view what) {
+  if (const std::optional<uint64_t> number = ParseNumber<uint64_t>(text)) return *number;
   return Error(Code::kInvalidArgument, Quote(text), " is not ", what);
 }
 
@@ -134,7 +132,7 @@ Status Add(Client& client, Arguments arguments) {
 
 Status CompareAndSet(Client& client, Arguments arguments) {
   LEASEKV_ASSIGN_OR_RETURN(const uint64_t version,
-                           ParseNumber(arguments[2], "a version; 'info KEY' prints it"));
+                           ParseArgument(arguments[2], "a version; 'info KEY' prints it"));
   return Write(arguments[1], [&](std::string_view value, const WriteOptions& options) {
     return client.CompareAndSet(arguments[0], value, version, options);
   });
@@ -149,7 +147,7 @@ Status Append(Client& client, Arguments arguments) {
 template <auto kChange>
 Status Count(Client& client, Arguments arguments) {
   LEASEKV_ASSIGN_OR_RETURN(const uint64_t amount,
-                           ParseNumber(arguments[1], "an amount; give a whole number from 0"));
+                           ParseArgument(arguments[1], "an amount; give a whole number from 0"));
   uint64_t count = 0;
   LEASEKV_RETURN_IF_ERROR((client.*kChange)(arguments[0], amount, &count, {}));
   std::cout << count << "\n";
@@ -306,9 +304,8 @@ Result<Command> FindCommand(Arguments words) {
     for (const std::string_view parameter : command.parameters) usage += StrCat(" ", parameter);
     return Status(Code::kInvalidArgument, usage);
   }
-  const std::string nearest = Nearest(words[0], names);
   return Error(Code::kInvalidArgument, "unknown command ", Quote(words[0]),
-               nearest.empty() ? "; --help lists them" : "; did you mean " + nearest + "?");
+               SuggestName(words[0], names));
 }
 
 // Of the flags that only some commands take.

@@ -2,8 +2,8 @@
 
 #include <deque>
 #include <iomanip>
-#include <sstream>
 
+#include "common/number_text.h"
 #include "common/units.h"
 #include "proto/messages.h"
 
@@ -19,12 +19,6 @@ using Row = std::array<std::string, 9>;
 void Print(const Row& row, std::ostream& out) {
   for (const std::string& cell : row) out << " " << std::setw(10) << cell;
   out << "\n";
-}
-
-std::string Fixed(double number, int decimals) {
-  std::ostringstream text;
-  text << std::fixed << std::setprecision(decimals) << number;
-  return text.str();
 }
 
 std::string Percent(double part, double whole) {

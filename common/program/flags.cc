@@ -7,151 +7,149 @@
 #include <cstdlib>
 #include <iostream>
 #include <new>
-#include <optional>
 #include <sstream>
 
 #include "common/files.h"
-
-// gflags holds and converts the values, but its own parser is not used: it exits with status 1,
-// which leasekv-cli reserves for a miss, and its help lists the flags of every linked library.
 
 namespace leasekv {
 namespace {
 
 using Flag = gflags::CommandLineFlagInfo;
+using Words = std::vector<std::string>;
 
+std::string out_of_memory_line;
+bool gflags_is_parsing = false;
+
+// gflags also knows its own flags and those of every linked library. We list and accept none.
+std::vector<Flag> FlagsOf(const Program& program) {
+  std::vector<Flag> flags;
+  gflags::GetAllFlags(&flags);
+  std::erase_if(flags, [&](const Flag& flag) {
+    return flag.filename != program.flags_file && flag.filename != program.shared_flags_file;
+  });
+  return flags;
+}
+
+std::string Help(const Program& program) {
+  std::string help = StrCat(Trim(program.usage), "\n\nFlags:\n");
+  for (const Flag& flag : FlagsOf(program)) {
+    std::string value = flag.default_value;
+    if (flag.type == "double") value = (std::ostringstream() << std::stod(value)).str();
+    help += StrCat("  --", flag.name, value == "false" ? "" : "=" + value, "\n      ",
+                   flag.description, "\n");
+  }
+  return help + "  --flagfile=\n      A file of further flags, one a line.\n";
+}
+
+// "--key-column=id" gives "key_column".
+std::string NameIn(std::string_view word) {
+  word.remove_prefix(std::min(word.find_first_not_of('-'), word.size()));
+  std::string name(Trim(word.substr(0, word.find('='))));
+  std::ranges::replace(name, '-', '_');
+  return name;
+}
+
+Status CheckName(const Program& program, const std::string& name) {
+  Words names = {"flagfile", "help", "version"};
+  for (const Flag& flag : FlagsOf(program)) {
+    if (name == flag.name || (flag.type == "bool" && name == "no" + flag.name)) return {};
+    names.push_back(flag.name);
+  }
+  if (name == "flagfile")
+    return Error(Code::kInvalidArgument, "give --flagfile=FILE on the command line");
+  return Error(Code::kInvalidArgument, "unknown flag ", Quote("--" + name),
+               SuggestName(name, names, "--"));
+}
+
+// gflags is not given the file, because it silently skips a line with an unknown flag or no value,
+// and the whole file if it begins with a byte order mark.
+Status AppendFlagFile(const Program& program, const std::string& path, Words& words) {
+  LEASEKV_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
+  int number = 0;
+  for (const std::string_view padded : SplitAt(text, '\n')) {
+    ++number;
+    const std::string_view line = Trim(padded);
+    if (line.empty() || line.starts_with('#')) continue;
+    const std::string name = NameIn(line);
+    Status status = CheckName(program, name);
+    words.push_back("--" + name);
+    if (const size_t equals = line.find('='); equals != line.npos) {
+      words.back() += StrCat("=", Trim(line.substr(equals + 1)));
+    } else if (Flag flag; status.ok() && gflags::GetCommandLineFlagInfo(name.c_str(), &flag) &&
+                          flag.type != "bool") {  // gflags would take the next line for the value.
+      status = Error(Code::kInvalidArgument, "--", name, " needs a value: --", name, "=VALUE");
+    }
+    if (!status.ok())
+      return Error(status.code(), Quote(path), " line ", number, ": ", status.message());
+  }
+  return {};
+}
+
+// A negative number is not a flag, and nor is "-".
 bool LooksLikeFlag(std::string_view word) {
   return word.size() > 1 && word[0] == '-' && (word[1] == '-' || std::isalpha(word[1] & 0xff) != 0);
 }
 
-class Parser {
- public:
-  explicit Parser(const Program& program) : program_(program) {
-    gflags::GetAllFlags(&flags_);
-    std::erase_if(flags_, [&](const Flag& flag) { return flag.filename != program.flags_file; });
-  }
-
-  Result<std::vector<std::string>> Parse(const std::vector<std::string>& words) {
-    std::vector<std::string> arguments;
-    for (auto word = words.begin(); word != words.end(); ++word) {
-      if (*word == "--") {
-        arguments.insert(arguments.end(), word + 1, words.end());
-        break;
-      }
-      if (!LooksLikeFlag(*word)) {
-        arguments.push_back(*word);
-        continue;
-      }
-      auto [name, value] = Split(*word);
-      if (!value && TakesValue(name) && word + 1 != words.end()) value = *++word;
-      LEASEKV_RETURN_IF_ERROR(name == "flagfile" && value ? ReadFlagFile(*value)
-                                                          : Set(name, value));
+// Answers --help and --version, checks the other names, and puts each file's flags in its place.
+Result<Words> ExpandFlags(const Program& program, const Words& given) {
+  Words words;
+  for (auto word = given.begin(); word != given.end(); ++word) {
+    const std::string name = LooksLikeFlag(*word) ? NameIn(*word) : "";
+    const size_t equals = word->find('=');
+    if (name == "help" || name == "h" || name == "version") {
+      std::cout << (name == "version" ? StrCat(program.name, " ", LEASEKV_VERSION, "\n")
+                                      : Help(program));
+      std::exit(0);
     }
-    return arguments;
-  }
-
- private:
-  static std::pair<std::string, std::optional<std::string>> Split(std::string_view word) {
-    word.remove_prefix(std::min(word.find_first_not_of('-'), word.size()));
-    const size_t equals = word.find('=');
-    std::string name(Trim(word.substr(0, equals)));
-    std::replace(name.begin(), name.end(), '-', '_');
-    if (equals == std::string_view::npos) return {name, std::nullopt};
-    return {name, std::string(word.substr(equals + 1))};
-  }
-
-  const Flag* Find(std::string_view name) const {
-    const auto found = std::find_if(flags_.begin(), flags_.end(),
-                                    [&](const Flag& flag) { return flag.name == name; });
-    return found == flags_.end() ? nullptr : &*found;
-  }
-
-  bool TakesValue(std::string_view name) const {
-    const Flag* flag = Find(name);
-    return name == "flagfile" || (flag != nullptr && flag->type != "bool");
-  }
-
-  Status Set(const std::string& name, const std::optional<std::string>& value) {
-    if (name == "help" || name == "h") PrintAndExit(Help());
-    if (name == "version") PrintAndExit(StrCat(program_.name, " ", LEASEKV_VERSION, "\n"));
-    if (!value && TakesValue(name)) {
-      return Error(Code::kInvalidArgument, "--", name, " needs a value: --", name, "=VALUE");
+    if (name == "flagfile" && (equals != word->npos || word + 1 != given.end())) {
+      const std::string path = equals != word->npos ? word->substr(equals + 1) : *++word;
+      LEASEKV_RETURN_IF_ERROR(AppendFlagFile(program, path, words));
+      continue;
     }
-    const Flag* flag = Find(name);
-    if (flag == nullptr) {
-      const Flag* negated = name.starts_with("no") && !value ? Find(name.substr(2)) : nullptr;
-      if (negated != nullptr && negated->type == "bool") return Set(negated->name, "false");
-      return UnknownFlag(name);
-    }
-    const std::string text = value.value_or("true");
-    if (gflags::SetCommandLineOption(name.c_str(), text.c_str()).empty()) {
-      return Error(Code::kInvalidArgument, "--", name, " takes ", Describe(flag->type), ", not ",
-                   Quote(text));
-    }
-    return {};
+    if (LooksLikeFlag(*word)) LEASEKV_RETURN_IF_ERROR(CheckName(program, name));
+    words.push_back(*word);
   }
+  return words;
+}
 
-  Status ReadFlagFile(const std::string& path) {
-    LEASEKV_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
-    std::istringstream lines(text);
-    std::string line;
-    for (int number = 1; std::getline(lines, line); ++number) {
-      const std::string_view word = Trim(line);
-      if (word.empty() || word.starts_with('#')) continue;
-      auto [name, value] = Split(word);
-      if (value) value = std::string(Trim(*value));
-      if (const Status status = Set(name, value); !status.ok()) {
-        return Error(status.code(), Quote(path), " line ", number, ": ", status.message());
-      }
-    }
-    return {};
+// Returns the words that are neither flags nor their values.
+Words ParseWithGflags(char* program_path, const Words& words) {
+  // gflags would take -5 for a flag, so it gets a copy with a space in front.
+  Words copies = words;
+  std::vector<char*> pointers = {program_path};
+  for (std::string& copy : copies) {
+    if (copy.size() > 1 && copy[0] == '-' && !LooksLikeFlag(copy)) copy.insert(0, " ");
+    pointers.push_back(copy.data());
   }
-
-  Status UnknownFlag(const std::string& name) const {
-    std::vector<std::string> names = {"flagfile", "help", "version"};
-    for (const Flag& flag : flags_) names.push_back(flag.name);
-    const std::string nearest = Nearest(name, names);
-    return Error(
-        Code::kInvalidArgument, "unknown flag ", Quote("--" + name),
-        nearest.empty() ? "; --help lists the flags" : "; did you mean --" + nearest + "?");
+  // After it reports a bad flag, gflags exits with 1, which leasekv-cli reserves for a miss.
+  std::atexit([] {
+    if (gflags_is_parsing) std::_Exit(kErrorExit);
+  });
+  int count = static_cast<int>(pointers.size());
+  char** left = pointers.data();
+  gflags_is_parsing = true;
+  gflags::ParseCommandLineNonHelpFlags(&count, &left, /*remove_flags=*/true);
+  gflags_is_parsing = false;
+  Words arguments;
+  for (size_t i = 0; i < words.size(); ++i) {
+    if (std::count(left, left + count, copies[i].data()) > 0) arguments.push_back(words[i]);
   }
-
-  static std::string_view Describe(std::string_view type) {
-    if (type == "bool") return "true or false";
-    if (type == "double") return "a number";
-    return type.starts_with("uint") ? "a whole number that is not negative" : "a whole number";
-  }
-
-  std::string Help() const {
-    std::string help = StrCat(Trim(program_.usage), "\n\nFlags:\n");
-    for (const Flag& flag : flags_) {
-      std::string value = flag.default_value;
-      if (flag.type == "double") value = (std::ostringstream() << std::stod(value)).str();
-      help += StrCat("  --", flag.name, value == "false" ? "" : "=" + value, "\n      ",
-                     flag.description, "\n");
-    }
-    return help + "  --flagfile=\n      A file of further flags, one a line.\n";
-  }
-
-  [[noreturn]] static void PrintAndExit(const std::string& text) {
-    std::cout << text << std::flush;
-    std::exit(0);
-  }
-
-  const Program& program_;
-  std::vector<Flag> flags_;
-};
-
-std::string out_of_memory_line;
+  return arguments;
+}
 
 }  // namespace
 
 std::vector<std::string> ParseCommandLine(const Program& program, int argc, char** argv) {
   out_of_memory_line = StrCat(program.name, ": out of memory; ", program.to_save_memory, "\n");
   std::set_new_handler(ExitOutOfMemory);
-  auto arguments = Parser(program).Parse({argv + 1, argv + argc});
-  if (!arguments.ok()) std::exit(ReportError(program, arguments.status()));
-  return *arguments;
+  // gflags is not given what follows "--", because it would move that ahead of earlier arguments.
+  char** const end = argv + argc;
+  char** const dashes = std::find(argv + 1, end, std::string_view("--"));
+  const Result<Words> words = ExpandFlags(program, Words(argv + 1, dashes));
+  if (!words.ok()) std::exit(ReportError(program, words.status()));
+  Words arguments = ParseWithGflags(argv[0], *words);
+  if (dashes != end) arguments.insert(arguments.end(), dashes + 1, end);
+  return arguments;
 }
 
 bool FlagIsSet(const char* name) { return !gflags::GetCommandLineFlagInfoOrDie(name).is_default; }

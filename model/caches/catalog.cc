@@ -6,9 +6,9 @@
 #include <cmath>
 #include <vector>
 
+#include "common/number_text.h"
 #include "common/units.h"
 #include "model/caches/policies.h"
-#include "model/text.h"
 
 namespace leasekv::model {
 namespace {
@@ -91,9 +91,8 @@ Result<std::unique_ptr<Cache>> MakeCache(std::string_view policy, Capacity capac
     return known.make(spec);
   }
   if (!forms.empty()) return Error(Code::kInvalidArgument, "write ", Quote(policy), " as ", forms);
-  const std::string nearest = Nearest(given[0], names);
   return Error(Code::kInvalidArgument, "unknown policy ", Quote(policy),
-               nearest.empty() ? "; --help lists them" : "; did you mean " + nearest + "?");
+               SuggestName(given[0], names));
 }
 
 std::string DescribePolicies() {

@@ -5,12 +5,12 @@
 #include <cstdio>
 #include <new>
 
+#include "common/number_text.h"
 #include "common/program/flags.h"
 #include "common/units.h"
 #include "model/caches/catalog.h"
 #include "model/cli/commands.h"
 #include "model/plan/memory.h"
-#include "model/text.h"
 #include "proto/limits.h"
 
 DEFINE_string(trace, "", "The trace to replay: plain, gzip, xz or zstd. - is stdin.");
@@ -256,9 +256,8 @@ Status RunCommand(const std::vector<std::string>& words) {
     LEASEKV_RETURN_IF_ERROR(command.run());
     return fflush(stdout) == 0 && ferror(stdout) == 0 ? Status() : SystemError("write to stdout");
   }
-  const std::string nearest = Nearest(words[0], names);
   return Error(Code::kInvalidArgument, "unknown command ", Quote(words[0]),
-               nearest.empty() ? "; --help lists them" : "; did you mean " + nearest + "?");
+               SuggestName(words[0], names));
 }
 
 }  // namespace

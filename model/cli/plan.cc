@@ -1,12 +1,12 @@
 #include <algorithm>
 #include <cmath>
 
+#include "common/number_text.h"
 #include "common/units.h"
 #include "model/caches/replay.h"
 #include "model/cli/commands.h"
 #include "model/plan/memory.h"
 #include "model/plan/miniature.h"
-#include "model/text.h"
 #include "server/lease/term_controller.h"
 
 namespace leasekv::model {

@@ -3,18 +3,14 @@
 #include <cmath>
 #include <utility>
 
+#include "common/number_text.h"
 #include "model/caches/catalog.h"
 #include "model/cli/commands.h"
 #include "model/cli/output_file.h"
 #include "model/cli/simulate_plot.h"
-#include "model/text.h"
 
 namespace leasekv::model {
 namespace {
-
-double Ratio(uint64_t part, uint64_t whole) {
-  return whole == 0 ? 0 : static_cast<double>(part) / static_cast<double>(whole);
-}
 
 std::string JsonLine(const Run& run) {
   const CacheState state = run.cache->State();

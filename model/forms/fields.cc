@@ -7,7 +7,7 @@
 #include <set>
 #include <tuple>
 
-#include "model/text.h"
+#include "common/number_text.h"
 
 namespace leasekv::model {
 namespace {

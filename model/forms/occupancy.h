@@ -4,9 +4,9 @@
 
 #include <cmath>
 
+#include "common/number_text.h"
 #include "common/result.h"
 #include "model/forms/popularity.h"
-#include "model/text.h"
 
 namespace leasekv::model {
 

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "model/text.h"
+#include "common/number_text.h"
 
 namespace leasekv::model {
 

@@ -6,7 +6,7 @@
 #include <numeric>
 #include <set>
 
-#include "model/text.h"
+#include "common/number_text.h"
 
 namespace leasekv::model {
 namespace {

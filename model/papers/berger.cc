@@ -2,9 +2,9 @@
 #include <array>
 #include <cmath>
 
+#include "common/number_text.h"
 #include "model/forms/staged.h"
 #include "model/papers/sections.h"
-#include "model/text.h"
 
 namespace leasekv::model {
 namespace {

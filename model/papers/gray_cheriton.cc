@@ -1,8 +1,8 @@
 #include <cmath>
 
+#include "common/number_text.h"
 #include "model/forms/read_lease.h"
 #include "model/papers/sections.h"
-#include "model/text.h"
 
 namespace leasekv::model {
 namespace {

@@ -4,10 +4,10 @@
 #include <numeric>
 #include <random>
 
+#include "common/number_text.h"
 #include "model/forms/product_form.h"
 #include "model/forms/ranked_caches.h"
 #include "model/papers/sections.h"
-#include "model/text.h"
 
 namespace leasekv::model {
 namespace {

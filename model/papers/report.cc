@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "common/number_text.h"
 #include "common/text.h"
-#include "model/text.h"
 
 namespace leasekv::model {
 namespace {

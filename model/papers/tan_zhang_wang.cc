@@ -3,11 +3,11 @@
 #include <random>
 #include <span>
 
+#include "common/number_text.h"
 #include "model/forms/lease_cache.h"
 #include "model/forms/product_form.h"
 #include "model/forms/ranked_caches.h"
 #include "model/papers/sections.h"
-#include "model/text.h"
 
 namespace leasekv::model {
 namespace {

@@ -4,7 +4,7 @@
 #include <array>
 #include <cmath>
 
-#include "model/text.h"
+#include "common/number_text.h"
 
 namespace leasekv::model {
 namespace {

@@ -2,8 +2,8 @@
 
 #include <array>
 
+#include "common/number_text.h"
 #include "common/text.h"
-#include "model/text.h"
 
 namespace leasekv::model {
 namespace {

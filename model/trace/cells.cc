@@ -6,7 +6,7 @@
 #include <array>
 #include <cmath>
 
-#include "model/text.h"
+#include "common/number_text.h"
 
 namespace leasekv::model {
 namespace {

@@ -10,7 +10,7 @@
 #include <string_view>
 #include <vector>
 
-#include "model/text.h"
+#include "common/number_text.h"
 
 struct csv_parser;  // NOLINT(readability-identifier-naming)
 

@@ -43,10 +43,10 @@ TEST(ServerProgram, ABadFlagGetsItsCauseAndCure) {
       {"--memory=lots", "--memory: 'lots' is not a size; write it like"},
       {"--memory=256", "--memory must be from 1MiB to"},
       {"--memory=900TiB", "on this host"},
-      {"--memory", "--memory needs a value"},
+      {"--memory", "flag '--memory' is missing its argument"},
       {"--port=70000", "--port must be from 0 to 65535"},
       {"--threads=0", "--threads must be from 1 to 256"},
-      {"--threads=-1", "--threads takes a whole number"},
+      {"--threads=-1", "illegal value '-1' specified for uint32 flag 'threads'"},
       {"--policy=lru", "--policy takes "},
       {"--lease_term=5", "--lease_term takes auto, or a duration from 1ms to 24h"},
       {"--lease_target=99%", "--lease_target takes auto, 1% to 86%"},
@@ -63,11 +63,39 @@ TEST(ServerProgram, ABadFlagGetsItsCauseAndCure) {
       {"--auth_token_file=", "--auth_token_file is empty"},
       {"--admin_token_file=", "--admin_token_file is empty"},
       {"--bind=", "--bind is empty"},
+      {"--logtostderr", "unknown flag '--logtostderr'"},
+      {"--undefok=memroy", "unknown flag '--undefok'"},
+      {"--flagfile", "give --flagfile=FILE"},
+      {"--flagfile=/no/such/file", "No such file or directory; check the path"},
       {"start", "unexpected argument 'start'"},
   };
   for (const auto& [flag, message] : cases) {
     ExpectError(RunProgram({"leasekv-server", "--port=0", flag}), message);
   }
+}
+
+TEST(ServerProgram, NoLineOfAFlagFileIsIgnored) {
+  const std::vector<std::pair<std::string, const char*>> cases = {
+      {"# a note\n--memroy=1GiB\n", "line 2: unknown flag '--memroy'; did you mean --memory?"},
+      {"--memory 1GiB\n", "line 1: unknown flag '--memory 1GiB'"},
+      {"--data_dir\n--threads=2\n", "line 1: --data_dir needs a value"},
+      {"leasekv-cli\n--threads=2\n", "line 1: unknown flag"},
+      {"--flagfile=other\n", "line 1: give --flagfile=FILE on the command line"},
+      {"--threads=many\n", "illegal value 'many'"},
+      {"\xEF\xBB\xBFthreads = 0\r\n", "--threads must be from 1"},
+      {std::string("\xFF\xFE-\0-\0", 6), "save it as UTF-8"},
+  };
+  for (const auto& [content, message] : cases) {
+    const TempFile flags(content);
+    ExpectError(RunProgram({"leasekv-server", "--port=0", "--flagfile", flags.path()}), message);
+  }
+}
+
+TEST(ServerProgram, TheLastSettingOfAFlagWins) {
+  const TempFile flags("--threads=0\n--port=70000\n");
+  const std::string file = "--flagfile=" + flags.path();
+  ExpectError(RunProgram({"leasekv-server", file, "--port=0"}), "--threads must be");
+  ExpectError(RunProgram({"leasekv-server", "--port=0", file, "--threads=1"}), "--port must be");
 }
 
 TEST(ServerProgram, APortInUseIsRefusedAndItsOwnerCarriesOn) {
@@ -111,6 +139,7 @@ TEST(Programs, HelpShowsTheirOwnFlagsAndAnExample) {
   for (const char* program : {"leasekv-server", "leasekv-cli", "leasekv-bench"}) {
     const Outcome help = RunProgram({program, "--help"});
     EXPECT_EQ(help.status, 0);
+    EXPECT_EQ(RunProgram({program, "--version"}).status, 0);
     EXPECT_THAT(help.output, testing::AllOf(HasSubstr("Example"), HasSubstr("--auth_token_file"),
                                             Not(HasSubstr("logtostderr"))));
   }
@@ -131,6 +160,8 @@ TEST(CliProgram, RunsEveryCommand) {
   EXPECT_EQ(Cli(server, {"touch", "key", "1us"}).status, 0);
   EXPECT_EQ(Cli(server, {"exists", "key"}).status, 1);
   EXPECT_EQ(Cli(server, {"set", "--", "--key", "v"}).status, 0);
+  EXPECT_EQ(Cli(server, {"set", "-1", "--ttl", "1h", "--", "--help"}).status, 0);
+  EXPECT_EQ(Cli(server, {"get", "--transport", "tcp", "-1"}).output, "--help");
   EXPECT_EQ(Cli(server, {"del", "--", "--key"}).status, 0);
   EXPECT_EQ(Cli(server, {"del", "--", "--key"}).status, 1);
   EXPECT_EQ(Cli(server, {"set", "key", "v", "--ttl=1h"}).status, 0);
@@ -143,6 +174,8 @@ TEST(CliProgram, AnErrorIsNeverTakenForAMiss) {
   ExpectError(Cli(server, {"gte", "key"}), "did you mean get?");
   ExpectError(Cli(server, {"get"}), "usage: leasekv-cli get KEY");
   ExpectError(Cli(server, {"get", "key", "--trasnport=tcp"}), "did you mean --transport?");
+  ExpectError(Cli(server, {"keys", "--count=many"}), "illegal value 'many'");
+  ExpectError(Cli(server, {"get", "key", "--timeout"}), "missing its argument");
   ExpectError(Cli(server, {"get", "key", "--transport=udp"}), "use auto, shm, rdma or tcp");
   ExpectError(Cli(server, {"get", std::string(1025, 'k')}), "1 to 1024 bytes");
   ExpectError(Cli(server, {"set", "key", "v", "--ttl=10"}), "with a unit");

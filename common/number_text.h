@@ -1,15 +1,15 @@
 #pragma once
 
-// Numbers as text, and lists in a flag's value.
+// Formats and parses numbers, whatever the locale.
 
 #include <array>
 #include <charconv>
+#include <cstdint>
 #include <optional>
 #include <string>
 #include <string_view>
-#include <vector>
 
-namespace leasekv::model {
+namespace leasekv {
 
 // `format` is what std::to_chars takes after the number.
 template <typename... Format>
@@ -30,7 +30,7 @@ inline std::string Decimal(double number, int digits = 10) {
 // The fewest digits that read back as the same number.
 inline std::string Exact(double number) { return FormatNumber(number); }
 
-// Nothing, unless all of `text` is one number.
+// Returns nothing unless all of `text` is one number.
 template <typename Number>
 std::optional<Number> ParseNumber(std::string_view text) {
   Number number = 0;
@@ -39,14 +39,9 @@ std::optional<Number> ParseNumber(std::string_view text) {
   return number;
 }
 
-// There is always one part more than there are separators.
-inline std::vector<std::string_view> SplitAt(std::string_view text, char separator) {
-  std::vector<std::string_view> parts;
-  for (size_t end = 0; end != text.npos; text.remove_prefix(end + 1)) {
-    end = text.find(separator);
-    parts.push_back(text.substr(0, end));
-  }
-  return parts;
+// Zero if there is nothing to divide by.
+inline double Ratio(uint64_t part, uint64_t whole) {
+  return whole == 0 ? 0 : static_cast<double>(part) / static_cast<double>(whole);
 }
 
-}  // namespace leasekv::model
+}  // namespace leasekv
