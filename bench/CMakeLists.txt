@@ -15,4 +15,4 @@ target_link_libraries(leasekv_driver
   PRIVATE leasekv_transport nlohmann_json::nlohmann_json PkgConfig::HIREDIS)
 
 add_executable(leasekv-bench main.cc targets/leasekv_target.cc)
-target_link_libraries(leasekv-bench PRIVATE leasekv_client leasekv_driver leasekv_program)
+target_link_libraries(leasekv-bench PRIVATE leasekv_client leasekv_driver leasekv_trace_flags)

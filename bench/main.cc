@@ -16,6 +16,7 @@
 #include "bench/workload_file.h"
 #include "common/files.h"
 #include "common/program/flags.h"
+#include "model/trace/flags.h"
 #include "proto/limits.h"
 
 DEFINE_string(
@@ -27,8 +28,6 @@ DEFINE_string(transport, "auto", "How to reach leasekv: auto, shm, rdma or tcp."
 DEFINE_string(auth_token_file, "", "A file with the leasekv server's token, if it has one.");
 DEFINE_string(ttl, "0",
               "Each value with no TTL of its own is gone after this long. 0 means never.");
-DEFINE_string(fill, "auto",
-              "Whether a set follows each miss: yes, no, or auto, unless a trace has sets.");
 DEFINE_string(timeout, "5s", "How long a call may take. One that takes longer ends the run.");
 DEFINE_string(workload, "b", "A YCSB core workload (a, b, c, d or f), or a YCSB workload file.");
 DEFINE_string(distribution, "", "ycsb, zipf, uniform or latest. By default, the workload's.");
@@ -48,18 +47,9 @@ DEFINE_string(local_cache, "0",
               "The size of a local cache that the threads share, from 64KiB. 0 has none.");
 DEFINE_bool(leases_on_demand, false,
             "The local cache asks for a lease at every miss, and extends none.");
-DEFINE_string(trace, "", "Replay this trace in place of a workload. - is stdin.");
-DEFINE_bool(trace_sizes, false, "Take the values' sizes from the trace, not from --value_size.");
-DEFINE_string(trace_format, "auto", "auto, keys (one a line), csv, twitter or oracleGeneral.");
-DEFINE_string(key_column, "", "The trace's column of keys, by name or by number from 1.");
-DEFINE_string(size_column, "", "The trace's column of sizes. It implies --trace_sizes.");
-DEFINE_string(op_column, "", "The trace's column of operations, or none to make every row a read.");
-DEFINE_string(ttl_column, "", "The trace's column of TTLs in seconds, or none.");
-DEFINE_string(time_column, "", "The trace's column of times in seconds, or none.");
-DEFINE_string(count_column, "", "The trace's column of how often each row repeats, or none.");
-DEFINE_string(separator, "", "What is between the trace's columns: one character, tab or space.");
-DEFINE_string(header, "auto", "Whether the trace opens with a header: auto, yes or no.");
-DEFINE_bool(reads_only, false, "Replay only the trace's reads.");
+DEFINE_bool(
+    trace_sizes, false,
+    "Take the values' sizes from the trace, not from --value_size. --size_column implies it.");
 DEFINE_double(trace_speed, 1,
               "Follow the trace's times this many times faster, and shorten its TTLs to match. 0 "
               "does not wait. By default only a trace with TTLs is followed.");
@@ -73,7 +63,7 @@ DEFINE_bool(json, false, "Print the results as JSON.");
 namespace leasekv::bench {
 namespace {
 
-constexpr Program kProgram = {
+const Program kProgram = {
     .name = "leasekv-bench",
     .usage = R"(
 Runs a YCSB workload or a trace against leasekv, memcached or Redis. It overwrites keys named
@@ -85,6 +75,7 @@ Example:
 )",
     .flags_file = __FILE__,
     .to_save_memory = "lower --threads, --depth or the values' size",
+    .shared_flags_file = model::kTraceFlagsFile,
 };
 
 constexpr int kErrorsCountedExit = 1;
@@ -206,32 +197,20 @@ Status CheckTraceSpeed() {
 // Null without --trace. With it, the plan becomes a replay.
 Result<std::unique_ptr<TraceSource>> TraceFromFlags(Plan& plan) {
   if (FLAGS_trace.empty()) {
-    LEASEKV_RETURN_IF_ERROR(RefuseFlags(
-        {"trace_sizes", "trace_format", "key_column", "size_column", "op_column", "ttl_column",
-         "time_column", "count_column", "separator", "header", "reads_only", "trace_speed"},
-        "needs --trace"));
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags({"trace_sizes", "trace_speed"}, "needs --trace"));
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags(model::kTraceFormatFlags, "needs --trace"));
     return nullptr;
   }
   LEASEKV_RETURN_IF_ERROR(RefuseFlags({"workload", "distribution", "alpha", "records", "preread"},
                                       "does not apply to --trace"));
   LEASEKV_RETURN_IF_ERROR(CheckTraceSpeed());
-  model::TraceOptions options{.trace_format = FLAGS_trace_format,
-                              .key_column = FLAGS_key_column,
-                              .size_column = FLAGS_size_column,
-                              .op_column = FLAGS_op_column,
-                              .ttl_column = FLAGS_ttl_column,
-                              .time_column = FLAGS_time_column,
-                              .count_column = FLAGS_count_column,
-                              .separator = FLAGS_separator,
-                              .header = FLAGS_header,
-                              .fill = FLAGS_fill,
-                              .reads_only = FLAGS_reads_only,
-                              .needs_times = FlagIsSet("trace_speed") && FLAGS_trace_speed > 0,
-                              .value_size = plan.workload.value_bytes};
-  if (FLAGS_trace_sizes || !FLAGS_size_column.empty()) {
+  model::TraceOptions options = model::TraceOptionsFromFlags();
+  options.needs_times = FlagIsSet("trace_speed") && FLAGS_trace_speed > 0;
+  plan.sizes_from_trace = FLAGS_trace_sizes || !options.size_column.empty();
+  if (plan.sizes_from_trace) {
     LEASEKV_RETURN_IF_ERROR(RefuseFlags({"value_size"}, "conflicts with the trace's sizes"));
-    options.value_size.reset();
-    plan.sizes_from_trace = true;
+  } else {
+    options.value_size = plan.workload.value_bytes;
   }
   LEASEKV_ASSIGN_OR_RETURN(auto trace, model::OpenTrace(FLAGS_trace, options));
   plan.trace_speed = trace->timed() && plan.workload.rate == 0 ? FLAGS_trace_speed : 0;

@@ -11,21 +11,9 @@
 #include "model/caches/catalog.h"
 #include "model/cli/commands.h"
 #include "model/plan/memory.h"
+#include "model/trace/flags.h"
 #include "proto/limits.h"
 
-DEFINE_string(trace, "", "The trace to replay: plain, gzip, xz or zstd. - is stdin.");
-DEFINE_string(trace_format, "auto", "auto, keys (one a line), csv, twitter or oracleGeneral.");
-DEFINE_string(key_column, "", "The column of keys, by name or by number from 1.");
-DEFINE_string(size_column, "", "The column of sizes in bytes, by name or by number from 1.");
-DEFINE_string(op_column, "", "The column of operations, or none to make every row a read.");
-DEFINE_string(ttl_column, "", "The column of TTLs in seconds, or none.");
-DEFINE_string(time_column, "", "The column of times in seconds, or none.");
-DEFINE_string(count_column, "", "The column of how often each row repeats, or none.");
-DEFINE_string(separator, "", "What is between columns: one character, tab or space.");
-DEFINE_string(header, "auto", "Whether the trace opens with a header: auto, yes or no.");
-DEFINE_string(fill, "auto",
-              "Whether a set follows each miss: yes, no, or auto, unless the trace has sets.");
-DEFINE_bool(reads_only, false, "Replay only the trace's reads.");
 DEFINE_string(value_size, "", "One size for every record, in place of the trace's own.");
 DEFINE_uint64(records, 0, "In place of --trace: generate Zipf traffic over this many records.");
 DEFINE_double(alpha, 0.99, "The skew of the generated traffic; 0 is uniform.");
@@ -68,9 +56,6 @@ Policies:
 
 using FlagNames = std::vector<const char*>;
 
-const FlagNames kTraceFlags = {"trace",     "trace_format", "key_column",  "size_column",
-                               "op_column", "ttl_column",   "time_column", "count_column",
-                               "separator", "header",       "fill",        "reads_only"};
 const FlagNames kZipfFlags = {"records", "alpha", "requests", "distribution"};
 const FlagNames kPlanFlags = {"hit_ratio", "memory", "distribution", "key_size"};
 const FlagNames kSimulateFlags = {"capacity", "requests",      "seed",
@@ -82,7 +67,8 @@ Status AllowOnlyFlags(std::string_view command, const FlagNames& allowed) {
   FlagNames others;
   for (const auto& flag : flags) {
     const bool known = std::find(allowed.begin(), allowed.end(), flag.name) != allowed.end();
-    if (flag.filename == __FILE__ && !known) others.push_back(flag.name.c_str());
+    if (!known && (flag.filename == __FILE__ || flag.filename == kTraceFlagsFile))
+      others.push_back(flag.name.c_str());
   }
   return RefuseFlags(others, StrCat("does not apply to ", command));
 }
@@ -95,18 +81,7 @@ std::vector<std::string> SplitList(std::string_view list) {
 
 Result<Traffic> TrafficFromFlags() {
   Traffic traffic{.path = FLAGS_trace,
-                  .trace = {.trace_format = FLAGS_trace_format,
-                            .key_column = FLAGS_key_column,
-                            .size_column = FLAGS_size_column,
-                            .op_column = FLAGS_op_column,
-                            .ttl_column = FLAGS_ttl_column,
-                            .time_column = FLAGS_time_column,
-                            .count_column = FLAGS_count_column,
-                            .separator = FLAGS_separator,
-                            .header = FLAGS_header,
-                            .fill = FLAGS_fill,
-                            .reads_only = FLAGS_reads_only,
-                            .value_size = std::nullopt},
+                  .trace = TraceOptionsFromFlags(),
                   .zipf = {.records = FLAGS_records,
                            .alpha = FLAGS_alpha,
                            .requests = FLAGS_requests,
@@ -115,7 +90,9 @@ Result<Traffic> TrafficFromFlags() {
   if (!FLAGS_trace.empty()) {
     LEASEKV_RETURN_IF_ERROR(RefuseFlags(kZipfFlags, "is for generated traffic, not for --trace"));
   } else if (FlagIsSet("records")) {
-    LEASEKV_RETURN_IF_ERROR(RefuseFlags(kTraceFlags, "is for a trace, not for --records"));
+    for (const FlagNames& names : {FlagNames{"trace", "fill"}, kTraceFormatFlags}) {
+      LEASEKV_RETURN_IF_ERROR(RefuseFlags(names, "is for a trace, not for --records"));
+    }
   } else {
     return Error(Code::kInvalidArgument, "give --trace=FILE, or --records=N to generate traffic");
   }
@@ -267,7 +244,8 @@ int main(int argc, char** argv) {
   using namespace leasekv;
   const std::string usage = StrCat(model::kUsage, model::DescribePolicies());
   const Program program{"leasekv-model", usage, __FILE__,
-                        "ask for fewer or smaller caches, or a smaller model"};
+                        "ask for fewer or smaller caches, or a smaller model",
+                        model::kTraceFlagsFile};
   try {
     const Status status = model::RunCommand(ParseCommandLine(program, argc, argv));
     return status.ok() ? 0 : ReportError(program, status);

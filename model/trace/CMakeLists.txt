@@ -3,3 +3,6 @@ add_library(leasekv_trace STATIC
 target_include_directories(leasekv_trace PRIVATE ${CSV_INCLUDE_DIR})
 target_link_libraries(leasekv_trace
   PUBLIC leasekv_common PRIVATE PkgConfig::DECOMPRESSORS ${CSV_LIBRARY})
+
+add_library(leasekv_trace_flags STATIC flags.cc)
+target_link_libraries(leasekv_trace_flags PUBLIC leasekv_trace leasekv_program)
