@@ -36,12 +36,13 @@ DEFINE_uint64(records, leasekv::bench::Workload().records, "How many records to 
 DEFINE_uint64(operations, leasekv::bench::Workload().operations,
               "How many operations to time, over all threads. 0 only loads.");
 DEFINE_string(value_size, "1000", "The size of each value, such as 100 or 4KiB.");
-DEFINE_uint64(threads, 1, "How many threads, each with its own client.");
+DEFINE_uint64(threads, 1, "How many threads. Each has its own client, unless --shared_client.");
+DEFINE_bool(shared_client, false, "All threads use one leasekv Client.");
 DEFINE_uint64(depth, 1, "How many operations go in one batch. 1 uses the single-key calls.");
 DEFINE_string(duration, "0", "Stop after this long. Alone, it lifts the limit on operations.");
 DEFINE_double(rate, 0, "Operations a second over all threads, in open loop. 0 is closed loop.");
 DEFINE_bool(load, true, "Write the records first. --noload uses those that the server has.");
-DEFINE_bool(preread, false, "Have each client read every record once before the timing starts.");
+DEFINE_bool(preread, false, "Have each thread read every record once before the timing starts.");
 DEFINE_uint64(warmup, 0, "How many untimed operations to run first, over all threads.");
 DEFINE_string(local_cache, "0",
               "The size of a local cache that the threads share, from 64KiB. 0 has none.");
@@ -182,6 +183,7 @@ Result<Plan> PlanFromFlags() {
                   .load = FLAGS_load,
                   .preread = FLAGS_preread,
                   .warmup_operations = FLAGS_warmup,
+                  .shared_client = FLAGS_shared_client,
                   .log_is_terminal = isatty(STDERR_FILENO) == 1},
   };
 }
@@ -252,10 +254,12 @@ Result<TargetOpener> LeasekvOpener(const Workload& workload) {
   } else if (FLAGS_leases_on_demand) {
     return BadFlag("--leases_on_demand needs a --local_cache");
   }
-  return [options, &workload] {
-    return workload.in_place
-               ? OpenLeasekvInPlace(FLAGS_server, options, workload.value_bytes, workload.depth)
-               : OpenLeasekv(FLAGS_server, options);
+  return [options, &workload,
+          client = std::shared_ptr<Client>()]() mutable -> Result<std::unique_ptr<Target>> {
+    if (client == nullptr || !FLAGS_shared_client) {
+      LEASEKV_ASSIGN_OR_RETURN(client, OpenClient(FLAGS_server, options));
+    }
+    return MakeLeasekvTarget(client, workload);
   };
 }
 
@@ -285,9 +289,9 @@ Result<TargetOpener> OpenerFromFlags(const Workload& workload) {
     return BadFlag("--target takes leasekv, memcached, redis, floor or memcpy, not ",
                    Quote(FLAGS_target));
   }
-  LEASEKV_RETURN_IF_ERROR(
-      RefuseFlags({"auth_token_file", "local_cache", "leases_on_demand", "get_by_request"},
-                  "is for --target=leasekv"));
+  LEASEKV_RETURN_IF_ERROR(RefuseFlags(
+      {"auth_token_file", "local_cache", "leases_on_demand", "get_by_request", "shared_client"},
+      "is for --target=leasekv"));
   return peer ? PeerOpener() : FloorOpener(workload);
 }
 

@@ -70,7 +70,8 @@ std::string FormatTable(const Plan& plan, const RunResult& result) {
     row("trace speed", Decimal(plan.trace_speed), "; at most ", FormatDuration(tally.most_late),
         " behind");
   }
-  row("target", plan.target_name, ", threads ", workload.threads, ", depth ", plan.options.depth);
+  row("target", plan.target_name, ", threads ", workload.threads,
+      plan.options.shared_client ? " on one client" : "", ", depth ", plan.options.depth);
   row("transport", result.transport);
   row("throughput", WithCommas(std::llround(OperationsPerSecond(tally))), " ops/s (",
       WithCommas(latency.count()), " in ", FormatDuration(tally.end - tally.start), ")");
@@ -100,6 +101,7 @@ std::string FormatJson(const Plan& plan, const RunResult& result) {
       {"records", traced ? Json() : Json(plan.workload.records)},
       {"value_bytes", plan.sizes_from_trace ? Json() : Json(plan.workload.value_bytes)},
       {"threads", plan.workload.threads},
+      {"shared_client", plan.options.shared_client},
       {"depth", plan.options.depth},
       {"seed", plan.options.seed},
       {"verify", plan.workload.verify},

@@ -61,12 +61,12 @@ class Runner {
     }
 
     std::vector<Counters> before;
-    before.reserve(workers_.size());
-    for (const auto& worker : workers_) before.push_back(worker->target().counters());
+    before.reserve(ClientCount());
+    for (size_t i = 0; i < ClientCount(); ++i) before.push_back(workers_[i]->target().counters());
     RunResult result;
     LEASEKV_ASSIGN_OR_RETURN(
         result.tally, RunMix("run", workload_.operations, workload_.duration, workload_.rate));
-    for (size_t i = 0; i < workers_.size(); ++i) {
+    for (size_t i = 0; i < ClientCount(); ++i) {
       AddDifference(before[i], workers_[i]->target().counters(), &result.counters);
     }
 
@@ -79,6 +79,8 @@ class Runner {
   }
 
  private:
+  size_t ClientCount() const { return options_.shared_client ? 1 : workers_.size(); }
+
   uint64_t Share(uint64_t total, uint64_t thread) const {
     return ShareBefore(total, workers_.size(), thread + 1) -
            ShareBefore(total, workers_.size(), thread);

@@ -18,10 +18,13 @@ struct RunOptions {
 
   // The untimed phases, in their order.
   bool load = true;
-  bool preread = false;  // Every client reads every record once.
+  bool preread = false;  // Every thread reads every record once.
   uint64_t warmup_operations = 0;
 
   OperationSource* trace = nullptr;  // In place of the workload's mix. The threads share it.
+
+  // The targets share one client, so each reports the counters of all.
+  bool shared_client = false;
 
   bool log_is_terminal = false;
 };

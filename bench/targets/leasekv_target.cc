@@ -1,5 +1,7 @@
 #include "bench/targets/leasekv_target.h"
 
+#include <tuple>
+
 #include "common/mapping.h"
 #include "common/program/await_server.h"
 
@@ -8,7 +10,7 @@ namespace {
 
 class LeasekvTarget : public Target {
  public:
-  explicit LeasekvTarget(std::unique_ptr<Client> client) : client_(std::move(client)) {}
+  explicit LeasekvTarget(std::shared_ptr<Client> client) : client_(std::move(client)) {}
 
   Status Get(std::string_view key, std::string* value) override { return client_->Get(key, value); }
 
@@ -56,14 +58,15 @@ class LeasekvTarget : public Target {
   }
 
  protected:
-  std::unique_ptr<Client> client_;
+  std::shared_ptr<Client> client_;
 };
 
 class InPlaceTarget final : public LeasekvTarget {
  public:
-  InPlaceTarget(std::unique_ptr<Client> client, Mapping memory, size_t value_bytes)
+  InPlaceTarget(std::shared_ptr<Client> client, Mapping memory, size_t value_bytes)
       : LeasekvTarget(std::move(client)), memory_(std::move(memory)), value_bytes_(value_bytes) {}
-  ~InPlaceTarget() override { client_.reset(); }  // Before its buffer goes.
+  // The buffer must outlive its registration, and a shared client may outlive this target.
+  ~InPlaceTarget() override { std::ignore = client_->UnregisterBuffer(memory_.bytes()); }
 
   Status Get(std::string_view key, std::string* /*value*/) override {
     return client_->GetInto(key, Slot(0)).status;
@@ -101,24 +104,22 @@ class InPlaceTarget final : public LeasekvTarget {
 
 }  // namespace
 
-Result<std::unique_ptr<Target>> OpenLeasekv(const std::string& address, const Options& options) {
+Result<std::shared_ptr<Client>> OpenClient(const std::string& address, const Options& options) {
   std::unique_ptr<Client> client;
   LEASEKV_RETURN_IF_ERROR(
       AwaitServer(options.timeout, [&] { return Client::Open(options, address, &client); }));
-  return std::make_unique<LeasekvTarget>(std::move(client));
+  return std::shared_ptr<Client>(std::move(client));
 }
 
-Result<std::unique_ptr<Target>> OpenLeasekvInPlace(const std::string& address,
-                                                   const Options& options, size_t value_bytes,
-                                                   size_t depth) {
-  LEASEKV_ASSIGN_OR_RETURN(Mapping memory, Mapping::Private(value_bytes * depth));
-  std::fill_n(memory.data(), memory.size(),
-              'v');  // Untouched pages would all be one page of zeros.
-  std::unique_ptr<Client> client;
-  LEASEKV_RETURN_IF_ERROR(
-      AwaitServer(options.timeout, [&] { return Client::Open(options, address, &client); }));
+Result<std::unique_ptr<Target>> MakeLeasekvTarget(std::shared_ptr<Client> client,
+                                                  const Workload& workload) {
+  if (!workload.in_place) return std::make_unique<LeasekvTarget>(std::move(client));
+  LEASEKV_ASSIGN_OR_RETURN(Mapping memory, Mapping::Private(workload.value_bytes * workload.depth));
+  // Pages that were never written would all map to one page of zeros.
+  std::fill_n(memory.data(), memory.size(), 'v');
   LEASEKV_RETURN_IF_ERROR(client->RegisterBuffer(memory.bytes()));
-  return std::make_unique<InPlaceTarget>(std::move(client), std::move(memory), value_bytes);
+  return std::make_unique<InPlaceTarget>(std::move(client), std::move(memory),
+                                         workload.value_bytes);
 }
 
 }  // namespace leasekv::bench

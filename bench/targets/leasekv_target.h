@@ -4,16 +4,17 @@
 #include <string>
 
 #include "bench/target.h"
+#include "bench/workload.h"
 #include "leasekv/options.h"
 
 namespace leasekv::bench {
 
-Result<std::unique_ptr<Target>> OpenLeasekv(const std::string& address, const Options& options);
+// Waits a moment for a server that is still starting.
+Result<std::shared_ptr<Client>> OpenClient(const std::string& address, const Options& options);
 
-// Moves values to and from registered memory of its own, with room for `depth` of them. The
-// caller's values give only their size, and those that it gets are left empty.
-Result<std::unique_ptr<Target>> OpenLeasekvInPlace(const std::string& address,
-                                                   const Options& options, size_t value_bytes,
-                                                   size_t depth);
+// Several targets may share one client. If the workload is `in_place`, each target moves values to
+// and from a registered buffer of its own: it ignores the caller's values and returns empty ones.
+Result<std::unique_ptr<Target>> MakeLeasekvTarget(std::shared_ptr<Client> client,
+                                                  const Workload& workload);
 
 }  // namespace leasekv::bench

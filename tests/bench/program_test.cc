@@ -3,6 +3,8 @@
 #include <gmock/gmock.h>
 #include <sys/resource.h>
 
+#include <nlohmann/json.hpp>
+
 #include "common/units.h"
 #include "tests/support/process.h"
 
@@ -56,6 +58,22 @@ TEST_F(BenchProgram, ReportsNoValueSizeWhenTheTraceGivesThem) {
   EXPECT_THAT(bench.output(), testing::ContainsRegex("\"value_bytes\": ?null"));
 }
 
+TEST_F(BenchProgram, CountsEachGetOfASharedClientOnce) {
+  for (const char* transport : {"--transport=shm", "--transport=tcp"}) {
+    for (const char* values : {"--verify", "--in_place"}) {
+      Process bench({"leasekv-bench", server, transport, values, "--shared_client", "--threads=4",
+                     "--workload=c", "--records=100", "--value_size=100", "--operations=2000",
+                     "--timeout=60s", "--json"});
+      ASSERT_EQ(bench.Wait(), 0) << bench.errors();
+      const auto result = nlohmann::json::parse(bench.output());
+      EXPECT_EQ(result.at("shared_client"), true);
+      EXPECT_EQ(result.at("operations"), 2000);
+      EXPECT_EQ(result.at("gets"), 2000);
+      EXPECT_EQ(result.at("hit_ratio"), 1);
+    }
+  }
+}
+
 TEST_F(BenchProgram, RefusesWhatCouldNotWork) {
   EXPECT_THAT(Refusal({server, "--ttl=5000d"}), HasSubstr("--ttl: "));
   EXPECT_THAT(Refusal({"--target=floor", "--workload=d"}), HasSubstr("no inserts"));
@@ -67,6 +85,8 @@ TEST_F(BenchProgram, RefusesWhatCouldNotWork) {
 
 TEST_F(BenchProgram, RefusesFlagsThatWouldHaveNoEffect) {
   EXPECT_THAT(Refusal({server, "--leases_on_demand"}), HasSubstr("needs a --local_cache"));
+  EXPECT_THAT(Refusal({"--target=floor", "--shared_client"}), HasSubstr("is for --target=leasekv"));
+  EXPECT_THAT(Refusal({server, "--key_column=2"}), HasSubstr("--key_column needs --trace"));
   EXPECT_THAT(Refusal({"--target=floor", "--ttl=1s"}), HasSubstr("--ttl does not apply"));
   EXPECT_THAT(Refusal({server, "--target=memcached", "--get_by_request"}),
               HasSubstr("--get_by_request is for --target=leasekv"));
