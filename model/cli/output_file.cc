@@ -4,23 +4,17 @@
 #include <unistd.h>
 
 #include <array>
-#include <climits>
-#include <cstdlib>
+#include <filesystem>
 
 namespace leasekv::model {
 namespace {
 
-std::string DirectoryOf(const std::string& path) {
-  const size_t slash = path.rfind('/');
-  return slash == std::string::npos ? "." : path.substr(0, slash + 1);
-}
-
 // Follows links as far as the path exists.
-std::string Resolved(const std::string& path) {
-  std::array<char, PATH_MAX> real{};
-  if (realpath(path.c_str(), real.data()) != nullptr) return real.data();
-  if (realpath(DirectoryOf(path).c_str(), real.data()) == nullptr) return path;
-  return StrCat(real.data(), "/", path.substr(path.rfind('/') + 1));
+std::filesystem::path Resolved(const std::string& path) {
+  std::error_code error;
+  const auto real =
+      std::filesystem::weakly_canonical(std::filesystem::absolute(path, error), error);
+  return error ? std::filesystem::path(path) : real;
 }
 
 Status CannotWrite(const std::string& path, int error = errno) {
@@ -38,7 +32,7 @@ Result<OutputFile> OutputFile::Open(const std::string& path) {
   if (exists && S_ISDIR(info.st_mode)) return CannotWrite(path, EISDIR);
   if (exists && access(path.c_str(), W_OK) != 0) return CannotWrite(path);
   if ((!exists || S_ISREG(info.st_mode)) &&
-      access(DirectoryOf(Resolved(path)).c_str(), W_OK) != 0) {
+      access(Resolved(path).parent_path().c_str(), W_OK) != 0) {
     return CannotWrite(path);
   }
   file.path_ = path;

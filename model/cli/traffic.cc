@@ -1,11 +1,11 @@
 #include "model/cli/traffic.h"
 
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include <cstdio>
 
 #include "common/clock.h"
+#include "model/trace/input.h"
 
 namespace leasekv::model {
 namespace {
@@ -52,10 +52,7 @@ Result<std::unique_ptr<Trace>> Open(Traffic traffic, bool sized) {
 
 }  // namespace
 
-bool Traffic::Repeatable() const {
-  struct stat info {};
-  return path.empty() || (path != "-" && stat(path.c_str(), &info) == 0 && S_ISREG(info.st_mode));
-}
+bool Traffic::Repeatable() const { return path.empty() || CanReopen(path); }
 
 Result<std::string> Traffic::Play(
     bool sized, const std::function<void(std::span<const Request>)>& serve) const {

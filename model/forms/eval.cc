@@ -1,9 +1,10 @@
 #include "model/forms/eval.h"
 
 #include <array>
+#include <cmath>
+#include <nlohmann/json.hpp>
 #include <vector>
 
-#include "model/forms/answer.h"
 #include "model/forms/cache_tree.h"
 #include "model/forms/fields.h"
 #include "model/forms/lease_cache.h"
@@ -16,6 +17,8 @@
 
 namespace leasekv::model {
 namespace {
+
+using Answer = nlohmann::ordered_json;
 
 // A steeper law would take the rarest key's rate out of the range of a double.
 constexpr Range kAlpha = {.most = 10};
@@ -64,7 +67,7 @@ Popularity ReadPopularity(Fields& inputs) {
 
 Result<Answer> HitsAnswer(const Result<KeyHits>& hits) {
   LEASEKV_RETURN_IF_ERROR(hits.status());
-  return Answer().Add("hit_ratio", hits->hit_ratio).Add("per_key", hits->per_key);
+  return Answer{{"hit_ratio", hits->hit_ratio}, {"per_key", hits->per_key}};
 }
 
 // Tan, Zhang and Wang
@@ -74,10 +77,9 @@ Result<Answer> EvalOccupancy(Fields& inputs) {
   const double term = inputs.Number("term", kNotNegative);
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   const Occupancy occupancy = LeaseOccupancy(popularity, term);
-  return Answer()
-      .Add("mean", occupancy.mean)
-      .Add("variance", occupancy.variance)
-      .Add("miss_ratio", occupancy.miss_ratio);
+  return Answer{{"mean", occupancy.mean},
+                {"variance", occupancy.variance},
+                {"miss_ratio", occupancy.miss_ratio}};
 }
 
 Result<Answer> EvalOptimalTerm(Fields& inputs) {
@@ -85,16 +87,15 @@ Result<Answer> EvalOptimalTerm(Fields& inputs) {
   const double capacity = inputs.Number("capacity", kPositive);
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   LEASEKV_ASSIGN_OR_RETURN(const double term, OptimalTerm(popularity, capacity));
-  return Answer().Add("term", term).Add("miss_ratio", LeaseOccupancy(popularity, term).miss_ratio);
+  return Answer{{"term", term}, {"miss_ratio", LeaseOccupancy(popularity, term).miss_ratio}};
 }
 
 Result<Answer> EvalAsymptotic(Fields& inputs) {
   const double alpha = inputs.Number("alpha", {.least = 1, .open = true});
   const double eta = inputs.Number("eta", {.least = 1});
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
-  return Answer()
-      .Add("lru_over_static", LruOverStatic(alpha))
-      .Add("short_term_over_lru", ShortTermOverLru(alpha, eta));
+  return Answer{{"lru_over_static", LruOverStatic(alpha)},
+                {"short_term_over_lru", ShortTermOverLru(alpha, eta)}};
 }
 
 Result<Answer> EvalFiniteLease(Fields& inputs) {
@@ -124,19 +125,18 @@ Result<ReadLeaseCosts> SolveReadLease(Fields& inputs) {
 
 Result<Answer> EvalReadLease(Fields& inputs) {
   LEASEKV_ASSIGN_OR_RETURN(const ReadLeaseCosts costs, SolveReadLease(inputs));
-  return Answer()
-      .Add("effective_term", costs.effective_term)
-      .Add("load", costs.load)
-      .Add("load_without", costs.load_without)
-      .Add("break_even_term", costs.break_even_term);
+  return Answer{
+      {"effective_term", costs.effective_term},
+      {"load", costs.load},
+      {"load_without", costs.load_without},
+      {"break_even_term", costs.break_even_term ? Answer(*costs.break_even_term) : Answer()}};
 }
 
 Result<Answer> EvalReadLeaseDelay(Fields& inputs) {
   LEASEKV_ASSIGN_OR_RETURN(const ReadLeaseCosts costs, SolveReadLease(inputs));
-  return Answer()
-      .Add("read_delay", costs.read_delay)
-      .Add("write_delay", costs.write_delay)
-      .Add("mean_delay", costs.mean_delay);
+  return Answer{{"read_delay", costs.read_delay},
+                {"write_delay", costs.write_delay},
+                {"mean_delay", costs.mean_delay}};
 }
 
 // Berger, Henningsen, Ciucu and Schmitt
@@ -145,11 +145,10 @@ Result<Answer> StagedAnswer(const Popularity& popularity, Stages stages,
                             const Result<double>& term) {
   LEASEKV_RETURN_IF_ERROR(term.status());
   const Occupancy occupancy = StagedOccupancy(popularity, stages, *term);
-  return Answer()
-      .Add("term", *term)
-      .Add("hit_ratio", occupancy.hit_ratio)
-      .Add("mean", occupancy.mean)
-      .Add("variance", occupancy.variance);
+  return Answer{{"term", *term},
+                {"hit_ratio", occupancy.hit_ratio},
+                {"mean", occupancy.mean},
+                {"variance", occupancy.variance}};
 }
 
 Result<Answer> EvalStaged(Fields& inputs) {
@@ -178,7 +177,7 @@ Result<Answer> EvalStagedLine(Fields& inputs) {
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<CacheFlow> flows, SolveCacheTree(line));
   std::vector<double> miss_rates(flows.size());
   for (size_t i = 0; i < flows.size(); ++i) miss_rates[i] = flows[i].miss_rate;
-  return Answer().Add("miss_rates", miss_rates);
+  return Answer{{"miss_rates", miss_rates}};
 }
 
 Result<Answer> EvalCacheTree(Fields& inputs) {
@@ -188,11 +187,12 @@ Result<Answer> EvalCacheTree(Fields& inputs) {
   Answer caches;
   for (size_t i = 0; i < flows.size(); ++i) {
     const CacheFlow& flow = flows[i];
-    Answer cache;
-    cache.Add("request_rate", flow.request_rate).Add("miss_rate", flow.miss_rate);
-    cache.Add("hit_ratio", flow.hit_ratio).Add("occupancy", flow.occupancy);
-    if (tree.caches[i].show_misses) cache.Add("d0", flow.misses.d0).Add("d1", flow.misses.d1);
-    caches.Add(tree.caches[i].name, cache);
+    Answer& cache = caches[tree.caches[i].name];
+    cache = {{"request_rate", flow.request_rate},
+             {"miss_rate", flow.miss_rate},
+             {"hit_ratio", flow.hit_ratio},
+             {"occupancy", flow.occupancy}};
+    if (tree.caches[i].show_misses) cache.update({{"d0", flow.misses.d0}, {"d1", flow.misses.d1}});
   }
   return caches;
 }
@@ -245,7 +245,7 @@ Result<Answer> EvalRandomTree(Fields& inputs) {
   for (size_t q = 0; q < rates.size(); ++q)
     leaves[q] = {rates[q], static_cast<size_t>(capacities[q])};
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<double> root_holds, RandomTree(leaves));
-  return Answer().Add("root_holds", root_holds);
+  return Answer{{"root_holds", root_holds}};
 }
 
 struct Model {
@@ -274,6 +274,19 @@ constexpr std::array kModels = {
     Model{"random_tree", EvalRandomTree},
 };
 
+// JSON has no infinity or NaN, and the library would write null in their place.
+Status CheckFinite(const Answer& value, std::string_view name) {
+  if (value.is_number() && !std::isfinite(value.get<double>())) {
+    return Error(Code::kInvalidArgument, name,
+                 " is beyond the range of a double: give less extreme inputs");
+  }
+  if (!value.is_structured()) return {};
+  for (auto part = value.begin(); part != value.end(); ++part) {
+    LEASEKV_RETURN_IF_ERROR(CheckFinite(*part, value.is_object() ? part.key() : name));
+  }
+  return {};
+}
+
 }  // namespace
 
 Result<std::string> Evaluate(std::string_view case_json) {
@@ -290,7 +303,8 @@ Result<std::string> Evaluate(std::string_view case_json) {
   for (const Model& model : kModels) {
     if (model.name == name) {
       LEASEKV_ASSIGN_OR_RETURN(const Answer answer, model.evaluate(inputs));
-      return answer.Text();
+      LEASEKV_RETURN_IF_ERROR(CheckFinite(answer, "the answer"));
+      return answer.dump(2) + "\n";
     }
     names.emplace_back(model.name);
   }

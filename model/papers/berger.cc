@@ -4,7 +4,7 @@
 
 #include "common/number_text.h"
 #include "model/forms/staged.h"
-#include "model/papers/sections.h"
+#include "model/papers/report.h"
 
 namespace leasekv::model {
 namespace {

@@ -2,7 +2,7 @@
 
 #include "common/number_text.h"
 #include "model/forms/read_lease.h"
-#include "model/papers/sections.h"
+#include "model/papers/report.h"
 
 namespace leasekv::model {
 namespace {

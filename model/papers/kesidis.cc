@@ -7,7 +7,7 @@
 #include "common/number_text.h"
 #include "model/forms/product_form.h"
 #include "model/forms/ranked_caches.h"
-#include "model/papers/sections.h"
+#include "model/papers/report.h"
 
 namespace leasekv::model {
 namespace {

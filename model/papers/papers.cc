@@ -1,7 +1,6 @@
 #include "model/papers/papers.h"
 
 #include "model/papers/report.h"
-#include "model/papers/sections.h"
 
 namespace leasekv::model {
 

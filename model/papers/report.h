@@ -5,6 +5,7 @@
 #include <utility>
 #include <vector>
 
+#include "common/result.h"
 #include "model/papers/papers.h"
 
 namespace leasekv::model {
@@ -41,5 +42,11 @@ class Report {
   int failed_ = 0;
   std::vector<Chart> charts_;
 };
+
+// Each adds one paper to the report. It fails only if a model refuses the paper's parameters.
+Status ReproduceTanZhangWang(Report& report);
+Status ReproduceGrayCheriton(Report& report);
+Status ReproduceBerger(Report& report);
+Status ReproduceKesidis(Report& report);
 
 }  // namespace leasekv::model

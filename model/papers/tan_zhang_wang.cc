@@ -7,7 +7,7 @@
 #include "model/forms/lease_cache.h"
 #include "model/forms/product_form.h"
 #include "model/forms/ranked_caches.h"
-#include "model/papers/sections.h"
+#include "model/papers/report.h"
 
 namespace leasekv::model {
 namespace {

@@ -12,39 +12,19 @@ std::string Pixels(double value) { return Fixed(value, 1); }
 
 std::string Pixels(Point point) { return StrCat(Pixels(point.x), ",", Pixels(point.y)); }
 
-// The length of the UTF-8 character that starts `text`, or 0 if XML does not allow it.
-size_t CharacterLength(std::string_view text) {
-  const auto lead = static_cast<unsigned char>(text[0]);
-  if (lead < 0x80) return lead >= ' ' ? 1 : 0;
-  const size_t length = lead >= 0xF0 ? 4 : lead >= 0xE0 ? 3 : 2;
-  if (lead < 0xC0 || lead > 0xF4 || length > text.size()) return 0;
-  char32_t code = lead & (0x7F >> length);
-  for (const unsigned char byte : text.substr(1, length - 1)) {
-    if ((byte & 0xC0) != 0x80) return 0;
-    code = code << 6 | (byte & 0x3F);
-  }
-  constexpr std::array<char32_t, 3> kShortest = {0x80, 0x800, 0x10000};
-  const bool allowed =
-      code < 0xD800 || (code >= 0xE000 && code <= 0xFFFD) || (code >= 0x10000 && code <= 0x10FFFF);
-  return allowed && code >= kShortest[length - 2] ? length : 0;
-}
-
+// The charts' text is ASCII. Any other byte is shown as \xNN, which keeps the XML valid.
 std::string EscapeXml(std::string_view text) {
   std::string escaped;
-  while (!text.empty()) {
-    const size_t length = CharacterLength(text);
-    if (length == 0) {
-      escaped += Escape(text.substr(0, 1));
-    } else if (text[0] == '&') {
+  for (const char letter : Escape(text)) {
+    if (letter == '&') {
       escaped += "&amp;";
-    } else if (text[0] == '<') {
+    } else if (letter == '<') {
       escaped += "&lt;";
-    } else if (text[0] == '>') {
+    } else if (letter == '>') {
       escaped += "&gt;";
     } else {
-      escaped += text.substr(0, length);
+      escaped += letter;
     }
-    text.remove_prefix(length == 0 ? 1 : length);
   }
   return escaped;
 }

@@ -90,7 +90,7 @@ TEST(Plot, LeavesOutPointsThatHaveNoPlace) {
 TEST(Plot, EscapesWhatXmlForbids) {
   const Chart chart = {.title = "<a&b> \xCE\xBB \x01 \xFF \xED\xA0\x80 \xCE"};
   EXPECT_THAT(DrawSvg({&chart, 1}),
-              HasSubstr(">&lt;a&amp;b&gt; \xCE\xBB \\x01 \\xff \\xed\\xa0\\x80 \\xce<"));
+              HasSubstr(">&lt;a&amp;b&gt; \\xce\\xbb \\x01 \\xff \\xed\\xa0\\x80 \\xce<"));
 }
 
 }  // namespace
