@@ -9,21 +9,21 @@ import statistics
 import sys
 from typing import Any
 
-from theory import lru_miss_ratio, requests_to_see, zipf
+from theory import che
 
 
 def row(run: dict[str, Any], samples: list[dict[str, float]], alpha: float) -> str:
     def median(name: str) -> float:
         return statistics.median(sample[name] for sample in samples)
 
-    shares = zipf(run["records"], alpha)
     rate = run["ops_per_sec"]
+    keys = {"records": run["records"], "alpha": alpha, "rate": rate}
     held = median("records")
     record_bytes = median("used_bytes") / held
-    root = requests_to_see(shares, median("target_leased_bytes") / record_bytes) / rate
+    root = che(median("target_leased_bytes") / record_bytes, **keys)["term"]
     term = median("lease_term_s")
     miss = 100 * (1 - run["hit_ratio"])
-    lru = 100 * lru_miss_ratio(shares, held)
+    lru = 100 * che(held, **keys)["miss_ratio"]
     # A client that fell behind and caught up has the right mean rate, but not a steady one.
     steady = run["p99_us"] / 1e6 < root / 10
     note = "" if steady else "  void: the client fell behind; use a quieter machine"

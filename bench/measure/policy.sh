@@ -23,4 +23,4 @@ live 290000 --distribution=ycsb
 live 290000 --alpha=0.99
 live 60000 --distribution=ycsb
 live 27000 --distribution=ycsb
-python3 bench/measure/upsets.py "$scratch"
+python3 bench/measure/popularity_shift.py "$scratch"

@@ -3,32 +3,17 @@
     theory.py RECORDS CAPACITY
 """
 
+import json
 import math
 import random
+import subprocess
 import sys
 
 
-def zipf(records: int, alpha: float) -> list[float]:
-    weights = [math.pow(rank, -alpha) for rank in range(1, records + 1)]
-    total = sum(weights)
-    return [weight / total for weight in weights]
-
-
-def requests_to_see(shares: list[float], distinct: float) -> float:
-    """The root n of sum(1 - exp(-p n)) = distinct. The sum is concave, so Newton climbs to it."""
-    requests = distinct
-    while True:
-        unseen = [math.exp(-share * requests) for share in shares]
-        shortfall = distinct - (len(shares) - sum(unseen))
-        if shortfall < 0.01:
-            return requests
-        requests += shortfall / sum(share * chance for share, chance in zip(shares, unseen))
-
-
-def lru_miss_ratio(shares: list[float], capacity: float) -> float:
-    """Che's approximation."""
-    requests = requests_to_see(shares, capacity)
-    return sum(share * math.exp(-share * requests) for share in shares)
+def che(capacity: float, **keys: float | list[float]) -> dict[str, float]:
+    """Che's approximation of LRU: its characteristic time, as `term`, and its `miss_ratio`."""
+    case = json.dumps({"model": "optimal_term", "inputs": {"capacity": capacity, **keys}})
+    return dict(json.loads(subprocess.check_output(["leasekv-model", "eval"], input=case.encode())))
 
 
 def ycsb(records: int) -> list[float]:
@@ -43,4 +28,4 @@ def ycsb(records: int) -> list[float]:
 
 
 if __name__ == "__main__":
-    print(1 - lru_miss_ratio(ycsb(int(sys.argv[1])), int(sys.argv[2])))
+    print(1 - che(int(sys.argv[2]), rates=ycsb(int(sys.argv[1])))["miss_ratio"])

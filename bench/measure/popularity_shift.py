@@ -1,6 +1,6 @@
 """Replays a change of the hot set, and a scan, through several policies.
 
-    upsets.py SCRATCH_DIR
+    popularity_shift.py SCRATCH_DIR
 """
 
 import collections
