@@ -5,7 +5,7 @@
 namespace leasekv::bench {
 namespace {
 
-// After one of these, each further call would only wait out its own timeout.
+// After one of these errors, every further call would only wait until it timed out.
 bool MeansServerLost(Code code) {
   return code == Code::kUnavailable || code == Code::kDeadlineExceeded ||
          code == Code::kUnknownOutcome || code == Code::kProtocolError ||

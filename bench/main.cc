@@ -196,7 +196,7 @@ Status CheckTraceSpeed() {
   return FlagIsSet("rate") ? RefuseFlags({"trace_speed"}, "conflicts with --rate") : Status();
 }
 
-// Null without --trace. With it, the plan becomes a replay.
+// Returns null without --trace. Otherwise it opens the trace, and changes the plan to replay it.
 Result<std::unique_ptr<TraceSource>> TraceFromFlags(Plan& plan) {
   if (FLAGS_trace.empty()) {
     LEASEKV_RETURN_IF_ERROR(RefuseFlags({"trace_sizes", "trace_speed"}, "needs --trace"));
@@ -264,7 +264,7 @@ Result<TargetOpener> LeasekvOpener(const Workload& workload) {
 }
 
 Result<TargetOpener> PeerOpener() {
-  // With no default, a run cannot write by accident into a server that the host relies on.
+  // There is no default address, so that a run cannot overwrite a production server by accident.
   if (!FlagIsSet("server")) {
     return BadFlag("--target=", FLAGS_target, " needs --server=HOST:PORT or --server=/SOCKET");
   }

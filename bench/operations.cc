@@ -11,7 +11,7 @@ std::array<double, 4> KindBounds(const Mix& mix) {
 
 }  // namespace
 
-size_t Sweep::Fill(std::span<Operation> block) {
+size_t SequentialSource::Fill(std::span<Operation> block) {
   for (Operation& operation : block) {
     operation.kind = kind_;
     operation.record = next_++;

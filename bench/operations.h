@@ -33,9 +33,9 @@ struct Operation {
 
   RecordKey key;
   uint64_t record = 0;
-  std::optional<uint32_t> value_bytes;  // In place of the workload's.
-  std::optional<Duration> ttl;          // Likewise.
-  std::optional<Instant> due;           // It starts no sooner.
+  std::optional<uint32_t> value_bytes;  // Overrides the workload's value size.
+  std::optional<Duration> ttl;          // Overrides the workload's TTL.
+  std::optional<Instant> due;           // The earliest time at which it may start.
   Kind kind = Kind::kRead;
   bool may_fill = true;
 };
@@ -45,7 +45,7 @@ class OperationSource {
  public:
   virtual ~OperationSource() = default;
 
-  // Returns how many it gave, which is fewer than asked only at the end of the supply.
+  // Returns how many operations it wrote. That is less than the block only at the end.
   virtual size_t Fill(std::span<Operation> block) = 0;
 
   // Whether operations may be drawn before the earlier ones have run.
@@ -54,14 +54,14 @@ class OperationSource {
   // Whether a batch must not put its reads ahead of its writes.
   virtual bool KeepsOrder() const { return false; }
 
-  // Told of each block once it has run.
+  // Called after each block has run.
   virtual void Finish(std::span<const Operation> /*block*/) {}
 };
 
 // One kind of operation on each record in turn, from `first`.
-class Sweep final : public OperationSource {
+class SequentialSource final : public OperationSource {
  public:
-  Sweep(Operation::Kind kind, uint64_t first, const KeyFormat& format)
+  SequentialSource(Operation::Kind kind, uint64_t first, const KeyFormat& format)
       : kind_(kind), next_(first), format_(format) {}
 
   size_t Fill(std::span<Operation> block) override;
@@ -89,7 +89,7 @@ class WorkloadSource final : public OperationSource {
   RecordChooser chooser_;
   KeyFormat format_;
   bool has_inserts_;
-  std::array<double, 4> kind_bounds_;  // Where each kind's share of [0, 1) ends, but the last's.
+  std::array<double, 4> kind_bounds_;  // The cumulative shares of all kinds but the last.
   std::vector<uint64_t> numbers_;      // A block's records, and then the numbers in their keys.
 };
 

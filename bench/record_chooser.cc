@@ -7,9 +7,9 @@
 namespace leasekv::bench {
 namespace {
 
-// As in YCSB, the range leaves room for twice the expected inserts, and one more, so that the
-// popular records stay the same as the data grows. A draw that lands in the room is repeated;
-// the cap bounds that work when a run is long or has no set length.
+// As in YCSB, the range of record numbers has room for twice the expected inserts, plus one, so
+// that the popular records stay the same as the data grows. A number that has not been inserted yet
+// is drawn again. The cap limits those repeats when a run is long or has no set length.
 uint64_t ScrambledRange(const Workload& workload) {
   constexpr double kMaxRoomPerRecord = 16;
   const double inserts =
@@ -47,7 +47,7 @@ void RecordChooser::Draw(Random& random, uint64_t readable, std::span<uint64_t> 
 void RecordChooser::DrawScrambled(Random& random, uint64_t readable,
                                   std::span<uint64_t> records) const {
   const auto draw_rank = [&] { return popularity_.Rank(random.Fraction()); };
-  // Two short loops overlap more of their iterations than one long one.
+  // The CPU pipelines two short loops better than one long one.
   for (uint64_t& rank : records) rank = draw_rank();
   for (uint64_t& record : records) {
     record = YcsbHash(record) % scrambled_range_;

@@ -68,7 +68,7 @@ class RecordKey {
     return (number / 10'000) | (uint64_t{number % 10'000} << 32);
   }
 
-  // Splits those on, all at once, down to a digit a byte with the most significant first.
+  // Splits both halves in parallel until each byte is one digit, the most significant first.
   static Words Digits(Words words) {
     const auto fours = std::bit_cast<Shorts>(words);
     const Shorts twos =
@@ -81,7 +81,7 @@ class RecordKey {
     std::memcpy(&text_[kPrefix.size() + word * sizeof(ascii)], &ascii, sizeof(ascii));
   }
 
-  std::array<char, kPrefix.size() + kMaxDigits> text_{};  // The key is its end.
+  std::array<char, kPrefix.size() + kMaxDigits> text_{};  // Right-aligned.
   uint32_t start_ = 0;
 };
 

@@ -11,10 +11,12 @@
 namespace leasekv::bench {
 namespace {
 
-double HitRatio(const Tally& tally) { return Ratio(tally.hits, tally.hits + tally.misses); }
+double HitRatio(const Measurements& measured) {
+  return Ratio(measured.hits, measured.hits + measured.misses);
+}
 
-double OperationsPerSecond(const Tally& tally) {
-  return 1e9 * Ratio(tally.latency_ns.count(), (tally.end - tally.start).count());
+double OperationsPerSecond(const Measurements& measured) {
+  return 1e9 * Ratio(measured.latency_ns.count(), (measured.end - measured.start).count());
 }
 
 double Microseconds(uint64_t ns) { return static_cast<double>(ns) / 1000; }
@@ -50,8 +52,8 @@ std::string FormatHistogram(const Histogram& latency_ns) {
 }  // namespace
 
 std::string FormatTable(const Plan& plan, const RunResult& result) {
-  const Tally& tally = result.tally;
-  const Histogram& latency = tally.latency_ns;
+  const Measurements& measured = result.measured;
+  const Histogram& latency = measured.latency_ns;
   const Counters& counters = result.counters;
   const Workload& workload = plan.workload;
 
@@ -67,16 +69,16 @@ std::string FormatTable(const Plan& plan, const RunResult& result) {
         plan.options.seed);
   }
   if (plan.trace_speed > 0) {
-    row("trace speed", Decimal(plan.trace_speed), "; at most ", FormatDuration(tally.most_late),
+    row("trace speed", Decimal(plan.trace_speed), "; at most ", FormatDuration(measured.max_lag),
         " behind");
   }
   row("target", plan.target_name, ", threads ", workload.threads,
       plan.options.shared_client ? " on one client" : "", ", depth ", plan.options.depth);
   row("transport", result.transport);
-  row("throughput", WithCommas(std::llround(OperationsPerSecond(tally))), " ops/s (",
-      WithCommas(latency.count()), " in ", FormatDuration(tally.end - tally.start), ")");
+  row("throughput", WithCommas(std::llround(OperationsPerSecond(measured))), " ops/s (",
+      WithCommas(latency.count()), " in ", FormatDuration(measured.end - measured.start), ")");
   row("p50 / p99", FormatNs(latency.Quantile(0.5)), " / ", FormatNs(latency.Quantile(0.99)));
-  row("hit ratio", Fixed(HitRatio(tally), 4));
+  row("hit ratio", Fixed(HitRatio(measured), 4));
   if (counters.local_hits > 0)
     row("local hit ratio", Fixed(Ratio(counters.local_hits, counters.gets), 4));
   row("READs per GET", Fixed(Ratio(counters.reads, counters.gets), 3));
@@ -90,7 +92,7 @@ std::string FormatTable(const Plan& plan, const RunResult& result) {
 
 std::string FormatJson(const Plan& plan, const RunResult& result) {
   using Json = nlohmann::ordered_json;
-  const Tally& tally = result.tally;
+  const Measurements& measured = result.measured;
   const Counters& counters = result.counters;
   const bool traced = plan.options.trace != nullptr;
   const Json json = {
@@ -105,19 +107,19 @@ std::string FormatJson(const Plan& plan, const RunResult& result) {
       {"depth", plan.options.depth},
       {"seed", plan.options.seed},
       {"verify", plan.workload.verify},
-      {"operations", tally.latency_ns.count()},
-      {"seconds", Seconds(tally.end - tally.start)},
-      {"trace_lag_s", plan.trace_speed > 0 ? Json(Seconds(tally.most_late)) : Json()},
-      {"ops_per_sec", OperationsPerSecond(tally)},
-      {"p50_us", Microseconds(tally.latency_ns.Quantile(0.5))},
-      {"p99_us", Microseconds(tally.latency_ns.Quantile(0.99))},
-      {"p999_us", Microseconds(tally.latency_ns.Quantile(0.999))},
-      {"max_us", Microseconds(tally.latency_ns.max())},
-      {"get_p50_us", Microseconds(tally.get_latency_ns.Quantile(0.5))},
-      {"get_p99_us", Microseconds(tally.get_latency_ns.Quantile(0.99))},
+      {"operations", measured.latency_ns.count()},
+      {"seconds", Seconds(measured.end - measured.start)},
+      {"trace_lag_s", plan.trace_speed > 0 ? Json(Seconds(measured.max_lag)) : Json()},
+      {"ops_per_sec", OperationsPerSecond(measured)},
+      {"p50_us", Microseconds(measured.latency_ns.Quantile(0.5))},
+      {"p99_us", Microseconds(measured.latency_ns.Quantile(0.99))},
+      {"p999_us", Microseconds(measured.latency_ns.Quantile(0.999))},
+      {"max_us", Microseconds(measured.latency_ns.max())},
+      {"get_p50_us", Microseconds(measured.get_latency_ns.Quantile(0.5))},
+      {"get_p99_us", Microseconds(measured.get_latency_ns.Quantile(0.99))},
       {"gets", counters.gets},
       {"warm_gets", counters.warm_gets},
-      {"hit_ratio", HitRatio(tally)},
+      {"hit_ratio", HitRatio(measured)},
       {"local_hit_ratio", Ratio(counters.local_hits, counters.gets)},
       {"reads_per_get", Ratio(counters.reads, counters.gets)},
       {"reads_per_warm_get", Ratio(counters.warm_reads, counters.warm_gets)},

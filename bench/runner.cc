@@ -41,7 +41,8 @@ class Runner {
       std::string value;
       Status first_call = target->Get("leasekv-bench-probe", &value);
       if (!first_call.ok() && !first_call.IsNotFound()) return first_call;
-      // Processes that share a seed must still write different values, or a tear would not show.
+      // Processes with the same seed must still write different values, or a torn read would go
+      // unnoticed.
       const Random stamps(options_.seed + getpid(), ~thread);
       workers_.push_back(
           std::make_unique<Worker>(std::move(target), workload_, stamps, clock_, failures_));
@@ -65,7 +66,7 @@ class Runner {
     for (size_t i = 0; i < ClientCount(); ++i) before.push_back(workers_[i]->target().counters());
     RunResult result;
     LEASEKV_ASSIGN_OR_RETURN(
-        result.tally, RunMix("run", workload_.operations, workload_.duration, workload_.rate));
+        result.measured, RunMix("run", workload_.operations, workload_.duration, workload_.rate));
     for (size_t i = 0; i < ClientCount(); ++i) {
       AddDifference(before[i], workers_[i]->target().counters(), &result.counters);
     }
@@ -86,31 +87,31 @@ class Runner {
            ShareBefore(total, workers_.size(), thread);
   }
 
-  // Sweeps are not timed, so they go in batches whatever --depth says.
-  uint64_t SweepDepth() const {
+  // The load and the preread are not timed, so they use batches whatever --depth says.
+  uint64_t LoadDepth() const {
     constexpr uint64_t kBatchBytes = 256 * kKiB;
     constexpr uint64_t kBatchKeys = 64;
     return std::clamp<uint64_t>(kBatchBytes / (workload_.value_bytes + 1), 1, kBatchKeys);
   }
 
-  Result<Tally> Load() {
+  Result<Measurements> Load() {
     return RunPhase("load", workload_.records, [&](Worker& worker, uint64_t thread) {
       const uint64_t first = ShareBefore(workload_.records, workers_.size(), thread);
-      Sweep sweep(Operation::Kind::kUpdate, first, workload_.key_format);
-      return worker.Run(sweep,
-                        {.operations = Share(workload_.records, thread), .depth = SweepDepth()});
+      SequentialSource source(Operation::Kind::kUpdate, first, workload_.key_format);
+      return worker.Run(source,
+                        {.operations = Share(workload_.records, thread), .depth = LoadDepth()});
     });
   }
 
-  Result<Tally> Preread() {
+  Result<Measurements> Preread() {
     return RunPhase("preread", workload_.records * workers_.size(), [&](Worker& worker, uint64_t) {
-      Sweep sweep(Operation::Kind::kRead, 0, workload_.key_format);
-      return worker.Run(sweep, {.operations = workload_.records, .depth = SweepDepth()});
+      SequentialSource source(Operation::Kind::kRead, 0, workload_.key_format);
+      return worker.Run(source, {.operations = workload_.records, .depth = LoadDepth()});
     });
   }
 
-  Result<Tally> RunMix(std::string_view phase, uint64_t operations, Duration duration,
-                       double rate) {
+  Result<Measurements> RunMix(std::string_view phase, uint64_t operations, Duration duration,
+                              double rate) {
     const uint64_t first_stream = std::exchange(next_stream_, next_stream_ + workers_.size());
     const double gap_ns = rate > 0 ? 1e9 / rate : 0;
     return RunPhase(phase, operations, [&](Worker& worker, uint64_t thread) {
@@ -126,21 +127,21 @@ class Runner {
   }
 
   // Runs `part` on a thread for each worker, and shows the progress until all are done.
-  Result<Tally> RunPhase(std::string_view phase, uint64_t operations,
-                         const std::function<Tally(Worker&, uint64_t thread)>& part) {
+  Result<Measurements> RunPhase(std::string_view phase, uint64_t operations,
+                                const std::function<Measurements(Worker&, uint64_t thread)>& part) {
     const ProgressLine progress(phase, operations, options_.log_is_terminal);
     const uint64_t completed_before = Completed();
     const Instant start = clock_.Now();
     std::latch all_started(static_cast<std::ptrdiff_t>(workers_.size()));
     bool abandoned = false;
-    std::vector<std::optional<Tally>> tallies(workers_.size());
+    std::vector<std::optional<Measurements>> by_thread(workers_.size());
     std::vector<std::future<void>> parts;
     parts.reserve(workers_.size());
     try {
       for (uint64_t thread = 0; thread < workers_.size(); ++thread) {
         parts.push_back(std::async(std::launch::async, [&, thread] {
           all_started.arrive_and_wait();
-          if (!abandoned) tallies[thread] = part(*workers_[thread], thread);
+          if (!abandoned) by_thread[thread] = part(*workers_[thread], thread);
         }));
       }
     } catch (const std::system_error& failure) {
@@ -156,8 +157,8 @@ class Runner {
       running.get();
     }
     failures_.Print(progress.Erase());
-    Tally total;
-    for (const std::optional<Tally>& tally : tallies) total.Merge(*tally);
+    Measurements total;
+    for (const std::optional<Measurements>& measured : by_thread) total.Merge(*measured);
     return total;
   }
 
@@ -171,7 +172,8 @@ class Runner {
   const RunOptions& options_;
   Clock& clock_;
   Failures failures_;
-  alignas(64) InsertSequence inserts_;  // Apart from the flag in failures_ that every step reads.
+  // Kept off the cache line of the flag in failures_, which every operation reads.
+  alignas(64) InsertSequence inserts_;
   std::vector<std::unique_ptr<Worker>> workers_;
   uint64_t next_stream_ = 0;
 };

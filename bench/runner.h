@@ -31,9 +31,9 @@ struct RunOptions {
 
 struct RunResult {
   std::string transport;
-  Tally tally;          // Of the timed phase,
-  Counters counters;    // as are these.
-  uint64_t errors = 0;  // Of every phase, so that none goes unnoticed.
+  Measurements measured;  // Covers the timed phase.
+  Counters counters;      // Covers the timed phase.
+  uint64_t errors = 0;    // Covers every phase, so that no error goes unnoticed.
   bool stopped_early = false;
   std::optional<double> lease_term_s;
 };

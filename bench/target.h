@@ -38,7 +38,7 @@ class Target {
 
   virtual Status Get(std::string_view key, std::string* value) = 0;
   virtual Status Set(std::string_view key, std::string_view value, Duration ttl) = 0;
-  // Ok also when it changes nothing because the key is absent, or present.
+  // Succeeds even if the condition fails, such as an add of a key that is present.
   virtual Status Apply(Edit edit, std::string_view key, std::string_view value, Duration ttl) = 0;
   virtual void GetBatch(std::span<const std::string_view> keys,
                         std::vector<GetResult>* results) = 0;
@@ -48,7 +48,7 @@ class Target {
   virtual std::string_view transport() const = 0;
   virtual Counters counters() const = 0;
 
-  // Nothing, if the store has no leases or does not answer.
+  // Returns nothing if the store has no leases or does not answer.
   virtual std::optional<double> LeaseTermSeconds() { return std::nullopt; }
 };
 

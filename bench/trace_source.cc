@@ -5,7 +5,8 @@
 namespace leasekv::bench {
 namespace {
 
-// Any 64-bit key then has the same length, so a memory size means a number of records.
+// Padding gives every 64-bit key the same length, so a given memory always holds the same number of
+// records.
 constexpr uint64_t kKeyDigits = 20;
 
 Operation::Kind KindOf(model::Op op) {
@@ -37,7 +38,7 @@ size_t TraceSource::Fill(std::span<Operation> block) {
   const std::lock_guard lock(mutex_);
   size_t filled = 0;
   for (; filled < block.size(); ++filled, unread_ = unread_.subspan(1)) {
-    if (unread_.empty() && !ended_) ReadOn();
+    if (unread_.empty() && !ended_) ReadNextBatch();
     if (ended_) break;
     status_ = Check(unread_.front());
     ended_ = !status_.ok();
@@ -81,7 +82,7 @@ Duration TraceSource::Scaled(Duration duration) const {
   return std::chrono::duration_cast<Duration>(duration / options_.speed);
 }
 
-void TraceSource::ReadOn() {
+void TraceSource::ReadNextBatch() {
   const Result<std::span<const model::Request>> batch = trace_->Next();
   if (batch.ok()) unread_ = *batch;
   status_ = batch.status();

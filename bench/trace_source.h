@@ -24,12 +24,12 @@ class TraceSource final : public OperationSource {
   size_t Fill(std::span<Operation> block) override;
   bool KeepsOrder() const override { return true; }
 
-  // Why the trace ended early, if it did. For when no thread is reading.
+  // Why the trace ended early, if it did. Call it only when no thread is reading.
   const Status& status() const { return status_; }
   std::string Describe() const { return trace_->Describe(); }
 
  private:
-  void ReadOn();
+  void ReadNextBatch();
   Status Check(const model::Request& request) const;
   Operation OperationFor(const model::Request& request);
   Duration Scaled(Duration duration) const;

@@ -10,7 +10,8 @@ namespace {
 
 constexpr size_t kWord = sizeof(uint64_t);
 
-// Words count up by an odd step: none repeats, and the loops run at the speed of memory.
+// A value's words increase by an odd step. So no word repeats, and making or checking a value is as
+// fast as copying it.
 constexpr uint64_t kStep = 0x9e3779b97f4a7c15;
 
 size_t StampBytes(size_t value_bytes) { return std::min(kWord, value_bytes / 2); }

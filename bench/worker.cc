@@ -9,13 +9,14 @@
 namespace leasekv::bench {
 namespace {
 
-// Drawing this many at once lets their arithmetic overlap, and they still fit the L1 cache.
+// Operations are drawn in blocks of this size, which pipelines the arithmetic and still fits the L1
+// cache.
 constexpr uint64_t kBlockOperations = 256;
 
-// Cut off before it overflows: at a tiny rate, "never" is what the caller means.
-Duration DueAfter(const Assignment& assignment, uint64_t done) {
+// The time is capped so that a tiny rate cannot overflow it. The operation is then never due.
+Duration DueAfter(const PhaseSettings& settings, uint64_t done) {
   constexpr double kNeverNs = 1e18;
-  const double ns = assignment.offset_ns + static_cast<double>(done) * assignment.interval_ns;
+  const double ns = settings.offset_ns + static_cast<double>(done) * settings.interval_ns;
   return Duration(static_cast<int64_t>(std::min(kNeverNs, ns)));
 }
 
@@ -38,12 +39,12 @@ Edit EditOf(Operation::Kind kind) {
 
 }  // namespace
 
-void Tally::Merge(const Tally& other) {
+void Measurements::Merge(const Measurements& other) {
   hits += other.hits;
   misses += other.misses;
   latency_ns.Merge(other.latency_ns);
   get_latency_ns.Merge(other.get_latency_ns);
-  most_late = std::max(most_late, other.most_late);
+  max_lag = std::max(max_lag, other.max_lag);
   start = std::min(start, other.start);
   end = std::max(end, other.end);
 }
@@ -60,20 +61,20 @@ Worker::Worker(std::unique_ptr<Target> target, const Workload& workload, Random 
       clock_(clock),
       failures_(failures) {}
 
-Tally Worker::Run(OperationSource& source, const Assignment& assignment) {
-  const uint64_t depth = assignment.depth;
+Measurements Worker::Run(OperationSource& source, const PhaseSettings& settings) {
+  const uint64_t depth = settings.depth;
   const uint64_t steps_per_block =
       source.CanDrawAhead() ? (kBlockOperations + depth - 1) / depth : 1;
   const bool in_order = depth > 1 && source.KeepsOrder();
   std::vector<Operation> storage(steps_per_block * depth);
   values_to_write_.resize(depth);
 
-  Instant now = tally_.start = clock_.Now();
-  const Instant deadline = assignment.duration > 0ns ? now + assignment.duration : Instant::max();
+  Instant now = measured_.start = clock_.Now();
+  const Instant deadline = settings.duration > 0ns ? now + settings.duration : Instant::max();
   uint64_t done = 0;
   bool stopped = false;
-  while (done < assignment.operations && !stopped) {
-    std::span block(storage.data(), std::min(storage.size(), assignment.operations - done));
+  while (done < settings.operations && !stopped) {
+    std::span block(storage.data(), std::min(storage.size(), settings.operations - done));
     block = block.first(source.Fill(block));
     if (block.empty()) break;
     // The drawing counts in the run's time, but is no part of the first operation's latency.
@@ -81,13 +82,13 @@ Tally Worker::Run(OperationSource& source, const Assignment& assignment) {
 
     for (size_t at = 0, count = 0; at < block.size(); at += count) {
       Instant start = now;
-      if (assignment.interval_ns > 0) {
-        start = tally_.start + DueAfter(assignment, done);
+      if (settings.interval_ns > 0) {
+        start = measured_.start + DueAfter(settings, done);
         now = WaitUntil(std::min(start, deadline), now);
       } else if (const std::optional<Instant> due = block[at].due) {
-        // Many requests share one of a trace's times, so latency does not count from it.
+        // Many requests in a trace have the same time, so latency counts from the actual start.
         start = now = WaitUntil(std::min(*due, deadline), now);
-        tally_.most_late = std::max(tally_.most_late, now - *due);
+        measured_.max_lag = std::max(measured_.max_lag, now - *due);
       }
       stopped = now >= deadline || failures_.server_lost();
       if (stopped) break;
@@ -99,9 +100,9 @@ Tally Worker::Run(OperationSource& source, const Assignment& assignment) {
     }
     source.Finish(block);
   }
-  tally_.end = now;
-  if (depth == 1) tally_.latency_ns.Merge(tally_.get_latency_ns);
-  return std::exchange(tally_, {});
+  measured_.end = now;
+  if (depth == 1) measured_.latency_ns.Merge(measured_.get_latency_ns);
+  return std::exchange(measured_, {});
 }
 
 inline Instant Worker::RunSingle(const Operation& operation, Instant start) {
@@ -119,9 +120,9 @@ inline Instant Worker::RunSingle(const Operation& operation, Instant start) {
   }
   if (operation.edits()) RunEdit(operation);
   const Instant end = clock_.Now();
-  // One entry is cheaper than two: Run adds the gets to the total at the end.
+  // To save time, a hit is recorded in one histogram only. Run adds those to the total at the end.
   const bool hit = operation.kind == Operation::Kind::kRead && !missed;
-  (hit ? tally_.get_latency_ns : tally_.latency_ns).Record((end - start).count());
+  (hit ? measured_.get_latency_ns : measured_.latency_ns).Record((end - start).count());
   return end;
 }
 
@@ -132,7 +133,7 @@ Instant Worker::RunBatch(std::span<const Operation> batch, Instant start) {
   }
   if (!batch_keys_.empty()) {
     target_->GetBatch(batch_keys_, &batch_results_);
-    tally_.get_latency_ns.Record((clock_.Now() - start).count(), batch_keys_.size());
+    measured_.get_latency_ns.Record((clock_.Now() - start).count(), batch_keys_.size());
   }
 
   batch_items_.clear();
@@ -157,7 +158,7 @@ Instant Worker::RunBatch(std::span<const Operation> batch, Instant start) {
     if (operation.edits() && !failures_.server_lost()) RunEdit(operation);
   }
   const Instant end = clock_.Now();
-  tally_.latency_ns.Record((end - start).count(), batch.size());
+  measured_.latency_ns.Record((end - start).count(), batch.size());
   return end;
 }
 
@@ -170,7 +171,7 @@ void Worker::RunEdit(const Operation& operation) {
 }
 
 Instant Worker::WaitUntil(Instant due, Instant now) {
-  // A sleep overruns, and the overrun would count as latency, so the last stretch is polled.
+  // A sleep ends late, which would count as latency, so the last part of the wait is a busy loop.
   constexpr Duration kSleepOverrun = 200us;
   constexpr Duration kYieldCost = 5us;
   constexpr Duration kLongestSleep = 100ms;
@@ -188,14 +189,14 @@ inline bool Worker::NeedsFill(const Operation& operation, const Status& status,
                               std::string_view value) {
   const std::string_view key = operation.key.view();
   if (status.ok()) {
-    ++tally_.hits;
+    ++measured_.hits;
     // In a trace, a key's size may have been another when it was written.
     const uint64_t expected_bytes = operation.value_bytes ? value.size() : value_bytes_;
     if (verify_ && (value.size() != expected_bytes || !ValueIsIntact(key, value))) {
       failures_.AddWrongValue(key, value, expected_bytes);
     }
   } else if (status.IsNotFound()) {
-    ++tally_.misses;
+    ++measured_.misses;
   } else {
     failures_.AddFailedCall("get", key, status);
   }

@@ -16,7 +16,7 @@
 namespace leasekv::bench {
 
 // One thread's part in one phase of a run.
-struct Assignment {
+struct PhaseSettings {
   uint64_t operations = 0;
   uint64_t depth = 1;
   Duration duration = 0ns;  // Zero sets no limit.
@@ -26,14 +26,14 @@ struct Assignment {
   double offset_ns = 0;
 };
 
-struct Tally {
-  void Merge(const Tally& other);
+struct Measurements {
+  void Merge(const Measurements& other);
 
   uint64_t hits = 0;
   uint64_t misses = 0;
   Histogram latency_ns;      // One entry for each operation.
   Histogram get_latency_ns;  // Reads that hit; in batches, the get call of every read.
-  Duration most_late = 0ns;  // Of the operations that had a time of their own.
+  Duration max_lag = 0ns;    // The furthest that an operation fell behind its time in the trace.
   Instant start = Instant::max();
   Instant end = Instant::min();
 };
@@ -46,11 +46,11 @@ class alignas(64) Worker {
   Worker(std::unique_ptr<Target> target, const Workload& workload, Random stamps, Clock& clock,
          Failures& failures);
 
-  Tally Run(OperationSource& source, const Assignment& assignment);
+  Measurements Run(OperationSource& source, const PhaseSettings& settings);
 
   Target& target() { return *target_; }
 
-  // Over all phases. Any thread may ask.
+  // The operations completed in all phases. Any thread may call it.
   uint64_t completed() const { return completed_.load(std::memory_order_relaxed); }
 
  private:
@@ -77,7 +77,7 @@ class alignas(64) Worker {
   Random stamps_;
   Clock& clock_;
   Failures& failures_;
-  Tally tally_;
+  Measurements measured_;
   std::atomic<uint64_t> completed_ = 0;
 
   std::string value_read_;

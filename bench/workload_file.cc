@@ -44,8 +44,8 @@ constexpr auto kWithoutEffect =
                                      "timeseries.granularity",
                                      "writeallfields"});
 
-// Likewise, but these are too short or too like a database binding's to tell a misspelling from.
-// Most are go-ycsb's.
+// These also change nothing, but only the exact name is recognised. They are too short, or too like
+// a database binding's properties, for a near match to mean a misspelling. Most are go-ycsb's.
 constexpr auto kExactlyWithoutEffect = std::to_array<std::string_view>(
     {"command", "debug.pprof", "dotransactions", "dropdata", "exponential.frac",
      "exponential.percentile", "histogram.percentiles.export",
@@ -140,7 +140,7 @@ Status CheckNoScans(std::string_view value) {
 }
 
 // A workload, and the properties that only make sense together.
-struct Draft {
+struct ParsedFile {
   Workload workload;
   uint64_t field_count = 10;
   uint64_t field_bytes = 100;
@@ -148,15 +148,15 @@ struct Draft {
   uint64_t seconds = 0;
 };
 
-std::map<std::string, Setter> SettersFor(Draft& draft) {
+std::map<std::string, Setter> SettersFor(ParsedFile& parsed) {
   constexpr uint64_t kMaxSeconds = 1'000'000'000;
-  Workload& workload = draft.workload;
+  Workload& workload = parsed.workload;
   return {
       {"workload", CheckWorkloadClass},
       {"recordcount", Whole(&workload.records, 1, kMaxRecords)},
       {"operationcount", Whole(&workload.operations, 0, kUnlimited)},
-      {"fieldcount", Whole(&draft.field_count, 0, kMaxValueBytes)},
-      {"fieldlength", Whole(&draft.field_bytes, 0, kMaxValueBytes)},
+      {"fieldcount", Whole(&parsed.field_count, 0, kMaxValueBytes)},
+      {"fieldlength", Whole(&parsed.field_bytes, 0, kMaxValueBytes)},
       {"fieldlengthdistribution", Only("constant")},
       {"readproportion", NotNegative(&workload.mix.read)},
       {"updateproportion", NotNegative(&workload.mix.update)},
@@ -170,7 +170,7 @@ std::map<std::string, Setter> SettersFor(Draft& draft) {
       {"insertorder", OneOf(&workload.key_format.hashed, {{"hashed", true}, {"ordered", false}})},
       {"zeropadding", Whole(&workload.key_format.min_digits, 1, RecordKey::kMaxDigits)},
       {"insertstart", Only("0")},
-      {"insertcount", Whole(&draft.insert_count, 1, kMaxRecords)},
+      {"insertcount", Whole(&parsed.insert_count, 1, kMaxRecords)},
       {"dataintegrity", Boolean(&workload.verify)},
       {"keyprefix", Only("user")},
       {"ttlseconds", InSeconds(&workload.ttl, proto::kMaxTtl)},
@@ -179,7 +179,7 @@ std::map<std::string, Setter> SettersFor(Draft& draft) {
       {std::string(kBatchSize), Whole(&workload.depth, 1, kMaxDepth)},
       {"threadcount", Whole(&workload.threads, 1, kMaxThreads)},
       {"target", NotNegative(&workload.rate)},
-      {"maxexecutiontime", Whole(&draft.seconds, 0, kMaxSeconds)},
+      {"maxexecutiontime", Whole(&parsed.seconds, 0, kMaxSeconds)},
   };
 }
 
@@ -188,17 +188,17 @@ Status Refuse(const Property& property, std::string_view why) {
                Quote(StrCat(property.name, "=", property.value)), ": ", why);
 }
 
-// Checks the properties against each other, and blames the last line that had a part.
-Result<Workload> Finish(const Draft& draft, const std::vector<Property>& properties) {
+// Checks the properties against each other. An error names the last line that is involved.
+Result<Workload> Finish(const ParsedFile& parsed, const std::vector<Property>& properties) {
   const auto refuse_last = [&](std::string_view name_part, std::string_view why) {
     const auto last = std::find_if(properties.rbegin(), properties.rend(), [&](const auto& each) {
       return each.name.find(name_part) != std::string::npos;
     });
     return Refuse(*last, why);
   };
-  Workload workload = draft.workload;
-  workload.value_bytes = draft.field_count * draft.field_bytes;
-  workload.duration = std::chrono::seconds(draft.seconds);
+  Workload workload = parsed.workload;
+  workload.value_bytes = parsed.field_count * parsed.field_bytes;
+  workload.duration = std::chrono::seconds(parsed.seconds);
   if (workload.operations == 0) workload.operations = kUnlimited;
 
   if (workload.value_bytes > kMaxValueBytes) {
@@ -207,7 +207,7 @@ Result<Workload> Finish(const Draft& draft, const std::vector<Property>& propert
   if (!std::isnormal(workload.mix.total())) {
     return refuse_last("proportion", "the proportions leave nothing to do; make them add up to 1");
   }
-  if (draft.insert_count != 0 && draft.insert_count != workload.records) {
+  if (parsed.insert_count != 0 && parsed.insert_count != workload.records) {
     return refuse_last("insertcount", "loading a part is not supported; make it recordcount");
   }
   return workload;
@@ -216,8 +216,8 @@ Result<Workload> Finish(const Draft& draft, const std::vector<Property>& propert
 }  // namespace
 
 Result<Workload> ParseWorkload(std::string_view text, std::vector<std::string>* warnings) {
-  Draft draft;
-  const std::map<std::string, Setter> setters = SettersFor(draft);
+  ParsedFile parsed;
+  const std::map<std::string, Setter> setters = SettersFor(parsed);
   std::vector<std::string> known(kWithoutEffect.begin(), kWithoutEffect.end());
   for (const auto& setter : setters) known.push_back(setter.first);
   std::erase(known, kBatchSize);  // Several bindings have a batchsize of their own.
@@ -242,7 +242,7 @@ Result<Workload> ParseWorkload(std::string_view text, std::vector<std::string>* 
     return Error(Code::kInvalidArgument,
                  "sets no workload property; it needs lines such as readproportion=0.95");
   }
-  return Finish(draft, properties);
+  return Finish(parsed, properties);
 }
 
 Result<Workload> LoadWorkload(const std::string& name, std::vector<std::string>* warnings) {

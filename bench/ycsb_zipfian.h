@@ -32,7 +32,7 @@ class YcsbZipfian {
  private:
   YcsbZipfian(uint64_t items, double zeta);
 
-  // The curve's exponent, 1 / (1 - 0.99), is whole, so eight products do for std::pow.
+  // The curve's exponent, 1 / (1 - 0.99), is 100, so eight multiplications replace std::pow.
   static double HundredthPower(double x) {
     const double x2 = x * x;
     const double x5 = x2 * x2 * x;

@@ -11,7 +11,7 @@ namespace {
 
 class FloorTarget final : public Target {
  public:
-  // Before each value.
+  // The header that precedes each value.
   struct Head {
     uint64_t checksum;
     uint32_t key_size;
@@ -83,7 +83,7 @@ class FloorTarget final : public Target {
   Counters counters() const override { return {}; }
 
  private:
-  // A slot is a record's number from 1, above some bits of its key's hash.
+  // A slot holds a record's number (from 1) in its high bits, and part of the key's hash below.
   static constexpr int kTagBits = 16;
   static constexpr uint64_t kTagMask = (1 << kTagBits) - 1;
 
@@ -103,7 +103,8 @@ class FloorTarget final : public Target {
   }
 
   SharedMemory memory_;
-  Mapping buffer_;  // With --in_place, of the same kind as leasekv's. Else empty.
+  // With --in_place, the same kind of buffer as leasekv's target uses. Otherwise empty.
+  Mapping buffer_;
   std::span<uint64_t> slots_;
   std::span<char> records_;
   uint64_t stride_;

@@ -7,9 +7,9 @@
 
 namespace leasekv::bench {
 
-// No store, but the least that one could do: a hash table and records in this process, in the same
-// kind of memory as the server's. A get finds a record and copies it, and with `checksum` checks
-// it. It holds `workload`'s records and no more, for one thread.
+// A baseline for the least work that any store must do. It is a hash table and records inside this
+// process, in the same kind of memory as the server's. A get finds a record and copies it, and with
+// `checksum` also verifies it. It holds only `workload`'s records, and serves one thread.
 Result<std::unique_ptr<Target>> OpenFloor(const Workload& workload, bool checksum);
 
 }  // namespace leasekv::bench

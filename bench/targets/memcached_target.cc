@@ -19,7 +19,7 @@ namespace {
 constexpr std::string_view kPeer = "memcached";
 constexpr std::string_view kLineEnd = "\r\n";
 
-// memcached counts whole seconds, and takes more than 30 days for a date.
+// memcached counts whole seconds, and reads a value of more than 30 days as a Unix time.
 int64_t ExpiryFor(Duration ttl) {
   const int64_t seconds = std::chrono::ceil<std::chrono::seconds>(ttl).count();
   return ttl <= 30 * 24h ? seconds : std::min<int64_t>(time(nullptr) + seconds, INT32_MAX);
@@ -42,7 +42,7 @@ class Connection {
         continue;
       }
       if (errno != EAGAIN) return PeerFailure(kPeer, errno);
-      // The server reads no more of a long pipeline until its replies are taken.
+      // The server stops reading a long pipeline until we read its replies.
       pollfd events = {.fd = fd_.get(), .events = POLLIN | POLLOUT};
       if (poll(&events, 1, timeout_ms_) == 0) return PeerFailure(kPeer, EAGAIN);
       if ((events.revents & POLLIN) != 0) LEASEKV_RETURN_IF_ERROR(Receive());
@@ -88,7 +88,7 @@ class Connection {
       got = recv(fd_.get(), buffer_.data() + end_, buffer_.size() - end_, flags);
       return got >= 0 || errno != EAGAIN;
     };
-    // It waits as leasekv's own client does, so that only the servers differ.
+    // Polls briefly before it blocks, as leasekv's client does, so that only the servers differ.
     if (!brief_poll_.Try([&] { return receive(MSG_DONTWAIT); })) receive(0);
     if (got < 0 && errno == EINTR) return {};
     if (got <= 0) return PeerFailure(kPeer, got == 0 ? 0 : errno);

@@ -61,7 +61,7 @@ class RedisTarget final : public Target {
   Status Apply(Edit edit, std::string_view key, std::string_view value, Duration ttl) override {
     if (edit == Edit::kDelete) return Command("DEL", {key}).status();
     if (edit == Edit::kAppend) {
-      // APPEND alone would make the key.
+      // APPEND would create a missing key, so check first.
       LEASEKV_ASSIGN_OR_RETURN(const Reply exists, Command("EXISTS", {key}));
       return exists->integer == 0 ? Status() : Command("APPEND", {key, value}).status();
     }
@@ -137,7 +137,7 @@ class RedisTarget final : public Target {
     request_.append(argument).append("\r\n");
   }
 
-  // It waits as leasekv's own client does, so that only the servers differ.
+  // Polls briefly before it blocks, as leasekv's client does, so that only the servers differ.
   bool SendAndPoll() {
     for (int done = 0; done == 0;) {
       if (redisBufferWrite(context_.get(), &done) != REDIS_OK) return false;

@@ -37,8 +37,9 @@ size_t ShardsOf(const ShardMap& map, uint16_t member) {
                        });
 }
 
-// A dead member stays in etcd until another removes it, and there may be none that can.
-Result<std::vector<Member>> ReadLiving(cluster::EtcdRegistry& registry) {
+// A dead member stays in etcd until a live one removes it, and there may be no live one. So each
+// member is checked here.
+Result<std::vector<Member>> ReadLiveMembers(cluster::EtcdRegistry& registry) {
   LEASEKV_ASSIGN_OR_RETURN(std::vector<Member> members, registry.ReadMembers());
   std::vector<Member> living;
   for (Member& member : members) {
@@ -109,7 +110,7 @@ Result<Member> FindMember(const ShardMap& map, const std::string& server, Durati
 Status ShowCluster(const std::string& address, Duration timeout, bool json, std::ostream& out) {
   LEASEKV_ASSIGN_OR_RETURN(const auto registry, OpenRegistry(address, timeout));
   LEASEKV_ASSIGN_OR_RETURN(const ShardMap map, registry->ReadExistingMap());
-  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Member> living, ReadLiving(*registry));
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Member> living, ReadLiveMembers(*registry));
   Json status = Describe(map, living);
   const std::string alarm = registry->Alarm();
   if (!alarm.empty()) status["etcd_alarm"] = alarm;
@@ -136,11 +137,11 @@ Status ShowCluster(const std::string& address, Duration timeout, bool json, std:
 }
 
 Status Drain(const std::string& address, const std::string& server, Duration timeout,
-             Duration patience) {
+             Duration stall_timeout) {
   LEASEKV_ASSIGN_OR_RETURN(const auto registry, OpenRegistry(address, timeout));
   LEASEKV_ASSIGN_OR_RETURN(ShardMap map, registry->ReadExistingMap());
   LEASEKV_ASSIGN_OR_RETURN(const Member member, FindMember(map, server, timeout));
-  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Member> living, ReadLiving(*registry));
+  LEASEKV_ASSIGN_OR_RETURN(const std::vector<Member> living, ReadLiveMembers(*registry));
   if (std::all_of(living.begin(), living.end(), [&](const Member& other) {
         return other.draining || other.address == member.address;
       })) {
@@ -150,7 +151,7 @@ Status Drain(const std::string& address, const std::string& server, Duration tim
 
   Instant last_change = SystemClock().Now();
   for (int64_t epoch = 0;; epoch = map.epoch) {
-    // An election must not end the wait.
+    // A failed read is ignored, since etcd may only be electing a leader.
     if (Result<ShardMap> latest = registry->ReadExistingMap(); latest.ok())
       map = std::move(*latest);
     const uint16_t number = map.NumberOf(member.id);
@@ -161,9 +162,9 @@ Status Drain(const std::string& address, const std::string& server, Duration tim
     const size_t left = ShardsOf(map, number);
     if (left == 0 && map.members[number].draining) return CheckNothingLost(map.members[number]);
     if (map.epoch != epoch) last_change = SystemClock().Now();
-    if (SystemClock().Now() - last_change > patience) {
+    if (SystemClock().Now() - last_change > stall_timeout) {
       return Error(Code::kDeadlineExceeded, left, " shards are left, and none has moved for ",
-                   FormatDuration(patience),
+                   FormatDuration(stall_timeout),
                    "; the drain goes on, so read the server's log and 'cluster status'");
     }
     SystemClock().SleepFor(100ms);

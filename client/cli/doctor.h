@@ -22,7 +22,8 @@ struct Finding {
   std::string fix;  // A shell command.
 };
 
-// What stands between this host and the server, in the order in which to fix it.
+// Checks this host and its connection to the server. The findings are in the order in which to fix
+// them.
 std::vector<Finding> Diagnose(const std::string& address, Options options);
 
 // This host's RDMA devices and limits. Having no device is a fault only if RDMA is `needed`.

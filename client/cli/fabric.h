@@ -10,8 +10,8 @@
 
 namespace leasekv::cli {
 
-// For a port that no IP address leads to. An InfiniBand port has a GID all the same, but rdma_cm
-// finds ports by IP address alone.
+// The advice for a port that has no IP address. An InfiniBand port still has a GID, but rdma_cm
+// finds ports only by IP address.
 inline Finding NoAddress(Fabric fabric, const std::string& interface) {
   const std::string add = StrCat("ip address add ADDRESS/PREFIX dev ", interface);
   if (fabric != Fabric::kInfiniBand) {

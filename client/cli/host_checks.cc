@@ -178,7 +178,7 @@ std::string FixForLockedMemory() {
   rlimit limit{};
   getrlimit(RLIMIT_MEMLOCK, &limit);
   if (limit.rlim_max == RLIM_INFINITY) return "ulimit -l unlimited";
-  // The limit binds root only where it lacks CAP_IPC_LOCK.
+  // The limit applies to root only if it lacks CAP_IPC_LOCK, as in a container.
   if (geteuid() == 0) return "docker run --ulimit memlock=-1 IMAGE  # or --cap-add=IPC_LOCK";
   return "echo '* - memlock unlimited' >/etc/security/limits.d/rdma.conf  # then log in again";
 }

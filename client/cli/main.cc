@@ -206,7 +206,7 @@ Status Backup(Client& client, Arguments given) {
   const std::time_t now = std::time(nullptr);
   std::strftime(time.data(), time.size(), "%Y%m%dT%H%M%SZ", std::gmtime(&now));
   const std::string name = given.empty() ? time.data() : given[0];
-  // To another disk, every byte is copied.
+  // A backup to another disk copies every byte, so the default timeout is long.
   Status made = client.Backup(name, FlagIsSet("timeout") ? CallOptions() : CallOptions{24h});
   if (made.ok()) std::cout << name << "\n";
   return made;
@@ -238,7 +238,7 @@ Status SetList(Arguments former_lists, Options options) {
   for (const std::string& former : former_lists) {
     LEASEKV_ASSIGN_OR_RETURN(change.former_lists.emplace_back(), ParseList(former));
   }
-  options.transport = Transport::kTcp;  // It reads no memory.
+  options.transport = Transport::kTcp;  // This command needs no one-sided reads.
   const auto dialer_for = [&options](const std::string& address) {
     return client::NewNetworkDialer(*ParseHostPort(address, proto::kDefaultPort), options);
   };
@@ -265,7 +265,7 @@ bool Doctor(const Options& options) {
 struct Command {
   std::string_view name;
   std::vector<std::string_view> parameters;  // The last may be optional, in brackets.
-  Status (*run)(Client&, Arguments);         // Null for those that must do without a server.
+  Status (*run)(Client&, Arguments);         // Null for commands that connect in their own way.
 };
 
 Result<Command> FindCommand(Arguments words) {
@@ -308,13 +308,13 @@ Result<Command> FindCommand(Arguments words) {
                SuggestName(words[0], names));
 }
 
-// Of the flags that only some commands take.
-Status RefuseIdleFlags(std::string_view command) {
-  const std::map<std::string, std::vector<std::string_view>> takers = {
+// Some flags apply only to certain commands. Giving one to another command is an error.
+Status RefuseInapplicableFlags(std::string_view command) {
+  const std::map<std::string, std::vector<std::string_view>> commands_by_flag = {
       {"ttl", {"set", "add", "cas"}}, {"json", {"stats", "info", "leases", "cluster"}},
       {"count", {"top", "keys"}},     {"abandon_unreachable", {"set-list"}},
       {"keep_records", {"set-list"}}, {"interval", {"top"}}};
-  for (const auto& [flag, commands] : takers) {
+  for (const auto& [flag, commands] : commands_by_flag) {
     if (std::find(commands.begin(), commands.end(), command) != commands.end()) continue;
     LEASEKV_RETURN_IF_ERROR(RefuseFlags({flag.c_str()}, StrCat("does not apply to ", command)));
   }
@@ -324,7 +324,7 @@ Status RefuseIdleFlags(std::string_view command) {
 // Returns the exit status.
 Result<int> Run(Arguments words) {
   LEASEKV_ASSIGN_OR_RETURN(const Command command, FindCommand(words));
-  LEASEKV_RETURN_IF_ERROR(RefuseIdleFlags(command.name));
+  LEASEKV_RETURN_IF_ERROR(RefuseInapplicableFlags(command.name));
   Options options;
   LEASEKV_RETURN_IF_ERROR(ParseTransport(FLAGS_transport, &options.transport));
   LEASEKV_ASSIGN_OR_RETURN(options.timeout, ForFlag("timeout", ParseDuration(FLAGS_timeout)));

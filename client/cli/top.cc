@@ -62,7 +62,7 @@ Status Top(Client& client, Duration interval, uint64_t rows, std::ostream& out) 
       samples.clear();
       continue;
     }
-    // It may be a new server, or another set of them.
+    // After a restart or a change of members, the older samples cannot be compared with this one.
     const bool other_servers = !samples.empty() && (now["uptime_s"] < samples.back()["uptime_s"] ||
                                                     now["servers"] != samples.back()["servers"]);
     if (client.counters().reconnects != reconnects || other_servers) samples.clear();

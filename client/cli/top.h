@@ -7,7 +7,8 @@
 
 namespace leasekv::cli {
 
-// Prints a row on the server's load every `interval`: `rows` of them, or with zero for ever.
+// Prints a row about the server's load every `interval`. It stops after `rows` rows, or never if
+// that is 0.
 Status Top(Client& client, Duration interval, uint64_t rows, std::ostream& out);
 
 }  // namespace leasekv::cli

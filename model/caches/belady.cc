@@ -1,12 +1,14 @@
 // Belady's rule evicts the record whose next request is furthest away. Which one that is depends
 // on the future, but whether a request hits does not, so it can be decided in hindsight:
 //
-// When a key returns, every record still awaiting its next request is due later, and would have
-// been evicted first. So the key stayed if it fitted, at each moment since its last request,
-// beside that moment's request and the stays already granted. If it did not fit at some moment,
-// neither it nor any key that has been idle since before that moment survived.
+// When a key is requested again, every record that is still waiting for its next request is needed
+// later, and so would have been evicted first. The key was therefore kept if, at each moment since
+// its last request, it fitted beside that moment's request and the records already known to have
+// been kept then. If it did not fit at some moment, it was evicted, and so was every key whose last
+// request came before that moment.
 //
-// A record that is next set, deleted or expired is never needed again, so its stay is not granted.
+// A record whose next event is a set, a delete or its expiry is never needed again, so it is not
+// counted as kept.
 
 #include <algorithm>
 #include <bit>
@@ -18,11 +20,12 @@
 namespace leasekv::model {
 namespace {
 
-// The memory spoken for at each moment. It is a segment tree over the differences between
-// neighbouring moments, so that adding to all moments from one onward changes one leaf.
-class Loads {
+// The memory known to be in use at each moment, which is called its load. This is a segment tree
+// over the differences between neighbouring moments, so adding to all moments from a given one
+// onward changes only one leaf.
+class OccupancyTree {
  public:
-  Loads(const std::vector<int64_t>& loads, size_t room)
+  OccupancyTree(const std::vector<int64_t>& loads, size_t room)
       : room_(room), count_(loads.size()), nodes_(2 * room) {
     for (size_t moment = 0; moment < count_; ++moment) {
       const int64_t change = loads[moment] - (moment == 0 ? 0 : loads[moment - 1]);
@@ -80,7 +83,7 @@ class Loads {
 };
 
 struct BeladyFields {
-  size_t moment = 0;  // Of its last request.
+  size_t moment = 0;  // The moment of the key's last request.
 };
 
 class Belady final : public ServingCache<Belady> {
@@ -97,7 +100,7 @@ class Belady final : public ServingCache<Belady> {
   // A write that depends on the old record needs it as a read does.
   std::optional<uint32_t> SizeOf(uint64_t key) override {
     const EntryId id = table_.Find(key);
-    if (id == kNoEntry || !Stayed(id)) return std::nullopt;
+    if (id == kNoEntry || !WasKept(id)) return std::nullopt;
     table_.MoveBefore(candidates_.end, id);
     AddMoment(id);
     return table_[id].size;
@@ -139,8 +142,9 @@ class Belady final : public ServingCache<Belady> {
     if (loads_.full()) Compact();
   }
 
-  // Grants the record's stay, or forgets it along with all that were evicted by the same time.
-  bool Stayed(EntryId id) {
+  // Decides whether the record was kept since its last request. If so, its size is added to the
+  // load of that interval. If not, it is removed, along with every record that was evicted by then.
+  bool WasKept(EntryId id) {
     const size_t first = table_[id].moment + 1;
     const uint32_t size = table_[id].size;
     const std::optional<size_t> evicted = loads_.FirstAbove(first, capacity_ - size);
@@ -154,9 +158,9 @@ class Belady final : public ServingCache<Belady> {
     return false;
   }
 
-  // A stay can begin only after a candidate's last request. So the moments between two of those
-  // can merge into their peak, and memory follows the number of keys rather than of requests.
-  // The newest candidate has the last moment.
+  // Later queries all start just after some candidate's last request. So the moments between two
+  // such requests can be merged into one that has their peak load, and memory then grows with the
+  // number of keys and not of requests. The newest candidate has the last moment.
   void Compact() {
     std::vector<int64_t> peaks;
     size_t moment = 0;
@@ -168,12 +172,12 @@ class Belady final : public ServingCache<Belady> {
       peaks.push_back(peak);
     }
     moments_ = peaks.size();
-    loads_ = Loads(peaks, std::bit_ceil(moments_ + moments_ / 2 + kLeastRoom));
+    loads_ = OccupancyTree(peaks, std::bit_ceil(moments_ + moments_ / 2 + kLeastRoom));
   }
 
   Table<BeladyFields> table_;
-  Queue candidates_ = table_.NewQueue();  // Keys that may yet prove to have stayed.
-  Loads loads_{{}, kLeastRoom};
+  Queue candidates_ = table_.NewQueue();  // Keys not yet known to have been evicted.
+  OccupancyTree loads_{{}, kLeastRoom};
   size_t moments_ = 0;
 };
 

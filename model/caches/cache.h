@@ -8,8 +8,8 @@
 
 namespace leasekv::model {
 
-// Requests a second. The daemon's policies need a clock, though they depend little on its pace.
-// TTLs run by it too, where the requests have no times.
+// The default rate, in requests a second. The daemon's policies need a clock, although their
+// results depend little on its speed. TTLs use the same clock if the trace has no times.
 inline constexpr double kDefaultRate = 100'000;
 
 struct Capacity {
@@ -21,7 +21,7 @@ struct Capacity {
 
 struct CacheState {
   uint64_t records = 0;
-  uint64_t used = 0;  // In the capacity's unit, as is `leased`.
+  uint64_t used = 0;  // This and `leased` are in the capacity's unit.
   // Only a cache that has leases gives these.
   std::optional<uint64_t> leased;
   std::optional<double> term;        // In requests.

@@ -39,12 +39,12 @@ class OneQueue final : public TableCache<OneQueue<kHitRenews>> {
 };
 
 struct RandomFields {
-  uint32_t place = 0;  // Among the records held.
+  uint32_t place = 0;  // The record's index in `held_`.
 };
 
 class RandomEviction final : public TableCache<RandomEviction, RandomFields> {
  public:
-  // The generated trace may have the same seed, so take another stream of it.
+  // The generated trace may have the same seed, so this uses another random stream of that seed.
   explicit RandomEviction(const CacheSpec& spec) : TableCache(spec), random_(spec.seed, 1) {}
 
   void Use(EntryId /*id*/) override {}
@@ -77,7 +77,7 @@ class RandomEviction final : public TableCache<RandomEviction, RandomFields> {
 };
 
 struct KruFields {
-  bool sheltered = false;
+  bool in_front = false;
 };
 
 // Kesidis's kRU: every request goes to the front, and a miss evicts rank k, or the last if there
@@ -88,8 +88,8 @@ class Kru final : public TableCache<Kru, KruFields> {
 
   void Use(EntryId id) override { ToFront(table_.Pull(QueueOf(id), id)); }
   void MakeRoom(uint32_t size) override {
-    while (sheltered_.used + rest_.used + size > capacity_) {
-      Drop(rest_.records > 0 ? table_.Newest(rest_) : table_.Oldest(sheltered_));
+    while (front_.used + rest_.used + size > capacity_) {
+      Drop(rest_.records > 0 ? table_.Newest(rest_) : table_.Oldest(front_));
     }
   }
   void Admit(uint64_t key, uint32_t size) override {
@@ -98,31 +98,31 @@ class Kru final : public TableCache<Kru, KruFields> {
   }
   void Resize(EntryId id, uint32_t size) override { table_.Resize(QueueOf(id), id, size); }
   void Drop(EntryId id) override {
-    if (table_[id].sheltered && rest_.records > 0) {  // Rank k moves up.
-      const EntryId risen = table_.Pull(rest_, table_.Newest(rest_));
-      table_[risen].sheltered = true;
-      table_.Push(sheltered_, risen);
-      table_.MoveBefore(table_.Oldest(sheltered_), risen);
+    if (table_[id].in_front && rest_.records > 0) {  // Rank k moves up.
+      const EntryId promoted = table_.Pull(rest_, table_.Newest(rest_));
+      table_[promoted].in_front = true;
+      table_.Push(front_, promoted);
+      table_.MoveBefore(table_.Oldest(front_), promoted);
     }
     table_.Erase(table_.Pull(QueueOf(id), id));
   }
 
-  CacheState State() const override { return {table_.records(), sheltered_.used + rest_.used}; }
+  CacheState State() const override { return {table_.records(), front_.used + rest_.used}; }
 
  private:
-  Queue& QueueOf(EntryId id) { return table_[id].sheltered ? sheltered_ : rest_; }
+  Queue& QueueOf(EntryId id) { return table_[id].in_front ? front_ : rest_; }
 
   void ToFront(EntryId id) {
-    table_[id].sheltered = true;
-    table_.Push(sheltered_, id);
-    if (sheltered_.records < rank_) return;
-    const EntryId exposed = table_.PullOldest(sheltered_);
-    table_[exposed].sheltered = false;
-    table_.Push(rest_, exposed);
+    table_[id].in_front = true;
+    table_.Push(front_, id);
+    if (front_.records < rank_) return;
+    const EntryId demoted = table_.PullOldest(front_);
+    table_[demoted].in_front = false;
+    table_.Push(rest_, demoted);
   }
 
   uint64_t rank_;
-  Queue sheltered_ = table_.NewQueue();
+  Queue front_ = table_.NewQueue();
   Queue rest_ = table_.NewQueue();
 };
 

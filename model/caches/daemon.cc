@@ -1,5 +1,6 @@
-// The daemon's own policies, behind the client's own renewal rule. A policy here hears what it
-// would hear in a live server: writes, and renewals when their batch is sent.
+// Runs the server's real eviction policies with the client's real rule for renewals. A policy gets
+// the same events as in a live server: each write, and each renewal when the client sends its
+// batch.
 
 #include <bit>
 #include <utility>
@@ -16,7 +17,7 @@ using server::Block;
 using server::kNoBlock;
 using server::ServerTime;
 
-// What a policy needs of a record: no key and no value, only their size.
+// A record without its key and value, since a policy needs only their size.
 struct alignas(64) Slot {
   server::Links links;
   proto::RecordHeader header;
@@ -26,8 +27,8 @@ struct alignas(64) Slot {
 };
 constexpr Block kBlocksPerSlot = sizeof(Slot) / server::kGranuleBytes;
 
-// A unit of the trace's sizes is charged as the smallest record, so that every policy in a replay
-// has the same room.
+// Each unit of size in the trace counts as one record of the smallest size, so that every policy in
+// a replay has the same capacity.
 constexpr uint64_t kUnitBytes = sizeof(server::Links) + sizeof(proto::RecordHeader);
 static_assert(kUnitBytes % server::kGranuleBytes == 0);
 
@@ -35,7 +36,7 @@ constexpr uint64_t kLargestRecord =
     server::GranulesFor(proto::kMaxKeyBytes, proto::kMaxValueBytes) * server::kGranuleBytes;
 static_assert(kLargestRecord * kUnitBytes <= UINT32_MAX);
 
-// The same shares as in a server with the default memory.
+// These are the same proportions as in a server with the default memory.
 server::Budget BudgetFor(Capacity capacity) {
   const server::Budget daemon =
       server::Layout::For(server::Layout::kDefaultMemoryBytes, 1).budget();
@@ -70,7 +71,7 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
       const Slot& slot = SlotOf(record);
       batch_.OnRead({HashOf(key), slot.header.version}, slot.header.lease, now_);
     } else {
-      policy_.OnMiss(HashOf(key));  // A client's report comes ahead of its next write.
+      policy_.OnMiss(HashOf(key));  // A client reports a miss before its next write.
     }
     if (batch_.IsDue(now_)) SendRenewals();
     return record != kNoBlock;
@@ -135,8 +136,8 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
     return record;
   }
 
-  // The client does this before any request. A version names its slot, whose record may have
-  // expired since it was read.
+  // The client does this before every request. A version identifies a slot, and the record in that
+  // slot may have expired since it was read.
   void SendRenewals() {
     for (const proto::RecordId& renewal : batch_.renewals()) {
       const auto record = static_cast<Block>(renewal.version);

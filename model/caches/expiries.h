@@ -11,7 +11,8 @@
 
 namespace leasekv::model {
 
-// When the keys of one cache expire. It is not told of evictions; Prune catches up with them.
+// The expiry times of one cache's keys. Evictions are not reported here; Prune removes evicted keys
+// later.
 class Expiries {
  public:
   bool empty() const { return times_.empty(); }
@@ -19,10 +20,11 @@ class Expiries {
   void Set(uint64_t key, Duration time);
   void Clear(uint64_t key);
 
-  // Takes out one key whose time has come.
+  // Removes and returns one key that has expired, if there is one.
   std::optional<uint64_t> TakeDue(Duration now);
 
-  // Forgets the keys that have gone, but only each time their number has doubled.
+  // Removes the keys that the cache no longer holds. To keep the cost low, it does so only when the
+  // number of keys has doubled since the last time.
   void Prune(const std::function<bool(uint64_t key)>& may_be_held);
 
  private:

@@ -9,7 +9,7 @@ namespace {
 
 using GapScale = LogScale<6>;
 
-// In a cache that evicts nothing. An absent key has size 0.
+// The key's size after the request, in a cache that evicts nothing. An absent key has size 0.
 uint32_t SizeAfter(const Request& request, uint32_t size) {
   switch (request.op) {
     case Op::kGetOrFill:
@@ -55,8 +55,9 @@ void Footprint::Add(std::span<const Request> requests) {
   }
 }
 
-// A gap of length g leaves its key out of g - T of the n - T + 1 windows. The start and the end of
-// the trace bound gaps too.
+// A trace of n requests has n - T + 1 windows. If g requests pass between two uses of a key, the
+// key is missing from g - T of them. The time before a key's first use and after its last counts
+// too.
 std::optional<double> Footprint::OptimalTerm(uint64_t capacity) const {
   std::vector<Gaps> histogram = histogram_;
   for (EntryId id = table_.Oldest(keys_); id != keys_.end; id = table_[id].newer) {

@@ -11,7 +11,7 @@
 
 namespace leasekv::model {
 
-// One policy at one capacity, and its tally so far.
+// One policy at one capacity, and its counts so far.
 struct Run {
   std::string policy;
   Capacity capacity;
@@ -34,7 +34,8 @@ class Replay {
 
   Status Add(const std::string& policy, Capacity capacity);
 
-  // A cache whose capacity is a count of records gets them with size 1, which no append changes.
+  // A cache whose capacity is a number of records sees every record with size 1, even after an
+  // append.
   void Serve(std::span<const Request> requests);
 
   std::span<const Run> runs() const { return runs_; }

@@ -8,8 +8,8 @@
 
 namespace leasekv::model {
 
-// What each operation and a TTL mean, written once for every cache. `Derived` is the final class,
-// through which the calls below are made, so that they are inlined.
+// Implements the trace's operations and TTLs for every cache. `Derived` is the final class. The
+// virtual functions below are called through it, so that the compiler can inline them.
 template <typename Derived>
 class ServingCache : public Cache {
  public:
@@ -18,11 +18,12 @@ class ServingCache : public Cache {
         request_time_(std::max(1LL, std::llround(1e9 / spec.rate))) {}
 
   uint64_t Serve(std::span<const Request> requests) final {
-    constexpr size_t kLead = 8;  // Requests that take about as long as a read from memory.
+    constexpr size_t kPrefetchDistance = 8;  // About one memory access, measured in requests.
     uint64_t misses = 0;
     for (size_t i = 0; i < requests.size(); ++i) {
-      if (i + 2 * kLead < requests.size()) {
-        self().Prefetch(requests[i + kLead].key, requests[i + 2 * kLead].key);
+      if (i + 2 * kPrefetchDistance < requests.size()) {
+        self().Prefetch(requests[i + kPrefetchDistance].key,
+                        requests[i + 2 * kPrefetchDistance].key);
       }
       elapsed_ += request_time_;
       self().BeginRequest();
@@ -43,11 +44,11 @@ class ServingCache : public Cache {
   virtual void BeginRequest() {}
   virtual void EndBatch() {}
 
-  // Whether the key is held. If so, this is a use of it.
+  // Returns whether the key is cached. A hit counts as a use for the eviction policy.
   virtual bool Read(uint64_t key) = 0;
-  // The size of the key's record, if it is held. This is no use of it.
+  // Returns the record's size, if it is cached. This does not count as a use.
   virtual std::optional<uint32_t> SizeOf(uint64_t key) = 0;
-  // False only for a key that is not held.
+  // May return true for a key that is not cached, but never false for one that is.
   virtual bool MayHold(uint64_t key) = 0;
 
   // Stores a key that is not held.
@@ -59,7 +60,8 @@ class ServingCache : public Cache {
   virtual void Expire(uint64_t key) { Delete(key); }
 
  protected:
-  // By the rate alone. A trace's own times, often whole seconds, are too coarse for a policy.
+  // The time that follows from the request rate. The trace's own times are often whole seconds,
+  // which is too coarse for a policy.
   Duration elapsed() const { return elapsed_; }
   Derived& self() { return static_cast<Derived&>(*this); }
 

@@ -43,7 +43,7 @@ class Table {
     return id;
   }
 
-  // To be called in this order, each some requests before the next, and before Find.
+  // Call these in this order before Find, each a few requests ahead of the next.
   void PrefetchBucket(uint64_t key) const { __builtin_prefetch(&buckets_[BucketOf(key)]); }
   void PrefetchEntry(uint64_t key) const { __builtin_prefetch(&entries_[buckets_[BucketOf(key)]]); }
 
@@ -77,7 +77,7 @@ class Table {
     return {.end = end};
   }
 
-  // Of an empty queue, its end.
+  // For an empty queue, these return its end.
   EntryId Oldest(const Queue& queue) const { return entries_[queue.end].newer; }
   EntryId Newest(const Queue& queue) const { return entries_[queue.end].older; }
 
@@ -100,7 +100,8 @@ class Table {
     entries_[id].size = size;
   }
 
-  // Within a queue, makes `id` the next older than `place`, which is another entry or the end.
+  // Moves `id` within its queue, so that it is just older than `place`. That is another entry or
+  // the queue's end.
   void MoveBefore(EntryId place, EntryId id) {
     Unlink(id);
     Link(id, entries_[place].older, place);

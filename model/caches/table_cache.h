@@ -5,7 +5,7 @@
 
 namespace leasekv::model {
 
-// A cache kept in a Table. A write to a key that is held is a use of it, as a hit is.
+// A cache whose records are in a Table. Writing a cached key counts as a use of it, like a hit.
 template <typename Policy, typename Fields = NoFields>
 class TableCache : public ServingCache<Policy> {
  public:
@@ -55,7 +55,7 @@ class TableCache : public ServingCache<Policy> {
   virtual void MakeRoom(uint32_t size) = 0;
   // Stores a key that is not held, and makes room for it.
   virtual void Admit(uint64_t key, uint32_t size) = 0;
-  // MakeRoom has been called for any growth.
+  // Changes a record's size. If it grows, MakeRoom has already been called.
   virtual void Resize(EntryId id, uint32_t size) = 0;
   // Removes a record, and leaves no ghost.
   virtual void Drop(EntryId id) = 0;

@@ -58,12 +58,13 @@ class StrictLease final : public TableCache<StrictLease, LeaseFields> {
   uint64_t renewals_ = 0;
 };
 
-// Finds the term at which the mean occupancy equals the capacity, while the trace runs. The gain
-// falls as the cache turns over, so in steady traffic the term settles to the paper's constant.
+// A feedback controller that looks for the term at which the mean occupancy equals the capacity.
+// Its gain falls as more records pass through the cache, so in steady traffic the term settles at
+// the paper's constant value.
 class TermSolver {
  public:
-  // Called once a request. There is no term until the cache first fills. `fullness` and
-  // `turnovers` are the occupancy and all admissions so far, in capacities.
+  // Called once for each request. There is no term until the cache first fills. `fullness` is the
+  // occupancy and `turnovers` is the total size admitted so far, both divided by the capacity.
   std::optional<double> Update(double fullness, double turnovers) {
     ++requests_;
     if (!log_term_ && fullness < 1) return std::nullopt;
@@ -85,7 +86,7 @@ class TermSolver {
 
 struct StageFields {
   uint32_t stage = 0;
-  uint32_t place = 0;  // Among its stage's members.
+  uint32_t place = 0;  // The index in its stage's `members`.
 };
 
 // Berger et al.'s R_k: a miss enters the first stage, a hit moves up, and a timeout moves down or
@@ -100,7 +101,7 @@ class StagedTimers final : public TableCache<StagedTimers, StageFields> {
         term_is_fixed_(spec.term.has_value()),
         random_(spec.seed, 1) {
     for (size_t j = 1; j < stages_.size(); ++j)
-      stages_[j].pace = stages_[j - 1].pace / kStageGrowth;
+      stages_[j].timeout_rate = stages_[j - 1].timeout_rate / kStageGrowth;
   }
 
   void BeginRequest() override {
@@ -135,10 +136,10 @@ class StagedTimers final : public TableCache<StagedTimers, StageFields> {
 
  private:
   struct Stage {
-    double pace = 1;  // One member's timeouts per term.
+    double timeout_rate = 1;  // One member's timeouts per term.
     std::vector<EntryId> members;
 
-    double Rate() const { return pace * static_cast<double>(members.size()); }
+    double Rate() const { return timeout_rate * static_cast<double>(members.size()); }
   };
 
   // Requests are Poisson, as in the paper, and `requests_per_term` is their rate. So each next

@@ -38,8 +38,8 @@ struct PlanOptions {
   uint64_t key_bytes = 0;
   double rate = kDefaultRate;
   std::string policy;
-  std::optional<double> hit_ratio;  // Find the memory for this; or else
-  uint64_t memory_bytes = 0;        // predict for this.
+  std::optional<double> hit_ratio;  // If set, the plan finds the memory for this hit ratio.
+  uint64_t memory_bytes = 0;        // Otherwise it predicts the hit ratio for this memory.
   bool json = false;
 };
 

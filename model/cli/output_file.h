@@ -9,8 +9,8 @@
 
 namespace leasekv::model {
 
-// A file that is replaced only by Commit, so that a run which fails or is interrupted leaves it as
-// it was. With an empty path it is not wanted, and Commit does nothing.
+// An output file that changes only at Commit, so a run that fails or is interrupted leaves the old
+// file as it was. An empty path means that the user wants no file, and Commit then does nothing.
 class OutputFile {
  public:
   // Fails at once if the path could not be written later.

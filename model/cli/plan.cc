@@ -15,8 +15,8 @@ namespace {
 struct Answer {
   std::string source;
   uint64_t memory_bytes = 0;
-  uint64_t records = 0;  // That it holds.
-  Outlook outlook;
+  uint64_t records = 0;  // How many records fit in that memory.
+  Prediction prediction;
   uint64_t most_used_bytes = 0;
   std::string_view request_name = "GET";
 };
@@ -44,12 +44,13 @@ Result<Answer> PlanForZipf(const PlanOptions& options) {
     answer.memory_bytes = MemoryFor(room);
   }
   answer.records = std::min(zipf.records, RoomIn(answer.memory_bytes) / record_bytes);
-  LEASEKV_ASSIGN_OR_RETURN(answer.outlook, PredictInMiniature(options.policy, popularity,
-                                                              static_cast<double>(answer.records)));
+  LEASEKV_ASSIGN_OR_RETURN(
+      answer.prediction,
+      PredictInMiniature(options.policy, popularity, static_cast<double>(answer.records)));
   return answer;
 }
 
-// One pass over the trace, through a server of each size.
+// Reads the trace once, and replays it through a server of each size.
 Result<std::vector<Answer>> ReplayWith(const PlanOptions& options,
                                        const std::vector<uint64_t>& memories) {
   Replay replay(/*seed=*/1, options.rate);
@@ -95,10 +96,10 @@ Result<Answer> PlanForTrace(const PlanOptions& options) {
       ReplayWith(options, {options.hit_ratio ? kMostMemory : options.memory_bytes}));
   Answer enough = answers[0];
   if (!options.hit_ratio) return enough;
-  if (enough.outlook.hit_ratio < *options.hit_ratio) {
+  if (enough.prediction.hit_ratio < *options.hit_ratio) {
     return Error(
         Code::kInvalidArgument, "no memory gives this trace a hit ratio above ",
-        Fixed(std::floor(enough.outlook.hit_ratio * 1e4) / 1e4, 4),
+        Fixed(std::floor(enough.prediction.hit_ratio * 1e4) / 1e4, 4),
         ", since a read misses until its key is stored; lower --hit_ratio or give a longer trace");
   }
   const auto room_of = [](uint64_t memory) { return static_cast<double>(RoomIn(memory)); };
@@ -112,7 +113,7 @@ Result<Answer> PlanForTrace(const PlanOptions& options) {
     }
     LEASEKV_ASSIGN_OR_RETURN(answers, ReplayWith(options, memories));
     for (const Answer& answer : answers) {
-      if (answer.outlook.hit_ratio >= *options.hit_ratio) {
+      if (answer.prediction.hit_ratio >= *options.hit_ratio) {
         enough = answer;
         break;
       }
@@ -122,19 +123,20 @@ Result<Answer> PlanForTrace(const PlanOptions& options) {
   return enough;
 }
 
-double TermSeconds(const Outlook& outlook, double rate) {
-  return std::min(outlook.term.value_or(0) / rate, Seconds(server::TermController::kLongestTerm));
+double TermSeconds(const Prediction& prediction, double rate) {
+  return std::min(prediction.term.value_or(0) / rate,
+                  Seconds(server::TermController::kLongestTerm));
 }
 
 std::string JsonOf(const Answer& answer, double rate) {
-  const Outlook& outlook = answer.outlook;
+  const Prediction& prediction = answer.prediction;
   return StrCat(R"({"memory_bytes":)", answer.memory_bytes, R"(,"records":)", answer.records,
-                R"(,"hit_ratio":)", Fixed(outlook.hit_ratio, 6), R"(,"lease_term_s":)",
-                outlook.term ? Exact(TermSeconds(outlook, rate)) : "null", R"(,"renewals_per_s":)",
-                Exact(outlook.renewals_per_request * rate), "}\n");
+                R"(,"hit_ratio":)", Fixed(prediction.hit_ratio, 6), R"(,"lease_term_s":)",
+                prediction.term ? Exact(TermSeconds(prediction, rate)) : "null",
+                R"(,"renewals_per_s":)", Exact(prediction.renewals_per_request * rate), "}\n");
 }
 
-// In a form that --memory takes.
+// Formats the size exactly, as a value for --memory.
 std::string MemoryFlag(uint64_t bytes) {
   for (const auto& [unit, name] : {std::pair(kGiB, "GiB"), {kMiB, "MiB"}, {kKiB, "KiB"}}) {
     if (bytes % unit == 0) return StrCat(bytes / unit, name);
@@ -143,16 +145,17 @@ std::string MemoryFlag(uint64_t bytes) {
 }
 
 std::string TableOf(const Answer& answer, double rate) {
-  const Outlook& outlook = answer.outlook;
-  const double seconds = TermSeconds(outlook, rate);
+  const Prediction& prediction = answer.prediction;
+  const double seconds = TermSeconds(prediction, rate);
   return StrCat(answer.source, "; ", Fixed(rate, rate < 10 ? 2 : 0), " ", answer.request_name,
                 "s a second\n\n", "memory      ", FormatSize(answer.memory_bytes),
                 " (--memory=", MemoryFlag(answer.memory_bytes), "), which holds ", answer.records,
-                " records\n", "hit ratio   ", Fixed(outlook.hit_ratio, 4), "\n", "lease term  ",
-                outlook.term ? Fixed(seconds, seconds < 10 ? 3 : 0) + "s"
-                             : "keeps growing, since nothing is evicted",
-                "\n", "renewals    ", Fixed(outlook.renewals_per_request * rate, 0), " a second, ",
-                Fixed(outlook.renewals_per_request, 3), " for each ", answer.request_name, "\n");
+                " records\n", "hit ratio   ", Fixed(prediction.hit_ratio, 4), "\n", "lease term  ",
+                prediction.term ? Fixed(seconds, seconds < 10 ? 3 : 0) + "s"
+                                : "keeps growing, since nothing is evicted",
+                "\n", "renewals    ", Fixed(prediction.renewals_per_request * rate, 0),
+                " a second, ", Fixed(prediction.renewals_per_request, 3), " for each ",
+                answer.request_name, "\n");
 }
 
 }  // namespace

@@ -10,7 +10,8 @@
 
 namespace leasekv::model {
 
-// What --plot needs beyond the runs that the user asked for. It shares their pass over the trace.
+// The extra simulations that --plot needs. They share one pass over the trace with the runs that
+// the user asked for.
 class SimulationPlot {
  public:
   // `runs` have not started, and must outlive this.
@@ -27,7 +28,7 @@ class SimulationPlot {
 
   const SimulateOptions& options_;
   std::span<const Run> runs_;
-  Replay neighbours_;                     // Capacities around a lone one, to make a curve of it.
+  Replay neighbours_;                     // Nearby capacities, if the user gave only one.
   std::unique_ptr<Footprint> footprint_;  // Only for policies with leases.
 };
 

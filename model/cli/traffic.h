@@ -15,11 +15,11 @@ struct Traffic {
   TraceOptions trace;  // Its value_size is set only if the user gave one.
   ZipfOptions zipf;
 
-  // A pipe can be played only once.
+  // Whether Play can be called twice. It cannot for a pipe.
   bool Repeatable() const;
 
-  // Hands every batch to `serve`, with progress on stderr if that takes long, and returns the
-  // trace's description. Unless `sized`, every size is 1 and the trace need have none.
+  // Passes every batch to `serve`, and returns the trace's description. A long run shows its
+  // progress on stderr. If `sized` is false, every size is 1 and the trace does not need sizes.
   Result<std::string> Play(bool sized,
                            const std::function<void(std::span<const Request>)>& serve) const;
 };

@@ -64,7 +64,7 @@ Process Merge(const Process& a, const Process& b) {
   return {KroneckerSum(a.hidden, b.hidden), KroneckerSum(a.arrivals, b.arrivals)};
 }
 
-// An arrival that goes elsewhere still changes the phase.
+// Keeps a share of the arrivals. One that is sent to another cache still changes the phase.
 Process Thin(const Process& process, double share) {
   return {process.hidden + (1 - share) * process.arrivals, share * process.arrivals};
 }
@@ -102,7 +102,8 @@ CacheMoves MovesOf(const std::vector<Timer>& timers) {
   return moves;
 }
 
-// On (cache phase) x (request phase). Hits and timeouts are hidden; a request while out is a miss.
+// The process of misses, whose states are pairs of a cache phase and a request phase. Hits and
+// timeouts are hidden transitions. A request while the key is not cached is a miss.
 Process Misses(const Process& requests, const std::vector<Timer>& timers) {
   const CacheMoves cache = MovesOf(timers);
   Process misses;
@@ -113,9 +114,9 @@ Process Misses(const Process& requests, const std::vector<Timer>& timers) {
   return misses;
 }
 
-// The elimination of Grassmann, Taksar and Heyman. Stages' rates differ by powers of ten and a deep
-// cache is almost never out; unlike LU, this never subtracts, so tiny probabilities keep their
-// digits. Every state must lead to state 0.
+// Finds the stationary distribution by the algorithm of Grassmann, Taksar and Heyman. The stages'
+// rates differ by powers of ten, so some probabilities are tiny. Unlike LU decomposition, this
+// algorithm never subtracts, so they stay accurate. State 0 must be reachable from every state.
 VectorXd SteadyState(MatrixXd rates) {
   const Index states = rates.rows();
   VectorXd leaving(states);

@@ -11,7 +11,8 @@
 
 namespace leasekv::model {
 
-// Summed over the caches. Each has (1 + the phases of its timers) x (the phases of its input).
+// The limit on states, summed over the caches. A cache has (1 + the phases of its timers) x (the
+// phases of its input) states.
 inline constexpr size_t kMostTreeStates = 4096;
 
 using Rows = std::vector<std::vector<double>>;

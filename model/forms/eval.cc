@@ -41,7 +41,7 @@ std::vector<double> ReadRates(Fields& inputs) {
   return ZipfRates(records, alpha, inputs.Number("rate", kPositive, 1));
 }
 
-// Returns `keys` numbers even after a fault.
+// Returns one number for each key, even if the input has an error.
 std::vector<double> ReadSizes(Fields& inputs, size_t keys) {
   std::vector<double> sizes = inputs.Numbers("sizes", kPositive);
   if (sizes.size() != keys) {

@@ -49,7 +49,8 @@ std::optional<std::string> FindRepeatedField(std::string_view text) {
       const auto& name = parsed.get_ref<const std::string&>();
       if (!open_objects.back().insert(name).second) repeated = name;
     }
-    // Keep no item: with a callback, the parser searches a whole list after each object in it.
+    // Keeps no list item, because with a callback the parser scans the whole list after each object
+    // in it, which takes quadratic time.
     return event == object_start || event == array_start || event == key;
   };
   std::ignore = Json::parse(text, watch);
@@ -89,7 +90,7 @@ struct Fields::Node {
   std::vector<std::string> known;
 };
 
-// Its readers take a null `value` for one that is missing.
+// The read functions treat a null `value` as a missing field.
 struct Fields::Document {
   void Fault(const std::string& path, std::string_view problem) {
     if (fault.ok()) fault = Error(Code::kInvalidArgument, path, " ", problem);

@@ -25,13 +25,14 @@ inline constexpr Range kNotNegative = {};
 inline constexpr Range kPositive = {.open = true};
 inline constexpr Range kCount = {.least = 1, .most = 1e15, .whole = true};
 
-// One object in a JSON document, read field by field. A fault is remembered, and the read returns a
-// stand-in, so a caller reads all that it needs and then asks Finish whether any of it may be used.
+// One object in a JSON document, read field by field. A read that fails records the error and
+// returns a placeholder. So a caller reads all that it needs, and uses the values only if Finish
+// then succeeds.
 class Fields {
  public:
   static Result<Fields> Parse(std::string_view json);
 
-  // Asking about a field, like reading it, makes it one that the object may have.
+  // Asking about a field or reading it marks the field as known, so Finish does not refuse it.
   bool Has(const std::string& name);
   void Allow(const std::string& name) { Has(name); }
 
@@ -49,7 +50,7 @@ class Fields {
   // A list in which "text" is short for {"name": "text"}.
   std::vector<Fields> NamedObjects(const std::string& name);
 
-  // Faults the object if it has `name` along with any of `others`.
+  // Records an error if the object has `name` along with any of `others`.
   void Exclude(const std::string& name, std::initializer_list<const char*> others);
 
   // `problem` continues a sentence that begins with the field's path.
@@ -58,8 +59,8 @@ class Fields {
   // The first fault so far, in the whole document.
   Status FirstFault() const;
 
-  // FirstFault, unless a field was never asked for: that one is reported first, because a misspelt
-  // field is why another is missing.
+  // Like FirstFault, but an unknown field is reported first, because a misspelt name is often the
+  // reason why another field is missing.
   Status Finish() const;
 
  private:

@@ -80,8 +80,8 @@ class RankedKeys {
   // The key's place in the rates that were given.
   size_t Original(size_t key) const { return original_[key]; }
 
-  // The total rate of all other keys. Summing the gaps keeps the digits that a subtraction from the
-  // whole would lose when the members have nearly all the requests.
+  // The total rate of all other keys. It adds up the ranges between the members, because
+  // subtracting from the total would lose precision when the members get nearly all the requests.
   double RateOutside(std::span<const size_t> members) const {
     double rate = 0;
     size_t gap_start = 0;
@@ -92,7 +92,8 @@ class RankedKeys {
     return rate + rate_from_[gap_start];
   }
 
-  // The product of the members' rates over that of as many top keys, so that it cannot overflow.
+  // The product of the members' rates. To avoid overflow, it is divided by the same product for as
+  // many of the most popular keys.
   double RelativeProduct(std::span<const size_t> members) const {
     double product = 1;
     for (size_t m = 0; m < members.size(); ++m) product *= rates_[members[m]] / rates_[m];

@@ -1,6 +1,6 @@
 #pragma once
 
-// What the models share in which keys come and go independently, with no limit on room.
+// Shared by the models in which keys enter and leave independently, with no limit on capacity.
 
 #include <cmath>
 
@@ -17,7 +17,8 @@ struct Occupancy {
   double miss_ratio = 0;
 };
 
-// The two add up to 1. Each is computed by itself, because either may be too small to subtract.
+// The two probabilities add up to 1. Each is computed directly, because a tiny one would lose its
+// precision if it were found by subtraction.
 struct Presence {
   double in = 0;
   double out = 1;

@@ -47,8 +47,9 @@ Popularity ZipfPopularity(uint64_t records, double alpha, double rate, double by
   return groups;
 }
 
-// Ranks land on records at random, so it takes -N ln(1 - i/N) of them to reach i records. A record
-// has the first rank that reached it, and on average an Nth of all later ones.
+// Ranks are hashed onto the N records at random, so it takes -N ln(1 - i/N) ranks to reach i
+// distinct records. A record gets the rate of the first rank that reached it, plus on average 1/N
+// of the rate of all later ranks.
 Popularity YcsbPopularity(uint64_t records) {
   const auto all = static_cast<double>(records);
   Popularity popularity;

@@ -8,9 +8,9 @@ namespace leasekv::model {
 
 // Keys that are alike. Requests are Poisson, and independent between keys.
 struct KeyGroup {
-  double rate = 0;   // Of each key. Its unit of time is the unit of every term.
+  double rate = 0;   // Each key's rate. Terms use the same unit of time.
   double count = 1;  // Need not be whole.
-  double bytes = 1;  // Of each key; 1 makes capacity a count of records.
+  double bytes = 1;  // Each key's size. With 1, a capacity counts records.
 };
 
 using Popularity = std::vector<KeyGroup>;

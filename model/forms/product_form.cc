@@ -27,8 +27,9 @@ Result<KeyHits> Solve(std::span<const double> rates, std::vector<double> weights
                  kMostProductFormCells, "; use fewer keys, or simulate");
   }
 
-  // Measured from the last key that has a place, the weights that decide anything are small, and
-  // so keep their digits. A key far above it is certain, however far.
+  // Weights are taken relative to the least popular key that fits. The weights that affect the
+  // result are then small, and stay precise. A key whose weight is far above that one is always
+  // cached, so its exact weight does not matter.
   constexpr double kCertain = 700;
   std::vector<double> sorted = weights;
   std::nth_element(sorted.begin(), sorted.begin() + capacity - 1, sorted.end(), std::greater());

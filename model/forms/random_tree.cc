@@ -48,7 +48,7 @@ double ShareOutMisses(std::span<std::vector<LeafState>> leaves, double probabili
 }  // namespace
 
 Result<std::vector<double>> RandomTree(std::span<const Leaf> leaves) {
-  // A leaf with room for all of its keys never misses, so the root does not hear from it.
+  // A leaf with room for all of its keys never misses, so it sends nothing to the root.
   std::vector<const Leaf*> missing;
   double joint_states = 1;
   for (const Leaf& leaf : leaves) {

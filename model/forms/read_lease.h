@@ -8,7 +8,7 @@ namespace leasekv::model {
 
 struct ReadLeaseSystem {
   double clients = 1;
-  double read_rate = 0;  // Of each client, as is the write rate.
+  double read_rate = 0;  // Both rates are for one client.
   double write_rate = 0;
   double sharers = 0;  // The clients that hold a lease when a write comes.
   double term = 0;
@@ -23,7 +23,7 @@ struct ReadLeaseCosts {
   double load_without = 0;
   std::optional<double> break_even_term;  // An effective term; none if leases never pay.
   double read_delay = 0;                  // The mean wait for a lease.
-  double write_delay = 0;                 // The wait for the holders' consent.
+  double write_delay = 0;                 // The wait for the lease holders to approve.
   double mean_delay = 0;                  // Over reads and writes.
 };
 

@@ -49,8 +49,9 @@ Result<double> BernsteinTerm(const Popularity& popularity, Stages stages, double
                  ": raise epsilon, or give a capacity above ",
                  Decimal(-2 * largest_key * std::log(epsilon) / 3));
   }
-  // The variance falls as popular keys become certain, so the bound need not grow with the term.
-  // Coming down from a full cache finds the longest term, where a plain bisection might not.
+  // The variance falls as popular keys become certain to be cached, so the bound may not grow with
+  // the term. A plain bisection could then miss the longest term. Searching down from a full cache
+  // finds it.
   constexpr double kStep = 1.1;
   constexpr int kMostSteps = 200;
   LEASEKV_ASSIGN_OR_RETURN(double longer, StagedTerm(popularity, stages, capacity));

@@ -11,8 +11,8 @@ constexpr Range kGrowth = {.least = 1e-3, .most = 1e3};
 
 constexpr Range kErlangPhases = {.least = 1, .most = 1000, .whole = true};
 
-// Timers are far larger than the text that asks for them, so this stops building them as soon as
-// their phases alone put the tree over its limit.
+// A few bytes of input can ask for a huge timer. So this stops building timers as soon as their
+// phases alone put the tree over its limit.
 class TimerReader {
  public:
   std::vector<Timer> ReadStaged(Fields& cache, Stages stages) {

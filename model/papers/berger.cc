@@ -15,7 +15,7 @@ constexpr double kCapacity = 20'000;
 struct Figures {
   size_t stages = 1;
   double hit_ratio = 0;
-  double percent_less_variance = 0;  // Than with one stage.
+  double percent_less_variance = 0;  // Compared with one stage.
 };
 
 using Results = std::array<Figures, 3>;

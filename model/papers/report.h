@@ -10,7 +10,8 @@
 
 namespace leasekv::model {
 
-// Builds a Reproduction. It gives every verdict, and repeats the adverse ones at the end.
+// Builds a Reproduction. It prints the result of every check, and lists the failed ones again at
+// the end.
 class Report {
  public:
   void BeginPaper(std::string_view authors, std::string_view title);

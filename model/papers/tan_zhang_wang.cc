@@ -18,7 +18,7 @@ constexpr size_t kCapacity = 100;
 constexpr size_t kRequests = 200'000;
 constexpr size_t kRequestsPerMove = 5000;
 
-// Of a cache that holds the first `capacity` keys, when the rates sum to 1.
+// The miss ratio of a cache that always holds the first `capacity` keys. The rates must sum to 1.
 double StaticMissRatio(const Popularity& popularity, double capacity) {
   double misses = 0;
   for (const KeyGroup& group : popularity) {
@@ -53,7 +53,7 @@ Status CheckLimits(Report& report) {
   return {};
 }
 
-// At each move, a cacheful of other keys takes the top ranks.
+// Popularity shifts at intervals: each time, kCapacity other keys become the most popular.
 std::vector<size_t> MovingRequests(std::span<const double> rates) {
   std::mt19937_64 random(1);
   std::discrete_distribution<size_t> rank(rates.begin(), rates.end());

@@ -8,7 +8,7 @@
 namespace leasekv::model {
 namespace {
 
-// Every layout has the same proportions, to within a bucket.
+// The index and the records take the same shares of any memory size, give or take one bucket.
 server::Layout AnyLayout() { return server::Layout::For(kGiB, 1); }
 
 double RoomPerByte() { return static_cast<double>(AnyLayout().arena_bytes) / kGiB; }

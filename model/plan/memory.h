@@ -1,6 +1,6 @@
 #pragma once
 
-// Between a server's --memory and the records that it holds.
+// Converts between a server's --memory and the records that it can hold.
 
 #include <cstdint>
 
@@ -9,15 +9,16 @@
 
 namespace leasekv::model {
 
-// A plan goes from the least that a daemon takes to more than a cluster has.
+// The range of a plan: from the least memory that a server accepts to more than any cluster has.
 inline constexpr uint64_t kLeastMemory = server::Layout::kMinMemoryBytes;
 inline constexpr uint64_t kMostMemory = 1000 * (1024 * kGiB);
 
-// What a record takes of a server's room: with its header, and at least its share of the index.
+// The bytes that a record takes in a server, with its header. It is at least the record's share of
+// the index.
 uint64_t RecordBytes(uint64_t key_bytes, uint64_t value_bytes);
 
-// The room for records in a server with this --memory, in proportion, so also past what one can
-// have.
+// The bytes for records in a server with this --memory. It scales in proportion, so it also works
+// for more memory than one server can have.
 uint64_t RoomIn(uint64_t memory_bytes);
 
 // The least --memory with that much room, rounded up by at most 1% to whole KiB, MiB or GiB.

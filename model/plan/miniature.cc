@@ -12,13 +12,14 @@ namespace {
 
 constexpr double kModelRecords = 2000;
 
-// Times are counted in LRU's characteristic time T*. A key that is read this often never leaves,
-// so its further reads need not be played.
+// Times are in units of LRU's characteristic time T*. A key that is read this often in that time is
+// never evicted, so its further reads need not be simulated.
 constexpr double kMostReadsPerTime = 8;
 constexpr int kWarmUpTimes = 20;
 constexpr int kMeasuredTimes = 20;
 
-// Requests to the scale model. Its keys are the real ones, in order, merged `scale` at a time.
+// Generates the requests of the scale model. Each of its keys stands for `scale` real keys that are
+// neighbours in popularity.
 class ScaledTraffic {
  public:
   ScaledTraffic(const Popularity& popularity, double scale, double highest_rate) {
@@ -72,10 +73,10 @@ double FewestRecords(const Popularity& popularity, double hit_ratio) {
 
 }  // namespace
 
-Result<Outlook> PredictInMiniature(std::string_view policy, const Popularity& popularity,
-                                   double records) {
-  if (records < 1) return Outlook{.hit_ratio = 0};
-  if (records + 0.5 >= RequestedBytes(popularity)) return Outlook{};
+Result<Prediction> PredictInMiniature(std::string_view policy, const Popularity& popularity,
+                                      double records) {
+  if (records < 1) return Prediction{.hit_ratio = 0};
+  if (records + 0.5 >= RequestedBytes(popularity)) return Prediction{};
   LEASEKV_ASSIGN_OR_RETURN(const double time, OptimalTerm(popularity, records));
   const double scale = std::max(1.0, records / kModelRecords);
   ScaledTraffic traffic(popularity, scale, kMostReadsPerTime / time);
@@ -100,7 +101,7 @@ Result<Outlook> PredictInMiniature(std::string_view policy, const Popularity& po
   const auto renewals = static_cast<double>(*cache->State().renewals - earlier_renewals);
   const double real_requests =
       kMeasuredTimes * static_cast<double>(requests.size()) / traffic.share();
-  return Outlook{1 - misses / real_requests, term * stretch, renewals / real_requests};
+  return Prediction{1 - misses / real_requests, term * stretch, renewals / real_requests};
 }
 
 Result<double> RecordsForHitRatio(std::string_view policy, const Popularity& popularity,
@@ -113,8 +114,9 @@ Result<double> RecordsForHitRatio(std::string_view policy, const Popularity& pop
   double too_few = std::max(0.5, FewestRecords(popularity, hit_ratio));
   while (enough > 1.01 * too_few) {
     const double middle = std::sqrt(too_few * enough);
-    LEASEKV_ASSIGN_OR_RETURN(const Outlook outlook, PredictInMiniature(policy, popularity, middle));
-    (outlook.hit_ratio >= hit_ratio ? enough : too_few) = middle;
+    LEASEKV_ASSIGN_OR_RETURN(const Prediction prediction,
+                             PredictInMiniature(policy, popularity, middle));
+    (prediction.hit_ratio >= hit_ratio ? enough : too_few) = middle;
   }
   return std::ceil(enough);
 }

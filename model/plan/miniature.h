@@ -7,8 +7,8 @@
 
 namespace leasekv::model {
 
-// How a cache does once it has warmed up.
-struct Outlook {
+// The performance of a cache that has warmed up.
+struct Prediction {
   double hit_ratio = 1;
   std::optional<double> term;  // In requests. None if no lease ever has to end.
   double renewals_per_request = 0;
@@ -17,8 +17,8 @@ struct Outlook {
 // Predicts how one of the daemon's policies does with room for this many records, in a time that
 // does not grow with their number. It runs the policy itself on a scale model, in which one key
 // stands for many of like popularity. The rates of `popularity` descend, and add up to 1.
-Result<Outlook> PredictInMiniature(std::string_view policy, const Popularity& popularity,
-                                   double records);
+Result<Prediction> PredictInMiniature(std::string_view policy, const Popularity& popularity,
+                                      double records);
 
 // The fewest records for which that predicts `hit_ratio`, to about 1%.
 Result<double> RecordsForHitRatio(std::string_view policy, const Popularity& popularity,

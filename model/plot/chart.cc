@@ -71,8 +71,8 @@ std::vector<double> ShownValues(const Chart& chart, double Point::*coordinate) {
   return values;
 }
 
-// A series that is among the `earlier` ones keeps its pen. A chart with none of those starts
-// afresh.
+// A series that appeared in an `earlier` chart keeps its pen. A chart that has no such series
+// starts again from the first pen.
 std::vector<Pen> PensFor(const Chart& chart, std::vector<std::string_view>& earlier) {
   const auto place_of = [&](const Series& series) -> size_t {
     return std::find(earlier.begin(), earlier.end(), series.name) - earlier.begin();
@@ -180,7 +180,7 @@ class Panel {
   std::vector<Pen> pens_;  // For each series.
   Scale x_;
   Scale y_;
-  double top_;  // Of the plot, below the title.
+  double top_;  // The top of the plot area, below the title.
 };
 
 }  // namespace

@@ -55,7 +55,7 @@ Scale::Scale(const Axis& axis, const std::vector<double>& values) : logarithmic_
     low_ -= size / 2;
     high_ += size / 2;
   }
-  // Less than a factor of four holds too few round powers to read the axis by.
+  // A range of less than a factor of four would have too few powers to use as ticks.
   if (logarithmic_ && high_ >= 4 * low_) {
     ChooseLogarithmicTicks(axis.bytes);
   } else {

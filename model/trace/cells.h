@@ -26,7 +26,7 @@ bool IsRoundedNumber(std::string_view text);
 struct OpName {
   std::string_view name;
   Op op = Op::kGetOrFill;
-  bool keeps_size = false;  // A change to a counter is an append of nothing.
+  bool keeps_size = false;  // incr and decr count as an append of zero bytes.
 };
 
 // An operation by the name that Twitter's traces, CacheLib's or YCSB give it, in either case.

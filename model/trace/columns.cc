@@ -20,7 +20,8 @@ constexpr auto kTtlNames = std::to_array<std::string_view>({"ttl timetolive"});
 constexpr auto kTimeNames =
     std::to_array<std::string_view>({"time timestamp optime requesttime clocktime", "ts t"});
 
-// A disk's cache fills itself, and keeps written blocks as it keeps those that are read.
+// In a block trace every row counts as a read, because a disk's cache loads what it misses and
+// keeps written blocks too. These names and operations identify such a trace.
 constexpr std::string_view kBlockAddressNames = "lbn lba";
 constexpr std::string_view kDiskOperations = "r w 28 2a";  // The last two are SCSI's codes.
 
@@ -61,7 +62,7 @@ std::vector<size_t> ColumnsNamed(const RowFields& header, std::string_view name)
   return ColumnsNamed(header, std::array{std::string_view(simple)});
 }
 
-// Parts "time_ms", "time (ms)" or "timeMs" into the name and the unit.
+// Splits "time_ms", "time (ms)" or "timeMs" into the name and the unit.
 std::pair<std::string_view, std::optional<Duration>> SplitUnit(std::string_view name) {
   for (size_t at = 1; at < name.size(); ++at) {
     const unsigned char before = name[at - 1];
@@ -188,7 +189,7 @@ class ColumnChooser {
                       *column < header_.size() ? SplitUnit(header_[*column]).second : std::nullopt};
   }
 
-  // A column that a trace need not have. `names` stand for the header's.
+  // Finds an optional column. It searches `names`, which is the header, perhaps without its units.
   Result<std::optional<size_t>> Optional(std::string_view role, const std::string& given,
                                          const RowFields& names, Names known,
                                          std::optional<size_t> in_twitter = {}) const {
@@ -199,7 +200,7 @@ class ColumnChooser {
     }
     if (layout_.twitter) return in_twitter;
     const std::vector<size_t> found = ColumnsNamed(names, known);
-    if (found.size() > 1) return RefuseRivals(role, found);
+    if (found.size() > 1) return RefuseAmbiguous(role, found);
     return found.empty() ? std::nullopt : std::optional(found[0]);
   }
 
@@ -219,7 +220,7 @@ class ColumnChooser {
     const std::vector<size_t> found =
         given.empty() ? ColumnsNamed(header_, known) : ColumnsNamed(header_, given);
     if (found.size() == 1) return found[0];
-    if (found.size() > 1) return RefuseRivals(role, found);
+    if (found.size() > 1) return RefuseAmbiguous(role, found);
     std::string names;
     for (const std::string_view name : header_) names += StrCat(names.empty() ? "" : ", ", name);
     return Refuse(StrCat("no column of ", Quote(names), " is ",
@@ -227,7 +228,7 @@ class ColumnChooser {
                          "; give ", flag, "=NAME", given.empty() ? cure : ""));
   }
 
-  Status RefuseRivals(std::string_view role, const std::vector<size_t>& found) const {
+  Status RefuseAmbiguous(std::string_view role, const std::vector<size_t>& found) const {
     return Refuse(StrCat("columns ", NameColumn(found[0]), " and ", NameColumn(found[1]),
                          " could both be the ", role, "; choose one with --", role, "_column"));
   }

@@ -15,7 +15,7 @@ struct TableSample {
   RowFields header;  // Empty if there is none.
   std::vector<RowFields> rows;
   std::string_view first_line;
-  std::string place;       // Of the header or else the first row, for a refusal to name.
+  std::string place;       // The line that an error names: the header, or else the first row.
   bool only_keys = false;  // No column but the first is filled.
 };
 

@@ -23,10 +23,10 @@ Result<bool> StoresAnywhere(const TraceOpener& open) {
   }
 }
 
-class DecidedTrace final : public Trace {
+class FillPolicyTrace final : public Trace {
  public:
   // `read_ahead` has been taken from `trace` already.
-  DecidedTrace(std::unique_ptr<Trace> trace, Batches read_ahead, bool fills)
+  FillPolicyTrace(std::unique_ptr<Trace> trace, Batches read_ahead, bool fills)
       : trace_(std::move(trace)), read_ahead_(std::move(read_ahead)), fills_(fills) {}
 
   Result<std::span<const Request>> Next() override {
@@ -65,7 +65,7 @@ class DecidedTrace final : public Trace {
 }  // namespace
 
 std::unique_ptr<Trace> WithoutFills(std::unique_ptr<Trace> trace) {
-  return std::make_unique<DecidedTrace>(std::move(trace), Batches(), /*fills=*/false);
+  return std::make_unique<FillPolicyTrace>(std::move(trace), Batches(), /*fills=*/false);
 }
 
 Result<std::unique_ptr<Trace>> WithFillsUnlessItStores(std::unique_ptr<Trace> trace,
@@ -81,7 +81,7 @@ Result<std::unique_ptr<Trace>> WithFillsUnlessItStores(std::unique_ptr<Trace> tr
     read_ahead.emplace_back(batch.begin(), batch.end());
     stores = AnyStores(batch);
   }
-  return std::make_unique<DecidedTrace>(std::move(trace), std::move(read_ahead), !stores);
+  return std::make_unique<FillPolicyTrace>(std::move(trace), std::move(read_ahead), !stores);
 }
 
 }  // namespace leasekv::model

@@ -14,11 +14,12 @@ inline constexpr size_t kFillLookAhead = 64 * Trace::kBatchRequests;
 
 using TraceOpener = std::function<Result<std::unique_ptr<Trace>>()>;
 
-// The same requests, with every miss final.
+// Returns the same requests, with no miss followed by a set.
 std::unique_ptr<Trace> WithoutFills(std::unique_ptr<Trace> trace);
 
-// The same, but only if the trace has a set or an add anywhere. `reopen` gives a second copy to
-// search. Without one, a trace whose first set or add comes too late fails there.
+// Fills misses only if the trace has no set or add anywhere. `reopen` opens a second copy to
+// search. Without it, only the first kFillLookAhead requests are searched, and a later first set is
+// an error.
 Result<std::unique_ptr<Trace>> WithFillsUnlessItStores(std::unique_ptr<Trace> trace,
                                                        const TraceOpener& reopen);
 

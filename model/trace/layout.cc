@@ -108,7 +108,7 @@ class Detector {
     const bool one_word = lines_[0].text.find_first_of(",\t;| ") == std::string_view::npos;
     if (one_word && NamesTheKey(Split(lines_[0], kNoSeparator))) return {};
     size_t best = 0;
-    char rival = 0;
+    char tied = 0;
     for (const char separator : {',', '\t', ';', '|', ' '}) {
       if (separator == ' ' && best > 0) break;
       const size_t split = std::count_if(lines_.begin(), lines_.end(), [&](const Line& line) {
@@ -117,14 +117,14 @@ class Detector {
       if (2 * split < lines_.size()) continue;
       const bool twitter = IsTwitterRow(Split(lines_.back(), separator));
       const size_t agreeing = twitter ? SIZE_MAX : UsualColumns(separator).second;
-      if (agreeing == best) rival = separator;
+      if (agreeing == best) tied = separator;
       if (agreeing <= best) continue;
       best = agreeing;
-      rival = 0;
+      tied = 0;
       layout_.separator = separator;
     }
-    if (rival == 0) return {};
-    return Refuse(StrCat("both ", NameSeparator(layout_.separator), " and ", NameSeparator(rival),
+    if (tied == 0) return {};
+    return Refuse(StrCat("both ", NameSeparator(layout_.separator), " and ", NameSeparator(tied),
                          " could separate the columns; give --separator, or --trace_format=keys "
                          "if each line is one key"));
   }
@@ -165,7 +165,7 @@ class Detector {
       const RowFields fields = Split(lines_[index], layout_.separator);
       const bool alone = layout_.columns == 1;
       if (alone && !fields.empty() && ParseWhole(fields[0])) break;
-      // One of several keys may well be "key", so only the first is taken for a name.
+      // In a list of keys, a later line may be the key "key". Only the first can be the header.
       const bool named = alone ? index == 0 && (NamesTheKey(fields) || OpensWithIdName())
                                : NamesTheKey(fields) && fields.size() > 1;
       const bool as_wide = fields.size() == layout_.columns;
@@ -186,7 +186,7 @@ class Detector {
     }
   }
 
-  // A title may mention a key too.
+  // A title line may contain a word such as "key" too, so look for a better header below it.
   bool HasHeaderBelow(size_t index) const {
     while (++index < std::min(lines_.size(), kMaxTitleLines)) {
       const RowFields fields = Split(lines_[index], layout_.separator);
@@ -245,7 +245,7 @@ class Detector {
   const Input& input_;
   const TraceOptions& options_;
   std::vector<Line> lines_;  // Neither blank nor comments.
-  Line last_comment_;        // Above the first of them; it may be the header.
+  Line last_comment_;        // The last comment above them, which may be the header.
   RowFields header_;
   Layout layout_;
 };

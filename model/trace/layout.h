@@ -27,7 +27,7 @@ struct Layout {
   size_t columns = 1;
   size_t key_column = 0;
   std::optional<size_t> size_column;
-  std::optional<size_t> key_size_column;  // It adds to the size.
+  std::optional<size_t> key_size_column;  // This is added to the size.
   std::optional<size_t> op_column;
   std::optional<size_t> count_column;  // How many requests the row stands for.
   std::optional<TimeColumn> ttl_column;
@@ -46,7 +46,7 @@ inline constexpr size_t kTtl = 6;
 inline constexpr size_t kColumns = 7;
 }  // namespace twitter
 
-// Judges from the first lines, and consumes nothing. It refuses rather than guess.
+// Detects the layout from the first lines, and consumes nothing. An ambiguous file is an error.
 Result<Layout> DetectLayout(const Input& input, const TraceOptions& options);
 
 }  // namespace leasekv::model

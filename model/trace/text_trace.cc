@@ -18,7 +18,7 @@ uint64_t KeyOf(std::string_view text) {
   return number ? *number : Hash(text, 0);
 }
 
-// No cache keeps a TTL that is longer, and no trace lasts longer.
+// Ten years. Longer TTLs and times are clamped to this.
 constexpr Duration kLongestTime = 3653 * 24h;
 
 // Logs of several threads are a little out of order.
@@ -27,10 +27,11 @@ constexpr Duration kMostDisorder = 10min;
 // A set comes soon after the miss that caused it, so older misses may be forgotten.
 constexpr size_t kMostUnfilledKeys = 1 << 20;
 
-// As seconds since 1970 this is past the year 5000, and as milliseconds it is 1973.
+// A timestamp this large is not in seconds: it would be past the year 5000, but in milliseconds it
+// is 1973.
 constexpr double kTooManySeconds = 1e11;
 
-// To the microsecond, which hides the error of a double that counts seconds since 1970.
+// Rounds to a microsecond, since a double that counts seconds since 1970 is no more precise.
 Duration DurationOf(double count, const TimeColumn& column) {
   const double limit = Seconds(kLongestTime);
   const double seconds = std::clamp(count * Seconds(column.unit.value_or(1s)), -limit, limit);
@@ -264,7 +265,7 @@ class TextTrace final : public Trace {
   std::optional<uint32_t> value_size_;
   bool reads_only_;
   bool fills_from_sets_;
-  std::unordered_set<uint64_t> unfilled_;  // Read with no size, so their next set is kept.
+  std::unordered_set<uint64_t> unfilled_;  // Keys read without a size. Their next set is kept.
   uint64_t lines_ = 0;                     // Consumed so far.
   uint64_t row_line_ = 0;                  // Where the current row begins.
   std::vector<std::string_view> fields_;

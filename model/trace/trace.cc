@@ -19,7 +19,7 @@ struct [[gnu::packed]] OracleRecord {
   uint32_t size;
   int64_t next_request;  // The number of the key's next request, or a mark for "never".
 
-  // Text and misaligned records have other bits here.
+  // Text, or a record read at the wrong offset, almost never has a value in this range.
   bool Plausible() const {
     return next_request == INT64_MAX || (next_request >= -2 && next_request < int64_t{1} << 40);
   }

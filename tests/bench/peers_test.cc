@@ -175,8 +175,8 @@ TEST_P(PeerTest, RunsAVerifiedWorkload) {
         workload, {.depth = depth}, [&] { return Open(); }, SystemClock(), log);
     ASSERT_TRUE(result.ok()) << result.status().ToString();
     EXPECT_EQ(result->errors, 0) << log.str();
-    EXPECT_GT(result->tally.hits, 400);
-    EXPECT_EQ(result->tally.misses, 0);
+    EXPECT_GT(result->measured.hits, 400);
+    EXPECT_EQ(result->measured.misses, 0);
   }
 }
 

@@ -12,7 +12,7 @@ using testing::ContainsRegex;
 RunResult SampleResult() {
   RunResult result = {
       .transport = "shm",
-      .tally = {.hits = 750, .misses = 250, .start = Instant(1s), .end = Instant(1500ms)},
+      .measured = {.hits = 750, .misses = 250, .start = Instant(1s), .end = Instant(1500ms)},
       .counters = {.gets = 1000,
                    .reads = 1400,
                    .messages = 10,
@@ -21,9 +21,9 @@ RunResult SampleResult() {
                    .renewed_keys = 500},
       .errors = 3,
       .lease_term_s = 1.5};
-  result.tally.latency_ns.Record(100, 1500);
-  result.tally.latency_ns.Record(250, 500);
-  result.tally.get_latency_ns.Record(90, 750);
+  result.measured.latency_ns.Record(100, 1500);
+  result.measured.latency_ns.Record(250, 500);
+  result.measured.get_latency_ns.Record(90, 750);
   return result;
 }
 
@@ -43,7 +43,7 @@ TEST(ReportTest, JsonHasTheFieldsThatScriptsRelyOn) {
 }
 
 TEST(ReportTest, ARunOfNoOperationsGivesZeros) {
-  const auto json = nlohmann::json::parse(FormatJson({}, {.tally = {.start = {}, .end = {}}}));
+  const auto json = nlohmann::json::parse(FormatJson({}, {.measured = {.start = {}, .end = {}}}));
   EXPECT_EQ(json.at("ops_per_sec"), 0);
   EXPECT_EQ(json.at("reads_per_cold_get"), 0);
   EXPECT_TRUE(json.at("lease_term_s").is_null());

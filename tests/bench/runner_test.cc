@@ -131,11 +131,11 @@ TEST_P(RunnerAtDepthTest, CoreWorkloadsHaveTheirMix) {
     store.records.clear();
     const RunResult result = RunBench();
     const uint64_t writes = store.sets - workload.records;
-    EXPECT_NEAR(result.tally.hits, gets, 0.03 * gets);
+    EXPECT_NEAR(result.measured.hits, gets, 0.03 * gets);
     EXPECT_NEAR(writes, sets, 3 * std::sqrt(sets));
     EXPECT_EQ(store.records.size(), workload.records + (letter == 'd' ? writes : 0));
-    EXPECT_EQ(result.tally.latency_ns.count(), 10'000);
-    EXPECT_EQ(result.tally.misses, 0);
+    EXPECT_EQ(result.measured.latency_ns.count(), 10'000);
+    EXPECT_EQ(result.measured.misses, 0);
     EXPECT_EQ(result.errors, 0) << log.str();
     EXPECT_EQ(store.batches > 0, options.depth > 1);
   }
@@ -144,10 +144,10 @@ TEST_P(RunnerAtDepthTest, CoreWorkloadsHaveTheirMix) {
 TEST_P(RunnerAtDepthTest, AMissIsFollowedByASet) {
   options.load = false;
   const RunResult result = RunBench();
-  EXPECT_GE(result.tally.misses, workload.records);
-  EXPECT_EQ(store.sets, result.tally.misses);
+  EXPECT_GE(result.measured.misses, workload.records);
+  EXPECT_EQ(store.sets, result.measured.misses);
   EXPECT_EQ(result.errors, 0);
-  EXPECT_EQ(RunBench().tally.misses, 0);
+  EXPECT_EQ(RunBench().measured.misses, 0);
 }
 
 TEST_P(RunnerAtDepthTest, AWorkloadMayDeleteGiveTtlsAndLeaveMissesUnfilled) {
@@ -156,11 +156,11 @@ TEST_P(RunnerAtDepthTest, AWorkloadMayDeleteGiveTtlsAndLeaveMissesUnfilled) {
   workload.fill_misses = false;
   const RunResult result = RunBench();
   EXPECT_NEAR(store.deletes, 1000, 100);
-  EXPECT_EQ(result.tally.hits + result.tally.misses + store.deletes, 10'000);
-  EXPECT_GT(result.tally.misses, result.tally.hits);
+  EXPECT_EQ(result.measured.hits + result.measured.misses + store.deletes, 10'000);
+  EXPECT_GT(result.measured.misses, result.measured.hits);
   EXPECT_EQ(store.sets, workload.records);
   EXPECT_EQ(store.last_ttl, 7s);
-  EXPECT_EQ(result.tally.latency_ns.count(), 10'000);
+  EXPECT_EQ(result.measured.latency_ns.count(), 10'000);
 }
 
 TEST_P(RunnerAtDepthTest, VerifyCountsEachWrongValue) {
@@ -214,12 +214,12 @@ TEST_F(RunnerTest, CountersCoverOnlyTheTimedPhase) {
     EXPECT_EQ(std::count(store.keys_read.begin(), store.keys_read.begin() + 200, record.first), 2);
   }
   EXPECT_EQ(result.counters.gets, 10'000);
-  EXPECT_EQ(result.tally.hits, 10'000);
+  EXPECT_EQ(result.measured.hits, 10'000);
 }
 
 TEST_F(RunnerTest, AWarmUpMayLastATime) {
   workload.warmup_time = 5ms;
-  EXPECT_EQ(RunBench().tally.hits, 10'000);
+  EXPECT_EQ(RunBench().measured.hits, 10'000);
   EXPECT_NEAR(store.keys_read.size(), 15'000, 50);  // One clock reading each.
 }
 
@@ -236,9 +236,9 @@ TEST_F(RunnerTest, TheSeedDecidesTheOperations) {
 TEST_F(RunnerTest, DurationEndsTheRun) {
   workload.operations = kUnlimited;
   workload.duration = 5ms;
-  const Tally tally = RunBench().tally;
-  EXPECT_NEAR(Seconds(tally.end - tally.start), 0.005, 1e-5);
-  EXPECT_NEAR(tally.latency_ns.count(), 5000, 50);  // One clock reading each.
+  const Measurements measured = RunBench().measured;
+  EXPECT_NEAR(Seconds(measured.end - measured.start), 0.005, 1e-5);
+  EXPECT_NEAR(measured.latency_ns.count(), 5000, 50);  // One clock reading each.
 }
 
 TEST_F(RunnerTest, OpenLoopChargesAStallToTheOperationsQueuedBehindIt) {
@@ -249,13 +249,13 @@ TEST_F(RunnerTest, OpenLoopChargesAStallToTheOperationsQueuedBehindIt) {
     if (store.keys_read.size() == 10) clock.SleepFor(100ms);
     return Status();
   };
-  EXPECT_LT(RunBench().tally.latency_ns.Quantile(0.95), 10'000);
+  EXPECT_LT(RunBench().measured.latency_ns.Quantile(0.95), 10'000);
 
   workload.rate = 1000;
-  const Tally tally = RunBench().tally;
-  EXPECT_NEAR(Seconds(tally.end - tally.start), 1, 0.01);
-  EXPECT_LT(tally.latency_ns.Quantile(0.5), 10'000);
-  EXPECT_NEAR(tally.latency_ns.Quantile(0.95), 50e6, 2e6);
+  const Measurements measured = RunBench().measured;
+  EXPECT_NEAR(Seconds(measured.end - measured.start), 1, 0.01);
+  EXPECT_LT(measured.latency_ns.Quantile(0.5), 10'000);
+  EXPECT_NEAR(measured.latency_ns.Quantile(0.95), 50e6, 2e6);
 }
 
 }  // namespace

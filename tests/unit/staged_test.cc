@@ -160,7 +160,7 @@ TEST_F(Ycsb, MissesLessThanLruAsReplayAndPlanPredict) {
   EXPECT_LT(ratios.misses, ratios.lru_misses - 0.03);
   EXPECT_LT(ratios.renewals, 0.15);
   EXPECT_NEAR(ratios.misses, ratios.replay_misses, 0.005);
-  const model::Outlook plan =
+  const model::Prediction plan =
       Must(model::PredictInMiniature("staged", model::YcsbPopularity(10 * room), room));
   EXPECT_NEAR(1 - ratios.misses, plan.hit_ratio, 0.02);
   EXPECT_NEAR(ratios.renewals, plan.renewals_per_request, 0.02);
