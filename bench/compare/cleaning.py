@@ -58,14 +58,14 @@ def cleaning(report: Report) -> None:
     delay = "from the end of 1 GiB of records until they are wiped (s)"
     for size in 100_000, 100:
         load = f"--records={(1 << 30) // (size + 76)}", f"--value_size={size}", "--depth=32"
-        for way in "flush", "TTL":
+        for cause in "flush", "TTL":
             with servers.start("leasekv", 1536) as store:
-                ttl = 10 if way == "TTL" else 0
+                ttl = 10 if cause == "TTL" else 0
                 servers.bench(*store.routes["shm"], *load, "--operations=0", f"--ttl={ttl}s")
                 ended = time.monotonic() + ttl
-                if way == "flush":
+                if cause == "flush":
                     servers.run(["leasekv-cli", store.routes["tcp"][0], "flush", "--timeout=60s"])
                     ended = time.monotonic()
                 time.sleep(max(ended - time.monotonic(), 0))
-                report.add(delay, f"{size:,} bytes, {way}", seconds_until_wiped(store, ended))
+                report.add(delay, f"{size:,} bytes, {cause}", seconds_until_wiped(store, ended))
     report.at_most("the longest time until 1 GiB is wiped (s)", report.most(delay, "1"), 2)

@@ -34,15 +34,15 @@ def resident_gets(report: Report) -> None:
         for server in subjects.values():
             server.load(*DATA)
             server.pin(OTHER_CORE)
-        for way in ("shm", "tcp"):
-            case = f"YCSB-C of resident records on {way} (ops/s)"
-            warm = ["--preread"] if way == "shm" else []
+        for transport in ("shm", "tcp"):
+            case = f"YCSB-C of resident records on {transport} (ops/s)"
+            warm = ["--preread"] if transport == "shm" else []
             for _ in range(report.rounds):
                 for subject, server in subjects.items():
-                    result = bench(*server.routes[way], *DATA, "--noload", *warm, "--workload=c",
-                                   report.timed())
+                    result = bench(*server.routes[transport], *DATA, "--noload", *warm,
+                                   "--workload=c", report.timed())
                     report.add(case, subject, result["ops_per_sec"])
-            report.at_least(f"resident GETs on {way} over a cache's",
+            report.at_least(f"resident GETs on {transport} over a cache's",
                             report.most(case, "leasekv with") / report.most(case, "leasekv cache"),
                             0.95)
 
@@ -62,11 +62,11 @@ def synced_sets(report: Report) -> None:
             case = f"synced SETs, {threads} clients with {depth} in flight (ops/s)"
             for _ in range(report.rounds):
                 for server in stores:
-                    for way in {"shm", "tcp", "unix"} & set(server.routes):
-                        result = bench(*server.routes[way], *DATA, "--noload", report.timed(),
+                    for transport in {"shm", "tcp", "unix"} & set(server.routes):
+                        result = bench(*server.routes[transport], *DATA, "--noload", report.timed(),
                                        f"--workload={updates.name}", f"--threads={threads}",
                                        f"--depth={depth}", "--warmup=20000")
-                        report.add(case, f"{server.name} {way}", result["ops_per_sec"])
+                        report.add(case, f"{server.name} {transport}", result["ops_per_sec"])
             for ours, theirs in (("shm", "redis"), ("tcp", "redis tcp")):
                 report.at_least(
                     f"{threads} x {depth} synced SETs on {ours} over the best of {theirs}",

@@ -28,12 +28,12 @@ def loaded_stores() -> Iterator[list[Server]]:
 def setups(stores: list[Server]) -> Iterator[tuple[str, Server, list[str]]]:
     """Every store, by every transport, on each core in turn."""
     for store in stores:
-        for (way, route), (place, core) in itertools.product(store.routes.items(),
-                                                             PLACEMENTS.items()):
+        for (transport, route), (place, core) in itertools.product(
+                store.routes.items(), PLACEMENTS.items()):
             store.pin(core)
             # A client on shm remembers where records are; the others have nothing to warm.
-            warm = ["--preread"] if way == "shm" else []
-            yield f"{store.name} {way}, {place}", store, [*route, *DATA, "--noload", *warm]
+            warm = ["--preread"] if transport == "shm" else []
+            yield f"{store.name} {transport}, {place}", store, [*route, *DATA, "--noload", *warm]
 
 
 def ycsb(report: Report) -> None:

@@ -105,7 +105,7 @@ def start(name: str, memory_mib: int, unix: bool = False, lean: bool = False,
         if name == "leasekv":
             command = ["leasekv-server", f"--port={port}", f"--memory={memory_mib}MiB",
                        f"--memcached_port={(other_port := free_port())}"]
-            routes = {way: [address, f"--transport={way}"] for way in ("shm", "tcp")}
+            routes = {each: [address, f"--transport={each}"] for each in ("shm", "tcp")}
             routes["memcached port"] = [f"--server=127.0.0.1:{other_port}", "--target=memcached"]
         elif name == "memcached":
             command = ["memcached", "-t", "1", "-m", str(memory_mib), "-u", "root"]

@@ -76,12 +76,12 @@ def many_clients(report: Report) -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     each = "server memory for each idle client (KiB)"
-    for way in ("shm", "tcp"):
-        case = f"YCSB-A from one client on {way} (ops/s)"
+    for transport in ("shm", "tcp"):
+        case = f"YCSB-A from one client on {transport} (ops/s)"
         with servers.start("leasekv", 256) as store:
             store.pin(servers.OTHER_CORE)
             store.load()
-            route = [*store.routes[way], "--noload"]
+            route = [*store.routes[transport], "--noload"]
             active = [*route, "--workload=a", report.timed()]
             # At this rate each client makes one call, and then waits.
             idle = ["leasekv-bench", *route, f"--threads={clients}", "--rate=0.001"]
@@ -97,13 +97,13 @@ def many_clients(report: Report) -> None:
                         time.sleep(0.5)
                         if number == 0:
                             grown = store.resident_bytes() - before
-                            report.add(each, f"leasekv {way}", grown / clients / 1024)
+                            report.add(each, f"leasekv {transport}", grown / clients / 1024)
                         # Its thousand timers would take the measured client's core.
                         crowd.send_signal(signal.SIGSTOP)
                         report.add(case, "leasekv, among 1,000", bench(*active)["ops_per_sec"])
                     finally:
                         crowd.kill()
-        report.at_least(f"{way}: an active client's rate among 1,000 over its rate alone",
+        report.at_least(f"{transport}: an active client's rate among 1,000 over its rate alone",
                         report.most(case, "leasekv, among") / report.most(case, "leasekv, alone"),
                         0.9)
     report.at_most(each, report.most(each, "leasekv"), 256)

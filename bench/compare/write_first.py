@@ -42,10 +42,10 @@ def write_first(report: Report) -> None:
 class Store:
     """The calls of either client."""
 
-    def __init__(self, address: str, way: str) -> None:
-        self.native = way != "memcached"
+    def __init__(self, address: str, transport: str) -> None:
+        self.native = transport != "memcached"
         if self.native:
-            self.client = importlib.import_module("leasekv").Client(address, transport=way)
+            self.client = importlib.import_module("leasekv").Client(address, transport=transport)
         else:
             self.client = importlib.import_module("pymemcache").Client(address, no_delay=True)
 
