@@ -8,10 +8,7 @@
 
 #include "bench/report.h"
 #include "bench/runner.h"
-#include "bench/targets/floor_target.h"
-#include "bench/targets/leasekv_target.h"
-#include "bench/targets/memcached_target.h"
-#include "bench/targets/redis_target.h"
+#include "bench/targets/targets.h"
 #include "bench/trace_source.h"
 #include "bench/workload_file.h"
 #include "common/files.h"

@@ -1,7 +1,6 @@
-#include "bench/targets/floor_target.h"
-
 #include <unistd.h>
 
+#include "bench/targets/targets.h"
 #include "common/bytes.h"
 #include "common/hash.h"
 #include "common/huge_pages.h"

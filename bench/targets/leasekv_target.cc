@@ -1,7 +1,6 @@
-#include "bench/targets/leasekv_target.h"
-
 #include <tuple>
 
+#include "bench/targets/targets.h"
 #include "common/mapping.h"
 #include "common/program/await_server.h"
 

@@ -1,5 +1,3 @@
-#include "bench/targets/memcached_target.h"
-
 #include <poll.h>
 #include <sys/socket.h>
 
@@ -10,6 +8,7 @@
 #include <ctime>
 
 #include "bench/targets/peer_socket.h"
+#include "bench/targets/targets.h"
 #include "common/transport/brief_poll.h"
 #include "common/units.h"
 

@@ -1,5 +1,3 @@
-#include "bench/targets/redis_target.h"
-
 #include <fcntl.h>
 #include <hiredis/hiredis.h>
 #include <sys/socket.h>
@@ -7,6 +5,7 @@
 #include <array>
 
 #include "bench/targets/peer_socket.h"
+#include "bench/targets/targets.h"
 #include "common/transport/brief_poll.h"
 
 namespace leasekv::bench {

@@ -6,8 +6,7 @@
 #include <sstream>
 
 #include "bench/runner.h"
-#include "bench/targets/memcached_target.h"
-#include "bench/targets/redis_target.h"
+#include "bench/targets/targets.h"
 #include "tests/support/matchers.h"
 #include "tests/support/patterns.h"
 #include "tests/support/process.h"
