@@ -36,13 +36,15 @@ class Deadline {
   using Cancelled = std::function<bool()>;
 
   Deadline(Clock& clock, Duration timeout, const Cancelled* cancelled = nullptr)
-      : clock_(clock), timeout_(timeout), ask_(cancelled) {}
+      : clock_(&clock), timeout_(timeout), ask_(cancelled) {}
 
   Duration timeout() const { return timeout_; }
   bool cancelled() const { return cancelled_; }
+  bool started() const { return start_ != Instant::max(); }
+  void StartAt(Instant start) { start_ = start; }
 
   Duration Remaining() {
-    const Instant now = clock_.Now();
+    const Instant now = clock_->Now();
     start_ = std::min(start_, now);
     if (ask_ != nullptr && !cancelled_ && now - start_ >= ask_after_) {
       ask_after_ = now - start_ + kCancelInterval;
@@ -58,10 +60,10 @@ class Deadline {
   }
 
   // For one of `parts` attempts that share the time left.
-  Deadline Share(int64_t parts) { return {clock_, Remaining() / parts, ask_}; }
+  Deadline Share(int64_t parts) { return {*clock_, Remaining() / parts, ask_}; }
 
  private:
-  Clock& clock_;
+  Clock* clock_;
   Duration timeout_;
   const Cancelled* ask_;
   Instant start_ = Instant::max();

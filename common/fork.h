@@ -5,6 +5,7 @@
 #include <atomic>
 #include <cstdint>
 #include <memory>
+#include <mutex>
 
 namespace leasekv {
 
@@ -12,14 +13,24 @@ namespace leasekv {
 // then gone, and its connections are the parent's: it must neither use nor close them.
 class ForkDetector {
  public:
-  ForkDetector() {
-    [[maybe_unused]] static const int registered =
-        pthread_atfork(nullptr, nullptr, [] { ++forks; });
+  ForkDetector() { WatchForks(); }
+
+  // A fork waits for this mutex, so a child finds it free, and what it guards whole. The process
+  // has one, so it is for brief and rare use.
+  static std::mutex& Mutex() {
+    WatchForks();
+    return mutex;
   }
 
   bool forked() const { return forks.load(std::memory_order_relaxed) != forks_at_start_; }
 
  private:
+  static void WatchForks() {
+    [[maybe_unused]] static const int registered = pthread_atfork(
+        [] { mutex.lock(); }, [] { mutex.unlock(); }, [] { ++forks, mutex.unlock(); });
+  }
+
+  static inline std::mutex mutex;
   static inline std::atomic<uint32_t> forks = 0;
   uint32_t forks_at_start_ = forks;
 };

@@ -35,6 +35,8 @@ std::string_view Name(Code code) {
       return "not leased";
     case Code::kStorageError:
       return "storage error";
+    case Code::kUnsupported:
+      return "unsupported";
   }
   return "error from a newer server";
 }

@@ -26,7 +26,7 @@ add_library(leasekv_server STATIC
   net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
   net/memcached/rules.cc net/memcached/session.cc
   net/memcached/login.cc net/memcached/session_forwarding.cc net/memcached/session_login.cc
-  net/acceptor.cc net/metrics.cc net/metrics_server.cc net/poller.cc net/worker.cc server.cc
+  net/acceptor.cc net/metrics.cc net/metrics_server.cc net/worker.cc server.cc
   cache_list.cc trust_marker.cc)
 target_link_libraries(leasekv_server
   PUBLIC leasekv_engine PkgConfig::GLOG

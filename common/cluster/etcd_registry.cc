@@ -152,29 +152,7 @@ Status EtcdRegistry::EnterGeneration(const Member& self) {
   return {};
 }
 
-// In every release a member's key outlasts its authority. The map is not deleted, since an older
-// server could then join and write its own.
-Result<bool> EtcdRegistry::ReplaceOlderMap() {
-  const std::string key = Key("map");
-  LEASEKV_ASSIGN_OR_RETURN(const Etcd::Snapshot before, Run({.queries = {{key}}}));
-  if (!IsOlderMap(ValueOf(before.found[0]), protocol_)) return true;
-  LEASEKV_ASSIGN_OR_RETURN(
-      const Etcd::Snapshot after,
-      Run({.conditions = {{.key = key, .revision = RevisionOf(before.found[0])},
-                          {.key = Key("members/"), .revision = 0, .is_prefix = true}},
-           .changes = {{key, EncodeMap({}, protocol_)}},
-           .queries = {{key}}}));
-  return !IsOlderMap(ValueOf(after.found[0]), protocol_);
-}
-
 Result<uint64_t> EtcdRegistry::Join(Member member) {
-  LEASEKV_ASSIGN_OR_RETURN(const bool is_current, ReplaceOlderMap());
-  if (!is_current) {
-    return Error(Code::kProtocolError, "the cluster ", Quote(name_),
-                 " still has members of an older release; stop them all first, and start this "
-                 "server once etcd has no key under ",
-                 Quote(Key("members/")));
-  }
   // A server of another version must not become the one that plans.
   LEASEKV_RETURN_IF_ERROR(ReadMap().status());
   LEASEKV_ASSIGN_OR_RETURN(const std::string random, RandomHex());

@@ -22,9 +22,6 @@ class EtcdRegistry final : public Registry {
   // Fails if the URLs lead to different etcds. It waits only for `moment` for one that lags.
   Status CheckOneEtcd(Duration moment = 250ms);
 
-  // Puts an empty map in the place of an earlier release's. False while that has members.
-  Result<bool> ReplaceOlderMap();
-
   Result<uint64_t> Join(Member member) override;
   Duration former_term() const override { return former_term_; }
   bool is_displaced() const override { return is_displaced_; }

@@ -17,7 +17,6 @@ Json ToJson(const Member& member) {
   Json json = {{"id", FormatId(member.id)},
                {"address", member.address},
                {"weight", member.weight},
-               {"memcached_port", member.memcached_port},
                {"term_ms", std::chrono::ceil<std::chrono::milliseconds>(member.term).count()}};
   if (member.draining) json["draining"] = true;
   if (member.stopping) json["stopping"] = true;
@@ -29,7 +28,6 @@ Member MemberOf(const Json& json) {
   return {std::stoull(json.at("id").get<std::string>(), nullptr, 16),
           json.at("address"),
           std::max(json.at("weight").get<uint64_t>(), uint64_t{1}),
-          json.at("memcached_port"),
           json.value("draining", false),
           json.value("stopping", false),
           std::chrono::milliseconds(json.at("term_ms").get<uint32_t>()),
@@ -119,22 +117,14 @@ Result<ShardMap> DecodeMap(std::string_view key, std::string_view text, int64_t 
     const int theirs = json.at(name);
     if (theirs == ours) continue;
     return Error(Code::kProtocolError, "the cluster at ", Quote(key), " has ", name, " version ",
-                 theirs, ", and this release has version ", ours, "; upgrade the older end");
+                 theirs, ", and this release has version ", ours,
+                 "; upgrade the older end, as the changelog says");
   }
   ShardMap map{.epoch = epoch};
   TakePlaces(json, map);
   return map;
 } catch (const std::exception&) {
   return Malformed(key);
-}
-
-bool IsOlderMap(std::string_view text, int protocol) try {
-  const Json json = Json::parse(text);
-  const std::pair<int, int> theirs(json.at("format").get<int>(), json.at("protocol").get<int>());
-  return theirs.first <= kFormat && theirs.second <= protocol &&
-         theirs != std::pair(kFormat, protocol);
-} catch (const std::exception&) {
-  return false;
 }
 
 }  // namespace leasekv::cluster

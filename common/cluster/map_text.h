@@ -16,7 +16,4 @@ std::string EncodeMap(const ShardMap& map, int protocol);
 Result<ShardMap> DecodeMap(std::string_view key, std::string_view text, int64_t epoch,
                            int protocol);
 
-// Whether an earlier release wrote it. Only its version numbers are read.
-bool IsOlderMap(std::string_view text, int protocol);
-
 }  // namespace leasekv::cluster

@@ -27,6 +27,14 @@ uint16_t ShardMap::NumberOf(uint64_t id) const {
   return found == members.end() ? kNobody : found - members.begin();
 }
 
+std::vector<std::string> ShardMap::Addresses() const {
+  std::vector<std::string> addresses;
+  for (const Member& member : members) {
+    if (Find(member.address) == &member) addresses.push_back(member.address);
+  }
+  return addresses;
+}
+
 const Member* ShardMap::Find(std::string_view address) const {
   const auto found = std::find_if(members.begin(), members.end(), [address](const Member& member) {
     return member.address == address;

@@ -21,7 +21,6 @@ struct Member {
   uint64_t id = 0;
   std::string address;
   uint64_t weight = 1;
-  uint16_t memcached_port = 0;  // Zero for none.
   bool draining = false;
   bool stopping = false;      // It drains because it has been told to stop.
   Duration term{0};           // How long a challenge to it must stand.
@@ -47,6 +46,7 @@ struct ShardMap {
   static ShardMap Of(std::span<const std::string> addresses);
 
   uint16_t NumberOf(uint64_t id) const;
+  std::vector<std::string> Addresses() const;  // Each once, though two lives of a server share one.
   const Member* Find(std::string_view address) const;
   const Member* OwnerOf(std::string_view key) const {
     const uint16_t owner = places[ShardOf(key)].owner;

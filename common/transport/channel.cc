@@ -4,6 +4,7 @@
 
 #include "common/bytes.h"
 #include "common/transport/socket.h"
+#include "common/units.h"
 
 namespace leasekv {
 namespace {
@@ -24,6 +25,17 @@ std::optional<size_t> Channel::ReceiveInto(std::span<char> head, std::span<char>
   CopyTo(head.data(), message->substr(0, head.size()));
   CopyTo(tail.data(), message->substr(std::min(head.size(), message->size()), tail.size()));
   return message->size();
+}
+
+bool Channel::Read(std::span<const RemoteRead> reads, Deadline& deadline) {
+  for (StartReads(reads); !PollReads(); Wait(/*for_room=*/false, deadline)) {
+    if (deadline.Passed()) {
+      Fail(Error(Code::kDeadlineExceeded, "an RDMA READ took more than ",
+                 FormatDuration(deadline.timeout()), "; check the link to the server"));
+    }
+    if (!status_.ok()) return false;
+  }
+  return true;
 }
 
 void Channel::Wait(bool for_room, Deadline& deadline) {

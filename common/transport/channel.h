@@ -27,7 +27,7 @@ struct RemoteRead {
 };
 
 // One end of a connection: ordered messages both ways, and on a client READs of the server's
-// memory. One thread at a time. Nothing blocks but Read and Wait.
+// memory. One thread at a time. Only the calls that take a time may block.
 //
 // A failure is final and is kept in status(). Messages that came before it can still be received.
 class Channel : public Pollable {
@@ -49,18 +49,20 @@ class Channel : public Pollable {
   // Receive, into `head` and then `tail`. Returns the message's size; what does not fit is dropped.
   virtual std::optional<size_t> ReceiveInto(std::span<char> head, std::span<char> tail);
 
-  // The size of the peer's memory that Read reaches. Zero when the transport has no READs.
+  // The size of the peer's memory that READs reach. Zero when the transport has no READs.
   virtual uint64_t readable_bytes() const { return 0; }
 
-  // Requires ranges within readable_bytes. A READ is no snapshot: its bytes are fetched in any
-  // order while the peer writes. Returns false when the channel has failed.
-  virtual bool Read(std::span<const RemoteRead> /*reads*/, Deadline& /*deadline*/) { return false; }
+  // Starts READs, in place of any that are under way. They must lie within readable_bytes, and last
+  // until PollReads has returned true. A READ is no snapshot: its bytes are fetched in any order
+  // while the peer writes.
+  virtual void StartReads(std::span<const RemoteRead> /*reads*/) {}
+  // Whether they have all arrived.
+  virtual bool PollReads() { return true; }
+  // Both steps, and the wait between them. False if the channel has failed, as it has if time ran
+  // out.
+  bool Read(std::span<const RemoteRead> reads, Deadline& deadline);
 
-  // Gets reads under way if it can, so that other channels can do the same. The next call must be
-  // their Read.
-  virtual void PostReads(std::span<const RemoteRead> /*reads*/) {}
-
-  // Whether a Read is a copy by this CPU, so that reading in small parts costs nothing.
+  // Whether StartReads copies the bytes at once, so that reading in small parts costs nothing.
   virtual bool reads_by_copying() const { return false; }
 
   // On such a channel, starts to bring in what a Read is likely to ask for.
@@ -69,9 +71,11 @@ class Channel : public Pollable {
   // Lets a card move long bodies and tails in this memory directly. It may use them until their
   // reply has come or the channel is destroyed.
   virtual Status Register(std::span<char> /*memory*/) { return {}; }
-  virtual void Unregister(std::span<char> /*memory*/, Deadline& /*deadline*/) {}
+  virtual void Unregister(std::span<char> /*memory*/) {}
+  // Waits until the card has finished with registered memory. False if time ran out first.
+  virtual bool Quiesce(Deadline& /*deadline*/) { return true; }
 
-  // Returns when there is input, or room if `for_room`, or on failure, or at the deadline.
+  // Returns on input, on room if `for_room`, when READs arrive, on failure, or at the deadline.
   virtual void Wait(bool for_room, Deadline& deadline);
 
   // Like Wait for input, but does not spin, and also returns when the eventfd `bell` is rung.

@@ -163,15 +163,18 @@ Status RdmaChannel::Register(std::span<char> memory) {
   return {};
 }
 
-void RdmaChannel::Unregister(std::span<char> memory, Deadline& deadline) {
-  // A SEND whose acknowledgement was lost is read from the memory again.
-  WaitUntil(
-      [this] {
-        PollCompletions();
-        return segments_completed_ == segments_posted_;
-      },
-      deadline);
+void RdmaChannel::Unregister(std::span<char> memory) {
   users_memory_.erase(memory.data() + memory.size());
+}
+
+// A SEND whose acknowledgement was lost is read from the memory again, even after its reply.
+bool RdmaChannel::Quiesce(Deadline& deadline) {
+  const auto quiet = [this] {
+    PollCompletions();
+    return users_memory_.empty() || (!reading_ && segments_completed_ == segments_posted_);
+  };
+  WaitUntil(quiet, deadline);
+  return quiet();
 }
 
 const ibv_mr* RdmaChannel::DirectAccessTo(std::span<const char> bytes) const {
@@ -338,50 +341,52 @@ std::optional<std::string_view> RdmaChannel::Receive() {
   return std::string_view(message_.data(), *length);
 }
 
-void RdmaChannel::PostReads(std::span<const RemoteRead> reads) {
-  posted_ahead_ = CutIntoPieces(reads, [] { return false; });
-  if (posted_ahead_) PostPieces();
-}
-
-bool RdmaChannel::Read(std::span<const RemoteRead> reads, Deadline& deadline) {
-  if (std::exchange(posted_ahead_, false)) return AwaitPieces(deadline);
-  const auto read_pieces = [&] {
-    PostPieces();
-    return AwaitPieces(deadline);
-  };
-  return CutIntoPieces(reads, read_pieces) && read_pieces();
-}
-
-// When no more pieces fit, `on_full` must deal with those so far, or return false to stop.
-template <typename OnFull>
-bool RdmaChannel::CutIntoPieces(std::span<const RemoteRead> reads, OnFull on_full) {
+void RdmaChannel::StartReads(std::span<const RemoteRead> reads) {
   pieces_.clear();
-  size_t area_used = 0;
-  for (const RemoteRead& read : reads) {
+  unposted_ = reads;
+  unposted_from_ = 0;
+  PollReads();
+}
+
+// The pieces go in rounds, each of as many as the send queue and the landing area hold.
+bool RdmaChannel::PollReads() {
+  if (reading_) PollCompletions();
+  if (reading_ || !status().ok()) return false;
+  CopyPieces();
+  CutIntoPieces();
+  PostPieces();
+  return pieces_.empty();
+}
+
+void RdmaChannel::Wait(bool for_room, Deadline& deadline) {
+  const bool awaits_reads = !pieces_.empty() || !unposted_.empty();
+  WaitUntil([&] { return HasInput() || (for_room && HasRoom()) || (awaits_reads && !reading_); },
+            deadline);
+}
+
+void RdmaChannel::CutIntoPieces() {
+  pieces_.clear();
+  for (size_t area_used = 0; !unposted_.empty(); unposted_ = unposted_.subspan(1)) {
+    const RemoteRead& read = unposted_.front();
     const size_t total = read.head.size() + read.tail.size();
     const ibv_mr* tail_access = DirectAccessTo(read.tail);
     const size_t copied = tail_access == nullptr ? total : read.head.size();
-    for (size_t from = 0; from < total; from += pieces_.back().size) {
+    for (size_t& from = unposted_from_; from < total; from += pieces_.back().size) {
       const bool direct = from >= copied;
       const size_t size = std::min({(direct ? total : copied) - from, max_message_bytes_,
                                     direct ? kMostDirectReadBytes : kReadAreaBytes});
-      const size_t area = direct ? 0 : size;
-      if (pieces_.size() == kMaxReads || area_used + area > kReadAreaBytes) {
-        if (!on_full()) return false;
-        pieces_.clear();
-        area_used = 0;
-      }
+      area_used += direct ? 0 : size;
+      if (pieces_.size() == kMaxReads || area_used > kReadAreaBytes) return;
       pieces_.push_back({&read, from, size, direct ? tail_access : nullptr});
-      area_used += area;
     }
+    unposted_from_ = 0;
   }
-  return true;
 }
 
 // After a missed deadline the card still owns the destination, until the queue pair is destroyed.
 // So READs land in the caller's memory only if it was registered.
 void RdmaChannel::PostPieces() {
-  if (!status().ok() || pieces_.empty()) return;
+  if (pieces_.empty()) return;
   char* landing = Buffer(kReadArea);
   for (size_t i = 0; i < pieces_.size(); ++i) {
     const bool last = i + 1 == pieces_.size();
@@ -404,21 +409,7 @@ void RdmaChannel::PostPieces() {
   Post(read_requests_.front());
 }
 
-bool RdmaChannel::AwaitPieces(Deadline& deadline) {
-  if (pieces_.empty()) return true;
-  if (!status().ok()) return false;
-  WaitUntil(
-      [this] {
-        PollCompletions();
-        return !reading_;
-      },
-      deadline);
-  if (reading_) {
-    Fail(Error(Code::kDeadlineExceeded, "an RDMA READ took more than ",
-               FormatDuration(deadline.timeout()), "; check the link to the server"));
-    return false;
-  }
-
+void RdmaChannel::CopyPieces() {
   const char* landing = Buffer(kReadArea);
   for (const auto& [read, from, size, direct] : pieces_) {
     if (direct != nullptr) continue;
@@ -429,7 +420,6 @@ bool RdmaChannel::AwaitPieces(Deadline& deadline) {
     CopyTo(read->head.data() + head_from, bytes.substr(0, for_head));
     CopyTo(read->tail.data() + (from - head_from), bytes.substr(for_head));
   }
-  return true;
 }
 
 std::array<pollfd, 2> RdmaChannel::descriptors() const {

@@ -58,10 +58,12 @@ class RdmaChannel final : public Channel {
   bool HasInput() override;
   std::optional<std::string_view> Receive() override;
   uint64_t readable_bytes() const override { return remote_.size; }
-  bool Read(std::span<const RemoteRead> reads, Deadline& deadline) override;
-  void PostReads(std::span<const RemoteRead> reads) override;
+  void StartReads(std::span<const RemoteRead> reads) override;
+  bool PollReads() override;
   Status Register(std::span<char> memory) override;
-  void Unregister(std::span<char> memory, Deadline& deadline) override;
+  void Unregister(std::span<char> memory) override;
+  bool Quiesce(Deadline& deadline) override;
+  void Wait(bool for_room, Deadline& deadline) override;
   void Probe() override;
   std::array<pollfd, 2> descriptors() const override;
   void Arm() override;
@@ -95,10 +97,9 @@ class RdmaChannel final : public Channel {
   void PollCompletions();
   void OnCompletion(const ibv_wc& completion);
   void OnReceived(uint32_t buffer, const ibv_wc& completion);
-  template <typename OnFull>
-  bool CutIntoPieces(std::span<const RemoteRead> reads, OnFull on_full);
+  void CutIntoPieces();
   void PostPieces();
-  bool AwaitPieces(Deadline& deadline);
+  void CopyPieces();
 
   // Destroyed from the bottom up: each object goes before those that it uses.
   verbs::ConnectionId connection_;
@@ -116,9 +117,10 @@ class RdmaChannel final : public Channel {
   uint32_t max_inline_ = 0;
   size_t max_message_bytes_ = 0;
   bool reading_ = false;
-  bool posted_ahead_ = false;
   bool drained_ = false;
-  std::vector<Piece> pieces_;
+  std::vector<Piece> pieces_;             // Posted.
+  std::span<const RemoteRead> unposted_;  // The first is posted up to `unposted_from_`.
+  size_t unposted_from_ = 0;
   std::vector<ibv_sge> read_entries_;
   std::vector<ibv_send_wr> read_requests_;
 

@@ -117,7 +117,7 @@ class ShmChannel final : public Channel {
     Prefetch({region_.data() + offset, size});
   }
 
-  bool Read(std::span<const RemoteRead> reads, Deadline& /*deadline*/) override {
+  void StartReads(std::span<const RemoteRead> reads) override {
     for (const RemoteRead& read : reads)
       Anticipate(read.offset, read.head.size() + read.tail.size());
     for (const RemoteRead& read : reads) {
@@ -126,7 +126,6 @@ class ShmChannel final : public Channel {
       CopyTo(read.tail.data(), {from + read.head.size(), read.tail.size()});
     }
     std::atomic_thread_fence(std::memory_order_acquire);
-    return true;
   }
 
   std::array<pollfd, 2> descriptors() const override {

@@ -10,8 +10,8 @@
 #include <vector>
 
 #include "common/transport/brief_poll.h"
+#include "common/transport/poller.h"
 #include "server/net/front_end.h"
-#include "server/net/poller.h"
 #include "server/net/service.h"
 #include "server/net/wait_list.h"
 

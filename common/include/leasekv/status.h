@@ -22,6 +22,7 @@ enum class Code : uint8_t {
   kProtocolError = 10,    // The peer does not speak this version of the protocol.
   kNotLeased = 11,        // The value is stored, but its lease_for could not be promised.
   kStorageError = 12,     // The server's disk is full, failing or damaged. Nothing was changed.
+  kUnsupported = 13,      // The server is too old for this call. Nothing was changed.
 };
 
 // The result of a call. A failure's message names the cause and, where there is one, the cure.

@@ -1,8 +1,8 @@
-#include "server/net/poller.h"
+#include "common/transport/poller.h"
 
 #include <sys/eventfd.h>
 
-namespace leasekv::server {
+namespace leasekv {
 
 Result<Poller> Poller::Create() {
   Poller poller;
@@ -25,6 +25,23 @@ Status Poller::Add(int fd, uint32_t events, uint64_t tag) {
 
 void Poller::Remove(int fd) { epoll_ctl(epoll_.get(), EPOLL_CTL_DEL, fd, nullptr); }
 
+Status Poller::Add(const Pollable& link, uint64_t tag) {
+  // A link that is not polled learns of room to send from the kernel too.
+  const uint32_t events = EPOLLET | EPOLLIN | EPOLLRDHUP | (link.spins() ? 0 : uint32_t{EPOLLOUT});
+  Status status;
+  for (const pollfd& watched : link.descriptors()) {
+    if (watched.fd >= 0 && status.ok()) status = Add(watched.fd, events, tag);
+  }
+  if (!status.ok()) Remove(link);
+  return status;
+}
+
+void Poller::Remove(const Pollable& link) {
+  for (const pollfd& watched : link.descriptors()) {
+    if (watched.fd >= 0) Remove(watched.fd);
+  }
+}
+
 std::span<const epoll_event> Poller::Wait(std::chrono::milliseconds longest) {
   const int count = epoll_wait(epoll_.get(), events_.data(), static_cast<int>(events_.size()),
                                static_cast<int>(longest.count()));
@@ -33,4 +50,4 @@ std::span<const epoll_event> Poller::Wait(std::chrono::milliseconds longest) {
 
 void Poller::Interrupt() const { eventfd_write(interruptions_.get(), 1); }
 
-}  // namespace leasekv::server
+}  // namespace leasekv
