@@ -41,10 +41,10 @@ Result<Greeting> Greet(Channel& channel, Deadline& deadline) {
   LEASEKV_ASSIGN_OR_RETURN(const Hello hello, TakeHello(message));
   if (hello.code != Code::kOk) return Status(hello.code, Escape(message));
   const std::optional<Welcome> welcome = Take<Welcome>(message);
-  if (!welcome || !welcome->geometry.IsValid()) {
+  if (!welcome || !welcome->geometry.IsValid() || welcome->fields_size > message.size()) {
     return Error(Code::kProtocolError, "the server's welcome is malformed");
   }
-  return Greeting{*welcome, Escape(message)};
+  return Greeting{*welcome, Escape(message.substr(welcome->fields_size))};
 }
 
 uint64_t ClusterId(std::string_view name) { return Hash(name, /*seed=*/0) | 1; }

@@ -26,6 +26,7 @@ class Entry {
                   << 16 |
               offset / kRecordAlignment << 26) {}
 
+  bool operator==(const Entry&) const = default;
   bool empty() const { return bits_ == 0; }
   bool HasTag(uint64_t hash) const { return static_cast<uint16_t>(bits_ ^ hash) == 0; }
   bool MayBe(uint64_t hash) const { return HasTag(hash) && !empty(); }

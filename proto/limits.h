@@ -8,7 +8,8 @@
 
 namespace leasekv::proto {
 
-// Covers messages, records and buckets alike.
+// It changes only with the layout of headers, records or buckets. A new op or field needs no new
+// one.
 inline constexpr uint16_t kProtocolVersion = 2;
 
 inline constexpr uint16_t kDefaultPort = 7411;

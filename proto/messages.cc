@@ -3,6 +3,60 @@
 #include <charconv>
 
 namespace leasekv::proto {
+namespace {
+
+// Each member of these structs is one 8-byte field, whose tag is its place, counted from 1.
+template <Wire Fields>
+using Words = std::array<uint64_t, sizeof(Fields) / sizeof(uint64_t)>;
+
+template <typename Fields>
+void Encode(const Fields& values, std::string& fields) {
+  uint16_t tag = 0;
+  for (const uint64_t word : std::bit_cast<Words<Fields>>(values)) {
+    const FieldHeader header{++tag, sizeof(word)};
+    if (word != 0) fields.append(BytesOf(header)).append(BytesOf(word));
+  }
+}
+
+template <typename Fields>
+Status Decode(std::string_view fields, Fields& values, bool must_understand) {
+  Words<Fields> words{};
+  while (!fields.empty()) {
+    const std::optional<FieldHeader> header = Take<FieldHeader>(fields);
+    const bool known = header && header->tag >= 1 && header->tag <= words.size();
+    if (!header || header->size > fields.size() || (known && header->size != sizeof(uint64_t)))
+      return Error(Code::kProtocolError, "an optional field has the wrong size");
+    if (known) {
+      words[header->tag - 1] = *Take<uint64_t>(fields);
+    } else if (must_understand && header->tag < FieldHeader::kFirstHint) {
+      return Unsupported(StrCat("field ", header->tag));
+    } else {
+      fields.remove_prefix(header->size);
+    }
+  }
+  values = std::bit_cast<Fields>(words);
+  return {};
+}
+
+}  // namespace
+
+void EncodeFields(const Modifiers& modifiers, std::string& fields) { Encode(modifiers, fields); }
+void EncodeFields(const Details& details, std::string& fields) { Encode(details, fields); }
+
+Status DecodeFields(std::string_view fields, Modifiers& modifiers) {
+  LEASEKV_RETURN_IF_ERROR(Decode(fields, modifiers, /*must_understand=*/true));
+  const uint64_t unknown = modifiers.switches & ~kAllSwitches;
+  return unknown == 0 ? Status() : Unsupported(StrCat("switch ", std::countr_zero(unknown)));
+}
+
+Status DecodeFields(std::string_view fields, Details& details) {
+  return Decode(fields, details, /*must_understand=*/false);
+}
+
+Status Unsupported(std::string_view what) {
+  return Error(Code::kUnsupported, "the server does not know ", what,
+               ", which this call needs; upgrade the server");
+}
 
 Result<Hello> TakeHello(std::string_view& message) {
   const std::optional<Hello> hello = Take<Hello>(message);

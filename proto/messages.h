@@ -9,6 +9,7 @@
 #include "common/bytes.h"
 #include "common/result.h"
 #include "common/transport/channel.h"
+#include "proto/command.h"
 #include "proto/index_format.h"
 
 // The messages between a client and a server. docs/protocol.md describes their use.
@@ -29,7 +30,8 @@ struct Hello {
 // Proves to the shm or RDMA listener that its bearer was accepted.
 using Ticket = std::array<char, 16>;
 
-// Followed, if `rdma_port` is zero, by the reason.
+// Followed by optional fields, of which there are none yet, and if `rdma_port` is zero by the
+// reason.
 struct Welcome {
   Geometry geometry;
   Ticket ticket{};
@@ -37,90 +39,37 @@ struct Welcome {
   uint64_t cluster_id = 0;  // ClusterId of its name, for a member.
   uint16_t rdma_port = 0;
   uint8_t rdma_traffic_class = 0;  // For a client that has none of its own.
-  std::array<uint8_t, 5> reserved{};
+  std::array<uint8_t, 3> reserved{};
+  uint16_t fields_size = 0;
 };
 
 inline std::string ShmSocketName(uint64_t shm_id) { return StrCat("leasekv-", shm_id); }
 
-enum class Op : uint8_t {
-  kGet = 1,
-  kExists = 2,
-  kSet = 3,
-  kAdd = 4,
-  kCompareAndSet = 5,
-  kDelete = 6,
-  kTouch = 7,
-  kFlush = 8,
-  kStats = 9,
-  kPing = 10,      // Asks for nothing but a reply, which extends the trust term.
-  kRenew = 11,     // Carries ReadCounts and RecordIds, and gets no reply.
-  kMore = 12,      // Carries the next part of a value, either way.
-  kError = 13,     // The server's last message to a client that broke the protocol.
-  kLease = 14,     // Carries LeaseRequests. The reply has a LeaseTermUs for each.
-  kRecall = 15,    // From the server: the client is to drop these RecordIds and release them.
-  kRelease = 16,   // Gives back the leases on RecordIds; with none, all, and then it is answered.
-  kPrefetch = 17,  // Carries the key hashes of requests that follow, and gets no reply.
-  kAppend = 18,
-  kPrepend = 19,
-  kIncrement = 20,  // The request's version is the amount. The reply's value is the result.
-  kDecrement = 21,
-  kGetAndTouch = 22,
-  kListKeys = 23,   // The key is a prefix, the version a cursor, and the value the last key so far.
-  kLeases = 24,     // Describes one key's leases, in the form of statistics.
-  kClaimFill = 25,  // A get. On a miss the reply's version is a ticket, which lasts for the TTL.
-  kFill = 26,       // An add, if the ticket in its version still holds.
-  kDropFill = 27,   // Gives a ticket back.
-  kBackup = 28,     // The key is the backup's name.
-  kOffer = 29,      // From a member: is the shard in the flags expected, in the version's move?
-  kAdopt = 30,      // Carries the next bytes of that move's MovedRecords. Only one with none is
-                    // answered: with a uint64_t, the records lost for lack of room.
-  kList = 31,       // About the fixed list that the server belongs to; see server_list.h.
-};
-
 inline constexpr size_t kMaxPrefetchKeys = 32;
 inline constexpr uint32_t kPrefetchForWrites = 1;  // In a kPrefetch's flags.
 
-inline bool CarriesValue(Op op) {
-  return (op >= Op::kSet && op <= Op::kCompareAndSet) || op == Op::kAppend || op == Op::kPrepend ||
-         op == Op::kFill;
-}
-inline bool Fetches(Op op) {
-  return op == Op::kGet || op == Op::kGetAndTouch || op == Op::kClaimFill;
-}
-inline bool Counts(Op op) { return op == Op::kIncrement || op == Op::kDecrement; }
-inline bool IsWrite(Op op) {
-  return (op >= Op::kSet && op <= Op::kFlush) || (op >= Op::kAppend && op <= Op::kGetAndTouch) ||
-         op == Op::kFill;
-}
-inline bool HasKey(Op op) {
-  return op == Op::kGet || op == Op::kExists || op == Op::kClaimFill || op == Op::kDropFill ||
-         (IsWrite(op) && op != Op::kFlush);
-}
-inline bool NeedsAdmin(Op op) {
-  return op == Op::kFlush || op == Op::kListKeys || op == Op::kLeases || op == Op::kBackup ||
-         op == Op::kOffer || op == Op::kAdopt;
-}
-
 using LeaseForUnits = std::chrono::duration<uint8_t, std::ratio<1, 4>>;
 
-// Followed by the key and as much of the value as fits. A value over the limit is not sent.
+// Followed by the optional fields, the key, and as much of the value as fits.
 struct Request {
   Op op{};
   uint8_t lease_for = 0;  // In LeaseForUnits: how long the record is then promised.
   uint16_t key_size = 0;
-  uint32_t id = 0;  // Comes back in the reply.
+  uint16_t id = 0;  // Comes back in the reply.
+  uint16_t fields_size = 0;
   uint32_t value_size = 0;
   uint32_t flags = 0;
   int64_t ttl_ns = 0;
   uint64_t version = 0;
 };
 
-// Followed by as much of the value as fits or, after a failure, by its message.
+// Followed by the optional fields, and as much of the value as fits or a failure's message.
 struct Reply {
   Op op{};
   Code code = Code::kOk;
   uint16_t trust_ms = 0;  // The trust term that this reply grants, from when the request was sent.
-  uint32_t id = 0;
+  uint16_t id = 0;
+  uint16_t fields_size = 0;
   int64_t server_time_ns = 0;
   uint32_t value_size = 0;
   uint32_t flags = 0;
@@ -137,11 +86,6 @@ struct ReadCounts {
   bool operator==(const ReadCounts&) const = default;
 };
 inline constexpr Duration kReportInterval = 500ms;
-
-struct RenewHead {
-  Request request{.op = Op::kRenew};
-  ReadCounts counts;
-};
 
 // Asks for a read lease. The Request's `flags` say how many of this client's reads a recall costs.
 struct LeaseRequest {
@@ -165,8 +109,9 @@ struct MovedRecord {
   uint16_t reserved = 0;
 };
 
-// Never reaches a user. The server does not answer for the key just now, and has changed nothing.
-inline constexpr Code kMoved{128};
+// These never reach a user, and both mean that nothing has changed.
+inline constexpr Code kMoved{128};          // The server does not answer for the key just now.
+inline constexpr Code kOverSizeLimit{130};  // See Modifiers::size_limit.
 
 static_assert(Wire<MovedRecord> && sizeof(MovedRecord) == 32);
 static_assert(Wire<Hello> && sizeof(Hello) == 8 && Wire<Welcome> && sizeof(Welcome) == 80);
@@ -180,6 +125,24 @@ inline constexpr size_t kMaxLeaseRequests = kMaxRequestBody / sizeof(LeaseReques
 
 // Checks the magic and the version of the other end's Hello.
 Result<Hello> TakeHello(std::string_view& message);
+
+// An optional field is this header and `size` bytes. A request's field must be understood, unless
+// its tag is a hint's. Any other unknown field is skipped.
+struct FieldHeader {
+  static constexpr uint16_t kFirstHint = 0x8000;
+  uint16_t tag;
+  uint16_t size;
+};
+
+// These append to `fields`.
+void EncodeFields(const Modifiers& modifiers, std::string& fields);
+void EncodeFields(const Details& details, std::string& fields);
+// Malformed fields are kProtocolError, and a modifier that this release lacks is kUnsupported.
+Status DecodeFields(std::string_view fields, Modifiers& modifiers);
+Status DecodeFields(std::string_view fields, Details& details);
+
+// `what` is a part of a request that this server lacks.
+Status Unsupported(std::string_view what);
 
 // Statistics travel as lines of "name value".
 using Stats = std::map<std::string, double>;

@@ -39,7 +39,6 @@ enum class ListState : uint8_t {
 // In the flags of a kList request. The version is a list's id. The key is how to name that list in
 // errors: this server's address in it, a space, and its ListText.
 enum class ListAction : uint8_t {
-  kDeclare,  // It is this connection's list. There is no reply.
   kAsk,
   kReserve,  // These two succeed only for a server with no list, or with this one.
   kConfirm,
@@ -47,8 +46,9 @@ enum class ListAction : uint8_t {
   kOpen,   // With kNoList it leaves the server with none.
 };
 
-// A kList reply has the server's list in its version, that list's ListText in its value, and in its
-// flags the ListState, plus this if it has a data directory.
+// A kList reply's version is the server's list. Its value is a u64 that is the same at each of the
+// server's addresses, and that list's ListText. Its flags are the ListState, plus this if the
+// server has a data directory.
 inline constexpr uint32_t kListServerIsDurable = 1 << 8;
 
 // Never reaches a user. The server belongs to another list, or to none yet, and has changed
