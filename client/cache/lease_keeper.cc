@@ -26,13 +26,26 @@ uint32_t RecallCost(Transport transport) {
 
 }  // namespace
 
+LeaseKeeper::LeaseKeeper(ValueCache& cache, std::unique_ptr<Dialer> dialer, Clock& clock)
+    : cache_(cache),
+      clock_(clock),
+      connector_(
+          std::move(dialer),
+          [this](Link link) {
+            return std::make_unique<Connection>(std::move(link), clock_, counters_);
+          },
+          kAnswerTime, clock, /*spawn=*/nullptr) {}
+
 void LeaseKeeper::Step() {
-  if (!session_) {
+  if (!leases_) {
     Connect();
   } else if (!Serve()) {
-    Disconnect();
-  } else if (session_->upgrader) {
-    Upgrade();
+    // The server keeps the leases until they expire, but its recalls could no longer reach us.
+    cache_.Close();
+    leases_.reset();
+    connector_.attempts().OnFailure(Status(Code::kUnavailable));
+  } else if (connector_.may_upgrade() && leases_->connection->channel().HasRoom()) {
+    if (std::unique_ptr<Connection> faster = connector_.Upgrade()) Begin(std::move(faster));
   }
 }
 
@@ -41,25 +54,16 @@ void LeaseKeeper::Run() {
   End();
 }
 
-// Giving the leases back spares writes the wait for them to expire.
+// Giving the leases back spares writes the wait for them to expire. It waits a little for the
+// answer, since closing the connection could destroy the request.
 void LeaseKeeper::End() {
   cache_.Close();
-  if (session_) ReportHits(clock_.Now());
-  if (session_) ReleaseAll(*session_->link.channel);
-  session_.reset();
-}
-
-// Waits a little for the answer, since closing the connection could destroy the message.
-void LeaseKeeper::ReleaseAll(Channel& channel) {
-  if (!channel.HasRoom()) return;
-  channel.Send(BytesOf(proto::Request{.op = Op::kRelease}), {});
-  channel.Flush();
-  for (Deadline deadline(clock_, kLongestRest); channel.status().ok() && !deadline.Passed();) {
-    std::string_view message = channel.Receive().value_or("");
-    const std::optional<proto::Reply> reply = Take<proto::Reply>(message);
-    if (!reply) channel.Wait(/*for_room=*/false, deadline);
-    if (reply && reply->op == Op::kRelease) return;
-  }
+  if (!leases_) return;
+  ReportHits(clock_.Now());
+  Call release{.command = {.op = Op::kReleaseAll}};
+  Deadline deadline(clock_, kLongestRest);
+  (void)leases_->connection->Await(release, deadline);
+  leases_.reset();
 }
 
 void LeaseKeeper::Stop() {
@@ -68,58 +72,45 @@ void LeaseKeeper::Stop() {
 }
 
 void LeaseKeeper::Connect() {
-  const Duration pause = back_off_.next_attempt() - clock_.Now();
+  const Duration pause = connector_.attempts().next_attempt() - clock_.Now();
   if (pause > 0ns) return clock_.SleepFor(std::min(pause, kLongestRest));
   const Deadline::Cancelled stopping = [this] { return stopping_.load(); };
   Deadline deadline(clock_, kAnswerTime, &stopping);
-  Result<Link> link = dialer_->Dial(deadline);
-  if (!link.ok()) return back_off_.OnFailure(clock_.Now());
-  Begin(std::move(*link));
+  if (std::unique_ptr<Connection> connection = connector_.Connect(&deadline))
+    Begin(std::move(connection));
 }
 
-void LeaseKeeper::Begin(Link link) {
-  cache_.Open(link.geometry.hash_seed);
-  session_ = Session{.link = std::move(link)};
-  if (!session_->link.may_improve) return;
-  session_->upgrader = std::make_unique<Upgrader>(*dialer_, clock_);
-  session_->upgrader->Follow(session_->link);
-}
-
-// Leases belong to their connection, so the cache starts empty on the new one.
-void LeaseKeeper::Upgrade() {
-  if (!session_->link.channel->HasRoom()) return;  // They could not be given back.
-  std::optional<Link> faster = session_->upgrader->Poll();
-  if (!faster) return;
+// Leases belong to their connection, so the cache starts empty on a new one.
+void LeaseKeeper::Begin(std::unique_ptr<Connection> connection) {
   End();
-  Begin(std::move(*faster));
+  cache_.Open(connection->link().geometry.hash_seed);
+  connection->on_recall = std::bind_front(&LeaseKeeper::OnRecall, this);
+  leases_ = Leases{.connection = std::move(connection)};
 }
 
-// The server keeps the leases until they expire, but its recalls could no longer reach us.
-void LeaseKeeper::Disconnect() {
-  cache_.Close();
-  session_.reset();
-  back_off_.OnFailure(clock_.Now());
-}
-
+// False if the connection has failed.
 bool LeaseKeeper::Serve() {
-  Channel& channel = *session_->link.channel;
-  while (const std::optional<std::string_view> message = channel.Receive()) {
-    if (!TakeMessage(*message)) return false;
+  Connection& connection = *leases_->connection;
+  Channel& channel = connection.channel();
+  CallList finished;
+  while (connection.Advance(finished)) continue;
+  std::deque<Request>& asked = leases_->asked;
+  for (; !asked.empty() && asked.front().call.done(); asked.pop_front()) {
+    if (!OnGrants(asked.front())) return false;
   }
   // Before anything else: a write may be waiting for these.
   SendReleases();
   channel.Flush();
 
   const Instant now = clock_.Now();
-  const std::deque<Asked>& asked = session_->asked;
-  if (!channel.status().ok() || (!asked.empty() && now - asked.front().sent_at > kAnswerTime)) {
+  if (!connection.status().ok() || (!asked.empty() && now - asked.front().sent_at > kAnswerTime)) {
     return false;
   }
   // Spares every GET the lookup. The next grant brings the trust back.
   if (cache_.table().bytes() == 0) cache_.TrustUntil(Instant::min());
   throttle_.Relax(now);
   cache_.SetStride(throttle_.stride());
-  if (session_->to_ask.size() < kMaxRequestsInFlight * proto::kMaxLeaseRequests) TakeOffers(now);
+  if (leases_->to_ask.size() < kMaxRequestsInFlight * proto::kMaxLeaseRequests) TakeOffers(now);
   ReviewLeases(now);
   if (SendReleases()) SendRequests(now);
   if (now - last_report_ > proto::kReportInterval) ReportHits(now);
@@ -128,30 +119,22 @@ bool LeaseKeeper::Serve() {
   return true;
 }
 
-bool LeaseKeeper::TakeMessage(std::string_view message) {
-  const std::optional<proto::Reply> reply = Take<proto::Reply>(message);
-  if (reply && reply->op == Op::kRecall) {
-    while (const std::optional<RecordId> recalled = Take<RecordId>(message)) {
-      if (const CachedValue* value = Find(*recalled)) cache_.table().Erase(*value);
-      session_->to_release.push_back(*recalled);
-    }
-    return true;
+void LeaseKeeper::OnRecall(std::string_view record_ids) {
+  while (const std::optional<RecordId> recalled = Take<RecordId>(record_ids)) {
+    if (const CachedValue* value = Find(*recalled)) cache_.table().Erase(*value);
+    leases_->to_release.push_back(*recalled);
   }
-  std::deque<Asked>& asked = session_->asked;
-  if (!reply || reply->op != Op::kLease || asked.empty() || reply->id != asked.front().id ||
-      message.size() != asked.front().records.size() * sizeof(proto::LeaseTermUs)) {
-    return false;
-  }
-  session_->trust.OnReply(*reply, asked.front().sent_at);
-  cache_.TrustUntil(session_->trust.until());
-  OnGrants(asked.front(), message);
-  asked.pop_front();
-  back_off_.OnSuccess();
-  return true;
 }
 
-void LeaseKeeper::OnGrants(const Asked& asked, std::string_view terms) {
-  for (const RecordId& record : asked.records) {
+// False if the reply is malformed.
+bool LeaseKeeper::OnGrants(const Request& asked) {
+  std::string_view terms = asked.terms;
+  if (!asked.call.status.ok() || terms.size() != asked.requests.size() * sizeof(proto::LeaseTermUs))
+    return false;
+  cache_.TrustUntil(leases_->connection->trust().until());
+  connector_.attempts().OnProof();
+  for (const proto::LeaseRequest& request : asked.requests) {
+    const RecordId& record = request.record;
     const Duration term =
         proto::SafePartOf(std::chrono::microseconds(*Take<proto::LeaseTermUs>(terms)));
     CachedValue* value = Find(record);
@@ -170,6 +153,7 @@ void LeaseKeeper::OnGrants(const Asked& asked, std::string_view terms) {
     const Duration lead = cache_.on_demand() ? 0ns : term / 3;
     PlanReview({valid_until - lead, record.key_hash, valid_until});
   }
+  return true;
 }
 
 void LeaseKeeper::TakeOffers(Instant now) {
@@ -181,19 +165,19 @@ void LeaseKeeper::TakeOffers(Instant now) {
       Drop(*held);
     }
     offer->asked_in = kQueued;
-    session_->to_ask.push_back({offer->hash, offer->version});
+    leases_->to_ask.push_back({offer->hash, offer->version});
     cache_.Add(std::move(offer), now, [this](CachedValue& victim) { Drop(victim); });
   }
 }
 
 // A review outlives a value that is evicted or recalled, so those are cleared out now and then.
 void LeaseKeeper::PlanReview(const Review& review) {
-  std::vector<Review>& reviews = session_->reviews;
-  if (reviews.size() >= session_->prune_reviews_at) {
+  std::vector<Review>& reviews = leases_->reviews;
+  if (reviews.size() >= leases_->prune_reviews_at) {
     std::erase_if(reviews, [this](const Review& planned) { return Find(planned) == nullptr; });
     std::make_heap(reviews.begin(), reviews.end());
-    session_->prune_reviews_at = reviews.size() + reviews.size() / 4 + 64;
-    reviews.reserve(session_->prune_reviews_at);
+    leases_->prune_reviews_at = reviews.size() + reviews.size() / 4 + 64;
+    reviews.reserve(leases_->prune_reviews_at);
   }
   reviews.push_back(review);
   std::push_heap(reviews.begin(), reviews.end());
@@ -201,7 +185,7 @@ void LeaseKeeper::PlanReview(const Review& review) {
 
 // Extends the leases that are near their end, unless their values have gone unread.
 void LeaseKeeper::ReviewLeases(Instant now) {
-  for (auto& reviews = session_->reviews; !reviews.empty() && reviews.front().at <= now;
+  for (auto& reviews = leases_->reviews; !reviews.empty() && reviews.front().at <= now;
        reviews.pop_back()) {
     std::pop_heap(reviews.begin(), reviews.end());
     CachedValue* value = Find(reviews.back());
@@ -211,7 +195,7 @@ void LeaseKeeper::ReviewLeases(Instant now) {
       Drop(*value);
     } else if (value->asked_in == 0) {
       value->asked_in = kQueued;
-      session_->to_ask.push_back({value->hash, value->version});
+      leases_->to_ask.push_back({value->hash, value->version});
     }
   }
 }
@@ -220,73 +204,70 @@ void LeaseKeeper::ReviewLeases(Instant now) {
 void LeaseKeeper::Drop(CachedValue& value) {
   const bool awaits_grant = value.asked_in != 0 && value.asked_in != kQueued;
   const bool was_granted = value.valid_until.load() != Instant::min();
-  if (awaits_grant || was_granted) session_->to_release.push_back({value.hash, value.version});
+  if (awaits_grant || was_granted) leases_->to_release.push_back({value.hash, value.version});
   cache_.table().Erase(value);
 }
 
 // Returns whether all have gone.
 bool LeaseKeeper::SendReleases() {
-  Channel& channel = *session_->link.channel;
-  std::vector<RecordId>& releases = session_->to_release;
-  while (!releases.empty() && channel.HasRoom()) {
-    const size_t count = std::min(releases.size(), proto::kMaxRecordIds);
-    channel.Send(BytesOf(proto::Request{.op = Op::kRelease}),
-                 BytesOfAll(std::span(releases).last(count)));
-    releases.resize(releases.size() - count);
+  for (std::vector<RecordId>& releases = leases_->to_release; !releases.empty();) {
+    const auto last = std::span(releases).last(std::min(releases.size(), proto::kMaxRecordIds));
+    if (!leases_->connection->Notify({.op = Op::kRelease, .value = BytesOfAll(last)})) return false;
+    releases.resize(releases.size() - last.size());
   }
-  return releases.empty();
+  return true;
 }
 
 void LeaseKeeper::SendRequests(Instant now) {
-  Session& session = *session_;
+  Leases& leases = *leases_;
   // A request for no leases still extends the trust in the server.
   const auto wanted = [&] {
-    return !session.to_ask.empty() || (session.asked.empty() && cache_.table().bytes() > 0 &&
-                                       session.trust.WantsExtension(now));
+    return !leases.to_ask.empty() || (leases.asked.empty() && cache_.table().bytes() > 0 &&
+                                      leases.connection->trust().WantsExtension(now));
   };
-  while (wanted() && session.asked.size() < kMaxRequestsInFlight &&
-         session.link.channel->HasRoom()) {
+  while (wanted() && leases.asked.size() < kMaxRequestsInFlight &&
+         leases.connection->channel().HasRoom()) {
     last_id_ = last_id_ % (kQueued - 1) + 1;
-    Asked& asked = session.asked.emplace_back(Asked{last_id_, now, {}});
-    std::vector<proto::LeaseRequest> requests;
-    for (; !session.to_ask.empty() && requests.size() < proto::kMaxLeaseRequests;
-         session.to_ask.pop_front()) {
-      CachedValue* value = Find(session.to_ask.front());
+    Request& asked = leases.asked.emplace_back(Request{last_id_, now});
+    std::vector<proto::LeaseRequest>& requests = asked.requests;
+    for (; !leases.to_ask.empty() && requests.size() < proto::kMaxLeaseRequests;
+         leases.to_ask.pop_front()) {
+      CachedValue* value = Find(leases.to_ask.front());
       if (value == nullptr || value->asked_in != kQueued) continue;
       value->asked_in = asked.id;
       value->reads_when_asked = value->reads;
       const auto span_ms = std::min<int64_t>((now - value->first_read) / 1ms, UINT32_MAX);
-      asked.records.push_back(session.to_ask.front());
       requests.push_back(
-          {session.to_ask.front(), value->reads_when_asked, static_cast<uint32_t>(span_ms)});
+          {leases.to_ask.front(), value->reads_when_asked, static_cast<uint32_t>(span_ms)});
     }
-    const proto::Request header{
-        .op = Op::kLease, .id = asked.id, .flags = RecallCost(session.link.transport)};
-    session.link.channel->Send(BytesOf(header), BytesOfAll(std::span(requests)));
+    asked.call.command = {.op = Op::kLease,
+                          .flags = RecallCost(leases.connection->link().transport),
+                          .value = BytesOfAll(std::span(requests))};
+    asked.call.result = &asked.terms;
+    leases.connection->Send(asked.call);
+    leases.connection->SendRequests();
   }
 }
 
 void LeaseKeeper::ReportHits(Instant now) {
   last_report_ = now;
   const uint64_t hits = cache_.table().CountHits();
-  Channel& channel = *session_->link.channel;
-  if (hits == reported_hits_ || !channel.HasRoom()) return;
-  channel.Send(BytesOf(proto::RenewHead{.counts = {.local_hits = hits - reported_hits_}}), {});
-  reported_hits_ = hits;
+  leases_->connection->unreported().local_hits += hits - std::exchange(reported_hits_, hits);
+  leases_->connection->SendRenewals(/*even_if_none=*/true);
 }
 
 void LeaseKeeper::Rest(Instant now) {
   Duration rest = kTick;
-  const bool backlog = !session_->to_ask.empty() || !session_->to_release.empty();
+  const bool backlog = !leases_->to_ask.empty() || !leases_->to_release.empty();
   // Offers that will mostly be refused can wait.
   if (!backlog) rest = std::min(kTick * throttle_.stride() * throttle_.stride(), kLongestRest);
   if (!backlog && now - last_offer_ > kBusyAfterOffer && throttle_.stride() == 1 &&
       cache_.RingOnOffer())
     rest = kLongestRest;
-  if (const auto& reviews = session_->reviews; !reviews.empty()) {
+  if (const auto& reviews = leases_->reviews; !reviews.empty()) {
     rest = std::clamp(reviews.front().at - now, kTick, rest);
   }
-  session_->link.channel->Doze(rest, cache_.bell());
+  leases_->connection->channel().Doze(rest, cache_.bell());
 }
 
 CachedValue* LeaseKeeper::Find(const Review& review) const {

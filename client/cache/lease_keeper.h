@@ -1,16 +1,10 @@
 #pragma once
 
-#include <atomic>
 #include <deque>
-#include <optional>
-#include <vector>
 
-#include "client/back_off.h"
 #include "client/cache/offer_throttle.h"
 #include "client/cache/value_cache.h"
-#include "client/dialer.h"
-#include "client/trust.h"
-#include "client/upgrader.h"
+#include "client/core/connector.h"
 
 namespace leasekv::client {
 
@@ -24,8 +18,7 @@ namespace leasekv::client {
 //      overtaken finds nothing to validate.
 class LeaseKeeper {
  public:
-  LeaseKeeper(ValueCache& cache, std::unique_ptr<Dialer> dialer, Clock& clock)
-      : cache_(cache), dialer_(std::move(dialer)), clock_(clock), back_off_(clock.Now()) {}
+  LeaseKeeper(ValueCache& cache, std::unique_ptr<Dialer> dialer, Clock& clock);
 
   // Returns after Stop, having given the leases back.
   void Run();
@@ -36,13 +29,15 @@ class LeaseKeeper {
   // Any thread may call it.
   void Stop();
 
-  size_t planned_reviews() const { return session_ ? session_->reviews.size() : 0; }
+  size_t planned_reviews() const { return leases_ ? leases_->reviews.size() : 0; }
 
  private:
-  struct Asked {
+  struct Request {
     uint32_t id;
     Instant sent_at;
-    std::vector<proto::RecordId> records;
+    std::vector<proto::LeaseRequest> requests;
+    std::string terms;
+    Call call;
   };
   struct Review {
     bool operator<(const Review& other) const { return at > other.at; }  // Earliest on top.
@@ -52,19 +47,16 @@ class LeaseKeeper {
   };
 
   void Connect();
-  void Begin(Link link);
-  void Upgrade();
+  void Begin(std::unique_ptr<Connection> connection);
   void End();
-  void Disconnect();
   bool Serve();
-  bool TakeMessage(std::string_view message);
-  void OnGrants(const Asked& asked, std::string_view terms);
+  void OnRecall(std::string_view record_ids);
+  bool OnGrants(const Request& asked);
   void TakeOffers(Instant now);
   void PlanReview(const Review& review);
   CachedValue* Find(const Review& review) const;
   void ReviewLeases(Instant now);
   void Drop(CachedValue& value);
-  void ReleaseAll(Channel& channel);
   bool SendReleases();
   void SendRequests(Instant now);
   void ReportHits(Instant now);
@@ -72,9 +64,9 @@ class LeaseKeeper {
   CachedValue* Find(const proto::RecordId& record) const;
 
   ValueCache& cache_;
-  const std::unique_ptr<Dialer> dialer_;
   Clock& clock_;
-  BackOff back_off_;
+  CoreCounters counters_;
+  Connector connector_;
   OfferThrottle throttle_;
   std::atomic<bool> stopping_ = false;
   uint32_t last_id_ = 0;
@@ -83,17 +75,15 @@ class LeaseKeeper {
   uint64_t reported_hits_ = 0;
 
   // All that belongs to one connection.
-  struct Session {
-    Link link;
-    std::unique_ptr<Upgrader> upgrader;  // Only if a faster transport may come to work.
-    Trust trust;
+  struct Leases {
+    std::unique_ptr<Connection> connection;
     std::deque<proto::RecordId> to_ask;
     std::vector<proto::RecordId> to_release;
-    std::deque<Asked> asked;
+    std::deque<Request> asked;
     std::vector<Review> reviews;  // A heap.
     size_t prune_reviews_at = 0;
   };
-  std::optional<Session> session_;
+  std::optional<Leases> leases_;
 };
 
 }  // namespace leasekv::client

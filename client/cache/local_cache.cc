@@ -7,8 +7,8 @@ namespace leasekv {
 
 Status LocalCache::Create(const LocalCacheOptions& options, std::shared_ptr<LocalCache>* cache) {
   cache->reset();
-  LEASEKV_ASSIGN_OR_RETURN(auto values, client::ValueCache::Create(options, SystemClock()));
-  *cache = std::make_shared<LocalCache>(std::make_unique<Impl>(options, std::move(values)));
+  LEASEKV_RETURN_IF_ERROR(client::ValueCache::CheckOptions(options));
+  *cache = std::make_shared<LocalCache>(std::make_unique<Impl>(options));
   return {};
 }
 
@@ -21,7 +21,7 @@ LocalCache::~LocalCache() {
 
 class LocalCache::Impl::KeeperDialer final : public client::Dialer {
  public:
-  KeeperDialer(Impl& cache, HostPort server, Options options, std::string cluster = "")
+  KeeperDialer(Impl& cache, HostPort server, Options options, std::string cluster)
       : cache_(cache),
         server_(std::move(server)),
         options_(std::move(options)),
@@ -31,10 +31,12 @@ class LocalCache::Impl::KeeperDialer final : public client::Dialer {
   }
 
   Result<client::Link> Dial(Deadline& deadline) override {
-    if (const std::lock_guard lock(cache_.token_mutex_); cache_.token_) {
-      options_.auth_token = *cache_.token_;
+    Options options = options_;
+    {
+      const std::lock_guard lock(cache_.token_mutex_);
+      options.auth_token = cache_.token_;
     }
-    return client::NewNetworkDialer(server_, options_, cluster_)->Dial(deadline);
+    return client::NewNetworkDialer(server_, options, cluster_)->Dial(deadline);
   }
 
  private:
@@ -46,69 +48,50 @@ class LocalCache::Impl::KeeperDialer final : public client::Dialer {
 
 class LocalCache::Impl::Part {
  public:
-  explicit Part(std::unique_ptr<client::ValueCache> values) : values_(std::move(values)) {}
+  Part(std::unique_ptr<client::ValueCache> values, std::unique_ptr<client::Dialer> dialer)
+      : values_(std::move(values)), keeper_(*values_, std::move(dialer), SystemClock()) {}
   ~Part() {
     Stop();
-    if (keeper_) thread_.join();
+    if (thread_.joinable()) thread_.join();
   }
 
   client::ValueCache& values() { return *values_; }
-  bool has_ended() const { return !keeper_ || ended_; }
-  void Stop() {
-    if (keeper_) keeper_->Stop();
-  }
+  bool has_ended() const { return !thread_.joinable() || ended_; }
+  void Stop() { keeper_.Stop(); }
 
-  Status Start(std::unique_ptr<client::Dialer> dialer) {
-    if (keeper_) return {};
-    keeper_.emplace(*values_, std::move(dialer), SystemClock());
-    Result<std::thread> thread = StartThread("leasekv-leases", [this] {
-      keeper_->Run();
-      ended_ = true;
-    });
-    if (thread.ok()) {
-      thread_ = std::move(*thread);
-    } else {
-      keeper_.reset();
-    }
-    return thread.status();
+  Status Start() {
+    LEASEKV_ASSIGN_OR_RETURN(thread_, StartThread("leasekv-leases", [this] {
+                               keeper_.Run();
+                               ended_ = true;
+                             }));
+    return {};
   }
 
  private:
   const std::unique_ptr<client::ValueCache> values_;
-  std::optional<client::LeaseKeeper> keeper_;
+  client::LeaseKeeper keeper_;
   std::atomic<bool> ended_ = false;
   std::thread thread_;
 };
 
-LocalCache::Impl::Impl(const LocalCacheOptions& options, std::unique_ptr<client::ValueCache> whole)
-    : options_(options), whole_(std::make_unique<Part>(std::move(whole))) {}
-
+LocalCache::Impl::Impl(const LocalCacheOptions& options) : options_(options) {}
 LocalCache::Impl::~Impl() = default;
 
 Status LocalCache::Impl::CheckFor(const std::string& name) {
+  if (inherited())
+    return Error(Code::kInvalidArgument,
+                 "the local cache was made before fork; make one in the child");
   const std::lock_guard lock(mutex_);
-  return CheckLocked(name);
-}
-
-Status LocalCache::Impl::CheckLocked(const std::string& name) const {
   if (name_.empty() || name == name_) return {};
   return Error(Code::kInvalidArgument, "this local cache is for ", Escape(name_),
                "; make another for ", Escape(name));
 }
 
-Status LocalCache::Impl::Bind(const std::string& name, const std::string& token) {
+void LocalCache::Impl::Bind(const std::string& name, const std::string& token) {
+  if (inherited()) return;
   const std::scoped_lock lock(mutex_, token_mutex_);
-  LEASEKV_RETURN_IF_ERROR(CheckLocked(name));
-  name_ = name;
-  token_ = token;
-  return {};
-}
-
-client::ValueCache& LocalCache::Impl::whole() { return whole_->values(); }
-
-Status LocalCache::Impl::StartWhole(const HostPort& server, const Options& options) {
-  const std::lock_guard lock(mutex_);
-  return whole_->Start(std::make_unique<KeeperDialer>(*this, server, options));
+  if (name_.empty()) name_ = name;
+  if (name_ == name) token_ = token;
 }
 
 // The call that dropped it must not wait while its keeper gives the leases back.
@@ -121,13 +104,16 @@ void LocalCache::Impl::Retire(Part* part) {
 }
 
 // The count is rounded up to a power of two, so that most joins leave the parts as they are.
-std::shared_ptr<client::ValueCache> LocalCache::Impl::PartFor(const HostPort& server,
+std::shared_ptr<client::ValueCache> LocalCache::Impl::PartFor(const std::string& name,
+                                                              const HostPort& server,
                                                               size_t servers,
                                                               const Options& options,
                                                               const std::string& cluster) {
+  if (inherited()) return nullptr;
   LocalCacheOptions share = options_;
   share.bytes = options_.bytes / std::bit_ceil(servers);
   const std::lock_guard lock(mutex_);
+  if (name != name_) return nullptr;
   std::erase_if(parts_, [](const auto& part) { return part.second.expired(); });
   std::weak_ptr<Part>& known =
       parts_[StrCat(server.host, " ", server.port, " ", share.bytes, " ", cluster)];
@@ -136,12 +122,13 @@ std::shared_ptr<client::ValueCache> LocalCache::Impl::PartFor(const HostPort& se
     Result<std::unique_ptr<client::ValueCache>> values =
         client::ValueCache::Create(share, SystemClock());
     if (!values.ok()) return nullptr;
-    part =
-        std::shared_ptr<Part>(new Part(std::move(*values)), std::bind_front(&Impl::Retire, this));
-    if (!part->Start(std::make_unique<KeeperDialer>(*this, server, options, cluster)).ok())
-      return nullptr;
+    auto dialer = std::make_unique<KeeperDialer>(*this, server, options, cluster);
+    part.reset(new Part(std::move(*values), std::move(dialer)),
+               std::bind_front(&Impl::Retire, this));
+    if (!part->Start().ok()) return nullptr;
     known = part;
   }
+  if (servers == 1 && cluster.empty()) lone_part_ = part;
   return {part, &part->values()};
 }
 

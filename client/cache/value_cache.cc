@@ -21,12 +21,15 @@ constexpr uint32_t kMaxCredit = 3;
 
 }  // namespace
 
+Status ValueCache::CheckOptions(const LocalCacheOptions& options) {
+  if (options.bytes >= 64 * kKiB && options.bytes <= 1024 * kGiB) return {};
+  return Error(Code::kInvalidArgument, "a local cache takes 64KiB to 1TiB, not ",
+               FormatSize(options.bytes));
+}
+
 Result<std::unique_ptr<ValueCache>> ValueCache::Create(const LocalCacheOptions& options,
                                                        Clock& clock) {
-  if (options.bytes < 64 * kKiB || options.bytes > 1024 * kGiB) {
-    return Error(Code::kInvalidArgument, "a local cache takes 64KiB to 1TiB, not ",
-                 FormatSize(options.bytes));
-  }
+  LEASEKV_RETURN_IF_ERROR(CheckOptions(options));
   LEASEKV_ASSIGN_OR_RETURN(Mapping table, Mapping::Private(TableBytes(options.bytes)));
   LEASEKV_ASSIGN_OR_RETURN(Mapping door, Mapping::Private(DoorkeeperBytes(options.bytes)));
   Fd bell(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));

@@ -21,6 +21,7 @@ class ValueCache {
   // A value that nobody reads for this long is not worth extending its lease.
   static constexpr Duration kIdleLimit = 10s;
 
+  static Status CheckOptions(const LocalCacheOptions& options);
   static Result<std::unique_ptr<ValueCache>> Create(const LocalCacheOptions& options, Clock& clock);
 
   ValueTable& table() { return table_; }

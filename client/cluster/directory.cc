@@ -15,6 +15,7 @@ constexpr Duration kEtcdTimeout = 1500ms;
 // A read that times out is tried again for twice as long, until this is over.
 constexpr Duration kLongestRead = 24s;
 constexpr Duration kLeastWatchTime = 1s;
+constexpr Duration kSuspectWatchAfter = 500ms;
 
 // Follows the map in etcd, on a thread of its own.
 class EtcdDirectory final : public Directory {
@@ -36,8 +37,9 @@ class EtcdDirectory final : public Directory {
     return {};
   }
 
-  void Doubt() override {
-    if (!doubted_.exchange(true)) registry_->http().Nudge();
+  // The watch may have gone silent, so it is started again.
+  void OnDelay(Duration waited) override {
+    if (waited >= kSuspectWatchAfter && !suspected_.exchange(true)) registry_->http().Nudge();
   }
 
   std::string Fault() const override {
@@ -52,16 +54,19 @@ class EtcdDirectory final : public Directory {
   }
 
   void Follow(std::chrono::steady_clock::time_point earliest_end) {
-    const bool doubted = doubted_.exchange(false);
-    const auto publish = [this](cluster::ShardMap next) { Publish(std::move(next)); };
+    const bool suspected = suspected_.exchange(false);
+    const auto publish = [this](cluster::ShardMap next) {
+      Publish(std::make_shared<cluster::ShardMap>(std::move(next)));
+    };
     Deadline deadline(SystemClock(), kLongestRead);
     registry_->http().LimitTo(&deadline);
     const Result<int64_t> revision = registry_->Refresh(map()->epoch, publish);
     registry_->http().LimitTo(nullptr);
     if (!revision.ok()) return SetFault(std::string(revision.status().message()));
-    SetFault(doubted ? registry_->Alarm() : "");
-    registry_->Watch(*revision, publish,
-                     [&] { return !doubted_ || std::chrono::steady_clock::now() < earliest_end; });
+    SetFault(suspected ? registry_->Alarm() : "");
+    registry_->Watch(*revision, publish, [&] {
+      return !suspected_ || std::chrono::steady_clock::now() < earliest_end;
+    });
   }
 
   // With etcd out of reach it keeps the last map, and the servers say what is wrong.
@@ -76,7 +81,7 @@ class EtcdDirectory final : public Directory {
   }
 
   const std::unique_ptr<cluster::EtcdRegistry> registry_;
-  std::atomic<bool> doubted_ = false;
+  std::atomic<bool> suspected_ = false;
   mutable std::mutex mutex_;
   std::string fault_;
   std::condition_variable stopped_;
@@ -116,16 +121,7 @@ Result<std::shared_ptr<Directory>> OpenInEtcd(const std::string& address, Deadli
 
 }  // namespace
 
-bool NamesManyServers(std::string_view address) {
-  return cluster::HasScheme(address) || address.find(',') != std::string_view::npos;
-}
-
 Result<std::shared_ptr<Directory>> OpenDirectory(const std::string& address, Deadline& deadline) {
-  if (!cluster::HasScheme(address)) {
-    LEASEKV_ASSIGN_OR_RETURN(const std::vector<std::string> servers,
-                             cluster::ParseServerList(address, proto::kDefaultPort));
-    return std::make_shared<Directory>(cluster::ShardMap::Of(servers));
-  }
   OpenDirectories& open = OpenDirectories::OfThisProcess();
   {
     const std::lock_guard lock(open.mutex);

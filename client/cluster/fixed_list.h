@@ -1,23 +1,17 @@
 #pragma once
 
-#include <functional>
-#include <string>
-#include <vector>
-
-#include "client/server_client.h"
+#include "client/core/dialer.h"
+#include "client/core/job.h"
+#include "proto/server_list.h"
 
 // A client's side of proto/server_list.h.
 
 namespace leasekv::client {
 
-struct ListedServer {
-  std::string address;
-  ServerClient* client;
-};
-
 // Makes sure that no server of the list that answers belongs to another, and has those that belong
 // to none join it. A list that no server has yet is begun only if none can be in use under another.
-Status JoinList(std::span<const ListedServer> servers, Clock& clock, Deadline& deadline);
+// It waits for `answer_time` for each server's first answer.
+Task JoinList(Job& job, std::vector<std::string> list, Duration answer_time);
 
 struct ListChange {
   std::vector<std::string> list;

@@ -20,8 +20,7 @@ struct Link {
   bool may_improve = false;  // `auto` passed over a faster transport, for a reason that may pass.
 };
 
-// Makes links to one server. Tests supply their own. After a link that may improve, an Upgrader
-// dials too, so Dial may then run on two threads at once.
+// Makes links to one server. Tests supply their own. Dial may run on two threads at once.
 class Dialer {
  public:
   virtual ~Dialer() = default;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <array>
+#include <atomic>
 #include <bit>
 #include <cstdint>
 
@@ -12,7 +13,7 @@
 namespace leasekv::client {
 
 // Remembers where records were. It keeps only tags, so an answer may be stale or another key's;
-// the record itself shows which.
+// the record itself shows which. So threads may share it with no lock.
 class AddressCache {
  public:
   // With too little memory it remembers nothing.
@@ -26,42 +27,50 @@ class AddressCache {
 
   // An empty entry when the key is not remembered.
   proto::Entry Find(uint64_t hash) const {
-    const proto::Entry* slot = SlotOf(hash);
-    return slot == nullptr ? proto::Entry() : *slot;
+    const Slot* slot = SlotOf(hash);
+    return slot == nullptr ? proto::Entry() : Load(*slot);
   }
 
   // An empty `entry` forgets the key.
   void Remember(uint64_t hash, proto::Entry entry) {
-    if (proto::Entry* slot = SlotOf(hash)) {
-      *slot = entry;
-    } else if (!sets_.empty() && !entry.empty()) {
+    Slot* slot = SlotOf(hash);
+    if (slot == nullptr) {
+      if (sets_.empty() || entry.empty()) return;
       Set& set = SetOf(hash);
-      const auto free = std::find_if(set.begin(), set.end(), [](auto way) { return way.empty(); });
-      (free != set.end() ? *free : set[next_victim_++ % set.size()]) = entry;
+      const auto free =
+          std::ranges::find_if(set, [](const Slot& way) { return Load(way).empty(); });
+      slot =
+          free != set.end()
+              ? free
+              : &set[(hash >> 16 ^ Load(set[0]).offset() / proto::kRecordAlignment) % set.size()];
     }
+    // A store takes the cache line from other threads, so it is made only for a change.
+    if (Load(*slot) != entry) slot->store(entry, std::memory_order_relaxed);
   }
 
  private:
-  using Set = std::array<proto::Entry, 8>;  // One cache line.
+  using Slot = std::atomic<proto::Entry>;
+  using Set = std::array<Slot, 8>;  // One cache line.
 
+  static proto::Entry Load(const Slot& slot) { return slot.load(std::memory_order_relaxed); }
   Set& SetOf(uint64_t hash) const { return sets_[Spread(hash, sets_.size())]; }
 
-  proto::Entry* SlotOf(uint64_t hash) const {
+  Slot* SlotOf(uint64_t hash) const {
     if (sets_.empty()) return nullptr;
     // A branch for each way would be mispredicted about once a lookup.
     Set& set = SetOf(hash);
     uint32_t matches = 0;
-    for (size_t way = 0; way < set.size(); ++way) matches |= uint32_t{set[way].HasTag(hash)} << way;
+    for (size_t way = 0; way < set.size(); ++way)
+      matches |= uint32_t{Load(set[way]).HasTag(hash)} << way;
     for (; matches != 0; matches &= matches - 1) {
-      proto::Entry& slot = set[std::countr_zero(matches)];
-      if (!slot.empty()) return &slot;
+      Slot& slot = set[std::countr_zero(matches)];
+      if (!Load(slot).empty()) return &slot;
     }
     return nullptr;
   }
 
   Mapping memory_;
   std::span<Set> sets_;
-  uint32_t next_victim_ = 0;
 };
 
 }  // namespace leasekv::client

@@ -1,4 +1,4 @@
-#include "client/dialer.h"
+#include "client/core/dialer.h"
 
 #include "common/transport/rdma_connect.h"
 #include "common/transport/resolver.h"

@@ -1,0 +1,53 @@
+#pragma once
+
+#include <memory>
+
+#include "client/core/destination.h"
+#include "client/core/turn_queue.h"
+#include "leasekv/client.h"
+#include "proto/messages.h"
+
+namespace leasekv::client {
+
+class Job;
+class Peer;
+
+// One command to one server, and its outcome. Until it is done, it and all that it refers to must
+// stay in place.
+struct Call : ListNode {
+  enum class State : uint8_t {
+    kUnsent,  // The server has at most a part of it, and will not act on that.
+    kSent,
+    kDone,
+  };
+
+  // This op sends nothing. Its call ends when there is a map, and a connection to `server` if set.
+  static constexpr proto::Op kConnect{0};
+
+  bool done() const { return state == State::kDone; }
+  RecordInfo info() const {
+    return status.ok() ? RecordInfo{reply.version, reply.flags} : RecordInfo();
+  }
+
+  proto::Command command;
+  Destination result;
+  proto::Details* details = nullptr;    // Needed if the command has kDescribe.
+  const std::string* server = nullptr;  // Where it is to go, if not to its key's owner.
+  bool fails_fast = false;              // It does not wait for a server that cannot be reached.
+  bool needs_registered_memory = false;
+  bool missed_local_cache = false;
+
+  State state = State::kUnsent;
+  uint16_t id = 0;  // While it is sent.
+  Status status;    // Until it is done, why it has had to wait.
+  proto::Reply reply;
+
+  // The core's own.
+  Job* job = nullptr;
+  Peer* peer = nullptr;
+  std::unique_ptr<Turn<Call>> turn;
+};
+
+using CallList = IntrusiveList<Call>;
+
+}  // namespace leasekv::client

@@ -1,0 +1,274 @@
+// How a Core runs jobs: their steps, their order and their timers.
+
+#include "client/core/core.h"
+
+#include "proto/greeting.h"
+
+namespace leasekv::client {
+namespace {
+
+using proto::Op;
+
+// With several servers at work, a blocking core waits for each in turn for this long.
+constexpr Duration kWaitForEach = 1ms;
+// A call is tried again after half the time that it has waited, within these bounds.
+constexpr Duration kShortestPause = 250us;
+constexpr Duration kLongestPause = Deadline::kCancelInterval;
+
+Status CheckArguments(const Call& call, const RegisteredBuffers& buffers) {
+  const proto::Command& command = call.command;
+  const size_t key_size = command.key.size();
+  if (!proto::IsValidKeySize(key_size) &&
+      (key_size > 0 || command.Is(proto::kOnKey) || command.op == Op::kLeases))
+    return proto::CheckKeySize(key_size);
+  if (call.needs_registered_memory) {
+    LEASEKV_RETURN_IF_ERROR(buffers.CheckCovers(
+        command.writes() ? std::span<const char>(command.value) : call.result.buffer()));
+  }
+  if (command.lease_for != 0ns) LEASEKV_RETURN_IF_ERROR(proto::CheckLeaseFor(command.lease_for));
+  // Only a memcached command that is being forwarded has both.
+  const bool is_over =
+      command.ttl == proto::kAlreadyOver && command.modifiers != &proto::kNoModifiers;
+  return command.ttl == 0ns || is_over ? Status() : proto::CheckTtl(command.ttl);
+}
+
+size_t HashOf(const Call& call) { return std::hash<std::string_view>()(call.command.key); }
+
+}  // namespace
+
+Job::Step Job::Run(std::span<Call> calls, Duration limit) {
+  core_->Submit(*this, calls, limit);
+  return {{}, *this};
+}
+
+Core::Core(Context& context, Mode mode, ChannelWatcher* watcher)
+    : mode_(mode),
+      has_one_server_(context.has_one_server()),
+      has_cache_(context.environment().cache_for != nullptr),
+      clock_(context.clock()),
+      shared_{context, context.NewCounters(), watcher},
+      directory_(context.environment().directory),
+      must_join_list_(directory_ && directory_->map()->is_fixed_list && !has_one_server_) {}
+
+void Core::Start(Job& job, std::span<Call> calls) {
+  job.core_ = this;
+  Submit(job, calls, Duration::max());
+}
+
+void Core::Start(Job& job, Task task) {
+  job.core_ = this;
+  job.task_ = std::move(task);
+  job.waiter_ = job.task_.handle();
+  Resume(job);
+}
+
+void Core::Drop(Job& job) {
+  if (job.unfinished_ > 0) Expire(job, /*timed_out=*/false);
+  LeaveTurn(job);
+  job.Unlink();
+}
+
+void Core::Submit(Job& job, std::span<Call> calls, Duration limit) {
+  if (shared_.buffers.version() != context().buffers_version()) (void)PinBuffers();
+  job.calls_ = calls;
+  job.limit_ = limit;
+  job.since_ = Instant::max();
+  job.unfinished_ = calls.size() + 1;  // The step must not end within this function.
+  unscheduled_.PushBack(job);
+
+  const bool is_late =
+      job.deadline_.timeout() <= 0ns || (job.deadline_.started() && job.deadline_.Passed());
+  for (Call& call : calls) {
+    call.job = &job;
+    if (call.command.op == Op::kGet) shared_.counters.gets.Add();
+    if (Status bad = CheckArguments(call, shared_.buffers); !bad.ok()) {
+      Complete(call, std::move(bad));
+    } else if (is_late) {
+      const Status bad_timeout = CheckTimeout(job.deadline_.timeout());
+      Complete(call, bad_timeout.ok() ? proto::NoAnswer(job.deadline_) : bad_timeout);
+    }
+  }
+  if (job.order != Job::Order::kAny && !std::exchange(job.has_had_turn_, true)) {
+    job.turn_.reset(new Turn<Job>{{}, &job, job.order == Job::Order::kAlone});
+    job_turns_.Enter(*job.turn_);
+  }
+  if (!job.turn_ || job.turn_->granted) Admit(job);
+  // A step with a limit and no calls is a sleep, which only its timer ends.
+  if ((!calls.empty() || limit == Duration::max()) && --job.unfinished_ == 0) EndStep(job);
+}
+
+// Among several servers, a batch's write that is turned away and sent again could overtake a later
+// one on its key. So those take turns too.
+void Core::Admit(Job& job) {
+  const bool takes_turns =
+      job.order != Job::Order::kAny ||
+      (!has_one_server_ && job.calls_.size() > 1 && job.calls_[0].command.writes());
+  if (!takes_turns) BeginRound(&job);
+  for (Call& call : job.calls_) {
+    if (call.done()) continue;
+    if (!takes_turns) {
+      Dispatch(call);
+      continue;
+    }
+    if (call.command.Is(proto::kOnKey)) {
+      call.turn.reset(new Turn<Call>{{}, &call, call.command.writes()});
+      key_turns_[HashOf(call)].Enter(*call.turn);
+    }
+    if (!call.turn || call.turn->granted) granted_.PushBack(call);
+  }
+}
+
+void Core::LeaveTurn(Job& job) {
+  if (!job.turn_) return;
+  job_turns_.Leave(*job.turn_, [this](Job& next) { Admit(next); });
+  job.turn_.reset();
+}
+
+void Core::Complete(Call& call, Status status) {
+  call.Unlink();
+  call.state = Call::State::kDone;
+  call.status = std::move(status);
+  if (!call.status.ok()) {
+    call.result.Resize(0);
+  } else if (call.result.overflowed()) {
+    call.status = BufferTooShort(call.result.size(), call.result.buffer().size());
+  }
+  if (call.turn) {
+    const auto queue = key_turns_.find(HashOf(call));
+    queue->second.Leave(*call.turn, [this](Call& next) { granted_.PushBack(next); });
+    if (queue->second.empty()) key_turns_.erase(queue);
+    call.turn.reset();
+  }
+  if (--call.job->unfinished_ == 0) EndStep(*call.job);
+}
+
+void Core::EndStep(Job& job) {
+  if (job.timer_) timers_.erase(*std::exchange(job.timer_, std::nullopt));
+  // A task may wait long between its steps, and must not hold up a flush meanwhile.
+  if (job.order != Job::Order::kAlone) LeaveTurn(job);
+  job.waiter_ ? ready_.PushBack(job) : MarkDone(job);
+}
+
+void Core::Resume(Job& job) {
+  job.waiter_.resume();
+  if (job.task_.handle().done()) MarkDone(job);
+}
+
+void Core::MarkDone(Job& job) {
+  job.Unlink();
+  job.done_ = true;
+  LeaveTurn(job);
+  if (join_ && &job == &*join_) {
+    join_failure_ = job.result();
+    join_ended_at_ = clock_.Now();
+    must_join_list_ = !join_failure_.ok();
+  } else if (mode_ == Mode::kEvents) {
+    done_.PushBack(job);
+  }
+}
+
+bool Core::Poll() {
+  bool progress = !granted_.empty();
+  if (progress) BeginRound(granted_.front()->job);
+  while (Call* call = granted_.PopFront()) Dispatch(*call);
+
+  for (Peer *peer = active_.front(), *next = nullptr; peer != nullptr; peer = next) {
+    next = active_.After(*peer);
+    progress |= peer->Advance();
+    // An event loop also takes the replies that nobody waits for, which would else block the link.
+    const bool listens =
+        mode_ == Mode::kEvents && peer->linked() && peer->connection()->awaits_replies();
+    if (!listens && !peer->has_work()) peer->Unlink();
+  }
+  SettleReturned();
+  if (!retired_.empty()) CloseRetired();
+  while (Job* job = ready_.PopFront()) {
+    Resume(*job);
+    progress = true;
+  }
+  if (!unscheduled_.empty() || !timers_.empty()) progress |= RunTimers();
+  return progress || !granted_.empty() || !ready_.empty();
+}
+
+void Core::Finish(Job& job) {
+  while (!job.done()) {
+    if (Poll()) continue;
+    const Duration sleep = next_timer() - clock_.Now();
+    Peer* const peer = active_.front();
+    if (sleep <= 0ns || job.done()) continue;
+    if (peer == nullptr) {
+      clock_.SleepFor(sleep);
+      continue;
+    }
+    Deadline slice(clock_, active_.After(*peer) == nullptr ? sleep : std::min(sleep, kWaitForEach));
+    active_.PushBack(*peer);
+    peer->connection()->Wait(slice);
+  }
+}
+
+void Core::Arm() {
+  for (Peer* peer = active_.front(); peer != nullptr; peer = active_.After(*peer))
+    peer->connection()->channel().Arm();
+}
+
+// Returns whether any was due.
+bool Core::RunTimers() {
+  const Instant now = clock_.Now();
+  const bool any_due = next_timer() <= now;
+  while (next_timer() <= now) {
+    Job& job = *timers_.begin()->second;
+    timers_.erase(*std::exchange(job.timer_, std::nullopt));
+    if (job.deadline_.Passed() || now - job.since_ >= job.limit_) {
+      Expire(job, /*timed_out=*/true);
+      continue;
+    }
+    unscheduled_.PushBack(job);
+    if (directory_ && !job.calls_.empty()) directory_->OnDelay(now - job.since_);
+    BeginRound(&job);
+    CallList again;
+    again.TakeAllOf(job.to_retry_);
+    while (Call* call = again.PopFront()) Dispatch(*call);
+  }
+  while (Job* job = unscheduled_.PopFront()) Schedule(*job, now);
+  return any_due;
+}
+
+void Core::Schedule(Job& job, Instant now) {
+  job.since_ = std::min(job.since_, now);
+  const Duration waited = now - job.since_;
+  // A change of the map raises no event, so it is looked for at the longest pause.
+  Duration sleep = has_one_server_ ? Duration(1s) : kLongestPause;
+  if (!job.to_retry_.empty()) sleep = std::clamp(waited / 2, kShortestPause, kLongestPause);
+  sleep = std::min({sleep, job.limit_ - waited, job.deadline_.NextSleep()});
+  if (job.timer_) timers_.erase(*job.timer_);
+  job.timer_ = timers_.emplace(now + sleep, &job);
+}
+
+void Core::Expire(Job& job, bool timed_out) {
+  job.unfinished_ += job.calls_.empty() ? 0 : 1;
+  for (Call& call : job.calls_) {
+    if (call.peer != nullptr) call.peer->Abandon(call);
+  }
+  for (Call& call : job.calls_) {
+    if (call.done()) continue;
+    Peer* const peer = std::exchange(call.peer, nullptr);
+    if (peer != nullptr) peer->Recover(timed_out);
+    Complete(call, WhyLate(call, peer));
+  }
+  job.unfinished_ = 0;
+  EndStep(job);
+  SettleReturned();
+}
+
+Status Core::PinBuffers() {
+  shared_.buffers = context().buffers();
+  Status first_failure;
+  for (const auto& [name, peer] : peers_) {
+    if (peer->connection() == nullptr) continue;
+    Status pinned = peer->connection()->Pin(shared_.buffers, context().options().timeout);
+    if (first_failure.ok()) first_failure = std::move(pinned);
+  }
+  return first_failure;
+}
+
+}  // namespace leasekv::client

@@ -1,0 +1,130 @@
+#pragma once
+
+#include "client/core/core.h"
+
+// The calls of the APIs, in terms of the core. A simple one is a Call, and the others are Tasks.
+// What they refer to must last until they are done.
+namespace leasekv::client {
+
+inline Call KeyCall(proto::Op op, std::string_view key, Destination result = {}) {
+  return {.command = {.op = op, .key = key}, .result = result};
+}
+
+// `version` is as in proto::Op.
+inline Call WriteCall(proto::Op op, KeyValue item, const WriteOptions& options,
+                      uint64_t version = 0, Destination result = {}) {
+  return {
+      .command = {op, options.flags, item.key, item.value, options.ttl, options.lease_for, version},
+      .result = result};
+}
+
+inline Call IntoBuffer(KeyBuffer item) {
+  Call call = KeyCall(proto::Op::kGet, item.key, Destination(item.buffer));
+  call.needs_registered_memory = true;
+  return call;
+}
+
+inline Call FromBuffer(std::string_view key, std::span<const char> value,
+                       const WriteOptions& options) {
+  Call call = WriteCall(proto::Op::kSet, {key, {value.data(), value.size()}}, options);
+  call.needs_registered_memory = true;
+  return call;
+}
+
+inline GetIntoResult IntoResult(const Call& call) {
+  return {call.status, call.result.size(), call.info()};
+}
+
+// The result of a counter's call.
+uint64_t ParseCount(std::string_view text);
+
+// Runs `count` calls. `make(i)` gives each, and `take(i, call)` gets it back when it is done.
+template <typename Make, typename Take>
+Task RunBatch(Job& job, size_t count, Make make, Take take) {
+  // Slices bound the memory. But a slice for a server that is down would hold up the others' keys,
+  // and a later job could get between two slices.
+  const bool in_slices = job.core().context().has_one_server() && job.order == Job::Order::kAny;
+  const size_t slice = in_slices ? std::min<size_t>(count, 1024) : count;
+  std::vector<Call> calls;
+  calls.reserve(slice);
+  for (size_t from = 0; from < count; from += slice) {
+    calls.clear();
+    for (size_t i = from; i < std::min(from + slice, count); ++i) calls.push_back(make(i));
+    (void)co_await job.Run(calls);
+    for (size_t i = 0; i < calls.size(); ++i) take(from + i, calls[i]);
+  }
+  co_return Status();
+}
+
+using Keys = std::span<const std::string_view>;
+
+Task RunCall(Job& job, Call& call);
+Task PinBuffers(Job& job);
+
+// These are as in Client. The Task of a batch succeeds whatever its keys do.
+Task GetBatch(Job& job, Keys keys, std::vector<GetResult>* results);
+Task GetBatchInto(Job& job, std::span<const KeyBuffer> items, std::vector<GetIntoResult>* results);
+Task GetRowsInto(Job& job, Keys keys, std::span<char> rows, std::vector<GetIntoResult>* results);
+Task SetBatch(Job& job, std::span<const KeyValue> items, WriteOptions options,
+              std::vector<Status>* results);
+Task OnEachKey(Job& job, proto::Op op, Keys keys, std::vector<Status>* results);
+Task LongestPrefix(Job& job, Keys keys, Duration lease_for, size_t* count);
+Task GetTtl(Job& job, std::string_view key, Duration* ttl);
+
+// GetOrLoad, in steps, since each API runs the loader in its own way.
+class Load {
+ public:
+  Load(std::string key, const LoadOptions& options) : key_(std::move(key)), options_(options) {}
+
+  // Ok with the value, or kNotFound if this caller is to load it. It waits while another does.
+  Task Claim(Job& job, std::string* value);
+  // One of these follows kNotFound. GiveUp may also follow a Claim that was dropped.
+  Task Fill(Job& job, std::string_view value) const;
+  Task GiveUp(Job& job) const;
+
+ private:
+  const std::string key_;
+  const LoadOptions options_;
+  uint64_t claimant_ = 0;  // Tells the server that a claim which is sent again is the same one.
+  uint64_t ticket_ = 0;    // Zero if the server has no room to note the load.
+};
+
+// The rest is in admin.cc.
+
+// Gets the map, and shows that some server accepts this client.
+Task Connect(Job& job);
+Task Flush(Job& job);
+Task DeletePrefix(Job& job, std::string_view prefix, uint64_t* count);
+Task Stats(Job& job, proto::Stats* stats);
+Task Leases(Job& job, std::string_view key, proto::Stats* leases);
+Task Backup(Job& job, std::string_view name);
+
+// ListKeys, a page at a time.
+class KeyListing {
+ public:
+  // With `needs_still_map`, it fails with kMoved if keys have moved between servers meanwhile.
+  explicit KeyListing(std::string prefix, bool needs_still_map = false)
+      : prefix_(std::move(prefix)), needs_still_map_(needs_still_map) {}
+
+  bool done() const { return map_ && server_ == servers_.size(); }
+
+  // Each page has the job's whole timeout. The keys last until the next call.
+  Task NextPage(Job& job);
+  Keys keys() const { return keys_; }
+
+  // Goes through the pages, until `visit` returns false.
+  Task Visit(Job& job, std::function<bool(std::string_view)> visit);
+
+ private:
+  const std::string prefix_;
+  const bool needs_still_map_;
+  Directory::Map map_;
+  std::vector<std::string> servers_;
+  size_t server_ = 0;
+  uint64_t cursor_ = 0;
+  std::string last_key_;
+  std::string page_;
+  std::vector<std::string_view> keys_;
+};
+
+}  // namespace leasekv::client

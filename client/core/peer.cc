@@ -1,0 +1,162 @@
+#include "client/core/peer.h"
+
+#include "proto/server_list.h"
+
+namespace leasekv::client {
+namespace {
+
+// For a card to finish with the memory of an abandoned call. After that the connection is closed.
+constexpr Duration kQuiesceTime = 50ms;
+
+}  // namespace
+
+Peer::Peer(Shared& shared, std::string address)
+    : shared_(shared),
+      address_(std::move(address)),
+      connector_(shared.context.environment().dialer_for(address_, shared.map->cluster),
+                 std::bind_front(&Peer::Prepare, this), shared.context.options().timeout,
+                 shared.context.clock(), shared.context.environment().spawn) {}
+
+Peer::~Peer() {
+  UseCache(nullptr);
+  Close();
+}
+
+bool Peer::TryToConnect(uint64_t round, Deadline* wait) {
+  if (std::exchange(round_, round) == round) return false;
+  Attempts& attempts = connector_.attempts();
+  if (std::unique_ptr<Connection> made = connector_.Connect(wait)) {
+    if (Status unusable = Use(std::move(made)); !unusable.ok())
+      attempts.OnFailure(std::move(unusable));
+  }
+  failure_ = Named(attempts.failure());
+  return connection_ != nullptr;
+}
+
+// Pinning can take long, so it is a part of the attempt to connect.
+std::unique_ptr<Connection> Peer::Prepare(Link link) const {
+  const Context& context = shared_.context;
+  auto connection =
+      std::make_unique<Connection>(std::move(link), context.clock(), shared_.counters);
+  if (context.list_id() != proto::kAloneList)
+    connection->Notify({.op = proto::Op::kDeclareList, .version = context.list_id()});
+  (void)connection->Pin(context.buffers(), context.options().timeout);
+  return connection;
+}
+
+// If this fails, a connection that is in use stays.
+Status Peer::Use(std::unique_ptr<Connection> connection) {
+  Context& context = shared_.context;
+  const Link& link = connection->link();
+  std::shared_ptr<AddressCache> addresses;
+  if (context.options().one_sided_gets && link.channel->readable_bytes() != 0) {
+    LEASEKV_ASSIGN_OR_RETURN(addresses,
+                             context.AddressesOf(link.geometry, shared_.map->members.size()));
+  }
+  if (shared_.watcher != nullptr) LEASEKV_RETURN_IF_ERROR(shared_.watcher->Watch(*link.channel));
+  Close();
+  context.OnConnect(link);
+  if (std::exchange(has_connected_, true)) shared_.counters.reconnects.Add();
+  connection_ = std::move(connection);
+  (void)connection_->Pin(context.buffers(), context.options().timeout);
+  if (addresses)
+    reader_.emplace(*connection_, std::move(addresses), context.clock(), shared_.counters);
+  AttachCache();
+  return {};
+}
+
+void Peer::AttachCache() {
+  const auto& cache_for = shared_.context.environment().cache_for;
+  if (has_connected_ && cache_for)
+    UseCache(cache_for(address_, shared_.map->cluster, shared_.map->members.size()));
+}
+
+void Peer::UseCache(std::shared_ptr<ValueCache> cache) {
+  if (cache == cache_) return;
+  if (cache_) cache_->table().RemoveReader(*cache_reader_);
+  cache_ = std::move(cache);
+  if (cache_) cache_reader_ = &cache_->table().AddReader();
+}
+
+void Peer::Add(Call& call) {
+  if (connector_.may_upgrade() && !has_calls()) {
+    if (std::unique_ptr<Connection> faster = connector_.Upgrade()) (void)Use(std::move(faster));
+  }
+  call.peer = this;
+  if (reader_ && call.command.op == proto::Op::kGet) return reader_->Add(call);
+  if (reader_) reader_->PrepareToLearn(call.command.key);
+  connection_->Send(call);
+}
+
+bool Peer::Advance() {
+  bool progress = reader_ && reader_->Advance(shared_.returned);
+  if (connection_->has_output() || connection_->awaits_replies()) {
+    progress |= connection_->Advance(shared_.returned);
+    if (connection_->last_answered() != Instant::min()) connector_.attempts().OnProof();
+  }
+  // Replies that came before a failure are taken first.
+  if (progress || connection_->status().ok()) return progress;
+  Disconnect(Status(connection_->status()));
+  return true;
+}
+
+void Peer::Abandon(Call& call) {
+  if (reader_) reader_->Abandon(call);
+  connection_->Abandon(call);
+}
+
+void Peer::Recover(bool timed_out) {
+  if (!connection_) return;
+  const Context& context = shared_.context;
+  if (timed_out) {
+    // The link may be dead. But closing it would leave other calls' writes unknown, so while there
+    // are any, it must fail to answer a ping first.
+    const Duration timeout = context.options().timeout;
+    if (!has_calls() || context.clock().Now() - timeout > connection_->pinged_at())
+      return Disconnect(Status(Code::kDeadlineExceeded));
+    connection_->Ping();
+  }
+  Deadline deadline(context.clock(), kQuiesceTime);
+  if (!connection_->channel().Quiesce(deadline))
+    Disconnect(
+        Error(Code::kUnavailable, "an RDMA transfer has stalled; check the link to the server"));
+}
+
+void Peer::OnSuccess(const Call& call) {
+  if (reader_ && !call.reply.entry.empty()) reader_->Learn(call.command.key, call.reply.entry);
+  if (cache_ && call.command.op == proto::Op::kGet && call.result.string() != nullptr)
+    cache_->Offer(*cache_reader_, call.command.key, *call.result.string(), call.info());
+}
+
+void Peer::Disconnect(const Status& why) {
+  if (!connection_) return;
+  CallList calls;
+  connection_->TakeBack(calls);
+  if (reader_) reader_->TakeBack(calls);
+  failure_ = Named(why);
+  while (Call* call = calls.front()) {
+    call->status = failure_;
+    shared_.returned.PushBack(*call);
+  }
+  Close();
+  connector_.attempts().OnFailure(why);
+}
+
+void Peer::Close() {
+  Unlink();
+  reader_.reset();
+  if (!connection_) return;
+  if (connection_->status().ok()) {
+    connection_->SendRenewals(/*even_if_none=*/true);
+    connection_->channel().Flush();
+  }
+  if (shared_.watcher != nullptr) shared_.watcher->Forget(connection_->channel());
+  connection_.reset();
+}
+
+Status Peer::Named(const Status& failure) const {
+  if (failure.message().empty() || shared_.context.has_one_server()) return failure;
+  return Error(failure.code(), Escape(address_), ": ", failure.message());
+}
+
+}  // namespace leasekv::client

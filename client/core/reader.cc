@@ -1,0 +1,212 @@
+#include "client/core/reader.h"
+
+namespace leasekv::client {
+namespace {
+
+// A stale address, then the index and the record, twice.
+constexpr uint8_t kMaxReads = 5;
+
+// The most by which Entry::read_size can exceed a record of the largest size.
+constexpr uint64_t kMaxReadBytes = proto::kMaxValueBytes + proto::kMaxValueBytes / 16;
+
+constexpr size_t kHashPartBytes = 128 << 10;
+
+}  // namespace
+
+bool Reader::Advance(CallList& finished) {
+  bool progress = window_size_ == 0;
+  if (progress) {
+    if (waiting_.empty()) return false;
+    OpenWindow();
+  }
+  for (; reading_; StartRound()) {
+    if (!reads_by_copying_ && !channel_.PollReads()) return progress;
+    progress = true;
+    for (Lookup& lookup : window()) {
+      if (lookup.state == Lookup::State::kReadRecord) {
+        OnRecord(lookup);
+      } else if (lookup.state == Lookup::State::kReadBucket) {
+        OnBucket(lookup);
+      }
+    }
+  }
+  // If the trust has run out, the reply to a later request can still cover these READs.
+  if (!connection_.trust().HoldsAt(read_at_) && connection_.last_answered() < read_at_) {
+    connection_.Ping();
+    return progress;
+  }
+  for (Lookup& lookup : window()) Conclude(lookup, finished);
+  window_size_ = 0;
+  connection_.Maintain(read_at_);
+  return true;
+}
+
+// The other calls of its window start again.
+void Reader::Abandon(const Call& call) {
+  if (std::ranges::find(window(), &call, &Lookup::call) == window().end()) return;
+  CallList again;
+  TakeBack(again);
+  waiting_.TakeAllOf(again);
+}
+
+void Reader::TakeBack(CallList& calls) {
+  if (std::exchange(reading_, false)) channel_.StartReads({});
+  for (const Lookup& lookup : window()) calls.PushBack(*lookup.call);
+  window_size_ = 0;
+  calls.TakeAllOf(waiting_);
+}
+
+void Reader::OpenWindow() {
+  // While many keys have no address, the bucket is fetched in case this one has none either.
+  const bool expect_cold = reads_by_copying_ && recent_cold_ != 0;
+  while (window_size_ < kMaxLookups && !waiting_.empty()) {
+    if (window_size_ == lookups_.size()) lookups_.emplace_back();
+    Lookup& lookup = lookups_[window_size_++];
+    lookup.call = waiting_.PopFront();
+    lookup.hash = geometry_.HashKey(lookup.call->command.key);
+    addresses_->Prefetch(lookup.hash);
+    if (expect_cold) {
+      channel_.Anticipate(geometry_.HomeBucket(lookup.hash) * sizeof(proto::Bucket),
+                          sizeof(proto::Bucket));
+    }
+  }
+  for (Lookup& lookup : window()) {
+    lookup.reads = 0;
+    lookup.from_index = false;
+    lookup.entry = addresses_->Find(lookup.hash);
+    lookup.warm = !lookup.entry.empty();
+    recent_cold_ = recent_cold_ << 1 | uint32_t{!lookup.warm};
+    lookup.state = Lookup::State::kReadRecord;
+    if (!lookup.warm) GoToIndex(lookup);
+  }
+  StartRound();
+}
+
+void Reader::StartRound() {
+  size_t count = 0;
+  for (Lookup& lookup : window()) {
+    if (lookup.needs_read() && Plan(lookup, reads_[count])) ++count;
+  }
+  reading_ = count > 0;
+  if (reading_) {
+    channel_.StartReads({reads_.data(), count});
+  } else {
+    read_at_ = clock_.Now();  // Only now: this thread may have been paused at any point before.
+  }
+}
+
+void Reader::GoToIndex(Lookup& lookup) {
+  lookup.state = Lookup::State::kReadBucket;
+  lookup.bucket = geometry_.HomeBucket(lookup.hash);
+}
+
+// Describes the lookup's next READ, or gives up on it.
+bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
+  if (lookup.state == Lookup::State::kReadBucket) {
+    read = {lookup.bucket * sizeof(proto::Bucket), {lookup.landing.data(), sizeof(proto::Bucket)}};
+  } else {
+    // An entry can be torn too, and a READ out of bounds would cost the connection.
+    const uint64_t offset = std::min(lookup.entry.offset(), geometry_.region_bytes);
+    const uint64_t size = std::min(lookup.entry.read_size(), geometry_.region_bytes - offset);
+    const size_t head_size = sizeof(proto::RecordHeader) + lookup.call->command.key.size();
+    if (size < head_size || size > kMaxReadBytes) {
+      GoToIndex(lookup);
+      return Plan(lookup, read);
+    }
+    lookup.value_room = size - head_size;
+    lookup.value_unread = reads_by_copying_ && lookup.value_room > kHashPartBytes;
+    read = {offset, {lookup.landing.data(), head_size}};
+    if (!lookup.value_unread) read.tail = lookup.call->result.Resize(lookup.value_room);
+  }
+  if (lookup.reads == kMaxReads) {
+    lookup.state = Lookup::State::kAskServer;
+    return false;
+  }
+  ++lookup.reads;
+  return true;
+}
+
+void Reader::OnRecord(Lookup& lookup) {
+  const proto::RecordHeader& header = lookup.header();
+  if (header.key_size != lookup.call->command.key.size() ||
+      header.key() != lookup.call->command.key || header.value_size > lookup.value_room) {
+    return GoToIndex(lookup);
+  }
+  const std::span<char> value = lookup.call->result.Resize(header.value_size);
+  if (value.size() < header.value_size) {
+    lookup.state =
+        Lookup::State::kAskServer;  // Only it can say for sure that the buffer is too short.
+    return;
+  }
+  const uint64_t offset = lookup.entry.offset();
+  const uint64_t value_hash =
+      lookup.value_unread ? ReadAndHash(offset + sizeof(header) + header.key_size, value)
+                          : proto::HashValue({value.data(), value.size()}, geometry_.seal_seed);
+  const uint64_t seal =
+      proto::Seal(proto::HashHead(header, offset, geometry_.seal_seed), value_hash);
+  if (header.seal != seal) return GoToIndex(lookup);
+  lookup.state = Lookup::State::kHit;
+}
+
+// Hashes each part while it is still in the CPU's cache.
+uint64_t Reader::ReadAndHash(uint64_t offset, std::span<char> value) {
+  Hasher hasher(geometry_.seal_seed);
+  for (size_t from = 0; from < value.size(); from += kHashPartBytes) {
+    const RemoteRead read{
+        .offset = offset + from,
+        .tail = value.subspan(from, std::min(kHashPartBytes, value.size() - from))};
+    channel_.StartReads({&read, 1});
+    hasher.Add({read.tail.data(), read.tail.size()});
+  }
+  return hasher.Result();
+}
+
+void Reader::OnBucket(Lookup& lookup) {
+  const auto& bucket = *reinterpret_cast<const proto::Bucket*>(lookup.landing.data());
+  for (const proto::Entry entry : bucket.entries) {
+    if (!entry.MayBe(lookup.hash)) continue;
+    lookup.entry = entry;
+    lookup.from_index = true;
+    lookup.state = Lookup::State::kReadRecord;
+    return;
+  }
+  if ((bucket.marks & proto::Bucket::kOverflowed) != 0) {
+    lookup.bucket = geometry_.NextBucket(lookup.bucket);
+  } else {
+    lookup.state = (bucket.marks & proto::Bucket::kAskServer) != 0 ? Lookup::State::kAskServer
+                                                                   : Lookup::State::kMiss;
+  }
+}
+
+void Reader::Conclude(Lookup& lookup, CallList& finished) {
+  counters_.reads.Add(lookup.reads);
+  if (lookup.warm) {
+    counters_.warm_gets.Add();
+    counters_.warm_reads.Add(lookup.reads);
+  }
+  Call& call = *lookup.call;
+  const Trust& trust = connection_.trust();
+  const proto::RecordHeader& header = lookup.header();
+  const bool hit = lookup.state == Lookup::State::kHit;
+  if (lookup.state == Lookup::State::kAskServer || !trust.HoldsAt(read_at_) ||
+      (hit && trust.LatestServerTime(read_at_) >= header.expiry()))
+    return connection_.Send(call);
+
+  const ServerTime now = trust.LikelyServerTime(read_at_);
+  if (hit) {
+    ++connection_.unreported().one_sided_hits;
+    if (lookup.from_index) addresses_->Remember(lookup.hash, lookup.entry);
+    connection_.renewals().OnRead({lookup.hash, header.version}, header.lease, now);
+    call.reply.version = header.version;
+    call.reply.flags = header.flags;
+  } else {
+    ++connection_.unreported().one_sided_misses;
+    connection_.renewals().OnMiss(lookup.hash, now);
+    if (lookup.warm) addresses_->Remember(lookup.hash, {});
+  }
+  call.status = Status(hit ? Code::kOk : Code::kNotFound);
+  call.state = Call::State::kDone;
+  finished.PushBack(call);
+}
+
+}  // namespace leasekv::client

@@ -1,0 +1,90 @@
+#pragma once
+
+#include "client/core/address_cache.h"
+#include "client/core/connection.h"
+
+namespace leasekv::client {
+
+// Answers GETs from the server's memory, with no help from its CPU: one READ at a remembered
+// address, or a READ of the index and then of the record. It works on a window of calls at a time,
+// whose READs go out together. A GET that finds no reliable answer there goes to the connection.
+class Reader {
+ public:
+  static constexpr size_t kMaxLookups = 32;
+
+  Reader(Connection& connection, std::shared_ptr<AddressCache> addresses, Clock& clock,
+         CoreCounters& counters)
+      : connection_(connection),
+        channel_(connection.channel()),
+        geometry_(connection.link().geometry),
+        reads_by_copying_(channel_.reads_by_copying()),
+        addresses_(std::move(addresses)),
+        clock_(clock),
+        counters_(counters) {}
+
+  // These five are as in Connection.
+  void Add(Call& call) { waiting_.PushBack(call); }
+  bool Advance(CallList& finished);
+  bool has_calls() const { return window_size_ > 0 || !waiting_.empty(); }
+  void Abandon(const Call& call);
+  void TakeBack(CallList& calls);
+
+  // Lets the cache miss of a later Learn pass while the reply is awaited.
+  void PrepareToLearn(std::string_view key) const { addresses_->Prefetch(geometry_.HashKey(key)); }
+
+  // Learns from a reply where the key's record is, or with an empty entry that there is none.
+  void Learn(std::string_view key, proto::Entry entry) {
+    addresses_->Remember(geometry_.HashKey(key), entry);
+  }
+
+ private:
+  // One call's progress.
+  struct Lookup {
+    enum class State : uint8_t { kReadRecord, kReadBucket, kHit, kMiss, kAskServer };
+
+    bool needs_read() const { return state <= State::kReadBucket; }
+    const proto::RecordHeader& header() const {
+      return *reinterpret_cast<const proto::RecordHeader*>(landing.data());
+    }
+
+    Call* call;  // Its result holds scraps unless the state is kHit.
+    State state;
+    bool warm;  // It began at a remembered address.
+    bool from_index;
+    bool value_unread;  // The last READ was of the header and the key alone.
+    uint8_t reads;
+    uint64_t hash;
+    uint64_t bucket;
+    size_t value_room;  // The most bytes of value that the entry covers.
+    proto::Entry entry;
+    // Where the READs land: a bucket, or a record's header and key.
+    alignas(8) std::array<char, sizeof(proto::RecordHeader) + proto::kMaxKeyBytes> landing;
+  };
+
+  std::span<Lookup> window() { return {lookups_.data(), window_size_}; }
+  void OpenWindow();
+  void StartRound();
+  bool Plan(Lookup& lookup, RemoteRead& read);
+  void OnRecord(Lookup& lookup);
+  uint64_t ReadAndHash(uint64_t offset, std::span<char> value);
+  void OnBucket(Lookup& lookup);
+  void GoToIndex(Lookup& lookup);
+  void Conclude(Lookup& lookup, CallList& finished);
+
+  Connection& connection_;
+  Channel& channel_;
+  const proto::Geometry geometry_;
+  const bool reads_by_copying_;
+  const std::shared_ptr<AddressCache> addresses_;
+  Clock& clock_;
+  CoreCounters& counters_;
+  uint8_t recent_cold_ = 0;  // Which of the last eight lookups had no address.
+  CallList waiting_;
+  std::vector<Lookup> lookups_;
+  size_t window_size_ = 0;
+  bool reading_ = false;
+  Instant read_at_;  // When the window's last READ had arrived.
+  std::array<RemoteRead, kMaxLookups> reads_;
+};
+
+}  // namespace leasekv::client

@@ -1,0 +1,225 @@
+// How a Core follows the map, and where each call goes next.
+
+#include "client/cluster/fixed_list.h"
+#include "client/core/core.h"
+#include "common/transport/ruled_out.h"
+#include "proto/greeting.h"
+
+namespace leasekv::client {
+namespace {
+
+// A member that has left the map may still answer what it has been sent.
+constexpr Duration kRetirementTime = 100ms;
+// A server of a list that is down holds up a join for this long, or as long as the call has waited.
+constexpr Duration kShortestJoinWait = 250ms;
+
+bool UsesKeys(const Call& call) {
+  return call.command.Is(proto::kOnKey) || call.command.op == proto::Op::kFlush;
+}
+
+// While such a command waits, the server reads no other from its connection.
+bool MayHoldUpItsConnection(const proto::Command& command) {
+  return command.value.size() + command.key.size() > proto::kMaxRequestBody / 2 ||
+         command.modifiers->size_limit > proto::kMaxReplyBody ||
+         command.op == proto::Op::kGetAndTouch || command.Is(proto::kAdmin);
+}
+
+Status UnknownOutcome(const Call& call, const Status& why) {
+  if (call.command.op == proto::Op::kBackup) {
+    return Error(Code::kUnknownOutcome,
+                 "the backup was asked for, but not answered: ", why.message(),
+                 "; it is whole if its folder appears in the server's --backup_dir");
+  }
+  return Error(
+      Code::kUnknownOutcome, "the write was sent but not answered: ",
+      why.message().empty() ? why.ToString() : why.message(),
+      "; it may yet take effect, so repeat it only if that is harmless, or with CompareAndSet");
+}
+
+}  // namespace
+
+// A round is one pass of Dispatch over some calls of `job`.
+void Core::BeginRound(Job* job) {
+  ++round_;
+  if (!directory_) {
+    const Environment& environment = context().environment();
+    const auto open = [this, &environment](Deadline& deadline) -> Status {
+      LEASEKV_ASSIGN_OR_RETURN(opened_, environment.open_directory(deadline));
+      return {};
+    };
+    if (!opening_)
+      opening_.emplace(open, Attempts::Limits{.first_time = context().options().timeout}, clock_,
+                       environment.spawn);
+    if (!opening_->Poll(mode_ == Mode::kBlocking ? &job->deadline_ : nullptr)) return;
+    directory_ = std::move(opened_);
+  }
+  if (directory_->version() != map_version_) TakeNewMap();
+}
+
+void Core::TakeNewMap() {
+  map_version_ = directory_->version();
+  const Directory::Map former = std::exchange(shared_.map, directory_->map());
+  for (auto next = peers_.begin(); next != peers_.end();) {
+    const auto peer = next++;
+    if (former->cluster == map()->cluster && map()->Find(peer->first.first) != nullptr) {
+      peer->second->AttachCache();
+    } else {
+      retired_.emplace_back(std::move(peers_.extract(peer).mapped()),
+                            clock_.Now() + kRetirementTime);
+    }
+  }
+  members_.clear();
+  for (const cluster::Member& member : map()->members)
+    members_.push_back(&PeerAt(member.address, /*is_slow_lane=*/false));
+  if (has_one_server_) return;
+  owners_.resize(cluster::kShards);
+  std::ranges::transform(map()->places, owners_.begin(), &cluster::ShardMap::Place::owner);
+}
+
+void Core::CloseRetired() {
+  const Instant now = clock_.Now();
+  for (const auto& [peer, close_at] : retired_) {
+    if (now >= close_at)
+      peer->Disconnect(Error(Code::kUnavailable, "the server has dropped out of the cluster"));
+  }
+  SettleReturned();
+  std::erase_if(retired_, [](const auto& gone) {
+    return gone.first->StopConnecting() && !gone.first->has_calls();
+  });
+}
+
+Peer& Core::PeerAt(const std::string& address, bool is_slow_lane) {
+  std::unique_ptr<Peer>& peer = peers_[{address, is_slow_lane}];
+  if (!peer) peer = std::make_unique<Peer>(shared_, address);
+  return *peer;
+}
+
+// Where jobs share a core, the calls that could hold up the others have a connection of their own.
+Peer* Core::Route(const Call& call) {
+  const bool is_slow_lane = mode_ == Mode::kEvents && MayHoldUpItsConnection(call.command);
+  if (call.server == nullptr && !is_slow_lane) return OwnerOf(call.command.key);
+  const cluster::Member* member =
+      call.server != nullptr ? map()->Find(*call.server) : map()->OwnerOf(call.command.key);
+  return member == nullptr ? nullptr : &PeerAt(member->address, is_slow_lane);
+}
+
+void Core::Dispatch(Call& call) {
+  Job& job = *call.job;
+  const proto::Op op = call.command.op;
+  if (job.has_unknown_write_ && call.command.writes() && op != proto::Op::kFlush) {
+    return Complete(call, Error(Code::kUnavailable,
+                                "not sent, because an earlier write of the batch went unanswered"));
+  }
+  if (!directory_)
+    return opening_->running() ? Retry(call, opening_->failure())
+                               : OnFailure(call, opening_->failure());
+  if (op == Call::kConnect && call.server == nullptr) return Complete(call, {});
+  if (must_join_list_ && UsesKeys(call)) return AwaitList(call);
+
+  Peer* const peer = Route(call);
+  if (peer == nullptr) {
+    Status moved = Error(proto::kMoved, "the map has no server for the call");
+    return call.server != nullptr ? Complete(call, std::move(moved))
+                                  : Retry(call, std::move(moved));
+  }
+  if (RecordInfo info; has_cache_ && op == proto::Op::kGet && !call.missed_local_cache &&
+                       call.result.string() != nullptr &&
+                       peer->GetLocal(call.command.key, call.result.string(), &info)) {
+    call.reply.version = info.version;
+    call.reply.flags = info.flags;
+    return Complete(call, {});
+  }
+  // An attempt to connect may block only where it holds up no other server's calls.
+  if (!peer->Connect(round_,
+                     mode_ == Mode::kBlocking && has_one_server_ ? &job.deadline_ : nullptr))
+    return peer->connecting() ? Retry(call, peer->failure()) : OnFailure(call, peer->failure());
+  if (op == Call::kConnect) return Complete(call, {});
+  peer->Add(call);
+  if (!peer->linked()) active_.PushBack(*peer);
+}
+
+// A server of a fixed list that has restarted refuses keys until a client has it join again.
+void Core::AwaitList(Call& call) {
+  const Instant since = call.job->since_;
+  if (since <= join_ended_at_ && !join_failure_.ok() && !MayPass(join_failure_))
+    return Complete(call, join_failure_);
+  if (!join_ || join_->done()) {
+    Job& join = join_.emplace(clock_, context().options().timeout, nullptr);
+    const Duration waited = since == Instant::max() ? 0ns : clock_.Now() - since;
+    join.core_ = this;
+    join.task_ = JoinList(join, map()->Addresses(), std::max(waited, kShortestJoinWait));
+    join.waiter_ = join.task_.handle();
+    ready_.PushBack(join);
+  }
+  Retry(call, MayPass(join_failure_) ? join_failure_ : Status());
+}
+
+void Core::Retry(Call& call, Status why) {
+  // A server's own reason says more than that a later attempt ran out of time.
+  if (call.status.code() != proto::kMoved || why.code() != Code::kDeadlineExceeded)
+    call.status = std::move(why);
+  call.state = Call::State::kUnsent;
+  Job& job = *call.job;
+  if (job.to_retry_.empty()) unscheduled_.PushBack(job);
+  job.to_retry_.PushBack(call);
+}
+
+// For a call that could not reach its server, and has changed nothing.
+void Core::OnFailure(Call& call, const Status& why) {
+  const bool is_final = !why.ok() && why.code() != Code::kDeadlineExceeded &&
+                        (why.code() != Code::kUnavailable || call.fails_fast);
+  is_final ? Complete(call, why) : Retry(call, why);
+}
+
+void Core::SettleReturned() {
+  while (Call* const next = shared_.returned.PopFront()) {
+    Call& call = *next;
+    Peer& peer = *std::exchange(call.peer, nullptr);
+    const Code code = call.status.code();
+    if (call.state == Call::State::kSent && call.command.writes()) {
+      call.job->has_unknown_write_ = true;
+      Complete(call, UnknownOutcome(call, call.status));
+    } else if (!call.done()) {
+      OnFailure(call, Status(call.status));
+    } else if (code == proto::kMoved && call.server == nullptr) {
+      if (!map()->is_fixed_list) {
+        Retry(call, call.status);
+        continue;
+      }
+      Complete(call, Error(Code::kUnavailable, call.status.message(),
+                           "; connect to the whole cluster, as etcd://HOST:PORT/NAME"));
+    } else if (code == proto::kWrongList) {
+      if (map()->is_fixed_list && !has_one_server_ && UsesKeys(call)) {
+        must_join_list_ = true;
+        Retry(call, {});
+        continue;
+      }
+      Complete(call, Error(Code::kInvalidArgument, call.status.message()));
+    } else {
+      if (code == Code::kOk) peer.OnSuccess(call);
+      Complete(call, std::move(call.status));
+    }
+  }
+}
+
+// The outcome of a call whose time has run out. `sent_to` is null unless it was on a connection.
+Status Core::WhyLate(const Call& call, const Peer* sent_to) {
+  const Peer* const peer = sent_to != nullptr || !directory_ ? sent_to : Route(call);
+  Status why = proto::NoAnswer(call.job->deadline_);
+  if (peer != nullptr) why = peer->Named(why);
+  if (call.state == Call::State::kSent && call.command.writes()) {
+    call.job->has_unknown_write_ = true;
+    return UnknownOutcome(call, why);
+  }
+  if (call.job->deadline_.cancelled()) return why;
+  if (call.status.code() == proto::kMoved) {
+    why = Error(Code::kUnavailable, call.status.message(),
+                "; leasekv-cli cluster status shows the members");
+  } else if (sent_to == nullptr && !call.status.message().empty()) {
+    why = call.status;
+  }
+  const std::string fault = directory_ ? directory_->Fault() : "";
+  return fault.empty() ? why : Error(why.code(), why.message(), "; ", fault);
+}
+
+}  // namespace leasekv::client
