@@ -1,3 +1,4 @@
+#include "common/fork.h"
 #include "common/units.h"
 #include "leasekv/c.h"
 #include "leasekv/client.h"
@@ -8,16 +9,32 @@ struct leasekv_options {
 };
 
 struct leasekv_client {
+  // What a thread's latest call has pointed to.
+  struct Results {
+    std::string value;
+    std::vector<leasekv::GetResult> batch;
+  };
+
+  Results& results() {
+    // So that a thread which keeps to one client takes no lock.
+    thread_local std::pair<uint64_t, Results*> last;
+    if (last.first == serial) return *last.second;
+    const std::lock_guard lock(leasekv::ForkDetector::Mutex());
+    last = {serial, &by_thread[std::this_thread::get_id()]};
+    return *last.second;
+  }
+
+  static inline std::atomic<uint64_t> opened = 0;
+  const uint64_t serial = ++opened;
   std::unique_ptr<leasekv::Client> client;
-  std::string value;
-  std::vector<leasekv::GetResult> batch;
+  std::map<std::thread::id, Results> by_thread;
 };
 // NOLINTEND(readability-identifier-naming)
 
 namespace leasekv {
 namespace {
 
-static_assert(LEASEKV_STORAGE_ERROR == static_cast<int>(Code::kStorageError));
+static_assert(LEASEKV_UNSUPPORTED == static_cast<int>(Code::kUnsupported));
 
 thread_local Status last_failure;
 thread_local std::string last_failure_text;
@@ -101,6 +118,70 @@ void KeepFirstFailure(Status& first, const Status& next) {
   if (first.ok() || first.code() == Code::kNotLeased) first = next;
 }
 
+// `fetch(key, value, info)` is a call of `client`.
+template <typename Fetch>
+int GetRecord(leasekv_client* client, leasekv_bytes key, leasekv_record* record, Fetch fetch) {
+  const auto get = [&](Client&) {
+    const std::string own_key(View(key));  // It may be the value that the last call gave.
+    std::string& value = client->results().value;
+    RecordInfo info;
+    const Status status = fetch(own_key, &value, &info);
+    return Describe(record, status, {value.data(), value.size()}, info);
+  };
+  MarkRefused(record, 1);
+  return With(client, get, key);
+}
+
+// `batch(client)` gives a status for each key.
+template <typename Batch, typename... Needed>
+int WithCodes(leasekv_client* client, size_t count, int32_t* codes, Batch batch, Needed... needed) {
+  const auto run = [&](Client& inner) {
+    Status first;
+    for (const Status& status : batch(inner)) {
+      if (codes != nullptr) *codes++ = static_cast<int>(status.code());
+      KeepFirstFailure(first, status);
+    }
+    return first;
+  };
+  if (codes != nullptr) std::fill_n(codes, count, LEASEKV_INVALID_ARGUMENT);
+  return With(client, run, needed...);
+}
+
+// `buffer_at(i)` gives each key's buffer.
+template <typename BufferAt, typename... Needed>
+int GetInto(leasekv_client* client, std::span<const leasekv_bytes> keys, leasekv_record* records,
+            BufferAt buffer_at, Needed... needed) {
+  const auto get = [&](Client& inner) {
+    std::vector<KeyBuffer> items(keys.size());
+    for (size_t i = 0; i < keys.size(); ++i) items[i] = {View(keys[i]), buffer_at(i)};
+    const std::vector<GetIntoResult> results = inner.GetBatchInto(items);
+    Status first;
+    for (size_t i = 0; i < keys.size(); ++i) {
+      const auto& [status, size, info] = results[i];
+      const leasekv_bytes value{status.ok() ? items[i].buffer.data() : nullptr, size};
+      KeepFirstFailure(first,
+                       Describe(records != nullptr ? &records[i] : nullptr, status, value, info));
+    }
+    return first;
+  };
+  MarkRefused(records, keys.size());
+  return With(client, get, keys, needed...);
+}
+
+// `fetch(client, figures)` gets them all.
+template <typename Fetch, typename... Needed>
+int GetFigure(leasekv_client* client, const char* name, double* value, Fetch fetch,
+              Needed... needed) {
+  const auto find = [&](Client& inner) -> Status {
+    std::map<std::string, double> figures;
+    LEASEKV_RETURN_IF_ERROR(fetch(inner, &figures));
+    if (!figures.contains(name)) return Status(Code::kNotFound);
+    if (value != nullptr) *value = figures[name];
+    return {};
+  };
+  return With(client, find, name, needed...);
+}
+
 Status SetOption(Options& options, std::string_view name, std::string_view value) {
   if (name == "transport") return ParseTransport(value, &options.transport);
   if (name == "auth_token") {
@@ -168,26 +249,16 @@ const char* leasekv_transport(const leasekv_client* client) {
 }
 
 int leasekv_get(leasekv_client* client, leasekv_bytes key, leasekv_record* record) {
-  const auto get = [&](Client& inner) {
-    const std::string own_key(View(key));  // It may be the value that the last call gave.
-    RecordInfo info;
-    const Status status = inner.Get(own_key, &client->value, &info);
-    return Describe(record, status, {client->value.data(), client->value.size()}, info);
-  };
-  MarkRefused(record, 1);
-  return With(client, get, key);
+  return GetRecord(client, key, record, [&](auto& name, auto* value, auto* info) {
+    return client->client->Get(name, value, info);
+  });
 }
 
 int leasekv_get_and_touch(leasekv_client* client, leasekv_bytes key, uint64_t ttl_ms,
                           leasekv_record* record) {
-  const auto get = [&](Client& inner) {
-    const std::string own_key(View(key));
-    RecordInfo info;
-    const Status status = inner.GetAndTouch(own_key, Milliseconds(ttl_ms), &client->value, &info);
-    return Describe(record, status, {client->value.data(), client->value.size()}, info);
-  };
-  MarkRefused(record, 1);
-  return With(client, get, key);
+  return GetRecord(client, key, record, [&](auto& name, auto* value, auto* info) {
+    return client->client->GetAndTouch(name, Milliseconds(ttl_ms), value, info);
+  });
 }
 
 int leasekv_get_or_load(leasekv_client* client, leasekv_bytes key, leasekv_loader loader,
@@ -204,16 +275,14 @@ int leasekv_get_or_load(leasekv_client* client, leasekv_bytes key, leasekv_loade
     *value = View(loaded);
     return {};
   };
-  const auto get = [&](Client& inner) {
-    // The loader's own calls overwrite client->value, in which the key may lie too.
-    const std::string own_key(View(key));
-    std::string value;
-    const Status status = inner.GetOrLoad(own_key, run_loader, &value, OptionsOf(load));
-    client->value = std::move(value);
-    return Describe(record, status, {client->value.data(), client->value.size()}, {});
-  };
-  MarkRefused(record, 1);
-  const int code = With(client, get, key, loader);
+  const int code =
+      GetRecord(client, key, record, [&](auto& name, std::string* result, RecordInfo*) {
+        if (loader == nullptr) return NullArgument();
+        std::string value;  // The loader's own calls overwrite `result`.
+        Status status = client->client->GetOrLoad(name, run_loader, &value, OptionsOf(load));
+        *result = std::move(value);
+        return status;
+      });
   if (loader_result == LEASEKV_OK) return code;
   if (record != nullptr) record->code = loader_result;
   return loader_result;
@@ -278,6 +347,19 @@ int leasekv_delete(leasekv_client* client, leasekv_bytes key) {
       client, [&](Client& inner) { return inner.Delete(View(key)); }, key);
 }
 
+int leasekv_delete_prefix(leasekv_client* client, leasekv_bytes prefix, uint64_t* count) {
+  const auto remove = [&](Client& inner) { return inner.DeletePrefix(View(prefix), count); };
+  return With(client, remove, prefix);
+}
+
+int leasekv_get_ttl(leasekv_client* client, leasekv_bytes key, uint64_t* ttl_ms) {
+  Duration ttl{0};
+  const int code = With(
+      client, [&](Client& inner) { return inner.GetTtl(View(key), &ttl); }, key);
+  if (ttl_ms != nullptr) *ttl_ms = std::chrono::ceil<std::chrono::milliseconds>(ttl).count();
+  return code;
+}
+
 int leasekv_flush(leasekv_client* client) {
   return With(client, [](Client& inner) { return inner.Flush(); });
 }
@@ -287,10 +369,10 @@ int leasekv_get_batch(leasekv_client* client, const leasekv_bytes* keys, size_t 
   const auto get = [&](Client& inner) {
     std::vector<GetResult> results;
     inner.GetBatch(Views({keys, count}), &results);
-    client->batch = std::move(results);
+    const std::vector<GetResult>& kept = client->results().batch = std::move(results);
     Status first;
     for (size_t i = 0; i < count; ++i) {
-      const auto& [status, value, info] = client->batch[i];
+      const auto& [status, value, info] = kept[i];
       KeepFirstFailure(first, Describe(records != nullptr ? &records[i] : nullptr, status,
                                        {value.data(), value.size()}, info));
     }
@@ -306,15 +388,21 @@ int leasekv_set_batch(leasekv_client* client, const leasekv_bytes* keys,
   const auto set = [&](Client& inner) {
     std::vector<KeyValue> items(count);
     for (size_t i = 0; i < count; ++i) items[i] = {View(keys[i]), View(values[i])};
-    Status first;
-    for (const Status& status : inner.SetBatch(items, OptionsOf(write))) {
-      if (codes != nullptr) *codes++ = static_cast<int>(status.code());
-      KeepFirstFailure(first, status);
-    }
-    return first;
+    return inner.SetBatch(items, OptionsOf(write));
   };
-  if (codes != nullptr) std::fill_n(codes, count, LEASEKV_INVALID_ARGUMENT);
-  return With(client, set, std::span(keys, count), std::span(values, count));
+  return WithCodes(client, count, codes, set, std::span(keys, count), std::span(values, count));
+}
+
+int leasekv_exists_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,
+                         int32_t* codes) {
+  const auto ask = [&](Client& inner) { return inner.ExistsBatch(Views({keys, count})); };
+  return WithCodes(client, count, codes, ask, std::span(keys, count));
+}
+
+int leasekv_delete_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,
+                         int32_t* codes) {
+  const auto remove = [&](Client& inner) { return inner.DeleteBatch(Views({keys, count})); };
+  return WithCodes(client, count, codes, remove, std::span(keys, count));
 }
 
 int leasekv_longest_prefix(leasekv_client* client, const leasekv_bytes* keys, size_t count,
@@ -349,31 +437,40 @@ int leasekv_get_into(leasekv_client* client, leasekv_bytes key, void* buffer, si
 
 int leasekv_get_batch_into(leasekv_client* client, const leasekv_bytes* keys, void* const* buffers,
                            const size_t* sizes, size_t count, leasekv_record* records) {
-  const auto get = [&](Client& inner) {
-    std::vector<KeyBuffer> items(count);
-    for (size_t i = 0; i < count; ++i)
-      items[i] = {View(keys[i]), {static_cast<char*>(buffers[i]), sizes[i]}};
-    const std::vector<GetIntoResult> results = inner.GetBatchInto(items);
-    Status first;
-    for (size_t i = 0; i < count; ++i) {
-      const auto& [status, size, info] = results[i];
-      const leasekv_bytes value{status.ok() ? items[i].buffer.data() : nullptr, size};
-      KeepFirstFailure(first,
-                       Describe(records != nullptr ? &records[i] : nullptr, status, value, info));
-    }
-    return first;
+  const auto buffer_at = [&](size_t i) {
+    return std::span(static_cast<char*>(buffers[i]), sizes[i]);
   };
-  MarkRefused(records, count);
-  return With(client, get, std::span(keys, count), buffers, sizes);
+  return GetInto(client, {keys, count}, records, buffer_at, buffers, sizes);
+}
+
+int leasekv_get_rows_into(leasekv_client* client, const leasekv_bytes* keys, size_t count,
+                          void* rows, size_t row_size, leasekv_record* records) {
+  const auto row_at = [&](size_t i) {
+    return std::span(static_cast<char*>(rows) + i * row_size, row_size);
+  };
+  return GetInto(client, {keys, count}, records, row_at, rows);
+}
+
+int leasekv_list_keys(leasekv_client* client, leasekv_bytes prefix, leasekv_visitor visit,
+                      void* context) {
+  const auto go_on = [&](std::string_view key) {
+    return visit(context, {key.data(), key.size()}) != 0;
+  };
+  return With(
+      client, [&](Client& inner) { return inner.ListKeys(View(prefix), go_on); }, prefix, visit);
+}
+
+int leasekv_backup(leasekv_client* client, const char* name) {
+  return With(
+      client, [&](Client& inner) { return inner.Backup(name); }, name);
+}
+
+int leasekv_lease_stat(leasekv_client* client, leasekv_bytes key, const char* name, double* value) {
+  const auto fetch = [&](Client& inner, auto* figures) { return inner.Leases(View(key), figures); };
+  return GetFigure(client, name, value, fetch, key);
 }
 
 int leasekv_stat(leasekv_client* client, const char* name, double* value) {
-  const auto find = [&](Client& inner) -> Status {
-    std::map<std::string, double> stats;
-    LEASEKV_RETURN_IF_ERROR(inner.Stats(&stats));
-    if (!stats.contains(name)) return Status(Code::kNotFound);
-    if (value != nullptr) *value = stats[name];
-    return {};
-  };
-  return With(client, find, name);
+  return GetFigure(client, name, value,
+                   [](Client& inner, auto* figures) { return inner.Stats(figures); });
 }

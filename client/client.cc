@@ -1,188 +1,138 @@
-// The public calls on keys, in terms of Client::Impl.
-
-#include "leasekv/client.h"
-
-#include <algorithm>
-#include <array>
-#include <charconv>
+// The blocking API.
 
 #include "client/client_impl.h"
-#include "client/load_turn.h"
+#include "client/open.h"
 
 namespace leasekv {
 namespace {
 
 using client::Call;
+using client::Job;
+using client::KeyCall;
+using client::WriteCall;
 using proto::Op;
 
-Call WriteCall(Op op, KeyValue item, const WriteOptions& options, uint64_t version = 0) {
-  return {.request = {.op = op,
-                      .flags = options.flags,
-                      .ttl_ns = options.ttl.count(),
-                      .version = version},
-          .key = item.key,
-          .value = item.value,
-          .lease_for = options.lease_for};
+Status Run(Client::Impl& impl, Call call, std::optional<Duration> timeout) {
+  return impl.Run(call, timeout);
 }
 
 Status Count(Client::Impl& impl, Op op, std::string_view key, uint64_t amount, uint64_t* count,
              const CallOptions& options) {
   std::string text;
-  LEASEKV_RETURN_IF_ERROR(
-      impl.RunOne({.request = {.op = op, .version = amount}, .key = key, .reply_value = &text},
-                  options.timeout));
-  if (count != nullptr) std::from_chars(text.data(), text.data() + text.size(), *count);
+  LEASEKV_RETURN_IF_ERROR(Run(impl, WriteCall(op, {key}, {}, amount, &text), options.timeout));
+  if (count != nullptr) *count = client::ParseCount(text);
   return {};
 }
 
-// How many keys at the front are present, and are promised for `lease_for`.
-Result<size_t> CountPresent(Client::Impl& impl, std::span<const std::string_view> keys,
-                            Duration lease_for, Deadline& deadline) {
-  std::vector<Call> calls;
-  for (const std::string_view key : keys)
-    calls.push_back({.request = {.op = Op::kExists}, .key = key, .lease_for = lease_for});
-  impl.Execute(calls, deadline);
-  const auto end =
-      std::find_if(calls.begin(), calls.end(), [](const Call& call) { return !call.status.ok(); });
-  if (end != calls.end() && !end->status.IsNotFound() && end->status.code() != Code::kNotLeased)
-    return end->status;
-  return static_cast<size_t>(end - calls.begin());
+// A batch as a whole fails only if it could not be run at all.
+template <typename Outcome, typename Work>
+void RunBatch(Client::Impl& impl, std::optional<Duration> timeout, size_t count,
+              std::vector<Outcome>& results, const Work& work) {
+  if (const Status failure = impl.Run(timeout, std::cref(work)); !failure.ok())
+    results.assign(count, Outcome{failure});
 }
 
-// Gathers GETs into the windows that Impl::Fetch takes.
-class GetWindow {
- public:
-  GetWindow(Client::Impl& impl, const CallOptions& options)
-      : impl_(impl), deadline_(impl.DeadlineFor(options.timeout)) {}
-
-  void Add(const client::Get& get) {
-    gets_[count_++] = get;
-    if (count_ == gets_.size()) Fetch();
-  }
-  void Finish() {
-    Fetch();
-    impl_.FinishFetches(deadline_);
-  }
-
- private:
-  void Fetch() {
-    if (count_ > 0) impl_.Fetch({gets_.data(), std::exchange(count_, 0)}, deadline_);
-  }
-  Client::Impl& impl_;
-  Deadline deadline_;
-  std::array<client::Get, client::Reader::kMaxLookups> gets_;
-  size_t count_ = 0;
-};
-
-// A slice at a time, so that a batch of any size takes bounded memory. With many servers it goes
-// whole, or one that is down would hold up the others' keys.
-template <typename Item, typename MakeCall>
-std::vector<Status> RunBatch(Client::Impl& impl, std::span<const Item> items,
-                             std::optional<Duration> timeout, MakeCall make_call) {
-  const size_t slice = impl.has_many_servers() ? items.size() : 1024;
-  Deadline deadline = impl.DeadlineFor(timeout);
-  std::vector<Status> statuses;
-  statuses.reserve(items.size());
-  std::vector<Call> calls;
-  calls.reserve(std::min(slice, items.size()));
-  for (size_t from = 0; from < items.size(); from += slice) {
-    calls.clear();
-    for (const Item& item : items.subspan(from, std::min(slice, items.size() - from))) {
-      calls.push_back(make_call(item));
-    }
-    impl.Execute(calls, deadline);
-    for (const Call& call : calls) statuses.push_back(call.status);
-    const auto unknown = [](const Call& call) {
-      return call.status.code() == Code::kUnknownOutcome;
-    };
-    if (std::any_of(calls.begin(), calls.end(), unknown)) {
-      statuses.resize(items.size(), client::SkippedAfterUnknown());
-      break;
-    }
-  }
-  return statuses;
+std::vector<Status> OnEachKey(Client::Impl& impl, Op op, client::Keys keys,
+                              const CallOptions& options) {
+  std::vector<Status> results;
+  RunBatch(impl, options.timeout, keys.size(), results,
+           [&](Job& job) { return client::OnEachKey(job, op, keys, &results); });
+  return results;
 }
 
 }  // namespace
+
+Status Client::Open(const Options& options, std::string_view address,
+                    std::unique_ptr<Client>* client) {
+  client->reset();
+  LEASEKV_ASSIGN_OR_RETURN(client::Environment environment,
+                           client::NetworkEnvironment(address, options));
+  auto impl = std::make_unique<Impl>(options, std::move(environment));
+  LEASEKV_RETURN_IF_ERROR(impl->Run(std::nullopt, client::Connect));
+  *client = std::make_unique<Client>(std::move(impl));
+  return {};
+}
 
 Client::Client(std::unique_ptr<Impl> impl) : impl_(std::move(impl)) {}
 Client::~Client() = default;
 
 Status Client::Get(std::string_view key, std::string* value, RecordInfo* info,
                    const CallOptions& options) {
-  Status status;
-  if (impl_->GetLocal(key, value, info)) return status;
-  const client::Get get{key, value, info, &status};
-  Deadline deadline = impl_->DeadlineFor(options.timeout);
-  impl_->Fetch({&get, 1}, deadline);
-  impl_->FinishFetches(deadline);
+  const Impl::Borrowed borrowed = impl_->Borrow();
+  if (borrowed.core() != nullptr && borrowed.core()->GetLocal(key, value, info)) return {};
+  Call call = KeyCall(Op::kGet, key, value);
+  call.missed_local_cache = borrowed.core() != nullptr;
+  Status status = impl_->Run(borrowed, call, options.timeout);
+  if (status.ok() && info != nullptr) *info = call.info();
   return status;
 }
 
 Status Client::GetOrLoad(std::string_view key, const Loader& loader, std::string* value,
                          const LoadOptions& options) {
   if (!loader) return Error(Code::kInvalidArgument, "GetOrLoad needs a loader");
-  client::LoadTurn turn(key, options);
-  Status status = turn.Ask(*this, value);
-  for (; status.code() == Code::kAlreadyExists; status = turn.Ask(*this, value))
-    impl_->clock().SleepFor(turn.pause());
+  client::Load load(std::string(key), options);
+  const auto give_up = [&] {
+    (void)impl_->Run(options.timeout, [&](Job& job) { return load.GiveUp(job); });
+  };
+  Status status = impl_->Run(options.timeout, [&](Job& job) { return load.Claim(job, value); });
   if (!status.IsNotFound()) return status;
   try {
     status = loader(value);
   } catch (...) {
-    turn.GiveUp(*this);
+    give_up();
     throw;
   }
-  if (status.ok()) return turn.Fill(*this, *value);
+  if (status.ok())
+    return impl_->Run(options.timeout, [&](Job& job) { return load.Fill(job, *value); });
   value->clear();
-  turn.GiveUp(*this);
+  give_up();
   return status;
 }
 
 Status Client::Exists(std::string_view key, const CallOptions& options) {
-  return impl_->RunOne({.request = {.op = Op::kExists}, .key = key}, options.timeout);
+  return Run(*impl_, KeyCall(Op::kExists, key), options.timeout);
 }
 
 Status Client::Set(std::string_view key, std::string_view value, const WriteOptions& options) {
-  return impl_->RunOne(WriteCall(Op::kSet, {key, value}, options), options.timeout);
+  return Run(*impl_, WriteCall(Op::kSet, {key, value}, options), options.timeout);
 }
 
 Status Client::Add(std::string_view key, std::string_view value, const WriteOptions& options) {
-  return impl_->RunOne(WriteCall(Op::kAdd, {key, value}, options), options.timeout);
+  return Run(*impl_, WriteCall(Op::kAdd, {key, value}, options), options.timeout);
 }
 
 Status Client::CompareAndSet(std::string_view key, std::string_view value, uint64_t version,
                              const WriteOptions& options) {
-  return impl_->RunOne(WriteCall(Op::kCompareAndSet, {key, value}, options, version),
-                       options.timeout);
+  return Run(*impl_, WriteCall(Op::kCompareAndSet, {key, value}, options, version),
+             options.timeout);
 }
 
 Status Client::Delete(std::string_view key, const CallOptions& options) {
-  return impl_->RunOne({.request = {.op = Op::kDelete}, .key = key}, options.timeout);
+  return Run(*impl_, KeyCall(Op::kDelete, key), options.timeout);
 }
 
-Status Client::Touch(std::string_view key, std::chrono::nanoseconds ttl,
-                     const CallOptions& options) {
-  return impl_->RunOne(WriteCall(Op::kTouch, {key, {}}, {.ttl = ttl}), options.timeout);
+Status Client::Touch(std::string_view key, Duration ttl, const CallOptions& options) {
+  return Run(*impl_, WriteCall(Op::kTouch, {key}, {ttl}), options.timeout);
 }
 
-Status Client::GetAndTouch(std::string_view key, std::chrono::nanoseconds ttl, std::string* value,
-                           RecordInfo* info, const CallOptions& options) {
-  Call call = WriteCall(Op::kGetAndTouch, {key, {}}, {.ttl = ttl});
-  call.reply_value = value;
-  proto::Reply reply;
-  Status status = impl_->RunOne(std::move(call), options.timeout, &reply);
-  if (!status.ok()) value->clear();
-  if (status.ok() && info != nullptr) *info = {reply.version, reply.flags};
-  return status;
+Status Client::GetTtl(std::string_view key, Duration* ttl, const CallOptions& options) {
+  return impl_->Run(options.timeout, [&](Job& job) { return client::GetTtl(job, key, ttl); });
+}
+
+Status Client::GetAndTouch(std::string_view key, Duration ttl, std::string* value, RecordInfo* info,
+                           const CallOptions& options) {
+  Call call = WriteCall(Op::kGetAndTouch, {key}, {ttl}, 0, value);
+  LEASEKV_RETURN_IF_ERROR(impl_->Run(call, options.timeout));
+  if (info != nullptr) *info = call.info();
+  return {};
 }
 
 Status Client::Append(std::string_view key, std::string_view tail, const CallOptions& options) {
-  return impl_->RunOne(WriteCall(Op::kAppend, {key, tail}, {}), options.timeout);
+  return Run(*impl_, WriteCall(Op::kAppend, {key, tail}, {}), options.timeout);
 }
 
 Status Client::Prepend(std::string_view key, std::string_view head, const CallOptions& options) {
-  return impl_->RunOne(WriteCall(Op::kPrepend, {key, head}, {}), options.timeout);
+  return Run(*impl_, WriteCall(Op::kPrepend, {key, head}, {}), options.timeout);
 }
 
 Status Client::Increment(std::string_view key, uint64_t amount, uint64_t* count,
@@ -195,19 +145,42 @@ Status Client::Decrement(std::string_view key, uint64_t amount, uint64_t* count,
   return Count(*impl_, Op::kDecrement, key, amount, count, options);
 }
 
-Status Client::Flush(const CallOptions& options) { return impl_->Flush(options.timeout); }
+Status Client::DeletePrefix(std::string_view prefix, uint64_t* count, const CallOptions& options) {
+  uint64_t unwanted = 0;
+  if (count == nullptr) count = &unwanted;
+  return impl_->Run(options.timeout,
+                    [&](Job& job) { return client::DeletePrefix(job, prefix, count); });
+}
 
-void Client::GetBatch(std::span<const std::string_view> keys, std::vector<GetResult>* results,
+Status Client::Flush(const CallOptions& options) {
+  return impl_->Run(options.timeout, client::Flush);
+}
+
+void Client::GetBatch(client::Keys keys, std::vector<GetResult>* results,
                       const CallOptions& options) {
-  results->resize(keys.size());
-  GetWindow window(*impl_, options);
-  for (size_t i = 0; i < keys.size(); ++i) {
-    auto& [status, value, info] = (*results)[i];
-    status = Status();
-    info = {};
-    if (!impl_->GetLocal(keys[i], &value, &info)) window.Add({keys[i], &value, &info, &status});
-  }
-  window.Finish();
+  RunBatch(*impl_, options.timeout, keys.size(), *results,
+           [&](Job& job) { return client::GetBatch(job, keys, results); });
+}
+
+std::vector<Status> Client::ExistsBatch(client::Keys keys, const CallOptions& options) {
+  return OnEachKey(*impl_, Op::kExists, keys, options);
+}
+
+std::vector<Status> Client::DeleteBatch(client::Keys keys, const CallOptions& options) {
+  return OnEachKey(*impl_, Op::kDelete, keys, options);
+}
+
+std::vector<Status> Client::SetBatch(std::span<const KeyValue> items, const WriteOptions& options) {
+  std::vector<Status> results;
+  RunBatch(*impl_, options.timeout, items.size(), results,
+           [&](Job& job) { return client::SetBatch(job, items, options, &results); });
+  return results;
+}
+
+Status Client::LongestPrefix(client::Keys keys, size_t* count, const PrefixOptions& options) {
+  return impl_->Run(options.timeout, [&](Job& job) {
+    return client::LongestPrefix(job, keys, options.lease_for, count);
+  });
 }
 
 Status Client::RegisterBuffer(std::span<char> buffer) { return impl_->Register(buffer); }
@@ -215,63 +188,56 @@ Status Client::UnregisterBuffer(std::span<char> buffer) { return impl_->Unregist
 
 GetIntoResult Client::GetInto(std::string_view key, std::span<char> buffer,
                               const CallOptions& options) {
-  const KeyBuffer item{key, buffer};
-  return std::move(GetBatchInto({&item, 1}, options)[0]);
+  Call call = client::IntoBuffer({key, buffer});
+  call.status = impl_->Run(call, options.timeout);
+  return client::IntoResult(call);
 }
 
 std::vector<GetIntoResult> Client::GetBatchInto(std::span<const KeyBuffer> items,
                                                 const CallOptions& options) {
-  std::vector<GetIntoResult> results(items.size());
-  GetWindow window(*impl_, options);
-  for (size_t i = 0; i < items.size(); ++i) {
-    auto& [status, size, info] = results[i];
-    status = impl_->context().buffers.CheckCovers(items[i].buffer);
-    if (status.ok()) window.Add({items[i].key, {items[i].buffer, &size}, &info, &status});
-  }
-  window.Finish();
+  std::vector<GetIntoResult> results;
+  RunBatch(*impl_, options.timeout, items.size(), results,
+           [&](Job& job) { return client::GetBatchInto(job, items, &results); });
+  return results;
+}
+
+std::vector<GetIntoResult> Client::GetRowsInto(client::Keys keys, std::span<char> rows,
+                                               const CallOptions& options) {
+  std::vector<GetIntoResult> results;
+  RunBatch(*impl_, options.timeout, keys.size(), results,
+           [&](Job& job) { return client::GetRowsInto(job, keys, rows, &results); });
   return results;
 }
 
 Status Client::SetFrom(std::string_view key, std::span<const char> value,
                        const WriteOptions& options) {
-  LEASEKV_RETURN_IF_ERROR(impl_->context().buffers.CheckCovers(value));
-  return Set(key, {value.data(), value.size()}, options);
+  return Run(*impl_, client::FromBuffer(key, value, options), options.timeout);
 }
 
-std::vector<Status> Client::ExistsBatch(std::span<const std::string_view> keys,
-                                        const CallOptions& options) {
-  return RunBatch(*impl_, keys, options.timeout, [](std::string_view key) {
-    return Call{.request = {.op = Op::kExists}, .key = key};
-  });
+Status Client::Stats(proto::Stats* stats, const CallOptions& options) {
+  return impl_->Run(options.timeout, [&](Job& job) { return client::Stats(job, stats); });
 }
 
-std::vector<Status> Client::SetBatch(std::span<const KeyValue> items, const WriteOptions& options) {
-  return RunBatch(*impl_, items, options.timeout,
-                  [&](KeyValue item) { return WriteCall(Op::kSet, item, options); });
+Status Client::Leases(std::string_view key, proto::Stats* leases, const CallOptions& options) {
+  return impl_->Run(options.timeout, [&](Job& job) { return client::Leases(job, key, leases); });
 }
 
-// A key is promised only once those before it are known to be present.
-Status Client::LongestPrefix(std::span<const std::string_view> keys, size_t* count,
-                             const PrefixOptions& options) {
-  constexpr size_t kSlice = 512;
-  *count = 0;
-  LEASEKV_RETURN_IF_ERROR(proto::CheckLeaseFor(options.lease_for));
-  Deadline deadline = impl_->DeadlineFor(options.timeout);
-  while (*count < keys.size()) {
-    const auto slice = keys.subspan(*count, std::min(kSlice, keys.size() - *count));
-    LEASEKV_ASSIGN_OR_RETURN(size_t present, CountPresent(*impl_, slice, 0ns, deadline));
-    if (options.lease_for > 0ns) {
-      LEASEKV_ASSIGN_OR_RETURN(
-          present, CountPresent(*impl_, slice.first(present), options.lease_for, deadline));
-    }
-    *count += present;
-    if (present < slice.size()) break;
+Status Client::ListKeys(std::string_view prefix, const std::function<bool(std::string_view)>& visit,
+                        const CallOptions& options) {
+  for (client::KeyListing listing{std::string(prefix)}; !listing.done();) {
+    LEASEKV_RETURN_IF_ERROR(
+        impl_->Run(options.timeout, [&](Job& job) { return listing.NextPage(job); }));
+    if (!std::ranges::all_of(listing.keys(), std::cref(visit))) break;
   }
   return {};
 }
 
-Transport Client::transport() const { return impl_->context().transport; }
-const std::string& Client::transport_reason() const { return impl_->context().transport_reason; }
-const Counters& Client::counters() const { return impl_->context().counters; }
+Status Client::Backup(std::string_view name, const CallOptions& options) {
+  return impl_->Run(options.timeout, [&](Job& job) { return client::Backup(job, name); });
+}
+
+Transport Client::transport() const { return impl_->context().transport(); }
+const std::string& Client::transport_reason() const { return impl_->context().transport_reason(); }
+Counters Client::counters() const { return impl_->context().counters(); }
 
 }  // namespace leasekv

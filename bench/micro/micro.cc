@@ -4,7 +4,7 @@
 
 #include <unordered_map>
 
-#include "client/address_cache.h"
+#include "client/core/address_cache.h"
 #include "common/zipf.h"
 #include "leasekv/client.h"
 #include "server/server.h"

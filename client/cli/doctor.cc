@@ -2,8 +2,8 @@
 
 #include "client/cli/fabric.h"
 #include "client/client_impl.h"
-#include "client/cluster/directory.h"
-#include "client/dialer.h"
+#include "client/core/dialer.h"
+#include "client/open.h"
 #include "common/transport/rdma_connect.h"
 #include "common/transport/resolver.h"
 #include "leasekv/client.h"
@@ -71,10 +71,9 @@ Status Ask(const std::string& address, const Options& options, std::string& reas
   LEASEKV_RETURN_IF_ERROR(Client::Open(options, address, &client));
   reason = client->transport_reason();
   // A server that grants trust is answering, though in a cluster not for every key.
-  proto::Reply reply;
-  LEASEKV_RETURN_IF_ERROR(
-      Client::Impl::Of(*client).RunOne({.request = {.op = proto::Op::kPing}}, {}, &reply));
-  if (reply.trust_ms > 0) return {};
+  client::Call ping{.command = {.op = proto::Op::kPing}};
+  LEASEKV_RETURN_IF_ERROR(Client::Impl::Of(*client).Run(ping, std::nullopt));
+  if (ping.reply.trust_ms > 0) return {};
   const Status why_not = client->Exists("doctor");
   return why_not.IsNotFound() ? Status() : why_not;
 }
@@ -146,10 +145,13 @@ std::optional<Fabric> FabricTowards(const HostPort& server, const Options& optio
 }
 
 std::vector<Finding> Diagnose(const std::string& address, Options options) {
-  if (!client::NamesManyServers(address)) return DiagnoseOne(address, std::move(options), "");
+  const Result<client::Environment> environment = client::NetworkEnvironment(address, options);
+  if (!environment.ok() ||
+      (environment->directory && environment->directory->map()->members.size() == 1))
+    return DiagnoseOne(address, std::move(options), "");
   Deadline deadline(SystemClock(), options.timeout);
   const Result<std::shared_ptr<client::Directory>> directory =
-      client::OpenDirectory(address, deadline);
+      environment->directory ? environment->directory : environment->open_directory(deadline);
   if (!directory.ok()) {
     return {{Level::kFault, "cluster", std::string(directory.status().message()),
              "etcdctl --endpoints=HOST:PORT get --prefix --keys-only /leasekv/"}};

@@ -11,7 +11,7 @@
 #include "client/cli/doctor.h"
 #include "client/cli/top.h"
 #include "client/cluster/fixed_list.h"
-#include "client/dialer.h"
+#include "client/core/dialer.h"
 #include "common/cluster/address.h"
 #include "common/files.h"
 #include "common/number_text.h"

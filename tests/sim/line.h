@@ -2,7 +2,7 @@
 
 #include <memory>
 
-#include "client/dialer.h"
+#include "client/core/dialer.h"
 #include "tests/sim/server_process.h"
 
 namespace leasekv::sim {

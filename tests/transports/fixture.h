@@ -2,7 +2,7 @@
 
 #include <cstdlib>
 
-#include "client/dialer.h"
+#include "client/core/dialer.h"
 #include "common/transport/socket.h"
 #include "common/transport/tcp_channel.h"
 #include "server/net/session.h"

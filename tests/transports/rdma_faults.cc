@@ -7,7 +7,7 @@
 #include <filesystem>
 #include <thread>
 
-#include "client/back_off.h"
+#include "client/core/back_off.h"
 #include "common/transport/rdma_connect.h"
 #include "tests/support/process.h"
 #include "tests/transports/hooks.h"

@@ -5,7 +5,7 @@
 
 #include <set>
 
-#include "client/reader.h"
+#include "client/core/reader.h"
 #include "tests/support/matchers.h"
 #include "tests/support/patterns.h"
 #include "tests/support/rig.h"

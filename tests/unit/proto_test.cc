@@ -1,4 +1,4 @@
-#include "client/trust.h"
+#include "client/core/trust.h"
 #include "common/random.h"
 #include "proto/renewal.h"
 #include "tests/support/matchers.h"

@@ -4,7 +4,7 @@
  * describes each call.
  *
  * The ABI is stable: a later release only adds functions and codes, and the structs here never
- * change. One thread at a time may use a client. Pointers to results may be null if they are not
+ * change. Threads may share a client. Pointers to results may be null if they are not
  * wanted. Times are in milliseconds. */
 
 #include <stddef.h>
@@ -30,7 +30,8 @@ enum {
   LEASEKV_UNKNOWN_OUTCOME = 9,
   LEASEKV_PROTOCOL_ERROR = 10,
   LEASEKV_NOT_LEASED = 11,
-  LEASEKV_STORAGE_ERROR = 12
+  LEASEKV_STORAGE_ERROR = 12,
+  LEASEKV_UNSUPPORTED = 13
 };
 
 /* The library's release, such as "0.1.0". */
@@ -44,7 +45,7 @@ typedef struct leasekv_bytes {
   size_t size;
 } leasekv_bytes;
 
-/* `value` belongs to the client, and lasts until its next call. */
+/* `value` belongs to the client, and lasts until the same thread's next call on it. */
 typedef struct leasekv_record {
   leasekv_bytes value;
   uint64_t version;
@@ -93,7 +94,10 @@ int leasekv_increment(leasekv_client* client, leasekv_bytes key, uint64_t amount
 int leasekv_decrement(leasekv_client* client, leasekv_bytes key, uint64_t amount, uint64_t* count);
 int leasekv_touch(leasekv_client* client, leasekv_bytes key, uint64_t ttl_ms);
 int leasekv_delete(leasekv_client* client, leasekv_bytes key);
+int leasekv_delete_prefix(leasekv_client* client, leasekv_bytes prefix, uint64_t* count);
 int leasekv_flush(leasekv_client* client);
+/* Rounded up, so that only a key with no TTL gives zero. */
+int leasekv_get_ttl(leasekv_client* client, leasekv_bytes key, uint64_t* ttl_ms);
 
 /* Makes a missing key's value, points `value` at it and returns LEASEKV_OK. The bytes are copied
  * after it returns, so they may lie in `context` but not on its stack. They stay the caller's to
@@ -121,6 +125,10 @@ int leasekv_set_batch(leasekv_client* client, const leasekv_bytes* keys,
                       const leasekv_bytes* values, size_t count, const leasekv_write* write,
                       int32_t* codes);
 
+int leasekv_exists_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,
+                         int32_t* codes);
+int leasekv_delete_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,
+                         int32_t* codes);
 int leasekv_longest_prefix(leasekv_client* client, const leasekv_bytes* keys, size_t count,
                            uint32_t lease_for_ms, size_t* present);
 
@@ -134,6 +142,19 @@ int leasekv_get_into(leasekv_client* client, leasekv_bytes key, void* buffer, si
 /* `buffers` has an address for each key, and `sizes` a size. */
 int leasekv_get_batch_into(leasekv_client* client, const leasekv_bytes* keys, void* const* buffers,
                            const size_t* sizes, size_t count, leasekv_record* records);
+
+/* `rows` has `row_size` bytes for each key. */
+int leasekv_get_rows_into(leasekv_client* client, const leasekv_bytes* keys, size_t count,
+                          void* rows, size_t row_size, leasekv_record* records);
+
+/* `visit` returns nonzero to go on. */
+typedef int (*leasekv_visitor)(void* context, leasekv_bytes key);
+int leasekv_list_keys(leasekv_client* client, leasekv_bytes prefix, leasekv_visitor visit,
+                      void* context);
+int leasekv_backup(leasekv_client* client, const char* name);
+
+/* One figure about a key's leases, such as "read_leases". An unknown name is LEASEKV_NOT_FOUND. */
+int leasekv_lease_stat(leasekv_client* client, leasekv_bytes key, const char* name, double* value);
 
 /* One of the server's statistics. An unknown name is LEASEKV_NOT_FOUND. */
 int leasekv_stat(leasekv_client* client, const char* name, double* value);

@@ -58,9 +58,9 @@ struct Counters {
 //
 // Keys are 1 to 1,024 bytes and values 0 to 64 MiB, both binary. Calls are linearizable per key.
 //
-// Threads: one thread at a time may use a Client, so give each thread its own. Clients share
-// nothing but a LocalCache. After fork, the child's copy reconnects and goes without the
-// local cache; the parent's is unharmed.
+// Threads: any number may share a Client. Their calls run in parallel, and one that waits holds up
+// no other. After fork, the child's copy reconnects and goes without the local cache; the parent's
+// is unharmed.
 //
 // Failures: a call that finds the connection broken reconnects, with back-off, until its timeout.
 // A write is never sent twice: one that was sent and not answered returns kUnknownOutcome.
@@ -112,6 +112,10 @@ class Client {
   // Gives the key a new TTL from now (zero: none) and keeps its version. Ok or kNotFound.
   Status Touch(std::string_view key, std::chrono::nanoseconds ttl, const CallOptions& options = {});
 
+  // How long the key has left, or zero if it has no TTL. Ok or kNotFound. It renews no lease.
+  Status GetTtl(std::string_view key, std::chrono::nanoseconds* ttl,
+                const CallOptions& options = {});
+
   // Touch and Get in one step.
   Status GetAndTouch(std::string_view key, std::chrono::nanoseconds ttl, std::string* value,
                      RecordInfo* info = nullptr, const CallOptions& options = {});
@@ -126,6 +130,12 @@ class Client {
   Status Decrement(std::string_view key, uint64_t amount, uint64_t* count = nullptr,
                    const CallOptions& options = {});
 
+  // Deletes the keys that start with `prefix`, and counts them. It is not atomic: a key that is
+  // written meanwhile may stay. It lists the keys, so it needs what ListKeys needs, and the timeout
+  // is for each round trip.
+  Status DeletePrefix(std::string_view prefix, uint64_t* count = nullptr,
+                      const CallOptions& options = {});
+
   // Deletes every key. If the server has an admin token, this needs it.
   Status Flush(const CallOptions& options = {});
 
@@ -136,6 +146,8 @@ class Client {
   std::vector<Status> ExistsBatch(std::span<const std::string_view> keys,
                                   const CallOptions& options = {});
   std::vector<Status> SetBatch(std::span<const KeyValue> items, const WriteOptions& options = {});
+  std::vector<Status> DeleteBatch(std::span<const std::string_view> keys,
+                                  const CallOptions& options = {});
 
   // How many keys at the front of the list are present. It moves no value.
   Status LongestPrefix(std::span<const std::string_view> keys, size_t* count,
@@ -155,6 +167,10 @@ class Client {
                         const CallOptions& options = {});
   std::vector<GetIntoResult> GetBatchInto(std::span<const KeyBuffer> items,
                                           const CallOptions& options = {});
+
+  // GetBatchInto, where `rows` is divided evenly among the keys.
+  std::vector<GetIntoResult> GetRowsInto(std::span<const std::string_view> keys,
+                                         std::span<char> rows, const CallOptions& options = {});
 
   // Set, from registered memory. Every other write spares the copy too when its value lies there;
   // this one makes it an error if it does not.
@@ -181,7 +197,7 @@ class Client {
   Transport transport() const;
   const std::string& transport_reason() const;
 
-  const Counters& counters() const;
+  Counters counters() const;  // Of all threads, as they are now.
 
   // The library's own, and no part of the API.
   class Impl;

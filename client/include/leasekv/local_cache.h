@@ -36,7 +36,6 @@ class LocalCache {
   explicit LocalCache(std::unique_ptr<Impl> impl);
 
  private:
-  friend class Client;
   std::unique_ptr<Impl> impl_;
 };
 
