@@ -142,6 +142,11 @@ struct Modifiers {
 };
 inline constexpr Modifiers kNoModifiers;
 
+// A record's marks, which are kept for memcached's meta commands.
+inline constexpr uint8_t kStale = 1;
+inline constexpr uint8_t kRefillTaken = 2;  // A client has been told to fetch a new value.
+inline constexpr uint8_t kFetched = 4;
+
 // A reply's optional fields, which travel in the same way. The first three describe the record as
 // the command found it.
 struct Details {
@@ -161,6 +166,12 @@ struct Command {
   bool Is(Trait trait) const { return (TraitsOf(op) & trait) != 0; }
   bool Has(Switch wanted) const { return (modifiers->switches & wanted) != 0; }
   bool writes() const { return Is(kWrites) || Has(kCreate); }
+  bool returns_value() const { return Is(kFetches) && !Has(kNoValue); }
+  bool renews() const { return op != Op::kExists && !Has(kNoRenewal); }
+  // It replaces whatever the key has.
+  bool is_plain_set() const { return op == Op::kSet && !Has(kCompare); }
+  bool touches() const { return op == Op::kTouch || op == Op::kGetAndTouch; }
+  bool extends() const { return op == Op::kAppend || op == Op::kPrepend; }
   bool counts() const { return op == Op::kIncrement || op == Op::kDecrement; }
 
   Op op{};

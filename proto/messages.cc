@@ -58,6 +58,11 @@ Status Unsupported(std::string_view what) {
                ", which this call needs; upgrade the server");
 }
 
+Status Malformed(std::string_view why) {
+  return Error(Code::kProtocolError, "malformed message: ", why,
+               "; use a leasekv client library, or see docs/protocol.md");
+}
+
 Result<Hello> TakeHello(std::string_view& message) {
   const std::optional<Hello> hello = Take<Hello>(message);
   if (!hello || hello->magic != kMagic) {

@@ -144,6 +144,9 @@ Status DecodeFields(std::string_view fields, Details& details);
 // `what` is a part of a request that this server lacks.
 Status Unsupported(std::string_view what);
 
+// For a request that breaks the protocol.
+Status Malformed(std::string_view why);
+
 // Statistics travel as lines of "name value".
 using Stats = std::map<std::string, double>;
 std::string EncodeStats(const Stats& stats);

@@ -1,17 +1,17 @@
 #pragma once
 
-#include <functional>
 #include <optional>
 #include <string>
-#include <string_view>
 
+#include "proto/command.h"
+#include "server/engine/chosen_version.h"
 #include "server/store/store.h"
 
 namespace leasekv::server {
 
-struct Operation;
+using Record = const proto::RecordHeader*;  // Null if the key is absent.
 
-// What an operation does to its key, given the key's current record.
+// What a command does to its key, given the key's current record.
 struct Change {
   enum class Kind {
     kNone,
@@ -27,30 +27,27 @@ struct Change {
 
   bool stores() const { return kind >= Kind::kPut; }
 
-  // Whether a cached copy of `current` would then be wrong, or could outlive the key.
-  bool Outdates(const proto::RecordHeader& current) const {
+  // Whether it changes more than marks. A cached copy of `current` would then be wrong, or could
+  // outlive the key.
+  bool Writes(Record current) const {
+    if (current == nullptr) return stores();
     if (kind != Kind::kAmend) return kind != Kind::kNone;
-    return attributes.version != current.version || attributes.flags != current.flags ||
-           attributes.expiry != current.expiry();
+    return attributes.version != current->version || attributes.flags != current->flags ||
+           attributes.expiry != current->expiry();
   }
 
   Kind kind = Kind::kNone;
   Attributes attributes;
-  std::optional<std::string_view> value;  // In place of the operation's own.
+  std::optional<std::string> value;  // In place of the command's own.
   Status status;
-  uint64_t chosen_version = 0;  // If set, it is the new version wherever one is taken.
+  bool creates = false;  // These two are as in proto::Details.
+  bool wins_refill = false;
 };
 
-// Runs with the key locked, and again after each wait. `current` is null if the key is absent.
-using Rule = std::function<Change(const proto::RecordHeader* current, ServerTime now)>;
+// The rules of every command on a key, whichever port it came by. It is a pure function.
+Change Decide(const proto::Command& command, uint64_t value_size, Record current, ServerTime now);
 
-// By the operation's rule if it has one, and else by its op.
-Change Decide(const Operation& operation, const proto::RecordHeader* current, ServerTime now);
-
-// A TTL of zero is none, and a negative one is over already.
-ServerTime ExpiryFor(Duration ttl, ServerTime now);
-
-// Counters are decimal text, as in memcached: going up wraps at 2^64, and going down stops at 0.
-Change Count(const proto::RecordHeader& current, bool up, uint64_t amount, std::string& result);
+// The details of a record as a command finds it.
+proto::Details Describe(Record current, ServerTime now);
 
 }  // namespace leasekv::server

@@ -9,6 +9,9 @@ namespace leasekv::server {
 // several values, so no read lease is granted on it.
 inline constexpr uint64_t kChosenVersionBit = uint64_t{1} << 63;
 
+// The number that the memcached port shows for a version, and compares.
+inline uint64_t CasOf(uint64_t version) { return version & ~kChosenVersionBit; }
+
 inline bool IsChosen(uint64_t version) { return (version & kChosenVersionBit) != 0; }
 
 }  // namespace leasekv::server

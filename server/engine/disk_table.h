@@ -48,7 +48,7 @@ struct KeyOnDisk {
   std::string name;
   uint64_t hash = 0;
 
-  // What the disk holds, if that is known. It waits here for operations that asked for it, since
+  // What the disk holds, if that is known. It waits here for commands that asked for it, since
   // the store may have no room for it, or evict it before their turn.
   std::optional<std::shared_ptr<Image>> stored;
   ServerTime stored_since;
@@ -59,10 +59,10 @@ struct KeyOnDisk {
 
   std::shared_ptr<DiskJob> load;  // A write disowns it, and its result is then dropped.
   uint64_t awaited_bytes = 0;     // The size of a value that was read, and found no memory.
-  bool wanted_in_memory = false;  // By an operation that waits for the load.
+  bool wanted_in_memory = false;  // By a command that waits for the load.
 };
 
-// A partition's keys that a job or an operation still refers to. Calls must not overlap.
+// A partition's keys that a job or a command still refers to. Calls must not overlap.
 class DiskTable {
  public:
   using Ref = std::shared_ptr<KeyOnDisk>;
@@ -102,7 +102,7 @@ class DiskTable {
     }
   }
 
-  // Frees what abandoned operations have left, and what a stopped client's would hold for ever.
+  // Frees what abandoned commands have left, and what a stopped client's would hold for ever.
   void Sweep(ServerTime now) {
     constexpr Duration kKeepFor = 1s;
     std::erase_if(keys_, [](const auto& held) { return held.second.use_count() == 1; });

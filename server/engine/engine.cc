@@ -1,8 +1,8 @@
 #include "server/engine/engine.h"
 
-#include "server/engine/cached_key.h"
-#include "server/engine/chosen_version.h"
-#include "server/engine/durable_key.h"
+#include "server/engine/disk_backing.h"
+#include "server/engine/memory_backing.h"
+#include "server/engine/pipeline.h"
 
 namespace leasekv::server {
 namespace {
@@ -13,11 +13,23 @@ using proto::Op;
 constexpr uint64_t kBytesPerReadLease = 2 * kKiB;
 constexpr uint64_t kMinReadLeases = 4096;
 
-Status CheckArguments(const Operation& operation) {
-  LEASEKV_RETURN_IF_ERROR(proto::CheckKeySize(operation.key.size()));
-  LEASEKV_RETURN_IF_ERROR(proto::CheckLeaseFor(operation.lease_for));
-  return operation.op == Op::kClaimFill ? proto::CheckLoadLimit(operation.ttl)
-                                        : proto::CheckTtl(operation.ttl);
+Status CheckArguments(const proto::Command& command) {
+  const proto::Modifiers& modifiers = *command.modifiers;
+  if (command.Is(proto::kOnKey) || !command.key.empty())
+    LEASEKV_RETURN_IF_ERROR(proto::CheckKeySize(command.key.size()));
+  if (command.lease_for != 0ns) LEASEKV_RETURN_IF_ERROR(proto::CheckLeaseFor(command.lease_for));
+  if (command.op == Op::kClaimFill) LEASEKV_RETURN_IF_ERROR(proto::CheckLoadLimit(command.ttl));
+  for (const Duration ttl : {command.ttl, modifiers.create_ttl, modifiers.refill_ttl}) {
+    if (ttl != 0ns && ttl != proto::kAlreadyOver) LEASEKV_RETURN_IF_ERROR(proto::CheckTtl(ttl));
+  }
+  return {};
+}
+
+// Ends the command if `status` is a failure, and returns whether it has.
+bool Fails(Execution& execution, Status status) {
+  if (status.ok()) return false;
+  execution.outcome.status = std::move(status);
+  return true;
 }
 
 }  // namespace
@@ -36,6 +48,7 @@ Engine::Engine(char* region, const Layout& layout, const Secrets& secrets,
     partitions_.push_back(std::make_unique<Partition>(
         region, layout, geometry_, number, options.lease, max_read_leases, options.observer));
   }
+  backing_ = std::make_unique<MemoryBacking>(layout_, geometry_, partitions_);
 }
 
 void Engine::Succeed(Succession succession) {
@@ -58,7 +71,7 @@ Partition& Engine::PartitionOf(uint64_t hash) const {
 }
 
 void Engine::KeepOn(Disk& disk) {
-  tier_.emplace(disk, layout_, partitions_, trust_term_);
+  backing_ = std::make_unique<DiskBacking>(disk, layout_, partitions_, trust_term_);
   MarkIndexIncomplete();
 }
 
@@ -68,85 +81,63 @@ void Engine::MarkIndexIncomplete() {
   }
 }
 
-Progress Engine::Advance(Operation& operation, ServerTime now) {
+Progress Engine::Advance(Execution& execution, ServerTime now) {
   if (IsSilentAt(now)) return Progress::kWaiting;
-  if (operation.job) {
-    const Progress progress = DurableTier::Resume(operation);
+  if (execution.state_.job) {
+    const Progress progress = backing_->Resume(execution);
     if (progress != Progress::kPartial) return progress;
   }
-  switch (operation.op) {
+  const proto::Command& command = execution.command();
+  if (Fails(execution, CheckArguments(command))) return Progress::kDone;
+  switch (command.op) {
     case Op::kPing:
       return Progress::kDone;
     case Op::kFlush:
-      return Flush(operation, now);
+      return Flush(execution, now);
     case Op::kListKeys:
-      return ListKeys(operation, now);
+      if (ownership_ && Fails(execution, ownership_->CheckEpoch(command.modifiers->map_epoch, now)))
+        return Progress::kDone;
+      return backing_->ListKeys(execution, now);
     case Op::kBackup:
-      return Backup(operation);
+      return backing_->Backup(execution);
     default:
-      return AdvanceOnKey(operation, now);
+      return RunPipeline(execution, &Pipeline::Advance, now);
   }
 }
 
-Progress Engine::AdvanceOnKey(Operation& operation, ServerTime now) {
-  if (Status bad = CheckArguments(operation); !bad.ok()) {
-    operation.status = std::move(bad);
-    return Progress::kDone;
-  }
-  const Key key{operation.key, geometry_.HashKey(operation.key)};
-  Partition& partition = PartitionOf(key.hash);
-  if (tier_)
-    return DurableKey(*tier_, {layout_, geometry_, ownership(), list_}, partition, key, operation,
-                      now)
-        .Advance();
-  return CachedKey({layout_, geometry_, ownership(), list_}, partition, key, operation, now)
-      .Advance();
-}
-
-Progress Engine::BeginUpload(Operation& operation, ServerTime now) {
+Progress Engine::BeginUpload(Execution& execution, ServerTime now) {
   if (IsSilentAt(now)) return Progress::kWaiting;
-  if (!CheckArguments(operation).ok()) return Progress::kDone;
-  if (tier_) return tier_->BeginUpload(operation);
-  const Key key{operation.key, geometry_.HashKey(operation.key)};
-  return CachedKey({layout_, geometry_, ownership(), list_}, PartitionOf(key.hash), key, operation,
-                   now)
-      .BeginUpload();
+  if (!CheckArguments(execution.command()).ok()) return Progress::kDone;
+  return RunPipeline(execution, &Pipeline::BeginUpload, now);
 }
 
-Progress Engine::Backup(Operation& operation) {
-  if (tier_) return tier_->Backup(operation);
-  operation.status = Error(Code::kInvalidArgument,
-                           "the server is a cache, with nothing on disk to back up; start it with "
-                           "--data_dir and --backup_dir");
-  return Progress::kDone;
+Progress Engine::RunPipeline(Execution& execution, Progress (Pipeline::*pass)(), ServerTime now) {
+  const Key key{execution.command().key, geometry_.HashKey(execution.command().key)};
+  LockedKey locked(PartitionOf(key.hash), key, execution, execution.state_, now);
+  return (Pipeline(locked, *backing_, ownership(), list_).*pass)();
 }
 
-Progress Engine::Flush(Operation& operation, ServerTime now) {
+Progress Engine::Flush(Execution& execution, ServerTime now) {
   const auto refused = [&] {
-    operation.status = ownership_
-                           ? ownership_->CheckFlush(static_cast<int64_t>(operation.version), now)
-                           : list_.AdmitFlush(operation.list_id, durable());
-    return !operation.status.ok();
+    return Fails(execution,
+                 ownership_ ? ownership_->CheckEpoch(execution.command().modifiers->map_epoch, now)
+                            : list_.AdmitFlush(execution.origin().list_id, durable()));
   };
   if (refused()) return Progress::kDone;
-  if (operation.buckets_flushed == 0) {
-    if (!operation.claim) operation.claim = std::make_shared<Claim>();
+  if (Execution::State& state = execution.state_; state.buckets_flushed == 0) {
+    if (!state.claim) state.claim = std::make_shared<Claim>();
     bool recalled = true;
     for (const auto& partition : partitions_) {
       const std::lock_guard lock(partition->mutex);
-      recalled &= partition->holders.RecallAll(operation.claim, now);
+      recalled &= partition->holders.RecallAll(state.claim, now);
       partition->fills.EndAll();
     }
     if (!recalled) return Progress::kWaiting;
   }
-  if (tier_) return tier_->Flush(operation);
-  uint64_t& bucket = operation.buckets_flushed;
-  const uint64_t number = bucket / layout_.buckets;
-
-  Partition& partition = *partitions_[number];
-  const std::lock_guard lock(partition.mutex);
-  bucket = partition.store.ClearSomeBuckets(bucket, (number + 1) * layout_.buckets);
-  return refused() || bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
+  const Progress progress = backing_->Flush(execution);
+  // A handover that has begun meanwhile may have taken records past it.
+  if (progress == Progress::kDone) refused();
+  return progress;
 }
 
 void Engine::Prefetch(std::span<const uint64_t> key_hashes, Intent intent) {

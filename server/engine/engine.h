@@ -10,11 +10,14 @@
 #include "common/clock.h"
 #include "proto/messages.h"
 #include "proto/renewal.h"
-#include "server/engine/durable_tier.h"
+#include "server/engine/backing.h"
+#include "server/engine/disk.h"
 #include "server/engine/list_membership.h"
 #include "server/engine/ownership.h"
 
 namespace leasekv::server {
+
+class Pipeline;
 
 struct EngineOptions {
   LeaseOptions lease;
@@ -42,9 +45,9 @@ struct Succession {
   std::function<void(Duration)> record_trust = [](Duration) {};
 };
 
-// Orders the work on each key, for every front end: stop granting read leases, recall them, commit
-// to disk, publish, acknowledge. Any thread may call it. It never blocks and does no I/O: an
-// operation that cannot finish yet says so, and is advanced again.
+// Holds the records and their leases, and runs commands on them for every port. Any thread may call
+// it. It never blocks and does no I/O: a command that cannot finish yet says so, and is advanced
+// again.
 //
 // It is silent at first, for as long as a client could still be reading the memory of a server that
 // had this address before: one trust term, unless Succeed says less.
@@ -54,14 +57,14 @@ class Engine {
   Engine(char* region, const Layout& layout, const Secrets& secrets, const EngineOptions& options,
          Clock& clock);
 
-  // It comes before any operation.
+  // It comes before any command.
   void Succeed(Succession succession);
   Duration silence() const { return silence_; }
 
   // Makes it a store: `disk` has every key, and the memory the best of them. It comes before any
-  // operation. The disk must end its work before this is destroyed.
+  // command. The disk must end its work before this is destroyed.
   void KeepOn(Disk& disk);
-  bool durable() const { return tier_.has_value(); }
+  bool durable() const { return backing_->durable(); }
 
   // A member of a cluster is in no list: its clients all count as having one server.
   ListMembership& list() { return list_; }
@@ -81,18 +84,16 @@ class Engine {
 
   // In these calls `now` is a reading of Now() taken after the request arrived.
 
-  Progress Advance(Operation& operation, ServerTime now);
+  Progress Advance(Execution& execution, ServerTime now);
 
-  // Comes before Advance for a value that arrives in parts. When done, the operation has an
-  // `upload` to append them to, or else is bound to fail and the parts may be dropped.
-  Progress BeginUpload(Operation& operation, ServerTime now);
+  // Comes before Advance for a value that arrives in parts. When done, the execution has an
+  // upload to append them to, or else is bound to fail and the parts may be dropped.
+  Progress BeginUpload(Execution& execution, ServerTime now);
 
-  // Sends the writes so far to the disk. A thread that advances operations calls it after a burst.
-  void Dispatch() {
-    if (tier_) tier_->disk().Dispatch();
-  }
+  // Sends the writes so far to the disk. A thread that advances commands calls it after a burst.
+  void Dispatch() { backing_->Dispatch(); }
 
-  // Makes the operations on these keys that follow cheaper, and changes nothing.
+  // Makes the commands on these keys that follow cheaper, and changes nothing.
   void Prefetch(std::span<const uint64_t> key_hashes, Intent intent);
 
   void Renew(const proto::RecordId& renewal, ServerTime now);
@@ -111,7 +112,7 @@ class Engine {
 
   // handover.cc: for a member of a cluster.
 
-  // From now on it answers only as the result says. It comes before any operation.
+  // From now on it answers only as the result says. It comes before any command.
   Ownership& JoinCluster();
   const Ownership* ownership() const { return ownership_.get(); }
 
@@ -145,14 +146,8 @@ class Engine {
   Duration WithinAuthority(Duration term, ServerTime now) const {
     return ownership_ ? std::min(term, ownership_->AuthorityLeft(now)) : term;
   }
-  Progress Flush(Operation& operation, ServerTime now);
-  Progress AdvanceOnKey(Operation& operation, ServerTime now);
-  Progress Backup(Operation& operation);
-
-  // Does a bounded part of a scan, which gives each key that is there throughout exactly once.
-  Progress ListKeys(Operation& operation, ServerTime now);
-  uint64_t ListResidentKeys(std::string_view prefix, uint64_t cursor, std::string& page,
-                            ServerTime now);
+  Progress RunPipeline(Execution& execution, Progress (Pipeline::*pass)(), ServerTime now);
+  Progress Flush(Execution& execution, ServerTime now);
 
   const Layout layout_;
   const proto::Geometry geometry_;
@@ -166,7 +161,7 @@ class Engine {
   const Instant started_;
   std::vector<std::unique_ptr<Partition>> partitions_;
   ListMembership list_;
-  std::optional<DurableTier> tier_;
+  std::unique_ptr<Backing> backing_;
   std::unique_ptr<Ownership> ownership_;
 };
 

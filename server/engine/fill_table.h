@@ -39,6 +39,11 @@ class FillTable {
     return held != claims_.end() && held->second.ticket == ticket;
   }
 
+  bool IsClaimedBy(uint64_t key_hash, uint64_t claimant) const {
+    const auto held = claims_.find(key_hash);
+    return held != claims_.end() && held->second.claimant == claimant;
+  }
+
   void End(uint64_t key_hash) {
     if (!claims_.empty()) claims_.erase(key_hash);
   }

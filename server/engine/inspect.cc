@@ -3,12 +3,6 @@
 #include "server/engine/engine.h"
 
 namespace leasekv::server {
-namespace {
-
-constexpr uint64_t kSlotsPerBucket = proto::Bucket().entries.size();
-constexpr uint64_t kBucketsPerPage = 256;  // Under a millisecond of work.
-
-}  // namespace
 
 proto::Stats Engine::Stats() {
   const auto count = static_cast<double>(partitions_.size());
@@ -44,7 +38,7 @@ proto::Stats Engine::Stats() {
     if (ownership_) add("adopted", partition->adopted);
     add("recalls", partition->holders.recalls());
   }
-  if (tier_) tier_->AddStats(stats);
+  backing_->AddStats(stats);
   if (ownership_)
     add("shards", ownership_->Count(Ownership::State::kOwned) +
                       ownership_->Count(Ownership::State::kLeaving));
@@ -58,8 +52,9 @@ Result<proto::Stats> Engine::LeasesOf(std::string_view key, ServerTime now) {
   now = partition.AdvanceTo(now);
   const Block record = partition.store.Find({key, hash});
   if (record == kNoBlock)
-    return Status(Code::kNotFound,
-                  tier_ ? "the key is not in memory, so it has no leases; it may be on disk" : "");
+    return Status(
+        Code::kNotFound,
+        durable() ? "the key is not in memory, so it has no leases; it may be on disk" : "");
   const proto::RecordHeader& header = partition.store.records().header(record);
   if (header.expiry() <= now) return Status(Code::kNotFound);
 
@@ -78,35 +73,6 @@ Result<proto::Stats> Engine::LeasesOf(std::string_view key, ServerTime now) {
   }
   if (header.expiry() != proto::kNever) leases["ttl_s"] = until(header.expiry());
   return leases;
-}
-
-Progress Engine::ListKeys(Operation& operation, ServerTime now) {
-  if (tier_) return tier_->ListKeys(operation);
-  operation.small_value->clear();
-  operation.version =
-      ListResidentKeys(operation.key, operation.version, *operation.small_value, now);
-  return Progress::kDone;
-}
-
-// The cursor is a slot of the index. A key's entry never changes slot.
-uint64_t Engine::ListResidentKeys(std::string_view prefix, uint64_t cursor, std::string& page,
-                                  ServerTime now) {
-  const uint64_t first = cursor / kSlotsPerBucket;
-  if (first >= geometry_.bucket_count) return 0;
-  const uint64_t number = first / layout_.buckets;
-  const uint64_t end = std::min(first + kBucketsPerPage, (number + 1) * layout_.buckets);
-  Partition& partition = *partitions_[number];
-  const std::lock_guard lock(partition.mutex);
-  for (; cursor < end * kSlotsPerBucket; ++cursor) {
-    const proto::Entry entry =
-        partition.store.EntriesOf(cursor / kSlotsPerBucket)[cursor % kSlotsPerBucket];
-    if (entry.empty()) continue;
-    const proto::RecordHeader& header =
-        partition.records.header(partition.records.BlockAt(entry.offset()));
-    if (!header.key().starts_with(prefix) || header.expiry() <= now) continue;
-    if (!AddToPage(header.key(), page)) return cursor;
-  }
-  return end == geometry_.bucket_count ? 0 : cursor;
 }
 
 }  // namespace leasekv::server

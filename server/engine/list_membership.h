@@ -13,7 +13,7 @@ namespace leasekv::server {
 
 // The fixed list that a server belongs to. Any thread may call it.
 //
-// An operation asks under its partition's lock. So once the list is closed, a flush finds every
+// A command asks under its partition's lock. So once the list is closed, a flush finds every
 // record that was written under it.
 class ListMembership {
  public:
@@ -41,7 +41,7 @@ class ListMembership {
   }
   Status AdmitFlush(uint64_t id, bool is_store) const;
 
-  // Not for kDeclare. `name` is the request's key.
+  // `name` is the request's key.
   Status Apply(proto::ListAction action, uint64_t id, std::string_view name, Duration change);
 
  private:

@@ -1,61 +1,70 @@
 #pragma once
 
-#include "server/engine/list_membership.h"
-#include "server/engine/operation.h"
-#include "server/engine/ownership.h"
+#include <functional>
+
+#include "server/engine/change.h"
+#include "server/engine/execution.h"
 
 namespace leasekv::server {
 
-// One operation's key with its partition locked, and the steps that a cache and a durable store
-// share. CachedKey and DurableKey put them in order.
-class LockedKey {
- public:
-  struct Setting {
-    const Layout& layout;
-    const proto::Geometry& geometry;
-    const Ownership* ownership;  // Null outside a cluster.
-    ListMembership& list;
-  };
+// A command's key, with its partition locked. The pipeline and the backing both work on it.
+struct LockedKey {
+  LockedKey(Partition& its_partition, Key its_key, Execution& running, Execution::State& its_state,
+            ServerTime reading)
+      : partition(its_partition),
+        lock(partition.mutex),
+        store(partition.store),
+        key(its_key),
+        execution(running),
+        command(running.command()),
+        state(its_state),
+        now(partition.AdvanceTo(reading)),
+        block(store.Find(key, command.writes() ? Intent::kWrite : Intent::kRead)) {
+    if (resident() != nullptr && resident()->expiry() <= now)
+      store.Expire(std::exchange(block, kNoBlock));
+  }
 
-  LockedKey(const Setting& setting, Partition& partition, Key key, Operation& operation,
-            ServerTime reading);
-
- protected:
   // Null if the key is not in the store, or its TTL has ended it.
-  const proto::RecordHeader* resident() const {
-    return record_ == kNoBlock ? nullptr : &store_.records().header(record_);
-  }
+  Record resident() const { return block == kNoBlock ? nullptr : &store.records().header(block); }
+  const std::shared_ptr<Mailbox>& waiter() const { return execution.origin().mailbox; }
 
-  Change Decide(const proto::RecordHeader* current) const;
-  bool RecallReadLeases();
-  bool FetchResidentValue();
-  void Remove() { store_.Remove(std::exchange(record_, kNoBlock)); }
-  uint64_t TakeVersion() { return partition_.versions.Take(now_); }
-  uint64_t NewVersion(const Change& change) {
-    return change.chosen_version != 0 ? change.chosen_version : TakeVersion();
-  }
+  // Returns whether none is left. Eviction and expiry need no recall, since a read lease ends
+  // before the residency lease and the TTL do.
+  bool RecallReadLeases() { return partition.holders.Recall(key.hash, waiter(), state.claim, now); }
 
-  // Gives the operation its outcome. `current` is the record that it leaves.
-  void Conclude(Status status, const proto::RecordHeader* current);
-  // After Conclude: tells the client where the record is, and the policy of its use.
-  void NoteSuccess();
+  // What the change gives the record, with a new version if it needs one.
+  Attributes AttributesAfter(const Change& change) {
+    Attributes attributes = change.attributes;
+    if (!change.stores() && attributes.version != 0) return attributes;
+    const uint64_t chosen = command.modifiers->chosen_version;
+    attributes.version = chosen != 0 ? chosen | kChosenVersionBit : partition.versions.Take(now);
+    return attributes;
+  }
 
   // Runs `try_pin` unless the value is large and another transfer has waited longer. Returns
   // whether it succeeded.
-  bool TakeTurn(size_t value_size, const std::function<bool()>& try_pin);
+  bool TakeTurn(size_t value_size, const std::function<bool()>& try_pin) {
+    if (store.IsSmallTransfer(value_size)) return try_pin();
+    const std::shared_ptr<const void> first = partition.first_in_line.lock();
+    if (first && first != state.place_in_line) return false;
+    if (try_pin()) {
+      state.place_in_line.reset();
+      return true;
+    }
+    if (!first) partition.first_in_line = state.place_in_line = std::make_shared<char>();
+    return false;
+  }
 
-  const Setting setting_;
-  Partition& partition_;
-  const std::lock_guard<std::mutex> lock_;
-  const Key key_;
-  Operation& operation_;
-  const ServerTime now_;
-  Store& store_;
-  Block record_;
-
- private:
-  Status ClaimFill();
-  void EndFill();
+  Partition& partition;
+  const std::lock_guard<std::mutex> lock;
+  Store& store;
+  const Key key;
+  Execution& execution;
+  const proto::Command& command;
+  Execution::State& state;
+  const ServerTime now;
+  Block block;
+  bool is_just_stored = false;  // The store has then told the policy of this use.
 };
 
 }  // namespace leasekv::server

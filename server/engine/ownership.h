@@ -8,8 +8,8 @@
 
 namespace leasekv::server {
 
-// Which shards a member of a cluster answers for, and until when. One thread changes it. An
-// operation looks at it under its partition's lock, so whoever takes that lock after a change knows
+// Which shards a member of a cluster answers for, and until when. One thread changes it. A
+// command looks at it under its partition's lock, so whoever takes that lock after a change knows
 // that no earlier look is still being acted on.
 class Ownership {
  public:
@@ -50,9 +50,9 @@ class Ownership {
   // From when it starts to empty a shard until it has a map without that shard.
   void SetHandingOver(bool handing_over) { handing_over_ = handing_over; }
 
-  // A flush that every member does at one epoch, with no handover under way, misses no record on
-  // its way between two of them. An epoch of zero is for this server alone.
-  Status CheckFlush(int64_t epoch, proto::ServerTime now) {
+  // A flush or a listing that every member does at one epoch, with no handover under way, misses no
+  // record on its way between two of them. An epoch of zero is for this server alone.
+  Status CheckEpoch(int64_t epoch, proto::ServerTime now) {
     if (epoch == 0) return {};
     LEASEKV_RETURN_IF_ERROR(CheckAuthority(now));
     if (!handing_over_ && epoch == epoch_) return {};

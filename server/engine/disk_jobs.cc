@@ -1,4 +1,6 @@
-#include "server/engine/durable_tier.h"
+// The jobs that a DiskBacking gives the disk, and what follows when they end.
+
+#include "server/engine/disk_backing.h"
 
 namespace leasekv::server {
 namespace {
@@ -72,50 +74,35 @@ void OnCommit(Partition& partition, CommitJob& commit, const Status& written) {
   commit.Settle(std::move(outcome));
 }
 
-// `start` hands the disk a job that only this operation waits for.
-template <typename Start>
-Progress RunAlone(Operation& operation, Start start) {
+}  // namespace
+
+Progress DiskBacking::RunAlone(
+    Execution& execution, const std::function<Status(const std::shared_ptr<DiskJob>&)>& start) {
   const auto job = std::make_shared<DiskJob>();
-  job->AddWaiter(operation.waiter());
-  operation.status = start(job);
-  if (!operation.status.ok()) return Progress::kDone;
-  operation.job = job;
-  operation.owns_job = true;
+  job->AddWaiter(execution.origin().mailbox);
+  execution.outcome.status = start(job);
+  if (!execution.outcome.status.ok()) return Progress::kDone;
+  StateOf(execution).job = job;
+  StateOf(execution).owns_job = true;
   return Progress::kWaiting;
 }
 
-}  // namespace
-
-Progress DurableTier::Resume(Operation& operation) {
-  if (!operation.job->done) return Progress::kWaiting;
-  const std::shared_ptr<DiskJob> job = std::move(operation.job);
-  if (!operation.owns_job && (!job->is_load || job->status.ok())) return Progress::kPartial;
-  operation.status = job->status;
-  operation.entry = job->entry;
-  if (!operation.status.ok()) operation.large_value.reset();
-  if (operation.op == proto::Op::kListKeys) {
-    *operation.small_value = std::move(job->page.keys);
-    operation.version = job->page.last ? 0 : 1;
+Progress DiskBacking::Resume(Execution& execution) {
+  Execution::State& state = StateOf(execution);
+  if (!state.job->done) return Progress::kWaiting;
+  const std::shared_ptr<DiskJob> job = std::move(state.job);
+  if (!state.owns_job && (!job->is_load || job->status.ok())) return Progress::kPartial;
+  Outcome& outcome = execution.outcome;
+  outcome.status = job->status;
+  outcome.entry = job->entry;
+  if (execution.command().op == proto::Op::kListKeys) {
+    outcome.small_value = std::move(job->page.keys);
+    outcome.version = job->page.last ? 0 : 1;
   }
   return Progress::kDone;
 }
 
-Progress DurableTier::BeginUpload(Operation& operation) {
-  if (uploads_.used_up()) return Progress::kWaiting;
-  operation.upload = std::make_unique<Upload>(std::make_shared<Image>(
-      operation.key, operation.value_size, uploads_.Take(operation.value_size)));
-  return Progress::kDone;
-}
-
-bool DurableTier::MayLoad(const Partition& partition, const KeyOnDisk& key) const {
-  return partition.wipes == 0 && !(key.awaited_bytes > 0 && loads_.used_up());
-}
-
-bool DurableTier::MayCommit(const Partition& partition) const {
-  return partition.wipes == 0 && !commits_.used_up();
-}
-
-Status DurableTier::Load(Partition& partition, const DiskTable::Ref& key) {
+Status DiskBacking::StartLoad(Partition& partition, const DiskTable::Ref& key) {
   auto job = std::make_shared<DiskJob>();
   job->is_load = true;
   if (key->awaited_bytes > 0) job->share = loads_.Take(key->awaited_bytes);
@@ -127,7 +114,7 @@ Status DurableTier::Load(Partition& partition, const DiskTable::Ref& key) {
   return {};
 }
 
-void DurableTier::OnLoad(Partition& partition, DiskTable::Ref& key, DiskJob& job,
+void DiskBacking::OnLoad(Partition& partition, DiskTable::Ref& key, DiskJob& job,
                          const Disk::Found& found) {
   const Disk::Record* record = found.ok() && *found ? &**found : nullptr;
   const bool large = record != nullptr && record->value.size() > proto::kMaxReplyBody;
@@ -142,7 +129,7 @@ void DurableTier::OnLoad(Partition& partition, DiskTable::Ref& key, DiskJob& job
 
   std::unique_lock lock(partition.mutex);
   const auto is_current = [&] { return key->load.get() == &job; };
-  // The operation that gets a smaller record puts it in the store itself.
+  // The command that gets a smaller record puts it in the store itself.
   if (image && image->bytes().size() > kLargestCopyUnderLock && is_current() &&
       std::exchange(key->wanted_in_memory, false) && image->header().expiry() > partition.now) {
     partition.policy->OnMiss(key->hash);
@@ -161,8 +148,8 @@ void DurableTier::OnLoad(Partition& partition, DiskTable::Ref& key, DiskJob& job
   job.Finish(found.status());
 }
 
-Status DurableTier::Commit(Partition& partition, const DiskTable::Ref& key,
-                           std::shared_ptr<Image> image, Duration lease_for) {
+Status DiskBacking::StartCommit(Partition& partition, const DiskTable::Ref& key,
+                                std::shared_ptr<Image> image, Duration lease_for) {
   auto commit = std::make_shared<CommitJob>();
   commit->key = key;
   commit->image = image;
@@ -182,15 +169,15 @@ Status DurableTier::Commit(Partition& partition, const DiskTable::Ref& key,
   return {};
 }
 
-Progress DurableTier::Flush(Operation& operation) {
+Progress DiskBacking::Flush(Execution& execution) {
   for (const auto& partition : partitions_) {
     const std::lock_guard lock(partition->mutex);
     ++partition->wipes;
   }
-  return RunAlone(operation, [&](const std::shared_ptr<DiskJob>& job) {
+  return RunAlone(execution, [&](const std::shared_ptr<DiskJob>& job) {
     // The claim keeps read leases from being granted.
     Status accepted =
-        disk_.Commit({.done = [this, job, claim = operation.claim](const Status& wiped) {
+        disk_.Commit({.done = [this, job, claim = StateOf(execution).claim](const Status& wiped) {
           EndFlush(wiped.ok());
           job->Finish(wiped);
         }});
@@ -199,7 +186,7 @@ Progress DurableTier::Flush(Operation& operation) {
   });
 }
 
-void DurableTier::EndFlush(bool wiped) {
+void DiskBacking::EndFlush(bool wiped) {
   for (size_t number = 0; number < partitions_.size(); ++number) {
     Partition& partition = *partitions_[number];
     const auto locked = [&partition](auto step) {
@@ -217,9 +204,9 @@ void DurableTier::EndFlush(bool wiped) {
   }
 }
 
-Progress DurableTier::ListKeys(Operation& operation) {
-  return RunAlone(operation, [&](const std::shared_ptr<DiskJob>& job) {
-    return disk_.List(std::string(operation.key), std::string(operation.value),
+Progress DiskBacking::ListKeys(Execution& execution, ServerTime /*now*/) {
+  return RunAlone(execution, [&](const std::shared_ptr<DiskJob>& job) {
+    return disk_.List(std::string(execution.command().key), std::string(execution.command().value),
                       [job](Result<Disk::Page> page) {
                         if (page.ok()) job->page = std::move(*page);
                         job->Finish(page.status());
@@ -227,14 +214,14 @@ Progress DurableTier::ListKeys(Operation& operation) {
   });
 }
 
-Progress DurableTier::Backup(Operation& operation) {
-  return RunAlone(operation, [&](const std::shared_ptr<DiskJob>& job) {
-    return disk_.Backup(std::string(operation.key),
+Progress DiskBacking::Backup(Execution& execution) {
+  return RunAlone(execution, [&](const std::shared_ptr<DiskJob>& job) {
+    return disk_.Backup(std::string(execution.command().key),
                         [job](const Status& made) { job->Finish(made); });
   });
 }
 
-void DurableTier::AddStats(proto::Stats& stats) const {
+void DiskBacking::AddStats(proto::Stats& stats) const {
   stats["transfer_bytes"] += static_cast<double>(uploads_.used() + loads_.used());
   disk_.AddStats(stats);
 }

@@ -1,0 +1,113 @@
+#pragma once
+
+#include "proto/messages.h"
+#include "proto/server_list.h"
+#include "server/engine/upload.h"
+
+namespace leasekv::server {
+
+enum class Progress {
+  kDone,     // The command has its outcome.
+  kPartial,  // Call again, after giving others a turn.
+  kWaiting,  // Call again later.
+};
+
+// The connection that commands come from.
+struct Origin {
+  uint64_t list_id = proto::kAloneList;  // Its client's list of servers.
+  std::shared_ptr<Mailbox> mailbox;      // If set, it is woken when a wait may be over.
+};
+inline const Origin kNoConnection;
+
+// What a command has come to. After a failure, only the status counts.
+struct Outcome {
+  std::string_view value() const {
+    if (!large_value) return small_value;
+    return {large_value->bytes().data(), large_value->bytes().size()};
+  }
+
+  Status status;
+  // These three describe the record that the command leaves.
+  uint64_t version = 0;
+  uint32_t flags = 0;
+  proto::Entry entry;
+  proto::Details details;
+  std::string small_value;
+  std::shared_ptr<HeldValue> large_value;  // For a value that is longer than a message.
+};
+
+// One command on its way through the engine. Destroying it abandons the command.
+class Execution {
+ public:
+  // How far the pipeline has got.
+  struct State {
+    Status refusal;  // Why it is bound to fail, although it may still have to remove the old value.
+    std::unique_ptr<Upload> upload;
+    std::shared_ptr<const void> place_in_line;
+    std::shared_ptr<Claim> claim;
+    uint64_t buckets_flushed = 0;
+    std::shared_ptr<DiskJob> job;  // What it waits for.
+    bool owns_job = false;  // If so, the job needs nothing more of it, and gives it its outcome.
+    DiskTable::Ref on_disk;
+  };
+
+  // `origin` must outlive it. So must what `command` refers to, until Detach. If the value comes in
+  // parts, the command has the first and `value_size` is that of the whole.
+  explicit Execution(const proto::Command& command, const Origin& origin = kNoConnection,
+                     uint64_t value_size = 0)
+      : command_(command),
+        origin_(&origin),
+        value_size_(std::max<uint64_t>(value_size, command.value.size())) {}
+
+  const proto::Command& command() const { return command_; }
+  const Origin& origin() const { return *origin_; }
+  uint64_t value_size() const { return value_size_; }
+  std::string_view value() const { return state_.upload ? state_.upload->value() : command_.value; }
+  // Where the parts of its value go. If it is null after Engine::BeginUpload, they are not needed.
+  Upload* upload() const { return state_.upload.get(); }
+
+  // It has been turned away, since another member has its key.
+  bool is_elsewhere() const { return state_.refusal.code() == proto::kMoved; }
+  // Its write has been handed to the disk, which keeps the order of writes.
+  bool is_queued() const { return state_.owns_job; }
+  bool waits_for_recall_or_disk() const { return state_.claim || state_.job; }
+
+  // Copies what it still needs of its key, value and modifiers.
+  void Detach() {
+    const std::string_view value = state_.upload || state_.owns_job ? "" : command_.value;
+    copy_ = std::make_unique<Copy>(
+        Copy{std::string(command_.key), std::string(value), *command_.modifiers});
+    command_.key = copy_->key;
+    command_.value = copy_->value;
+    command_.modifiers = &copy_->modifiers;
+  }
+
+  // Has it hold nothing in the engine, and keep its value on the heap, so that it can go to another
+  // member. `share` pays for that.
+  void MoveToHeap(ByteBudget::Share share) {
+    const State former = std::exchange(state_, {});
+    state_.upload =
+        std::make_unique<Upload>(std::make_shared<Image>("", value_size_, std::move(share)));
+    if (former.upload) state_.upload->Append(former.upload->value());
+  }
+
+  Outcome outcome;
+
+ private:
+  friend class Backing;
+  friend class Engine;
+
+  struct Copy {
+    std::string key;
+    std::string value;
+    proto::Modifiers modifiers;
+  };
+
+  proto::Command command_;
+  const Origin* origin_;
+  uint64_t value_size_;
+  std::unique_ptr<const Copy> copy_;
+  State state_;
+};
+
+}  // namespace leasekv::server

@@ -1,0 +1,118 @@
+#include "server/engine/memory_backing.h"
+
+namespace leasekv::server {
+namespace {
+
+using Kind = Change::Kind;
+using Room = Store::Room;
+
+constexpr uint64_t kSlotsPerBucket = proto::Bucket().entries.size();
+constexpr uint64_t kBucketsPerPage = 256;  // Under a millisecond of work.
+
+// Only a plain set may make its room by evicting the record that it replaces.
+bool KeepsOld(const LockedKey& locked) { return !locked.command.is_plain_set(); }
+
+// The command's upload, if it has a block in the store.
+const Upload* ReservedUpload(const LockedKey& locked) {
+  const Upload* upload = locked.execution.upload();
+  return upload != nullptr && !upload->image() ? upload : nullptr;
+}
+
+Room StoreValue(LockedKey& locked, const Change& change) {
+  Store& store = locked.store;
+  const Attributes attributes = locked.AttributesAfter(change);
+  const std::string_view value = change.value ? *change.value : locked.execution.value();
+  if (change.kind == Kind::kAppend)
+    return store.Extend(locked.key, {}, value, attributes, locked.now);
+  if (change.kind == Kind::kPrepend)
+    return store.Extend(locked.key, value, {}, attributes, locked.now);
+  if (const Upload* upload = ReservedUpload(locked))
+    return store.Publish(upload->block(), locked.key, upload->value_hash(), attributes, locked.now);
+  return store.Put(locked.key, value, attributes, KeepsOld(locked), locked.now);
+}
+
+}  // namespace
+
+Result<Backing::Committed> MemoryBacking::Commit(LockedKey& locked, const Change& change,
+                                                 Record /*current*/) {
+  if (change.kind == Kind::kRemove) locked.store.Remove(std::exchange(locked.block, kNoBlock));
+  if (change.kind == Kind::kAmend) locked.store.Amend(locked.block, locked.AttributesAfter(change));
+  if (change.stores()) {
+    const Room room = StoreValue(locked, change);
+    locked.block = locked.store.Find(locked.key);
+    // An upload that waited for room might be waiting for its own pin.
+    if (room == Room::kWait && ReservedUpload(locked) == nullptr)
+      return Committed{Committed::State::kNotYet};
+    if (room != Room::kFound) return NoRoom(locked);
+    locked.is_just_stored = true;
+  }
+  return Committed{Committed::State::kVisible, locked.resident()};
+}
+
+bool MemoryBacking::Reserve(LockedKey& locked) {
+  // Memory that is pinned while a lease runs out would hold up transfers of other keys.
+  locked.partition.holders.StopGranting(locked.key.hash, locked.waiter(), locked.state.claim);
+  if (!locked.RecallReadLeases()) return false;
+  // Or other writes might evict what a compare-and-set compares with, while its value arrives.
+  if (locked.resident() != nullptr) locked.store.NoteUse(locked.block, locked.key.hash, locked.now);
+  const uint64_t size = locked.execution.value_size();
+  Store::Allocation allocation{Room::kWait};
+  const bool decided = locked.TakeTurn(size, [&] {
+    allocation = locked.store.Reserve(locked.key, size, KeepsOld(locked), locked.now);
+    return allocation.room != Room::kWait;
+  });
+  if (allocation.room == Room::kNever) locked.state.refusal = NoRoom(locked);
+  if (allocation.room == Room::kFound)
+    locked.state.upload =
+        std::make_unique<Upload>(locked.partition, allocation.block, geometry_.seal_seed);
+  return decided;
+}
+
+Status MemoryBacking::NoRoom(const LockedKey& locked) const {
+  return Error(Code::kNoRoom, "a value of ", FormatSize(locked.execution.value_size()),
+               " does not fit beside the leased records; values up to ",
+               FormatSize(layout_.assured_value_bytes),
+               " always fit when they are simply set, so send smaller ones or give the server more "
+               "--memory");
+}
+
+Progress MemoryBacking::Flush(Execution& execution) {
+  uint64_t& bucket = StateOf(execution).buckets_flushed;
+  const uint64_t number = bucket / layout_.buckets;
+  Partition& partition = *partitions_[number];
+  const std::lock_guard lock(partition.mutex);
+  bucket = partition.store.ClearSomeBuckets(bucket, (number + 1) * layout_.buckets);
+  return bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
+}
+
+// The cursor is a slot of the index. A key's entry never changes slot.
+Progress MemoryBacking::ListKeys(Execution& execution, ServerTime now) {
+  uint64_t cursor = execution.command().version;
+  const uint64_t first = cursor / kSlotsPerBucket;
+  if (first >= geometry_.bucket_count) return Progress::kDone;
+  const uint64_t number = first / layout_.buckets;
+  const uint64_t end = std::min(first + kBucketsPerPage, (number + 1) * layout_.buckets);
+  Partition& partition = *partitions_[number];
+  const std::lock_guard lock(partition.mutex);
+  for (; cursor < end * kSlotsPerBucket; ++cursor) {
+    const proto::Entry entry =
+        partition.store.EntriesOf(cursor / kSlotsPerBucket)[cursor % kSlotsPerBucket];
+    if (entry.empty()) continue;
+    const proto::RecordHeader& header =
+        partition.records.header(partition.records.BlockAt(entry.offset()));
+    if (!header.key().starts_with(execution.command().key) || header.expiry() <= now) continue;
+    if (!AddToPage(header.key(), execution.outcome.small_value)) break;
+  }
+  execution.outcome.version = cursor == geometry_.bucket_count * kSlotsPerBucket ? 0 : cursor;
+  return Progress::kDone;
+}
+
+Progress MemoryBacking::Backup(Execution& execution) {
+  execution.outcome.status =
+      Error(Code::kInvalidArgument,
+            "the server is a cache, with nothing on disk to back up; start it with "
+            "--data_dir and --backup_dir");
+  return Progress::kDone;
+}
+
+}  // namespace leasekv::server

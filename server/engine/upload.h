@@ -1,0 +1,55 @@
+#pragma once
+
+#include <algorithm>
+
+#include "server/engine/partition.h"
+
+namespace leasekv::server {
+
+// A value too large for one message, on its way straight to where it will be kept.
+class Upload {
+ public:
+  Upload(Partition& partition, Block block, uint64_t seal_seed)
+      : hasher_(seal_seed),
+        block_(block),
+        value_(std::make_shared<PinnedValue>(partition, block)) {}
+  explicit Upload(const std::shared_ptr<Image>& image) : image_(image), value_(image) {}
+
+  // Requires that the parts add up to the size reserved.
+  void Append(std::string_view part) {
+    CopyTo(unfilled().data(), part);
+    NoteFilled(part.size());
+  }
+
+  // The same in two steps, for a part that is received in place.
+  std::span<char> unfilled() const { return value_->bytes().subspan(filled_); }
+  void NoteFilled(size_t count) {
+    if (hasher_) hasher_->Add({unfilled().data(), count});
+    filled_ += count;
+  }
+
+  // Its block may have held other values, which clients can read until the parts cover them. So the
+  // receiver calls this a few times a second, and the second call wipes what is still unfilled.
+  void WipeIfSlow() {
+    if (block_ != kNoBlock && ++checks_ == 2) std::ranges::fill(unfilled(), 0);
+  }
+
+  std::string_view value() const { return {value_->bytes().data(), filled_}; }
+
+  // For a value that goes into the store.
+  Block block() const { return block_; }
+  uint64_t value_hash() const { return hasher_->Result(); }
+
+  // For a value that goes to the disk, or to another member.
+  const std::shared_ptr<Image>& image() const { return image_; }
+
+ private:
+  std::optional<Hasher> hasher_;
+  Block block_ = kNoBlock;
+  std::shared_ptr<Image> image_;
+  std::shared_ptr<HeldValue> value_;
+  size_t filled_ = 0;
+  uint32_t checks_ = 0;
+};
+
+}  // namespace leasekv::server
