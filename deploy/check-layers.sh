@@ -11,7 +11,9 @@ forbid() {
 # The public status.h is common's. The other public headers are the client's.
 forbid '"(?!common/|leasekv/status)' common
 forbid '"(?!common/|proto/)' proto
-forbid '"(?!common/|proto/|server/)' server
+# A member of a cluster reaches the others through the client's core.
+forbid '"(?!common/|proto/|server/|client/core/)' server
+forbid '"client/' server/{durable,engine,lease,store}
 forbid '"(?!common/|proto/|client/|leasekv/)' client
 forbid '"(?!common/|proto/|model/|server/store/|server/lease/)' model
 forbid '"tests/' bench examples

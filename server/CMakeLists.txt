@@ -6,15 +6,15 @@ target_link_libraries(leasekv_policy PUBLIC leasekv_proto)
 
 # No I/O and no logging: the daemon, the tests and the simulation all run this code.
 add_library(leasekv_engine STATIC
-  cluster/courier.cc cluster/departure.cc cluster/failure_detector.cc
-  cluster/membership.cc cluster/planner.cc cluster/steward.cc
-  engine/cached_key.cc engine/change.cc engine/durable_key.cc engine/durable_tier.cc
-  engine/engine.cc engine/handover.cc engine/inspect.cc engine/list_membership.cc
-  engine/locked_key.cc
+  cluster/departure.cc cluster/failure_detector.cc cluster/handover_sender.cc
+  cluster/membership.cc cluster/planner.cc cluster/shard_manager.cc
+  engine/change.cc engine/disk_backing.cc engine/disk_jobs.cc engine/engine.cc engine/handover.cc
+  engine/inspect.cc engine/list_membership.cc engine/memory_backing.cc engine/pipeline.cc
   lease/holder_table.cc lease/read_term.cc
-  net/access.cc net/lease_desk.cc net/service.cc net/session.cc net/tickets.cc
+  net/access.cc net/connection_runner.cc net/control_commands.cc net/forwarder.cc
+  net/native_codec.cc net/service.cc net/tickets.cc
   store/arena.cc store/expiry_index.cc store/index.cc store/room.cc store/store.cc)
-target_link_libraries(leasekv_engine PUBLIC leasekv_cluster leasekv_policy)
+target_link_libraries(leasekv_engine PUBLIC leasekv_client leasekv_cluster leasekv_policy)
 
 add_library(leasekv_server STATIC
   cluster/node.cc
@@ -22,10 +22,8 @@ add_library(leasekv_server STATIC
   durable/expiry_filter.cc durable/expiry_search.cc
   durable/file_hooks.cc durable/list_file.cc durable/log_scanner.cc durable/reclaimer.cc
   durable/recovery.cc durable/threaded_disk.cc durable/tuning.cc durable/watermark.cc
-  net/memcached/forwarder.cc net/memcached/upstream.cc
-  net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
-  net/memcached/rules.cc net/memcached/session.cc
-  net/memcached/login.cc net/memcached/session_forwarding.cc net/memcached/session_login.cc
+  net/memcached/login.cc net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
+  net/memcached/text_codec.cc net/memcached/text_codec_login.cc net/memcached/translate.cc
   net/acceptor.cc net/metrics.cc net/metrics_server.cc net/worker.cc server.cc
   cache_list.cc trust_marker.cc)
 target_link_libraries(leasekv_server

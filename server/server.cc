@@ -46,8 +46,10 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
   if (options.cluster) LEASEKV_RETURN_IF_ERROR(self->JoinCluster(options));
 
   for (uint32_t i = 0; i < options.threads; ++i) {
-    LEASEKV_ASSIGN_OR_RETURN(Poller poller, Poller::Create());
-    self->workers_.push_back(std::make_unique<Worker>(service, std::move(poller)));
+    LEASEKV_ASSIGN_OR_RETURN(
+        std::unique_ptr<Worker> worker,
+        Worker::Start(service, self->node_ ? &self->node_->members() : nullptr));
+    self->workers_.push_back(std::move(worker));
   }
   LEASEKV_ASSIGN_OR_RETURN(self->acceptor_,
                            Acceptor::Start(service, {self->listeners_, self->region_.file,
@@ -120,13 +122,8 @@ Status Server::JoinCluster(const ServerOptions& options) {
     return Error(Code::kInvalidArgument, "others cannot reach this server at ", address,
                  "; add --advertise=HOST, or --bind one address");
   }
-  const cluster::Member self{.address = address,
-                             .weight = options.memory_bytes,
-                             .memcached_port = options.memcached_port
-                                                   ? Endpoint::LocalOf(listeners_.memcached).port()
-                                                   : uint16_t{0}};
+  const cluster::Member self{.address = address, .weight = options.memory_bytes};
   LEASEKV_ASSIGN_OR_RETURN(node_, Node::Join(*options.cluster, self, *engine_, service_->access));
-  service_->membership = &node_->membership();
   service_->welcome.cluster_id = proto::ClusterId(node_->full_name());
   return {};
 }

@@ -6,7 +6,7 @@ namespace leasekv {
 
 // An internal code: this transport can never work between this process and that server, so do not
 // retry. Users see it as kUnavailable.
-inline constexpr Code kRuledOut{129};
+inline constexpr Code kRuledOut{131};
 
 inline Status RuledOut(const Status& why) { return Error(kRuledOut, why.message()); }
 

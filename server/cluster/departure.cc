@@ -16,9 +16,9 @@ Status Departure::Run() {
     });
   }
   // If this member just vanished, the others (or the next to start) would wait a term to remove it.
-  steward_.Retire();
-  Await(times_.lease, [&] { return steward_.has_retired() || !has_authority(); });
-  if (steward_.has_retired()) {
+  manager_.Retire();
+  Await(times_.lease, [&] { return manager_.has_retired() || !has_authority(); });
+  if (manager_.has_retired()) {
     membership_.Ask(Membership::Wish::kLeave);
     Await(times_.lease, [&] { return membership_.has_left() || !has_authority(); });
     // Wait for clients to get the new map, since they ask all its members for statistics or
@@ -26,7 +26,7 @@ Status Departure::Run() {
     if (handed_over.ok()) Await(times_.poll(), [] { return false; });
   }
 
-  const uint64_t lost = steward_.lost_records() + records_left;
+  const uint64_t lost = manager_.lost_records() + records_left;
   if (lost == 0 && (handed_over.ok() || membership_.has_left())) return {};
   return Error(Code::kUnavailable, "it stops, and up to ", lost, " records are lost: ",
                handed_over.ok() ? "not all found a place on other members" : handed_over.message());
@@ -50,7 +50,7 @@ Status Departure::AwaitHandover() {
         map.places.begin(), map.places.end(),
         [self](const auto& place) { return place.owner == self || place.target == self; });
     const Instant now = clock_.Now();
-    if (std::exchange(shards_left, shards) != shards || steward_.is_at_work()) progress_at = now;
+    if (std::exchange(shards_left, shards) != shards || manager_.is_at_work()) progress_at = now;
 
     if (self == cluster::ShardMap::kNobody || !map.members[self].stopping)
       return now - progress_at > times_.lease && fail("etcd takes no change to the map");

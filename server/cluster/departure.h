@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/cluster/steward.h"
+#include "server/cluster/shard_manager.h"
 
 namespace leasekv::server {
 
@@ -9,10 +9,11 @@ namespace leasekv::server {
 class Departure {
  public:
   // `interrupted` is polled during every wait, and ends the departure at once if it returns true.
-  Departure(Membership& membership, Steward& steward, Engine& engine, const Ownership& ownership,
-            const ClusterTimes& times, Clock& clock, const Deadline::Cancelled& interrupted)
+  Departure(Membership& membership, ShardManager& manager, Engine& engine,
+            const Ownership& ownership, const ClusterTimes& times, Clock& clock,
+            const Deadline::Cancelled& interrupted)
       : membership_(membership),
-        steward_(steward),
+        manager_(manager),
         engine_(engine),
         ownership_(ownership),
         times_(times),
@@ -29,7 +30,7 @@ class Departure {
   bool has_authority() { return ownership_.AuthorityLeft(engine_.Now()) > 0ns; }
 
   Membership& membership_;
-  Steward& steward_;
+  ShardManager& manager_;
   Engine& engine_;
   const Ownership& ownership_;
   const ClusterTimes times_;

@@ -11,7 +11,8 @@ using Standing = cluster::Registry::Standing;
 Membership::Membership(cluster::Registry& registry, cluster::Member self, Engine& engine,
                        Ownership& ownership, const ClusterTimes& times, Clock& clock,
                        ClusterLog log)
-    : registry_(registry),
+    : Directory({}),
+      registry_(registry),
       self_(std::move(self)),
       engine_(engine),
       ownership_(ownership),
@@ -39,8 +40,8 @@ void Membership::Run() {
   }
 }
 
-// Meanwhile it looks out for silent members. In a hurry it only reads the epoch, since each
-// heartbeat costs etcd a write to its disk.
+// Meanwhile it looks out for silent members. Asked for a refresh, it only reads the epoch, since
+// each heartbeat costs etcd a write to its disk.
 Status Membership::AwaitNextStep(Instant last_step, Wish wish) {
   const Instant due = detector_.next_due();
   for (Instant now = last_step, look_at = now;;) {
@@ -53,7 +54,7 @@ Status Membership::AwaitNextStep(Instant last_step, Wish wish) {
     now = clock_.Now();
     if (stopping_ || wish_ != wish || now >= std::min(due, last_step + times_.poll())) return {};
     // Another member may have seen a challenge sooner, and be about to change the map.
-    if (!hurried_.exchange(false) && now + 2 * times_.poll() < due) continue;
+    if (!refresh_requested_.exchange(false) && now + 2 * times_.poll() < due) continue;
     LEASEKV_ASSIGN_OR_RETURN(const int64_t epoch, registry_.ReadEpoch());
     if (epoch != view().map->epoch) return {};
   }
@@ -103,7 +104,7 @@ void Membership::End(Standing::State why) {
   if (restored) plans_from_ = std::max(plans_from_, clock_.Now() + times_.lease);
   const std::lock_guard lock(mutex_);
   view_.ended = true;
-  if (restored) view_.map = std::make_shared<ShardMap>();  // Its epoch may come again.
+  if (restored) Publish(std::make_shared<ShardMap>());  // Its epoch may come again.
 }
 
 void Membership::GiveUp(Status why) {
@@ -111,7 +112,7 @@ void Membership::GiveUp(Status why) {
   self_.id = 0;
   const std::lock_guard lock(mutex_);
   view_.ended = true;
-  view_.map = std::make_shared<ShardMap>();
+  Publish(std::make_shared<ShardMap>());
   failure_ = std::move(why);
 }
 
@@ -129,7 +130,7 @@ Status Membership::FetchMap(int64_t least_epoch) {
   if (own != ShardMap::kNobody) self_.draining = map.members[own].draining;
   auto shared = std::make_shared<const ShardMap>(std::move(map));
   const std::lock_guard lock(mutex_);
-  view_.map = std::move(shared);
+  Publish(std::move(shared));
   return {};
 }
 
@@ -157,7 +158,7 @@ Status Membership::Leave() {
 
 Membership::View Membership::view() const {
   const std::lock_guard lock(mutex_);
-  return view_;
+  return {view_.id, map(), view_.ended};
 }
 
 void Membership::OnEmptied() {

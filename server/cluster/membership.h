@@ -4,6 +4,7 @@
 #include <memory>
 #include <mutex>
 
+#include "client/core/context.h"
 #include "server/cluster/failure_detector.h"
 #include "server/engine/engine.h"
 
@@ -12,7 +13,7 @@ namespace leasekv::server {
 // Keeps a server in its cluster: sends the heartbeats that its authority rests on, fetches the map,
 // removes dead members, and plans the next map if that falls to it. Run has a thread to itself; any
 // other may call the rest.
-class Membership {
+class Membership : private client::Directory {
  public:
   struct View {
     uint64_t id = 0;
@@ -46,10 +47,19 @@ class Membership {
   View view() const;
   void OnEmptied();
 
+  // For a client core that follows this member's map. It must not outlive this.
+  client::Environment ClientEnvironment(decltype(client::Environment::dialer_for) dialer_for) {
+    return {.directory = {std::shared_ptr<void>(), static_cast<Directory*>(this)},
+            .dialer_for = std::move(dialer_for),
+            .clock = &clock_};
+  }
+
   // Has the map fetched soon.
-  void Hurry() { hurried_ = true; }
+  void RequestRefresh() { refresh_requested_ = true; }
 
  private:
+  void OnDelay(Duration /*waited*/) override { RequestRefresh(); }
+
   Status Step();
   Status AwaitNextStep(Instant last_step, Wish wish);
   void End(cluster::Registry::Standing::State why);
@@ -65,7 +75,7 @@ class Membership {
   Clock& clock_;
   const ClusterLog log_;
   std::atomic<bool> stopping_ = false;
-  std::atomic<bool> hurried_ = false;
+  std::atomic<bool> refresh_requested_ = false;
   std::atomic<Wish> wish_ = Wish::kStay;
   std::atomic<bool> left_ = false;
 
@@ -74,7 +84,7 @@ class Membership {
   Instant plans_from_ = Instant::min();
 
   mutable std::mutex mutex_;
-  View view_{.map = std::make_shared<cluster::ShardMap>()};
+  View view_;  // Without its map, which is the directory's.
   Status failure_;
 };
 

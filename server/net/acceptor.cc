@@ -69,8 +69,8 @@ void Acceptor::Run() {
 }
 
 Status Acceptor::Handle(int fd) {
-  if (fd == options_.listeners.tcp.get()) return AcceptTcp(Way::kTcp);
-  if (fd == options_.listeners.memcached.get()) return AcceptTcp(Way::kMemcached);
+  if (fd == options_.listeners.tcp.get()) return AcceptTcp(ConnectionKind::kTcp);
+  if (fd == options_.listeners.memcached.get()) return AcceptTcp(ConnectionKind::kMemcached);
   if (fd == options_.listeners.shm.get()) return AcceptShmSocket();
   if (auto waiting = awaiting_ticket_.extract(fd)) {
     poller_.Remove(fd);
@@ -79,12 +79,12 @@ Status Acceptor::Handle(int fd) {
   return options_.listeners.rdma ? AcceptRdma() : Status();
 }
 
-Status Acceptor::AcceptTcp(Way way) {
-  const bool native = way == Way::kTcp;
+Status Acceptor::AcceptTcp(ConnectionKind kind) {
+  const bool native = kind == ConnectionKind::kTcp;
   LEASEKV_ASSIGN_OR_RETURN(Fd socket,
                            Accept(native ? options_.listeners.tcp : options_.listeners.memcached));
   if (!socket.valid()) return {};
-  Worker::Arrival arrival{way, Endpoint::PeerOf(socket).ToString(), nullptr, std::nullopt,
+  Worker::Arrival arrival{kind, Endpoint::PeerOf(socket).ToString(), nullptr, std::nullopt,
                           std::move(socket)};
   if (native) {
     TcpStream stream(std::move(arrival.socket));
@@ -132,7 +132,7 @@ Status Acceptor::TakeShmTicket(Fd socket) {
   getsockopt(socket.get(), SOL_SOCKET, SO_PEERCRED, &peer, &size);
   LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Channel> channel,
                            AcceptShm(std::move(socket), options_.region_file));
-  HandOver({Way::kShm, StrCat("local process ", peer.pid), std::move(channel), role});
+  HandOver({ConnectionKind::kShm, StrCat("local process ", peer.pid), std::move(channel), role});
   return {};
 }
 
@@ -144,7 +144,7 @@ Status Acceptor::AcceptRdma() {
     return (role = Redeem(ticket, Tickets::Listener::kRdma)).has_value();
   };
   LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Channel> channel, listener.Accept(admits));
-  if (channel) HandOver({Way::kRdma, "an RDMA client", std::move(channel), role});
+  if (channel) HandOver({ConnectionKind::kRdma, "an RDMA client", std::move(channel), role});
   return {};
 }
 

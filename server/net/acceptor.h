@@ -45,7 +45,7 @@ class Acceptor {
 
   void Run();
   Status Handle(int fd);
-  Status AcceptTcp(Way way);
+  Status AcceptTcp(ConnectionKind kind);
   Status AcceptShmSocket();
   Status TakeShmTicket(Fd socket);
   Status AcceptRdma();

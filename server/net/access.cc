@@ -71,13 +71,13 @@ bool Access::HasTokenOfSize(size_t size) const {
 }
 
 // The old token is the last in its file. It goes first, since members have it for most of a change.
-std::vector<TlsKey> Access::OwnKeys() const {
+std::vector<std::string> Access::OwnTokens() const {
   const std::lock_guard lock(mutex_);
-  std::vector<TlsKey> keys;
+  std::vector<std::string> tokens;
   for (const Credential& credential : credentials_) {
-    if (credential.role == Role::kAdmin) keys.insert(keys.begin(), credential.key);
+    if (credential.role == Role::kAdmin) tokens.insert(tokens.begin(), credential.token);
   }
-  return keys;
+  return tokens;
 }
 
 const Access::Credential* Access::Find(std::string_view identity) const {

@@ -38,9 +38,9 @@ class Access {
   // For most sizes it takes no lock.
   bool HasTokenOfSize(size_t size) const;
 
-  // The keys that give the most, to offer in turn to another member of a cluster. While a token is
-  // replaced, that member may have only the old one or only the new one.
-  std::vector<TlsKey> OwnKeys() const;
+  // The tokens that give the most, to offer in turn to another member of a cluster. While a token
+  // is replaced, that member may have only the old one or only the new one.
+  std::vector<std::string> OwnTokens() const;
 
   Tickets& tickets() { return tickets_; }
 

@@ -70,8 +70,8 @@ std::string FormatMetrics(const proto::Stats& stats, bool healthy) {
   family(prometheus::BuildGauge(), "healthy", "1 if /health says ok.").Add({}).Set(healthy ? 1 : 0);
 
   auto& clients = family(prometheus::BuildGauge(), "clients", "Open connections.");
-  for (const std::string_view way : kWayNames) {
-    clients.Add({{"transport", std::string(way)}}).Set(stats.at(StrCat("connections_", way)));
+  for (const std::string_view kind : kConnectionKindNames) {
+    clients.Add({{"transport", std::string(kind)}}).Set(stats.at(StrCat("connections_", kind)));
   }
 
   auto& gets = family(prometheus::BuildCounter(), "gets_total",

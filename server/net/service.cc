@@ -13,8 +13,9 @@ proto::Stats Service::Stats() const {
   const auto set = [&](const std::string& name, uint64_t value) {
     return stats[name] = static_cast<double>(value);
   };
-  for (size_t way = 0; way < kWayNames.size(); ++way) {
-    stats["connections"] += set(StrCat("connections_", kWayNames[way]), connections[way]);
+  for (size_t kind = 0; kind < kConnectionKindNames.size(); ++kind) {
+    stats["connections"] +=
+        set(StrCat("connections_", kConnectionKindNames[kind]), connections[kind]);
   }
   set("connections_made", connections_made);
   set("threads", threads);

@@ -10,11 +10,10 @@
 
 namespace leasekv::server {
 
-class Membership;
-
 // How a client has come.
-enum class Way { kShm, kRdma, kTcp, kMemcached };
-inline constexpr std::array<std::string_view, 4> kWayNames = {"shm", "rdma", "tcp", "memcached"};
+enum class ConnectionKind { kShm, kRdma, kTcp, kMemcached };
+inline constexpr std::array<std::string_view, 4> kConnectionKindNames = {"shm", "rdma", "tcp",
+                                                                         "memcached"};
 
 // What a server's connections share.
 struct Service {
@@ -31,12 +30,14 @@ struct Service {
   proto::Welcome welcome;  // Without its ticket.
   std::string why_no_rdma;
   uint32_t threads = 1;
-  Membership* membership = nullptr;  // In a cluster.
 
   Access access;
   DelayedFlush delayed_flush;
-  ByteBudget forwarded_values{proto::kMaxValueBytes};
-  std::array<std::atomic<uint64_t>, kWayNames.size()> connections{};  // Now open, by Way.
+  // For large values on their kind to other members, and from them.
+  ByteBudget forwarded_uploads{proto::kMaxValueBytes};
+  ByteBudget forwarded_downloads{proto::kMaxValueBytes};
+  std::array<std::atomic<uint64_t>, kConnectionKindNames.size()>
+      connections{};  // Now open, by ConnectionKind.
   std::atomic<uint64_t> connections_made = 0;
 
  private:

@@ -28,7 +28,7 @@ class TransferWatch {
   void OnProgress(proto::ServerTime now) { give_up_at_ = std::min(now + stall_time_, ends_by_); }
   void Stop() { give_up_at_ = waiting_since_ = proto::kNever; }
 
-  Status Verdict(proto::ServerTime now) const {
+  Status StatusAt(proto::ServerTime now) const {
     if (now < give_up_at_) return {};
     return Error(Code::kDeadlineExceeded, "the client stalled in the middle of a large value");
   }

@@ -2,13 +2,13 @@
 
 #include <glog/logging.h>
 
-#include "server/net/memcached/session.h"
-#include "server/net/session.h"
+#include "server/net/memcached/text_codec.h"
+#include "server/net/native_codec.h"
 
 namespace leasekv::server {
 namespace {
 
-using Activity = FrontEnd::Activity;
+using Activity = ConnectionRunner::Activity;
 
 // A connection is polled for this long after its last message: a few times the cost of waking up.
 constexpr Duration kSpinTime = 100us;
@@ -27,34 +27,45 @@ constexpr std::chrono::milliseconds kRetryInterval = 1ms;
 constexpr std::chrono::milliseconds kSweepInterval = 250ms;
 constexpr Duration kProbeInterval = 30s;
 
-// In an event's tag, beside the connection: it is about a socket that the front end has opened.
-constexpr uint64_t kNotItsLink = 1;
+constexpr uint64_t kMembersTag = 1;  // A connection's tag is its address.
 
 thread_local const Worker* running_worker = nullptr;
 
 }  // namespace
 
 Worker::Connection::Connection(Worker& worker, Arrival arrival)
-    : count(worker.service_.connections[static_cast<size_t>(arrival.way)]),
+    : count(worker.service_.connections[static_cast<size_t>(arrival.kind)]),
       peer(std::move(arrival.peer)) {
   ++count;
   ++worker.service_.connections_made;
   const auto wake = [&worker, this] { worker.WakeFromAnyThread(this); };
-  if (arrival.way == Way::kMemcached) {
-    front_end = std::make_unique<memcached::Session>(
-        worker.service_, std::move(arrival.socket), wake, [&worker, this](int fd) {
-          // If this fails, the session is still tried again while it waits.
-          (void)worker.poller_.Add(fd, EPOLLET | EPOLLIN | EPOLLOUT,
-                                   reinterpret_cast<uintptr_t>(this) | kNotItsLink);
-        });
+  Service& service = worker.service_;
+  if (arrival.kind == ConnectionKind::kMemcached) {
+    runner.emplace(service,
+                   std::make_unique<memcached::TextCodec>(service, std::move(arrival.socket)), wake,
+                   worker.forwarder_ ? &*worker.forwarder_ : nullptr);
   } else {
-    front_end =
-        std::make_unique<Session>(worker.service_, std::move(arrival.channel), arrival.role, wake);
+    runner.emplace(service,
+                   std::make_unique<NativeCodec>(service, std::move(arrival.channel), arrival.role),
+                   wake);
   }
 }
 
-Worker::Worker(Service& service, Poller poller)
-    : service_(service), poller_(std::move(poller)), thread_([this] { Run(); }) {}
+Result<std::unique_ptr<Worker>> Worker::Start(Service& service, client::Context* members) {
+  LEASEKV_ASSIGN_OR_RETURN(Poller poller, Poller::Create());
+  std::unique_ptr<client::EventQueue> member_events;
+  if (members != nullptr) {
+    LEASEKV_ASSIGN_OR_RETURN(member_events, client::EventQueue::Create(*members));
+    LEASEKV_RETURN_IF_ERROR(poller.Add(member_events->descriptor(), EPOLLIN, kMembersTag));
+  }
+  return std::unique_ptr<Worker>(new Worker(service, std::move(poller), std::move(member_events)));
+}
+
+Worker::Worker(Service& service, Poller poller, std::unique_ptr<client::EventQueue> member_events)
+    : service_(service), poller_(std::move(poller)), member_events_(std::move(member_events)) {
+  if (member_events_) forwarder_.emplace(member_events_->core(), service.forwarded_downloads);
+  thread_ = std::thread([this] { Run(); });
+}
 
 Worker::~Worker() {
   stopping_ = true;
@@ -85,6 +96,7 @@ void Worker::Run() {
     waiting_.TakeDue(now, [this](Connection& connection) { WakeUp(connection); });
     woken_ = false;
     Activity activity = ServeAwake(now);
+    if (forwarder_ && forwarder_->TakeNeedsPoll()) PollMembers();
     // Writes that come in one burst share a sync.
     if (last_work_ != now || ++rounds_undispatched == kMaxRoundsUndispatched) {
       rounds_undispatched = 0;
@@ -103,6 +115,11 @@ void Worker::Run() {
   }
 }
 
+void Worker::PollMembers() {
+  member_events_->Poll();
+  forwarder_->WakeFinished();
+}
+
 // Returns kBusy if any connection is worth polling again at once.
 Activity Worker::ServeAwake(ServerTime now) {
   // A client on this core cannot send its next request while we spin.
@@ -114,9 +131,9 @@ Activity Worker::ServeAwake(ServerTime now) {
   being_served_.swap(awake_);
   awake_.clear();
   for (Connection* connection : being_served_) {
-    FrontEnd& session = *connection->front_end;
-    Pollable& channel = session.link();
-    Activity activity = session.Serve();
+    ConnectionRunner& runner = *connection->runner;
+    Pollable& channel = runner.link();
+    Activity activity = runner.Serve();
     const Duration spin_time =
         rounds_ - connection->last_busy_round < kLeastSpinRounds ? kSlowSpinTime : kSpinTime;
     // The disk, or a client that is to answer a recall, may need this core.
@@ -124,10 +141,10 @@ Activity Worker::ServeAwake(ServerTime now) {
                           now - connection->last_busy < spin_time;
     if (activity != Activity::kBusy && !spinning) {
       channel.Arm();
-      activity = session.Serve();
+      activity = runner.Serve();
     }
-    if (const Status verdict = session.Verdict(now); !verdict.ok()) {
-      Close(*connection, verdict);
+    if (const Status status = runner.StatusAt(now); !status.ok()) {
+      Close(*connection, status);
       continue;
     }
     if (activity == Activity::kBusy) {
@@ -153,16 +170,15 @@ Activity Worker::ServeAwake(ServerTime now) {
 bool Worker::HandleEvents(std::chrono::milliseconds longest) {
   const std::span<const epoll_event> events = poller_.Wait(longest);
   for (const epoll_event& event : events) {
-    // NOLINTNEXTLINE(performance-no-int-to-ptr)
-    auto* connection = reinterpret_cast<Connection*>(event.data.u64 & ~kNotItsLink);
-    if (connection == nullptr) {
+    if (event.data.u64 == 0) {
       TakeInbox();
-      continue;
+    } else if (event.data.u64 == kMembersTag) {
+      PollMembers();
+    } else {
+      auto& connection = *static_cast<Connection*>(event.data.ptr);
+      connection.runner->link().Wake(Poller::HungUp(event));
+      WakeUp(connection);
     }
-    if ((event.data.u64 & kNotItsLink) == 0) {
-      connection->front_end->link().Wake((event.events & (EPOLLRDHUP | EPOLLHUP | EPOLLERR)) != 0);
-    }
-    WakeUp(*connection);
   }
   return !events.empty();
 }
@@ -182,15 +198,8 @@ void Worker::TakeInbox() {
     auto owned = std::make_unique<Connection>(*this, std::move(arrival));
     Connection& connection = *owned;
     connections_[&connection] = std::move(owned);
-    const Pollable& channel = connection.front_end->link();
-    // A channel that is not polled learns of room to send from the kernel too.
-    const uint32_t events =
-        EPOLLET | EPOLLIN | EPOLLRDHUP | (channel.spins() ? 0 : uint32_t{EPOLLOUT});
-    Status status;
-    for (const pollfd& watched : channel.descriptors()) {
-      if (watched.fd < 0 || !status.ok()) continue;
-      status = poller_.Add(watched.fd, events, reinterpret_cast<uintptr_t>(&connection));
-    }
+    const Status status =
+        poller_.Add(connection.runner->link(), reinterpret_cast<uintptr_t>(&connection));
     status.ok() ? WakeUp(connection) : Close(connection, status);
   }
 }
@@ -217,9 +226,9 @@ void Worker::Sweep(ServerTime now) {
   const bool probe = now >= next_probe_;
   if (probe) next_probe_ = now + kProbeInterval;
   for (const auto& [key, connection] : connections_) {
-    if (probe) connection->front_end->link().Probe();
-    connection->front_end->Tick();
-    if (!connection->front_end->Verdict(now).ok()) WakeUp(*connection);
+    if (probe) connection->runner->link().Probe();
+    connection->runner->Tick();
+    if (!connection->runner->StatusAt(now).ok()) WakeUp(*connection);
   }
 }
 
@@ -227,9 +236,7 @@ void Worker::Close(Connection& connection, const Status& why) {
   if (why.code() != Code::kUnavailable) {
     LOG_EVERY_T(WARNING, 1) << "closing " << connection.peer << ": " << why.ToString();
   }
-  for (const pollfd& watched : connection.front_end->link().descriptors()) {
-    if (watched.fd >= 0) poller_.Remove(watched.fd);
-  }
+  poller_.Remove(connection.runner->link());
   connections_.erase(&connection);
   --connection_count_;
 }

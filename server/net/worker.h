@@ -9,9 +9,10 @@
 #include <unordered_set>
 #include <vector>
 
+#include "client/core/event_queue.h"
 #include "common/transport/brief_poll.h"
 #include "common/transport/poller.h"
-#include "server/net/front_end.h"
+#include "server/net/connection_runner.h"
 #include "server/net/service.h"
 #include "server/net/wait_list.h"
 
@@ -22,14 +23,15 @@ namespace leasekv::server {
 class Worker {
  public:
   struct Arrival {
-    Way way;
+    ConnectionKind kind;
     std::string peer;  // For the log.
     std::unique_ptr<Channel> channel;
     std::optional<Role> role;  // If a ticket has shown it.
-    Fd socket;                 // In place of the channel, for Way::kMemcached.
+    Fd socket;                 // In place of the channel, for ConnectionKind::kMemcached.
   };
 
-  Worker(Service& service, Poller poller);
+  // `members` is how a member of a cluster reaches the others, or null.
+  static Result<std::unique_ptr<Worker>> Start(Service& service, client::Context* members);
   ~Worker();
 
   // Any thread may call these.
@@ -43,24 +45,29 @@ class Worker {
     ~Connection() { --count; }
 
     std::atomic<uint64_t>& count;
-    std::unique_ptr<FrontEnd> front_end;
+    std::optional<ConnectionRunner> runner;
     std::string peer;
     bool awake = false;
     ServerTime last_busy;
     uint64_t last_busy_round = 0;
   };
 
+  Worker(Service& service, Poller poller, std::unique_ptr<client::EventQueue> member_events);
+
   void Run();
+  void PollMembers();
   bool HandleEvents(std::chrono::milliseconds longest);
   void TakeInbox();
   void WakeUp(Connection& connection);
   void WakeFromAnyThread(Connection* connection);
-  FrontEnd::Activity ServeAwake(ServerTime now);
+  ConnectionRunner::Activity ServeAwake(ServerTime now);
   void Sweep(ServerTime now);
   void Close(Connection& connection, const Status& why);
 
   Service& service_;
   Poller poller_;
+  const std::unique_ptr<client::EventQueue> member_events_;  // These two are for a cluster.
+  std::optional<Forwarder> forwarder_;
   std::unordered_map<const Connection*, std::unique_ptr<Connection>> connections_;
   std::vector<Connection*> awake_;
   std::vector<Connection*> being_served_;

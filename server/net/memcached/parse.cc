@@ -1,18 +1,17 @@
 // Reads the classic commands. Clients match on the texts of errors, so those are memcached's.
 
-#include "server/net/memcached/upstream.h"
 #include "server/net/memcached/words.h"
 
 namespace leasekv::server::memcached {
 namespace {
 
-using Verb = Command::Verb;
+using Verb = CommandLine::Verb;
 
 constexpr std::string_view kUnknown = "ERROR";
 constexpr std::string_view kBadExpiry = "CLIENT_ERROR invalid exptime argument";
 
-Command ParseGetKeys(std::string_view name, std::string_view rest) {
-  Command command{.verb = Verb::kGetKeys, .letters = name.ends_with('s') ? "vc" : "v"};
+CommandLine ParseGetKeys(std::string_view name, std::string_view rest) {
+  CommandLine command{.verb = Verb::kGetKeys, .letters = name.ends_with('s') ? "vc" : "v"};
   std::string_view keys = rest;
   const std::string_view first = TakeWord(rest);
   if (first.empty()) return Reply(kUnknown);
@@ -28,16 +27,16 @@ Command ParseGetKeys(std::string_view name, std::string_view rest) {
   return command;
 }
 
-template <Command::Mode kMode, bool kCompares = false>
-Command ParseStore(Words words) {
-  Command command{.verb = Verb::kStore, .key = words[0], .mode = kMode};
+template <CommandLine::Mode kMode, bool kCompares = false>
+CommandLine ParseStore(Words words) {
+  CommandLine command{.verb = Verb::kStore, .key = words[0], .mode = kMode};
   const bool valid = ReadNumber(words[1], command.flags) && ReadExpiry(words[2], command.ttl) &&
                      ReadDataBytes(words[3], command) &&
                      (!kCompares || ReadVersion(words[4], command));
   return valid ? command : Reply(kBadFormat);
 }
 
-Command ParseDelete(Words words) {
+CommandLine ParseDelete(Words words) {
   const bool noreply = words.size() > 1 && words.back() == "noreply";
   const Words hold = words.subspan(1, words.size() - (noreply ? 2 : 1));
   if (hold.empty() || (hold.size() == 1 && hold[0] == "0"))
@@ -45,26 +44,26 @@ Command ParseDelete(Words words) {
   return Reply("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]");
 }
 
-template <Command::Mode kMode>
-Command ParseCount(Words words) {
-  Command command{.verb = Verb::kCount, .key = words[0], .mode = kMode};
+template <CommandLine::Mode kMode>
+CommandLine ParseCount(Words words) {
+  CommandLine command{.verb = Verb::kCount, .key = words[0], .mode = kMode};
   return ReadNumber(words[1], command.amount)
              ? command
              : Reply("CLIENT_ERROR invalid numeric delta argument");
 }
 
-Command ParseTouch(Words words) {
-  Command command{.verb = Verb::kGet, .key = words[0], .letters = "T"};
+CommandLine ParseTouch(Words words) {
+  CommandLine command{.verb = Verb::kGet, .key = words[0], .letters = "T"};
   return ReadExpiry(words[1], command.ttl) ? command : Reply(kBadExpiry);
 }
 
-Command ParseFlush(Words words) {
-  Command command{.verb = Verb::kFlush};
+CommandLine ParseFlush(Words words) {
+  CommandLine command{.verb = Verb::kFlush};
   const bool at_once = words.empty() || (words.size() == 1 && words[0] == "noreply");
   return at_once || ReadExpiry(words[0], command.ttl) ? command : Reply(kBadExpiry);
 }
 
-Command ParseVerbosity(Words words) {
+CommandLine ParseVerbosity(Words words) {
   uint32_t level = 0;
   return Reply(ReadNumber(words[0], level) ? "OK" : kBadFormat);
 }
@@ -75,34 +74,34 @@ struct Form {
   bool has_key;
   size_t least_words;
   size_t most_words;
-  Command (*parse)(Words);
+  CommandLine (*parse)(Words);
 };
 constexpr std::array kForms = {
-    Form{"set", true, 4, 5, ParseStore<Command::kSet>},
-    Form{"add", true, 4, 5, ParseStore<Command::kAdd>},
-    Form{"replace", true, 4, 5, ParseStore<Command::kReplace>},
-    Form{"append", true, 4, 5, ParseStore<Command::kAppend>},
-    Form{"prepend", true, 4, 5, ParseStore<Command::kPrepend>},
-    Form{"cas", true, 5, 6, ParseStore<Command::kSet, true>},
+    Form{"set", true, 4, 5, ParseStore<CommandLine::kSet>},
+    Form{"add", true, 4, 5, ParseStore<CommandLine::kAdd>},
+    Form{"replace", true, 4, 5, ParseStore<CommandLine::kReplace>},
+    Form{"append", true, 4, 5, ParseStore<CommandLine::kAppend>},
+    Form{"prepend", true, 4, 5, ParseStore<CommandLine::kPrepend>},
+    Form{"cas", true, 5, 6, ParseStore<CommandLine::kSet, true>},
     Form{"delete", true, 1, 3, ParseDelete},
-    Form{"incr", true, 2, 3, ParseCount<Command::kUp>},
-    Form{"decr", true, 2, 3, ParseCount<Command::kDown>},
+    Form{"incr", true, 2, 3, ParseCount<CommandLine::kUp>},
+    Form{"decr", true, 2, 3, ParseCount<CommandLine::kDown>},
     Form{"touch", true, 2, 3, ParseTouch},
     Form{"flush_all", false, 0, 2, ParseFlush},
     Form{"verbosity", false, 1, 2, ParseVerbosity},
 };
 
-Command ParseForm(const Form& form, Words words) {
+CommandLine ParseForm(const Form& form, Words words) {
   if (words.size() < form.least_words || words.size() > form.most_words) return Reply(kUnknown);
   const bool bad_key = form.has_key && words[0].size() > kMaxKeyBytes;
-  Command command = bad_key ? Reply(kBadFormat) : form.parse(words);
+  CommandLine command = bad_key ? Reply(kBadFormat) : form.parse(words);
   command.noreply = words.size() > (form.has_key ? 1 : 0) && words.back() == "noreply";
   return command;
 }
 
 }  // namespace
 
-Command Parse(std::string_view line, std::string& decoded_key) {
+CommandLine Parse(std::string_view line, std::string& decoded_key) {
   const std::string_view name = TakeWord(line);
   if (name == "get" || name == "gets" || name == "gat" || name == "gats")
     return ParseGetKeys(name, line);
@@ -117,13 +116,6 @@ Command Parse(std::string_view line, std::string& decoded_key) {
   }
   if (name == "mg" || name == "ms" || name == "md" || name == "ma" || name == "me") {
     return ParseMeta(name, words, decoded_key);
-  }
-  if (name == kForwardedWord && count == 2) {
-    uint64_t epoch = 0;
-    uint64_t cluster_id = 0;
-    std::from_chars(all[0].begin(), all[0].end(), epoch);
-    std::from_chars(all[1].begin(), all[1].end(), cluster_id);
-    return {.verb = Verb::kForwarded, .version = epoch, .cluster_id = cluster_id};
   }
   if (name == "mn") return Reply("MN");
   if (name == "version") return Reply(kVersionLine);

@@ -1,44 +1,29 @@
 // Reads the meta commands.
 
+#include "common/base64.h"
 #include "server/engine/chosen_version.h"
 #include "server/net/memcached/words.h"
 
 namespace leasekv::server::memcached {
 namespace {
 
-using Verb = Command::Verb;
+using Verb = CommandLine::Verb;
 
 constexpr size_t kMaxOpaqueBytes = 31;
 constexpr std::string_view kBadToken = "CLIENT_ERROR bad token in command line format";
 
-bool DecodeBase64(std::string_view text, std::string& bytes) {
-  constexpr std::string_view kDigits =
-      "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-  if (text.size() % 4 != 0) return false;
-  for (int padding = 0; padding < 2 && text.ends_with('='); ++padding) text.remove_suffix(1);
-  bytes.clear();
-  uint32_t bits = 0;
-  int bit_count = 0;
-  for (const char digit : text) {
-    const size_t value = kDigits.find(digit);
-    if (value == std::string_view::npos) return false;
-    bits = bits << 6 | value;
-    bit_count += 6;
-    if (bit_count >= 8) bytes += static_cast<char>(bits >> (bit_count -= 8));
-  }
-  return true;
-}
-
 // These return the error's line, or an empty one.
 
-std::string_view ReadFlag(char letter, std::string_view token, Command& command,
+std::string_view ReadFlag(char letter, std::string_view token, CommandLine& command,
                           std::string& decoded_key) {
   const auto unless = [](bool valid, std::string_view error) { return valid ? "" : error; };
   switch (letter) {
-    case 'b':
-      if (!DecodeBase64(command.sent_key, decoded_key)) return "CLIENT_ERROR error decoding key";
-      command.key = decoded_key;
+    case 'b': {
+      std::optional<std::string> key = DecodeBase64(command.sent_key);
+      if (!key) return "CLIENT_ERROR error decoding key";
+      command.key = decoded_key = std::move(*key);
       return "";
+    }
     case 'C':
       return unless(ReadVersion(token, command), kBadToken);
     case 'D':
@@ -55,7 +40,7 @@ std::string_view ReadFlag(char letter, std::string_view token, Command& command,
                     "CLIENT_ERROR invalid numeric initial value");
     case 'M':
       if (token.size() != 1) return "CLIENT_ERROR incorrect length for M token";
-      command.mode = static_cast<Command::Mode>(token[0]);
+      command.mode = static_cast<CommandLine::Mode>(token[0]);
       return "";
     case 'N':
       return unless(ReadExpiry(token, command.create_ttl), kBadToken);
@@ -72,7 +57,7 @@ std::string_view ReadFlag(char letter, std::string_view token, Command& command,
   }
 }
 
-std::string_view CheckMode(Command& command) {
+std::string_view CheckMode(CommandLine& command) {
   const char mode = command.mode;
   if (command.verb == Verb::kStore &&
       std::string_view("SERAP").find(mode) == std::string_view::npos) {
@@ -80,11 +65,11 @@ std::string_view CheckMode(Command& command) {
   }
   if (command.verb != Verb::kCount) return "";
   const bool up = !command.Has('M') || mode == 'I' || mode == '+';
-  command.mode = up ? Command::kUp : Command::kDown;
+  command.mode = up ? CommandLine::kUp : CommandLine::kDown;
   return up || mode == 'D' || mode == '-' ? "" : "CLIENT_ERROR invalid mode for ma M token";
 }
 
-std::string_view ReadFlags(Words flags, Command& command, std::string& decoded_key) {
+std::string_view ReadFlags(Words flags, CommandLine& command, std::string& decoded_key) {
   for (const std::string_view flag : flags) {
     const std::string_view error = command.Has(flag[0])
                                        ? "CLIENT_ERROR duplicate flag"
@@ -108,7 +93,7 @@ Verb VerbOf(std::string_view name) {
 
 }  // namespace
 
-Command ParseMeta(std::string_view name, Words words, std::string& decoded_key) {
+CommandLine ParseMeta(std::string_view name, Words words, std::string& decoded_key) {
   const Verb verb = VerbOf(name);
   if (words.empty()) return Reply(verb == Verb::kDebug ? kBadFormat : "ERROR");
   if (words[0].size() > kMaxKeyBytes) return Reply(kBadFormat);
@@ -116,7 +101,7 @@ Command ParseMeta(std::string_view name, Words words, std::string& decoded_key) 
     return Reply(verb == Verb::kGet ? "CLIENT_ERROR options flags are too long"
                                     : "CLIENT_ERROR options flags too long");
   }
-  Command command{.verb = verb, .meta = true, .key = words[0], .sent_key = words[0]};
+  CommandLine command{.verb = verb, .meta = true, .key = words[0], .sent_key = words[0]};
   Words flags = words.subspan(1);
   if (verb == Verb::kStore) {
     if (flags.empty() || !ReadDataBytes(flags[0], command)) return Reply(kBadFormat);
@@ -124,7 +109,7 @@ Command ParseMeta(std::string_view name, Words words, std::string& decoded_key) 
   }
   if (verb == Verb::kDebug) flags = flags.first(!flags.empty() && flags[0] == "b" ? 1 : 0);
   const std::string_view error = ReadFlags(flags, command, decoded_key);
-  return error.empty() ? command : Command{.reply = error, .data_bytes = command.data_bytes};
+  return error.empty() ? command : CommandLine{.reply = error, .data_bytes = command.data_bytes};
 }
 
 }  // namespace leasekv::server::memcached

@@ -5,10 +5,12 @@
 #include <charconv>
 #include <ctime>
 
+#include "server/engine/chosen_version.h"
+
 namespace leasekv::server::memcached {
 namespace {
 
-using Verb = Command::Verb;
+using Verb = CommandLine::Verb;
 
 template <typename... Parts>
 void Write(TcpStream& out, const Parts&... parts) {
@@ -23,14 +25,23 @@ void Write(TcpStream& out, const Parts&... parts) {
   (write(parts), ...);
 }
 
-int64_t TtlSeconds(const Findings& findings) {
+// The TTL where the t flag stands, among the flags that change it.
+int64_t TtlSeconds(const CommandLine& command, const proto::Details& details) {
+  Duration ttl = details.ttl;
+  for (const char letter : std::string_view(command.letters).substr(0, command.letters.find('t'))) {
+    if (letter == 'T') ttl = command.ttl;
+    if (letter == 'N' && details.created != 0) ttl = command.create_ttl;
+  }
   // A TTL's end is stored rounded up to a microsecond.
-  return findings.ttl ? std::chrono::ceil<std::chrono::seconds>(*findings.ttl - 1us).count() : -1;
+  return ttl == 0ns ? -1
+                    : std::chrono::ceil<std::chrono::seconds>(std::max(ttl - 1us, 0ns)).count();
 }
 
 // Empty unless the command has failed, rather than found its condition false.
-std::string_view ErrorLine(const Command& command, Code code) {
+std::string_view ErrorLine(const CommandLine& command, Code code) {
   if (code == Code::kNoRoom) return "SERVER_ERROR out of memory storing object";
+  if (code == kBadDataChunk) return "CLIENT_ERROR bad data chunk";
+  if (code == Code::kPermissionDenied) return "CLIENT_ERROR flush_all not allowed";
   if (code != Code::kInvalidArgument) return "";
   return command.verb == Verb::kCount
              ? "CLIENT_ERROR cannot increment or decrement non-numeric value"
@@ -42,7 +53,7 @@ struct Answer {
   std::string_view meta;
 };
 
-Answer AnswerFor(const Command& command, Code code) {
+Answer AnswerFor(const CommandLine& command, Code code) {
   const bool store = command.verb == Verb::kStore;
   if (code == Code::kVersionMismatch) return {"EXISTS", "EX"};
   if (store && code == Code::kOk) return {"STORED", "HD"};
@@ -52,17 +63,17 @@ Answer AnswerFor(const Command& command, Code code) {
   return {command.verb == Verb::kDelete ? "DELETED" : "TOUCHED", "HD"};
 }
 
-bool WriteClassic(const Command& command, const Operation& operation, TcpStream& out) {
-  const bool ok = operation.status.ok();
+bool WriteClassic(const CommandLine& command, const Outcome& outcome, TcpStream& out) {
+  const bool ok = outcome.status.ok();
   if (command.verb == Verb::kGetKeys) {
     if (!ok) return false;
-    Write(out, "VALUE ", operation.key, " ", operation.flags, " ", operation.value_size);
-    if (command.Has('c')) Write(out, " ", CasOf(operation.version));
+    Write(out, "VALUE ", command.key, " ", outcome.flags, " ", outcome.value().size());
+    if (command.Has('c')) Write(out, " ", CasOf(outcome.version));
     out.Write(kLineEnd);
     return true;
   }
   if (command.verb == Verb::kCount && ok) return true;
-  Write(out, AnswerFor(command, operation.status.code()).classic, kLineEnd);
+  Write(out, AnswerFor(command, outcome.status.code()).classic, kLineEnd);
   return false;
 }
 
@@ -73,68 +84,45 @@ std::string_view ReturnedFlags(Verb verb, bool ok) {
   return verb == Verb::kCount ? "kOct" : "kOctfhls";
 }
 
-bool WriteMeta(const Command& command, const Operation& operation, const Findings& findings,
-               TcpStream& out) {
-  const bool ok = operation.status.ok();
+bool WriteMeta(const CommandLine& command, const Outcome& outcome, TcpStream& out) {
+  const bool ok = outcome.status.ok();
   const bool get = command.verb == Verb::kGet;
-  if (command.Has('q') && (get ? !ok : ok && !findings.created)) return false;
-  const bool client_has_it = get && command.version == CasOf(operation.version);
+  const proto::Details& details = outcome.details;
+  if (command.Has('q') && (get ? !ok : ok && details.created == 0)) return false;
+  const bool client_has_it = get && command.version == CasOf(outcome.version);
   const bool with_value =
       ok && command.Has('v') && !client_has_it && (get || command.verb == Verb::kCount);
-  with_value ? Write(out, "VA ", operation.value_size)
-             : out.Write(AnswerFor(command, operation.status.code()).meta);
+  with_value ? Write(out, "VA ", details.value_size)
+             : out.Write(AnswerFor(command, outcome.status.code()).meta);
 
-  const auto marked = [&](uint8_t mark) { return (findings.marks & mark) != 0; };
+  const auto marked = [&](uint8_t mark) { return (details.marks & mark) != 0; };
   for (const char letter : command.letters) {
     if (ReturnedFlags(command.verb, ok).find(letter) == std::string_view::npos) continue;
     Write(out, " ", std::string_view(&letter, 1));
     if (letter == 'k') Write(out, command.sent_key, command.Has('b') ? " b" : "");
     if (letter == 'O') Write(out, command.opaque);
-    if (letter == 'c') Write(out, CasOf(operation.version));
-    if (letter == 't') Write(out, TtlSeconds(findings));
-    if (letter == 'f') Write(out, operation.flags);
-    if (letter == 'h') Write(out, marked(kFetched) ? "1" : "0");
-    if (letter == 'l') Write(out, findings.idle / 1s);
-    if (letter == 's') Write(out, operation.value_size);
+    if (letter == 'c') Write(out, CasOf(outcome.version));
+    if (letter == 't') Write(out, TtlSeconds(command, details));
+    if (letter == 'f') Write(out, outcome.flags);
+    if (letter == 'h') Write(out, marked(proto::kFetched) ? "1" : "0");
+    if (letter == 'l') Write(out, details.idle / 1s);
+    if (letter == 's') Write(out, ok ? details.value_size : command.data_bytes.value_or(0));
   }
   if (get)
-    Write(out, marked(kRefillTaken) ? " Z" : "", marked(kStale) ? " X" : "",
-          findings.won_refill ? " W" : "");
+    Write(out, marked(proto::kRefillTaken) ? " Z" : "", marked(proto::kStale) ? " X" : "",
+          details.won_refill != 0 ? " W" : "");
   out.Write(kLineEnd);
   return with_value;
 }
 
-void WriteDebug(const Command& command, const Operation& operation, const Findings& findings,
-                TcpStream& out) {
-  if (!operation.status.ok()) return Write(out, "EN", kLineEnd);
-  Write(out, "ME ", command.sent_key, " exp=", TtlSeconds(findings), " la=", findings.idle / 1s,
-        " cas=", CasOf(operation.version),
-        " fetch=", (findings.marks & kFetched) != 0 ? "yes" : "no",
-        " cls=1 size=", GranulesFor(operation.key.size(), operation.value_size) * kGranuleBytes,
+void WriteDebug(const CommandLine& command, const Outcome& outcome, TcpStream& out) {
+  if (!outcome.status.ok()) return Write(out, "EN", kLineEnd);
+  const proto::Details& details = outcome.details;
+  Write(out, "ME ", command.sent_key, " exp=", TtlSeconds(command, details),
+        " la=", details.idle / 1s, " cas=", CasOf(outcome.version),
+        " fetch=", (details.marks & proto::kFetched) != 0 ? "yes" : "no",
+        " cls=1 size=", GranulesFor(command.key.size(), details.value_size) * kGranuleBytes,
         kLineEnd);
-}
-
-}  // namespace
-
-bool WriteOutcome(const Command& command, const Operation& operation, const Findings& findings,
-                  TcpStream& out) {
-  if (command.noreply) return false;
-  if (const Status& status = operation.status; IsServerFailure(status)) {
-    const std::string why =
-        status.code() == proto::kWrongList ? std::string(status.message()) : status.ToString();
-    Write(out, "SERVER_ERROR ", Escape(why).substr(0, kReplyRoom / 2), kLineEnd);
-  } else if (const std::string_view error = ErrorLine(command, operation.status.code());
-             !error.empty()) {
-    Write(out, error, kLineEnd);
-  } else if (command.verb == Verb::kFlush) {
-    Write(out, "OK", kLineEnd);
-  } else if (command.verb == Verb::kDebug) {
-    WriteDebug(command, operation, findings, out);
-  } else {
-    return command.meta ? WriteMeta(command, operation, findings, out)
-                        : WriteClassic(command, operation, out);
-  }
-  return false;
 }
 
 void WriteStats(std::string_view group, const proto::Stats& stats, TcpStream& out) {
@@ -173,6 +161,39 @@ void WriteStats(std::string_view group, const proto::Stats& stats, TcpStream& ou
     return Write(out, "ERROR", kLineEnd);
   }
   Write(out, "END", kLineEnd);
+}
+
+}  // namespace
+
+bool IsServerFailure(const Status& status) {
+  constexpr std::array kOthers = {
+      Code::kOk,     Code::kNotFound,        Code::kAlreadyExists,    Code::kVersionMismatch,
+      Code::kNoRoom, Code::kInvalidArgument, Code::kPermissionDenied, kBadDataChunk};
+  return std::ranges::find(kOthers, status.code()) == kOthers.end();
+}
+
+bool WriteOutcome(const CommandLine& command, const Outcome& outcome, TcpStream& out) {
+  const Status& status = outcome.status;
+  const Code code = status.code();
+  if (command.noreply) return false;
+  if (IsServerFailure(status)) {
+    const bool names_code = code == Code::kStorageError || code == Code::kUnknownOutcome;
+    const std::string why = names_code ? status.ToString() : std::string(status.message());
+    Write(out, "SERVER_ERROR ", Escape(why).substr(0, kReplyRoom / 2), kLineEnd);
+  } else if (command.verb == Verb::kFlush && code == Code::kInvalidArgument) {
+    Write(out, "CLIENT_ERROR ", status.message(), kLineEnd);
+  } else if (const std::string_view error = ErrorLine(command, code); !error.empty()) {
+    Write(out, error, kLineEnd);
+  } else if (command.verb == Verb::kFlush) {
+    Write(out, "OK", kLineEnd);
+  } else if (command.verb == Verb::kStats) {
+    WriteStats(command.key, *proto::DecodeStats(outcome.value()), out);
+  } else if (command.verb == Verb::kDebug) {
+    WriteDebug(command, outcome, out);
+  } else {
+    return command.meta ? WriteMeta(command, outcome, out) : WriteClassic(command, outcome, out);
+  }
+  return false;
 }
 
 void WriteBinaryRefusal(std::string_view request, std::string_view why, TcpStream& out) {

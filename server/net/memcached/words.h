@@ -9,7 +9,7 @@
 #include <span>
 
 #include "proto/limits.h"
-#include "server/net/memcached/command.h"
+#include "server/net/memcached/command_line.h"
 
 namespace leasekv::server::memcached {
 
@@ -18,9 +18,9 @@ using Words = std::span<const std::string_view>;
 inline constexpr size_t kMaxWords = 18;
 
 // Requires a name of "mg", "ms", "md", "ma" or "me".
-Command ParseMeta(std::string_view name, Words words, std::string& decoded_key);
+CommandLine ParseMeta(std::string_view name, Words words, std::string& decoded_key);
 
-inline Command Reply(std::string_view text) { return {.reply = text}; }
+inline CommandLine Reply(std::string_view text) { return {.reply = text}; }
 
 template <typename Number>
 bool ReadNumber(std::string_view word, Number& number) {
@@ -29,11 +29,11 @@ bool ReadNumber(std::string_view word, Number& number) {
   return error == std::errc() && end == word.end();
 }
 
-inline bool ReadVersion(std::string_view word, Command& command) {
+inline bool ReadVersion(std::string_view word, CommandLine& command) {
   return ReadNumber(word, command.version.emplace());
 }
 
-inline bool ReadDataBytes(std::string_view word, Command& command) {
+inline bool ReadDataBytes(std::string_view word, CommandLine& command) {
   uint32_t bytes = 0;
   if (!ReadNumber(word, bytes) || bytes > std::numeric_limits<int32_t>::max() - 2) return false;
   command.data_bytes = bytes;

@@ -1,4 +1,4 @@
-#include "server/cluster/steward.h"
+#include "server/cluster/shard_manager.h"
 
 namespace leasekv::server {
 namespace {
@@ -19,19 +19,19 @@ uint64_t CountRecords(std::string_view stream) {
 
 }  // namespace
 
-Steward::Steward(Membership& membership, cluster::Registry& registry, Engine& engine,
-                 Ownership& ownership, Dial dial, const ClusterTimes& times, Clock& clock,
-                 ClusterLog log)
+ShardManager::ShardManager(Membership& membership, cluster::Registry& registry, Engine& engine,
+                           Ownership& ownership, DialerFor dialer_for, const ClusterTimes& times,
+                           Clock& clock, ClusterLog log)
     : membership_(membership),
       registry_(registry),
       engine_(engine),
       ownership_(ownership),
-      dial_(std::move(dial)),
+      dialer_for_(std::move(dialer_for)),
       times_(times),
       clock_(clock),
       log_(std::move(log)) {}
 
-void Steward::Run() {
+void ShardManager::Run() {
   while (!is_ending()) {
     const Membership::View view = membership_.view();
     if (view.ended) {
@@ -40,7 +40,7 @@ void Steward::Run() {
     } else if (view.map != followed_.map) {
       Follow(view);
     }
-    if (has_moves_) membership_.Hurry();
+    if (has_moves_) membership_.RequestRefresh();
     if (!has_moves_ || !HandOverSome()) clock_.SleepFor(times_.nap());
   }
   if (stopping_) return;
@@ -48,7 +48,7 @@ void Steward::Run() {
   retired_ = !stopping_;
 }
 
-void Steward::Follow(const Membership::View& view) {
+void ShardManager::Follow(const Membership::View& view) {
   const ShardMap& map = *view.map;
   const uint16_t self = map.NumberOf(view.id);
   const auto duty_for = [&](const ShardMap::Place& place) -> Duty {
@@ -93,13 +93,13 @@ void Steward::Follow(const Membership::View& view) {
   at_work_ = false;
 }
 
-void Steward::NoteLoss(uint64_t records) {
+void ShardManager::NoteLoss(uint64_t records) {
   const Membership::View view = membership_.view();
   const uint16_t self = view.map->NumberOf(view.id);
   if (self != ShardMap::kNobody && view.map->members[self].draining) lost_records_ += records;
 }
 
-void Steward::DropEverything() {
+void ShardManager::DropEverything() {
   for (size_t shard = 0; shard < kShards; ++shard) {
     if (std::exchange(duties_[shard], {}).state == State::kForeign) continue;
     ownership_.Set(shard, State::kForeign);
@@ -107,7 +107,7 @@ void Steward::DropEverything() {
   }
   followed_ = {};
   has_moves_ = false;
-  Operation flush{.op = proto::Op::kFlush};
+  Execution flush({.op = proto::Op::kFlush});
   for (Progress progress{};
        !stopping_ && (progress = engine_.Advance(flush, engine_.Now())) != Progress::kDone;) {
     if (progress == Progress::kWaiting) clock_.SleepFor(times_.nap());
@@ -115,7 +115,7 @@ void Steward::DropEverything() {
 }
 
 // Returns whether there may be more to do at once.
-bool Steward::HandOverSome() {
+bool ShardManager::HandOverSome() {
   GiveEmptiedShards();
   // With etcd out of reach, a shard that was emptied would stay closed.
   if (std::any_of(duties_.begin(), duties_.end(),
@@ -134,7 +134,7 @@ bool Steward::HandOverSome() {
   return false;
 }
 
-Steward::Shards Steward::NextBatchFor(uint64_t target) {
+ShardManager::Shards ShardManager::NextBatchFor(uint64_t target) {
   Shards batch;
   uint64_t bytes = 0;
   for (size_t shard = 0; shard < kShards && bytes < kBatchBytes; ++shard) {
@@ -149,14 +149,14 @@ Steward::Shards Steward::NextBatchFor(uint64_t target) {
 }
 
 // False if the target is not ready. If it stays so, it gets the shards without their records.
-bool Steward::HandOver(const Shards& batch, const cluster::Member& target) {
+bool ShardManager::HandOver(const Shards& batch, const cluster::Member& target) {
   Deadline deadline(clock_, times_.call());
-  Result<std::unique_ptr<Channel>> channel = dial_(target.address, deadline);
-  std::optional<Courier> courier;
-  if (channel.ok())
-    courier.emplace(std::move(*channel), clock_, times_.silence(), [this] { return is_ending(); });
+  Result<client::Link> link = dialer_for_(target.address)->Dial(deadline);
+  std::optional<HandoverSender> sender;
+  if (link.ok())
+    sender.emplace(std::move(*link), clock_, times_.silence(), [this] { return is_ending(); });
   const Result<ServerTime> its_time =
-      courier ? courier->Offer(batch[0], duties_[batch[0]].move, times_.call()) : channel.status();
+      sender ? sender->Offer(batch[0], duties_[batch[0]].move, times_.call()) : link.status();
   // Its clock can only be further on, so a TTL may end a little early but never late.
   const Duration clock_offset = its_time.ok() ? *its_time - engine_.Now() : 0ns;
 
@@ -166,7 +166,7 @@ bool Steward::HandOver(const Shards& batch, const cluster::Member& target) {
   if (!its_time.ok() && now - since < times_.patience()) return false;
 
   at_work_ = true;
-  const Result<uint64_t> no_room = Empty(batch, its_time.ok() ? &*courier : nullptr, clock_offset);
+  const Result<uint64_t> no_room = Empty(batch, its_time.ok() ? &*sender : nullptr, clock_offset);
   at_work_ = false;
   if (const Status why = its_time.ok() ? no_room.status() : its_time.status(); !why.ok()) {
     uint64_t records = 0;
@@ -184,13 +184,13 @@ bool Steward::HandOver(const Shards& batch, const cluster::Member& target) {
 }
 
 // The records are removed whether or not they can be sent. Returns how many found no room.
-Result<uint64_t> Steward::Empty(Shards batch, Courier* courier, Duration clock_offset) {
+Result<uint64_t> ShardManager::Empty(Shards batch, HandoverSender* sender, Duration clock_offset) {
   ownership_.SetHandingOver(true);
   for (const size_t shard : batch) ownership_.Set(shard, State::kForeign);
   Status sent;
   std::string records;
   const auto send = [&] {
-    if (courier != nullptr && sent.ok()) sent = courier->Send(records);
+    if (sender != nullptr && sent.ok()) sent = sender->Send(records);
     records.clear();
   };
   while (!batch.empty() && !is_ending()) {
@@ -210,12 +210,11 @@ Result<uint64_t> Steward::Empty(Shards batch, Courier* courier, Duration clock_o
     if (!batch.empty()) clock_.SleepFor(times_.nap() / 16);
   }
   LEASEKV_RETURN_IF_ERROR(sent);
-  if (courier == nullptr) return uint64_t{0};
-  return courier->Finish();
+  return sender == nullptr ? 0 : sender->lost();
 }
 
 // After a failure it is tried again: a shard opens again only if the map calls its move off.
-void Steward::GiveEmptiedShards() {
+void ShardManager::GiveEmptiedShards() {
   Shards emptied;
   for (size_t shard = 0; shard < kShards; ++shard) {
     if (duties_[shard].progress == Duty::kEmptied) emptied.push_back(shard);

@@ -2,7 +2,7 @@
 
 #include <map>
 
-#include "server/cluster/courier.h"
+#include "server/cluster/handover_sender.h"
 #include "server/cluster/membership.h"
 
 namespace leasekv::server {
@@ -16,14 +16,14 @@ namespace leasekv::server {
 //      authority has ended, and with it all that it granted.
 //   3. So a record in a trusted server's memory is the only copy of its key. No miss is read there.
 //   4. A server that has been removed drops every record before it joins again.
-class Steward {
+class ShardManager {
  public:
-  // Connects to another member, which accepts it as an admin.
-  using Dial =
-      std::function<Result<std::unique_ptr<Channel>>(const std::string& address, Deadline&)>;
+  // Gives a dialer for another member, which accepts this one as an admin.
+  using DialerFor = std::function<std::shared_ptr<client::Dialer>(const std::string& address)>;
 
-  Steward(Membership& membership, cluster::Registry& registry, Engine& engine, Ownership& ownership,
-          Dial dial, const ClusterTimes& times, Clock& clock, ClusterLog log);
+  ShardManager(Membership& membership, cluster::Registry& registry, Engine& engine,
+               Ownership& ownership, DialerFor dialer_for, const ClusterTimes& times, Clock& clock,
+               ClusterLog log);
 
   // It has a thread to itself.
   void Run();
@@ -61,7 +61,7 @@ class Steward {
   bool HandOverSome();
   Shards NextBatchFor(uint64_t target);
   bool HandOver(const Shards& batch, const cluster::Member& target);
-  Result<uint64_t> Empty(Shards batch, Courier* courier, Duration clock_offset);
+  Result<uint64_t> Empty(Shards batch, HandoverSender* sender, Duration clock_offset);
   void NoteLoss(uint64_t records);
   void GiveEmptiedShards();
 
@@ -69,7 +69,7 @@ class Steward {
   cluster::Registry& registry_;
   Engine& engine_;
   Ownership& ownership_;
-  const Dial dial_;
+  const DialerFor dialer_for_;
   const ClusterTimes times_;
   Clock& clock_;
   const ClusterLog log_;

@@ -5,7 +5,7 @@
 #include <string>
 #include <string_view>
 
-#include "common/clock.h"
+#include "proto/command.h"
 
 namespace leasekv::server::memcached {
 
@@ -16,7 +16,7 @@ inline constexpr std::string_view kBadFormat = "CLIENT_ERROR bad command line fo
 
 // One line of memcached's protocol. A classic command is held as the meta command that it equals,
 // and differs only in its replies.
-struct Command {
+struct CommandLine {
   enum class Verb {
     kReply,  // The answer is `reply`, whatever is stored.
     kGetKeys,
@@ -28,7 +28,6 @@ struct Command {
     kFlush,
     kStats,
     kQuit,
-    kForwarded,  // The next command comes from another member. The version is its epoch.
   };
 
   // The letters of the M flag.
@@ -62,7 +61,6 @@ struct Command {
   uint64_t chosen_version = 0;  // From the E flag, as it is stored. Zero for none.
   uint64_t amount = 1;
   uint64_t first_count = 0;
-  uint64_t cluster_id = 0;  // For kForwarded.
 
   // Zero is never, and less is already.
   Duration ttl{0};
@@ -71,7 +69,11 @@ struct Command {
 };
 
 // `line` has no line end. The result refers to it, and perhaps to `decoded_key`.
-Command Parse(std::string_view line, std::string& decoded_key);
+CommandLine Parse(std::string_view line, std::string& decoded_key);
+
+// What the line asks of the engine. The result refers to `modifiers`, and lacks a store's value.
+// Requires a verb other than kReply and kQuit.
+proto::Command Translate(const CommandLine& line, proto::Modifiers& modifiers);
 
 // Takes the next word off `text`, or gives an empty one.
 inline std::string_view TakeWord(std::string_view& text) {

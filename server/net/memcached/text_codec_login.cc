@@ -1,24 +1,24 @@
-// How a Session learns its client's role, on a server that has a token.
+// How a TextCodec learns its client's role, on a server that has a token.
 
 #include "server/net/memcached/login.h"
 #include "server/net/memcached/replies.h"
-#include "server/net/memcached/session.h"
+#include "server/net/memcached/text_codec.h"
 
 namespace leasekv::server::memcached {
 namespace {
 
-using Activity = FrontEnd::Activity;
+using Input = Codec::Input;
 
 constexpr size_t kMaxLoginKeys = 8;
 
 // A guess at the admin token takes about as long as a new connection, which could make one too.
 constexpr Duration kGuessTime = 100us;
-// A session that waits is served only so often, and then catches up.
+// A connection that waits is served only so often, and then catches up.
 constexpr Duration kGuessCredit = 2ms;
 
 }  // namespace
 
-Activity Session::TakeLogin() {
+Input TextCodec::TakeLogin() {
   const Access& access = service_.access;
   const std::string_view input = stream_.input();
   if (input.empty()) return AwaitInput();
@@ -40,71 +40,69 @@ Activity Session::TakeLogin() {
   if (role) KeepLoginKey(login->key);
   stream_.Consume(login->bytes);
   Answer(role ? "STORED" : login->error.empty() ? kLoginFailed : login->error);
-  return role ? Admit(*role) : Activity::kBusy;
+  return role ? Admit(*role) : Input::kHandled;
 }
 
-// A forwarded command must not change the role of the link that it came by.
-bool Session::MayLogIn() const {
-  return command_.verb == Command::Verb::kStore && !command_.meta &&
-         command_.mode == Command::kSet && !command_.version && !forwarded_at_;
+bool TextCodec::MayLogIn() const {
+  return line_.verb == CommandLine::Verb::kStore && !line_.meta &&
+         line_.mode == CommandLine::kSet && !line_.version;
 }
 
-bool Session::SetsLoginKey() const {
-  return MayLogIn() && std::ranges::find(login_keys_, command_.key) != login_keys_.end();
+bool TextCodec::SetsLoginKey() const {
+  return MayLogIn() && std::ranges::find(login_keys_, line_.key) != login_keys_.end();
 }
 
 // A client may log in at any time, and storing that set would show its token to every user. The
 // value is at the front of the input. Gives nothing if the command is an ordinary one.
-std::optional<Activity> Session::TakeLaterLogin() {
-  if (!MayLogIn() || !stream_.input().substr(bytes_left_).starts_with(kLineEnd))
-    return std::nullopt;
-  const std::string_view value = stream_.input().substr(0, bytes_left_);
+std::optional<Input> TextCodec::TakeLaterLogin() {
+  const size_t size = *line_.data_bytes;
+  if (!MayLogIn() || !stream_.input().substr(size).starts_with(kLineEnd)) return std::nullopt;
+  const std::string_view value = stream_.input().substr(0, size);
   const size_t space = value.find(' ');
   std::optional<Role> role;
   if (space != std::string_view::npos && service_.access.HasTokenOfSize(value.size() - space - 1)) {
     if (role_ != Role::kAdmin) {
-      const ServerTime now = engine_.Now();
-      if (now < next_guess_at_) return Activity::kWaiting;
+      const ServerTime now = service_.engine.Now();
+      if (now < next_guess_at_) return Input::kDelayed;
       next_guess_at_ = std::max(next_guess_at_, now - kGuessCredit) + kGuessTime;
     }
     role = service_.access.RoleOfToken(value.substr(space + 1));
   }
   if (!role && !SetsLoginKey()) return std::nullopt;
   if (role && !peer_is_local_) {
-    command_.noreply = false;
+    line_.noreply = false;
     return RefuseLogin(kLoginNotFromHere);
   }
   if (role) {
     role_ = *role;
-    KeepLoginKey(command_.key);
+    KeepLoginKey(line_.key);
   }
-  TakeData();
-  stream_.Consume(kLineEnd.size());
+  stream_.Consume(size + kLineEnd.size());
   Answer(role ? "STORED" : kLoginFailed);
-  Finish();
-  return Activity::kBusy;
+  state_ = State::kLine;
+  return Input::kHandled;
 }
 
-void Session::KeepLoginKey(std::string_view key) {
+void TextCodec::KeepLoginKey(std::string_view key) {
   std::erase(login_keys_, key);
   if (login_keys_.size() == kMaxLoginKeys) login_keys_.erase(login_keys_.begin());
   login_keys_.emplace_back(key);
 }
 
-Activity Session::Admit(Role role) {
+Input TextCodec::Admit(Role role) {
   role_ = role;
   state_ = State::kLine;
-  return Activity::kBusy;
+  return Input::kHandled;
 }
 
-Activity Session::RefuseLogin(std::string_view line) {
+Input TextCodec::RefuseLogin(std::string_view line) {
   Answer(line);
-  return BeginClosing(Error(Code::kPermissionDenied, line));
+  return CloseFor(Error(Code::kPermissionDenied, line));
 }
 
 // A client that needs no token may stay silent for as long as it likes.
-Status Session::LoginVerdict(ServerTime now) const {
-  if (now < log_in_by_ || !stream_.proven_identity().empty() ||
+Status TextCodec::LoginStatusAt(ServerTime now) const {
+  if (now < give_up_at_ || !stream_.proven_identity().empty() ||
       (!stream_.encrypted() && service_.access.Admit("").ok())) {
     return {};
   }

@@ -1,0 +1,74 @@
+#pragma once
+
+#include "common/transport/pollable.h"
+#include "server/engine/execution.h"
+#include "server/net/role.h"
+
+namespace leasekv::server {
+
+// One protocol on one connection: it turns bytes into commands, and outcomes into bytes. It also
+// greets the client and learns its role. ConnectionRunner does the rest. No call waits.
+class Codec {
+ public:
+  // Closing at once could destroy the reply that says why.
+  static constexpr Duration kLingerTime = 1s;
+
+  // What it refers to lasts until the next call of Decode or DecodePart.
+  struct Request {
+    proto::Command command;
+    uint64_t value_size = 0;  // If it is more than the command has, the rest comes in parts.
+    uint16_t id = 0;
+    Status refusal;  // If set, this is its outcome.
+  };
+
+  enum class Input {
+    kNone,     // Nothing more until the link has news.
+    kHandled,  // The codec has dealt with some input itself.
+    kDelayed,  // Ask again soon.
+    kRequest,
+  };
+
+  struct Part {
+    size_t size = 0;
+    bool is_last = false;
+    Status withdrawal;  // If set, the request must not run, and this is its outcome.
+  };
+
+  struct Reply {
+    uint16_t id;
+    const proto::Command& command;
+    const Outcome& outcome;
+    const Origin& origin;
+    ServerTime now;  // A reading taken after the request arrived.
+  };
+
+  virtual ~Codec() = default;
+
+  virtual Pollable& link() = 0;
+  // Whether a reply may overtake an earlier request's. If not, each Encode is for the last request.
+  virtual bool reorders_replies() const = 0;
+  Role role() const { return role_; }
+
+  // Whether there is room for one call of the four below.
+  virtual bool HasRoom() = 0;
+  virtual Input Decode(Request& request) = 0;
+  // Takes some of the `left` bytes of a value that are still to come, if any have. They go to
+  // `into`, unless that is empty.
+  virtual std::optional<Part> DecodePart(std::span<char> into, uint64_t left) = 0;
+  // These return how many bytes of the value they have left for EncodePart.
+  virtual size_t Encode(const Reply& reply) = 0;
+  virtual size_t EncodePart(uint16_t id, std::string_view rest) = 0;
+  virtual void Flush() = 0;
+
+  // Tells the client why, if it can. From then on Decode gives no request.
+  virtual void Close(Status why) = 0;
+  bool is_closing() const { return !why_closing_.ok(); }
+  // Ok while the connection should go on. kUnavailable is an ordinary end.
+  virtual Status StatusAt(ServerTime now) const = 0;
+
+ protected:
+  Role role_ = Role::kUser;
+  Status why_closing_;
+};
+
+}  // namespace leasekv::server

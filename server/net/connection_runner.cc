@@ -1,0 +1,255 @@
+#include "server/net/connection_runner.h"
+
+namespace leasekv::server {
+namespace {
+
+using proto::Op;
+using Activity = ConnectionRunner::Activity;
+
+// After this many messages other clients get their turn.
+constexpr int kStepsPerTurn = 64;
+
+Status CheckPermission(const proto::Command& command, Role role) {
+  const bool changes_list =
+      command.op == Op::kList && command.flags >= static_cast<uint32_t>(proto::ListAction::kClose);
+  if (role == Role::kAdmin || !(command.Is(proto::kAdmin) || changes_list)) return {};
+  return Error(
+      Code::kPermissionDenied,
+      "this needs the admin token; connect with the one in the server's --admin_token_file");
+}
+
+}  // namespace
+
+ConnectionRunner::ConnectionRunner(Service& service, std::unique_ptr<Codec> codec,
+                                   std::function<void()> wake, Forwarder* forwarder)
+    : service_(service),
+      engine_(service.engine),
+      codec_(std::move(codec)),
+      forwarder_(forwarder),
+      origin_{.mailbox = std::make_shared<Mailbox>(std::move(wake))} {}
+
+Activity ConnectionRunner::Serve() {
+  Activity activity = Activity::kIdle;
+  has_had_its_turn_ = false;
+  for (int steps = 0; steps < kStepsPerTurn && !has_had_its_turn_ && codec_->HasRoom(); ++steps) {
+    const Activity step = Step();
+    if (activity != Activity::kBusy)
+      activity = step == Activity::kIdle && !parked_.empty() ? Activity::kWaiting : step;
+    if (step != Activity::kBusy) break;
+  }
+  if (codec_->is_closing()) {
+    Finish();
+    parked_ = {};
+  }
+  codec_->Flush();
+  return activity;
+}
+
+void ConnectionRunner::Tick() {
+  if (current_ && current_->upload() != nullptr) current_->upload()->WipeIfSlow();
+}
+
+Status ConnectionRunner::StatusAt(ServerTime now) const {
+  LEASEKV_RETURN_IF_ERROR(codec_->StatusAt(now));
+  if (download_) LEASEKV_RETURN_IF_ERROR(download_->watch.StatusAt(now));
+  return transfer_.StatusAt(now);
+}
+
+Activity ConnectionRunner::Step() {
+  if (codec_->is_closing()) return Decode();
+  // Nothing may come between the parts of a value.
+  if (download_) {
+    SendPart();
+    return Activity::kBusy;
+  }
+  if (SendRecalls() || FinishParked()) return Activity::kBusy;
+  switch (state_) {
+    case State::kReserving:
+      return Reserve();
+    case State::kReceiving:
+      return Receive();
+    case State::kExecuting:
+      return Execute();
+    case State::kForwarding:
+      return Forward();
+    case State::kDecoding:
+      break;
+  }
+  return Decode();
+}
+
+bool ConnectionRunner::SendRecalls() {
+  if (!origin_.mailbox->has_recalls()) return false;
+  const std::vector<proto::RecordId> recalls = origin_.mailbox->TakeRecalls(proto::kMaxRecordIds);
+  Outcome outcome{.small_value = std::string(BytesOfAll(std::span(recalls)))};
+  Answer(/*id=*/0, {.op = Op::kRecall}, outcome, engine_.Now());
+  return true;
+}
+
+bool ConnectionRunner::FinishParked() {
+  if (parked_.empty()) return false;
+  const ServerTime now = engine_.Now();
+  return parked_.FinishOne([&](uint16_t id, Execution& execution) {
+    if (engine_.Advance(execution, now) != Progress::kDone) return false;
+    Answer(id, execution.command(), execution.outcome, now);
+    return true;
+  });
+}
+
+Activity ConnectionRunner::Decode() {
+  Codec::Request request;
+  switch (codec_->Decode(request)) {
+    case Codec::Input::kNone:
+      return Activity::kIdle;
+    case Codec::Input::kHandled:
+      return Activity::kBusy;
+    case Codec::Input::kDelayed:
+      return Activity::kWaiting;
+    case Codec::Input::kRequest:
+      break;
+  }
+  const proto::Command& command = request.command;
+  if (request.refusal.ok()) request.refusal = CheckPermission(command, codec_->role());
+  if (request.refusal.ok() && command.Is(proto::kControl)) {
+    RunControl(request);
+    return Activity::kBusy;
+  }
+  id_ = request.id;
+  Outcome& outcome = current_.emplace(command, origin_, request.value_size).outcome;
+  outcome.status = std::move(request.refusal);
+  outcome.small_value.swap(spare_buffer_);
+  state_ = command.value.size() < request.value_size ? State::kReserving : State::kExecuting;
+  if (command.op == Op::kFlush && outcome.status.ok()) outcome.status = BeginFlush();
+  if (state_ == State::kForwarding) return Activity::kBusy;
+  return state_ == State::kReserving ? Reserve() : Execute();
+}
+
+void ConnectionRunner::RunControl(const Codec::Request& request) {
+  const ServerTime now = engine_.Now();
+  Outcome outcome;
+  outcome.status = control_.Run(request.command, outcome);
+  if (outcome.status.code() == Code::kProtocolError) {
+    codec_->Close(std::move(outcome.status));
+  } else if (!proto::IsNotification(request.command.op)) {
+    Answer(request.id, request.command, outcome, now);
+  }
+}
+
+// A flush replaces a delayed one. One that is delayed itself is then answered at once.
+Status ConnectionRunner::BeginFlush() {
+  const Duration delay = current_->command().ttl;
+  if (delay > 0ns && (engine_.ownership() != nullptr || engine_.durable())) {
+    return Error(Code::kInvalidArgument,
+                 engine_.durable() ? "a restart would forget" : "a record that moves would escape",
+                 " a delayed flush_all");
+  }
+  if (delay > 0ns) LEASEKV_RETURN_IF_ERROR(proto::CheckTtl(delay));
+  service_.delayed_flush.BeginAt(delay > 0ns ? engine_.Now() + delay : proto::kNever);
+  if (forwarder_ != nullptr) state_ = State::kForwarding;
+  return {};
+}
+
+Activity ConnectionRunner::Reserve() {
+  Execution& execution = *current_;
+  const ServerTime now = engine_.Now();
+  if (execution.outcome.status.ok()) {
+    const bool waits =
+        parked_.MustPrecede(execution) || engine_.BeginUpload(execution, now) != Progress::kDone;
+    const bool goes_elsewhere = !waits && forwarder_ != nullptr && execution.is_elsewhere();
+    if (waits || (goes_elsewhere && service_.forwarded_uploads.used_up())) {
+      transfer_.OnWait(now);
+      return Activity::kWaiting;
+    }
+    if (goes_elsewhere)
+      execution.MoveToHeap(service_.forwarded_uploads.Take(execution.value_size()));
+  }
+  const std::string_view first_part = execution.command().value;
+  if (Upload* upload = execution.upload()) upload->Append(first_part);
+  execution.Detach();  // The next part takes the place of the request.
+  bytes_left_ = execution.value_size() - first_part.size();
+  transfer_.Start(bytes_left_, now);
+  state_ = State::kReceiving;
+  return Activity::kBusy;
+}
+
+Activity ConnectionRunner::Receive() {
+  Upload* const upload = current_->upload();
+  std::optional<Codec::Part> part =
+      codec_->DecodePart(upload != nullptr ? upload->unfilled() : std::span<char>(), bytes_left_);
+  if (!part) return Activity::kIdle;
+  if (upload != nullptr) upload->NoteFilled(part->size);
+  bytes_left_ -= part->size;
+  if (!part->is_last) {
+    transfer_.OnProgress(engine_.Now());
+    return Activity::kBusy;
+  }
+  if (!part->withdrawal.ok()) current_->outcome.status = std::move(part->withdrawal);
+  transfer_.Stop();
+  state_ = State::kExecuting;
+  return Activity::kBusy;
+}
+
+Activity ConnectionRunner::Execute() {
+  Execution& execution = *current_;
+  const proto::Command& command = execution.command();
+  const ServerTime now = engine_.Now();
+  Progress progress = Progress::kDone;
+  if (execution.outcome.status.ok() && !(command.op == Op::kFlush && command.ttl > 0ns))
+    progress =
+        parked_.MustPrecede(execution) ? Progress::kWaiting : engine_.Advance(execution, now);
+  has_had_its_turn_ = progress == Progress::kPartial || command.op == Op::kListKeys;
+  if (progress == Progress::kPartial) return Activity::kBusy;
+  if (progress == Progress::kDone) {
+    if (forwarder_ != nullptr && execution.outcome.status.code() == proto::kMoved) {
+      state_ = State::kForwarding;
+      return Forward();
+    }
+    Answer(id_, command, execution.outcome, now);
+  } else if (!codec_->reorders_replies() || !parked_.TryPark(id_, execution)) {
+    transfer_.OnWait(now);
+    return Activity::kWaiting;
+  }
+  Finish();
+  return Activity::kBusy;
+}
+
+Activity ConnectionRunner::Forward() {
+  Execution& execution = *current_;
+  if (!forwarded_) {
+    // A value that stayed pinned here could be what its owner, forwarding another, is waiting for.
+    if (execution.upload() != nullptr && !execution.upload()->image())
+      execution.MoveToHeap(service_.forwarded_uploads.Take(execution.value_size()));
+    forwarded_ = forwarder_->Start(execution);
+  }
+  if (!forwarded_->done()) return Activity::kIdle;
+  execution.outcome.status = forwarded_->result();
+  Answer(id_, execution.command(), execution.outcome, engine_.Now());
+  Finish();
+  return Activity::kBusy;
+}
+
+void ConnectionRunner::Answer(uint16_t id, const proto::Command& command, Outcome& outcome,
+                              ServerTime now) {
+  const size_t bytes_left = codec_->Encode({id, command, outcome, origin_, now});
+  if (bytes_left == 0) return;
+  // A copy of the watch knows how long the request has waited.
+  download_ = {id, std::exchange(outcome, {}), bytes_left, transfer_};
+  download_->watch.Start(bytes_left, now);
+}
+
+void ConnectionRunner::SendPart() {
+  auto& [id, outcome, bytes_left, watch] = *download_;
+  bytes_left = codec_->EncodePart(id, outcome.value().substr(outcome.value().size() - bytes_left));
+  bytes_left > 0 ? watch.OnProgress(engine_.Now()) : download_.reset();
+}
+
+void ConnectionRunner::Finish() {
+  forwarded_.reset();
+  if (current_) spare_buffer_.swap(current_->outcome.small_value);
+  spare_buffer_.clear();
+  current_.reset();
+  state_ = State::kDecoding;
+  transfer_.Stop();
+}
+
+}  // namespace leasekv::server

@@ -1,0 +1,92 @@
+#pragma once
+
+#include "server/net/codec.h"
+#include "server/net/control_commands.h"
+#include "server/net/forwarder.h"
+#include "server/net/parked_requests.h"
+#include "server/net/transfer_watch.h"
+
+namespace leasekv::server {
+
+// Runs one connection's commands, whatever its protocol: their permissions, their order, their
+// waits, their large values, and their way to another member.
+//
+// It takes a request only when there is room for the reply, so a client that does not read its
+// replies stops being served and costs no more memory.
+class ConnectionRunner {
+ public:
+  enum class Activity {
+    kIdle,     // Nothing to do until the link has news, or `wake` is called.
+    kBusy,     // Did some work, and may have more.
+    kWaiting,  // The engine is not ready. Serve again soon.
+  };
+
+  // Any thread may call `wake`, to have Serve called soon. `forwarder` is for a member's clients
+  // that do not know the cluster's map. The others are told to look elsewhere.
+  ConnectionRunner(Service& service, std::unique_ptr<Codec> codec, std::function<void()> wake,
+                   Forwarder* forwarder = nullptr);
+  ~ConnectionRunner() { origin_.mailbox->Close(); }
+
+  Pollable& link() { return codec_->link(); }
+
+  // Does a bounded amount of work.
+  Activity Serve();
+
+  // Called a few times a second, whether or not there is work.
+  void Tick();
+
+  // Ok while the connection should go on. kUnavailable is an ordinary end.
+  Status StatusAt(ServerTime now) const;
+
+ private:
+  // Of the current request.
+  enum class State {
+    kDecoding,   // There is none.
+    kReserving,  // It waits for memory to upload its value into.
+    kReceiving,
+    kExecuting,
+    kForwarding,
+  };
+
+  // The rest of a reply's value.
+  struct Download {
+    uint16_t id;
+    Outcome outcome;
+    size_t bytes_left;
+    TransferWatch watch;
+  };
+
+  Activity Step();
+  bool SendRecalls();
+  bool FinishParked();
+  Activity Decode();
+  void RunControl(const Codec::Request& request);
+  Status BeginFlush();
+  Activity Reserve();
+  Activity Receive();
+  Activity Execute();
+  Activity Forward();
+  void Answer(uint16_t id, const proto::Command& command, Outcome& outcome, ServerTime now);
+  void SendPart();
+  void Finish();
+
+  Service& service_;
+  Engine& engine_;
+  const std::unique_ptr<Codec> codec_;
+  Forwarder* const forwarder_;
+  Origin origin_;
+  ControlCommands control_{service_, origin_};
+  ParkedRequests parked_;
+
+  State state_ = State::kDecoding;
+  uint16_t id_ = 0;
+  std::optional<Execution> current_;
+  std::unique_ptr<Forwarder::Pending> forwarded_;
+  uint64_t bytes_left_ = 0;
+  TransferWatch transfer_;
+  std::optional<Download> download_;
+  std::string spare_buffer_;  // Spares each small value an allocation.
+  bool has_had_its_turn_ = false;
+};
+
+}  // namespace leasekv::server

@@ -1,0 +1,264 @@
+#include "server/net/memcached/text_codec.h"
+
+#include "common/transport/endpoint.h"
+#include "server/net/memcached/login.h"
+#include "server/net/memcached/replies.h"
+
+namespace leasekv::server::memcached {
+namespace {
+
+using Input = Codec::Input;
+using Verb = CommandLine::Verb;
+
+// The lines of other commands than get. Bounded, so that a copy of one costs little.
+constexpr size_t kMaxLineBytes = 8 * kKiB;
+constexpr size_t kMaxSmallValueBytes = proto::kMaxRequestBody;
+
+std::string_view WithoutReturn(std::string_view text) {
+  if (text.ends_with('\r')) text.remove_suffix(1);
+  return text;
+}
+
+// Whether the peer's bytes never leave this host.
+bool IsLocalPeer(const Fd& socket) {
+  const Endpoint peer = Endpoint::PeerOf(socket);
+  return peer.address()->sa_family == AF_UNIX || peer.IsLoopback();
+}
+
+}  // namespace
+
+TextCodec::TextCodec(Service& service, Fd socket)
+    : service_(service),
+      peer_is_local_(IsLocalPeer(socket)),
+      stream_(std::move(socket)),
+      next_guess_at_(service.engine.Now()) {
+  give_up_at_ = next_guess_at_ + Access::kHandshakeTime;
+  if (FindTlsKey find_key = service.access.KeyFinder()) {
+    stream_.OfferTls(std::move(find_key));
+  } else {
+    Admit(Role::kAdmin);
+  }
+}
+
+bool TextCodec::HasRoom() {
+  if (stream_.room() < kReplyRoom) stream_.Flush();
+  return stream_.room() >= kReplyRoom;
+}
+
+Input TextCodec::Decode(Request& request) {
+  switch (state_) {
+    case State::kLogin:
+      return TakeLogin();
+    case State::kLine:
+      return TakeLine(request);
+    case State::kKeys:
+      return TakeKey(request);
+    case State::kValue:
+      return TakeValue(request);
+    case State::kSkipping:
+      return Skip();
+    case State::kClosing:
+    case State::kLingering:
+      break;
+  }
+  return Linger();
+}
+
+// A client may end its output and still wait for the replies, as netcat does.
+Input TextCodec::AwaitInput() {
+  if (stream_.readable() && stream_.Fill()) return Input::kHandled;
+  return stream_.ended() ? CloseFor(Status(Code::kUnavailable)) : Input::kNone;
+}
+
+Input TextCodec::TakeLine(Request& request) {
+  const std::string_view input = stream_.input();
+  if (first_line_ && input.starts_with(kBinaryMagic)) return RefuseBinary();
+  if (first_line_ && StartsWithTlsRecord(input)) return RefuseLogin(kNoTokenHere);
+  const size_t end = input.find('\n');
+  if (end == std::string_view::npos && input.size() < TcpStream::kBufferBytes) return AwaitInput();
+  first_line_ = false;
+  const std::string_view text = WithoutReturn(input.substr(0, end));
+  line_ = Parse(text, decoded_key_);
+  if (line_.verb == Verb::kGetKeys) {
+    stream_.Consume(line_.key.data() - input.data());
+    command_ = Translate(line_, modifiers_);
+    keys_prefetched_ = 0;
+    state_ = State::kKeys;
+    return TakeKey(request);
+  }
+  if (end == std::string_view::npos || (text.size() > kMaxLineBytes && line_.reply != kBadFormat)) {
+    line_.noreply = false;
+    Answer("CLIENT_ERROR line too long");
+    return CloseFor(
+        Error(Code::kProtocolError, "a memcached command, or a key in one, is too long"));
+  }
+  stream_.Consume(end + 1);
+  // Reading on moves the input, and with it the line.
+  const size_t block = line_.data_bytes.value_or(0);
+  if (line_.verb == Verb::kStore &&
+      (block > kMaxSmallValueBytes || stream_.input().size() < block + kLineEnd.size()))
+    line_ = Parse(line_text_ = text, decoded_key_);
+  return Begin(request);
+}
+
+Input TextCodec::Begin(Request& request) {
+  if (line_.verb == Verb::kQuit) return CloseFor(Status(Code::kUnavailable));
+  const uint64_t block = line_.data_bytes.value_or(0);
+  if (line_.verb == Verb::kReply || (block > kMaxSmallValueBytes && SetsLoginKey())) {
+    Answer(line_.verb == Verb::kReply ? line_.reply : kLoginFailed);
+    SkipData();
+    return Input::kHandled;
+  }
+  request.command = command_ = Translate(line_, modifiers_);
+  if (line_.verb == Verb::kStore && block <= kMaxSmallValueBytes) {
+    state_ = State::kValue;
+    return TakeValue(request);
+  }
+  if (block <= proto::kMaxValueBytes) {
+    request.value_size = block;
+  } else {
+    modifiers_.switches |= proto::kValueOmitted;  // It is refused before it has come.
+    SkipData();
+  }
+  return Input::kRequest;
+}
+
+Input TextCodec::TakeKey(Request& request) {
+  stream_.Consume(std::min(stream_.input().find_first_not_of(' '), stream_.input().size()));
+  const std::string_view input = stream_.input().substr(0, kMaxKeyBytes + kLineEnd.size());
+  const size_t end = std::min(input.find(' '), input.find('\n'));
+  if (end == std::string_view::npos && input.size() < kMaxKeyBytes + kLineEnd.size())
+    return AwaitInput();
+  std::string_view key = input.substr(0, end);
+  if (end != std::string_view::npos && input[end] == '\n') key = WithoutReturn(key);
+  if (key.size() > kMaxKeyBytes) {
+    Answer(kBadFormat);
+    return CloseFor(Error(Code::kProtocolError, "a key in a memcached command is too long"));
+  }
+  if (key.empty()) {
+    stream_.Consume(end + 1);
+    Answer("END");
+    state_ = State::kLine;
+    return Input::kHandled;
+  }
+  if (keys_prefetched_ == 0 && input[end] == ' ') return Prefetch(request);
+  keys_prefetched_ -= std::min<size_t>(keys_prefetched_, 1);
+  stream_.Consume(end);
+  if (line_.noreply) return Input::kHandled;  // An earlier key has failed.
+  request.command = command_;
+  request.command.key = line_.key = key;
+  return Input::kRequest;
+}
+
+Input TextCodec::Prefetch(Request& request) {
+  std::string_view keys = stream_.input().substr(0, key_hashes_.size() * (kMaxKeyBytes + 1));
+  keys = WithoutReturn(keys.substr(0, keys.find('\n')));
+  while (keys_prefetched_ < key_hashes_.size() && !keys.empty())
+    key_hashes_[keys_prefetched_++] = service_.welcome.geometry.HashKey(TakeWord(keys));
+  request.command = {.op = proto::Op::kPrefetch,
+                     .value = BytesOfAll(std::span(key_hashes_).first(keys_prefetched_))};
+  return Input::kRequest;
+}
+
+Input TextCodec::TakeValue(Request& request) {
+  const size_t size = *line_.data_bytes;
+  if (stream_.input().size() < size + kLineEnd.size()) return AwaitInput();
+  if (const std::optional<Input> input = TakeLaterLogin()) return *input;
+  request.command = command_;
+  request.command.value = stream_.input().substr(0, size);
+  stream_.Consume(size);
+  request.refusal = TakeDataEnd();
+  state_ = State::kLine;
+  return Input::kRequest;
+}
+
+Status TextCodec::TakeDataEnd() {
+  const bool is_right = stream_.input().starts_with(kLineEnd);
+  stream_.Consume(kLineEnd.size());
+  return is_right ? Status() : Status(kBadDataChunk);
+}
+
+std::optional<Codec::Part> TextCodec::DecodePart(std::span<char> into, uint64_t left) {
+  if (stream_.input().size() < (left > 0 ? 1 : kLineEnd.size()))
+    return AwaitInput() == Input::kNone ? std::nullopt : std::optional(Part{});
+  if (left == 0) return Part{.is_last = true, .withdrawal = TakeDataEnd()};
+  const std::string_view part = stream_.input().substr(0, left);
+  if (!into.empty()) CopyTo(into.data(), part);
+  stream_.Consume(part.size());
+  return Part{.size = part.size()};
+}
+
+void TextCodec::SkipData() {
+  if (!line_.data_bytes) return;
+  bytes_to_skip_ = *line_.data_bytes + kLineEnd.size();
+  state_ = State::kSkipping;
+}
+
+Input TextCodec::Skip() {
+  if (stream_.input().empty()) return AwaitInput();
+  const size_t size = std::min(stream_.input().size(), bytes_to_skip_);
+  stream_.Consume(size);
+  if ((bytes_to_skip_ -= size) == 0) state_ = State::kLine;
+  return Input::kHandled;
+}
+
+size_t TextCodec::Encode(const Reply& reply) {
+  if (WriteOutcome(line_, reply.outcome, stream_))
+    return EncodePart(reply.id, reply.outcome.value());
+  // An error is the last line of a get's reply, however many keys are left.
+  if (!reply.outcome.status.ok()) line_.noreply |= IsServerFailure(reply.outcome.status);
+  return 0;
+}
+
+size_t TextCodec::EncodePart(uint16_t /*id*/, std::string_view rest) {
+  const std::string_view part = rest.substr(0, stream_.room() - kLineEnd.size());
+  stream_.Write(part);
+  if (part.size() == rest.size()) stream_.Write(kLineEnd);
+  return rest.size() - part.size();
+}
+
+void TextCodec::Answer(std::string_view line) {
+  if (line_.noreply) return;
+  stream_.Write(line);
+  stream_.Write(kLineEnd);
+}
+
+Input TextCodec::RefuseBinary() {
+  if (stream_.input().size() < kBinaryHeaderBytes) return AwaitInput();
+  constexpr std::string_view kWhy =
+      "leasekv has no binary protocol; set the client to the text or meta protocol";
+  WriteBinaryRefusal(stream_.input(), kWhy, stream_);
+  return CloseFor(Error(Code::kProtocolError, kWhy));
+}
+
+void TextCodec::Close(Status why) {
+  why_closing_ = std::move(why);
+  state_ = State::kClosing;
+}
+
+Input TextCodec::CloseFor(Status why) {
+  Close(std::move(why));
+  return Input::kHandled;
+}
+
+// Closing with input unread would reset the connection, and could destroy the last replies.
+Input TextCodec::Linger() {
+  if (state_ == State::kClosing) {
+    stream_.Flush();
+    if (!stream_.flushed()) return Input::kNone;
+    stream_.EndOutput();
+    give_up_at_ = service_.engine.Now() + kLingerTime;
+    state_ = State::kLingering;
+  }
+  stream_.Consume(stream_.input().size());
+  return stream_.readable() && stream_.Fill() ? Input::kHandled : Input::kNone;
+}
+
+Status TextCodec::StatusAt(ServerTime now) const {
+  LEASEKV_RETURN_IF_ERROR(stream_.status());
+  if (state_ == State::kLogin) return LoginStatusAt(now);
+  return state_ == State::kLingering && (stream_.ended() || now >= give_up_at_) ? why_closing_
+                                                                                : Status();
+}
+
+}  // namespace leasekv::server::memcached

@@ -1,0 +1,83 @@
+#pragma once
+
+#include "common/transport/tcp_stream.h"
+#include "server/net/codec.h"
+#include "server/net/memcached/command_line.h"
+#include "server/net/service.h"
+
+namespace leasekv::server::memcached {
+
+// memcached's text and meta protocol.
+class TextCodec final : public Codec {
+ public:
+  TextCodec(Service& service, Fd socket);
+
+  Pollable& link() override { return stream_; }
+  bool reorders_replies() const override { return false; }
+
+  bool HasRoom() override;
+  Input Decode(Request& request) override;
+  std::optional<Part> DecodePart(std::span<char> into, uint64_t left) override;
+  size_t Encode(const Reply& reply) override;
+  size_t EncodePart(uint16_t id, std::string_view rest) override;
+  void Flush() override { stream_.Flush(); }
+
+  void Close(Status why) override;
+  Status StatusAt(ServerTime now) const override;
+
+ private:
+  // What the next input is.
+  enum class State {
+    kLogin,
+    kLine,
+    kKeys,       // The rest of the line of a get, which may be of any length.
+    kValue,      // A small value, which is taken whole.
+    kSkipping,   // The data block of a command that has been refused.
+    kClosing,    // The last replies are on their way.
+    kLingering,  // They are with the kernel, and input is dropped until the client leaves.
+  };
+
+  Input AwaitInput();
+  Input TakeLine(Request& request);
+  Input Begin(Request& request);
+  Input TakeKey(Request& request);
+  Input Prefetch(Request& request);
+  Input TakeValue(Request& request);
+  Status TakeDataEnd();
+  Input Skip();
+  Input Linger();
+  void SkipData();
+  void Answer(std::string_view line);
+  Input CloseFor(Status why);
+  Input RefuseBinary();
+
+  // In text_codec_login.cc.
+  Input TakeLogin();
+  bool MayLogIn() const;
+  bool SetsLoginKey() const;
+  std::optional<Input> TakeLaterLogin();
+  void KeepLoginKey(std::string_view key);
+  Input Admit(Role role);
+  Input RefuseLogin(std::string_view line);
+  Status LoginStatusAt(ServerTime now) const;
+
+  Service& service_;
+  const bool peer_is_local_;
+  TcpStream stream_;
+  State state_ = State::kLogin;
+  bool first_line_ = true;
+  ServerTime give_up_at_;                // On a login, or on the last replies being read.
+  std::vector<std::string> login_keys_;  // Of the latest sets that were logins.
+  ServerTime next_guess_at_;
+
+  CommandLine line_;
+  std::string line_text_;  // A copy, for a command that has to read on.
+  std::string decoded_key_;
+  proto::Command command_;  // What the line asks for.
+  proto::Modifiers modifiers_;
+  std::array<uint64_t, proto::kMaxPrefetchKeys> key_hashes_{};
+  size_t keys_prefetched_ = 0;
+  uint64_t bytes_to_skip_ = 0;
+};
+
+}  // namespace leasekv::server::memcached

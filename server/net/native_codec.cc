@@ -1,0 +1,156 @@
+#include "server/net/native_codec.h"
+
+#include "common/transport/tcp_channel.h"
+
+namespace leasekv::server {
+
+using proto::Malformed;
+using proto::Op;
+
+NativeCodec::NativeCodec(Service& service, std::unique_ptr<Channel> channel,
+                         std::optional<Role> role)
+    : service_(service),
+      channel_(std::move(channel)),
+      greeted_(role.has_value()),
+      give_up_at_(service.engine.Now() + Access::kHandshakeTime) {
+  role_ = role.value_or(Role::kUser);
+}
+
+Codec::Input NativeCodec::Decode(Request& request) {
+  if (is_closing()) return Input::kNone;
+  const std::optional<std::string_view> message = channel_->Receive();
+  if (!message) {
+    CloseIfBroken();
+    return Input::kNone;
+  }
+  const bool is_request = greeted_;
+  if (Status bad = is_request ? Parse(*message, request) : Greet(*message); !bad.ok()) {
+    Close(std::move(bad));
+    return Input::kHandled;
+  }
+  const bool is_ignored = proto::IsNotification(request.command.op) && !request.refusal.ok();
+  return is_request && !is_ignored ? Input::kRequest : Input::kHandled;
+}
+
+void NativeCodec::CloseIfBroken() {
+  if (channel_->status().code() == Code::kProtocolError) Close(channel_->status());
+}
+
+Status NativeCodec::Greet(std::string_view message) {
+  LEASEKV_RETURN_IF_ERROR(proto::TakeHello(message).status());
+  LEASEKV_ASSIGN_OR_RETURN(role_, service_.access.Admit(ProvenIdentity(*channel_)));
+  proto::Welcome welcome = service_.welcome;
+  LEASEKV_ASSIGN_OR_RETURN(welcome.ticket,
+                           service_.access.tickets().Issue(role_, service_.engine.Now()));
+  channel_->Send(BytesOf(proto::Hello{}), StrCat(BytesOf(welcome), service_.why_no_rdma));
+  greeted_ = true;
+  return {};
+}
+
+// A request that this release lacks something of is still well framed, so it is only refused.
+Status NativeCodec::Parse(std::string_view message, Request& request) {
+  const size_t message_size = message.size();
+  const std::optional<proto::Request> head = Take<proto::Request>(message);
+  if (!head) return Malformed("it is shorter than a request header");
+  const uint32_t traits = proto::TraitsOf(head->op);
+  const size_t before_value = size_t{head->fields_size} + head->key_size;
+  const uint64_t whole = sizeof(*head) + before_value + head->value_size;
+  const bool may_have_parts =
+      (traits & proto::kStores) != 0 || (traits == 0 && !proto::IsNotification(head->op));
+  if (before_value > message.size() ||
+      message_size != (may_have_parts ? std::min(whole, kMaxMessageBytes) : whole))
+    return Malformed("its length does not match its key and value sizes");
+  if (head->op == Op::kMore) return Malformed("it is a part of no value");
+
+  request.command = {.op = head->op,
+                     .flags = head->flags,
+                     .key = message.substr(head->fields_size, head->key_size),
+                     .value = message.substr(before_value),
+                     .ttl = Duration(head->ttl_ns),
+                     .lease_for = proto::LeaseForUnits(head->lease_for),
+                     .version = head->version};
+  request.value_size = head->value_size;
+  request.id = head->id;
+  if (traits == 0) {
+    request.refusal = proto::Unsupported(StrCat("operation ", static_cast<int>(head->op)));
+  } else if (head->fields_size > 0) {
+    request.refusal = proto::DecodeFields(message.substr(0, head->fields_size), modifiers_);
+    request.command.modifiers = &modifiers_;
+  }
+  return request.refusal.code() == Code::kProtocolError ? request.refusal : Status();
+}
+
+std::optional<Codec::Part> NativeCodec::DecodePart(std::span<char> into, uint64_t left) {
+  proto::Request head;
+  const std::optional<size_t> size =
+      channel_->ReceiveInto({reinterpret_cast<char*>(&head), sizeof(head)}, into);
+  if (!size) {
+    CloseIfBroken();
+    return std::nullopt;
+  }
+  if (*size == sizeof(head) && head.op == Op::kCancel)
+    return Part{.is_last = true,
+                .withdrawal = Error(Code::kDeadlineExceeded, "the call was cancelled")};
+  if (*size <= sizeof(head) || head.op != Op::kMore || *size - sizeof(head) > left) {
+    Close(Malformed("it is not the next part of the value being sent"));
+    return Part{};
+  }
+  return Part{.size = *size - sizeof(head), .is_last = *size - sizeof(head) == left};
+}
+
+size_t NativeCodec::Encode(const Reply& reply) {
+  const auto& [id, command, outcome, origin, now] = reply;
+  Engine& engine = service_.engine;
+  const bool ok = outcome.status.ok();
+  // Without trust, a client of another list reads nothing in the memory, and has to ask. A local
+  // cache's own connection names no list, and reads nothing.
+  const bool is_trusted = command.op == Op::kLease || engine.list().MayRead(origin.list_id);
+  const std::string_view body = ok ? outcome.value() : outcome.status.message();
+  proto::Reply head{
+      .op = command.op,
+      .code = outcome.status.code(),
+      .trust_ms = static_cast<uint16_t>(is_trusted ? engine.GrantTrust(now) / 1ms : 0),
+      .id = id,
+      .server_time_ns = now.time_since_epoch().count(),
+      .value_size = static_cast<uint32_t>(ok ? body.size() : 0),
+      .flags = outcome.flags,
+      .version = outcome.version,
+      .entry = outcome.entry};
+  std::string with_fields;
+  if (command.Has(proto::kDescribe) || head.code == proto::kOverSizeLimit) {
+    proto::EncodeFields(outcome.details, with_fields);
+    head.fields_size = with_fields.size();
+    with_fields.insert(0, BytesOf(head));
+  }
+  const std::string_view part = body.substr(0, proto::kMaxReplyBody - head.fields_size);
+  channel_->Send(with_fields.empty() ? BytesOf(head) : with_fields, part);
+  return ok ? body.size() - part.size() : 0;
+}
+
+size_t NativeCodec::EncodePart(uint16_t id, std::string_view rest) {
+  const std::string_view part = rest.substr(0, proto::kMaxReplyBody);
+  channel_->Send(BytesOf(proto::Reply{.op = Op::kMore, .id = id}), part);
+  return rest.size() - part.size();
+}
+
+void NativeCodec::Close(Status why) {
+  if (greeted_) {
+    channel_->Send(BytesOf(proto::Reply{.op = Op::kError, .code = why.code()}), why.message());
+  } else {
+    channel_->Send(BytesOf(proto::Hello{.code = why.code()}), why.message());
+  }
+  why_closing_ = std::move(why);
+  give_up_at_ = service_.engine.Now() + kLingerTime;
+}
+
+Status NativeCodec::StatusAt(ServerTime now) const {
+  if (is_closing()) {
+    const bool peer_left = channel_->status().code() == Code::kUnavailable;
+    return peer_left || now >= give_up_at_ ? why_closing_ : Status();
+  }
+  LEASEKV_RETURN_IF_ERROR(channel_->status());
+  return greeted_ || now < give_up_at_ ? Status()
+                                       : Error(Code::kDeadlineExceeded, "the client sent no hello");
+}
+
+}  // namespace leasekv::server

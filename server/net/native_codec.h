@@ -1,0 +1,40 @@
+#pragma once
+
+#include "common/transport/channel.h"
+#include "server/net/codec.h"
+#include "server/net/service.h"
+
+namespace leasekv::server {
+
+// The native protocol, over any transport.
+class NativeCodec final : public Codec {
+ public:
+  // `role` is for a client that has shown a ticket, and so sends no Hello.
+  NativeCodec(Service& service, std::unique_ptr<Channel> channel, std::optional<Role> role);
+
+  Channel& link() override { return *channel_; }
+  bool reorders_replies() const override { return true; }
+
+  bool HasRoom() override { return channel_->HasRoom(); }
+  Input Decode(Request& request) override;
+  std::optional<Part> DecodePart(std::span<char> into, uint64_t left) override;
+  size_t Encode(const Reply& reply) override;
+  size_t EncodePart(uint16_t id, std::string_view rest) override;
+  void Flush() override { channel_->Flush(); }
+
+  void Close(Status why) override;
+  Status StatusAt(ServerTime now) const override;
+
+ private:
+  void CloseIfBroken();
+  Status Greet(std::string_view message);
+  Status Parse(std::string_view message, Request& request);
+
+  Service& service_;
+  const std::unique_ptr<Channel> channel_;
+  bool greeted_;
+  ServerTime give_up_at_;  // On the hello, or on the last reply being read.
+  proto::Modifiers modifiers_;
+};
+
+}  // namespace leasekv::server
