@@ -41,7 +41,7 @@ endif()
 add_library(leasekv_transport_suites OBJECT
   transports/async.cc transports/buffers.cc transports/conformance.cc transports/edits.cc
   transports/faults.cc transports/loading.cc transports/local_cache.cc transports/protocol.cc
-  transports/race.cc transports/scenarios.cc
+  transports/race.cc transports/scenarios.cc transports/sharing.cc
   transports/hooks.cc transports/upgrades.cc)
 target_link_libraries(leasekv_transport_suites PUBLIC leasekv_test_support)
 leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_transport_suites)

@@ -76,10 +76,8 @@ void EngineSet(benchmark::State& state) {
   const std::string value(100, 'v');
   size_t next = 0;
   for (auto _ : state) {
-    server::Operation set{.op = proto::Op::kSet,
-                          .key = keys[next++ % keys.size()],
-                          .value = value,
-                          .value_size = value.size()};
+    server::Execution set(
+        {.op = proto::Op::kSet, .key = keys[next++ % keys.size()], .value = value});
     benchmark::DoNotOptimize(engine.Advance(set, engine.Now()));
   }
 }

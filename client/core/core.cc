@@ -76,8 +76,8 @@ void Core::Submit(Job& job, std::span<Call> calls, Duration limit) {
   job.unfinished_ = calls.size() + 1;  // The step must not end within this function.
   unscheduled_.PushBack(job);
 
-  const bool is_late =
-      job.deadline_.timeout() <= 0ns || (job.deadline_.started() && job.deadline_.Passed());
+  const bool is_late = job.deadline_.timeout() <= 0ns ||
+                       ((job.deadline_.started() || calls.size() > 1) && job.deadline_.Passed());
   for (Call& call : calls) {
     call.job = &job;
     if (call.command.op == Op::kGet) shared_.counters.gets.Add();

@@ -118,7 +118,9 @@ Result<ShardMap> DecodeMap(std::string_view key, std::string_view text, int64_t 
     if (theirs == ours) continue;
     return Error(Code::kProtocolError, "the cluster at ", Quote(key), " has ", name, " version ",
                  theirs, ", and this release has version ", ours,
-                 "; upgrade the older end, as the changelog says");
+                 theirs > ours ? "; upgrade this end"
+                               : "; stop its members, delete its keys with etcdctl del --prefix, "
+                                 "and start this release");
   }
   ShardMap map{.epoch = epoch};
   TakePlaces(json, map);

@@ -16,10 +16,13 @@ class VersionClock {
 
   uint64_t Take(proto::ServerTime now) { return last_ = std::max(last_ + 1, At(now)); }
 
-  // For a record from another member, whose clock may be ahead. A version that is over an hour
-  // ahead is left out, since a memcached client may have chosen it.
+  // For a record from another member, whose clock may be ahead. This clock then runs on from there:
+  // two members that only counted on from one version would give the same ones. A version that is
+  // over an hour ahead is left out, since a memcached client may have chosen it.
   void Observe(uint64_t version, proto::ServerTime now) {
-    if (version < At(now + 1h)) last_ = std::max(last_, version);
+    if (version >= At(now + 1h)) return;
+    origin_ += version - std::min(version, At(now));
+    last_ = std::max(last_, version);
   }
 
  private:

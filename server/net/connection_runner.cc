@@ -28,6 +28,8 @@ ConnectionRunner::ConnectionRunner(Service& service, std::unique_ptr<Codec> code
       forwarder_(forwarder),
       origin_{.mailbox = std::make_shared<Mailbox>(std::move(wake))} {}
 
+ConnectionRunner::~ConnectionRunner() { origin_.mailbox->Close(); }
+
 Activity ConnectionRunner::Serve() {
   Activity activity = Activity::kIdle;
   has_had_its_turn_ = false;

@@ -25,7 +25,7 @@ class ConnectionRunner {
   // that do not know the cluster's map. The others are told to look elsewhere.
   ConnectionRunner(Service& service, std::unique_ptr<Codec> codec, std::function<void()> wake,
                    Forwarder* forwarder = nullptr);
-  ~ConnectionRunner() { origin_.mailbox->Close(); }
+  ~ConnectionRunner();
 
   Pollable& link() { return codec_->link(); }
 

@@ -16,10 +16,12 @@ std::optional<std::string> DrawReply(FuzzedDataProvider& input, std::string_view
   const proto::Request asked = Take<proto::Request>(last_sent).value_or(proto::Request());
   const std::string body = input.ConsumeRandomLengthString();
   const proto::Reply reply{
-      .op = twist >= 224 ? static_cast<proto::Op>(twist - 224) : asked.op,
+      .op =
+          twist >= 224 ? static_cast<proto::Op>(twist < 240 ? twist - 224 : twist - 112) : asked.op,
       .code = twist % 4 == 1 ? static_cast<Code>(Draw<uint8_t>(input)) : Code::kOk,
       .trust_ms = Draw<uint16_t>(input),
-      .id = asked.id - (twist % 8 == 2 ? 1 : 0),
+      .id = static_cast<uint16_t>(asked.id - (twist % 8 == 2 ? 1 : 0)),
+      .fields_size = twist % 8 == 4 ? Draw<uint16_t>(input) : uint16_t{0},
       .server_time_ns = Draw<int64_t>(input),
       .value_size = twist % 8 == 3 ? Draw<uint32_t>(input) : static_cast<uint32_t>(body.size()),
       .version = Draw<uint64_t>(input)};
@@ -46,8 +48,11 @@ void CallSomething(Client& client, FuzzedDataProvider& input, const Options& opt
   std::vector<GetResult> results;
   const std::array<std::string_view, 2> keys = {"a", "b"};
   uint64_t count = 0;
+  Duration ttl{0};
   std::vector<char> buffer(8);
-  const std::array<std::function<Status()>, 8> calls = {
+  const std::array<std::function<Status()>, 10> calls = {
+      [&] { return client.GetTtl("a", &ttl); },
+      [&] { return client.DeletePrefix("a"); },
       [&] { return client.Get("a", &value); },
       [&] { return client.GetBatch(keys, &results), results[0].status; },
       [&] { return client.Set("a", "value"); },
@@ -84,8 +89,7 @@ void Replies(FuzzedDataProvider& input) {
       Must(client::ValueCache::Create({.bytes = 64 * kKiB, .on_demand = true}, clock));
   client::LeaseKeeper keeper(*cache, std::make_unique<ScriptedDialer>(input), clock);
   const Options options;
-  Client client(std::make_unique<Client::Impl>(options, std::make_unique<ScriptedDialer>(input),
-                                               clock, cache.get()));
+  Client client(NewImpl(options, std::make_unique<ScriptedDialer>(input), clock, cache.get()));
   while (input.remaining_bytes() > 0)
     input.ConsumeBool() ? keeper.Step() : CallSomething(client, input, options);
 }

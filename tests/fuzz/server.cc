@@ -2,7 +2,7 @@
 
 #include <sys/socket.h>
 
-#include "server/net/memcached/session.h"
+#include "server/net/memcached/text_codec.h"
 #include "tests/fuzz/scripted_channel.h"
 #include "tests/support/matchers.h"
 #include "tests/support/rig.h"
@@ -10,7 +10,7 @@
 namespace leasekv::fuzz {
 namespace {
 
-using Activity = server::FrontEnd::Activity;
+using Activity = server::ConnectionRunner::Activity;
 using proto::Op;
 
 constexpr uint64_t kMemory = 256 * kKiB;
@@ -28,33 +28,41 @@ std::string DrawRequest(FuzzedDataProvider& input, const proto::Geometry& geomet
   proto::Request request{.op = Op::kMore};
   if (input.ConsumeIntegral<uint8_t>() >= 248) return input.ConsumeRandomLengthString();
   if (bytes_owed > 0) {
+    if (input.ConsumeIntegral<uint8_t>() >= 248) {
+      bytes_owed = 0;
+      return std::string(BytesOf(proto::Request{.op = Op::kCancel}));
+    }
     const size_t part = std::min(bytes_owed, proto::kMaxRequestBody);
     bytes_owed -= part;
     return StrCat(BytesOf(request), std::string(part, 'v'));
   }
+  const int op = input.ConsumeIntegralInRange(0, 39);
   const std::string key = input.ConsumeRandomLengthString(2);
-  request = {static_cast<Op>(input.ConsumeIntegralInRange(0, 31)),
-             Draw<uint8_t>(input),
-             static_cast<uint16_t>(key.size()),
-             0,
-             0,
-             Draw<uint32_t>(input),
-             Draw<int64_t>(input),
-             Draw<uint64_t>(input)};
-  if (proto::CarriesValue(request.op)) {
-    const std::string start = input.ConsumeRandomLengthString(24);
-    request.value_size =
-        start.size() + (input.ConsumeBool() ? Draw<uint32_t>(input) * uint64_t{256} : 0);
-    const size_t follows = request.value_size <= proto::kMaxValueBytes ? request.value_size : 0;
-    std::string value = start;
-    value.resize(std::min(follows, proto::kMaxRequestBody - key.size()), 'v');
-    bytes_owed = follows - value.size();
-    return StrCat(BytesOf(request), key, value);
+  std::string fields;
+  while (fields.size() < 100 && input.ConsumeBool()) {
+    const auto word = input.ConsumeBool()
+                          ? input.ConsumeIntegralInRange<uint64_t>(0, proto::kAllSwitches)
+                          : Draw<uint64_t>(input);
+    fields +=
+        StrCat(BytesOf(proto::FieldHeader{Draw<uint16_t>(input), sizeof(word)}), BytesOf(word));
   }
-  if (proto::HasKey(request.op) || input.ConsumeBool()) return StrCat(BytesOf(request), key);
-  const std::string rest = input.ConsumeRandomLengthString();
-  return input.ConsumeBool() ? StrCat(BytesOf(request), rest)
-                             : StrCat(BytesOf(request), BytesOf(geometry.HashKey(key)), rest);
+  request = {.op = static_cast<Op>(op < 30 ? op : op - 30 + static_cast<int>(Op::kMore)),
+             .lease_for = Draw<uint8_t>(input),
+             .key_size = static_cast<uint16_t>(key.size()),
+             .fields_size = static_cast<uint16_t>(fields.size()),
+             .flags = Draw<uint32_t>(input),
+             .ttl_ns = Draw<int64_t>(input),
+             .version = Draw<uint64_t>(input)};
+  std::string value = input.ConsumeBool() ? std::string(BytesOf(geometry.HashKey(key))) : "";
+  value += input.ConsumeRandomLengthString();
+  request.value_size = value.size();
+  if ((proto::TraitsOf(request.op) & proto::kStores) != 0 && input.ConsumeBool())
+    request.value_size += Draw<uint32_t>(input) * 256;
+  value.resize(
+      std::min<size_t>(request.value_size, proto::kMaxRequestBody - key.size() - fields.size()),
+      'v');
+  bytes_owed = request.value_size - value.size();
+  return StrCat(BytesOf(request), fields, key, value);
 }
 
 }  // namespace
@@ -78,8 +86,12 @@ void Requests(FuzzedDataProvider& input) {
       return DrawRequest(input, rig.engine().geometry(), bytes_owed);
     };
     const auto role = input.ConsumeBool() ? std::nullopt : std::optional(server::Role::kAdmin);
-    server::Session session(rig.service(), std::make_unique<ScriptedChannel>(script), role, [] {});
-    for (int turns = 0; turns < 1000 && session.Serve() != Activity::kIdle; ++turns)
+    server::ConnectionRunner runner(
+        rig.service(),
+        std::make_unique<server::NativeCodec>(rig.service(),
+                                              std::make_unique<ScriptedChannel>(script), role),
+        [] {});
+    for (int turns = 0; turns < 1000 && runner.Serve() != Activity::kIdle; ++turns)
       rig.clock().SleepFor(100ms);
   }
   set_shards(server::Ownership::State::kOwned);
@@ -101,8 +113,9 @@ void Memcached(FuzzedDataProvider& input) {
           "sockets are made");
   const Fd own(ends[0]);
   {
-    server::memcached::Session session(
-        rig.service(), Fd(ends[1]), [] {}, [](int) {});
+    server::ConnectionRunner runner(
+        rig.service(), std::make_unique<server::memcached::TextCodec>(rig.service(), Fd(ends[1])),
+        [] {});
     // A backslash ends what arrives at once, and a tilde stands for many bytes.
     while (input.remaining_bytes() > 0) {
       std::string piece;
@@ -112,8 +125,8 @@ void Memcached(FuzzedDataProvider& input) {
                   std::max<ssize_t>(send(own.get(), piece.data(), piece.size(), MSG_NOSIGNAL), 0));
       static std::array<char, 64 * kKiB> replies;
       for (int turns = 0; turns < 100; ++turns) {
-        session.link().Wake(/*hung_up=*/false);
-        const Activity activity = session.Serve();
+        runner.link().Wake(/*hung_up=*/false);
+        const Activity activity = runner.Serve();
         rig.clock().SleepFor(10ms);
         if (recv(own.get(), replies.data(), replies.size(), 0) <= 0 && activity == Activity::kIdle)
           break;

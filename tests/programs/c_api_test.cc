@@ -226,5 +226,51 @@ TEST_F(CApi, AClientOutlivesARestartWithItsBuffers) {
   EXPECT_EQ(leasekv_unregister_buffer(client, buffer.data(), buffer.size()), LEASEKV_OK);
 }
 
+TEST_F(CApi, TtlsRowsListingsAndDeletesOfManyKeys) {
+  const std::array keys = {Bytes("a:1"), Bytes("a:2"), Bytes("b")};
+  std::array<int32_t, 3> codes{};
+  const leasekv_write write{.ttl_ms = 3'600'000};
+  ASSERT_EQ(leasekv_set_batch(client, keys.data(), keys.data(), 3, &write, codes.data()),
+            LEASEKV_OK);
+  uint64_t number = 0;
+  ASSERT_EQ(leasekv_get_ttl(client, keys[0], &number), LEASEKV_OK);
+  EXPECT_THAT(number, testing::AllOf(testing::Gt(3'000'000), testing::Le(3'600'001)));
+  double leases = -1;
+  EXPECT_EQ(leasekv_lease_stat(client, keys[0], "read_leases", &leases), LEASEKV_OK);
+  EXPECT_EQ(leases, 0);
+  EXPECT_EQ(leasekv_backup(client, "name"), LEASEKV_INVALID_ARGUMENT);
+
+  std::array<char, 9> rows{};
+  std::array<leasekv_record, 3> records{};
+  ASSERT_EQ(leasekv_register_buffer(client, rows.data(), rows.size()), LEASEKV_OK);
+  ASSERT_EQ(leasekv_get_rows_into(client, keys.data(), 3, rows.data(), 3, records.data()),
+            LEASEKV_OK);
+  EXPECT_EQ(std::string(rows.data(), 7), "a:1a:2b");
+
+  const leasekv_visitor count = [](void* context, leasekv_bytes) {
+    return ++*static_cast<int*>(context);
+  };
+  int listed = 0;
+  EXPECT_EQ(leasekv_list_keys(client, Bytes("a:"), count, &listed), LEASEKV_OK);
+  EXPECT_EQ(listed, 2);
+  EXPECT_EQ(leasekv_delete_batch(client, keys.data(), 1, codes.data()), LEASEKV_OK);
+  EXPECT_EQ(leasekv_delete_prefix(client, Bytes("a:"), &number), LEASEKV_OK);
+  EXPECT_EQ(number, 1);
+  EXPECT_EQ(leasekv_exists_batch(client, keys.data(), 3, codes.data()), LEASEKV_OK);
+  EXPECT_THAT(codes, testing::ElementsAre(LEASEKV_NOT_FOUND, LEASEKV_NOT_FOUND, LEASEKV_OK));
+}
+
+TEST_F(CApi, EachThreadOfAClientKeepsItsOwnRecord) {
+  ASSERT_EQ(leasekv_set(client, key, Bytes("first"), nullptr), LEASEKV_OK);
+  ASSERT_EQ(leasekv_get(client, key, &record), LEASEKV_OK);
+  std::jthread([&] {
+    leasekv_record own{};
+    ASSERT_EQ(leasekv_set(client, key, Bytes("other"), nullptr), LEASEKV_OK);
+    ASSERT_EQ(leasekv_get(client, key, &own), LEASEKV_OK);
+    EXPECT_EQ(Text(own), "other");
+  }).join();
+  EXPECT_EQ(Text(record), "first");
+}
+
 }  // namespace
 }  // namespace leasekv

@@ -96,18 +96,15 @@ def test_a_name_server_that_never_answers_does_not_outlast_the_timeout(tmp_path)
 
 
 @pytest.mark.parametrize("versions", [(1, 1), (2, 1)])
-def test_an_older_releases_map_is_replaced_once_its_members_are_gone(etcd, versions):
+def test_an_older_releases_map_is_refused_with_the_cure(etcd, versions):
     name = "older%d%d" % versions
     old_map = '{"format":%d,"protocol":%d}' % versions
     etcd.ctl("put", f"/leasekv/{name}/map", old_map)
-    etcd.ctl("put", f"/leasekv/{name}/members/1", "unread")
     with Cluster(etcd, name) as cluster:
-        assert "stop them all first" in refusal(*cluster.flags, "--etcd_lease=3s")
+        assert "etcdctl del --prefix" in refusal(*cluster.flags)
         assert old_map in etcd.ctl("get", f"/leasekv/{name}/map")
-        lease = etcd.ctl("lease", "grant", 2).split()[1]
-        etcd.ctl("put", f"/leasekv/{name}/members/1", "unread", f"--lease={lease}")
+        etcd.ctl("del", "--prefix", f"/leasekv/{name}/")
         assert list(cluster.join().values()) == [4096]
-        assert cluster.cli("set", "key", "value").returncode == 0
 
 
 @pytest.mark.parametrize("same_id", [False, True])

@@ -317,22 +317,12 @@ def test_a_stranger_at_a_members_address_is_not_taken_for_it(name):
         alive, gone = left.servers
         left.bench("--records=50", "--operations=1")
         key = gone.cli("keys").stdout.split()[0]
-        memcached_port = gone.port_of("memcached protocol")
-        ports = f"--port={gone.port}", f"--memcached_port={memcached_port}"
         gone.kill()
-        with Member(*Cluster(other, name).flags, *ports) as stranger:
+        with Member(*Cluster(other, name).flags, f"--port={gone.port}") as stranger:
             eventually(lambda: stranger.cli("set", key, "its own").returncode == 0)
             for command in (["get", key], ["set", key, "foreign"]):
                 eventually(lambda: "no member of the cluster left" in failure_of(*command))
             assert "--cluster=left" in left.cli("doctor").stdout
             with alive.memcached() as port:
-                port.socket.sendall(store(key.encode(), b"foreign"))
-                eventually(lambda: "another cluster forwarded" in stranger.log())
+                assert b"no member of the cluster left" in port.exchange(store(key.encode(), b"foreign"))
             assert stranger.cli("get", key).stdout == "its own"
-        with socket.create_server(("127.0.0.1", memcached_port)) as memcached:
-            with alive.memcached() as port:
-                port.socket.sendall(b"flush_all\r\n" + store(key.encode(), b"foreign"))
-                memcached.settimeout(60)
-                with memcached.accept()[0] as link:
-                    link.sendall(b"ERROR\r\nMN\r\n")
-                    assert link.makefile().read().split()[3:] == ["mn"]

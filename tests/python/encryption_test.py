@@ -80,7 +80,7 @@ def test_a_capture_of_a_handover_and_of_forwarded_commands(etcd, case):
     flags = f"--etcd={etcd.url}", f"--cluster={name}", *flags
     keys = [KEY + b"%d" % number for number in range(40)]
     large = VALUE * 20_000
-    with Relay() as native, Relay() as memcached, Server(*flags, "--memcached_port=0") as first:
+    with Relay() as native, Server(*flags, "--memcached_port=0") as first:
         settled(address, 1)
         with first.memcached() as port:
             port.exchange(store(b"login", b"user " + TOKEN) if not expected else b"")
@@ -89,15 +89,15 @@ def test_a_capture_of_a_handover_and_of_forwarded_commands(etcd, case):
                 *flags,
                 "--bind=127.0.0.2",
                 f"--port={native.port}",
-                f"--memcached_port={memcached.port}",
                 "--advertise=127.0.0.1",
             ):
                 eventually(lambda: min(settled(address, 2).values()) > 0)
                 assert native.shows() == expected
+                native.records.clear()
                 assert port.exchange(b"get %s\r\n" % b" ".join(keys)).count(VALUE) == 40
                 for key in keys:
                     assert large in port.exchange(store(key, large), b"get %s\r\n" % key)
-                assert memcached.shows() == expected
+                assert native.shows() == expected
                 assert port.exchange(b"flush_all\r\n") == b"OK\r\n"
                 assert cli(address, *flags[2:], "keys").stdout == ""
 
@@ -108,7 +108,7 @@ def test_a_member_with_another_token_is_named_at_once(etcd, token_flag, tmp_path
     with Server(*flags, token_flag) as first:
         settled(f"etcd://127.0.0.1:{etcd.port}/mixed", 1)
         with Server(*flags, f"--auth_token_file={tmp_path}/other") as second:
-            second.wait_until(lambda: "the token is wrong" in first.log())
+            second.wait_until(lambda: "does not share this server's token" in first.log())
             with second.memcached() as port:
                 port.socket.sendall(store(b"login", b"user other") + b"flush_all\r\nmn\r\n")
                 assert b"the same token files" in port.read_until(b"MN\r\n")

@@ -52,7 +52,7 @@ def port(server, flags):
 
 def test_nothing_works_before_the_login(port):
     commands = [b"get key", b"mg key v", b"delete key", b"flush_all", b"stats", b"version",
-                b"leasekv_forwarded 1 0", b"append key 0 0 1", b"x"]
+                b"append key 0 0 1", b"x"]
     assert ask(port, b"\r\n".join(commands) + b"\r\n") == UNAUTHENTICATED * len(commands)
     for wrong in (b"", b"sesam", b"sesame ", b"sesamesesame"):
         assert ask(port, login(wrong) + b"get key\r\n") == FAILURE + UNAUTHENTICATED
@@ -90,14 +90,6 @@ def test_a_value_that_only_looks_like_a_login_is_stored_after_a_pause(port):
     commands = store(b"key", b"me mister") * count + b"mg key v\r\n"
     assert ask(port, login(b"sesame") + commands) == STORED * (count + 1) + b"VA 9\r\nme mister\r\n"
     assert time.monotonic() - began >= (count - 1) * 100e-6  # Load cannot make it shorter.
-
-
-def test_a_forwarded_set_is_no_login(port):
-    commands = b"leasekv_forwarded 1 0\r\n" + store(b"key", b"me master") + b"flush_all\r\n"
-    assert (
-        ask(port, login(b"sesame") + commands)
-        == STORED * 2 + b"CLIENT_ERROR flush_all not allowed\r\n"
-    )
 
 
 def test_a_login_may_arrive_byte_by_byte(port):

@@ -43,22 +43,21 @@ function(leasekv_plant_fault name source from to)
     PASS_REGULAR_EXPRESSION "^consistency violation" TIMEOUT 300)
 endfunction()
 
-leasekv_plant_fault(no_recall server/engine/cached_key.cc
-  "!RecallReadLeases()" "false" 2)
+leasekv_plant_fault(no_recall server/engine/pipeline.cc "!locked_.RecallReadLeases()" "false")
 leasekv_plant_fault(term_from_reply client/cache/lease_keeper.cc
   "asked.sent_at + term" "clock_.Now() + term")
-leasekv_plant_fault(close_ends_leases server/net/lease_desk.cc
-  "mailbox_->Close()" "mailbox_->ReleaseAll(), mailbox_->Close()")
+leasekv_plant_fault(close_ends_leases server/net/connection_runner.cc
+  "origin_.mailbox->Close()" "origin_.mailbox->ReleaseAll(), origin_.mailbox->Close()")
 leasekv_plant_fault(seal_before_index server/store/store.cc
   "attributes.ApplyTo(records_.header(reserved))"
   "attributes.ApplyTo(records_.header(reserved)), Seal(reserved, value_hash)")
-leasekv_plant_fault(no_checksum client/reader.cc "header.seal != seal" "header.seal == 0")
+leasekv_plant_fault(no_checksum client/core/reader.cc "header.seal != seal" "header.seal == 0")
 leasekv_plant_fault(no_silence server/engine/engine.cc
   "IsSilentAt(now)" "false" 2)
 leasekv_plant_fault(no_drift_margin client/cache/lease_keeper.cc "proto::SafePartOf(" "Duration(")
-leasekv_plant_fault(stale_load server/engine/durable_tier.cc "key->load.get() == &job" "true")
-leasekv_plant_fault(answer_before_sync server/engine/durable_tier.cc
-  "!operation.job->done" "!operation.job->done && !operation.owns_job")
+leasekv_plant_fault(stale_load server/engine/disk_jobs.cc "key->load.get() == &job" "true")
+leasekv_plant_fault(answer_before_sync server/engine/disk_jobs.cc
+  "!state.job->done" "!state.job->done && !state.owns_job")
 leasekv_plant_fault(miss_without_asking server/engine/engine.cc
   "store.MarkIncomplete(bucket)" "store.record_count()")
 leasekv_plant_fault(lease_during_commit server/engine/engine.cc
@@ -69,15 +68,20 @@ leasekv_plant_fault(takeover_without_wait server/cluster/failure_detector.cc
   "now + challenge.term" "now")
 leasekv_plant_fault(takeover_without_compare server/cluster/failure_detector.cc
   "registry_.Remove(pending.challenge)" "Result<bool>(registry_.Leave(member).ok())")
-leasekv_plant_fault(any_list server/engine/locked_key.cc "!refusal.ok()" "false")
-leasekv_plant_fault(list_change_keeps_records client/cluster/fixed_list.cc "!seat.durable)" "false)")
-leasekv_plant_fault(trust_under_any_list server/net/session.cc
-  "!engine_.list().MayRead(list_id_)" "false")
+leasekv_plant_fault(any_list server/engine/pipeline.cc "!admitted.ok()" "false")
+leasekv_plant_fault(list_change_keeps_records client/cluster/fixed_list.cc "!server.durable)" "false)")
+leasekv_plant_fault(trust_under_any_list server/net/native_codec.cc
+  "engine.list().MayRead(origin.list_id)" "true")
 leasekv_plant_fault(counter_stands_still server/engine/change.cc "*number + amount" "*number")
-leasekv_plant_fault(append_at_the_front server/engine/durable_key.cc
+leasekv_plant_fault(append_at_the_front server/engine/disk_backing.cc
   "change.kind == Kind::kPrepend" "change.kind == Kind::kAppend")
-leasekv_plant_fault(memcached_ignores_cas server/net/memcached/rules.cc "!differs)" "true)")
+leasekv_plant_fault(memcached_ignores_cas server/net/memcached/translate.cc
+  "(line.version) return Op::kCompareAndSet" "(false) return Op::kCompareAndSet")
+leasekv_plant_fault(forwarding_hides_failure server/net/forwarder.cc
+  "co_return call.status" "co_return code == Code::kAlreadyExists ? Status() : call.status")
+leasekv_plant_fault(write_sent_twice client/core/routing.cc
+  "call.state == Call::State::kSent && call.command.writes()" "false" 2)
 leasekv_plant_fault(handover_without_recall server/engine/handover.cc
   "!partition->holders.Recall(hash, nullptr, claim, now)" "false")
-leasekv_plant_fault(rejoin_with_old_values server/cluster/steward.cc
+leasekv_plant_fault(rejoin_with_old_values server/cluster/shard_manager.cc
   "engine_.Advance(flush, engine_.Now())" "Progress::kDone")

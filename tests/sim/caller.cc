@@ -70,8 +70,10 @@ void Caller::ExpectRecovery() {
     status = write_and_read();
   }
   if (status.ok()) status = write_and_read();
-  // It may have a broken connection to each of the other servers, and not know.
-  for (uint64_t left = world_.plan.servers - 1; !status.ok() && left > 0; --left)
+  // It may have a broken connection to each of the other servers, and not know. So may each core of
+  // a shared client.
+  for (uint64_t left = world_.plan.servers * (line_ == nullptr ? 3 : 1) - 1;
+       !status.ok() && left > 0; --left)
     status = write_and_read();
   if (status.ok()) return world_.tally.Add(Seen::kRecovery);
   world_.Fail(kNotLive, "thread ", world_.scheduler.current(),
@@ -247,8 +249,8 @@ void Caller::Record(history::Event event, const Status& status) {
 
 // However dead, paused or cut off the other clients are.
 void Caller::CheckWriteTime() {
-  if (world_.plan.wild_clocks || world_.plan.servers > 1 || uses_memcached_ ||
-      !line_.HealthySince(start_))
+  if (world_.plan.wild_clocks || world_.plan.servers > 1 || uses_memcached_ || line_ == nullptr ||
+      !line_->HealthySince(start_))
     return;
   const Duration time = world_.now() - start_;
   world_.tally.Add(Seen::kTimedWrite);

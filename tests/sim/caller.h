@@ -11,8 +11,8 @@ namespace leasekv::sim {
 // An application's thread: it makes calls on one Client, and tells the ledger of each.
 class Caller {
  public:
-  // `memcached` is null unless the plan uses that port.
-  Caller(World& world, Ledger& ledger, const Line& line, Client& client, MemcachedClient* memcached)
+  // `line` is null if the client is shared, and `memcached` unless the plan uses that port.
+  Caller(World& world, Ledger& ledger, const Line* line, Client& client, MemcachedClient* memcached)
       : world_(world),
         ledger_(ledger),
         line_(line),
@@ -67,7 +67,7 @@ class Caller {
 
   World& world_;
   Ledger& ledger_;
-  const Line& line_;
+  const Line* const line_;
   Client& client_;
   MemcachedClient* const memcached_;
   std::vector<Sighting> last_read_;  // By key.

@@ -15,12 +15,15 @@ ClientProcess::ClientProcess(World& world, Ledger& ledger, Servers& servers, con
   Dice& dice = world.dice;
   const Transport transport =
       dice.OneOf({Transport::kShm, Transport::kRdma, Transport::kRdma, Transport::kTcp});
+  std::vector<size_t> first_lines;
   for (uint64_t i = 0; i < callers_; ++i) {
     Line* memcached = world.plan.memcached_chance > 0
-                          ? &lines_.emplace_back(world, host_, servers[0], Transport::kTcp)
+                          ? &lines_.emplace_back(world, host_, servers[dice.Below(servers.size())],
+                                                 Transport::kTcp)
                           : nullptr;
-    world.scheduler.Spawn(
-        [this, first_line = lines_.size(), memcached] { RunCaller(first_line, memcached); });
+    world.scheduler.Spawn([this, first_line = first_lines.emplace_back(lines_.size()), memcached] {
+      RunCaller(first_line, memcached);
+    });
     for (ServerLives& server : servers) lines_.emplace_back(world, host_, server, transport);
   }
   if (dice.Chance(0.7)) {
@@ -38,6 +41,10 @@ ClientProcess::ClientProcess(World& world, Ledger& ledger, Servers& servers, con
     directory_ = std::make_shared<client::Directory>(etcd.map());
     world.scheduler.Spawn([this, &etcd] { WatchMap(etcd); });
   }
+  if (callers_ > 1 && !world.plan.listed && dice.Chance(0.5)) {
+    shared_ = NewClient(std::move(first_lines));
+    world.tally.Add(Seen::kSharedClient);
+  }
   host_.AllowPauses(world.plan.client_pause_chance);
   world.Trace(host_.name(), ": starts ", callers_, " threads on ", TransportName(transport),
               caches_.empty() ? "" : " with a cache");
@@ -53,40 +60,42 @@ void ClientProcess::WatchMap(const Etcd& etcd) {
   const Duration longest = Scale(world_.plan.etcd_lease, world_.dice.Magnitude(0.05, 4));
   while (!finished()) {
     world_.scheduler.SleepFor(world_.dice.UpTo(world_.calm() ? 4 * world_.plan.pace : longest));
-    if (etcd.map().epoch != directory_->map()->epoch) directory_->Publish(etcd.map());
+    if (etcd.map().epoch != directory_->map()->epoch)
+      directory_->Publish(std::make_shared<cluster::ShardMap>(etcd.map()));
   }
 }
 
-std::unique_ptr<Client::Impl> ClientProcess::NewClient(size_t first_line) {
+// Its cores take the threads' lines in turn.
+std::shared_ptr<Client> ClientProcess::NewClient(std::vector<size_t> first_lines) {
   const Options options{.address_cache_bytes = world_.dice.OneOf<size_t>({0, 4096, 4096, 4096})};
-  std::shared_ptr<client::Directory> directory =
-      world_.list.size() > 1
-          ? std::make_shared<client::Directory>(cluster::ShardMap::Of(world_.list))
-          : directory_;
-  if (!directory)
-    return std::make_unique<Client::Impl>(options, lines_[first_line].NewDialer(), host_,
-                                          caches_.empty() ? nullptr : caches_[0].get());
-  client::Router::Means means{[directory](Deadline&) { return directory; },
-                              [this, first_line](const std::string& address, const std::string&) {
-                                return lines_[first_line + std::stoul(address)].NewDialer();
-                              },
-                              [this](const std::string& address, const std::string&, size_t) {
-                                return caches_.empty() ? nullptr : caches_[std::stoul(address)];
-                              }};
-  return std::make_unique<Client::Impl>(options, std::move(means), host_);
+  client::Environment environment{
+      .directory = directory_
+                       ? directory_
+                       : std::make_shared<client::Directory>(cluster::ShardMap::Of(world_.list)),
+      .dialer_for =
+          [this, first_lines = std::move(first_lines), made = std::array<size_t, 3>()](
+              const std::string& address, const std::string&) mutable {
+            const size_t server = std::stoul(address);
+            return lines_[first_lines[made.at(server)++ % first_lines.size()] + server].NewDialer();
+          },
+      .clock = &host_,
+      .spawn =
+          [this](std::function<void()> attempt) { world_.scheduler.Spawn(std::move(attempt)); }};
+  if (!caches_.empty())
+    environment.cache_for = [this](const std::string& address, const std::string&, size_t) {
+      return caches_[std::stoul(address)];
+    };
+  return std::make_shared<Client>(std::make_unique<Client::Impl>(options, std::move(environment)));
 }
 
 // Returns whether the thread is to go on with another, since the list has changed.
 bool ClientProcess::UseNewClient(size_t first_line, MemcachedClient* memcached) {
   const Plan& plan = world_.plan;
   const std::vector<std::string> list = world_.list;
-  std::unique_ptr<Client::Impl> impl = NewClient(first_line);
-  for (bool open = false; !open && !exiting_; host_.SleepFor(plan.pace)) {
-    Deadline deadline = impl->DeadlineFor(std::nullopt);
-    open = impl->Connect(deadline).ok();
-  }
-  Client client(std::move(impl));
-  Caller caller(world_, ledger_, lines_[first_line], client, memcached);
+  const std::shared_ptr<Client> client = shared_ ? shared_ : NewClient({first_line});
+  for (bool open = false; !open && !exiting_; host_.SleepFor(plan.pace))
+    open = Client::Impl::Of(*client).Run(std::nullopt, client::Connect).ok();
+  Caller caller(world_, ledger_, shared_ ? nullptr : &lines_[first_line], *client, memcached);
   // It goes on with a former list for a while.
   while (!exiting_ && !world_.calm() && (list == world_.list || !world_.dice.Chance(0.03))) {
     caller.CallAtRandom();
@@ -94,7 +103,7 @@ bool ClientProcess::UseNewClient(size_t first_line, MemcachedClient* memcached) 
     const Duration longest = world_.dice.Chance(0.5) ? plan.pace / 10 : 4 * plan.pace;
     world_.scheduler.SleepFor(world_.dice.UpTo(longest));
   }
-  world_.tally.Add(Seen::kLocalHit, client.counters().local_hits);
+  if (!shared_) world_.tally.Add(Seen::kLocalHit, client->counters().local_hits);
   while (world_.calm() && world_.list_is_changing) world_.scheduler.SleepFor(plan.pace);
   if (!exiting_ && (list != world_.list || !world_.calm())) return true;
   if (!exiting_ && !plan.wild_clocks) caller.ExpectRecovery();
@@ -105,6 +114,7 @@ void ClientProcess::RunCaller(size_t first_line, Line* memcached_line) {
   std::optional<MemcachedClient> memcached;
   if (memcached_line != nullptr) memcached.emplace(world_, host_, *memcached_line);
   while (UseNewClient(first_line, memcached ? &*memcached : nullptr)) continue;
+  if (callers_ == 1) shared_.reset();
   if (--callers_ > 0) return;
   for (client::LeaseKeeper& keeper : keepers_) keeper.Stop();
 }

@@ -11,7 +11,7 @@
 
 namespace leasekv::sim {
 
-// A few threads with a real Client each, and perhaps a local cache that they share.
+// A few threads with a real Client each or one between them, and perhaps a local cache.
 class ClientProcess {
  public:
   ClientProcess(World& world, Ledger& ledger, Servers& servers, const Etcd& etcd, std::string name);
@@ -31,7 +31,7 @@ class ClientProcess {
   // A thread has a line to each server, from `first_line` on.
   void RunCaller(size_t first_line, Line* memcached_line);
   bool UseNewClient(size_t first_line, MemcachedClient* memcached);
-  std::unique_ptr<Client::Impl> NewClient(size_t first_line);
+  std::shared_ptr<Client> NewClient(std::vector<size_t> first_lines);
   void WatchMap(const Etcd& etcd);
 
   World& world_;
@@ -42,6 +42,7 @@ class ClientProcess {
   std::deque<client::LeaseKeeper> keepers_;
   std::shared_ptr<client::Directory> directory_;
   uint64_t callers_;
+  std::shared_ptr<Client> shared_;  // If set, every thread uses it.
   bool exiting_ = false;
 };
 

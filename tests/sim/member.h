@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/cluster/steward.h"
+#include "server/cluster/shard_manager.h"
 #include "tests/sim/etcd.h"
 #include "tests/sim/line.h"
 
@@ -21,17 +21,18 @@ class Member {
   void Stop();
 
  private:
-  Result<std::unique_ptr<Channel>> Dial(const std::string& address, Deadline& deadline);
+  client::Environment ForwardingEnvironment();
   void Log(const std::string& news);
 
   World& world_;
   ServerProcess& server_;
   server::Ownership& ownership_;
   Etcd::Link membership_link_;
-  Etcd::Link steward_link_;
-  std::deque<Line> lines_;
+  Etcd::Link manager_link_;
+  std::deque<Line> lines_;  // To each server for handovers, and then to each for forwarding.
   server::Membership membership_;
-  server::Steward steward_;
+  client::Context members_;
+  server::ShardManager manager_;
   bool departing_ = false;
 };
 

@@ -99,6 +99,7 @@ Status MemcachedClient::Outcome() {
       {"SERVER_ERROR out of memory", Code::kNoRoom},
       {"SERVER_ERROR storage error", Code::kStorageError},
       {"SERVER_ERROR unknown outcome", Code::kUnknownOutcome},
+      {"SERVER_ERROR", Code::kUnavailable},  // It must have changed nothing.
   });
   for (const auto& [start, code] : kCodes) {
     if (line_.starts_with(start)) return Status(code);

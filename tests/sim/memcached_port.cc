@@ -4,25 +4,11 @@
 
 namespace leasekv::sim {
 
-MemcachedPort::MemcachedPort(server::Service& service, std::unique_ptr<Channel> channel,
-                             std::function<void()> wake)
-    : channel_(std::move(channel)) {
+MemcachedPort::MemcachedPort(std::unique_ptr<Channel> channel) : channel_(std::move(channel)) {
   std::array<int, 2> ends{};
   if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends.data()) != 0) std::abort();
   socket_ = Fd(ends[0]);
-  session_.emplace(service, Fd(ends[1]), std::move(wake), [](int) {});
-}
-
-MemcachedPort::Activity MemcachedPort::Serve() {
-  const bool took = PassRequests();
-  session_->link().Wake(/*hung_up=*/false);
-  const Activity activity = session_->Serve();
-  return PassReplies() || took ? Activity::kBusy : activity;
-}
-
-Status MemcachedPort::Verdict(proto::ServerTime now) const {
-  LEASEKV_RETURN_IF_ERROR(channel_->status());
-  return session_->Verdict(now);
+  server_end_ = Fd(ends[1]);
 }
 
 bool MemcachedPort::PassRequests() {

@@ -1,31 +1,28 @@
 #pragma once
 
-#include "server/net/memcached/session.h"
+#include "common/transport/channel.h"
 
 namespace leasekv::sim {
 
 // A memcached connection's bytes travel on a Wire, in messages that open with this byte.
 inline constexpr std::string_view kStreamMark{"\0", 1};
 
-// The real memcached session behind a channel. It needs a socket, so the bytes pass through a local
-// pair of them, which delivers at once and so keeps a run repeatable.
-class MemcachedPort final : public server::FrontEnd {
+// Carries such a connection's bytes to and from the real codec. That needs a socket, so they pass
+// through a local pair of them, which delivers at once and so keeps a run repeatable.
+class MemcachedPort {
  public:
-  MemcachedPort(server::Service& service, std::unique_ptr<Channel> channel,
-                std::function<void()> wake);
+  explicit MemcachedPort(std::unique_ptr<Channel> channel);
 
-  Pollable& link() override { return *channel_; }
-  Activity Serve() override;
-  void Tick() override { session_->Tick(); }
-  Status Verdict(proto::ServerTime now) const override;
+  Fd TakeServerEnd() { return std::move(server_end_); }
 
- private:
+  // These return whether any bytes moved.
   bool PassRequests();
   bool PassReplies();
 
+ private:
   const std::unique_ptr<Channel> channel_;
   Fd socket_;
-  std::optional<server::memcached::Session> session_;
+  Fd server_end_;
   std::string requests_;  // Not yet taken by the socket.
 };
 

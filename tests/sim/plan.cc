@@ -106,8 +106,8 @@ Plan Plan::Draw(Dice& dice) {
   plan.servers = 1;
   if (!plan.durable && !plan.wild_clocks && dice.Chance(0.2)) DrawCluster(dice, plan);
   if (!plan.durable && !plan.clustered() && dice.Chance(0.15)) DrawList(dice, plan);
-  // A member forwards over sockets of its own, and a server in a list refuses that port's keys.
-  if (plan.servers == 1) plan.memcached_chance = dice.OneOf({0.0, 0.0, 0.3});
+  // A server in a list refuses that port's keys.
+  if (!plan.listed) plan.memcached_chance = dice.OneOf({0.0, 0.0, 0.3});
   return plan;
 }
 

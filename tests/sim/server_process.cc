@@ -2,13 +2,13 @@
 
 #include <cstdlib>
 
-#include "tests/sim/memcached_port.h"
-#include "tests/sim/wire_channel.h"
+#include "server/net/memcached/text_codec.h"
+#include "server/net/native_codec.h"
 
 namespace leasekv::sim {
 namespace {
 
-using Activity = server::Session::Activity;
+using Activity = server::ConnectionRunner::Activity;
 
 constexpr Duration kSweepInterval = 250ms;
 
@@ -45,16 +45,23 @@ server::EngineOptions ServerProcess::Options() {
 
 void ServerProcess::Accept(const std::shared_ptr<Wire>& wire, Port port) {
   auto channel = std::make_unique<WireChannel>(world_, host_, wire, kServerSide);
-  // Making a session reads the clock, where this thread may pause and the server's run.
+  // Making a codec reads the clock, where this thread may pause and the server's run.
   std::list<Connection> unlisted;
   Connection& connection = unlisted.emplace_back(Connection{wire, channel.get()});
   const auto wake = [&connection] { connection.retry_at = 0ns; };
+  std::unique_ptr<server::Codec> codec;
   if (port == Port::kMemcached) {
-    connection.session = std::make_unique<MemcachedPort>(service_, std::move(channel), wake);
+    connection.memcached = std::make_unique<MemcachedPort>(std::move(channel));
+    codec = std::make_unique<server::memcached::TextCodec>(service_,
+                                                           connection.memcached->TakeServerEnd());
   } else {
-    connection.session =
-        std::make_unique<server::Session>(service_, std::move(channel), server::Role::kAdmin, wake);
+    codec =
+        std::make_unique<server::NativeCodec>(service_, std::move(channel), server::Role::kAdmin);
   }
+  if (stopping_) return wire->Break();
+  connection.runner = std::make_unique<server::ConnectionRunner>(
+      service_, std::move(codec), wake,
+      connection.memcached && forwarding_ ? &forwarding_->forwarder() : nullptr);
   connections_.splice(connections_.end(), unlisted);
   wire->WakeOnNews(kServerSide, thread_);
 }
@@ -86,7 +93,7 @@ void ServerProcess::Run() {
     if (sweep) {
       engine_.Tick(engine_.Now());
       engine_.Clean(engine_.Now());
-      for (Connection& connection : connections_) connection.session->Tick();
+      for (Connection& connection : connections_) connection.runner->Tick();
       sweep_at = world_.now() + kSweepInterval;
     }
     for (auto next = connections_.begin(); next != connections_.end();) {
@@ -95,15 +102,17 @@ void ServerProcess::Run() {
     }
     engine_.Dispatch();
     Time due_at = disk_ ? std::min(sweep_at, disk_->Step()) : sweep_at;
+    if (forwarding_) due_at = std::min(due_at, forwarding_->Step());
     for (Connection& connection : connections_) due_at = std::min(due_at, DueAt(connection));
     if (!stopping_) world_.scheduler.IdleUntil(due_at);
   }
   CountStats();
   connections_.clear();
+  forwarding_.reset();
   if (disk_) disk_->Drain();
 }
 
-// As in the daemon, a session is served only when something says so: a lost wake-up shows.
+// As in the daemon, a connection is served only when something says so: a lost wake-up shows.
 Time ServerProcess::DueAt(Connection& connection) {
   if (connection.wire->TakeNewsOfRoom(kServerSide)) connection.retry_at = 0ns;
   return std::min(connection.retry_at,
@@ -113,8 +122,12 @@ Time ServerProcess::DueAt(Connection& connection) {
 bool ServerProcess::Serve(Connection& connection) {
   connection.served_at = world_.now();
   connection.retry_at = kNever;
-  const Activity activity = connection.session->Serve();
-  if (activity == Activity::kBusy) {
+  MemcachedPort* const memcached = connection.memcached.get();
+  bool moved_bytes = memcached != nullptr && memcached->PassRequests();
+  connection.runner->link().Wake(/*hung_up=*/false);
+  const Activity activity = connection.runner->Serve();
+  moved_bytes |= memcached != nullptr && memcached->PassReplies();
+  if (activity == Activity::kBusy || moved_bytes) {
     connection.retry_at = 0ns;
     return true;
   }
@@ -122,9 +135,9 @@ bool ServerProcess::Serve(Connection& connection) {
     connection.retry_at = std::min(connection.retry_at, world_.now() + world_.plan.pace);
   }
   connection.channel->CheckPeer();
-  const Status verdict = connection.session->Verdict(engine_.Now());
-  if (verdict.code() == Code::kProtocolError) world_.Fail("the server said: ", verdict.message());
-  return verdict.ok();
+  const Status status = connection.runner->StatusAt(engine_.Now());
+  if (status.code() == Code::kProtocolError) world_.Fail("the server said: ", status.message());
+  return status.ok() && (memcached == nullptr || connection.channel->status().ok());
 }
 
 void ServerProcess::CountStats() {

@@ -4,17 +4,19 @@
 #include <list>
 #include <memory>
 
-#include "server/net/session.h"
+#include "server/net/connection_runner.h"
 #include "tests/sim/disk.h"
+#include "tests/sim/forwarding.h"
 #include "tests/sim/host.h"
 #include "tests/sim/ledger.h"
+#include "tests/sim/memcached_port.h"
 #include "tests/sim/wire.h"
 
 namespace leasekv::sim {
 
 enum class Port { kNative, kMemcached };
 
-// One life of the server: the real engine and sessions, on one thread.
+// One life of the server: the real engine, runners and codecs, on one thread.
 class ServerProcess final : private server::StoreObserver {
  public:
   ServerProcess(World& world, Ledger& ledger, Platter& platter, std::string name);
@@ -30,6 +32,11 @@ class ServerProcess final : private server::StoreObserver {
     return running() && answering_since_ < time && host_.RanFreelySince(time);
   }
 
+  // For a member of a cluster. It comes before any connection.
+  void ForwardThrough(client::Context& members) {
+    forwarding_.emplace(world_, host_, thread_, members, service_.forwarded_downloads);
+  }
+
   void Accept(const std::shared_ptr<Wire>& wire, Port port);
 
   // The thread may be in the middle of a write, and its stack cannot be dropped. So it runs to its
@@ -40,8 +47,9 @@ class ServerProcess final : private server::StoreObserver {
  private:
   struct Connection {
     std::shared_ptr<Wire> wire;
-    Channel* channel;  // The session's.
-    std::unique_ptr<server::FrontEnd> session;
+    Channel* channel;  // The codec's, or the memcached port's.
+    std::unique_ptr<MemcachedPort> memcached;
+    std::unique_ptr<server::ConnectionRunner> runner;
     Time served_at{0};
     Time retry_at{0};
   };
@@ -65,6 +73,7 @@ class ServerProcess final : private server::StoreObserver {
   const Instant started_;
   std::optional<Disk> disk_;
   server::Service service_;
+  std::optional<Forwarding> forwarding_;
   std::list<Connection> connections_;
   Time answering_since_ = kNever;
   bool stopping_ = false;

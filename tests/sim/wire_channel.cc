@@ -41,8 +41,10 @@ void WireChannel::CheckPeer() {
 void WireChannel::Wait(bool for_room, Deadline& deadline) {
   while (true) {
     const Duration remaining = deadline.Remaining();
-    if (HasInput() || (for_room && HasRoom()) || !status().ok() || remaining <= 0ns) return;
-    IdleUntil(host_.After(remaining));
+    if (HasInput() || (for_room && HasRoom()) || !status().ok() || remaining <= 0ns ||
+        NextReadStep() <= world_.now())
+      return;
+    IdleUntil(std::min(host_.After(remaining), NextReadStep()));
   }
 }
 
@@ -61,79 +63,78 @@ void WireChannel::IdleUntil(Time time) {
   host_.MayPause();
 }
 
-bool WireChannel::Read(std::span<const RemoteRead> reads, Deadline& deadline) {
+void WireChannel::StartReads(std::span<const RemoteRead> reads) {
   for (const RemoteRead& read : reads) {
     if (read.offset + SizeOf(read) <= readable_bytes()) continue;
     world_.Fail("a READ went beyond the server's memory");
     FailClosed();
   }
   host_.MayPause();
-  world_.scheduler.SleepFor(wire_->DrawDelay());
-  if (!AwaitReachable(deadline)) return false;
-  world_.tally.Add(Seen::kOneSidedRead, reads.size());
-  if (memory_->server_dead) world_.tally.Add(Seen::kReadOfDeadServer);
-  if (memory_->mid_write) world_.tally.Add(Seen::kReadDuringWrite);
-  if (world_.dice.Chance(world_.plan.tear_chance)) {
-    FetchInPieces(reads);
-  } else {
-    for (const RemoteRead& read : reads) Fetch(read, 0, SizeOf(read));
-  }
-  if (world_.dice.Chance(0.25)) world_.scheduler.SleepFor(wire_->DrawDelay());
-  host_.MayPause();
-  return true;
+  reads_ = reads;
+  has_arrived_ = false;
+  next_step_at_ = world_.now() + wire_->DrawDelay();
 }
 
 // A dead server's memory stays readable until the client learns of the death, as a mapping does.
-bool WireChannel::AwaitReachable(Deadline& deadline) {
-  const auto reachable_at = [this] {
-    return wire_->broken() && !memory_->server_dead ? kNever : wire_->route().open_at();
-  };
-  for (CheckPeer(); status().ok() && world_.now() < reachable_at(); CheckPeer()) {
-    const Duration remaining = deadline.Remaining();
-    if (remaining > 0ns) {
-      IdleUntil(std::min(reachable_at(), host_.After(remaining)));
-    } else {
-      Fail(Error(Code::kDeadlineExceeded, "a READ went unanswered"));
-    }
-  }
-  return status().ok();
+Time WireChannel::NextReadStep() const {
+  if (reads_.empty()) return kNever;
+  if (has_arrived_) return next_step_at_;
+  return wire_->broken() && !memory_->server_dead
+             ? kNever
+             : std::max(next_step_at_, wire_->route().open_at());
 }
 
-void WireChannel::FetchInPieces(std::span<const RemoteRead> reads) {
-  struct Piece {
-    const RemoteRead* read;
-    size_t from;
-    size_t to;
-  };
+bool WireChannel::PollReads() {
+  if (!has_arrived_) CheckPeer();
+  while (status().ok() && NextReadStep() <= world_.now()) {
+    if (!std::exchange(has_arrived_, true)) PlanPieces();
+    if (pieces_.empty()) {
+      reads_ = {};
+      host_.MayPause();
+      break;
+    }
+    Fetch(*pieces_.back().read, pieces_.back().from, pieces_.back().to);
+    pieces_.pop_back();
+    if (!pieces_.empty()) {
+      next_step_at_ = world_.now() + (before_.empty() ? 0ns : world_.dice.UpTo(longest_gap_));
+      continue;
+    }
+    for (size_t i = 0; i < before_.size(); ++i) {
+      std::string got(reads_[i].head.begin(), reads_[i].head.end());
+      got.append(reads_[i].tail.begin(), reads_[i].tail.end());
+      if (got != before_[i] && got != InMemory(reads_[i])) world_.tally.Add(Seen::kTornRead);
+    }
+    if (world_.dice.Chance(0.25)) next_step_at_ = world_.now() + wire_->DrawDelay();
+  }
+  return reads_.empty();
+}
+
+void WireChannel::PlanPieces() {
   Dice& dice = world_.dice;
-  const auto in_memory = [this](const RemoteRead& read) {
-    return memory_->bytes.substr(read.offset, SizeOf(read));
-  };
-  std::vector<Piece> pieces;
-  std::vector<std::string> before;
-  for (const RemoteRead& read : reads) {
-    before.emplace_back(in_memory(read));
+  world_.tally.Add(Seen::kOneSidedRead, reads_.size());
+  if (memory_->server_dead) world_.tally.Add(Seen::kReadOfDeadServer);
+  if (memory_->mid_write) world_.tally.Add(Seen::kReadDuringWrite);
+  const bool tears = dice.Chance(world_.plan.tear_chance);
+  pieces_.clear();
+  before_.clear();
+  for (const RemoteRead& read : reads_) {
+    if (tears) before_.emplace_back(InMemory(read));
     size_t from = 0;
-    for (uint64_t cuts = dice.Between(1, 3); cuts > 0; --cuts) {
+    for (uint64_t cuts = tears ? dice.Between(1, 3) : 0; cuts > 0; --cuts) {
       // Half of the cuts fall in the header.
       const size_t reach = std::min(SizeOf(read) - from, dice.OneOf<size_t>({24, SIZE_MAX}));
       const size_t to = from + dice.Between(0, reach);
-      pieces.push_back({&read, std::exchange(from, to), to});
+      pieces_.push_back({&read, std::exchange(from, to), to});
     }
-    pieces.push_back({&read, from, SizeOf(read)});
+    pieces_.push_back({&read, from, SizeOf(read)});
   }
-  const Duration longest_gap = dice.OneOf({world_.plan.latency, world_.plan.pace});
-  while (!pieces.empty()) {
-    std::swap(pieces[dice.Below(pieces.size())], pieces.back());
-    Fetch(*pieces.back().read, pieces.back().from, pieces.back().to);
-    pieces.pop_back();
-    if (!pieces.empty()) world_.scheduler.SleepFor(dice.UpTo(longest_gap / reads.size()));
-  }
-  for (size_t i = 0; i < reads.size(); ++i) {
-    std::string got(reads[i].head.begin(), reads[i].head.end());
-    got.append(reads[i].tail.begin(), reads[i].tail.end());
-    if (got != before[i] && got != in_memory(reads[i])) world_.tally.Add(Seen::kTornRead);
-  }
+  for (size_t left = pieces_.size(); left > 1; --left)
+    std::swap(pieces_[dice.Below(left)], pieces_[left - 1]);
+  longest_gap_ = dice.OneOf({world_.plan.latency, world_.plan.pace}) / reads_.size();
+}
+
+std::string_view WireChannel::InMemory(const RemoteRead& read) const {
+  return memory_->bytes.substr(read.offset, SizeOf(read));
 }
 
 void WireChannel::Fetch(const RemoteRead& read, size_t from, size_t to) {

@@ -25,17 +25,27 @@ class WireChannel final : public Channel {
   uint64_t readable_bytes() const override {
     return memory_ == nullptr ? 0 : memory_->bytes.size();
   }
-  bool Read(std::span<const RemoteRead> reads, Deadline& deadline) override;
+  void StartReads(std::span<const RemoteRead> reads) override;
+  bool PollReads() override;
   void Wait(bool for_room, Deadline& deadline) override;
   void Doze(Duration longest, const Fd& bell) override;
   void CheckPeer() override;
   std::array<pollfd, 2> descriptors() const override { return {{{-1}, {-1}}}; }
   void Wake(bool /*hung_up*/) override {}
 
+  Wire& wire() const { return *wire_; }
+
  private:
+  struct Piece {
+    const RemoteRead* read;
+    size_t from;
+    size_t to;
+  };
+
   void IdleUntil(Time time);
-  bool AwaitReachable(Deadline& deadline);
-  void FetchInPieces(std::span<const RemoteRead> reads);
+  Time NextReadStep() const;
+  void PlanPieces();
+  std::string_view InMemory(const RemoteRead& read) const;
   void Fetch(const RemoteRead& read, size_t from, size_t to);
 
   World& world_;
@@ -44,6 +54,14 @@ class WireChannel final : public Channel {
   const Side side_;
   const ServedMemory* const memory_;
   std::string message_;
+
+  // The READs under way.
+  std::span<const RemoteRead> reads_;
+  std::vector<Piece> pieces_;        // Still to be fetched, the last first.
+  std::vector<std::string> before_;  // If they are torn, the memory as the first piece found it.
+  bool has_arrived_ = false;         // At the server.
+  Duration longest_gap_{0};
+  Time next_step_at_{0};
 };
 
 }  // namespace leasekv::sim

@@ -2,7 +2,6 @@
 
 #include <deque>
 
-#include "client/client_impl.h"
 #include "tests/support/matchers.h"
 
 namespace leasekv {
@@ -46,9 +45,12 @@ class ClientChannel final : private Queues, public QueueChannel {
   // `cache` is set for a keeper's channel.
   ClientChannel(Rig& rig, Rig::ReadHook read, Rig::Cache* cache)
       : QueueChannel(replies, requests), rig_(rig), read_(std::move(read)), cache_(cache) {
-    session_.emplace(rig.service(), std::make_unique<QueueChannel>(requests, replies),
-                     server::Role::kAdmin, [] {});
-    if (cache != nullptr) cache->CutLink = [this] { session_.reset(); };
+    auto channel = std::make_unique<QueueChannel>(requests, replies);
+    runner_.emplace(rig.service(),
+                    std::make_unique<server::NativeCodec>(rig.service(), std::move(channel),
+                                                          server::Role::kAdmin),
+                    [] {});
+    if (cache != nullptr) cache->CutLink = [this] { runner_.reset(); };
   }
 
   std::optional<std::string_view> Receive() override {
@@ -77,7 +79,7 @@ class ClientChannel final : private Queues, public QueueChannel {
 
   uint64_t readable_bytes() const override { return rig_.region().size(); }
 
-  bool Read(std::span<const RemoteRead> reads, Deadline& /*deadline*/) override {
+  void StartReads(std::span<const RemoteRead> reads) override {
     for (const RemoteRead& read : reads) {
       const std::string_view bytes = rig_.region().substr(read.offset);
       EXPECT_LE(read.head.size() + read.tail.size(), bytes.size());
@@ -85,16 +87,15 @@ class ClientChannel final : private Queues, public QueueChannel {
       CopyTo(read.tail.data(), bytes.substr(read.head.size(), read.tail.size()));
       if (read_) read_(read);
     }
-    return true;
   }
 
  private:
-  bool Serve() { return session_ && session_->Serve() == server::Session::Activity::kBusy; }
+  bool Serve() { return runner_ && runner_->Serve() == server::ConnectionRunner::Activity::kBusy; }
 
   Rig& rig_;
   Rig::ReadHook read_;
   Rig::Cache* cache_;
-  std::optional<server::Session> session_;
+  std::optional<server::ConnectionRunner> runner_;
 };
 
 class RigDialer final : public client::Dialer {
@@ -114,6 +115,18 @@ class RigDialer final : public client::Dialer {
 };
 
 }  // namespace
+
+std::unique_ptr<Client::Impl> NewImpl(const Options& options,
+                                      std::shared_ptr<client::Dialer> dialer, Clock& clock,
+                                      client::ValueCache* cache) {
+  client::Environment environment = client::Environment::Of(std::move(dialer), clock);
+  if (cache != nullptr) {
+    environment.cache_for = [cache](const std::string&, const std::string&, size_t) {
+      return std::shared_ptr<client::ValueCache>(std::shared_ptr<void>(), cache);
+    };
+  }
+  return std::make_unique<Client::Impl>(options, std::move(environment));
+}
 
 Rig::Rig(uint64_t memory_bytes, const server::EngineOptions& options, uint32_t threads)
     : layout_(server::Layout::For(memory_bytes, threads)),
@@ -151,10 +164,8 @@ void Rig::Pass(Duration duration) {
 
 std::unique_ptr<Client> Rig::Open(const Options& options, ReadHook read,
                                   client::ValueCache* cache) {
-  auto impl = std::make_unique<Client::Impl>(
-      options, std::make_unique<RigDialer>(*this, std::move(read)), clock_, cache);
-  Deadline deadline = impl->DeadlineFor(std::nullopt);
-  EXPECT_OK(impl->Connect(deadline));
+  auto impl = NewImpl(options, std::make_unique<RigDialer>(*this, std::move(read)), clock_, cache);
+  EXPECT_OK(impl->Run(std::nullopt, client::Connect));
   return std::make_unique<Client>(std::move(impl));
 }
 

@@ -4,9 +4,11 @@
 #include <memory>
 
 #include "client/cache/lease_keeper.h"
+#include "client/client_impl.h"
 #include "common/mapping.h"
 #include "leasekv/client.h"
-#include "server/net/session.h"
+#include "server/net/connection_runner.h"
+#include "server/net/native_codec.h"
 
 namespace leasekv {
 
@@ -19,7 +21,12 @@ class ManualClock final : public Clock {
   Instant now_{1h};
 };
 
-// The real client, session and engine in one thread, on a clock that the test drives. The server
+// The inside of a client of one server, which has not connected yet.
+std::unique_ptr<Client::Impl> NewImpl(const Options& options,
+                                      std::shared_ptr<client::Dialer> dialer, Clock& clock,
+                                      client::ValueCache* cache = nullptr);
+
+// The real client, runner and engine in one thread, on a clock that the test drives. The server
 // handles a message as soon as it is sent.
 class Rig {
  public:

@@ -1,23 +1,15 @@
 #include <future>
 
-#include "leasekv/async_client.h"
 #include "tests/transports/fixture.h"
 
 namespace leasekv {
 namespace {
 
-std::unique_ptr<AsyncClient> OpenAsync(const Endpoint& server, Transport transport) {
-  std::unique_ptr<AsyncClient> client;
-  const Status status =
-      AsyncClient::Open({.transport = transport, .timeout = 60s}, server.ToString(), &client);
-  return Must(status.ok() ? Result<std::unique_ptr<AsyncClient>>(std::move(client)) : status);
-}
-
 void ExpectOk(const Status& status) { EXPECT_OK(status); }
 
 TEST_P(Race, AsyncCallsOfEachThreadTakeEffectInOrder) {
   Start();
-  auto client = OpenAsync(endpoint(), GetParam());
+  auto client = ConnectAsync();
   constexpr int kRounds = 100;
   std::atomic<int> answered = 0;
   const auto work = [&](const std::string& key) {
@@ -41,7 +33,7 @@ TEST_P(Race, AsyncCallsOfEachThreadTakeEffectInOrder) {
 
 TEST_P(Conformance, AsyncWritesThatGatherKeepTheirOwnOptions) {
   Start();
-  const auto client = OpenAsync(endpoint(), GetParam());
+  const auto client = ConnectAsync();
   std::promise<void> go_on;
   ASSERT_OK(client->Get("key", [&](const GetResult&) { go_on.get_future().wait(); }));
   ASSERT_OK(client->Set("plain", "v", ExpectOk));
@@ -64,7 +56,7 @@ TEST_P(Conformance, AsyncWritesThatGatherKeepTheirOwnOptions) {
 
 TEST_P(Conformance, AsyncCallsAreBoundedInNumberAndInTime) {
   Start();
-  const auto client = OpenAsync(endpoint(), GetParam());
+  const auto client = ConnectAsync();
   std::promise<void> go_on;
   ASSERT_OK(client->Get("key", [&](const GetResult&) { go_on.get_future().wait(); }));
   size_t late = 0;

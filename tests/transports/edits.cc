@@ -95,5 +95,37 @@ TEST_P(Conformance, TheAdminTokensRightsReachEveryTransport) {
   EXPECT_OK(Connect({.auth_token = "admin"})->Flush());
 }
 
+TEST_P(Conformance, ATtlCanBeRead) {
+  Start();
+  const auto client = Connect();
+  Duration ttl{1};
+  EXPECT_THAT(client->GetTtl("key", &ttl), Is(Code::kNotFound));
+  ASSERT_OK(client->Set("key", "v"));
+  ASSERT_OK(client->GetTtl("key", &ttl));
+  EXPECT_EQ(ttl, 0ns);
+  ASSERT_OK(client->Touch("key", 1h));
+  SkipServerTime(20min);
+  ASSERT_OK(client->GetTtl("key", &ttl));
+  EXPECT_TRUE(ttl > 38min && ttl <= 40min) << FormatDuration(ttl);
+}
+
+TEST_P(Conformance, ABatchOrAPrefixCanBeDeleted) {
+  Start();
+  const auto client = Connect();
+  std::vector<std::string> keys(1500);
+  std::vector<KeyValue> items = {{"user", "kept"}, {"other:1", ""}};
+  for (size_t i = 0; i < keys.size(); ++i) items.push_back({keys[i] = StrCat("user:", i), "v"});
+  ASSERT_THAT(client->SetBatch(items), testing::Each(Is(Code::kOk)));
+  EXPECT_THAT(client->DeleteBatch(std::vector<std::string_view>{"user:0", "absent", "", "other:1"}),
+              testing::ElementsAre(Is(Code::kOk), Is(Code::kNotFound), Is(Code::kInvalidArgument),
+                                   Is(Code::kOk)));
+  uint64_t count = 0;
+  EXPECT_THAT(client->DeletePrefix("", &count), Is(Code::kInvalidArgument, "flush"));
+  ASSERT_OK(client->DeletePrefix("user:", &count));
+  EXPECT_EQ(count, keys.size() - 1);
+  EXPECT_EQ(Stat(*client, "records"), 1);
+  EXPECT_EQ(ValueOf(*client, "user"), "kept");
+}
+
 }  // namespace
 }  // namespace leasekv

@@ -178,29 +178,21 @@ TEST_P(Faults, AForkedChildWithNoTimeToReconnectGetsAnError) {
     Instant now{1h};
   } clock;
   Daemon server(On(Host()));
-  const auto dial = [](const std::string& address, const std::string& /*cluster*/) {
-    return client::NewNetworkDialer(Must(ParseHostPort(address, 0)), {.transport = GetParam()});
+  const auto dialer = [&] {
+    return client::NewNetworkDialer(Must(ParseHostPort(server.address(), 0)),
+                                    {.transport = GetParam()});
   };
-  const auto directory = [&](Deadline& /*deadline*/) {
-    return std::make_shared<client::Directory>(
-        cluster::ShardMap::Of(std::vector{server.address()}));
-  };
-  const Options options{.timeout = kTimeout};
-  Client direct(std::make_unique<Client::Impl>(options, dial(server.address(), ""), clock));
-  Client routed(
-      std::make_unique<Client::Impl>(options, client::Router::Means{directory, dial}, clock));
-  for (Client* client : {&direct, &routed}) {
-    ASSERT_OK(client->Set("key", "v"));
-    for (Duration timeout = 1us; timeout <= 8us; timeout += 1us) {
-      Process child({"true"}, {.before_exec = [&] {
-                      const Status status = client->Exists("absent", {.timeout = timeout});
-                      _exit(static_cast<int>(status.code()));
-                    }});
-      // A real server can answer between two readings of this clock.
-      EXPECT_THAT(static_cast<Code>(child.Wait()),
-                  testing::AnyOf(Code::kDeadlineExceeded, Code::kNotFound))
-          << FormatDuration(timeout);
-    }
+  Client client(NewImpl({.timeout = kTimeout}, dialer(), clock));
+  ASSERT_OK(client.Set("key", "v"));
+  for (Duration timeout = 1us; timeout <= 8us; timeout += 1us) {
+    Process child({"true"}, {.before_exec = [&] {
+                    const Status status = client.Exists("absent", {.timeout = timeout});
+                    _exit(static_cast<int>(status.code()));
+                  }});
+    // A real server can answer between two readings of this clock.
+    EXPECT_THAT(static_cast<Code>(child.Wait()),
+                testing::AnyOf(Code::kDeadlineExceeded, Code::kNotFound))
+        << FormatDuration(timeout);
   }
 }
 

@@ -5,10 +5,11 @@
 #include "client/core/dialer.h"
 #include "common/transport/socket.h"
 #include "common/transport/tcp_channel.h"
-#include "server/net/session.h"
+#include "leasekv/async_client.h"
 #include "server/server.h"
 #include "tests/support/matchers.h"
 #include "tests/support/patterns.h"
+#include "tests/support/rig.h"
 
 // The suites in this folder run on every transport: host.cc and rdma.cc instantiate them.
 
@@ -54,6 +55,13 @@ class TransportTest : public testing::TestWithParam<Transport> {
     return ConnectTo(endpoint().ToString(), options);
   }
 
+  std::unique_ptr<AsyncClient> ConnectAsync() {
+    std::unique_ptr<AsyncClient> client;
+    const Status status = AsyncClient::Open({.transport = GetParam(), .timeout = kTimeout},
+                                            endpoint().ToString(), &client);
+    return Must(status.ok() ? Result<std::unique_ptr<AsyncClient>>(std::move(client)) : status);
+  }
+
   // For tests that speak the protocol themselves.
   std::unique_ptr<client::Dialer> NewDialer() const {
     return client::NewNetworkDialer({Host(), endpoint().port()}, {.transport = GetParam()});
@@ -86,15 +94,18 @@ class Conformance : public TransportTest {};
 class Faults : public TransportTest {};
 class Protocol : public TransportTest {};
 class Race : public TransportTest {};
+class SharedClient : public TransportTest {};
 
 }  // namespace leasekv
 
-#define LEASEKV_INSTANTIATE_SUITES(...)                                   \
-  INSTANTIATE_TEST_SUITE_P(On, Conformance, testing::Values(__VA_ARGS__), \
-                           testing::PrintToStringParamName());            \
-  INSTANTIATE_TEST_SUITE_P(On, Faults, testing::Values(__VA_ARGS__),      \
-                           testing::PrintToStringParamName());            \
-  INSTANTIATE_TEST_SUITE_P(On, Protocol, testing::Values(__VA_ARGS__),    \
-                           testing::PrintToStringParamName());            \
-  INSTANTIATE_TEST_SUITE_P(On, Race, testing::Values(__VA_ARGS__),        \
+#define LEASEKV_INSTANTIATE_SUITES(...)                                    \
+  INSTANTIATE_TEST_SUITE_P(On, Conformance, testing::Values(__VA_ARGS__),  \
+                           testing::PrintToStringParamName());             \
+  INSTANTIATE_TEST_SUITE_P(On, Faults, testing::Values(__VA_ARGS__),       \
+                           testing::PrintToStringParamName());             \
+  INSTANTIATE_TEST_SUITE_P(On, Protocol, testing::Values(__VA_ARGS__),     \
+                           testing::PrintToStringParamName());             \
+  INSTANTIATE_TEST_SUITE_P(On, SharedClient, testing::Values(__VA_ARGS__), \
+                           testing::PrintToStringParamName());             \
+  INSTANTIATE_TEST_SUITE_P(On, Race, testing::Values(__VA_ARGS__),         \
                            testing::PrintToStringParamName())

@@ -3,7 +3,7 @@
 #include <fcntl.h>
 #include <sys/mman.h>
 
-#include "client/upgrader.h"
+#include "client/core/connector.h"
 #include "common/random.h"
 #include "common/transport/shm_channel.h"
 #include "tests/support/rig.h"
@@ -90,25 +90,31 @@ TEST_P(Shm, AutoTakesItAndANamedTransportNeverFallsBack) {
   EXPECT_EQ(client, nullptr);
 }
 
-TEST(Upgrader, BacksOffAndStopsOnceTheReasonIsLasting) {
-  constexpr int kAttempts = 14;
+TEST(Connector, BacksOffItsUpgradesAndStopsOnceTheReasonIsLasting) {
+  constexpr int kAttempts = 15;
   struct OnlyTcp final : client::Dialer {
     Result<client::Link> Dial(Deadline& /*deadline*/) override {
-      return client::Link{.may_improve = ++dials < kAttempts};
+      return client::Link{.channel = NewTcpChannel(Fd()), .may_improve = ++dials < kAttempts};
     }
     std::atomic<int> dials = 0;
-  } dialer;
+  };
+  const auto dialer = std::make_shared<OnlyTcp>();
   ManualClock clock;
+  client::CoreCounters counters;
+  const auto prepare = [&](client::Link link) {
+    return std::make_unique<client::Connection>(std::move(link), clock, counters);
+  };
+  client::Connector connector(dialer, prepare, 1s, clock, /*spawn=*/nullptr);
   const Instant start = clock.Now();
-  client::Upgrader upgrader(dialer, clock);
-  upgrader.Follow({.may_improve = true});
+  Deadline first(clock, 1s);
+  ASSERT_NE(connector.Connect(&first), nullptr);
   ASSERT_TRUE(Eventually([&] {
     clock.SleepFor(1s);
-    return !upgrader.Poll() && upgrader.finished();
+    return !connector.Upgrade() && !connector.may_upgrade();
   }));
-  EXPECT_EQ(dialer.dials, kAttempts);
+  EXPECT_EQ(dialer->dials, kAttempts);
   // The last six pauses are the longest, of which jitter may take half.
-  EXPECT_GE(clock.Now() - start, 6 * client::Upgrader::kLongestPause / 2);
+  EXPECT_GE(clock.Now() - start, 6 * client::Connector::kLongestUpgradePause / 2);
 }
 
 }  // namespace

@@ -2,7 +2,6 @@
 
 #include <stdexcept>
 
-#include "client/load_turn.h"
 #include "tests/transports/fixture.h"
 
 namespace leasekv {
@@ -119,14 +118,18 @@ TEST_P(Conformance, GetOrLoadDoesNotWaitForItsOwnClaimAfterAReconnection) {
   Start();
   auto dialer = std::make_unique<Losing>();
   dialer->real = NewDialer();
-  Client client(std::make_unique<Client::Impl>(Options{.timeout = kTimeout}, std::move(dialer),
-                                               SystemClock()));
-  client::LoadTurn turn("key", {.load_limit = 10min});
+  Client client(NewImpl(Options{.timeout = kTimeout}, std::move(dialer), SystemClock()));
   std::string value;
-  ASSERT_THAT(turn.Ask(client, &value), Is(Code::kNotFound));
-  EXPECT_EQ(client.counters().reconnects, 1);
-  EXPECT_THAT(client::LoadTurn("key", {}).Ask(client, &value), Is(Code::kAlreadyExists));
-  ASSERT_OK(turn.Fill(client, "loaded"));
+  const auto load = [&](std::string* loaded) {
+    EXPECT_EQ(client.counters().reconnects, 1);
+    std::string other;
+    EXPECT_THAT(client.GetOrLoad("key", [](std::string*) { return Status(); }, &other,
+                                 {.load_limit = 1ms, .timeout = 500ms}),
+                Is(Code::kDeadlineExceeded));
+    *loaded = "loaded";
+    return Status();
+  };
+  ASSERT_OK(client.GetOrLoad("key", load, &value, {.load_limit = 10min}));
   EXPECT_EQ(ValueOf(client, "key"), "loaded");
 }
 

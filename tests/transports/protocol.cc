@@ -45,13 +45,14 @@ TEST_P(Protocol, AMalformedMessageIsAnsweredWithItsCause) {
   ASSERT_OK(bystander->Set("key", "v"));
   const std::vector<std::pair<std::vector<std::string>, const char*>> cases = {
       {{""}, "shorter than a request header"},
-      {{Message({.op = Op{99}})}, "operation 99"},
-      {{Message({.op = Op::kMore}, "x")}, "operation 12"},
+      {{Message({.op = Op::kMore, .value_size = 1}, "x")}, "part of no value"},
+      {{Message({.op = Op::kGet, .key_size = 1, .fields_size = 3}, "oddk")},
+       "field has the wrong size"},
       {{Message({.op = Op::kGet, .key_size = 9}, "key")}, "does not match"},
       {{Message({.op = Op::kSet, .key_size = 3, .value_size = 1}, "keyvalue")}, "does not match"},
       {{Message({.op = Op::kSet, .key_size = 60'000}, std::string(proto::kMaxRequestBody, 'x'))},
        "does not match"},
-      {{Message({.op = Op::kRenew}, "odd")}, "list of leases is cut short"},
+      {{Message({.op = Op::kRenew, .value_size = 3}, "odd")}, "list of leases is cut short"},
       {{UploadStart(100'000), Message({.op = Op::kPing})}, "not the next part"},
       {{UploadStart(proto::kMaxRequestBody), Message({.op = Op::kMore}, "four")},
        "not the next part"},
@@ -64,6 +65,44 @@ TEST_P(Protocol, AMalformedMessageIsAnsweredWithItsCause) {
   EXPECT_EQ(ValueOf(*bystander, "key"), "v");
   EXPECT_EQ(Stat(*bystander, "transfer_bytes"), 0);
   EXPECT_TRUE(Eventually([&] { return Stat(*bystander, "connections") == 1; }));
+}
+
+// What a client of a later release may send.
+TEST_P(Protocol, AnUnknownOpOrFieldIsRefusedAndTheConnectionGoesOn) {
+  Start();
+  const auto channel = RawChannel();
+  const auto ask = [&](const std::vector<std::string>& messages) {
+    for (const std::string& message : messages) Send(*channel, message, deadline);
+    return Outcome(*channel, deadline);
+  };
+  const auto set_with = [](uint16_t tag, uint64_t word, std::string_view value) {
+    return Message(
+        {.op = Op::kSet, .key_size = 1, .fields_size = 12, .value_size = 1},
+        StrCat(BytesOf(proto::FieldHeader{tag, sizeof(word)}), BytesOf(word), "k", value));
+  };
+  const std::string full(proto::kMaxRequestBody, 'x');
+  EXPECT_THAT(ask({Message({.op = Op{99}})}), Is(Code::kUnsupported, "operation 99"));
+  EXPECT_THAT(ask({Message({.op = Op{99}, .value_size = proto::kMaxRequestBody + 1}, full),
+                   Message({.op = Op::kMore}, "x")}),
+              Is(Code::kUnsupported, "upgrade the server"));
+  EXPECT_OK(ask({Message({.op = Op{200}, .value_size = 1}, "x"),
+                 set_with(proto::FieldHeader::kFirstHint, 1, "1")}));
+  EXPECT_THAT(ask({set_with(99, 1, "2")}), Is(Code::kUnsupported, "field 99"));
+  EXPECT_THAT(ask({set_with(1, uint64_t{1} << 40, "3")}), Is(Code::kUnsupported, "switch 40"));
+  EXPECT_EQ(ValueOf(*Connect(), "k"), "1");
+}
+
+TEST_P(Protocol, ACancelledUploadChangesNothingAndTheConnectionGoesOn) {
+  Start();
+  const auto other = Connect();
+  ASSERT_OK(other->Set("key", "old"));
+  const auto channel = RawChannel();
+  Send(*channel, UploadStart(100'000), deadline);
+  Send(*channel, Message({.op = Op::kCancel}), deadline);
+  EXPECT_THAT(Outcome(*channel, deadline), Is(Code::kDeadlineExceeded, "cancelled"));
+  Send(*channel, Message({.op = Op::kGet, .key_size = 3}, "key"), deadline);
+  EXPECT_EQ(Outcome(*channel, deadline).message(), "old");
+  EXPECT_EQ(Stat(*other, "transfer_bytes"), 0);
 }
 
 TEST_P(Protocol, TheServerChecksLimitsItself) {

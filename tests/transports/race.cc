@@ -16,7 +16,7 @@ class TearingChannel final : public Channel {
   TearingChannel(std::unique_ptr<Channel> real, uint64_t seed)
       : real_(std::move(real)), random_(seed) {}
 
-  bool Read(std::span<const RemoteRead> reads, Deadline& deadline) override {
+  void StartReads(std::span<const RemoteRead> reads) override {
     std::vector<RemoteRead> pieces;
     for (const RemoteRead& read : reads) {
       uint64_t offset = read.offset;
@@ -28,10 +28,11 @@ class TearingChannel final : public Channel {
       }
     }
     std::shuffle(pieces.begin(), pieces.end(), random_);
-    return std::all_of(pieces.begin(), pieces.end(), [&](const RemoteRead& piece) {
+    Deadline deadline(SystemClock(), 60s);
+    for (const RemoteRead& piece : pieces) {
       if (random_() % 4 == 0) std::this_thread::yield();
-      return real_->Read({&piece, 1}, deadline);
-    });
+      ASSERT_TRUE(real_->Read({&piece, 1}, deadline));
+    }
   }
 
   uint64_t readable_bytes() const override { return real_->readable_bytes(); }
@@ -159,9 +160,8 @@ TEST_P(Race, ReadersNeverSeeATornStaleOrForeignValueNorAFalseMiss) {
         ledger.Write(*client, draw(random) / 2 * 2 + id);
     });
     threads.emplace_back([&, id] {
-      Client client(std::make_unique<Client::Impl>(
-          Options{.timeout = kTimeout}, std::make_unique<TearingDialer>(NewDialer(), id + 1),
-          SystemClock()));
+      Client client(NewImpl(Options{.timeout = kTimeout},
+                            std::make_unique<TearingDialer>(NewDialer(), id + 1), SystemClock()));
       for (std::minstd_rand random(id + 10); going();) {
         const std::array<size_t, 3> keys = {draw(random), draw(random), draw(random)};
         ledger.Read(client, std::span(keys).first(1 + random() % keys.size()));

@@ -4,7 +4,7 @@
 
 #include <thread>
 
-#include "client/upgrader.h"
+#include "client/core/connector.h"
 #include "tests/support/process.h"
 #include "tests/transports/hooks.h"
 
@@ -125,7 +125,7 @@ TEST_P(Upgrades, AServerOnAnotherHostWithNoRdmaIsNotAskedAgain) {
   hooks.local_connect_error = ECONNREFUSED;
   const auto client = OpenAuto(server.address());
   ASSERT_OK(client->Set("key", "v"));
-  for (Deadline busy(SystemClock(), 2 * client::Upgrader::kFirstPause); !busy.Passed();)
+  for (Deadline busy(SystemClock(), 2 * client::Connector::kFirstUpgradePause); !busy.Passed();)
     ASSERT_EQ(ValueOf(*client, "key"), "v");
   EXPECT_EQ(Stat(*client, "connections_made"), 1);
 

@@ -122,14 +122,14 @@ TEST(Wiping, AnUploadThatStallsDoesNotKeepOldBytesInItsBlock) {
   const std::string secret(50'000, 's');
   ASSERT_OK(client->Set("old", secret));
   ASSERT_OK(client->Delete("old"));
-  Operation set{.op = proto::Op::kSet, .key = "new", .value_size = secret.size()};
+  Execution set({.op = proto::Op::kSet, .key = "new"}, kNoConnection, secret.size());
   ASSERT_EQ(rig.engine().BeginUpload(set, rig.engine().Now()), Progress::kDone);
-  set.upload->Append("first part");
+  set.upload()->Append("first part");
   CleanForASecond(rig);
   ASSERT_NE(rig.region().find("ssssssss"), std::string_view::npos);
-  for (int tick = 0; tick < 2; ++tick) set.upload->WipeIfSlow();
+  for (int tick = 0; tick < 2; ++tick) set.upload()->WipeIfSlow();
   EXPECT_EQ(rig.region().find("ssssssss"), std::string_view::npos);
-  EXPECT_EQ(set.upload->value(), "first part");
+  EXPECT_EQ(set.upload()->value(), "first part");
 }
 
 }  // namespace

@@ -39,7 +39,7 @@ class PhotoChannel final : public Channel {
  public:
   explicit PhotoChannel(const std::vector<std::string>& photos) : photos_(photos) {}
 
-  bool Read(std::span<const RemoteRead> reads, Deadline& /*deadline*/) override {
+  void StartReads(std::span<const RemoteRead> reads) override {
     for (const RemoteRead& read : reads) {
       const size_t start = now;
       const size_t size = read.head.size() + read.tail.size();
@@ -56,14 +56,13 @@ class PhotoChannel final : public Channel {
       CopyTo(read.head.data(), std::string_view(bytes).substr(0, read.head.size()));
       CopyTo(read.tail.data(), std::string_view(bytes).substr(read.head.size()));
     }
-    return true;
   }
 
   bool HasRoom() override { return true; }
   void Send(std::string_view /*head*/, std::string_view /*body*/) override {}
   void Flush() override {}
   bool HasInput() override { return true; }
-  // Answers the one ping that the reader sends on a clock that stands still.
+  // Answers one ping, which is enough on a clock that stands still.
   std::optional<std::string_view> Receive() override { return BytesOf(pong_); }
   std::array<pollfd, 2> descriptors() const override { return {{{-1}, {-1}}}; }
   void Wake(bool /*hung_up*/) override {}
@@ -130,21 +129,26 @@ class Interleavings : public testing::Test, public StoreObserver {
 
     auto owned = std::make_unique<PhotoChannel>(photos_);
     PhotoChannel& channel = *owned;
-    Counters counters;
+    client::CoreCounters counters;
     client::Connection connection({std::move(owned), rig_.engine().geometry()}, rig_.clock(),
                                   counters);
-    client::Reader reader(connection, Must(Mapping::Private(64)), rig_.clock(), counters);
+    client::Reader reader(connection,
+                          std::make_shared<client::AddressCache>(Must(Mapping::Private(64))),
+                          rig_.clock(), counters);
+    client::Call ping{.command = {.op = proto::Op::kPing}};
+    Deadline deadline(rig_.clock(), 1s);
+    ASSERT_OK(connection.Await(ping, deadline));
     const auto get = [&](proto::Entry address, size_t first, size_t last) {
       channel.now = first;
       channel.last = last;
       std::string value;
-      client::Lookup lookup{.key = kKey, .value = &value};
-      Deadline deadline(rig_.clock(), 1s);
+      client::Call call = client::KeyCall(proto::Op::kGet, kKey, &value);
+      client::CallList finished;
       reader.Learn(kKey, address);
-      reader.Start({&lookup, 1});
-      reader.Finish({&lookup, 1}, deadline, /*may_ping=*/true);
-      if (lookup.state == client::Lookup::State::kHit) return value;
-      return std::string(lookup.state == client::Lookup::State::kMiss ? kMiss : kAsk);
+      reader.Add(call);
+      while (reader.has_calls()) reader.Advance(finished);
+      if (!call.done()) return std::string(kAsk);
+      return call.status.ok() ? value : std::string(kMiss);
     };
 
     // With memory frozen at any step, all readers agree, and no state returns once left.
@@ -183,12 +187,11 @@ class Interleavings : public testing::Test, public StoreObserver {
 
  private:
   void NoteState() {
-    std::string value;
-    Operation get{.op = proto::Op::kGet, .key = kKey, .small_value = &value};
+    Execution get({.op = proto::Op::kGet, .key = kKey});
     rig_.clock().SleepFor(proto::kTrustTerm);
     ASSERT_EQ(rig_.engine().Advance(get, rig_.engine().Now()), Progress::kDone);
-    states_.emplace_back(get.status.ok() ? value : kMiss);
-    if (get.status.ok()) addresses_.push_back(get.entry);
+    states_.emplace_back(get.outcome.status.ok() ? get.outcome.value() : kMiss);
+    if (get.outcome.status.ok()) addresses_.push_back(get.outcome.entry);
   }
 
   bool watching_ = false;

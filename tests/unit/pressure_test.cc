@@ -71,8 +71,7 @@ TEST(Pressure, AClientWhoseEveryConnectionFailsTriesAboutOnceASecond) {
   };
   ManualClock clock;
   int attempts = 0;
-  Client client(std::make_unique<Client::Impl>(Options{.timeout = 10ms},
-                                               std::make_unique<Refuser>(attempts), clock));
+  Client client(NewImpl(Options{.timeout = 10ms}, std::make_unique<Refuser>(attempts), clock));
   for (const Instant end = clock.Now() + 100s; clock.Now() < end;)
     ASSERT_THAT(client.Exists("key"), Is(Code::kUnavailable, "refused"));
   EXPECT_THAT(attempts, testing::AllOf(testing::Gt(100), testing::Lt(200)));
@@ -90,8 +89,7 @@ TEST(Pressure, AnAttemptToConnectThatIsNeverAnsweredDoesNotUseUpALongTimeout) {
     bool was_tried = false;
   };
   ManualClock clock;
-  Client client(std::make_unique<Client::Impl>(Options{.timeout = 60s},
-                                               std::make_unique<Silent>(clock), clock));
+  Client client(NewImpl(Options{.timeout = 60s}, std::make_unique<Silent>(clock), clock));
   EXPECT_THAT(client.Exists("key"), Is(Code::kPermissionDenied));
 }
 

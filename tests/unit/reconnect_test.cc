@@ -28,20 +28,23 @@ class RefusingDialer final : public client::Dialer {
   const bool& silent_;
 };
 
-// The parameter says whether the client goes through a router.
+// The parameter says whether the client is of a cluster.
 class Reconnection : public testing::TestWithParam<bool> {
  protected:
   Client NewClient() {
     const auto dial = [this](const std::string& /*address*/, const std::string& /*cluster*/ = "") {
       return std::make_unique<RefusingDialer>(clock_, silent_);
     };
-    if (!GetParam()) return Client(std::make_unique<Client::Impl>(Options(), dial(""), clock_));
-    const auto directory = [](Deadline& /*deadline*/) {
-      const std::vector<std::string> servers = {"a:1", "b:1"};
-      return std::make_shared<client::Directory>(cluster::ShardMap::Of(servers));
-    };
-    return Client(
-        std::make_unique<Client::Impl>(Options(), client::Router::Means{directory, dial}, clock_));
+    if (!GetParam()) return Client(NewImpl({}, dial(""), clock_));
+    const std::vector<std::string> servers = {"a:1", "b:1"};
+    cluster::ShardMap map = cluster::ShardMap::Of(servers);
+    map.is_fixed_list = false;
+    return Client(std::make_unique<Client::Impl>(
+        Options(),
+        client::Environment{.directory = std::make_shared<client::Directory>(std::move(map)),
+                            .dialer_for = dial,
+                            .clock = &clock_,
+                            .spawn = [](const std::function<void()>& attempt) { attempt(); }}));
   }
 
   ManualClock clock_;
@@ -82,7 +85,7 @@ TEST_P(Reconnection, ATinyTimeoutLeavesLaterCallsTheTimeToConnect) {
               testing::Each(Is(Code::kUnavailable, "the real cause")));
 }
 
-INSTANTIATE_TEST_SUITE_P(Routed, Reconnection, testing::Bool());
+INSTANTIATE_TEST_SUITE_P(Clustered, Reconnection, testing::Bool());
 
 }  // namespace
 }  // namespace leasekv
