@@ -58,7 +58,12 @@ TEST_P(Conformance, AsyncCallsAreBoundedInNumberAndInTime) {
   Start();
   const auto client = ConnectAsync();
   std::promise<void> go_on;
-  ASSERT_OK(client->Get("key", [&](const GetResult&) { go_on.get_future().wait(); }));
+  std::promise<void> held_up;
+  ASSERT_OK(client->Get("key", [&](const GetResult&) {
+    held_up.set_value();
+    go_on.get_future().wait();
+  }));
+  held_up.get_future().wait();
   size_t late = 0;
   const auto set = [&] {
     const auto count = [&](const Status& status) {

@@ -79,8 +79,12 @@ TEST_P(Reconnection, ATinyTimeoutLeavesLaterCallsTheTimeToConnect) {
   Client client = NewClient();
   const std::vector<KeyValue> items = {{"a", ""}, {"b", ""}, {"c", ""}, {"d", ""},
                                        {"e", ""}, {"f", ""}, {"g", ""}, {"h", ""}};
-  for (const KeyValue& item : items)
-    ASSERT_THAT(client.Set(item.key, "", {.timeout = 10ns}), Is(Code::kDeadlineExceeded));
+  for (const KeyValue& item : items) {
+    // In a cluster the attempt goes on without the call, so a later call may learn its outcome.
+    ASSERT_THAT(client.Set(item.key, "", {.timeout = 10ns}).code(),
+                testing::AnyOf(Code::kDeadlineExceeded,
+                               GetParam() ? Code::kUnavailable : Code::kDeadlineExceeded));
+  }
   EXPECT_THAT(client.SetBatch(items, {.timeout = 200ms}),
               testing::Each(Is(Code::kUnavailable, "the real cause")));
 }
