@@ -38,7 +38,7 @@ def prefill(client: leasekv.Client, tokens: list[int], blocks: Blocks) -> int:
     keys = block_keys(tokens)
     # The lease keeps the blocks from eviction between this question and the fetch.
     cached = client.longest_prefix(keys, lease_for=5)
-    sizes = client.get_many_into(zip(keys[:cached], blocks))
+    sizes = client.get_rows_into(keys[:cached], blocks[:cached])
     if None in sizes:  # Someone deleted one.
         cached = sizes.index(None)
     for number in range(cached, len(keys)):

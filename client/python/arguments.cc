@@ -13,14 +13,6 @@ void Raise(const Status& failure, const py::list& keys) {
   throw py::error_already_set();
 }
 
-bool Succeeded(const Status& status) {
-  if (status.IsNotFound() || status.code() == Code::kAlreadyExists ||
-      status.code() == Code::kVersionMismatch)
-    return false;
-  Check(status);
-  return true;
-}
-
 std::string TypeName(py::handle object) { return Py_TYPE(object.ptr())->tp_name; }
 
 std::string_view KeyOf(py::handle key) {
@@ -39,27 +31,6 @@ Duration DurationOf(double seconds) {
   if (std::isnan(seconds) || seconds < 0)
     Raise(Error(Code::kInvalidArgument, "a time must be a number of seconds from 0"));
   return Duration(static_cast<int64_t>(std::ceil(std::min(seconds, kPastEveryLimit) * 1e9)));
-}
-
-Keys::Keys(py::handle keys) {
-  if (PyUnicode_Check(keys.ptr()) || PyBytes_Check(keys.ptr()))
-    throw py::type_error("give a list of keys, not one key");
-  objects = py::tuple(py::reinterpret_borrow<py::object>(keys));
-  views.reserve(objects.size());
-  for (const py::handle key : objects) views.push_back(KeyOf(key));
-}
-
-Items::Items(py::handle items) {
-  const py::object pairs = py::hasattr(items, "items") ? items.attr("items")()
-                                                       : py::reinterpret_borrow<py::object>(items);
-  for (const py::handle pair : pairs) {
-    if (!(PyTuple_Check(pair.ptr()) || PyList_Check(pair.ptr())) || py::len(pair) != 2) {
-      throw py::type_error("give a mapping, or pairs of a key and its value");
-    }
-    const auto both = py::reinterpret_borrow<py::sequence>(pair);
-    keys.push_back(KeyOf(key_objects.emplace_back(both[0])));
-    values.emplace_back(both[1]);
-  }
 }
 
 }  // namespace leasekv::python

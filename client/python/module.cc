@@ -2,13 +2,17 @@
 
 #include <pybind11/stl.h>
 
-#include "client/python/loading.h"
-#include "client/python/transfers.h"
+#include "client/python/batch.h"
+#include "client/python/call_queue.h"
 
 namespace leasekv::python {
 namespace {
 
-using Use = HostBuffer::Use;
+using client::Job;
+using proto::Op;
+using With = BatchCommand::With;
+using LoadPtr = std::shared_ptr<client::Load>;
+using Ttl = std::optional<double>;
 using namespace py::literals;
 
 struct Record {
@@ -17,279 +21,270 @@ struct Record {
   uint32_t flags;
 };
 
-WriteOptions OptionsOf(double ttl, uint32_t flags, double lease_for) {
-  return {.ttl = DurationOf(ttl), .flags = flags, .lease_for = DurationOf(lease_for)};
+py::object AsNone(const Outcome& /*got*/) { return py::none(); }
+py::object AsBytes(const Outcome& got) { return py::bytes(got.value); }
+py::object AsSize(const Outcome& got) { return py::int_(got.size); }
+py::object AsCount(const Outcome& got) { return py::int_(client::ParseCount(got.value)); }
+py::object AsRecord(const Outcome& got) {
+  return py::cast(Record{got.value, got.info.version, got.info.flags});
 }
 
-py::object BytesOrNone(bool found, const std::string& value) {
-  return found ? py::object(py::bytes(value)) : py::none();
+WriteOptions OptionsOf(Ttl ttl, uint32_t flags = 0, double lease_for = 0) {
+  return {.ttl = DurationOf(ttl.value_or(0)), .flags = flags, .lease_for = DurationOf(lease_for)};
 }
 
-std::optional<size_t> SizeOrNone(const GetIntoResult& got) {
-  return got.status.ok() ? std::optional(got.size) : std::nullopt;
+// Calls on one key.
+
+template <Op kOp, Converter kConvert>
+KeyCommand OnKey(py::handle key) {
+  return {kOp, kConvert, key};
 }
 
-// Runs `call` with the client and the key. False for a miss or a failed condition.
-template <typename Call>
-bool OnKey(SharedClient& shared, py::handle key, Call call) {
-  const std::string_view bytes = KeyOf(key);
-  return Succeeded(shared.Run([&](Client& client) { return call(client, bytes); }));
+template <Op kOp, Converter kConvert>
+KeyCommand Touch(py::handle key, Ttl ttl) {
+  return {kOp, kConvert, key, {}, OptionsOf(ttl)};
 }
 
-std::unique_ptr<SharedClient> Open(std::string address, const std::string& transport,
-                                   const std::string& token, double timeout,
-                                   std::shared_ptr<ProcessCache> local_cache,
-                                   std::string rdma_device, py::object cancelled) {
+template <Op kOp>
+KeyCommand Extend(py::handle key, py::handle value) {
+  return {kOp, AsBool, key, HostBuffer::OfValue(value)};
+}
+
+template <Op kOp>
+KeyCommand Count(py::handle key, uint64_t amount) {
+  return {kOp, AsCount, key, {}, {}, amount};
+}
+
+template <Op kOp, Converter kConvert>
+KeyCommand Write(py::handle key, py::handle value, Ttl ttl, uint32_t flags, double lease_for) {
+  return {kOp, kConvert, key, HostBuffer::OfValue(value), OptionsOf(ttl, flags, lease_for)};
+}
+
+KeyCommand CompareAndSet(py::handle key, py::handle value, uint64_t version, Ttl ttl,
+                         uint32_t flags, double lease_for) {
+  const WriteOptions options = OptionsOf(ttl, flags, lease_for);
+  return {Op::kCompareAndSet, AsBool, key, HostBuffer::OfValue(value), options, version};
+}
+
+// Batches, and calls with the caller's buffers.
+
+template <Op kOp, Converter kConvert>
+PendingPtr OnKeys(py::handle keys) {
+  return BatchOfKeys({kOp, kConvert}, keys);
+}
+
+template <With kWith>
+PendingPtr PutMany(py::handle items, Ttl ttl, uint32_t flags, double lease_for) {
+  return BatchOfItems({Op::kSet, AsNone, kWith, OptionsOf(ttl, flags, lease_for)}, items);
+}
+
+PendingPtr PutFrom(py::handle key, py::handle buffers, Ttl ttl, uint32_t flags, double lease_for) {
+  return BatchOfOne({Op::kSet, AsNone, With::kBuffers, OptionsOf(ttl, flags, lease_for)}, key,
+                    buffers);
+}
+
+constexpr BatchCommand kGetInto{Op::kGet, AsSize, With::kBuffers};
+PendingPtr GetInto(py::handle key, py::handle buffers) {
+  return BatchOfOne(kGetInto, key, buffers);
+}
+PendingPtr GetManyInto(py::handle items) { return BatchOfItems(kGetInto, items); }
+PendingPtr GetRowsInto(py::handle keys, py::handle rows) {
+  return BatchOfRows(kGetInto, keys, rows);
+}
+
+// The other calls. `work(job, &result)` makes the task, and owns the arguments.
+
+template <typename T>
+py::object ToPython(const T& result) {
+  if constexpr (std::is_same_v<T, Duration>) {
+    return py::float_(Seconds(result));
+  } else if constexpr (std::is_convertible_v<T, std::string_view>) {
+    return py::bytes(result);
+  } else if constexpr (std::is_same_v<T, std::vector<std::string>>) {
+    py::list all;
+    for (const std::string& each : result) all.append(py::bytes(each));
+    return all;
+  } else {
+    return py::cast(result);
+  }
+}
+
+template <typename T = std::monostate, typename Work>
+PendingPtr PendingTask(Work work) {
+  struct Made final : Pending {
+    explicit Made(Work given) : work(std::move(given)) {}
+    client::Task Start(Job& job) override { return work(job, &result); }
+    py::object Finish(const Status& status) override {
+      if (status.IsNotFound()) return py::none();
+      Check(status);
+      return ToPython(result);
+    }
+    Work work;
+    T result{};
+  };
+  return std::make_unique<Made>(std::move(work));
+}
+
+template <auto kTask>
+PendingPtr Do() {
+  return PendingTask([](Job& job, auto*) { return kTask(job); });
+}
+
+template <typename T, auto kTask>
+PendingPtr AskAbout(py::handle key) {
+  return PendingTask<T>(
+      [key = Key(key)](Job& job, T* result) { return kTask(job, key.view, result); });
+}
+
+PendingPtr Stats() { return PendingTask<proto::Stats>(client::Stats); }
+
+PendingPtr Backup(py::handle name) {
+  return PendingTask(
+      [name = Key(name)](Job& job, auto*) { return client::Backup(job, name.view); });
+}
+
+PendingPtr LongestPrefix(py::handle given, double lease_for) {
+  return PendingTask<size_t>([keys = KeysOf(given), views = std::vector<std::string_view>(),
+                              time = DurationOf(lease_for)](Job& job, size_t* count) mutable {
+    for (const Key& key : keys) views.push_back(key.view);
+    return client::LongestPrefix(job, views, time, count);
+  });
+}
+
+PendingPtr ListKeys(py::handle prefix) {
+  return PendingTask<std::vector<std::string>>(
+      [listing = client::KeyListing(std::string(KeyOf(prefix)))](Job& job, auto* keys) mutable {
+        return listing.Visit(job, [keys](std::string_view key) {
+          keys->emplace_back(key);
+          return true;
+        });
+      });
+}
+
+// The steps of get_or_load.
+
+LoadPtr NewLoad(py::handle key, Ttl ttl, uint32_t flags, double load_limit) {
+  const LoadOptions options{OptionsOf(ttl).ttl, flags, DurationOf(load_limit)};
+  return std::make_shared<client::Load>(std::string(KeyOf(key)), options);
+}
+
+PendingPtr Claim(const LoadPtr& load) {
+  return PendingTask<std::string>(std::bind_front(&client::Load::Claim, load));
+}
+
+PendingPtr Fill(const LoadPtr& load, py::handle loaded) {
+  return PendingTask<std::string_view>(
+      [load, value = HostBuffer::OfValue(loaded)](Job& job, auto* result) {
+        return load->Fill(job, *result = value.view());
+      });
+}
+
+PendingPtr GiveUp(const LoadPtr& load) {
+  return PendingTask([load](Job& job, auto*) { return load->GiveUp(job); });
+}
+
+py::object GetOrLoad(const SharedClient& shared, py::handle key, const py::function& loader,
+                     Ttl ttl, uint32_t flags, double load_limit) {
+  const LoadPtr load = NewLoad(key, ttl, flags, load_limit);
+  if (py::object found = shared.Run(Claim(load)); !found.is_none()) return found;
+  try {
+    if (const py::object loaded = loader(); !loaded.is_none())
+      return shared.Run(Fill(load, loaded));
+  } catch (const std::exception&) {
+    if (shared.is_open()) shared.Run(GiveUp(load));
+    throw;
+  }
+  return shared.Run(GiveUp(load));
+}
+
+// Adds calls to both APIs. `make` turns a call's arguments into its Pending.
+struct Methods {
+  template <typename Made, typename... Args, typename... Names>
+  void Add(const char* name, Made (*make)(Args...), const Names&... names) {
+    blocking.def(
+        name, [make](const SharedClient& self, Args... args) { return self.Run(make(args...)); },
+        names...);
+    AddQueued(name, make, names...);
+  }
+
+  template <typename Made, typename... Args, typename... Names>
+  void AddQueued(const char* name, Made (*make)(Args...), const Names&... names) {
+    const auto start = [make](CallQueue& self, Args... args) {
+      if constexpr (std::is_same_v<Made, KeyCommand>) {
+        return self.Start(PendingPtr(new KeyCommand(make(args...))));
+      } else {
+        return self.Start(make(args...));
+      }
+    };
+    queued.def(name, start, names...);
+  }
+
+  void AddWrite(const char* name, auto make, const auto&... names) {
+    Add(name, make, names..., py::kw_only(), "ttl"_a = py::none(), "flags"_a = 0,
+        "lease_for"_a = 0.0);
+  }
+
+  py::class_<SharedClient> blocking;
+  py::class_<CallQueue> queued;
+};
+
+void AddCalls(Methods& all) {
+  all.Add("get", OnKey<Op::kGet, AsBytes>, "key"_a);
+  all.Add("get_record", OnKey<Op::kGet, AsRecord>, "key"_a);
+  all.Add("get_and_touch", Touch<Op::kGetAndTouch, AsBytes>, "key"_a, "ttl"_a);
+  all.Add("get_ttl", AskAbout<Duration, client::GetTtl>, "key"_a);
+  all.Add("exists", OnKey<Op::kExists, AsBool>, "key"_a);
+  all.Add("delete", OnKey<Op::kDelete, AsBool>, "key"_a);
+  all.Add("touch", Touch<Op::kTouch, AsBool>, "key"_a, "ttl"_a);
+  all.Add("append", Extend<Op::kAppend>, "key"_a, "value"_a);
+  all.Add("prepend", Extend<Op::kPrepend>, "key"_a, "value"_a);
+  all.Add("increment", Count<Op::kIncrement>, "key"_a, "amount"_a = 1);
+  all.Add("decrement", Count<Op::kDecrement>, "key"_a, "amount"_a = 1);
+  all.AddWrite("set", Write<Op::kSet, AsNone>, "key"_a, "value"_a);
+  all.AddWrite("add", Write<Op::kAdd, AsBool>, "key"_a, "value"_a);
+  all.AddWrite("compare_and_set", CompareAndSet, "key"_a, "value"_a, "version"_a);
+  all.Add("get_many", OnKeys<Op::kGet, AsBytes>, "keys"_a);
+  all.Add("get_records", OnKeys<Op::kGet, AsRecord>, "keys"_a);
+  all.Add("exists_many", OnKeys<Op::kExists, AsBool>, "keys"_a);
+  all.Add("delete_many", OnKeys<Op::kDelete, AsBool>, "keys"_a);
+  all.AddWrite("set_many", PutMany<With::kValue>, "items"_a);
+  all.Add("longest_prefix", LongestPrefix, "keys"_a, py::kw_only(), "lease_for"_a = 0.0);
+  all.Add("get_into", GetInto, "key"_a, "buffers"_a);
+  all.Add("get_many_into", GetManyInto, "items"_a);
+  all.Add("get_rows_into", GetRowsInto, "keys"_a, "rows"_a);
+  all.AddWrite("put_from", PutFrom, "key"_a, "buffers"_a);
+  all.AddWrite("put_many_from", PutMany<With::kBuffers>, "items"_a);
+  all.Add("keys", ListKeys, "prefix"_a = "");
+  all.Add("delete_prefix", AskAbout<uint64_t, client::DeletePrefix>, "prefix"_a);
+  all.Add("flush", Do<client::Flush>);
+  all.Add("stats", Stats);
+  all.Add("leases", AskAbout<proto::Stats, client::Leases>, "key"_a);
+  all.Add("backup", Backup, "name"_a);
+  all.AddQueued("connect", Do<client::Connect>);
+  all.AddQueued("pin_buffers", Do<client::PinBuffers>);
+  all.AddQueued("claim", Claim);
+  all.AddQueued("fill", Fill);
+  all.AddQueued("give_up", GiveUp);
+}
+
+SharedClient Open(const std::string& address, const std::string& transport,
+                  const std::string& token, double timeout,
+                  std::shared_ptr<ProcessCache> local_cache, std::string rdma_device,
+                  py::object cancelled, bool connect) {
   Options options{.auth_token = std::string(Trim(token)),
                   .timeout = DurationOf(timeout),
                   .rdma_device = std::move(rdma_device)};
   Check(ParseTransport(transport, &options.transport));
-  return std::make_unique<SharedClient>(std::move(address), std::move(options),
-                                        std::move(local_cache), std::move(cancelled));
+  SharedClient shared(address, std::move(options), std::move(local_cache), std::move(cancelled));
+  if (connect) shared.Run(Do<client::Connect>());
+  return shared;
 }
 
-py::object Get(SharedClient& shared, py::handle key) {
-  std::string value;
-  return BytesOrNone(
-      OnKey(shared, key, [&](Client& client, auto bytes) { return client.Get(bytes, &value); }),
-      value);
-}
-
-std::optional<Record> GetRecord(SharedClient& shared, py::handle key) {
-  std::string value;
-  RecordInfo info;
-  if (!OnKey(shared, key,
-             [&](Client& client, auto bytes) { return client.Get(bytes, &value, &info); }))
-    return std::nullopt;
-  return Record{py::bytes(value), info.version, info.flags};
-}
-
-py::object GetAndTouch(SharedClient& shared, py::handle key, double ttl) {
-  std::string value;
-  const auto get = [&, time = DurationOf(ttl)](Client& client, auto bytes) {
-    return client.GetAndTouch(bytes, time, &value);
-  };
-  return BytesOrNone(OnKey(shared, key, get), value);
-}
-
-template <auto kWrite, typename... Condition>
-bool Write(SharedClient& shared, py::handle key, py::handle value, Condition... condition,
-           double ttl, uint32_t flags, double lease_for) {
-  const HostBuffer buffer = HostBuffer::OfValue(value);
-  const WriteOptions options = OptionsOf(ttl, flags, lease_for);
-  return OnKey(shared, key, [&](Client& client, auto bytes) {
-    return (client.*kWrite)(bytes, buffer.view(), condition..., options);
-  });
-}
-
-void Set(SharedClient& shared, py::handle key, py::handle value, double ttl, uint32_t flags,
-         double lease_for) {
-  Write<&Client::Set>(shared, key, value, ttl, flags, lease_for);
-}
-
-bool Add(SharedClient& shared, py::handle key, py::handle value, double ttl, uint32_t flags,
-         double lease_for) {
-  return Write<&Client::Add>(shared, key, value, ttl, flags, lease_for);
-}
-
-bool CompareAndSet(SharedClient& shared, py::handle key, py::handle value, uint64_t version,
-                   double ttl, uint32_t flags, double lease_for) {
-  return Write<&Client::CompareAndSet, uint64_t>(shared, key, value, version, ttl, flags,
-                                                 lease_for);
-}
-
-template <auto kExtend>
-bool Extend(SharedClient& shared, py::handle key, py::handle value) {
-  const HostBuffer buffer = HostBuffer::OfValue(value);
-  return OnKey(shared, key, [&](Client& client, auto bytes) {
-    return (client.*kExtend)(bytes, buffer.view(), {});
-  });
-}
-
-template <auto kCount>
-std::optional<uint64_t> Count(SharedClient& shared, py::handle key, uint64_t amount) {
-  uint64_t count = 0;
-  const auto change = [&](Client& client, auto bytes) {
-    return (client.*kCount)(bytes, amount, &count, {});
-  };
-  return OnKey(shared, key, change) ? std::optional(count) : std::nullopt;
-}
-
-template <auto kCall>
-bool Ask(SharedClient& shared, py::handle key) {
-  return OnKey(shared, key, [](Client& client, auto bytes) { return (client.*kCall)(bytes, {}); });
-}
-
-bool Touch(SharedClient& shared, py::handle key, double ttl) {
-  return OnKey(shared, key, [time = DurationOf(ttl)](Client& client, auto bytes) {
-    return client.Touch(bytes, time);
-  });
-}
-
-template <typename Outcome>
-std::vector<Status> StatusesOf(const std::vector<Outcome>& outcomes) {
-  std::vector<Status> statuses(outcomes.size());
-  std::transform(outcomes.begin(), outcomes.end(), statuses.begin(), std::mem_fn(&Outcome::status));
-  return statuses;
-}
-
-// For a call that has no status of its own.
-template <typename Call>
-void Do(SharedClient& shared, Call call) {
-  Check(shared.Run([&](Client& client) {
-    call(client);
-    return Status();
-  }));
-}
-
-py::list GetMany(SharedClient& shared, py::handle given) {
-  const Keys keys(given);
-  std::vector<GetResult> results;
-  Do(shared, [&](Client& client) { client.GetBatch(keys.views, &results); });
-  CheckBatch(StatusesOf(results), [&](size_t i) { return keys.objects[i]; });
-  py::list values;
-  for (GetResult& result : results)
-    values.append(BytesOrNone(result.status.ok(), std::exchange(result.value, {})));
-  return values;
-}
-
-py::list ExistsMany(SharedClient& shared, py::handle given) {
-  const Keys keys(given);
-  std::vector<Status> statuses;
-  Do(shared, [&](Client& client) { statuses = client.ExistsBatch(keys.views); });
-  CheckBatch(statuses, [&](size_t i) { return keys.objects[i]; });
-  py::list present;
-  for (const Status& status : statuses) present.append(status.ok());
-  return present;
-}
-
-size_t LongestPrefix(SharedClient& shared, py::handle given, double lease_for) {
-  const Keys keys(given);
-  const PrefixOptions options{.lease_for = DurationOf(lease_for)};
-  size_t count = 0;
-  Check(shared.Run(
-      [&](Client& client) { return client.LongestPrefix(keys.views, &count, options); }));
-  return count;
-}
-
-std::optional<size_t> GetOneInto(SharedClient& shared, py::handle key, py::handle buffers) {
-  const std::string_view bytes = KeyOf(key);
-  const Parts parts = HostBuffer::AllOf(buffers, Use::kWrite);
-  const GetIntoResult got = GetInto(shared, {&bytes, 1}, {&parts, 1})[0];
-  if (!got.status.IsNotFound()) Check(got.status);
-  return SizeOrNone(got);
-}
-
-py::list GetManyInto(SharedClient& shared, py::handle given) {
-  const Items items(given);
-  std::vector<Parts> targets;
-  targets.reserve(items.values.size());
-  for (const py::object& buffers : items.values)
-    targets.push_back(HostBuffer::AllOf(buffers, Use::kWrite));
-  const std::vector<GetIntoResult> results = GetInto(shared, items.keys, targets);
-  CheckBatch(StatusesOf(results), [&](size_t i) { return items.key_objects[i]; });
-  py::list sizes;
-  for (const GetIntoResult& got : results) sizes.append(SizeOrNone(got));
-  return sizes;
-}
-
-void PutOneFrom(SharedClient& shared, py::handle key, py::handle buffers, double ttl,
-                uint32_t flags, double lease_for) {
-  const std::string_view bytes = KeyOf(key);
-  const Parts parts = HostBuffer::AllOf(buffers, Use::kRead);
-  Check(PutFrom(shared, {&bytes, 1}, {&parts, 1}, OptionsOf(ttl, flags, lease_for))[0]);
-}
-
-template <bool kFromBuffers>
-void PutMany(SharedClient& shared, py::handle given, double ttl, uint32_t flags, double lease_for) {
-  const Items items(given);
-  std::vector<Parts> sources(items.values.size());
-  for (size_t i = 0; i < sources.size(); ++i) {
-    if (kFromBuffers) {
-      sources[i] = HostBuffer::AllOf(items.values[i], Use::kRead);
-    } else {
-      sources[i].push_back(HostBuffer::OfValue(items.values[i]));
-    }
-  }
-  CheckBatch(PutFrom(shared, items.keys, sources, OptionsOf(ttl, flags, lease_for)),
-             [&](size_t i) { return items.key_objects[i]; });
-}
-
-std::map<std::string, double> Stats(SharedClient& shared) {
-  std::map<std::string, double> stats;
-  Check(shared.Run([&](Client& client) { return client.Stats(&stats); }));
-  return stats;
-}
-
-template <auto kMember>
-auto Read(SharedClient& shared) {
-  std::decay_t<std::invoke_result_t<decltype(kMember), Client>> value{};
-  Do(shared, [&](Client& client) { value = (client.*kMember)(); });
-  return value;
-}
-
-py::dict CountersOf(SharedClient& shared) {
-  const Counters counters = Read<&Client::counters>(shared);
+py::dict CountersOf(const SharedClient& shared) {
+  const Counters counters = shared.context().counters();
   return py::dict("gets"_a = counters.gets, "local_hits"_a = counters.local_hits,
                   "reads"_a = counters.reads, "messages"_a = counters.messages,
                   "reconnects"_a = counters.reconnects);
-}
-
-void BindClient(py::class_<SharedClient>& client) {
-  const auto def_write = [&](const char* name, auto function, auto... positional) {
-    client.def(name, function, positional..., py::kw_only(), "ttl"_a = 0.0, "flags"_a = 0,
-               "lease_for"_a = 0.0);
-  };
-  def_write("set", Set, "key"_a, "value"_a);
-  def_write("add", Add, "key"_a, "value"_a);
-  def_write("compare_and_set", CompareAndSet, "key"_a, "value"_a, "version"_a);
-  def_write("set_many", PutMany<false>, "items"_a);
-  def_write("put_from", PutOneFrom, "key"_a, "buffers"_a);
-  def_write("put_many_from", PutMany<true>, "items"_a);
-  client
-      .def(py::init(&Open), "address"_a = "127.0.0.1", py::kw_only(), "transport"_a = "auto",
-           "auth_token"_a = "", "timeout"_a = 5.0, "local_cache"_a = py::none(),
-           "rdma_device"_a = "", "cancelled"_a = py::none())
-      .def("get", Get, "key"_a)
-      .def("get_record", GetRecord, "key"_a)
-      .def("get_and_touch", GetAndTouch, "key"_a, "ttl"_a)
-      .def("exists", Ask<&Client::Exists>, "key"_a)
-      .def("delete", Ask<&Client::Delete>, "key"_a)
-      .def("touch", Touch, "key"_a, "ttl"_a)
-      .def("append", Extend<&Client::Append>, "key"_a, "value"_a)
-      .def("prepend", Extend<&Client::Prepend>, "key"_a, "value"_a)
-      .def("increment", Count<&Client::Increment>, "key"_a, "amount"_a = 1)
-      .def("decrement", Count<&Client::Decrement>, "key"_a, "amount"_a = 1)
-      .def("get_many", GetMany, "keys"_a)
-      .def("exists_many", ExistsMany, "keys"_a)
-      .def("longest_prefix", LongestPrefix, "keys"_a, py::kw_only(), "lease_for"_a = 0.0)
-      .def("get_into", GetOneInto, "key"_a, "buffers"_a)
-      .def("get_many_into", GetManyInto, "items"_a)
-      .def(
-          "register",
-          [](SharedClient& shared, py::handle buffer) {
-            shared.Register(HostBuffer::Of(buffer, Use::kWrite));
-          },
-          "buffer"_a)
-      .def(
-          "unregister",
-          [](SharedClient& shared, py::handle buffer) {
-            shared.Unregister(HostBuffer::Of(buffer, Use::kRead));
-          },
-          "buffer"_a)
-      .def("flush",
-           [](SharedClient& shared) {
-             Check(shared.Run([](Client& inner) { return inner.Flush(); }));
-           })
-      .def("stats", Stats)
-      .def("counters", CountersOf)
-      .def_property_readonly(
-          "transport",
-          [](SharedClient& shared) { return TransportName(Read<&Client::transport>(shared)); })
-      .def_property_readonly("transport_reason", Read<&Client::transport_reason>)
-      .def("close", &SharedClient::Close)
-      .def("__enter__", [](py::object self) { return self; })
-      .def("__exit__", [](SharedClient& shared, const py::args&) { shared.Close(); });
 }
 
 }  // namespace
@@ -302,12 +297,32 @@ PYBIND11_MODULE(_core, module) {
       .def_readonly("flags", &Record::flags);
   py::class_<ProcessCache, std::shared_ptr<ProcessCache>>(module, "LocalCache")
       .def(py::init<size_t>(), "size"_a = LocalCacheOptions().bytes);
-  py::class_<SharedClient> client(module, "Client");
-  BindClient(client);
-  BindLoading(module, client);
-  module.def("_count_from", [](std::optional<double> ago) {
-    SharedClient::CountFrom(ago ? std::optional(DurationOf(*ago)) : std::nullopt);
-  });
+  py::class_<client::Load, LoadPtr>(module, "_Load").def(py::init(&NewLoad));
+  Methods all{{module, "Client"}, {module, "_CallQueue"}};
+  AddCalls(all);
+  all.blocking
+      .def(py::init(&Open), "address"_a = "127.0.0.1", py::kw_only(), "transport"_a = "auto",
+           "auth_token"_a = "", "timeout"_a = 5.0, "local_cache"_a = py::none(),
+           "rdma_device"_a = "", "cancelled"_a = py::none(), "_connect"_a = true)
+      .def("get_or_load", GetOrLoad, "key"_a, "loader"_a, py::kw_only(), "ttl"_a = py::none(),
+           "flags"_a = 0, "load_limit"_a = Seconds(LoadOptions().load_limit))
+      .def("register", &SharedClient::Register, "buffer"_a)
+      .def("unregister", &SharedClient::Unregister, "buffer"_a)
+      .def("counters", CountersOf)
+      .def_property_readonly(
+          "transport", [](SharedClient& self) { return TransportName(self.context().transport()); })
+      .def_property_readonly("transport_reason",
+                             [](SharedClient& self) { return self.context().transport_reason(); })
+      .def("close", &SharedClient::Close)
+      .def("__enter__", [](py::object self) { return self; })
+      .def("__exit__", [](SharedClient& self, const py::args&) { self.Close(); });
+  all.queued.def(py::init<const SharedClient&>())
+      .def_property_readonly("descriptor", &CallQueue::descriptor)
+      .def_property_readonly("inherited", &CallQueue::inherited)
+      .def("poll", &CallQueue::Poll)
+      .def("take", &CallQueue::Take)
+      .def("drop", &CallQueue::Drop)
+      .def("close", &CallQueue::Close);
 }
 
 }  // namespace leasekv::python

@@ -3,13 +3,10 @@
 #include <cxxabi.h>
 #include <unistd.h>
 
-#include "client/client_impl.h"
+#include "client/open.h"
 
 namespace leasekv::python {
-
 namespace {
-
-thread_local std::optional<Instant> counted_from;
 
 // An interpreter that is exiting ends a thread that asks for the GIL, by unwinding it. That would
 // free Python objects without the GIL, so the thread waits here for the process to end.
@@ -22,154 +19,103 @@ auto TakeGil(Acquire acquire) {
   }
 }
 
-}  // namespace
-
-const std::shared_ptr<LocalCache>& ProcessCache::Get() {
-  if (!cache_ || fork_.forked()) {
-    fork_ = {};
-    Check(LocalCache::Create({.bytes = bytes_}, &cache_));
-  }
-  return cache_;
+template <typename Call>
+auto WithoutGil(Call call) {
+  const auto restore = [](PyThreadState* thread) {
+    TakeGil([=] { PyEval_RestoreThread(thread); });
+  };
+  const std::unique_ptr<PyThreadState, decltype(restore)> released(PyEval_SaveThread(), restore);
+  return call();
 }
 
-SharedClient::SharedClient(std::string address, Options options,
-                           std::shared_ptr<ProcessCache> cache, py::object cancelled)
-    : address_(std::move(address)),
-      options_(std::move(options)),
-      cache_(std::move(cache)),
-      cancelled_(std::move(cancelled)) {
-  options_.cancelled = [this] { return IsCancelled(); };
-  if (cache_) options_.local_cache = cache_->Get();
-  Check(Run([](Client&) { return Status(); }));
-}
-
-SharedClient::~SharedClient() {
-  [[maybe_unused]] const Client* parents = fork_.forked() ? client_.release() : nullptr;
-}
-
-void SharedClient::CountFrom(std::optional<Duration> ago) {
-  counted_from = ago ? std::optional(SystemClock().Now() - *ago) : std::nullopt;
-}
-
-Instant SharedClient::StartOfCall() { return counted_from ? *counted_from : SystemClock().Now(); }
-
-void SharedClient::RenewTimeout() {
-  Client::Impl::Of(*client_).EndCallsBy(SystemClock().Now() + options_.timeout);
-}
-
-Status SharedClient::RunAlone(Instant end, const std::function<Status()>& call) {
-  if (fork_.forked()) LeaveToParent();
-  const std::thread::id self = std::this_thread::get_id();
-  if (user_.load(std::memory_order_relaxed) == self) {
-    return Error(
-        Code::kInvalidArgument,
-        "a signal handler used the client whose call it interrupted; give it one of its own");
-  }
-  PyThreadState* state = PyEval_SaveThread();
-  Status status;
-  std::exception_ptr thrown;
-  std::unique_lock lock(*mutex_, std::try_to_lock);
-  Deadline deadline(SystemClock(), lock ? 0ns : end - SystemClock().Now());
-  while (!lock && !deadline.Passed() &&
-         !lock.try_lock_for(std::min(deadline.Remaining(), Deadline::kCancelInterval)) &&
-         !IsCancelled()) {
-  }
-  if (!lock) {
-    status = Error(Code::kDeadlineExceeded,
-                   "the call's time ran out behind other threads' calls, and it was not sent; "
-                   "check the server, or give each thread a client");
-  } else {
-    user_.store(self, std::memory_order_relaxed);
-    try {
-      status = call();
-    } catch (const std::exception&) {
-      thrown = std::current_exception();
-    }
-    user_.store({}, std::memory_order_relaxed);
-    lock.unlock();
-  }
-  TakeGil([state] { PyEval_RestoreThread(state); });
-  if (PyErr_Occurred() != nullptr) throw py::error_already_set();
-  if (thrown) std::rethrow_exception(thrown);
-  return status;
-}
-
-// An exception stays set for RunAlone to raise.
-bool SharedClient::IsCancelled() {
+// Runs signal handlers, so that Ctrl-C ends a wait. An exception stays set for Block to raise.
+bool IsCancelled(py::handle ask) {
   const bool handles_signals = gettid() == getpid();
-  if (!handles_signals && cancelled_.is_none()) return false;
+  if (!handles_signals && ask.is_none()) return false;
   const PyGILState_STATE state = TakeGil(PyGILState_Ensure);
   bool cancelled = PyErr_Occurred() != nullptr || PyErr_CheckSignals() != 0;
-  if (!cancelled && !cancelled_.is_none()) {
-    const auto answer = py::reinterpret_steal<py::object>(PyObject_CallNoArgs(cancelled_.ptr()));
+  if (!cancelled && !ask.is_none()) {
+    const auto answer = py::reinterpret_steal<py::object>(PyObject_CallNoArgs(ask.ptr()));
     cancelled = !answer || PyObject_IsTrue(answer.ptr()) != 0;
   }
   PyGILState_Release(state);
   return cancelled;
 }
 
-Status SharedClient::Prepare(Instant end) {
-  LEASEKV_RETURN_IF_ERROR(EnsureOpen(end));
-  Client::Impl::Of(*client_).EndCallsBy(end);
-  return {};
+template <typename Call>
+Status Block(const std::shared_ptr<SharedClient::State>& state, Call call) {
+  Status status = WithoutGil([&] { return call(*state->impl); });
+  if (PyErr_Occurred() != nullptr) throw py::error_already_set();
+  return status;
 }
 
-Status SharedClient::EnsureOpen(Instant end) {
-  if (closed_) return Error(Code::kInvalidArgument, "the client is closed; open a new one");
-  if (client_) return {};
-  std::unique_ptr<Client> client;
-  LEASEKV_RETURN_IF_ERROR(Client::Impl::Open(options_, address_, end, &client));
-  for (const HostBuffer& buffer : registered_)
-    LEASEKV_RETURN_IF_ERROR(client->RegisterBuffer(buffer.bytes()));
-  client_ = std::move(client);
-  return {};
+}  // namespace
+
+ProcessCache::ProcessCache(size_t bytes) : bytes_(bytes) {
+  Check(LocalCache::Create({.bytes = bytes_}, &caches_.back()));
 }
 
-// A thread that is gone may have been in the middle of a call, so neither is touched again.
-void SharedClient::LeaveToParent() {
-  if (cache_) options_.local_cache = cache_->Get();
-  [[maybe_unused]] const Client* parents_client = client_.release();
-  [[maybe_unused]] const std::timed_mutex* parents_mutex = mutex_.release();
-  mutex_ = std::make_unique<std::timed_mutex>();
-  user_ = std::thread::id();
-  fork_ = {};
+std::shared_ptr<LocalCache> ProcessCache::Get() {
+  const std::lock_guard lock(ForkDetector::Mutex());
+  if (std::exchange(fork_, {}).forked())
+    (void)LocalCache::Create({.bytes = bytes_}, &caches_.emplace_back());
+  return caches_.back();
 }
 
-void SharedClient::Register(HostBuffer buffer) {
-  Check(Run([&](Client& client) -> Status {
-    LEASEKV_RETURN_IF_ERROR(client.RegisterBuffer(buffer.bytes()));
-    registered_.push_back(std::move(buffer));
-    return {};
+// It may wait for its threads, and for leases to be given back.
+SharedClient::State::~State() {
+  WithoutGil([this] { impl.reset(); });
+}
+
+SharedClient::SharedClient(std::string_view address, Options options,
+                           std::shared_ptr<ProcessCache> cache, py::object cancelled) {
+  client::CacheSource source;
+  if (cache) source = std::bind_front(&ProcessCache::Get, std::move(cache));
+  Result<client::Environment> environment = client::NetworkEnvironment(address, options, source);
+  Check(environment.status());
+  state_->cancelled = std::move(cancelled);
+  options.cancelled = std::bind_front(IsCancelled, py::handle(state_->cancelled));
+  state_->impl.emplace(std::move(options), std::move(*environment));
+}
+
+void RaiseClosed() { Raise(Error(Code::kInvalidArgument, "the client is closed; open a new one")); }
+
+std::shared_ptr<SharedClient::State> SharedClient::state() const {
+  if (!state_) RaiseClosed();
+  return state_;
+}
+
+py::object SharedClient::Run(KeyCommand&& command) const {
+  return command.Finish(Block(state(), [&](Client::Impl& impl) {
+    client::Call& call = command.call;
+    const Client::Impl::Borrowed borrowed = impl.Borrow();
+    call.missed_local_cache = call.command.op == proto::Op::kGet && borrowed.core() != nullptr;
+    if (call.missed_local_cache &&
+        borrowed.core()->GetLocal(command.key.view, &command.outcome.value, &command.outcome.info))
+      return Status();
+    return impl.Run(borrowed, call, std::nullopt);
   }));
 }
 
-void SharedClient::Unregister(const HostBuffer& buffer) {
-  std::list<HostBuffer> ended;  // Destroyed with the GIL held.
-  Check(Run([&](Client& client) -> Status {
-    LEASEKV_RETURN_IF_ERROR(client.UnregisterBuffer(buffer.bytes()));
-    const auto same = [&](const HostBuffer& held) {
-      return held.bytes().data() == buffer.bytes().data();
-    };
-    ended.splice(ended.end(), registered_,
-                 std::find_if(registered_.begin(), registered_.end(), same));
-    return {};
+py::object SharedClient::Run(PendingPtr pending) const {
+  return pending->Finish(Block(state(), [&](Client::Impl& impl) {
+    return impl.Run(std::nullopt, [&](client::Job& job) { return pending->Start(job); });
   }));
 }
 
-void SharedClient::Close() {
-  // From a signal handler, within a call. What is left goes with the next Close, or with this.
-  if (user_.load(std::memory_order_relaxed) == std::this_thread::get_id()) {
-    closed_ = true;
-    return;
-  }
-  std::list<HostBuffer> ended;
-  Check(RunAlone(Instant::max(), [&] {
-    closed_ = true;
-    client_.reset();
-    options_.local_cache.reset();
-    ended.swap(registered_);
-    return Status();
-  }));
+void SharedClient::Register(py::handle object) const {
+  HostBuffer buffer = HostBuffer::Of(object, HostBuffer::Use::kWrite);
+  const std::shared_ptr<State> open = state();
+  Check(WithoutGil([&] { return open->impl->Register(buffer.bytes()); }));
+  open->registered.emplace(buffer.bytes().data(), std::move(buffer));
+  if (PyErr_Occurred() != nullptr) throw py::error_already_set();
+}
+
+void SharedClient::Unregister(py::handle object) const {
+  const HostBuffer buffer = HostBuffer::Of(object, HostBuffer::Use::kRead);
+  const std::shared_ptr<State> open = state();
+  Check(WithoutGil([&] { return open->impl->Unregister(buffer.bytes()); }));
+  const auto released = open->registered.extract(buffer.bytes().data());
 }
 
 }  // namespace leasekv::python

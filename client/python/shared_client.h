@@ -1,79 +1,57 @@
 #pragma once
 
-#include <list>
-#include <mutex>
-#include <thread>
-
-#include "client/python/host_buffer.h"
-#include "common/clock.h"
-#include "common/fork.h"
-#include "leasekv/client.h"
+#include "client/client_impl.h"
+#include "client/python/pending.h"
 
 namespace leasekv::python {
 
-// A LocalCache for each process that uses it, so that a forked worker has one too. Needs the GIL.
+// A LocalCache for each process that uses it, so that a forked worker has one too.
 class ProcessCache {
  public:
-  explicit ProcessCache(size_t bytes) : bytes_(bytes) { Get(); }
+  explicit ProcessCache(size_t bytes);
 
-  const std::shared_ptr<LocalCache>& Get();
+  // Any thread may call it, with or without the GIL.
+  std::shared_ptr<LocalCache> Get();
 
  private:
   const size_t bytes_;
   ForkDetector fork_;
-  std::shared_ptr<LocalCache> cache_;
+  // The last is this process's. The rest are kept so that it has an address of its own, by which
+  // clients know that it is new.
+  std::vector<std::shared_ptr<LocalCache>> caches_{1};
 };
 
-// A Client as Python expects an object to be: any thread may use it, Ctrl-C ends its waits, and it
-// works after fork, whatever other threads were doing then. Calls start with the GIL held.
+// The blocking client. Its calls start with the GIL held, and release it while they run.
 class SharedClient {
  public:
-  // `cancelled` is None, or a callable as in Options.
-  SharedClient(std::string address, Options options, std::shared_ptr<ProcessCache> cache,
+  // Each call holds this, so that closing the client leaves the calls under way unharmed.
+  struct State {
+    ~State();
+
+    py::object cancelled;  // None, or a callable as in Options.
+    std::multimap<const char*, HostBuffer> registered;
+    std::optional<Client::Impl> impl;
+  };
+
+  // It does not connect.
+  SharedClient(std::string_view address, Options options, std::shared_ptr<ProcessCache> cache,
                py::object cancelled);
-  ~SharedClient();
 
-  // Runs `call` on the client, alone and without the GIL.
-  template <typename Call>
-  Status Run(Call call) {
-    const Instant end = StartOfCall() + options_.timeout;
-    return RunAlone(end, [&] {
-      LEASEKV_RETURN_IF_ERROR(Prepare(end));
-      return Status(call(*client_));
-    });
-  }
+  bool is_open() const { return state_ != nullptr; }
+  // These two raise if it is not.
+  std::shared_ptr<State> state() const;
+  client::Context& context() const { return state()->impl->context(); }
 
-  // This thread's calls count their time from `ago` before now. With none, each does from its
-  // start.
-  static void CountFrom(std::optional<Duration> ago);
-
-  void Register(HostBuffer buffer);
-  void Unregister(const HostBuffer& buffer);
-
-  // These two are only for use from within Run.
-  bool IsCancelled();
-  void RenewTimeout();
-
-  void Close();
+  py::object Run(KeyCommand&& command) const;
+  py::object Run(PendingPtr pending) const;
+  void Register(py::handle object) const;
+  void Unregister(py::handle object) const;
+  void Close() { state_.reset(); }
 
  private:
-  static Instant StartOfCall();
-  Status RunAlone(Instant end, const std::function<Status()>& call);
-  Status Prepare(Instant end);
-  Status EnsureOpen(Instant end);
-  void LeaveToParent();
-
-  const std::string address_;
-  Options options_;
-  const std::shared_ptr<ProcessCache> cache_;
-  const py::object cancelled_;
-  ForkDetector fork_;
-
-  std::unique_ptr<std::timed_mutex> mutex_ = std::make_unique<std::timed_mutex>();
-  std::atomic<std::thread::id> user_;
-  bool closed_ = false;
-  std::list<HostBuffer> registered_;  // They outlive the client.
-  std::unique_ptr<Client> client_;
+  std::shared_ptr<State> state_ = std::make_shared<State>();
 };
+
+[[noreturn]] void RaiseClosed();
 
 }  // namespace leasekv::python

@@ -1,5 +1,6 @@
 """The client library's calls on a cluster, through the Python package."""
 
+import asyncio
 import os
 
 import leasekv
@@ -36,6 +37,30 @@ def test_batches_have_a_result_for_each_key_in_order(client):
         len(values[key]) if key in values else None for key in buffers
     ]
     assert client.get_or_load("none", lambda: "loaded") == client.get("none") == b"loaded"
+
+
+def test_keys_are_listed_and_deleted_on_every_member(client):
+    client.set_many(dict.fromkeys([*KEYS, "other"], "value"))
+    assert sorted(client.keys("key")) == sorted(key.encode() for key in KEYS)
+    assert client.delete_many(KEYS[:100]) == [True] * 100
+    assert client.delete_prefix("key") == len(KEYS) - 100 and client.keys() == [b"other"]
+
+
+def test_a_stopped_server_holds_up_only_the_tasks_that_need_it(cluster, client):
+    client.set_many({key: "value" for key in KEYS[:100]})
+    own = cluster.servers[0].cli("keys").stdout.split()
+    others = set(KEYS[:100]) - set(own)
+
+    async def main():
+        options = {"transport": client.transport, "timeout": PATIENCE}
+        async with leasekv.AsyncClient(cluster.address, **options) as shared:
+            with cluster.servers[0].frozen():
+                waiting = asyncio.create_task(shared.exists(own[0]))
+                assert all(await asyncio.gather(*map(shared.exists, others)))
+                assert not waiting.done()
+            assert await waiting
+
+    asyncio.run(main())
 
 
 def test_a_stopped_server_fails_only_its_own_keys_in_a_batch(cluster, client):

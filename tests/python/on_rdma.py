@@ -22,6 +22,9 @@ with leasekv.Client(sys.argv[1], **OPTIONS) as client:
     assert client.get_into("copy", plain) == len(block) and plain == block
     assert client.get_into("copy", [head, plain]) and head + plain[:-7] == block
 
+    rows = bytearray(2 * len(block))
+    assert client.get_rows_into(["copy", "block"], rows) == [len(block)] * 2 and rows == 2 * block
+
     if (child := os.fork()) == 0:
         registered[:] = bytes(len(block))
         os._exit(0 if client.get_into("block", registered) and registered == block else 1)
@@ -34,6 +37,11 @@ with leasekv.Client(sys.argv[1], **OPTIONS) as client:
 async def awaited():
     async with leasekv.AsyncClient(sys.argv[1], **OPTIONS) as client:
         assert await client.get_many(["small", "absent"]) == [b"value", None]
+
+        await client.register(registered)
+        for target in registered, plain:
+            target[:] = bytes(len(block))
+            assert await client.get_into("block", target) == len(block) and target == block
 
         # Another key takes the memory at an address that the reader remembers.
         with leasekv.Client(sys.argv[1], **OPTIONS) as writer:

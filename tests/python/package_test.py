@@ -457,7 +457,7 @@ def test_the_types_cover_the_module(tmp_path):
     stub = (ROOT / "client/python/leasekv/_core.pyi").read_text()
     public = [name for name in vars(leasekv.Client) if not name.startswith("_")]
     assert [name for name in public if f"def {name}(" not in stub] == []
-    assert {*public} - {*vars(leasekv.AsyncClient)} == {"transport", "transport_reason"}
+    assert {*public} - {*vars(leasekv.AsyncClient)} == set()
 
 
 def test_the_example(server):

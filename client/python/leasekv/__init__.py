@@ -8,8 +8,8 @@
 from ._core import Client, LocalCache, Record, __version__
 from .aio import AsyncClient
 from .errors import (DeadlineExceeded, Error, InvalidArgument, NoRoom, NotLeased, PermissionDenied,
-                     ProtocolError, StorageError, Unavailable, UnknownOutcome)
+                     ProtocolError, StorageError, Unavailable, UnknownOutcome, Unsupported)
 
 __all__ = ["AsyncClient", "Client", "DeadlineExceeded", "Error", "InvalidArgument", "LocalCache",
            "NoRoom", "NotLeased", "PermissionDenied", "ProtocolError", "Record", "StorageError",
-           "Unavailable", "UnknownOutcome", "__version__"]
+           "Unavailable", "UnknownOutcome", "Unsupported", "__version__"]

@@ -1,119 +1,139 @@
 """The client for asyncio."""
 
 import asyncio
-import concurrent.futures
 import contextlib
-import os
-import threading
-import time
+import weakref
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec, TypeVar
 
-from ._core import Client, LocalCache, _count_from, _LoadTurn
-from .errors import DeadlineExceeded, Error, InvalidArgument
+from ._core import Client, LocalCache, _CallQueue, _Load
+from .errors import Error
+
+if TYPE_CHECKING:
+    from ._core import _Buffer, _Value
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 
-class _Worker:
-    """A thread that makes a client's calls, in order."""
+class _CallFuture(asyncio.Future[None]):
+    """Drops its call within cancel(), since the loop may poll before the task runs again."""
 
-    def __init__(self, address: str, options: dict[str, Any]) -> None:
-        self._address = address
-        self._options = options
-        self._client: Client | None = None
-        self._closed = False
-        self._executor: concurrent.futures.ThreadPoolExecutor | None = None
-        self._pid = 0
-        self._running = threading.local()
-        self._unfinished = 0
+    __slots__ = ("queue", "ticket")
+    queue: _CallQueue
+    ticket: int
 
-    async def run(self, call: Callable[[], _T], timed: bool = True) -> _T:
-        if self._executor is None or self._pid != os.getpid():  # A fork leaves the thread behind.
-            self._executor = concurrent.futures.ThreadPoolExecutor(1, "leasekv")
-            self._pid = os.getpid()
-        cancelled = threading.Event()
-        start = time.monotonic()
-        waits = timed and self._unfinished > 0
+    def cancel(self, msg: Any = None) -> bool:
+        if not self.done():
+            self.queue.drop(self.ticket)
+        return super().cancel(msg)
 
-        def job() -> _T:
-            waited = time.monotonic() - start
-            if waits and waited >= self._options["timeout"]:
-                raise DeadlineExceeded("the call's time ran out behind earlier calls, and it was "
-                                       "not sent; check the server or allow more time")
-            self._running.is_over = cancelled.is_set
-            _count_from(waited)  # Connecting and the call share what is left.
-            try:
-                return call()
-            finally:
-                _count_from(None)
 
-        submitted = self._executor.submit(job)
-        outcome = asyncio.wrap_future(submitted)
-        self._unfinished += 1
+class _Poller:
+    """Has one event loop poll a queue, and wakes the tasks whose calls have ended."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop, queue: _CallQueue) -> None:
+        self.loop = loop
+        self.queue = queue
+        self.calls: dict[int, _CallFuture | None] = {}  # None if nobody awaits the call.
+        self.closing = False
+        self.closed = asyncio.Event()
+        loop.add_reader(queue.descriptor, self._poll)
+
+    async def result(self, ticket: int) -> Any:
+        future = self.calls[ticket] = _CallFuture(loop=self.loop)
+        future.queue, future.ticket = self.queue, ticket
         try:
-            return await asyncio.shield(outcome)
-        except asyncio.CancelledError:
-            cancelled.set()
-            # A call that has begun may be writing to the caller's buffers.
-            while not (submitted.cancel() or submitted.done()):
-                with contextlib.suppress(Exception, asyncio.CancelledError):
-                    await asyncio.shield(outcome)
-            outcome.cancel()
-            raise
+            await future
+            return self.queue.take(ticket)
         finally:
-            self._unfinished -= 1
+            self.forget(ticket)
 
-    def client(self) -> Client:
-        if self._closed:
-            raise InvalidArgument("the client is closed; open a new one")
-        if self._client is None:
-            running = self._running  # Not self: the collector cannot see through a Client.
-            self._client = Client(self._address, **self._options,
-                                  cancelled=lambda: bool(running.is_over()))
-        return self._client
+    def _poll(self) -> None:
+        for ticket in self.queue.poll():
+            if (future := self.calls.get(ticket)) is None:
+                self.forget(ticket)
+            else:
+                future.set_result(None)
 
-    async def close(self) -> None:
-        await self.run(self._close_client, timed=False)
-        if self._executor is not None:
-            self._executor.shutdown(wait=False)
-            self._executor = None
+    def forget(self, ticket: int) -> None:
+        self.queue.drop(ticket)
+        self.calls.pop(ticket, None)
+        if self.closing and not self.calls:
+            self.close()
 
-    def _close_client(self) -> None:
-        self._closed = True
-        if self._client is not None:
-            self._client.close()
+    def close(self) -> None:
+        """Closes the queue once its calls have ended. Any thread may call it."""
+        self.closing = True
+        if self.queue.inherited or self.loop.is_closed():
+            self.queue.close()  # After fork, removing the reader would remove the parent's too.
+        else:
+            self.loop.call_soon_threadsafe(self._close_if_idle)
+
+    def _close_if_idle(self) -> None:
+        if not self.calls and not self.closed.is_set() and not self.queue.inherited:
+            self.loop.remove_reader(self.queue.descriptor)
+            self.queue.close()
+            self.closed.set()
+
+
+def _close_all(pollers: dict[asyncio.AbstractEventLoop, _Poller]) -> None:
+    while pollers:
+        pollers.popitem()[1].close()
 
 
 def _awaited(
     method: Callable[Concatenate[Client, _P], _T]
 ) -> Callable[Concatenate["AsyncClient", _P], Coroutine[Any, Any, _T]]:
+    start = getattr(_CallQueue, method.__name__)
+
     async def call(self: "AsyncClient", /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
-        return await self._worker.run(lambda: method(self._worker.client(), *args, **kwargs))
+        poller = self._poller()
+        result: _T = await poller.result(start(poller.queue, *args, **kwargs))
+        return result
 
     call.__name__ = call.__qualname__ = method.__name__
     return call
 
 
 class AsyncClient:
-    """A Client whose calls are awaited. They run in order, on a thread of its own.
+    """A Client whose calls are awaited. Any number may be under way at once.
 
-    It connects on entering `async with`, or else at its first call. A write whose task is
-    cancelled may still take effect. `timeout` counts from the call.
+    It connects on entering `async with`, or else at its first call. A write and another call on
+    the same key take effect in the order in which they start. A write whose task is cancelled may
+    still take effect.
     """
 
     def __init__(self, address: str = "127.0.0.1", *,
                  transport: Literal["auto", "shm", "rdma", "tcp"] = "auto",
                  auth_token: str | bytes = "", timeout: float = 5,
                  local_cache: LocalCache | None = None, rdma_device: str = "") -> None:
-        self._worker = _Worker(address, dict(
-            transport=transport, auth_token=auth_token, timeout=timeout, local_cache=local_cache,
-            rdma_device=rdma_device))
+        self._client = Client(address, transport=transport, auth_token=auth_token, timeout=timeout,
+                              local_cache=local_cache, rdma_device=rdma_device, _connect=False)
+        self._pollers: dict[asyncio.AbstractEventLoop, _Poller] = {}
+        weakref.finalize(self, _close_all, self._pollers).atexit = False
+
+    def _poller(self) -> _Poller:
+        loop = asyncio.get_running_loop()
+        poller = self._pollers.get(loop)
+        if poller is None or poller.queue.inherited:
+            poller = self._pollers[loop] = _Poller(loop, self._spare_queue())
+        return poller
+
+    def _spare_queue(self) -> _CallQueue:
+        """That of a loop that is closed, to keep its connections; or else a new one."""
+        for loop in list(self._pollers):
+            old = self._pollers.pop(loop, None) if loop.is_closed() else None
+            if old is not None and not old.queue.inherited:
+                for ticket in list(old.calls):
+                    old.forget(ticket)
+                return old.queue
+        return _CallQueue(self._client)
 
     get = _awaited(Client.get)
     get_record = _awaited(Client.get_record)
     get_and_touch = _awaited(Client.get_and_touch)
+    get_ttl = _awaited(Client.get_ttl)
     exists = _awaited(Client.exists)
     set = _awaited(Client.set)
     add = _awaited(Client.add)
@@ -126,46 +146,76 @@ class AsyncClient:
     delete = _awaited(Client.delete)
     flush = _awaited(Client.flush)
     get_many = _awaited(Client.get_many)
+    get_records = _awaited(Client.get_records)
     exists_many = _awaited(Client.exists_many)
     set_many = _awaited(Client.set_many)
+    delete_many = _awaited(Client.delete_many)
+    delete_prefix = _awaited(Client.delete_prefix)
+    keys = _awaited(Client.keys)
     longest_prefix = _awaited(Client.longest_prefix)
     get_into = _awaited(Client.get_into)
     put_from = _awaited(Client.put_from)
     get_many_into = _awaited(Client.get_many_into)
+    get_rows_into = _awaited(Client.get_rows_into)
     put_many_from = _awaited(Client.put_many_from)
-    register = _awaited(Client.register)
-    unregister = _awaited(Client.unregister)
     stats = _awaited(Client.stats)
-    counters = _awaited(Client.counters)
+    leases = _awaited(Client.leases)
+    backup = _awaited(Client.backup)
 
     async def get_or_load(
-        self, key: str | bytes, loader: Callable[[], Awaitable[str | bytes | None]], *,
-        ttl: float = 0, flags: int = 0, load_limit: float = 10
+        self, key: str | bytes, loader: Callable[[], Awaitable["_Value | None"]], *,
+        ttl: float | None = None, flags: int = 0, load_limit: float = 10
     ) -> bytes | None:
         """Client.get_or_load, with a loader that is awaited. Other calls go on meanwhile."""
-        turn = _LoadTurn(key, ttl, flags, load_limit)
-        run, client = self._worker.run, self._worker.client
-        loading = False
+        load, poller = _Load(key, ttl, flags, load_limit), self._poller()
+        value: bytes | None = None
         try:
-            while isinstance(answer := await run(lambda: turn.ask(client())), float):
-                await asyncio.sleep(answer)
-            if answer is not None:
-                return answer
-            loading = True
-            loaded = await loader()
-            return await run(lambda: turn.fill(client(), loaded))
-        except BaseException as failure:
-            # An ask that fails has no turn to give up, and connecting again would double its time.
-            if loading or not isinstance(failure, Error):
+            value = await poller.result(poller.queue.claim(load))
+            if value is None and (loaded := await loader()) is not None:
+                value = await poller.result(poller.queue.fill(load, loaded))
+            return value
+        finally:
+            if value is None:  # Another caller may take over. A cancelled task cannot await this.
                 with contextlib.suppress(Error):
-                    await run(lambda: turn.give_up(client()))
+                    poller.calls[poller.queue.give_up(load)] = None
+
+    async def register(self, buffer: "_Buffer") -> None:
+        poller = self._poller()
+        self._client.register(buffer)
+        try:
+            await poller.result(poller.queue.pin_buffers())
+        except BaseException:
+            with contextlib.suppress(Error):
+                self._client.unregister(buffer)
             raise
 
+    async def unregister(self, buffer: "_Buffer") -> None:
+        poller = self._poller()
+        self._client.unregister(buffer)
+        await poller.result(poller.queue.pin_buffers())
+
+    async def counters(self) -> dict[str, int]:
+        return self._client.counters()
+
+    @property
+    def transport(self) -> str:
+        return self._client.transport
+
+    @property
+    def transport_reason(self) -> str:
+        return self._client.transport_reason
+
     async def close(self) -> None:
-        await asyncio.shield(self._worker.close())
+        """Refuses new calls, and waits for those that are under way in this loop."""
+        own = self._pollers.get(asyncio.get_running_loop())
+        self._client.close()
+        _close_all(self._pollers)
+        if own is not None and not own.queue.inherited:
+            await own.closed.wait()
 
     async def __aenter__(self) -> "AsyncClient":
-        await self._worker.run(self._worker.client)
+        poller = self._poller()
+        await poller.result(poller.queue.connect())
         return self
 
     async def __aexit__(self, *exception: object) -> None:

@@ -48,9 +48,13 @@ class StorageError(Error):
     """The server's disk is full, failing or damaged. Nothing was changed."""
 
 
+class Unsupported(Error):
+    """The server is too old for this call. Nothing was changed."""
+
+
 _BY_CODE: dict[int, type[Error]] = {
     4: InvalidArgument, 5: NoRoom, 6: PermissionDenied, 7: Unavailable, 8: DeadlineExceeded,
-    9: UnknownOutcome, 10: ProtocolError, 11: NotLeased, 12: StorageError}
+    9: UnknownOutcome, 10: ProtocolError, 11: NotLeased, 12: StorageError, 13: Unsupported}
 
 
 def _make(code: int, message: str, keys: Sequence[str | bytes]) -> Error:
