@@ -10,7 +10,7 @@
 #   large    1 MiB and 32 MiB values against memcpy
 #   scale    10M records against 1M, 1,000 idle clients, and how much of --memory holds data
 #   limits   time and memory at each limit and at a tenth of it, and the refusals past it
-#   python   the Python package against pymemcache
+#   python   the Python package against pymemcache, and its asyncio client against redis.asyncio
 #   durable  --data_dir against a cache and against Redis with appendfsync always
 #   disk     --data_dir with 10M records, ten times its memory: the peak, and the time to start
 #   cluster  what routing costs a GET, and what a join costs the hit ratio

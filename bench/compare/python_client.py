@@ -1,5 +1,6 @@
-"""The Python package beside pymemcache."""
+"""The Python package beside pymemcache, and its asyncio client beside redis.asyncio."""
 
+import asyncio
 import importlib
 import itertools
 import os
@@ -13,24 +14,33 @@ import servers
 from report import Report
 
 RECORDS = 100_000
-DEBIAN_PYTHON = "/usr/bin/python3"  # It has pymemcache, and the package is built for it.
+TASKS = 1000
+DEBIAN_PYTHON = "/usr/bin/python3"  # It has the other clients, and the package is built for it.
 
 
 def python(report: Report) -> None:
     case = f"GETs of {RECORDS:,} keys of 100 bytes from Python, uniform (ops/s)"
+    sample(report, case, "blocking", "leasekv shm", "memcached", "pymemcache and memcached tcp")
+    report.at_least("a GET on shm over pymemcache's",
+                    report.most(case, "leasekv") / report.most(case, "pymemcache"), 20)
+    case = f"{TASKS:,} asyncio tasks, half GETs and half SETs of 100 bytes, uniform (ops/s)"
+    sample(report, case, "asyncio", "leasekv tcp", "redis", "redis.asyncio and Redis tcp")
+    report.at_least(f"{TASKS:,} asyncio tasks on tcp over redis.asyncio's",
+                    report.most(case, "leasekv") / report.most(case, "redis.asyncio"), 3)
+
+
+def sample(report: Report, case: str, api: str, our_name: str, peer: str, their_name: str) -> None:
     package = f"PYTHONPATH={os.environ['BUILD_DIR']}/python"
-    with servers.start("leasekv", 256) as ours, servers.start("memcached", 256) as theirs:
-        clients = {"leasekv shm": ours, "pymemcache and memcached tcp": theirs}
+    with servers.start("leasekv", 256) as ours, servers.start(peer, 256) as theirs:
+        clients = {our_name: ours, their_name: theirs}
         for _, (name, store), (place, core) in itertools.product(
                 range(report.rounds), clients.items(), servers.PLACEMENTS.items()):
             store.pin(core)
             address = store.routes["tcp"][0].removeprefix("--server=")
             command = ["env", package, DEBIAN_PYTHON, "-B", str(pathlib.Path(__file__).resolve()),
-                       store.name, address, str(report.seconds)]
+                       api, store.name, address, str(report.seconds)]
             rate = float(servers.run(servers.on_client_core(command)))
             report.add(case, f"{name}, {place}", rate)
-    report.at_least("a GET on shm over pymemcache's",
-                    report.most(case, "leasekv") / report.most(case, "pymemcache"), 20)
 
 
 def load(store: str, address: str, items: dict[str, bytes]) -> Callable[[str], bytes | None]:
@@ -59,5 +69,34 @@ def measure(store: str, address: str, seconds: float) -> float:
     return done / (time.perf_counter() - start)
 
 
+async def measure_tasks(store: str, address: str, seconds: float) -> float:
+    """The tasks share one client with default settings. Each awaits one call at a time."""
+    keys = [f"user{number:019}" for number in range(RECORDS)]
+    value = bytes(100)
+    if store == "leasekv":
+        client = importlib.import_module("leasekv").AsyncClient(address, transport="tcp")
+        await client.set_many(dict.fromkeys(keys, value))
+    else:
+        client = importlib.import_module("redis.asyncio").from_url(f"redis://{address}")
+        await client.mset(dict.fromkeys(keys, value))
+    random.Random(1).shuffle(keys)
+    next_key = itertools.cycle(keys).__next__
+
+    async def work(end: float) -> int:
+        for done in itertools.count(2, 2):
+            if await client.get(next_key()) != value:
+                raise SystemExit(f"{store} lost a key")
+            await client.set(next_key(), value)
+            if time.perf_counter() >= end:
+                break
+        return done
+
+    await asyncio.gather(*(work(0) for _ in range(TASKS)))  # Opens the connections.
+    start = time.perf_counter()
+    counts: list[int] = await asyncio.gather(*(work(start + seconds) for _ in range(TASKS)))
+    return sum(counts) / (time.perf_counter() - start)
+
+
 if __name__ == "__main__":
-    print(measure(sys.argv[1], sys.argv[2], float(sys.argv[3])))
+    task = sys.argv[2], sys.argv[3], float(sys.argv[4])
+    print(asyncio.run(measure_tasks(*task)) if sys.argv[1] == "asyncio" else measure(*task))
