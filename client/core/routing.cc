@@ -204,7 +204,7 @@ void Core::SettleReturned() {
 
 // The outcome of a call whose time has run out. `sent_to` is null unless it was on a connection.
 Status Core::WhyLate(const Call& call, const Peer* sent_to) {
-  const Peer* const peer = sent_to != nullptr || !directory_ ? sent_to : Route(call);
+  const Peer* const peer = sent_to != nullptr || !map() ? sent_to : Route(call);
   Status why = proto::NoAnswer(call.job->deadline_);
   if (peer != nullptr) why = peer->Named(why);
   if (call.state == Call::State::kSent && call.command.writes()) {

@@ -142,6 +142,19 @@ def test_a_cancelled_fetch_never_writes_its_buffer_again(run, size, iterations):
     run(use)
 
 
+@pytest.mark.parametrize("iterations", [1, 2, 3])
+def test_a_call_may_be_cancelled_before_there_is_a_connection(client, options, iterations):
+    async def use(shared):
+        task = asyncio.create_task(shared.get("key"))
+        for _ in range(iterations):
+            await asyncio.sleep(0)
+        task.cancel()
+        assert await shared.add("key", "value")
+        await shared.close()
+
+    asyncio.run(use(leasekv.AsyncClient(**options)))
+
+
 def test_cancelled_calls_leave_the_others_their_own_replies(server, run):
     async def use(shared):
         keys = [f"{number}" for number in range(300)]
