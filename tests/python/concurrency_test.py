@@ -4,16 +4,17 @@ import asyncio
 import concurrent.futures
 import gc
 import os
+import sys
 import threading
 
 import leasekv
 import pytest
-from support import PATIENCE, Server, eventually
+from support import PATIENCE, Process, Server, eventually
 
 
 @pytest.fixture(scope="module")
 def server():
-    with Server("--memory=128MiB") as server:
+    with Server("--memory=128MiB", "--read_lease_term=30s", "--max_read_lease=30s") as server:
         yield server
 
 
@@ -98,6 +99,36 @@ def test_a_task_that_waits_for_a_fill_holds_up_no_other(run):
         assert await asyncio.gather(*loads) == [b"loaded"] * 2
 
     run(use)
+
+
+HOLDER = """
+import sys, time, leasekv
+client = leasekv.Client(sys.argv[1], local_cache=leasekv.LocalCache(), timeout=60)
+while not client.counters()["local_hits"]:
+    client.get("held")
+print("holding", flush=True)
+time.sleep(600)
+"""
+
+
+def test_writes_that_wait_for_a_recall_hold_up_no_other_call(server, client, run):
+    async def use(shared):
+        with holder.frozen():
+            writes = [
+                await started(shared.set("held", "new")),
+                await started(asyncio.to_thread(client.set, "held", "new")),
+            ]
+            for number in range(100):
+                await shared.set("other", f"{number}")
+                assert client.increment("other") == int(await shared.get("other")) == number + 1
+            assert not any(write.done() for write in writes)
+        await asyncio.gather(*writes)
+        assert await shared.delete("held")
+
+    client.set("held", "old")
+    with Process(sys.executable, "-c", HOLDER, server.address) as holder:
+        holder.wait_until(lambda: "holding" in holder.log())
+        run(use)
 
 
 def test_waiting_calls_take_no_threads(server, run):
