@@ -58,13 +58,7 @@ Client::~Client() = default;
 
 Status Client::Get(std::string_view key, std::string* value, RecordInfo* info,
                    const CallOptions& options) {
-  const Impl::Borrowed borrowed = impl_->Borrow();
-  if (borrowed.core() != nullptr && borrowed.core()->GetLocal(key, value, info)) return {};
-  Call call = KeyCall(Op::kGet, key, value);
-  call.missed_local_cache = borrowed.core() != nullptr;
-  Status status = impl_->Run(borrowed, call, options.timeout);
-  if (status.ok() && info != nullptr) *info = call.info();
-  return status;
+  return impl_->Get(key, value, info, options.timeout);
 }
 
 Status Client::GetOrLoad(std::string_view key, const Loader& loader, std::string* value,

@@ -74,6 +74,15 @@ Status Client::Impl::Run(std::optional<Duration> timeout, const client::Work& wo
                [&](client::Core& core, client::Job& job) { core.Start(job, work(job)); });
 }
 
+Status Client::Impl::FinishGet(const Borrowed& borrowed, client::InlineGet& get,
+                               std::optional<Duration> timeout) {
+  client::Call call = client::KeyCall(proto::Op::kGet, get.key, get.value);
+  call.tried = get.tried;
+  Status status = Run(borrowed, call, timeout);
+  get.info = call.info();
+  return status;
+}
+
 Status Client::Impl::RunOverflow(std::optional<Duration> timeout, const client::Work& work) {
   Pool& own = pool();
   if (const std::lock_guard lock(own.overflow_mutex); !own.overflow) {

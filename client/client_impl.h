@@ -37,6 +37,18 @@ class Client::Impl {
 
   Borrowed Borrow();
 
+  // Client::Get. It is here so that a get which need not wait is compiled into its caller.
+  Status Get(std::string_view key, std::string* value, RecordInfo* info,
+             std::optional<Duration> timeout) {
+    const Borrowed borrowed = Borrow();
+    client::InlineGet get{key, value};
+    if (borrowed.core() != nullptr && proto::IsValidKeySize(key.size()))
+      borrowed.core()->GetNow({&get, 1});
+    Status status = get.answered() ? Status(get.code) : FinishGet(borrowed, get, timeout);
+    if (status.ok() && info != nullptr) *info = get.info;
+    return status;
+  }
+
   // These return the call's status, and the task's.
   Status Run(client::Call& call, std::optional<Duration> timeout) {
     return Run(Borrow(), call, timeout);
@@ -70,6 +82,8 @@ class Client::Impl {
   };
 
   Pool& pool();
+  Status FinishGet(const Borrowed& borrowed, client::InlineGet& get,
+                   std::optional<Duration> timeout);
   template <typename Start>
   Status RunOn(const Borrowed& borrowed, std::optional<Duration> timeout, Start start);
   Status RunOverflow(std::optional<Duration> timeout, const client::Work& work);

@@ -9,6 +9,7 @@ class ListNode {
  public:
   ListNode() = default;
   ListNode(const ListNode& /*other*/) noexcept {}
+  // NOLINTNEXTLINE(bugprone-unhandled-self-assignment): it copies nothing.
   ListNode& operator=(const ListNode& /*other*/) noexcept { return *this; }
   ~ListNode() { Unlink(); }
 

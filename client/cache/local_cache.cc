@@ -1,5 +1,6 @@
 #include <bit>
 
+#include "client/cache/lease_keeper.h"
 #include "client/cache/local_cache_impl.h"
 #include "common/thread.h"
 

@@ -12,6 +12,20 @@ namespace leasekv::client {
 class Job;
 class Peer;
 
+// Where a get has looked for its value. It does not look there again.
+enum class Tried : uint8_t { kNothing, kLocalCache, kServerMemory };
+
+// A get that is answered without a Call if it need not wait: from the local cache or shared memory.
+struct InlineGet {
+  bool answered() const { return code != Code::kUnavailable; }
+
+  std::string_view key;
+  std::string* value;
+  RecordInfo info;
+  Code code = Code::kUnavailable;
+  Tried tried = Tried::kNothing;
+};
+
 // One command to one server, and its outcome. Until it is done, it and all that it refers to must
 // stay in place.
 struct Call : ListNode {
@@ -35,7 +49,7 @@ struct Call : ListNode {
   const std::string* server = nullptr;  // Where it is to go, if not to its key's owner.
   bool fails_fast = false;              // It does not wait for a server that cannot be reached.
   bool needs_registered_memory = false;
-  bool missed_local_cache = false;
+  Tried tried = Tried::kNothing;
 
   State state = State::kUnsent;
   uint16_t id = 0;  // While it is sent.

@@ -37,14 +37,14 @@ class Core {
   void Arm();
   Instant next_timer() const { return timers_.empty() ? Instant::max() : timers_.begin()->first; }
 
-  // A shortcut for a get that the local cache can answer.
-  bool GetLocal(std::string_view key, std::string* value, RecordInfo* info) {
-    if (!has_cache_ || !directory_ || directory_->version() != map_version_ || must_join_list_)
+  // A shortcut for gets of valid keys that one server has, as in Peer::GetNow. It is for a blocking
+  // core, where nothing else is under way.
+  bool GetNow(std::span<InlineGet> gets) {
+    if (mode_ != Mode::kBlocking || !directory_ || directory_->version() != map_version_ ||
+        must_join_list_)
       return false;
-    Peer* const peer = OwnerOf(key);
-    if (peer == nullptr || !peer->GetLocal(key, value, info)) return false;
-    shared_.counters.gets.Add();
-    return true;
+    Peer* const peer = OwnerOf(gets.front().key);
+    return peer != nullptr && peer->GetNow(gets);
   }
 
   // Brings the connections into line with the context's buffers, as each step does anyway.

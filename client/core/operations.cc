@@ -22,6 +22,31 @@ Task CountPresent(Job& job, Keys keys, Duration lease_for, size_t* count) {
   co_return first.IsNotFound() || first.code() == Code::kNotLeased ? Status() : first;
 }
 
+using Unanswered = std::vector<std::pair<size_t, Tried>>;  // By their places in a batch.
+
+Unanswered GetNow(Job& job, Keys keys, std::span<GetResult> results) {
+  Unanswered rest;
+  bool may_go_on = job.core().context().has_one_server() &&
+                   std::ranges::all_of(keys, proto::IsValidKeySize, &std::string_view::size);
+  std::array<InlineGet, Reader::kMaxLookups> gets;
+  for (size_t from = 0; from < keys.size(); from += gets.size()) {
+    const size_t count = std::min(gets.size(), keys.size() - from);
+    for (size_t i = 0; i < count; ++i) gets[i] = {keys[from + i], &results[from + i].value};
+    may_go_on = may_go_on && (keys.size() == count || !job.deadline().Passed()) &&
+                job.core().GetNow({gets.data(), count});
+    for (size_t i = 0; i < count; ++i) {
+      if (gets[i].answered()) {
+        results[from + i].status = Status(gets[i].code);
+        results[from + i].info = gets[i].code == Code::kOk ? gets[i].info : RecordInfo();
+        continue;
+      }
+      if (rest.empty()) rest.reserve(keys.size() - from - i);
+      rest.emplace_back(from + i, gets[i].tried);
+    }
+  }
+  return rest;
+}
+
 auto KeepStatusIn(std::vector<Status>* results, size_t count) {
   results->resize(count);
   return [results](size_t i, Call& call) { (*results)[i] = std::move(call.status); };
@@ -41,12 +66,19 @@ Task PinBuffers(Job& job) { co_return job.core().PinBuffers(); }
 
 Task GetBatch(Job& job, Keys keys, std::vector<GetResult>* results) {
   results->resize(keys.size());
-  return RunBatch(
-      job, keys.size(), [=](size_t i) { return KeyCall(Op::kGet, keys[i], &(*results)[i].value); },
-      [=](size_t i, Call& call) {
-        (*results)[i].info = call.info();
-        (*results)[i].status = std::move(call.status);
-      });
+  const Unanswered rest = GetNow(job, keys, *results);
+  if (rest.empty()) co_return Status();
+  const auto make = [&](size_t i) {
+    Call call = KeyCall(Op::kGet, keys[rest[i].first], &(*results)[rest[i].first].value);
+    call.tried = rest[i].second;
+    return call;
+  };
+  const auto take = [&](size_t i, Call& call) {
+    GetResult& result = (*results)[rest[i].first];
+    result.info = call.info();
+    result.status = std::move(call.status);
+  };
+  co_return co_await RunBatch(job, rest.size(), make, take);
 }
 
 Task GetBatchInto(Job& job, std::span<const KeyBuffer> items, std::vector<GetIntoResult>* results) {

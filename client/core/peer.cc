@@ -60,7 +60,9 @@ Status Peer::Use(std::unique_ptr<Connection> connection) {
   connection_ = std::move(connection);
   (void)connection_->Pin(context.buffers(), context.options().timeout);
   if (addresses)
-    reader_.emplace(*connection_, std::move(addresses), context.clock(), shared_.counters);
+    reader_ = std::make_unique<Reader>(*connection_, std::move(addresses), context.clock(),
+                                       shared_.counters);
+  reads_at_once_ = reader_ && connection_->channel().reads_by_copying();
   AttachCache();
   return {};
 }
@@ -78,12 +80,38 @@ void Peer::UseCache(std::shared_ptr<ValueCache> cache) {
   if (cache_) cache_reader_ = &cache_->table().AddReader();
 }
 
+bool Peer::GetNow(std::span<InlineGet> gets) {
+  size_t answered = 0;
+  if (cache_) {
+    for (InlineGet& get : gets) {
+      get.tried = Tried::kLocalCache;
+      if (!GetLocal(get.key, get.value, &get.info)) continue;
+      get.code = Code::kOk;
+      ++answered;
+    }
+  }
+  bool may_go_on = answered == gets.size();
+  if (!may_go_on && reads_at_once_ && !reader_->has_calls()) {
+    may_go_on = reader_->ReadNow(gets);
+    for (const InlineGet& get : gets) {
+      if (get.tried != Tried::kServerMemory || !get.answered()) continue;
+      ++answered;
+      if (cache_ && get.code == Code::kOk)
+        cache_->Offer(*cache_reader_, get.key, *get.value, get.info);
+    }
+    if (connection_->has_output() || connection_->awaits_replies()) Advance();  // For a ping.
+  }
+  shared_.counters.gets.Add(answered);
+  return may_go_on;
+}
+
 void Peer::Add(Call& call) {
   if (connector_.may_upgrade() && !has_calls()) {
     if (std::unique_ptr<Connection> faster = connector_.Upgrade()) (void)Use(std::move(faster));
   }
   call.peer = this;
-  if (reader_ && call.command.op == proto::Op::kGet) return reader_->Add(call);
+  if (reader_ && call.command.op == proto::Op::kGet && call.tried != Tried::kServerMemory)
+    return reader_->Add(call);
   if (reader_) reader_->PrepareToLearn(call.command.key);
   connection_->Send(call);
 }
@@ -145,6 +173,7 @@ void Peer::Disconnect(const Status& why) {
 void Peer::Close() {
   Unlink();
   reader_.reset();
+  reads_at_once_ = false;
   if (!connection_) return;
   if (connection_->status().ok()) {
     connection_->SendRenewals(/*even_if_none=*/true);

@@ -46,6 +46,10 @@ class Peer : public ListNode {
     return true;
   }
 
+  // Answers what it can without waiting. The keys are valid, and there are at most kMaxLookups.
+  // Returns whether a next such call is worth making.
+  bool GetNow(std::span<InlineGet> gets);
+
   // These three need a connection.
   void Add(Call& call);
   bool Advance();
@@ -84,7 +88,8 @@ class Peer : public ListNode {
   std::shared_ptr<ValueCache> cache_;
   ValueTable::Reader* cache_reader_ = nullptr;
   std::unique_ptr<Connection> connection_;
-  std::optional<Reader> reader_;  // Only on a transport with READs.
+  std::unique_ptr<Reader> reader_;  // Only on a transport with READs.
+  bool reads_at_once_ = false;      // That is shared memory.
   Connector connector_;
 };
 

@@ -17,28 +17,57 @@ bool Reader::Advance(CallList& finished) {
   bool progress = window_size_ == 0;
   if (progress) {
     if (waiting_.empty()) return false;
+    while (window_size_ < kMaxLookups && !waiting_.empty()) {
+      Call* const call = waiting_.PopFront();
+      AddLookup(call->command.key, call->result).call = call;
+    }
     OpenWindow();
   }
-  for (; reading_; StartRound()) {
-    if (!reads_by_copying_ && !channel_.PollReads()) return progress;
-    progress = true;
-    for (Lookup& lookup : window()) {
-      if (lookup.state == Lookup::State::kReadRecord) {
-        OnRecord(lookup);
-      } else if (lookup.state == Lookup::State::kReadBucket) {
-        OnBucket(lookup);
-      }
-    }
-  }
+  progress |= FinishRounds();
+  if (reading_) return progress;
+
   // If the trust has run out, the reply to a later request can still cover these READs.
   if (!connection_.trust().HoldsAt(read_at_) && connection_.last_answered() < read_at_) {
     connection_.Ping();
     return progress;
   }
-  for (Lookup& lookup : window()) Conclude(lookup, finished);
+  for (const Lookup& lookup : window()) {
+    Call& call = *lookup.call;
+    const Code code = Conclude(lookup);
+    if (code == Code::kUnavailable) {
+      connection_.Send(call);
+      continue;
+    }
+    call.result = lookup.result;
+    call.reply.version = lookup.header().version;
+    call.reply.flags = lookup.header().flags;
+    call.status = Status(code);
+    call.state = Call::State::kDone;
+    finished.PushBack(call);
+  }
   window_size_ = 0;
   connection_.Maintain(read_at_);
   return true;
+}
+
+// This is the whole of a warm GET on shared memory, so its steps are compiled as one.
+[[gnu::flatten]] bool Reader::ReadNow(std::span<InlineGet> gets) {
+  for (InlineGet& get : gets) {
+    if (!get.answered()) AddLookup(get.key, get.value).get = &get;
+  }
+  OpenWindow();
+  FinishRounds();
+  const bool is_trusted = connection_.trust().HoldsAt(read_at_);
+  for (const Lookup& lookup : window().first(is_trusted ? window_size_ : 0)) {
+    InlineGet& get = *lookup.get;
+    get.tried = Tried::kServerMemory;
+    get.code = Conclude(lookup);
+    get.info = {lookup.header().version, lookup.header().flags};
+    if (get.code != Code::kOk) get.value->clear();
+  }
+  window_size_ = 0;
+  connection_.Maintain(read_at_);
+  return is_trusted;
 }
 
 // The other calls of its window start again.
@@ -56,20 +85,20 @@ void Reader::TakeBack(CallList& calls) {
   calls.TakeAllOf(waiting_);
 }
 
-void Reader::OpenWindow() {
+Reader::Lookup& Reader::AddLookup(std::string_view key, const Destination& result) {
+  Lookup& lookup = lookups_[window_size_++];
+  lookup.key = key;
+  lookup.result = result;
+  lookup.hash = geometry_.HashKey(key);
+  addresses_->Prefetch(lookup.hash);
   // While many keys have no address, the bucket is fetched in case this one has none either.
-  const bool expect_cold = reads_by_copying_ && recent_cold_ != 0;
-  while (window_size_ < kMaxLookups && !waiting_.empty()) {
-    if (window_size_ == lookups_.size()) lookups_.emplace_back();
-    Lookup& lookup = lookups_[window_size_++];
-    lookup.call = waiting_.PopFront();
-    lookup.hash = geometry_.HashKey(lookup.call->command.key);
-    addresses_->Prefetch(lookup.hash);
-    if (expect_cold) {
-      channel_.Anticipate(geometry_.HomeBucket(lookup.hash) * sizeof(proto::Bucket),
-                          sizeof(proto::Bucket));
-    }
-  }
+  if (reads_by_copying_ && recent_cold_ != 0)
+    channel_.Anticipate(geometry_.HomeBucket(lookup.hash) * sizeof(proto::Bucket),
+                        sizeof(proto::Bucket));
+  return lookup;
+}
+
+void Reader::OpenWindow() {
   for (Lookup& lookup : window()) {
     lookup.reads = 0;
     lookup.from_index = false;
@@ -80,6 +109,22 @@ void Reader::OpenWindow() {
     if (!lookup.warm) GoToIndex(lookup);
   }
   StartRound();
+}
+
+// Returns whether any READs have arrived.
+bool Reader::FinishRounds() {
+  bool progress = false;
+  for (; reading_ && (reads_by_copying_ || channel_.PollReads()); StartRound()) {
+    progress = true;
+    for (Lookup& lookup : window()) {
+      if (lookup.state == Lookup::State::kReadRecord) {
+        OnRecord(lookup);
+      } else if (lookup.state == Lookup::State::kReadBucket) {
+        OnBucket(lookup);
+      }
+    }
+  }
+  return progress;
 }
 
 void Reader::StartRound() {
@@ -108,7 +153,7 @@ bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
     // An entry can be torn too, and a READ out of bounds would cost the connection.
     const uint64_t offset = std::min(lookup.entry.offset(), geometry_.region_bytes);
     const uint64_t size = std::min(lookup.entry.read_size(), geometry_.region_bytes - offset);
-    const size_t head_size = sizeof(proto::RecordHeader) + lookup.call->command.key.size();
+    const size_t head_size = sizeof(proto::RecordHeader) + lookup.key.size();
     if (size < head_size || size > kMaxReadBytes) {
       GoToIndex(lookup);
       return Plan(lookup, read);
@@ -116,7 +161,7 @@ bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
     lookup.value_room = size - head_size;
     lookup.value_unread = reads_by_copying_ && lookup.value_room > kHashPartBytes;
     read = {offset, {lookup.landing.data(), head_size}};
-    if (!lookup.value_unread) read.tail = lookup.call->result.Resize(lookup.value_room);
+    if (!lookup.value_unread) read.tail = lookup.result.Resize(lookup.value_room);
   }
   if (lookup.reads == kMaxReads) {
     lookup.state = Lookup::State::kAskServer;
@@ -128,11 +173,11 @@ bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
 
 void Reader::OnRecord(Lookup& lookup) {
   const proto::RecordHeader& header = lookup.header();
-  if (header.key_size != lookup.call->command.key.size() ||
-      header.key() != lookup.call->command.key || header.value_size > lookup.value_room) {
+  if (header.key_size != lookup.key.size() || header.key() != lookup.key ||
+      header.value_size > lookup.value_room) {
     return GoToIndex(lookup);
   }
-  const std::span<char> value = lookup.call->result.Resize(header.value_size);
+  const std::span<char> value = lookup.result.Resize(header.value_size);
   if (value.size() < header.value_size) {
     lookup.state =
         Lookup::State::kAskServer;  // Only it can say for sure that the buffer is too short.
@@ -178,35 +223,31 @@ void Reader::OnBucket(Lookup& lookup) {
   }
 }
 
-void Reader::Conclude(Lookup& lookup, CallList& finished) {
+// Gives kOk, kNotFound, or kUnavailable if the server must be asked.
+Code Reader::Conclude(const Lookup& lookup) {
   counters_.reads.Add(lookup.reads);
   if (lookup.warm) {
     counters_.warm_gets.Add();
     counters_.warm_reads.Add(lookup.reads);
   }
-  Call& call = *lookup.call;
   const Trust& trust = connection_.trust();
   const proto::RecordHeader& header = lookup.header();
   const bool hit = lookup.state == Lookup::State::kHit;
   if (lookup.state == Lookup::State::kAskServer || !trust.HoldsAt(read_at_) ||
       (hit && trust.LatestServerTime(read_at_) >= header.expiry()))
-    return connection_.Send(call);
+    return Code::kUnavailable;
 
   const ServerTime now = trust.LikelyServerTime(read_at_);
   if (hit) {
     ++connection_.unreported().one_sided_hits;
     if (lookup.from_index) addresses_->Remember(lookup.hash, lookup.entry);
     connection_.renewals().OnRead({lookup.hash, header.version}, header.lease, now);
-    call.reply.version = header.version;
-    call.reply.flags = header.flags;
   } else {
     ++connection_.unreported().one_sided_misses;
     connection_.renewals().OnMiss(lookup.hash, now);
     if (lookup.warm) addresses_->Remember(lookup.hash, {});
   }
-  call.status = Status(hit ? Code::kOk : Code::kNotFound);
-  call.state = Call::State::kDone;
-  finished.PushBack(call);
+  return hit ? Code::kOk : Code::kNotFound;
 }
 
 }  // namespace leasekv::client

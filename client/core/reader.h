@@ -29,6 +29,11 @@ class Reader {
   void Abandon(const Call& call);
   void TakeBack(CallList& calls);
 
+  // For a channel that reads by copying, and a reader that has no calls. It takes up to
+  // kMaxLookups, and passes over those that are answered. False if the trust in the server has run
+  // out.
+  bool ReadNow(std::span<InlineGet> gets);
+
   // Lets the cache miss of a later Learn pass while the reply is awaited.
   void PrepareToLearn(std::string_view key) const { addresses_->Prefetch(geometry_.HashKey(key)); }
 
@@ -47,7 +52,10 @@ class Reader {
       return *reinterpret_cast<const proto::RecordHeader*>(landing.data());
     }
 
-    Call* call;  // Its result holds scraps unless the state is kHit.
+    Call* call;  // Or else `get`.
+    InlineGet* get;
+    std::string_view key;
+    Destination result;  // It holds scraps unless the state is kHit.
     State state;
     bool warm;  // It began at a remembered address.
     bool from_index;
@@ -62,14 +70,16 @@ class Reader {
   };
 
   std::span<Lookup> window() { return {lookups_.data(), window_size_}; }
+  Lookup& AddLookup(std::string_view key, const Destination& result);
   void OpenWindow();
+  bool FinishRounds();
   void StartRound();
   bool Plan(Lookup& lookup, RemoteRead& read);
   void OnRecord(Lookup& lookup);
   uint64_t ReadAndHash(uint64_t offset, std::span<char> value);
   void OnBucket(Lookup& lookup);
   void GoToIndex(Lookup& lookup);
-  void Conclude(Lookup& lookup, CallList& finished);
+  Code Conclude(const Lookup& lookup);
 
   Connection& connection_;
   Channel& channel_;
@@ -80,11 +90,11 @@ class Reader {
   CoreCounters& counters_;
   uint8_t recent_cold_ = 0;  // Which of the last eight lookups had no address.
   CallList waiting_;
-  std::vector<Lookup> lookups_;
   size_t window_size_ = 0;
   bool reading_ = false;
   Instant read_at_;  // When the window's last READ had arrived.
   std::array<RemoteRead, kMaxLookups> reads_;
+  std::array<Lookup, kMaxLookups> lookups_;
 };
 
 }  // namespace leasekv::client

@@ -122,7 +122,7 @@ void Core::Dispatch(Call& call) {
     return call.server != nullptr ? Complete(call, std::move(moved))
                                   : Retry(call, std::move(moved));
   }
-  if (RecordInfo info; has_cache_ && op == proto::Op::kGet && !call.missed_local_cache &&
+  if (RecordInfo info; has_cache_ && op == proto::Op::kGet && call.tried == Tried::kNothing &&
                        call.result.string() != nullptr &&
                        peer->GetLocal(call.command.key, call.result.string(), &info)) {
     call.reply.version = info.version;

@@ -87,13 +87,8 @@ std::shared_ptr<SharedClient::State> SharedClient::state() const {
 
 py::object SharedClient::Run(KeyCommand&& command) const {
   return command.Finish(Block(state(), [&](Client::Impl& impl) {
-    client::Call& call = command.call;
-    const Client::Impl::Borrowed borrowed = impl.Borrow();
-    call.missed_local_cache = call.command.op == proto::Op::kGet && borrowed.core() != nullptr;
-    if (call.missed_local_cache &&
-        borrowed.core()->GetLocal(command.key.view, &command.outcome.value, &command.outcome.info))
-      return Status();
-    return impl.Run(borrowed, call, std::nullopt);
+    if (command.call.command.op != proto::Op::kGet) return impl.Run(command.call, std::nullopt);
+    return impl.Get(command.key.view, &command.outcome.value, &command.outcome.info, std::nullopt);
   }));
 }
 

@@ -43,6 +43,8 @@ class Channel : public Pollable {
 
   virtual bool HasInput() = 0;
 
+  // Whether the next message is known to have come no later than the last one was received.
+  virtual bool HasEarlierInput() { return false; }
   // The next message, if any. The peer cannot change it. It is valid until the next Receive.
   virtual std::optional<std::string_view> Receive() = 0;
 

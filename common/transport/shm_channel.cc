@@ -85,6 +85,8 @@ class ShmChannel final : public Channel {
     return true;
   }
 
+  bool HasEarlierInput() override { return taken_ != peer_sent_; }
+
   std::optional<std::string_view> Receive() override {
     const std::optional<size_t> size = ReceiveInto(*message_, {});
     return size ? std::optional(std::string_view(message_->data(), *size)) : std::nullopt;

@@ -30,6 +30,8 @@ class TcpChannel final : public Channel {
 
   bool HasInput() override { return Buffered().has_value() || MayFill(); }
 
+  bool HasEarlierInput() override { return Buffered().has_value(); }
+
   std::optional<std::string_view> Receive() override {
     std::optional<std::string_view> message;
     while (!(message = Buffered()) && MayFill()) Settle(stream_.Fill());

@@ -81,7 +81,7 @@ void Engine::MarkIndexIncomplete() {
   }
 }
 
-Progress Engine::Advance(Execution& execution, ServerTime now) {
+[[gnu::flatten]] Progress Engine::Advance(Execution& execution, ServerTime now) {
   if (IsSilentAt(now)) return Progress::kWaiting;
   if (execution.state_.job) {
     const Progress progress = backing_->Resume(execution);

@@ -4,7 +4,7 @@ namespace leasekv::server {
 
 using proto::Op;
 
-Progress Pipeline::Advance() {
+[[gnu::flatten]] Progress Pipeline::Advance() {
   const Status& refusal = locked_.state.refusal;
   // If BeginUpload has turned it away, its value is gone, even if the key has come here since.
   if (refusal.code() == proto::kMoved || refusal.code() == proto::kWrongList) {
@@ -16,7 +16,8 @@ Progress Pipeline::Advance() {
     outcome_.status = refusal.ok() || command_.is_plain_set() ? std::move(moved) : refusal;
     return Progress::kDone;
   }
-  const Progress progress = Run();
+  Progress progress = Progress::kPartial;
+  while (progress == Progress::kPartial) progress = Run();
   if (progress == Progress::kDone || locked_.state.owns_job) backing_.Release(locked_);
   return progress;
 }
@@ -105,7 +106,7 @@ Progress Pipeline::Commit(Change& change, Record current) {
   const Result<Backing::Committed> committed = backing_.Commit(locked_, change, current);
   if (!committed.ok()) {
     locked_.state.refusal = committed.status();
-    return Run();
+    return Progress::kPartial;  // The refusal is decided on like any other.
   }
   if (committed->state == Backing::Committed::State::kNotYet) return Progress::kWaiting;
 

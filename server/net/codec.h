@@ -18,7 +18,8 @@ class Codec {
     proto::Command command;
     uint64_t value_size = 0;  // If it is more than the command has, the rest comes in parts.
     uint16_t id = 0;
-    Status refusal;  // If set, this is its outcome.
+    bool arrived_earlier = false;  // It had come when Decode last returned.
+    Status refusal;                // If set, this is its outcome.
   };
 
   enum class Input {

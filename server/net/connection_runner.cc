@@ -33,6 +33,7 @@ ConnectionRunner::~ConnectionRunner() { origin_.mailbox->Close(); }
 Activity ConnectionRunner::Serve() {
   Activity activity = Activity::kIdle;
   has_had_its_turn_ = false;
+  reading_.reset();
   for (int steps = 0; steps < kStepsPerTurn && !has_had_its_turn_ && codec_->HasRoom(); ++steps) {
     const Activity step = Step();
     if (activity != Activity::kBusy)
@@ -98,18 +99,14 @@ bool ConnectionRunner::FinishParked() {
   });
 }
 
-Activity ConnectionRunner::Decode() {
+// Most requests begin and end within this call, so its steps are compiled as one.
+[[gnu::flatten]] Activity ConnectionRunner::Decode() {
   Codec::Request request;
-  switch (codec_->Decode(request)) {
-    case Codec::Input::kNone:
-      return Activity::kIdle;
-    case Codec::Input::kHandled:
-      return Activity::kBusy;
-    case Codec::Input::kDelayed:
-      return Activity::kWaiting;
-    case Codec::Input::kRequest:
-      break;
-  }
+  const Codec::Input input = codec_->Decode(request);
+  if (input != Codec::Input::kRequest || !request.arrived_earlier) reading_.reset();
+  if (input == Codec::Input::kNone) return Activity::kIdle;
+  if (input != Codec::Input::kRequest)
+    return input == Codec::Input::kHandled ? Activity::kBusy : Activity::kWaiting;
   const proto::Command& command = request.command;
   if (request.refusal.ok()) request.refusal = CheckPermission(command, codec_->role());
   if (request.refusal.ok() && command.Is(proto::kControl)) {
@@ -127,13 +124,12 @@ Activity ConnectionRunner::Decode() {
 }
 
 void ConnectionRunner::RunControl(const Codec::Request& request) {
-  const ServerTime now = engine_.Now();
   Outcome outcome;
   outcome.status = control_.Run(request.command, outcome);
   if (outcome.status.code() == Code::kProtocolError) {
     codec_->Close(std::move(outcome.status));
   } else if (!proto::IsNotification(request.command.op)) {
-    Answer(request.id, request.command, outcome, now);
+    Answer(request.id, request.command, outcome, engine_.Now());
   }
 }
 
@@ -179,6 +175,7 @@ Activity ConnectionRunner::Receive() {
   std::optional<Codec::Part> part =
       codec_->DecodePart(upload != nullptr ? upload->unfilled() : std::span<char>(), bytes_left_);
   if (!part) return Activity::kIdle;
+  reading_.reset();
   if (upload != nullptr) upload->NoteFilled(part->size);
   bytes_left_ -= part->size;
   if (!part->is_last) {
@@ -194,7 +191,8 @@ Activity ConnectionRunner::Receive() {
 Activity ConnectionRunner::Execute() {
   Execution& execution = *current_;
   const proto::Command& command = execution.command();
-  const ServerTime now = engine_.Now();
+  if (!reading_) reading_ = engine_.Now();
+  const ServerTime now = *reading_;
   Progress progress = Progress::kDone;
   if (execution.outcome.status.ok() && !(command.op == Op::kFlush && command.ttl > 0ns))
     progress =

@@ -85,7 +85,8 @@ class ConnectionRunner {
   uint64_t bytes_left_ = 0;
   TransferWatch transfer_;
   std::optional<Download> download_;
-  std::string spare_buffer_;  // Spares each small value an allocation.
+  std::string spare_buffer_;           // Spares each small value an allocation.
+  std::optional<ServerTime> reading_;  // Requests that had all arrived before it share it.
   bool has_had_its_turn_ = false;
 };
 

@@ -18,6 +18,7 @@ NativeCodec::NativeCodec(Service& service, std::unique_ptr<Channel> channel,
 
 Codec::Input NativeCodec::Decode(Request& request) {
   if (is_closing()) return Input::kNone;
+  request.arrived_earlier = channel_->HasEarlierInput();
   const std::optional<std::string_view> message = channel_->Receive();
   if (!message) {
     CloseIfBroken();

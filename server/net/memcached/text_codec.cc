@@ -46,6 +46,7 @@ bool TextCodec::HasRoom() {
 }
 
 Input TextCodec::Decode(Request& request) {
+  request.arrived_earlier = true;  // A call that reads the socket gives no request.
   switch (state_) {
     case State::kLogin:
       return TakeLogin();

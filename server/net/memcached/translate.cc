@@ -1,5 +1,7 @@
 // Turns memcached's commands into the engine's.
 
+#include <utility>
+
 #include "server/net/memcached/command_line.h"
 
 namespace leasekv::server::memcached {
