@@ -26,9 +26,12 @@ run_host_tests() {
 
 run_guest_tests() {
   local filter='*'
-  [[ $1 == plain ]] || filter='*Race.Readers*:*Protocol*' # Sanitizers are slow on an emulated CPU.
+  # Sanitizers are slow on an emulated CPU.
+  [[ $1 != asan ]] || filter='*Race.Readers*:*Protocol*:*SharedClient.ACall*'
+  [[ $1 != tsan ]] || filter='*SharedClient*'
   VM_MEMORY=3G VM_SECONDS=600 in_guest --add="$BUILD_DIR/tests/bin/rdma_test" \
-    env LEASEKV_RDMA_ADDRESS="$GUEST_ADDRESS" rdma_test --gtest_filter="$filter" |
+    env LEASEKV_RDMA_ADDRESS="$GUEST_ADDRESS" TSAN_OPTIONS="suppressions=$suppressions" \
+    rdma_test --gtest_filter="$filter" |
     tee "$scratch/log"
   grep -q '^\[  PASSED  \] [1-9]' "$scratch/log" || die "no test ran in the guest"
   if grep -qE '^\[  SKIPPED \]|DISABLED TEST' "$scratch/log"; then die "a test was skipped"; fi
@@ -66,7 +69,6 @@ test_kind() {
   local BUILD_DIR=$2 PATH=$2/bin:$PATH
   say "$1: testing on the host (at ${SECONDS}s)"
   run_host_tests "$1"
-  [[ $1 != tsan ]] || return 0 # A queue pair has one thread, and the rest has run on the host.
   say "$1: testing on SoftRoCE (at ${SECONDS}s)"
   run_guest_tests "$1"
   [[ $1 != plain ]] || run_script_tests

@@ -76,7 +76,3 @@ endif()
 if(NOT LEASEKV_SANITIZE)
   add_subdirectory(model)
 endif()
-
-if(LEASEKV_SANITIZE MATCHES thread)
-  set_target_properties(rdma_test PROPERTIES EXCLUDE_FROM_ALL ON)
-endif()

@@ -15,6 +15,7 @@ import python_client
 import rdma
 import servers
 import sizes
+import threads
 import write_first
 from report import Report
 
@@ -22,7 +23,8 @@ PARTS = {"ycsb": peers.ycsb, "latency": peers.latency, "driver": peers.driver,
          "large": sizes.large, "scale": sizes.scale, "limits": limits.limits,
          "python": python_client.python, "durable": durable.durable,
          "disk": durable.beyond_memory, "cluster": cluster.cluster, "rdma": rdma.rdma,
-         "unread": write_first.write_first, "cleaning": cleaning.cleaning}
+         "unread": write_first.write_first, "cleaning": cleaning.cleaning,
+         "threads": threads.threads}
 
 
 def describe_machine() -> str:

@@ -97,12 +97,13 @@ void Core::Submit(Job& job, std::span<Call> calls, Duration limit) {
   if ((!calls.empty() || limit == Duration::max()) && --job.unfinished_ == 0) EndStep(job);
 }
 
-// Among several servers, a batch's write that is turned away and sent again could overtake a later
-// one on its key. So those take turns too.
+// Where a batch's writes may be sent again or take different connections, one could overtake an
+// earlier one on its key. So those take turns too.
 void Core::Admit(Job& job) {
+  const bool may_overtake = !has_one_server_ || mode_ == Mode::kEvents;
   const bool takes_turns =
       job.order != Job::Order::kAny ||
-      (!has_one_server_ && job.calls_.size() > 1 && job.calls_[0].command.writes());
+      (may_overtake && job.calls_.size() > 1 && job.calls_[0].command.writes());
   if (!takes_turns) BeginRound(&job);
   for (Call& call : job.calls_) {
     if (call.done()) continue;

@@ -73,7 +73,7 @@ class Core {
   // routing.cc: the map, and where a call goes next.
   void BeginRound(Job* job);
   void TakeNewMap();
-  Peer& PeerAt(const std::string& address, bool is_slow_lane);
+  Peer& PeerAt(const std::string& address, int lane);
   Peer* OwnerOf(std::string_view key) const {
     const uint16_t owner = has_one_server_ ? 0 : owners_[cluster::ShardOf(key)];
     return owner == cluster::ShardMap::kNobody ? nullptr : members_[owner];
@@ -109,7 +109,7 @@ class Core {
   uint64_t round_ = 0;
   std::vector<uint16_t> owners_;  // The map's, packed for the CPU's cache.
   std::vector<Peer*> members_;
-  std::map<std::pair<std::string, bool>, std::unique_ptr<Peer>> peers_;  // As PeerAt names them.
+  std::map<std::pair<std::string, int>, std::unique_ptr<Peer>> peers_;  // As PeerAt names them.
   IntrusiveList<Peer> active_;
   // Those that have left the map, and when their calls are given up.
   std::vector<std::pair<std::unique_ptr<Peer>, Instant>> retired_;

@@ -13,6 +13,9 @@ constexpr Duration kRetirementTime = 100ms;
 // A server of a list that is down holds up a join for this long, or as long as the call has waited.
 constexpr Duration kShortestJoinWait = 250ms;
 
+// The most connections to one server for the calls that MayHoldUpItsConnection.
+constexpr int kSlowLanes = 4;
+
 bool UsesKeys(const Call& call) {
   return call.command.Is(proto::kOnKey) || call.command.op == proto::Op::kFlush;
 }
@@ -70,7 +73,7 @@ void Core::TakeNewMap() {
   }
   members_.clear();
   for (const cluster::Member& member : map()->members)
-    members_.push_back(&PeerAt(member.address, /*is_slow_lane=*/false));
+    members_.push_back(&PeerAt(member.address, /*lane=*/0));
   if (has_one_server_) return;
   owners_.resize(cluster::kShards);
   std::ranges::transform(map()->places, owners_.begin(), &cluster::ShardMap::Place::owner);
@@ -88,19 +91,30 @@ void Core::CloseRetired() {
   });
 }
 
-Peer& Core::PeerAt(const std::string& address, bool is_slow_lane) {
-  std::unique_ptr<Peer>& peer = peers_[{address, is_slow_lane}];
+Peer& Core::PeerAt(const std::string& address, int lane) {
+  std::unique_ptr<Peer>& peer = peers_[{address, lane}];
   if (!peer) peer = std::make_unique<Peer>(shared_, address);
   return *peer;
 }
 
-// Where jobs share a core, the calls that could hold up the others have a connection of their own.
+// Where jobs share a core, the calls that could hold up others keep off its first connection. Each
+// takes an idle one, or else the one that was answered last, since that is least likely to be
+// stuck.
 Peer* Core::Route(const Call& call) {
-  const bool is_slow_lane = mode_ == Mode::kEvents && MayHoldUpItsConnection(call.command);
-  if (call.server == nullptr && !is_slow_lane) return OwnerOf(call.command.key);
+  const bool is_slow = mode_ == Mode::kEvents && MayHoldUpItsConnection(call.command);
+  if (call.server == nullptr && !is_slow) return OwnerOf(call.command.key);
   const cluster::Member* member =
       call.server != nullptr ? map()->Find(*call.server) : map()->OwnerOf(call.command.key);
-  return member == nullptr ? nullptr : &PeerAt(member->address, is_slow_lane);
+  if (member == nullptr) return nullptr;
+  if (!is_slow) return &PeerAt(member->address, /*lane=*/0);
+  Peer* best = nullptr;
+  for (int lane = 1; lane <= kSlowLanes; ++lane) {
+    Peer& peer = PeerAt(member->address, lane);
+    if (!peer.has_calls()) return &peer;
+    if (best == nullptr || peer.connection()->last_answered() > best->connection()->last_answered())
+      best = &peer;
+  }
+  return best;
 }
 
 void Core::Dispatch(Call& call) {

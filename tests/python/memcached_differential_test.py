@@ -8,6 +8,7 @@ import re
 import time
 
 import pytest
+from cluster_support import Cluster
 from support import Connection, Process, Server, free_port, listens, store
 
 KEYS = [b"a", b"b", b"c", b"k" * 250, b"\xff\x01odd"]
@@ -131,13 +132,21 @@ class Side(Connection):
         return re.sub(rb"( c)(\d+)", name, re.sub(rb" l\d+", b" l", line))
 
 
-@pytest.fixture(scope="module")
-def ports():
+@pytest.fixture(scope="module", params=["own keys", "forwarded"])
+def ports(request, etcd):
+    """With "forwarded", ours is the port of a member that has handed all its shards over."""
     port = free_port()
     memcached = f"memcached -u root -l 127.0.0.1 -p {port} -m 256 -I 64m".split()
-    with Process(*memcached) as theirs, Server("--memcached_port=0", "--memory=256MiB") as ours:
+    with Process(*memcached) as theirs, Cluster(etcd, "differential") as cluster:
+        if request.param == "forwarded":
+            cluster.join(2, "--memory=256MiB")
+            ours = cluster.servers[0]
+            assert cluster.cli("cluster", "drain", f"127.0.0.1:{ours.port}").returncode == 0
+        else:
+            ours = cluster.enter_context(Server("--memcached_port=0", "--memory=256MiB"))
         theirs.wait_until(lambda: listens(port))
         yield port, ours.port_of("memcached protocol")
+        assert (ours.stats()["writes"] == 0) == (request.param == "forwarded")
 
 
 @pytest.fixture

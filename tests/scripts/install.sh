@@ -53,7 +53,7 @@ install_packages() {
 check_exports() {
   nm -DC --defined-only --without-symbol-versions "$root/usr/lib/libleasekv.so.0" |
     sed -E 's/^[^ ]* . //; s/[[(].*//' | sort -u | diff "$checkout/tests/scripts/exports.txt" - ||
-    die "the exports differ from tests/scripts/exports.txt, which may only grow"
+    die "the exports differ from tests/scripts/exports.txt"
   pass 'the library exports its API alone'
 }
 

@@ -32,7 +32,8 @@ Result<client::Link> Line::Dial(Port port, Deadline& deadline) {
   wire_ = std::make_shared<Wire>(world_, route_);
   server.Accept(wire_, port);
   const ServedMemory* memory = transport_ == Transport::kTcp ? nullptr : &server.memory();
-  return client::Link{std::make_unique<WireChannel>(world_, host_, wire_, kClientSide, memory),
+  return client::Link{std::make_unique<WireChannel>(world_, host_, wire_, kClientSide, memory,
+                                                    transport_ == Transport::kShm),
                       server.geometry(), transport_};
 }
 

@@ -67,18 +67,19 @@ void WireChannel::StartReads(std::span<const RemoteRead> reads) {
   for (const RemoteRead& read : reads) {
     if (read.offset + SizeOf(read) <= readable_bytes()) continue;
     world_.Fail("a READ went beyond the server's memory");
-    FailClosed();
+    return FailClosed();
   }
   host_.MayPause();
   reads_ = reads;
   has_arrived_ = false;
   next_step_at_ = world_.now() + wire_->DrawDelay();
+  while (is_mapped_ && !PollReads()) world_.scheduler.SleepUntil(next_step_at_);
 }
 
 // A dead server's memory stays readable until the client learns of the death, as a mapping does.
 Time WireChannel::NextReadStep() const {
   if (reads_.empty()) return kNever;
-  if (has_arrived_) return next_step_at_;
+  if (has_arrived_ || is_mapped_) return next_step_at_;
   return wire_->broken() && !memory_->server_dead
              ? kNever
              : std::max(next_step_at_, wire_->route().open_at());
@@ -86,7 +87,7 @@ Time WireChannel::NextReadStep() const {
 
 bool WireChannel::PollReads() {
   if (!has_arrived_) CheckPeer();
-  while (status().ok() && NextReadStep() <= world_.now()) {
+  while ((is_mapped_ || status().ok()) && NextReadStep() <= world_.now()) {
     if (!std::exchange(has_arrived_, true)) PlanPieces();
     if (pieces_.empty()) {
       reads_ = {};

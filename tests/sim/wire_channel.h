@@ -11,10 +11,15 @@ namespace leasekv::sim {
 // One end of a Wire, as the product sees it.
 class WireChannel final : public Channel {
  public:
-  // Without `memory` there are no READs.
+  // Without `memory` there are no READs. If it is mapped, they block and nothing can cut them off.
   WireChannel(World& world, Host& host, std::shared_ptr<Wire> wire, Side side,
-              const ServedMemory* memory = nullptr)
-      : world_(world), host_(host), wire_(std::move(wire)), side_(side), memory_(memory) {}
+              const ServedMemory* memory = nullptr, bool is_mapped = false)
+      : world_(world),
+        host_(host),
+        wire_(std::move(wire)),
+        side_(side),
+        memory_(memory),
+        is_mapped_(is_mapped) {}
   ~WireChannel() override { wire_->Close(side_); }
 
   bool HasRoom() override { return wire_->HasRoom(side_); }
@@ -27,6 +32,7 @@ class WireChannel final : public Channel {
   }
   void StartReads(std::span<const RemoteRead> reads) override;
   bool PollReads() override;
+  bool reads_by_copying() const override { return is_mapped_; }
   void Wait(bool for_room, Deadline& deadline) override;
   void Doze(Duration longest, const Fd& bell) override;
   void CheckPeer() override;
@@ -53,6 +59,7 @@ class WireChannel final : public Channel {
   const std::shared_ptr<Wire> wire_;
   const Side side_;
   const ServedMemory* const memory_;
+  const bool is_mapped_;
   std::string message_;
 
   // The READs under way.

@@ -59,7 +59,9 @@ TEST_P(SharedClient, ThreadsSeeTheirOwnWritesAndLoseNoIncrement) {
     ASSERT_OK(client->RegisterBuffer(rows));
     for (int round = 0; round < kRounds; ++round) {
       const std::string value = Pattern(key, round, round % 4 == 0 ? 40'000 : 100);
-      ASSERT_OK(client->Set(key, value));
+      const std::string earlier(round % 4 == 0 ? 10 : 40'000, 'e');
+      ASSERT_THAT(client->SetBatch(std::vector<KeyValue>{{key, earlier}, {key, value}}),
+                  testing::Each(Is(Code::kOk)));
       ASSERT_TRUE(ValueOf(*client, key) == value);
       const std::vector<GetIntoResult> got =
           client->GetRowsInto(std::vector<std::string_view>{"absent", key}, rows);
@@ -127,9 +129,9 @@ TEST_P(SharedClient, AnAsyncCallThatWaitsHoldsUpOnlyItsOwnKey) {
   const AsyncClient::DoneWith<std::string> loaded = loading.get_future().get();
 
   std::promise<GetResult> other;
-  ASSERT_OK(client->Set("other", "v", nullptr));
+  ASSERT_OK(client->Set("other", large, nullptr));
   ASSERT_OK(client->Get("other", [&](GetResult got) { other.set_value(std::move(got)); }));
-  EXPECT_EQ(other.get_future().get().value, "v");
+  EXPECT_TRUE(other.get_future().get().value == large);
   EXPECT_EQ(waited, 0);
   holder.LetGo();
   loaded({}, "loaded");

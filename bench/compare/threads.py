@@ -1,0 +1,34 @@
+"""The part for threads that share one Client. They may run on any core."""
+
+import itertools
+
+import servers
+from report import Report
+
+DATA = ["--records=1000000", "--value_size=100"]
+
+
+def threads(report: Report) -> None:
+    rate = "YCSB-C on shm, 2 threads (ops/s)"
+    with servers.start("leasekv", 256) as server:
+        server.load(*DATA)
+        command = ["leasekv-bench", "--json", *server.routes["shm"], *DATA, "--noload", "--preread",
+                   "--workload=c", "--threads=2", report.timed()]
+        for _ in range(report.rounds):
+            for subject, flags in (("a client each", []), ("one client", ["--shared_client"])):
+                report.add(rate, subject, servers.run_json(command + flags)["ops_per_sec"])
+    report.at_least("one client over a client each",
+                    report.most(rate, "one") / report.most(rate, "a client"), 0.9)
+
+    cases = {each: f"p99 of 64 threads on one client, {each} (us)" for each in ("shm", "tcp")}
+    for _, (transport, case) in itertools.product(range(report.rounds), cases.items()):
+        with servers.start("leasekv", 256, flags=["--max_read_lease=2s"]) as server:
+            address = server.routes["tcp"][0].removeprefix("--server=")
+            result = servers.run_json(["leasekv-recallbench", address, transport])
+        if result["wait"] < 1.9e6:
+            raise SystemExit("the write did not wait for its recall")
+        for subject in ("alone", "recall"):
+            report.add(case, subject, result[subject])
+    for transport, case in cases.items():
+        report.at_most(f"{transport}: p99 while a call waits 2 s for a recall, over that alone",
+                       report.most(case, "recall") / report.most(case, "alone"), 2)
