@@ -80,6 +80,7 @@ class Core {
   }
   Peer* Route(const Call& call);
   void Dispatch(Call& call);
+  bool Connect(Peer& peer, const Call& call);
   void AwaitList(Call& call);
   void Retry(Call& call, Status why);
   void OnFailure(Call& call, const Status& why);

@@ -22,7 +22,7 @@ Peer::~Peer() {
   Close();
 }
 
-bool Peer::TryToConnect(uint64_t round, Deadline* wait) {
+bool Peer::Connect(uint64_t round, Deadline* wait) {
   if (std::exchange(round_, round) == round) return false;
   Attempts& attempts = connector_.attempts();
   if (std::unique_ptr<Connection> made = connector_.Connect(wait)) {

@@ -32,9 +32,9 @@ class Peer : public ListNode {
   Peer(Shared& shared, std::string address);
   ~Peer();
 
-  // Returns whether it is connected. It looks into that once for each `round`, so that the calls of
-  // one round keep their order. `wait` is as in Attempts::Poll.
-  bool Connect(uint64_t round, Deadline* wait) { return connection_ || TryToConnect(round, wait); }
+  // For a peer with no connection. Returns whether it now has one. It looks into that once for each
+  // `round`, so that the calls of one round keep their order. `wait` is as in Attempts::Poll.
+  bool Connect(uint64_t round, Deadline* wait);
   bool connecting() { return connector_.attempts().running(); }
   bool StopConnecting() { return connector_.Stop(); }
   // Why it is not connected. Ok if nothing has failed yet.
@@ -74,7 +74,6 @@ class Peer : public ListNode {
   Status Named(const Status& failure) const;
 
  private:
-  bool TryToConnect(uint64_t round, Deadline* wait);
   std::unique_ptr<Connection> Prepare(Link link) const;
   Status Use(std::unique_ptr<Connection> connection);
   void UseCache(std::shared_ptr<ValueCache> cache);

@@ -143,13 +143,24 @@ void Core::Dispatch(Call& call) {
     call.reply.flags = info.flags;
     return Complete(call, {});
   }
-  // An attempt to connect may block only where it holds up no other server's calls.
-  if (!peer->Connect(round_,
-                     mode_ == Mode::kBlocking && has_one_server_ ? &job.deadline_ : nullptr))
+  if (peer->connection() == nullptr && !Connect(*peer, call))
     return peer->connecting() ? Retry(call, peer->failure()) : OnFailure(call, peer->failure());
   if (op == Call::kConnect) return Complete(call, {});
   peer->Add(call);
   if (!peer->linked()) active_.PushBack(*peer);
+}
+
+// An attempt may block only where it holds up no other server's calls, and no change of the map.
+bool Core::Connect(Peer& peer, const Call& call) {
+  Job& job = *call.job;
+  if (mode_ != Mode::kBlocking || !(has_one_server_ || call.command.op == Call::kConnect))
+    return peer.Connect(round_, nullptr);
+  if (has_one_server_) return peer.Connect(round_, &job.deadline_);
+  const Instant now = clock_.Now();
+  job.since_ = std::min(job.since_, now);
+  Deadline step(clock_, std::min(job.deadline_.Remaining(), job.limit_ - (now - job.since_)),
+                job.cancelled_);
+  return peer.Connect(round_, &step);
 }
 
 // A server of a fixed list that has restarted refuses keys until a client has it join again.
@@ -220,6 +231,12 @@ void Core::SettleReturned() {
 Status Core::WhyLate(const Call& call, const Peer* sent_to) {
   const Peer* const peer = sent_to != nullptr || !map() ? sent_to : Route(call);
   Status why = proto::NoAnswer(call.job->deadline_);
+  if (peer != nullptr && peer->connection() == nullptr && sent_to == nullptr &&
+      !call.job->deadline_.cancelled()) {
+    why = Error(Code::kDeadlineExceeded, "the server did not answer an attempt to connect within ",
+                FormatDuration(call.job->deadline_.timeout()),
+                "; check that its name resolves, and that it runs");
+  }
   if (peer != nullptr) why = peer->Named(why);
   if (call.state == Call::State::kSent && call.command.writes()) {
     call.job->has_unknown_write_ = true;

@@ -324,5 +324,6 @@ def test_a_stranger_at_a_members_address_is_not_taken_for_it(name):
                 eventually(lambda: "no member of the cluster left" in failure_of(*command))
             assert "--cluster=left" in left.cli("doctor").stdout
             with alive.memcached() as port:
-                assert b"no member of the cluster left" in port.exchange(store(key.encode(), b"foreign"))
+                port.socket.sendall(store(key.encode(), b"foreign"))
+                assert b"no member of the cluster left" in port.read_until(b"\r\n")
             assert stranger.cli("get", key).stdout == "its own"
