@@ -13,7 +13,6 @@
 #include <algorithm>
 #include <bit>
 
-#include "model/caches/policies.h"
 #include "model/caches/serving_cache.h"
 #include "model/caches/table.h"
 
@@ -82,7 +81,7 @@ class OccupancyTree {
   std::vector<Node> nodes_;
 };
 
-struct BeladyFields {
+struct BeladyEntry : QueueEntry {
   size_t moment = 0;  // The moment of the key's last request.
 };
 
@@ -90,10 +89,7 @@ class Belady final : public ServingCache<Belady> {
  public:
   using ServingCache::ServingCache;
 
-  void Prefetch(uint64_t soon, uint64_t later) override {
-    table_.PrefetchBucket(later);
-    table_.PrefetchEntry(soon);
-  }
+  void Prefetch(uint64_t soon, uint64_t later) override { table_.Prefetch(soon, later); }
 
   bool Read(uint64_t key) override { return SizeOf(key).has_value(); }
 
@@ -175,7 +171,7 @@ class Belady final : public ServingCache<Belady> {
     loads_ = OccupancyTree(peaks, std::bit_ceil(moments_ + moments_ / 2 + kLeastRoom));
   }
 
-  Table<BeladyFields> table_;
+  Table<BeladyEntry> table_;
   Queue candidates_ = table_.NewQueue();  // Keys not yet known to have been evicted.
   OccupancyTree loads_{{}, kLeastRoom};
   size_t moments_ = 0;
@@ -183,6 +179,10 @@ class Belady final : public ServingCache<Belady> {
 
 }  // namespace
 
-std::unique_ptr<Cache> MakeBelady(const CacheSpec& spec) { return std::make_unique<Belady>(spec); }
+std::vector<NamedPolicy> OfflinePolicies() {
+  return {
+      {"belady", Make<Belady>, "Evicts the record that is needed furthest in the future."},
+  };
+}
 
 }  // namespace leasekv::model

@@ -15,6 +15,8 @@ inline constexpr double kDefaultRate = 100'000;
 struct Capacity {
   enum class Unit { kRecords, kBytes };
 
+  bool in_bytes() const { return unit == Unit::kBytes; }
+
   uint64_t amount = 0;
   Unit unit = Unit::kRecords;
 };

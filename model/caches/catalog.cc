@@ -1,7 +1,6 @@
 #include "model/caches/catalog.h"
 
 #include <algorithm>
-#include <array>
 #include <cctype>
 #include <cmath>
 #include <vector>
@@ -13,31 +12,13 @@
 namespace leasekv::model {
 namespace {
 
-struct Policy {
-  std::string_view pattern;  // A name, then ":K" for a rank and ":T" for a term.
-  std::unique_ptr<Cache> (*make)(const CacheSpec&);
-  std::string_view summary;
-  uint64_t max_rank = UINT32_MAX;
-};
-
-constexpr auto kPolicies = std::to_array<Policy>({
-    {"staged", MakeStaged, "The daemon's default. It sees only writes and renewals."},
-    {"lease", MakeLease, "The daemon's --policy=lease."},
-    {"lru", MakeLru, "Evicts the least recently used."},
-    {"fifo", MakeFifo, "Evicts the oldest."},
-    {"random", MakeRandom, "Evicts any record, with equal chances."},
-    {"mru", MakeKru, "Evicts the most recently used."},
-    {"kru:K", MakeKru, "Evicts the Kth most recently used."},
-    {"climb", MakeKrp, "A hit moves up one rank, and a miss replaces the last."},
-    {"krp:K", MakeKrp, "A hit moves up K ranks, and a miss replaces the last."},
-    {"s3fifo", MakeS3Fifo, "S3-FIFO, with a 10% small queue."},
-    {"sieve", MakeSieve, "SIEVE."},
-    {"arc", MakeArc, "ARC."},
-    {"belady", MakeBelady, "Evicts the record that is needed furthest in the future."},
-    {"lease-strict:T", MakeStrictLease, "Tan, Zhang and Wang's leases, of T requests each."},
-    {"rk:K", MakeStagedTimers, "Berger et al.'s K stages, full on average.", kMaxStages},
-    {"rk:K:T", MakeStagedTimers, "The same with a fixed term, and no bound on memory.", kMaxStages},
-});
+std::vector<NamedPolicy> AllPolicies() {
+  std::vector<NamedPolicy> all;
+  for (const auto family : {DaemonPolicies, ClassicPolicies, OfflinePolicies, TimedPolicies}) {
+    std::ranges::copy(family(), std::back_inserter(all));
+  }
+  return all;
+}
 
 // "S3-FIFO" is s3fifo.
 std::string Simplified(std::string_view name) {
@@ -53,7 +34,7 @@ std::optional<double> ParsePositive(std::string_view text) {
   return number && *number > 0 && *number < 0x1p62 ? number : std::nullopt;
 }
 
-Status SetParameter(const Policy& policy, std::string_view letter, std::string_view text,
+Status SetParameter(const NamedPolicy& policy, std::string_view letter, std::string_view text,
                     CacheSpec& spec) {
   const std::optional<double> number = ParsePositive(text);
   if (letter == "T") {
@@ -78,7 +59,7 @@ Result<std::unique_ptr<Cache>> MakeCache(std::string_view policy, Capacity capac
   const std::vector<std::string_view> given = SplitAt(policy, ':');
   std::vector<std::string> names;
   std::string forms;
-  for (const Policy& known : kPolicies) {
+  for (const NamedPolicy& known : AllPolicies()) {
     const std::vector<std::string_view> pattern = SplitAt(known.pattern, ':');
     names.emplace_back(pattern[0]);
     if (Simplified(pattern[0]) != Simplified(given[0])) continue;
@@ -98,7 +79,7 @@ Result<std::unique_ptr<Cache>> MakeCache(std::string_view policy, Capacity capac
 std::string DescribePolicies() {
   constexpr size_t kPatternWidth = 17;
   std::string text;
-  for (const Policy& policy : kPolicies) {
+  for (const NamedPolicy& policy : AllPolicies()) {
     text += StrCat("  ", policy.pattern, std::string(kPatternWidth - policy.pattern.size(), ' '),
                    policy.summary, "\n");
   }
@@ -116,8 +97,7 @@ Result<Capacity> ParseCapacity(std::string_view text) {
 }
 
 std::string FormatCapacity(Capacity capacity) {
-  return capacity.unit == Capacity::Unit::kBytes ? FormatSize(capacity.amount)
-                                                 : StrCat(capacity.amount);
+  return capacity.in_bytes() ? FormatSize(capacity.amount) : StrCat(capacity.amount);
 }
 
 }  // namespace leasekv::model

@@ -5,49 +5,32 @@
 #include <utility>
 
 #include "common/random.h"
-#include "model/caches/policies.h"
 #include "model/caches/table_cache.h"
 
 namespace leasekv::model {
 namespace {
 
-// LRU and FIFO differ only in whether a hit moves the record.
-template <bool kHitRenews>
-class OneQueue final : public TableCache<OneQueue<kHitRenews>> {
+class Fifo final : public TableCache<Fifo> {
  public:
-  using TableCache<OneQueue>::TableCache;
-
-  void Use(EntryId id) override {
-    if (kHitRenews) table().MoveBefore(queue_.end, id);
-  }
-  void MakeRoom(uint32_t size) override {
-    while (queue_.used + size > this->capacity_) Drop(table().Oldest(queue_));
-  }
-  void Admit(uint64_t key, uint32_t size) override {
-    MakeRoom(size);
-    table().Push(queue_, table().Add(key, size));
-  }
-  void Resize(EntryId id, uint32_t size) override { table().Resize(queue_, id, size); }
-  void Drop(EntryId id) override { table().Erase(table().Pull(queue_, id)); }
-
-  CacheState State() const override { return {queue_.records, queue_.used}; }
-
- private:
-  Table<>& table() { return this->table_; }
-
-  Queue queue_ = table().NewQueue();
+  using TableCache::TableCache;
 };
 
-struct RandomFields {
+class Lru final : public TableCache<Lru> {
+ public:
+  using TableCache::TableCache;
+
+  void Use(EntryId id) override { table_.MoveBefore(queue_.end, id); }
+};
+
+struct RandomEntry : QueueEntry {
   uint32_t place = 0;  // The record's index in `held_`.
 };
 
-class RandomEviction final : public TableCache<RandomEviction, RandomFields> {
+class RandomEviction final : public TableCache<RandomEviction, RandomEntry> {
  public:
   // The generated trace may have the same seed, so this uses another random stream of that seed.
   explicit RandomEviction(const CacheSpec& spec) : TableCache(spec), random_(spec.seed, 1) {}
 
-  void Use(EntryId /*id*/) override {}
   void MakeRoom(uint32_t size) override {
     while (used_ + size > capacity_) Drop(held_[random_.Below(held_.size())]);
   }
@@ -76,16 +59,17 @@ class RandomEviction final : public TableCache<RandomEviction, RandomFields> {
   uint64_t used_ = 0;
 };
 
-struct KruFields {
+struct KruEntry : QueueEntry {
   bool in_front = false;
 };
 
 // Kesidis's kRU: every request goes to the front, and a miss evicts rank k, or the last if there
 // are fewer. The k - 1 ranks ahead of it have their own queue, so that no walk is needed.
-class Kru final : public TableCache<Kru, KruFields> {
+class Kru final : public TableCache<Kru, KruEntry> {
  public:
   explicit Kru(const CacheSpec& spec) : TableCache(spec), rank_(spec.rank.value_or(1)) {}
 
+  Queue& QueueOf(EntryId id) override { return table_[id].in_front ? front_ : rest_; }
   void Use(EntryId id) override { ToFront(table_.Pull(QueueOf(id), id)); }
   void MakeRoom(uint32_t size) override {
     while (front_.used + rest_.used + size > capacity_) {
@@ -96,7 +80,6 @@ class Kru final : public TableCache<Kru, KruFields> {
     MakeRoom(size);
     ToFront(table_.Add(key, size));
   }
-  void Resize(EntryId id, uint32_t size) override { table_.Resize(QueueOf(id), id, size); }
   void Drop(EntryId id) override {
     if (table_[id].in_front && rest_.records > 0) {  // Rank k moves up.
       const EntryId promoted = table_.Pull(rest_, table_.Newest(rest_));
@@ -104,14 +87,12 @@ class Kru final : public TableCache<Kru, KruFields> {
       table_.Push(front_, promoted);
       table_.MoveBefore(table_.Oldest(front_), promoted);
     }
-    table_.Erase(table_.Pull(QueueOf(id), id));
+    TableCache::Drop(id);
   }
 
   CacheState State() const override { return {table_.records(), front_.used + rest_.used}; }
 
  private:
-  Queue& QueueOf(EntryId id) { return table_[id].in_front ? front_ : rest_; }
-
   void ToFront(EntryId id) {
     table_[id].in_front = true;
     table_.Push(front_, id);
@@ -132,35 +113,26 @@ class Krp final : public TableCache<Krp> {
   explicit Krp(const CacheSpec& spec) : TableCache(spec), steps_(spec.rank.value_or(1)) {}
 
   void Use(EntryId id) override {
-    const EntryId first = table_.Oldest(ranks_);
-    EntryId place = steps_ >= ranks_.records ? first : id;
+    const EntryId first = table_.Oldest(queue_);
+    EntryId place = steps_ >= queue_.records ? first : id;
     for (uint64_t step = 0; step < steps_ && place != first; ++step) place = table_[place].older;
     if (place != id) table_.MoveBefore(place, id);
   }
   void MakeRoom(uint32_t size) override {
-    while (ranks_.used + size > capacity_) Drop(table_.Newest(ranks_));
+    while (queue_.used + size > capacity_) Drop(table_.Newest(queue_));
   }
-  void Admit(uint64_t key, uint32_t size) override {
-    MakeRoom(size);
-    table_.Push(ranks_, table_.Add(key, size));
-  }
-  void Resize(EntryId id, uint32_t size) override { table_.Resize(ranks_, id, size); }
-  void Drop(EntryId id) override { table_.Erase(table_.Pull(ranks_, id)); }
-
-  CacheState State() const override { return {ranks_.records, ranks_.used}; }
 
  private:
   uint64_t steps_;
-  Queue ranks_ = table_.NewQueue();
 };
 
-struct SieveFields {
+struct SieveEntry : QueueEntry {
   bool visited = false;
 };
 
 // Zhang et al.'s SIEVE: a hand moves from old to new, and evicts the first record that has not
 // been hit since it last passed.
-class Sieve final : public TableCache<Sieve, SieveFields> {
+class Sieve final : public TableCache<Sieve, SieveEntry> {
  public:
   using TableCache::TableCache;
 
@@ -171,24 +143,16 @@ class Sieve final : public TableCache<Sieve, SieveFields> {
       if (id != queue_.end && !std::exchange(table_[id].visited, false)) Drop(id);
     }
   }
-  void Admit(uint64_t key, uint32_t size) override {
-    MakeRoom(size);
-    table_.Push(queue_, table_.Add(key, size));
-  }
-  void Resize(EntryId id, uint32_t size) override { table_.Resize(queue_, id, size); }
   void Drop(EntryId id) override {
     if (hand_ == id) hand_ = table_[id].newer;
-    table_.Erase(table_.Pull(queue_, id));
+    TableCache::Drop(id);
   }
 
-  CacheState State() const override { return {queue_.records, queue_.used}; }
-
  private:
-  Queue queue_ = table_.NewQueue();
   EntryId hand_ = queue_.end;
 };
 
-struct S3FifoFields {
+struct S3FifoEntry : QueueEntry {
   uint8_t hits = 0;
   bool ghost = false;
   bool in_main = false;
@@ -196,11 +160,12 @@ struct S3FifoFields {
 
 // Yang et al.'s S3-FIFO, as first published: new records pass through a small queue, and reach
 // the main one by being hit there, or by returning while their ghost is remembered.
-class S3Fifo final : public TableCache<S3Fifo, S3FifoFields> {
+class S3Fifo final : public TableCache<S3Fifo, S3FifoEntry> {
  public:
   using TableCache::TableCache;
 
   bool IsGhost(EntryId id) const override { return table_[id].ghost; }
+  Queue& QueueOf(EntryId id) override { return table_[id].in_main ? main_ : small_; }
   void Use(EntryId id) override {
     if (table_[id].hits < kMaxHits) ++table_[id].hits;
   }
@@ -217,8 +182,6 @@ class S3Fifo final : public TableCache<S3Fifo, S3FifoFields> {
     table_[id].in_main = ghost != kNoEntry;
     table_.Push(QueueOf(id), id);
   }
-  void Resize(EntryId id, uint32_t size) override { table_.Resize(QueueOf(id), id, size); }
-  void Drop(EntryId id) override { table_.Erase(table_.Pull(QueueOf(id), id)); }
 
   CacheState State() const override {
     return {small_.records + main_.records, small_.used + main_.used};
@@ -227,8 +190,6 @@ class S3Fifo final : public TableCache<S3Fifo, S3FifoFields> {
  private:
   static constexpr uint8_t kPromotingHits = 2;
   static constexpr uint8_t kMaxHits = 3;
-
-  Queue& QueueOf(EntryId id) { return table_[id].in_main ? main_ : small_; }
 
   void EvictFromSmall() {
     while (small_.records > 0) {
@@ -262,17 +223,18 @@ class S3Fifo final : public TableCache<S3Fifo, S3FifoFields> {
 // T1, T2, B1 and B2 in the paper.
 enum ArcList : uint8_t { kRecent, kFrequent, kRecentGhosts, kFrequentGhosts };
 
-struct ArcFields {
+struct ArcEntry : QueueEntry {
   ArcList list = kRecent;
 };
 
 // Megiddo and Modha's ARC. With sizes, lists are measured in bytes and so are the target's steps,
 // as in libCacheSim.
-class Arc final : public TableCache<Arc, ArcFields> {
+class Arc final : public TableCache<Arc, ArcEntry> {
  public:
   using TableCache::TableCache;
 
   bool IsGhost(EntryId id) const override { return table_[id].list > kFrequent; }
+  Queue& QueueOf(EntryId id) override { return lists_[table_[id].list]; }
   void Use(EntryId id) override { Move(id, kFrequent); }
   void MakeRoom(uint32_t size) override {
     while (!Fits(size)) EvictForNewKey(size);
@@ -289,10 +251,8 @@ class Arc final : public TableCache<Arc, ArcFields> {
     }
     const EntryId id = table_.Add(key, size);
     table_[id].list = ghost != kNoEntry ? kFrequent : kRecent;
-    table_.Push(ListOf(id), id);
+    table_.Push(QueueOf(id), id);
   }
-  void Resize(EntryId id, uint32_t size) override { table_.Resize(ListOf(id), id, size); }
-  void Drop(EntryId id) override { table_.Erase(table_.Pull(ListOf(id), id)); }
 
   CacheState State() const override {
     return {lists_[kRecent].records + lists_[kFrequent].records, Used(kRecent) + Used(kFrequent)};
@@ -301,7 +261,6 @@ class Arc final : public TableCache<Arc, ArcFields> {
  private:
   uint64_t Used(ArcList list) const { return lists_[list].used; }
   bool Fits(uint32_t size) const { return Used(kRecent) + Used(kFrequent) + size <= capacity_; }
-  Queue& ListOf(EntryId id) { return lists_[table_[id].list]; }
   void DropOldest(ArcList list) { table_.Erase(table_.PullOldest(lists_[list])); }
 
   void Move(EntryId id, ArcList list) {
@@ -345,19 +304,19 @@ class Arc final : public TableCache<Arc, ArcFields> {
 
 }  // namespace
 
-std::unique_ptr<Cache> MakeLru(const CacheSpec& spec) {
-  return std::make_unique<OneQueue<true>>(spec);
+std::vector<NamedPolicy> ClassicPolicies() {
+  return {
+      {"lru", Make<Lru>, "Evicts the least recently used."},
+      {"fifo", Make<Fifo>, "Evicts the oldest."},
+      {"random", Make<RandomEviction>, "Evicts any record, with equal chances."},
+      {"mru", Make<Kru>, "Evicts the most recently used."},
+      {"kru:K", Make<Kru>, "Evicts the Kth most recently used."},
+      {"climb", Make<Krp>, "A hit moves up one rank, and a miss replaces the last."},
+      {"krp:K", Make<Krp>, "A hit moves up K ranks, and a miss replaces the last."},
+      {"s3fifo", Make<S3Fifo>, "S3-FIFO, with a 10% small queue."},
+      {"sieve", Make<Sieve>, "SIEVE."},
+      {"arc", Make<Arc>, "ARC."},
+  };
 }
-std::unique_ptr<Cache> MakeFifo(const CacheSpec& spec) {
-  return std::make_unique<OneQueue<false>>(spec);
-}
-std::unique_ptr<Cache> MakeRandom(const CacheSpec& spec) {
-  return std::make_unique<RandomEviction>(spec);
-}
-std::unique_ptr<Cache> MakeKru(const CacheSpec& spec) { return std::make_unique<Kru>(spec); }
-std::unique_ptr<Cache> MakeKrp(const CacheSpec& spec) { return std::make_unique<Krp>(spec); }
-std::unique_ptr<Cache> MakeSieve(const CacheSpec& spec) { return std::make_unique<Sieve>(spec); }
-std::unique_ptr<Cache> MakeS3Fifo(const CacheSpec& spec) { return std::make_unique<S3Fifo>(spec); }
-std::unique_ptr<Cache> MakeArc(const CacheSpec& spec) { return std::make_unique<Arc>(spec); }
 
 }  // namespace leasekv::model

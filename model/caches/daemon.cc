@@ -2,11 +2,8 @@
 // the same events as in a live server: each write, and each renewal when the client sends its
 // batch.
 
-#include <bit>
-#include <utility>
-#include <vector>
-
 #include "model/caches/serving_cache.h"
+#include "model/caches/table.h"
 #include "proto/renewal.h"
 #include "server/lease/staged_policy.h"
 
@@ -14,7 +11,6 @@ namespace leasekv::model {
 namespace {
 
 using server::Block;
-using server::kNoBlock;
 using server::ServerTime;
 
 // A record without its key and value, since a policy needs only their size.
@@ -22,10 +18,14 @@ struct alignas(64) Slot {
   server::Links links;
   proto::RecordHeader header;
   uint64_t key;
-  Block chained;  // The next in its bucket, or in the free list.
+  EntryId chained;
   uint32_t size;
 };
 constexpr Block kBlocksPerSlot = sizeof(Slot) / server::kGranuleBytes;
+
+// A policy names a record by its block.
+Block BlockOf(EntryId id) { return id * kBlocksPerSlot; }
+EntryId SlotOf(Block block) { return block / kBlocksPerSlot; }
 
 // Each unit of size in the trace counts as one record of the smallest size, so that every policy in
 // a replay has the same capacity.
@@ -52,38 +52,32 @@ template <typename Policy>
 class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
  public:
   explicit DaemonCache(const CacheSpec& spec)
-      : ServingCache<DaemonCache>(spec), policy_(records_, BudgetFor(spec.capacity), {}) {
-    Grow();
-  }
+      : ServingCache<DaemonCache>(spec), policy_(records_, BudgetFor(spec.capacity), {}) {}
 
-  void Prefetch(uint64_t soon, uint64_t later) override {
-    __builtin_prefetch(&BucketOf(later));
-    const Block ahead = BucketOf(soon);
-    __builtin_prefetch(&SlotOf(ahead == kNoBlock ? 0 : ahead));
-  }
+  void Prefetch(uint64_t soon, uint64_t later) override { table_.Prefetch(soon, later); }
 
   void BeginRequest() override { now_ = ServerTime(this->elapsed()); }
   void EndBatch() override { policy_.Advance(now_); }
 
   bool Read(uint64_t key) override {
-    const Block record = Find(key);
-    if (record != kNoBlock) {
-      const Slot& slot = SlotOf(record);
+    const EntryId id = table_.Find(key);
+    if (id != kNoEntry) {
+      const Slot& slot = table_[id];
       batch_.OnRead({HashOf(key), slot.header.version}, slot.header.lease, now_);
     } else {
       policy_.OnMiss(HashOf(key));  // A client reports a miss before its next write.
     }
     if (batch_.IsDue(now_)) SendRenewals();
-    return record != kNoBlock;
+    return id != kNoEntry;
   }
 
   std::optional<uint32_t> SizeOf(uint64_t key) override {
     SendRenewals();
-    const Block record = Find(key);
-    return record == kNoBlock ? std::nullopt : std::optional(SlotOf(record).size);
+    const EntryId id = table_.Find(key);
+    return id == kNoEntry ? std::nullopt : std::optional(table_[id].size);
   }
 
-  bool MayHold(uint64_t key) override { return Find(key) != kNoBlock; }
+  bool MayHold(uint64_t key) override { return table_.Find(key) != kNoEntry; }
 
   void Insert(uint64_t key, uint32_t size) override {
     SendRenewals();
@@ -95,12 +89,12 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
   void Write(uint64_t key, uint32_t size) override {
     SendRenewals();
     size = std::max(size, 1U);
-    Block record = Find(key);
-    if (record == kNoBlock || size > SlotOf(record).size) {
+    EntryId id = table_.Find(key);
+    if (id == kNoEntry || size > table_[id].size) {
       if (!MakeRoom(size)) return Expire(key);
-      record = Find(key);
+      id = table_.Find(key);
     }
-    record == kNoBlock ? Publish(key, size) : Overwrite(record, size);
+    id == kNoEntry ? Publish(key, size) : Overwrite(id, size);
   }
 
   void Delete(uint64_t key) override {
@@ -109,14 +103,14 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
   }
 
   void Expire(uint64_t key) override {
-    const Block record = Find(key);
-    if (record == kNoBlock) return;
-    policy_.OnDelete(record, HashOf(key));
-    Remove(record);
+    const EntryId id = table_.Find(key);
+    if (id == kNoEntry) return;
+    policy_.OnDelete(BlockOf(id), HashOf(key));
+    Remove(id);
   }
 
   CacheState State() const override {
-    return {.records = held_,
+    return {.records = table_.records(),
             .used = used_,
             .leased = policy_.leased_bytes() / kUnitBytes,
             .term = Seconds(policy_.term()) / Seconds(this->request_time_),
@@ -127,24 +121,16 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
 
  private:
   static uint64_t HashOf(uint64_t key) { return (key ^ key >> 32) * 0x9e3779b97f4a7c15; }
-  Slot& SlotOf(Block record) { return slots_[record / kBlocksPerSlot]; }
-  Block& BucketOf(uint64_t key) { return buckets_[HashOf(key) >> shift_]; }
-
-  Block Find(uint64_t key) {
-    Block record = BucketOf(key);
-    while (record != kNoBlock && SlotOf(record).key != key) record = SlotOf(record).chained;
-    return record;
-  }
 
   // The client does this before every request. A version identifies a slot, and the record in that
   // slot may have expired since it was read.
   void SendRenewals() {
     for (const proto::RecordId& renewal : batch_.renewals()) {
-      const auto record = static_cast<Block>(renewal.version);
-      const proto::RecordHeader& header = SlotOf(record).header;
+      const auto id = static_cast<EntryId>(renewal.version);
+      const proto::RecordHeader& header = table_[id].header;
       if (header.version != renewal.version) continue;
-      header.lease.unread() ? policy_.OnFirstRead(record, renewal.key_hash, now_)
-                            : policy_.OnRenew(record, renewal.key_hash, now_);
+      header.lease.unread() ? policy_.OnFirstRead(BlockOf(id), renewal.key_hash, now_)
+                            : policy_.OnRenew(BlockOf(id), renewal.key_hash, now_);
     }
     renewals_ += batch_.renewals().size();
     batch_.Clear();
@@ -162,79 +148,55 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
       ++lost_records_;
       return false;
     }
-    while (used_ + size > capacity) Evict(policy_.NextVictim(now_));
+    while (used_ + size > capacity) Evict(SlotOf(policy_.NextVictim(now_)));
     most_used_ = std::max(most_used_, used_ + size);
     return true;
   }
 
   // As Store::Publish does for a new key.
   void Publish(uint64_t key, uint32_t size) {
-    if (free_ == kNoBlock) Grow();
-    const Block record = std::exchange(free_, SlotOf(free_).chained);
-    SlotOf(record).key = key;
-    SlotOf(record).chained = std::exchange(BucketOf(key), record);
-    SetValue(record, size);
-    ++held_;
-    policy_.OnInsert(record, HashOf(key), now_);
+    const EntryId id = table_.Add(key, size);
+    records_ = server::Records(&table_[0].header);  // The slots may have moved.
+    SetValue(id, size);
+    policy_.OnInsert(BlockOf(id), HashOf(key), now_);
   }
 
   // As Store::Overwrite does.
-  void Overwrite(Block record, uint32_t size) {
-    const uint64_t old_charge = records_.charge(record);
-    const uint32_t old_size = SlotOf(record).size;
+  void Overwrite(EntryId id, uint32_t size) {
+    const uint64_t old_charge = records_.charge(BlockOf(id));
+    const uint32_t old_size = table_[id].size;
     used_ -= old_size;
-    SetValue(record, size);
-    if (size != old_size) policy_.OnReplace(record, old_charge, now_);
-    if (now_ >= SlotOf(record).header.lease.hear_again())
-      policy_.OnRenew(record, HashOf(SlotOf(record).key), now_);
+    SetValue(id, size);
+    if (size != old_size) policy_.OnReplace(BlockOf(id), old_charge, now_);
+    if (now_ >= table_[id].header.lease.hear_again())
+      policy_.OnRenew(BlockOf(id), HashOf(table_[id].key), now_);
   }
 
-  void SetValue(Block record, uint32_t size) {
-    Slot& slot = SlotOf(record);
-    slot.header.version = ++writes_ << 32 | record;
+  void SetValue(EntryId id, uint32_t size) {
+    Slot& slot = table_[id];
+    slot.header.version = ++writes_ << 32 | id;
     slot.header.value_size = (size - 1) * kUnitBytes;
     slot.size = size;
     used_ += size;
   }
 
-  void Evict(Block record) {
+  void Evict(EntryId id) {
     ++lost_records_;
-    policy_.OnEvict(record, HashOf(SlotOf(record).key), now_);
-    Remove(record);
+    policy_.OnEvict(BlockOf(id), HashOf(table_[id].key), now_);
+    Remove(id);
   }
 
-  void Remove(Block record) {
-    Slot& slot = SlotOf(record);
-    slot.header.version = 0;
-    Block* link = &BucketOf(slot.key);
-    while (*link != record) link = &SlotOf(*link).chained;
-    *link = std::exchange(slot.chained, std::exchange(free_, record));
-    used_ -= slot.size;
-    --held_;
+  void Remove(EntryId id) {
+    table_[id].header.version = 0;
+    used_ -= table_[id].size;
+    table_.Erase(id);
   }
 
-  // Every slot is in use.
-  [[gnu::noinline]] void Grow() {
-    const size_t used_slots = slots_.size();
-    slots_.resize(std::max<size_t>(64, 2 * used_slots));
-    records_ = server::Records(&slots_[0].header);
-    buckets_.assign(4 * slots_.size(), kNoBlock);
-    shift_ = std::countl_zero(buckets_.size() - 1);
-    for (size_t i = slots_.size(); i-- > 0;) {
-      Block& list = i < used_slots ? BucketOf(slots_[i].key) : free_;
-      slots_[i].chained = std::exchange(list, i * kBlocksPerSlot);
-    }
-  }
-
-  std::vector<Slot> slots_;
-  std::vector<Block> buckets_;
-  int shift_ = 0;
-  Block free_ = kNoBlock;
-  server::Records records_{nullptr};
+  Table<Slot> table_;
+  server::Records records_{&table_[0].header};
   Policy policy_;
   proto::RenewalBatch batch_;
   ServerTime now_;
-  uint64_t held_ = 0;
   uint64_t used_ = 0;
   uint64_t most_used_ = 0;
   uint64_t lost_records_ = 0;
@@ -244,12 +206,12 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
 
 }  // namespace
 
-std::unique_ptr<Cache> MakeLease(const CacheSpec& spec) {
-  return std::make_unique<DaemonCache<server::LeasePolicy>>(spec);
-}
-
-std::unique_ptr<Cache> MakeStaged(const CacheSpec& spec) {
-  return std::make_unique<DaemonCache<server::StagedPolicy>>(spec);
+std::vector<NamedPolicy> DaemonPolicies() {
+  return {
+      {"staged", Make<DaemonCache<server::StagedPolicy>>,
+       "The daemon's default. It sees only writes and renewals."},
+      {"lease", Make<DaemonCache<server::LeasePolicy>>, "The daemon's --policy=lease."},
+  };
 }
 
 }  // namespace leasekv::model

@@ -21,7 +21,7 @@ class Footprint {
   std::optional<double> OptimalTerm(uint64_t capacity) const;
 
  private:
-  struct LastRequest {
+  struct LastRequest : QueueEntry {
     uint64_t time = 0;
   };
   // Gaps of similar length between a key's requests, weighted by its size.

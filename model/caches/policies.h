@@ -6,6 +6,8 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <string_view>
+#include <vector>
 
 #include "model/caches/cache.h"
 
@@ -19,29 +21,21 @@ struct CacheSpec {
   double rate = kDefaultRate;
 };
 
-// Berger et al.: each stage's mean timer is this many times that of the stage below.
-inline constexpr double kStageGrowth = 10;
-inline constexpr uint64_t kMaxStages = 12;
+struct NamedPolicy {
+  std::string_view pattern;  // A name, then ":K" for a rank and ":T" for a term.
+  std::unique_ptr<Cache> (*make)(const CacheSpec&);
+  std::string_view summary;
+  uint64_t max_rank = UINT32_MAX;
+};
 
-// daemon.cc
-std::unique_ptr<Cache> MakeStaged(const CacheSpec& spec);
-std::unique_ptr<Cache> MakeLease(const CacheSpec& spec);
+template <typename Policy>
+std::unique_ptr<Cache> Make(const CacheSpec& spec) {
+  return std::make_unique<Policy>(spec);
+}
 
-// classic.cc
-std::unique_ptr<Cache> MakeLru(const CacheSpec& spec);
-std::unique_ptr<Cache> MakeFifo(const CacheSpec& spec);
-std::unique_ptr<Cache> MakeRandom(const CacheSpec& spec);
-std::unique_ptr<Cache> MakeKru(const CacheSpec& spec);  // Without a rank, MRU.
-std::unique_ptr<Cache> MakeKrp(const CacheSpec& spec);  // Without a rank, CLIMB.
-std::unique_ptr<Cache> MakeSieve(const CacheSpec& spec);
-std::unique_ptr<Cache> MakeS3Fifo(const CacheSpec& spec);
-std::unique_ptr<Cache> MakeArc(const CacheSpec& spec);
-
-// belady.cc
-std::unique_ptr<Cache> MakeBelady(const CacheSpec& spec);
-
-// timed.cc
-std::unique_ptr<Cache> MakeStrictLease(const CacheSpec& spec);   // Needs a term.
-std::unique_ptr<Cache> MakeStagedTimers(const CacheSpec& spec);  // Needs a rank.
+std::vector<NamedPolicy> DaemonPolicies();   // daemon.cc
+std::vector<NamedPolicy> ClassicPolicies();  // classic.cc
+std::vector<NamedPolicy> OfflinePolicies();  // belady.cc
+std::vector<NamedPolicy> TimedPolicies();    // timed.cc
 
 }  // namespace leasekv::model

@@ -18,8 +18,7 @@ void Replay::Serve(std::span<const Request> requests) {
     reads += request.reads();
   }
   for (Run& run : runs_) {
-    const bool sized = run.capacity.unit == Capacity::Unit::kBytes;
-    run.misses += run.cache->Serve(sized ? requests : unsized_);
+    run.misses += run.cache->Serve(run.capacity.in_bytes() ? requests : unsized_);
     run.requests += requests.size();
     run.reads += reads;
     run.used_sum +=

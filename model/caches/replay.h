@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include "common/number_text.h"
 #include "common/result.h"
 #include "model/caches/cache.h"
 
@@ -21,9 +22,7 @@ struct Run {
   uint64_t misses = 0;
   double used_sum = 0;  // The occupancy after each batch, times the batch's length.
 
-  double MissRatio() const {
-    return reads == 0 ? 0 : static_cast<double>(misses) / static_cast<double>(reads);
-  }
+  double MissRatio() const { return Ratio(misses, reads); }
   double MeanUsed() const { return used_sum / static_cast<double>(requests); }
 };
 

@@ -12,27 +12,26 @@ inline constexpr EntryId kNoEntry = 0;
 
 // Entries of one Table, in order of arrival. An entry is in at most one queue.
 struct Queue {
-  EntryId end =
-      kNoEntry;  // A sentinel, which is both newer than the newest and older than the oldest.
+  EntryId end = kNoEntry;  // A sentinel, both newer than the newest and older than the oldest.
   uint64_t records = 0;
   uint64_t used = 0;
 };
 
-struct NoFields {};
+// A policy that needs more fields derives its entries from this.
+struct QueueEntry {
+  uint64_t key = 0;
+  uint32_t size = 0;
+  EntryId chained = kNoEntry;  // The next in its bucket, or in the free list.
+  EntryId older = kNoEntry;
+  EntryId newer = kNoEntry;
+};
 
 // A hash table whose entries carry their own queue links, in one array. A request then allocates
-// nothing and touches few cache lines. Adding an entry invalidates references, but not ids.
-template <typename Fields = NoFields>
+// nothing and touches few cache lines. Adding an entry invalidates references, but not ids. An
+// Entry has the fields of QueueEntry, but needs the last two only if it is put in a queue.
+template <typename Entry>
 class Table {
  public:
-  struct Entry : Fields {
-    uint64_t key = 0;
-    uint32_t size = 0;
-    EntryId chained = kNoEntry;  // The next in its bucket, or in the free list.
-    EntryId older = kNoEntry;
-    EntryId newer = kNoEntry;
-  };
-
   Entry& operator[](EntryId id) { return entries_[id]; }
   const Entry& operator[](EntryId id) const { return entries_[id]; }
   uint64_t records() const { return records_; }
@@ -43,9 +42,11 @@ class Table {
     return id;
   }
 
-  // Call these in this order before Find, each a few requests ahead of the next.
-  void PrefetchBucket(uint64_t key) const { __builtin_prefetch(&buckets_[BucketOf(key)]); }
-  void PrefetchEntry(uint64_t key) const { __builtin_prefetch(&entries_[buckets_[BucketOf(key)]]); }
+  // Prepares for Find. Pass each key as `later`, and a few requests on as `soon`.
+  void Prefetch(uint64_t soon, uint64_t later) const {
+    __builtin_prefetch(&buckets_[BucketOf(later)]);
+    __builtin_prefetch(&entries_[buckets_[BucketOf(soon)]]);
+  }
 
   // The key must be absent.
   EntryId Add(uint64_t key, uint32_t size) {
@@ -54,7 +55,7 @@ class Table {
     const EntryId id = free_;
     Entry& entry = entries_[id];
     free_ = entry.chained;
-    static_cast<Fields&>(entry) = {};
+    entry = {};
     entry.key = key;
     entry.size = size;
     Chain(id);

@@ -6,15 +6,13 @@
 namespace leasekv::model {
 
 // A cache whose records are in a Table. Writing a cached key counts as a use of it, like a hit.
-template <typename Policy, typename Fields = NoFields>
+// Unless the policy overrides them, the steps below keep the records in one queue, as FIFO does.
+template <typename Policy, typename Entry = QueueEntry>
 class TableCache : public ServingCache<Policy> {
  public:
   using ServingCache<Policy>::ServingCache;
 
-  void Prefetch(uint64_t soon, uint64_t later) final {
-    table_.PrefetchBucket(later);
-    table_.PrefetchEntry(soon);
-  }
+  void Prefetch(uint64_t soon, uint64_t later) final { table_.Prefetch(soon, later); }
 
   bool Read(uint64_t key) final {
     const EntryId id = Held(key);
@@ -50,18 +48,33 @@ class TableCache : public ServingCache<Policy> {
 
   // Whether the entry only remembers a record that was evicted.
   virtual bool IsGhost(EntryId /*id*/) const { return false; }
-  virtual void Use(EntryId id) = 0;
+  virtual Queue& QueueOf(EntryId /*id*/) { return queue_; }
+  virtual void Use(EntryId /*id*/) {}
+
   // Evicts until this much is free.
-  virtual void MakeRoom(uint32_t size) = 0;
+  virtual void MakeRoom(uint32_t size) {
+    while (queue_.used + size > this->capacity_) this->self().Drop(table_.Oldest(queue_));
+  }
+
   // Stores a key that is not held, and makes room for it.
-  virtual void Admit(uint64_t key, uint32_t size) = 0;
+  virtual void Admit(uint64_t key, uint32_t size) {
+    this->self().MakeRoom(size);
+    table_.Push(queue_, table_.Add(key, size));
+  }
+
   // Changes a record's size. If it grows, MakeRoom has already been called.
-  virtual void Resize(EntryId id, uint32_t size) = 0;
+  virtual void Resize(EntryId id, uint32_t size) {
+    table_.Resize(this->self().QueueOf(id), id, size);
+  }
+
   // Removes a record, and leaves no ghost.
-  virtual void Drop(EntryId id) = 0;
+  virtual void Drop(EntryId id) { table_.Erase(table_.Pull(this->self().QueueOf(id), id)); }
+
+  CacheState State() const override { return {queue_.records, queue_.used}; }
 
  protected:
-  Table<Fields> table_;
+  Table<Entry> table_;
+  Queue queue_ = table_.NewQueue();
 
  private:
   EntryId Held(uint64_t key) {

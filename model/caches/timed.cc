@@ -5,55 +5,52 @@
 #include <utility>
 
 #include "common/random.h"
-#include "model/caches/policies.h"
 #include "model/caches/table_cache.h"
 
 namespace leasekv::model {
 namespace {
 
-struct LeaseFields {
+struct LeaseEntry : QueueEntry {
   uint64_t granted = 0;
 };
 
 // Tan, Zhang and Wang: a request extends a valid lease, and gets a new one only if there is room
 // beside the valid ones. A lease covers the next T requests.
-class StrictLease final : public TableCache<StrictLease, LeaseFields> {
+class StrictLease final : public TableCache<StrictLease, LeaseEntry> {
  public:
   explicit StrictLease(const CacheSpec& spec) : TableCache(spec), term_(*spec.term) {}
 
   void BeginRequest() override {
     ++now_;
-    while (valid_.records > 0 &&
-           static_cast<double>(now_ - table_[table_.Oldest(valid_)].granted) > term_) {
-      Drop(table_.Oldest(valid_));
+    while (queue_.records > 0 &&
+           static_cast<double>(now_ - table_[table_.Oldest(queue_)].granted) > term_) {
+      Drop(table_.Oldest(queue_));
     }
   }
 
   void Use(EntryId id) override {
     table_[id].granted = now_;
-    table_.MoveBefore(valid_.end, id);
+    table_.MoveBefore(queue_.end, id);
     ++renewals_;
   }
   void MakeRoom(uint32_t /*size*/) override {}
   void Admit(uint64_t key, uint32_t size) override {
-    if (valid_.used + size > capacity_) return;
+    if (queue_.used + size > capacity_) return;
     const EntryId id = table_.Add(key, size);
     table_[id].granted = now_;
-    table_.Push(valid_, id);
+    table_.Push(queue_, id);
   }
   void Resize(EntryId id, uint32_t size) override {
-    table_.Resize(valid_, id, size);
-    if (valid_.used > capacity_) Drop(id);
+    table_.Resize(queue_, id, size);
+    if (queue_.used > capacity_) Drop(id);
   }
-  void Drop(EntryId id) override { table_.Erase(table_.Pull(valid_, id)); }
 
   CacheState State() const override {
-    return {valid_.records, valid_.used, valid_.used, term_, renewals_};
+    return {queue_.records, queue_.used, queue_.used, term_, renewals_};
   }
 
  private:
   double term_;
-  Queue valid_ = table_.NewQueue();
   uint64_t now_ = 0;
   uint64_t renewals_ = 0;
 };
@@ -84,7 +81,11 @@ class TermSolver {
   std::optional<double> log_term_;
 };
 
-struct StageFields {
+// Berger et al.: each stage's mean timer is this many times that of the stage below.
+constexpr double kStageGrowth = 10;
+constexpr uint64_t kMaxStages = 12;
+
+struct StageEntry : QueueEntry {
   uint32_t stage = 0;
   uint32_t place = 0;  // The index in its stage's `members`.
 };
@@ -92,7 +93,7 @@ struct StageFields {
 // Berger et al.'s R_k: a miss enters the first stage, a hit moves up, and a timeout moves down or
 // out. Nothing else evicts, so the capacity bounds only the mean occupancy. Exponential timers have
 // no memory, so one clock at the sum of their rates stands for them all.
-class StagedTimers final : public TableCache<StagedTimers, StageFields> {
+class StagedTimers final : public TableCache<StagedTimers, StageEntry> {
  public:
   explicit StagedTimers(const CacheSpec& spec)
       : TableCache(spec),
@@ -190,11 +191,13 @@ class StagedTimers final : public TableCache<StagedTimers, StageFields> {
 
 }  // namespace
 
-std::unique_ptr<Cache> MakeStrictLease(const CacheSpec& spec) {
-  return std::make_unique<StrictLease>(spec);
-}
-std::unique_ptr<Cache> MakeStagedTimers(const CacheSpec& spec) {
-  return std::make_unique<StagedTimers>(spec);
+std::vector<NamedPolicy> TimedPolicies() {
+  return {
+      {"lease-strict:T", Make<StrictLease>, "Tan, Zhang and Wang's leases, of T requests each."},
+      {"rk:K", Make<StagedTimers>, "Berger et al.'s K stages, full on average.", kMaxStages},
+      {"rk:K:T", Make<StagedTimers>, "The same with a fixed term, and no bound on memory.",
+       kMaxStages},
+  };
 }
 
 }  // namespace leasekv::model

@@ -1,20 +1,34 @@
 #pragma once
 
-// leasekv-model's commands. Each prints its result on stdout.
+// leasekv-model's commands that work on traffic. Each prints its result on stdout.
 
 #include <cstdint>
+#include <functional>
+#include <optional>
+#include <span>
 #include <string>
 #include <vector>
 
 #include "common/result.h"
 #include "model/caches/cache.h"
-#include "model/cli/traffic.h"
+#include "model/trace/trace.h"
 
 namespace leasekv::model {
 
-Status Eval();
+// The requests that a command works on: a trace, or else generated Zipf traffic.
+struct Traffic {
+  std::string path;
+  TraceOptions trace;  // Its value_size is set only if the user gave one.
+  ZipfOptions zipf;
 
-Status Papers(const std::string& plot_path);
+  // Whether Play can be called twice. It cannot for a pipe.
+  bool Repeatable() const;
+
+  // Passes every batch to `serve`, and returns the trace's description. A long run shows its
+  // progress on stderr. If `sized` is false, every size is 1 and the trace does not need sizes.
+  Result<std::string> Play(bool sized,
+                           const std::function<void(std::span<const Request>)>& serve) const;
+};
 
 struct SimulateOptions {
   Traffic traffic;

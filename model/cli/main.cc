@@ -1,15 +1,20 @@
 #include <gflags/gflags.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <cctype>
 #include <cstdio>
 #include <new>
 
+#include "common/files.h"
 #include "common/number_text.h"
 #include "common/program/flags.h"
 #include "common/units.h"
 #include "model/caches/catalog.h"
 #include "model/cli/commands.h"
+#include "model/cli/output_file.h"
+#include "model/forms/eval.h"
+#include "model/papers/report.h"
 #include "model/plan/memory.h"
 #include "model/trace/flags.h"
 #include "proto/limits.h"
@@ -203,12 +208,25 @@ Status RunPlan() {
 
 Status RunEval() {
   LEASEKV_RETURN_IF_ERROR(AllowOnlyFlags("eval", {"json"}));
-  return Eval();
+  constexpr size_t kMaxCaseBytes = 64 * kMiB;
+  if (isatty(STDIN_FILENO) == 1) fputs("Type one case as JSON, then Ctrl-D.\n", stderr);
+  LEASEKV_ASSIGN_OR_RETURN(const std::string text, ReadUpTo(STDIN_FILENO, kMaxCaseBytes));
+  if (text.size() > kMaxCaseBytes) {
+    return Error(Code::kInvalidArgument, "stdin has more than ", FormatSize(kMaxCaseBytes),
+                 "; give one case, with records and alpha in place of a long list of rates");
+  }
+  LEASEKV_ASSIGN_OR_RETURN(const std::string result, Evaluate(text));
+  fputs(result.c_str(), stdout);
+  return {};
 }
 
 Status RunPapers() {
   LEASEKV_RETURN_IF_ERROR(AllowOnlyFlags("papers", {"plot"}));
-  return Papers(FLAGS_plot);
+  LEASEKV_ASSIGN_OR_RETURN(OutputFile plot, OutputFile::Open(FLAGS_plot));
+  const Reproduction reproduction = ReproducePapers();
+  fputs(reproduction.report.c_str(), stdout);
+  if (plot.wanted()) plot.Write(DrawSvg(reproduction.charts));
+  return plot.Commit();
 }
 
 struct Command {

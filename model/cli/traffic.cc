@@ -1,10 +1,9 @@
-#include "model/cli/traffic.h"
-
 #include <unistd.h>
 
 #include <cstdio>
 
 #include "common/clock.h"
+#include "model/cli/commands.h"
 #include "model/trace/input.h"
 
 namespace leasekv::model {

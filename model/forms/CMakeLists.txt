@@ -1,8 +1,8 @@
 find_package(Eigen3 3.3 REQUIRED NO_MODULE)
 
 add_library(leasekv_forms STATIC
-  cache_tree.cc eval.cc fields.cc lease_cache.cc popularity.cc product_form.cc random_tree.cc
-  ranked_caches.cc read_lease.cc staged.cc tree_check.cc tree_input.cc)
+  cache_tree.cc eval.cc fields.cc kesidis.cc lease_cache.cc popularity.cc product_form.cc
+  read_lease.cc staged.cc)
 target_link_libraries(leasekv_forms
   PUBLIC leasekv_common
   PRIVATE Eigen3::Eigen nlohmann_json::nlohmann_json)

@@ -6,14 +6,11 @@
 #include <vector>
 
 #include "model/forms/cache_tree.h"
+#include "model/forms/exact.h"
 #include "model/forms/fields.h"
 #include "model/forms/lease_cache.h"
-#include "model/forms/product_form.h"
-#include "model/forms/random_tree.h"
-#include "model/forms/ranked_caches.h"
 #include "model/forms/read_lease.h"
 #include "model/forms/staged.h"
-#include "model/forms/tree_input.h"
 
 namespace leasekv::model {
 namespace {
@@ -26,43 +23,43 @@ constexpr Range kAlpha = {.most = 10};
 // For the models that answer key by key.
 constexpr Range kListedRecords = {.least = 1, .most = 1e6, .whole = true};
 
-bool ListsRates(Fields& inputs) {
+bool ListsRates(const Field& inputs) {
   inputs.Exclude("rates", {"records", "alpha", "rate"});
   if (!inputs.Has("rates") && !inputs.Has("records")) {
-    inputs.Fault("rates", "is missing: give a list of the keys' rates, or records and alpha");
+    inputs["rates"].Fault("is missing: give a list of the keys' rates, or records and alpha");
   }
   return inputs.Has("rates");
 }
 
-std::vector<double> ReadRates(Fields& inputs) {
-  if (ListsRates(inputs)) return inputs.Numbers("rates", kPositive);
-  const size_t records = inputs.Count("records", kListedRecords);
-  const double alpha = inputs.Number("alpha", kAlpha);
-  return ZipfRates(records, alpha, inputs.Number("rate", kPositive, 1));
+std::vector<double> ReadRates(const Field& inputs) {
+  if (ListsRates(inputs)) return inputs["rates"].Numbers(kPositive);
+  const size_t records = inputs["records"].Count(kListedRecords);
+  const double alpha = inputs["alpha"].Number(kAlpha);
+  return ZipfRates(records, alpha, inputs["rate"].Number(kPositive, 1));
 }
 
 // Returns one number for each key, even if the input has an error.
-std::vector<double> ReadSizes(Fields& inputs, size_t keys) {
-  std::vector<double> sizes = inputs.Numbers("sizes", kPositive);
+std::vector<double> ReadSizes(const Field& inputs, size_t keys) {
+  std::vector<double> sizes = inputs["sizes"].Numbers(kPositive);
   if (sizes.size() != keys) {
-    inputs.Fault("sizes",
-                 StrCat("must have a size for each of the ", keys, " keys, not ", sizes.size()));
+    inputs["sizes"].Fault(
+        StrCat("must have a size for each of the ", keys, " keys, not ", sizes.size()));
   }
   sizes.resize(keys);
   return sizes;
 }
 
-Popularity ReadPopularity(Fields& inputs) {
+Popularity ReadPopularity(const Field& inputs) {
   inputs.Exclude("sizes", {"size"});
-  const double size = inputs.Number("size", kPositive, 1);
+  const double size = inputs["size"].Number(kPositive, 1);
   if (ListsRates(inputs) || inputs.Has("sizes")) {
     const std::vector<double> rates = ReadRates(inputs);
     return ListedPopularity(rates, inputs.Has("sizes") ? ReadSizes(inputs, rates.size())
                                                        : std::vector<double>(rates.size(), size));
   }
-  const uint64_t records = inputs.Count("records");
-  const double alpha = inputs.Number("alpha", kAlpha);
-  return ZipfPopularity(records, alpha, inputs.Number("rate", kPositive, 1), size);
+  const uint64_t records = inputs["records"].Count();
+  const double alpha = inputs["alpha"].Number(kAlpha);
+  return ZipfPopularity(records, alpha, inputs["rate"].Number(kPositive, 1), size);
 }
 
 Result<Answer> HitsAnswer(const Result<KeyHits>& hits) {
@@ -72,9 +69,9 @@ Result<Answer> HitsAnswer(const Result<KeyHits>& hits) {
 
 // Tan, Zhang and Wang
 
-Result<Answer> EvalOccupancy(Fields& inputs) {
+Result<Answer> EvalOccupancy(const Field& inputs) {
   const Popularity popularity = ReadPopularity(inputs);
-  const double term = inputs.Number("term", kNotNegative);
+  const double term = inputs["term"].Number(kNotNegative);
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   const Occupancy occupancy = LeaseOccupancy(popularity, term);
   return Answer{{"mean", occupancy.mean},
@@ -82,48 +79,48 @@ Result<Answer> EvalOccupancy(Fields& inputs) {
                 {"miss_ratio", occupancy.miss_ratio}};
 }
 
-Result<Answer> EvalOptimalTerm(Fields& inputs) {
+Result<Answer> EvalOptimalTerm(const Field& inputs) {
   const Popularity popularity = ReadPopularity(inputs);
-  const double capacity = inputs.Number("capacity", kPositive);
+  const double capacity = inputs["capacity"].Number(kPositive);
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   LEASEKV_ASSIGN_OR_RETURN(const double term, OptimalTerm(popularity, capacity));
   return Answer{{"term", term}, {"miss_ratio", LeaseOccupancy(popularity, term).miss_ratio}};
 }
 
-Result<Answer> EvalAsymptotic(Fields& inputs) {
-  const double alpha = inputs.Number("alpha", {.least = 1, .open = true});
-  const double eta = inputs.Number("eta", {.least = 1});
+Result<Answer> EvalAsymptotic(const Field& inputs) {
+  const double alpha = inputs["alpha"].Number({.least = 1, .open = true});
+  const double eta = inputs["eta"].Number({.least = 1});
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   return Answer{{"lru_over_static", LruOverStatic(alpha)},
                 {"short_term_over_lru", ShortTermOverLru(alpha, eta)}};
 }
 
-Result<Answer> EvalFiniteLease(Fields& inputs) {
+Result<Answer> EvalFiniteLease(const Field& inputs) {
   const std::vector<double> rates = ReadRates(inputs);
-  const size_t capacity = inputs.Count("capacity");
-  const double term = inputs.Number("term", kNotNegative);
+  const size_t capacity = inputs["capacity"].Count();
+  const double term = inputs["term"].Number(kNotNegative);
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   return HitsAnswer(FiniteLease(rates, capacity, term));
 }
 
 // Gray and Cheriton
 
-Result<ReadLeaseCosts> SolveReadLease(Fields& inputs) {
+Result<ReadLeaseCosts> SolveReadLease(const Field& inputs) {
   const ReadLeaseSystem system = {
-      .clients = inputs.Number("clients", kCount),
-      .read_rate = inputs.Number("read_rate", kPositive),
-      .write_rate = inputs.Number("write_rate", kNotNegative),
-      .sharers = inputs.Number("sharers", kNotNegative),
-      .term = inputs.Number("term", kNotNegative),
-      .propagation = inputs.Number("m_prop", kNotNegative),
-      .processing = inputs.Number("m_proc", kNotNegative),
-      .clock_uncertainty = inputs.Number("epsilon", kNotNegative),
+      .clients = inputs["clients"].Number(kCount),
+      .read_rate = inputs["read_rate"].Number(kPositive),
+      .write_rate = inputs["write_rate"].Number(kNotNegative),
+      .sharers = inputs["sharers"].Number(kNotNegative),
+      .term = inputs["term"].Number(kNotNegative),
+      .propagation = inputs["m_prop"].Number(kNotNegative),
+      .processing = inputs["m_proc"].Number(kNotNegative),
+      .clock_uncertainty = inputs["epsilon"].Number(kNotNegative),
   };
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   return ReadLease(system);
 }
 
-Result<Answer> EvalReadLease(Fields& inputs) {
+Result<Answer> EvalReadLease(const Field& inputs) {
   LEASEKV_ASSIGN_OR_RETURN(const ReadLeaseCosts costs, SolveReadLease(inputs));
   return Answer{
       {"effective_term", costs.effective_term},
@@ -132,7 +129,7 @@ Result<Answer> EvalReadLease(Fields& inputs) {
       {"break_even_term", costs.break_even_term ? Answer(*costs.break_even_term) : Answer()}};
 }
 
-Result<Answer> EvalReadLeaseDelay(Fields& inputs) {
+Result<Answer> EvalReadLeaseDelay(const Field& inputs) {
   LEASEKV_ASSIGN_OR_RETURN(const ReadLeaseCosts costs, SolveReadLease(inputs));
   return Answer{{"read_delay", costs.read_delay},
                 {"write_delay", costs.write_delay},
@@ -140,6 +137,78 @@ Result<Answer> EvalReadLeaseDelay(Fields& inputs) {
 }
 
 // Berger, Henningsen, Ciucu and Schmitt
+
+// These keep the last stage's timer within the range of a double.
+constexpr Range kStageCount = {.least = 1, .most = 64, .whole = true};
+constexpr Range kGrowth = {.least = 1e-3, .most = 1e3};
+
+constexpr Range kErlangPhases = {.least = 1, .most = 1000, .whole = true};
+
+Stages ReadStages(const Field& inputs) {
+  return {inputs["stages"].Count(kStageCount), inputs["growth"].Number(kGrowth, Stages().growth)};
+}
+
+// A few bytes of input can ask for a huge timer. So this stops building timers as soon as their
+// phases alone put the tree over its limit.
+class TimerReader {
+ public:
+  std::vector<Timer> ReadStaged(const Field& cache, Stages stages) {
+    const double term = cache["term"].Number(kPositive);
+    if (!Admit(stages.count, cache["stages"])) return {};
+    return StagedTimers(stages, term);
+  }
+
+  Timer Read(const Field& timer) {
+    timer.Exclude("moves", {"mean", "phases"});
+    if (timer.Has("start") || timer.Has("moves")) {
+      return {timer["start"].Numbers({.most = 1}), timer["moves"].Table(kAnyNumber)};
+    }
+    const double mean = timer["mean"].Number(kPositive);
+    const size_t phases = timer["phases"].Count(kErlangPhases, 1);
+    return Admit(phases, timer["phases"]) ? Timer::Erlang(mean, phases) : Timer();
+  }
+
+ private:
+  bool Admit(size_t phases, const Field& field) {
+    phases_ += phases;
+    if (phases_ <= kMostTreeStates) return true;
+    field.Fault(StrCat("takes the caches over the limit of ", kMostTreeStates,
+                       " states; use fewer caches, stages or phases"));
+    return false;
+  }
+
+  size_t phases_ = 0;
+};
+
+CacheTree::Source ReadSource(const Field& source) {
+  std::string name = source["name"].Text();
+  source.Exclude("rate", {"d0", "d1"});
+  if (source.Has("rate") || !(source.Has("d0") || source.Has("d1"))) {
+    return {std::move(name), ArrivalProcess::Poisson(source["rate"].Number(kPositive))};
+  }
+  return {std::move(name), {source["d0"].Table(kAnyNumber), source["d1"].Table(kNotNegative)}};
+}
+
+CacheTree::Feed ReadFeed(const Field& item) {
+  if (item.is_text()) return {item.Text()};
+  const Field feed = item.Object();
+  return {feed["name"].Text(), feed["share"].Number({.most = 1}, 1)};
+}
+
+CacheTree::Cache ReadCache(const Field& fields, TimerReader& timers) {
+  CacheTree::Cache cache = {.name = fields["name"].Text(),
+                            .show_misses = fields["show_misses"].Flag()};
+  fields["from"].ForEach("names or objects",
+                         [&](const Field& feed) { cache.from.push_back(ReadFeed(feed)); });
+  fields.Exclude("timers", {"stages", "term", "growth"});
+  if (fields.Has("timers")) {
+    for (const Field& timer : fields["timers"].Objects())
+      cache.timers.push_back(timers.Read(timer));
+  } else {
+    cache.timers = timers.ReadStaged(fields, ReadStages(fields));
+  }
+  return cache;
+}
 
 Result<Answer> StagedAnswer(const Popularity& popularity, Stages stages,
                             const Result<double>& term) {
@@ -151,37 +220,49 @@ Result<Answer> StagedAnswer(const Popularity& popularity, Stages stages,
                 {"variance", occupancy.variance}};
 }
 
-Result<Answer> EvalStaged(Fields& inputs) {
+Result<Answer> EvalStaged(const Field& inputs) {
   const Popularity popularity = ReadPopularity(inputs);
   const Stages stages = ReadStages(inputs);
   inputs.Exclude("term", {"capacity"});
   const bool has_term = inputs.Has("term");
-  const double given = inputs.Number(has_term ? "term" : "capacity", kPositive);
+  const double given = inputs[has_term ? "term" : "capacity"].Number(kPositive);
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   if (has_term) return StagedAnswer(popularity, stages, given);
   return StagedAnswer(popularity, stages, StagedTerm(popularity, stages, given));
 }
 
-Result<Answer> EvalBernstein(Fields& inputs) {
+Result<Answer> EvalBernstein(const Field& inputs) {
   const Popularity popularity = ReadPopularity(inputs);
   const Stages stages = ReadStages(inputs);
-  const double capacity = inputs.Number("capacity", kPositive);
-  const double epsilon = inputs.Number("epsilon", {.most = 1, .open = true});
+  const double capacity = inputs["capacity"].Number(kPositive);
+  const double epsilon = inputs["epsilon"].Number({.most = 1, .open = true});
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   return StagedAnswer(popularity, stages, BernsteinTerm(popularity, stages, capacity, epsilon));
 }
 
-Result<Answer> EvalStagedLine(Fields& inputs) {
-  const CacheTree line = ReadCacheLine(inputs);
+Result<Answer> EvalStagedLine(const Field& inputs) {
+  const double rate = inputs["rate"].Number(kPositive);
+  const double growth = inputs["growth"].Number(kGrowth, Stages().growth);
+  TimerReader timers;
+  std::vector<std::vector<Timer>> caches;
+  for (const Field& cache : inputs["caches"].Objects()) {
+    caches.push_back(timers.ReadStaged(cache, {cache["stages"].Count(kStageCount), growth}));
+  }
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
+  const CacheTree line = CacheLine(rate, std::move(caches));
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<CacheFlow> flows, SolveCacheTree(line));
   std::vector<double> miss_rates(flows.size());
   for (size_t i = 0; i < flows.size(); ++i) miss_rates[i] = flows[i].miss_rate;
   return Answer{{"miss_rates", miss_rates}};
 }
 
-Result<Answer> EvalCacheTree(Fields& inputs) {
-  const CacheTree tree = ReadCacheTree(inputs);
+Result<Answer> EvalCacheTree(const Field& inputs) {
+  CacheTree tree;
+  TimerReader timers;
+  for (const Field& source : inputs["sources"].Objects())
+    tree.sources.push_back(ReadSource(source));
+  for (const Field& cache : inputs["caches"].Objects())
+    tree.caches.push_back(ReadCache(cache, timers));
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<CacheFlow> flows, SolveCacheTree(tree));
   Answer caches;
@@ -204,42 +285,41 @@ Result<KeyHits> Mru(std::span<const double> rates, size_t capacity) {
 }
 
 template <Result<KeyHits> (*solve)(std::span<const double>, size_t)>
-Result<Answer> EvalCache(Fields& inputs) {
+Result<Answer> EvalCache(const Field& inputs) {
   const std::vector<double> rates = ReadRates(inputs);
-  const size_t capacity = inputs.Count("capacity");
+  const size_t capacity = inputs["capacity"].Count();
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   return HitsAnswer(solve(rates, capacity));
 }
 
-Result<Answer> EvalKru(Fields& inputs) {
+Result<Answer> EvalKru(const Field& inputs) {
   const std::vector<double> rates = ReadRates(inputs);
-  const size_t capacity = inputs.Count("capacity");
-  const size_t k = inputs.Count("k");
+  const size_t capacity = inputs["capacity"].Count();
+  const size_t k = inputs["k"].Count();
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   return HitsAnswer(Kru(rates, capacity, k));
 }
 
-Result<Answer> EvalSizedLru(Fields& inputs) {
+Result<Answer> EvalSizedLru(const Field& inputs) {
   const std::vector<double> rates = ReadRates(inputs);
   const std::vector<double> sizes = ReadSizes(inputs, rates.size());
-  const double capacity = inputs.Number("capacity", kPositive);
+  const double capacity = inputs["capacity"].Number(kPositive);
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   return HitsAnswer(SizedLru(rates, sizes, capacity));
 }
 
-Result<Answer> EvalRandomTree(Fields& inputs) {
-  const Rows rates = inputs.Table("rates", kNotNegative);
-  const std::vector<double> capacities = inputs.Numbers("capacities", kCount);
+Result<Answer> EvalRandomTree(const Field& inputs) {
+  const Rows rates = inputs["rates"].Table(kNotNegative);
+  const std::vector<double> capacities = inputs["capacities"].Numbers(kCount);
   if (capacities.size() != rates.size()) {
-    inputs.Fault("capacities", StrCat("must have a number for each of the ", rates.size(),
+    inputs["capacities"].Fault(StrCat("must have a number for each of the ", rates.size(),
                                       " lists of rates, not ", capacities.size()));
   }
-  for (size_t q = 1; q < rates.size(); ++q) {
-    if (rates[q].size() == rates[0].size()) continue;
-    inputs.Fault(StrCat("rates[", q, "]"),
-                 StrCat("must list the same ", rates[0].size(), " keys as the first leaf; give 0 ",
-                        "for a key that it is never asked for"));
-  }
+  inputs["rates"].ForEach("lists of numbers", [&](const Field& leaf) {
+    if (leaf.Numbers(kNotNegative).size() == rates[0].size()) return;
+    leaf.Fault(StrCat("must list the same ", rates[0].size(), " keys as the first leaf; give 0 ",
+                      "for a key that it is never asked for"));
+  });
   LEASEKV_RETURN_IF_ERROR(inputs.Finish());
   std::vector<Leaf> leaves(rates.size());
   for (size_t q = 0; q < rates.size(); ++q)
@@ -250,7 +330,7 @@ Result<Answer> EvalRandomTree(Fields& inputs) {
 
 struct Model {
   std::string_view name;
-  Result<Answer> (*evaluate)(Fields& inputs);
+  Result<Answer> (*evaluate)(const Field& inputs);
 };
 
 constexpr std::array kModels = {
@@ -290,13 +370,11 @@ Status CheckFinite(const Answer& value, std::string_view name) {
 }  // namespace
 
 Result<std::string> Evaluate(std::string_view case_json) {
-  LEASEKV_ASSIGN_OR_RETURN(Fields fields, Fields::Parse(case_json));
-  fields.Allow("id");
-  fields.Allow("expected");
-  fields.Allow("inputs");
-  const std::string name = fields.Text("model");
+  LEASEKV_ASSIGN_OR_RETURN(const Field fields, Field::Parse(case_json));
+  for (const char* allowed : {"id", "expected", "inputs"}) fields.Has(allowed);
+  const std::string name = fields["model"].Text();
   LEASEKV_RETURN_IF_ERROR(fields.Finish());
-  Fields inputs = fields.Object("inputs");
+  const Field inputs = fields["inputs"].Object();
   LEASEKV_RETURN_IF_ERROR(fields.FirstFault());
 
   std::vector<std::string> names;

@@ -72,180 +72,138 @@ Result<Json> ParseJson(std::string_view text) {
   }
 }
 
+std::string MemberPath(std::string_view object, std::string_view name) {
+  return StrCat(object, object.empty() ? "" : ".", name);
+}
+
 }  // namespace
 
-struct Fields::Node {
-  std::string PathOf(std::string_view name) const {
-    return StrCat(path, path.empty() ? "" : ".", name);
-  }
+struct Field::Document {
+  struct Object {
+    const Json* value;
+    std::string path;
+    std::vector<std::string> known;
+  };
 
-  const Json* Find(const std::string& name) {
-    if (std::find(known.begin(), known.end(), name) == known.end()) known.push_back(name);
-    const auto found = object->find(name);
-    return found == object->end() ? nullptr : &*found;
-  }
-
-  const Json* object;
-  std::string path;
-  std::vector<std::string> known;
-};
-
-// The read functions treat a null `value` as a missing field.
-struct Fields::Document {
-  void Fault(const std::string& path, std::string_view problem) {
-    if (fault.ok()) fault = Error(Code::kInvalidArgument, path, " ", problem);
-  }
-
-  void Expected(std::string_view wanted, const Json* value, const std::string& path) {
-    Fault(path, value ? StrCat("must be ", wanted, ", not ", Describe(*value))
-                      : StrCat("is missing: give ", wanted));
-  }
-
-  double Number(const Json* value, Range range, const std::string& path) {
-    if (!value || !value->is_number() || !Contains(range, value->get<double>())) {
-      Expected(Describe(range), value, path);
-      return 1;
-    }
-    const auto number = value->get<double>();
-    if (number != 0 && std::abs(number) < kSmallestMagnitude) {
-      Expected(StrCat("no nearer to 0 than ", Decimal(kSmallestMagnitude)), value, path);
-    }
-    return number;
-  }
-
-  // Calls `read` with each item and its path.
-  template <typename Reader>
-  void ForEach(const Json* list, std::string_view items, const std::string& path,
-               const Reader& read) {
-    if (!list || !list->is_array() || list->empty()) {
-      return Expected(StrCat("a list of ", items), list, path);
-    }
-    for (size_t i = 0; i < list->size(); ++i) read(&(*list)[i], StrCat(path, "[", i, "]"));
-  }
-
-  std::vector<double> Numbers(const Json* list, Range range, const std::string& path) {
-    std::vector<double> numbers;
-    ForEach(list, "numbers", path, [&](const Json* item, const std::string& item_path) {
-      numbers.push_back(Number(item, range, item_path));
-    });
-    return numbers;
-  }
-
-  Node* Object(const Json* value, const std::string& path) {
-    if (!value || !value->is_object()) {
-      Expected("an object", value, path);
-      value = &values.emplace_back(Json::object());
-    }
-    return &nodes.emplace_back(Node{value, path});
-  }
-
-  std::deque<Json> values;  // The parsed text, then the objects made up while reading it.
-  std::deque<Node> nodes;
+  Json root;
+  std::deque<Object> objects;  // Those that have been read.
   Status fault;
 };
 
-Result<Fields> Fields::Parse(std::string_view json) {
+Result<Field> Field::Parse(std::string_view json) {
   constexpr std::string_view kShape = R"(one object such as {"model": "lru", "inputs": {...}})";
   if (Trim(json).empty()) return Error(Code::kInvalidArgument, "the case is empty: give ", kShape);
   if (json.find('\0') != std::string_view::npos) {
     return Error(Code::kInvalidArgument, "the case is binary or UTF-16: save it as UTF-8 text");
   }
-  auto document = std::make_shared<Document>();
-  LEASEKV_ASSIGN_OR_RETURN(document->values.emplace_back(), ParseJson(json));
-  const Json& root = document->values.front();
+  const auto document = std::make_shared<Document>();
+  LEASEKV_ASSIGN_OR_RETURN(document->root, ParseJson(json));
+  const Json& root = document->root;
   if (!root.is_object()) {
     return Error(Code::kInvalidArgument, "the case must be ", kShape, ", not ", Describe(root));
   }
-  Node* const node = document->Object(&root, "");
-  return Fields(std::move(document), node);
+  return Field(document, &root, "").Object();
 }
 
-bool Fields::Has(const std::string& name) { return node_->Find(name) != nullptr; }
+bool Field::is_text() const { return value_ && value_->is_string(); }
 
-double Fields::Number(const std::string& name, Range range, std::optional<double> fallback) {
-  const Json* value = node_->Find(name);
-  return !value && fallback ? *fallback : document_->Number(value, range, node_->PathOf(name));
-}
-
-size_t Fields::Count(const std::string& name, Range range, std::optional<double> fallback) {
-  return static_cast<size_t>(Number(name, range, fallback));
-}
-
-bool Fields::Flag(const std::string& name) {
-  const Json* value = node_->Find(name);
-  if (value && value->is_boolean()) return value->get<bool>();
-  if (value) document_->Expected("true or false", value, node_->PathOf(name));
-  return false;
-}
-
-std::string Fields::Text(const std::string& name) {
-  const Json* value = node_->Find(name);
-  if (value && value->is_string()) return value->get<std::string>();
-  document_->Expected("a name in quotes", value, node_->PathOf(name));
+std::string Field::Text() const {
+  if (is_text()) return value_->get<std::string>();
+  Expected("a name in quotes");
   return "";
 }
 
-Fields Fields::Object(const std::string& name) {
-  return {document_, document_->Object(node_->Find(name), node_->PathOf(name))};
+bool Field::Flag() const {
+  if (value_ && value_->is_boolean()) return value_->get<bool>();
+  if (value_) Expected("true or false");
+  return false;
 }
 
-std::vector<double> Fields::Numbers(const std::string& name, Range range) {
-  return document_->Numbers(node_->Find(name), range, node_->PathOf(name));
+double Field::Number(Range range, std::optional<double> fallback) const {
+  if (!value_ && fallback) return *fallback;
+  if (!value_ || !value_->is_number() || !Contains(range, value_->get<double>())) {
+    Expected(Describe(range));
+    return 1;
+  }
+  const auto number = value_->get<double>();
+  if (number != 0 && std::abs(number) < kSmallestMagnitude) {
+    Expected(StrCat("no nearer to 0 than ", Decimal(kSmallestMagnitude)));
+  }
+  return number;
 }
 
-std::vector<std::vector<double>> Fields::Table(const std::string& name, Range range) {
-  std::vector<std::vector<double>> rows;
-  document_->ForEach(node_->Find(name), "lists of numbers", node_->PathOf(name),
-                     [&](const Json* row, const std::string& path) {
-                       rows.push_back(document_->Numbers(row, range, path));
-                     });
-  return rows;
+size_t Field::Count(Range range, std::optional<double> fallback) const {
+  return static_cast<size_t>(Number(range, fallback));
 }
 
-std::vector<Fields> Fields::Objects(const std::string& name) {
-  std::vector<Fields> objects;
-  document_->ForEach(node_->Find(name), "objects", node_->PathOf(name),
-                     [&](const Json* item, const std::string& path) {
-                       objects.push_back({document_, document_->Object(item, path)});
-                     });
-  return objects;
+Field Field::Object() const {
+  static const Json empty = Json::object();
+  Field object = *this;
+  if (!value_ || !value_->is_object()) {
+    Expected("an object");
+    object.value_ = &empty;
+  }
+  object.known_ = &document_->objects.emplace_back(Document::Object{object.value_, path_}).known;
+  return object;
 }
 
-std::vector<Fields> Fields::NamedObjects(const std::string& name) {
-  std::vector<Fields> objects;
-  document_->ForEach(node_->Find(name), "names or objects", node_->PathOf(name),
-                     [&](const Json* item, const std::string& path) {
-                       if (item->is_string()) {
-                         Json& object = document_->values.emplace_back();
-                         object["name"] = *item;
-                         item = &object;
-                       }
-                       objects.push_back({document_, document_->Object(item, path)});
-                     });
-  return objects;
-}
-
-void Fields::Exclude(const std::string& name, std::initializer_list<const char*> others) {
-  for (const char* other : others) {
-    if (Has(other) && Has(name)) {
-      Fault(name, StrCat("and ", node_->PathOf(other), " are alternatives: remove one"));
-    }
+void Field::ForEach(std::string_view items, const std::function<void(const Field&)>& read) const {
+  if (!value_ || !value_->is_array() || value_->empty()) {
+    return Expected(StrCat("a list of ", items));
+  }
+  for (size_t i = 0; i < value_->size(); ++i) {
+    read({document_, &(*value_)[i], StrCat(path_, "[", i, "]")});
   }
 }
 
-void Fields::Fault(const std::string& name, std::string_view problem) {
-  document_->Fault(node_->PathOf(name), problem);
+std::vector<double> Field::Numbers(Range range) const {
+  std::vector<double> numbers;
+  ForEach("numbers", [&](const Field& item) { numbers.push_back(item.Number(range)); });
+  return numbers;
 }
 
-Status Fields::FirstFault() const { return document_->fault; }
+std::vector<std::vector<double>> Field::Table(Range range) const {
+  std::vector<std::vector<double>> rows;
+  ForEach("lists of numbers", [&](const Field& row) { rows.push_back(row.Numbers(range)); });
+  return rows;
+}
 
-Status Fields::Finish() const {
-  for (const Node& node : document_->nodes) {
-    for (auto field = node.object->begin(); field != node.object->end(); ++field) {
-      const std::string& name = field.key();
-      if (std::find(node.known.begin(), node.known.end(), name) != node.known.end()) continue;
-      return Error(Code::kInvalidArgument, "unknown field ", Quote(node.PathOf(name)),
-                   Suggestion(name, node.known));
+std::vector<Field> Field::Objects() const {
+  std::vector<Field> objects;
+  ForEach("objects", [&](const Field& item) { objects.push_back(item.Object()); });
+  return objects;
+}
+
+Field Field::operator[](const std::string& name) const {
+  if (std::ranges::count(*known_, name) == 0) known_->push_back(name);
+  const auto found = value_->find(name);
+  return {document_, found == value_->end() ? nullptr : &*found, MemberPath(path_, name)};
+}
+
+void Field::Exclude(const std::string& name, std::initializer_list<const char*> others) const {
+  for (const char* other : others) {
+    if (!Has(other) || !Has(name)) continue;
+    (*this)[name].Fault(StrCat("and ", MemberPath(path_, other), " are alternatives: remove one"));
+  }
+}
+
+void Field::Fault(std::string_view problem) const {
+  if (FirstFault().ok()) document_->fault = Error(Code::kInvalidArgument, path_, " ", problem);
+}
+
+void Field::Expected(std::string_view wanted) const {
+  Fault(value_ ? StrCat("must be ", wanted, ", not ", Describe(*value_))
+               : StrCat("is missing: give ", wanted));
+}
+
+Status Field::FirstFault() const { return document_->fault; }
+
+Status Field::Finish() const {
+  for (const auto& [value, path, known] : document_->objects) {
+    for (auto member = value->begin(); member != value->end(); ++member) {
+      if (std::ranges::count(known, member.key()) > 0) continue;
+      return Error(Code::kInvalidArgument, "unknown field ", Quote(MemberPath(path, member.key())),
+                   Suggestion(member.key(), known));
     }
   }
   return FirstFault();

@@ -1,7 +1,8 @@
 #pragma once
 
-#include <initializer_list>
+#include <functional>
 #include <memory>
+#include <nlohmann/json_fwd.hpp>
 #include <optional>
 #include <span>
 #include <string>
@@ -25,36 +26,36 @@ inline constexpr Range kNotNegative = {};
 inline constexpr Range kPositive = {.open = true};
 inline constexpr Range kCount = {.least = 1, .most = 1e15, .whole = true};
 
-// One object in a JSON document, read field by field. A read that fails records the error and
+// A place in a JSON document, which may hold no value. A read that fails records the error and
 // returns a placeholder. So a caller reads all that it needs, and uses the values only if Finish
 // then succeeds.
-class Fields {
+class Field {
  public:
-  static Result<Fields> Parse(std::string_view json);
+  // Returns the document's one object.
+  static Result<Field> Parse(std::string_view json);
 
-  // Asking about a field or reading it marks the field as known, so Finish does not refuse it.
-  bool Has(const std::string& name);
-  void Allow(const std::string& name) { Has(name); }
+  bool is_text() const;
+  std::string Text() const;
+  bool Flag() const;
+  double Number(Range range, std::optional<double> fallback = {}) const;
+  size_t Count(Range range = kCount, std::optional<double> fallback = {}) const;
+  Field Object() const;
 
-  double Number(const std::string& name, Range range, std::optional<double> fallback = {});
-  size_t Count(const std::string& name, Range range = kCount, std::optional<double> fallback = {});
-  bool Flag(const std::string& name);
-  std::string Text(const std::string& name);
-  Fields Object(const std::string& name);
+  // Lists must not be empty. `items` says what the list should hold, for the error.
+  void ForEach(std::string_view items, const std::function<void(const Field&)>& read) const;
+  std::vector<double> Numbers(Range range) const;
+  std::vector<std::vector<double>> Table(Range range) const;
+  std::vector<Field> Objects() const;
 
-  // Lists must not be empty.
-  std::vector<double> Numbers(const std::string& name, Range range);
-  std::vector<std::vector<double>> Table(const std::string& name, Range range);
-  std::vector<Fields> Objects(const std::string& name);
-
-  // A list in which "text" is short for {"name": "text"}.
-  std::vector<Fields> NamedObjects(const std::string& name);
-
+  // These are for the results of Parse, Object and Objects. Naming a member marks it as known, so
+  // Finish does not refuse it.
+  Field operator[](const std::string& name) const;
+  bool Has(const std::string& name) const { return (*this)[name].value_ != nullptr; }
   // Records an error if the object has `name` along with any of `others`.
-  void Exclude(const std::string& name, std::initializer_list<const char*> others);
+  void Exclude(const std::string& name, std::initializer_list<const char*> others) const;
 
   // `problem` continues a sentence that begins with the field's path.
-  void Fault(const std::string& name, std::string_view problem);
+  void Fault(std::string_view problem) const;
 
   // The first fault so far, in the whole document.
   Status FirstFault() const;
@@ -65,13 +66,16 @@ class Fields {
 
  private:
   struct Document;
-  struct Node;
 
-  Fields(std::shared_ptr<Document> document, Node* node)
-      : document_(std::move(document)), node_(node) {}
+  Field(std::shared_ptr<Document> document, const nlohmann::json* value, std::string path)
+      : document_(std::move(document)), value_(value), path_(std::move(path)) {}
+
+  void Expected(std::string_view wanted) const;
 
   std::shared_ptr<Document> document_;
-  Node* node_;  // Owned by the document.
+  const nlohmann::json* value_;  // Null if the field is missing.
+  std::string path_;
+  std::vector<std::string>* known_ = nullptr;  // An object's known members. The document owns it.
 };
 
 // ": did you mean ...?" if `word` is near a candidate, or else a list of them all.

@@ -1,7 +1,7 @@
 #pragma once
 
 // Tan, Zhang and Wang, "Miss behavior for caching with lease" (2015). Each request extends its
-// record's lease to one term from now. product_form.h has the cache with a limit on leases.
+// record's lease to one term from now. exact.h has the cache with a limit on leases.
 
 #include "common/result.h"
 #include "model/forms/occupancy.h"

@@ -1,13 +1,16 @@
-#include "model/forms/product_form.h"
+// Caches that hold a set of keys with a probability in proportion to the product of their weights.
 
 #include <algorithm>
 #include <cmath>
 #include <functional>
 #include <limits>
-#include <vector>
+
+#include "model/forms/exact.h"
 
 namespace leasekv::model {
 namespace {
+
+constexpr size_t kMostProductFormCells = 10'000'000;  // Keys times capacity.
 
 constexpr double kLogOfZero = -std::numeric_limits<double>::infinity();
 

@@ -121,7 +121,7 @@ Status DrawCurves(Report& report) {
   Chart hits = {.title = "Berger et al.: more stages give more hits (10^6 keys, alpha 1)",
                 .x = {"mean occupancy (keys)", true},
                 .y = {"hit ratio"},
-                .marks = {{"the paper's cache", kCapacity}}};
+                .mark = Mark{"the paper's cache", kCapacity}};
   Chart variance = hits;
   variance.title = "Berger et al.: more stages give less variance";
   variance.y.label = "variance of the occupancy over its mean";

@@ -1,12 +1,11 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
-#include <numeric>
 #include <random>
 
 #include "common/number_text.h"
-#include "model/forms/product_form.h"
-#include "model/forms/ranked_caches.h"
+#include "model/caches/catalog.h"
+#include "model/forms/exact.h"
 #include "model/papers/report.h"
 
 namespace leasekv::model {
@@ -32,52 +31,41 @@ constexpr std::array<PrintedRow, 3> kTable1 = {{
 }};
 
 // Each key's requests are `delay` plus an exponential time apart.
-std::vector<size_t> DelayedRequests(std::span<const double> rates, double delay) {
+std::vector<Request> DelayedRequests(std::span<const double> rates, double delay) {
   std::mt19937_64 random(1);
   std::exponential_distribution<double> exponential;
   std::vector<double> next(kKeys);
   for (size_t key = 0; key < kKeys; ++key) next[key] = exponential(random) / rates[key];
-  std::vector<size_t> requests(kRequests);
-  for (size_t& key : requests) {
-    key = std::min_element(next.begin(), next.end()) - next.begin();
+  std::vector<Request> requests(kRequests);
+  for (Request& request : requests) {
+    const size_t key = request.key = std::min_element(next.begin(), next.end()) - next.begin();
     next[key] += delay + exponential(random) / rates[key];
   }
   return requests;
 }
 
-double SimulateKru(std::span<const size_t> requests, size_t k) {
-  std::array<size_t, kCapacity> cache;
-  std::iota(cache.begin(), cache.end(), 0);
-  double hits = 0;
-  for (const size_t key : requests) {
-    size_t rank = std::find(cache.begin(), cache.end(), key) - cache.begin();
-    if (rank < kCapacity) {
-      ++hits;
-    } else {
-      rank = k - 1;
-    }
-    for (; rank > 0; --rank) cache[rank] = cache[rank - 1];
-    cache[0] = key;
-  }
-  return hits / static_cast<double>(requests.size());
+// The cache starts with the most popular keys, in order.
+Result<double> SimulateKru(std::span<const Request> requests, size_t k) {
+  LEASEKV_ASSIGN_OR_RETURN(const auto cache, MakeCache(StrCat("kru:", k), {kCapacity}));
+  for (uint64_t key = kCapacity; key-- > 0;) cache->Serve(std::array{Request{key}});
+  return Ratio(requests.size() - cache->Serve(requests), requests.size());
 }
 
 Status CheckTable1(std::span<const double> rates, Report& report) {
   report.Paragraph(
       "Table 1: the hit ratio of kRU with 12 keys at rates i^-0.75 and room for 6. A key's "
-      "requests "
-      "are D plus an exponential time apart. D = 0 is solved exactly and must round to the printed "
-      "figure. The rest is simulated, and agreement means within 0.01.");
+      "requests are D plus an exponential time apart. D = 0 is solved exactly and must round to "
+      "the printed figure. The rest is simulated, and agreement means within 0.01.");
   Chart chart = {.title = "Kesidis, Table 1: from MRU (k = 1) to LRU (k = 6)",
                  .x = {"k, the rank that a miss evicts"},
                  .y = {"hit ratio"}};
   double form_error = 0;
   for (const PrintedRow& row : kTable1) {
-    const std::vector<size_t> requests = DelayedRequests(rates, row.delay);
+    const std::vector<Request> requests = DelayedRequests(rates, row.delay);
     Series computed = {StrCat("D = ", row.delay)};
     Series printed = {computed.name + ", printed"};
     for (size_t k = 1; k <= kCapacity; ++k) {
-      double hit_ratio = SimulateKru(requests, k);
+      LEASEKV_ASSIGN_OR_RETURN(double hit_ratio, SimulateKru(requests, k));
       if (row.delay == 0) {
         LEASEKV_ASSIGN_OR_RETURN(const KeyHits exact, Kru(rates, kCapacity, k));
         form_error = std::max(form_error, std::abs(exact.hit_ratio - hit_ratio));

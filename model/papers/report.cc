@@ -75,4 +75,14 @@ Reproduction Report::Finish() const {
           charts_};
 }
 
+Reproduction ReproducePapers() {
+  Report report;
+  for (const auto reproduce :
+       {ReproduceTanZhangWang, ReproduceGrayCheriton, ReproduceBerger, ReproduceKesidis}) {
+    const Status status = reproduce(report);
+    if (!status.ok()) report.Claim("the rest could not be computed", false, status.message());
+  }
+  return report.Finish();
+}
+
 }  // namespace leasekv::model

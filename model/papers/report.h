@@ -6,9 +6,14 @@
 #include <vector>
 
 #include "common/result.h"
-#include "model/papers/papers.h"
+#include "model/plot/chart.h"
 
 namespace leasekv::model {
+
+struct Reproduction {
+  std::string report;  // Plain text that ends in a newline.
+  std::vector<Chart> charts;
+};
 
 // Builds a Reproduction. It prints the result of every check, and lists the failed ones again at
 // the end.
@@ -49,5 +54,9 @@ Status ReproduceTanZhangWang(Report& report);
 Status ReproduceGrayCheriton(Report& report);
 Status ReproduceBerger(Report& report);
 Status ReproduceKesidis(Report& report);
+
+// Recomputes the four papers' tables and figures, and compares them with what was printed. It
+// takes about a second, and its simulations are seeded.
+Reproduction ReproducePapers();
 
 }  // namespace leasekv::model

@@ -4,9 +4,9 @@
 #include <span>
 
 #include "common/number_text.h"
+#include "model/caches/catalog.h"
+#include "model/forms/exact.h"
 #include "model/forms/lease_cache.h"
-#include "model/forms/product_form.h"
-#include "model/forms/ranked_caches.h"
 #include "model/papers/report.h"
 
 namespace leasekv::model {
@@ -54,44 +54,19 @@ Status CheckLimits(Report& report) {
 }
 
 // Popularity shifts at intervals: each time, kCapacity other keys become the most popular.
-std::vector<size_t> MovingRequests(std::span<const double> rates) {
+std::vector<Request> MovingRequests(std::span<const double> rates) {
   std::mt19937_64 random(1);
   std::discrete_distribution<size_t> rank(rates.begin(), rates.end());
-  std::vector<size_t> requests(kRequests);
+  std::vector<Request> requests(kRequests);
   for (size_t now = 0; now < kRequests; ++now) {
-    requests[now] = (rank(random) + now / kRequestsPerMove * kCapacity) % kKeys;
+    requests[now].key = (rank(random) + now / kRequestsPerMove * kCapacity) % kKeys;
   }
   return requests;
 }
 
-enum class WhenFull { kRefuse, kEvictOldest };
-
-// The miss ratio of a cache whose leases last `term` requests. One whose leases outlast the trace,
-// and that evicts the oldest, is LRU.
-double Replay(std::span<const size_t> requests, size_t term, WhenFull when_full) {
-  constexpr size_t kAbsent = SIZE_MAX;
-  std::vector<size_t> leased_at(kKeys, kAbsent);
-  size_t held = 0;
-  size_t oldest = 0;  // No valid lease dates from before this request.
-  const auto end_oldest = [&] {
-    if (leased_at[requests[oldest]] == oldest) {
-      leased_at[requests[oldest]] = kAbsent;
-      --held;
-    }
-    ++oldest;
-  };
-  double misses = 0;
-  for (size_t now = 0; now < requests.size(); ++now) {
-    while (oldest + term < now) end_oldest();
-    if (leased_at[requests[now]] == kAbsent) {
-      ++misses;
-      if (held == kCapacity && when_full == WhenFull::kRefuse) continue;
-      while (held == kCapacity) end_oldest();
-      ++held;
-    }
-    leased_at[requests[now]] = now;
-  }
-  return misses / static_cast<double>(requests.size());
+Result<double> MissRatio(std::string_view policy, std::span<const Request> requests) {
+  LEASEKV_ASSIGN_OR_RETURN(const std::unique_ptr<Cache> cache, MakeCache(policy, {kCapacity}));
+  return Ratio(cache->Serve(requests), requests.size());
 }
 
 Status CheckEightKeys(Report& report) {
@@ -106,18 +81,18 @@ Status CheckEightKeys(Report& report) {
 
 Status CheckTerms(Report& report) {
   const std::vector<double> rates = ZipfRates(kKeys, 1.2);
-  const std::vector<size_t> moving = MovingRequests(rates);
+  const std::vector<Request> moving = MovingRequests(rates);
   LEASEKV_ASSIGN_OR_RETURN(const double optimal, OptimalTerm(ListedPopularity(rates), kCapacity));
   LEASEKV_ASSIGN_OR_RETURN(const KeyHits lru, Lru(rates, kCapacity));
   const double steady_lru = 1 - lru.hit_ratio;
-  const double moving_lru = Replay(moving, kRequests, WhenFull::kEvictOldest);
+  LEASEKV_ASSIGN_OR_RETURN(const double moving_lru, MissRatio("lru", moving));
 
   Chart chart = {
       .title = "Tan, Zhang and Wang: a long term wins only while popularity stands still",
       .x = {"term T (requests)", true},
       .y = {"miss ratio"},
       .series = {{"lease, steady"}, {"lease, moving"}, {"LRU, steady"}, {"LRU, moving"}},
-      .marks = {{StrCat("T* = ", Fixed(optimal, 0)), optimal}}};
+      .mark = Mark{StrCat("T* = ", Fixed(optimal, 0)), optimal}};
   std::vector<std::vector<std::string>> table = {
       {"T/T*", "steady", "over LRU", "moving", "over LRU"}};
   struct OverLru {
@@ -128,7 +103,8 @@ Status CheckTerms(Report& report) {
     const double term = std::ldexp(optimal, doublings);
     LEASEKV_ASSIGN_OR_RETURN(const KeyHits lease, FiniteLease(rates, kCapacity, term));
     const double steady = 1 - lease.hit_ratio;
-    const double moved = Replay(moving, std::lround(term), WhenFull::kRefuse);
+    LEASEKV_ASSIGN_OR_RETURN(const double moved,
+                             MissRatio(StrCat("lease-strict:", std::lround(term)), moving));
     at_longest = {steady / steady_lru, moved / moving_lru};
     if (doublings == 0) at_optimal = at_longest;
     table.push_back({Decimal(term / optimal), Fixed(steady, 3), Fixed(at_longest.steady, 2),

@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <array>
 
+#include "common/number_text.h"
 #include "common/text.h"
 #include "model/plot/scale.h"
-#include "model/plot/svg.h"
 
 namespace leasekv::model {
 namespace {
@@ -24,6 +24,60 @@ constexpr int kTitleLetterWidth = 9;
 
 // More markers than this would hide their line.
 constexpr size_t kMostMarkers = 24;
+
+std::string Pixels(double value) { return Fixed(value, 1); }
+
+std::string Pixels(Point point) { return StrCat(Pixels(point.x), ",", Pixels(point.y)); }
+
+// The charts' text is ASCII. Any other byte is shown as \xNN, which keeps the XML valid.
+std::string EscapeXml(std::string_view text) {
+  std::string escaped;
+  for (const char letter : Escape(text)) {
+    if (letter == '&') {
+      escaped += "&amp;";
+    } else if (letter == '<') {
+      escaped += "&lt;";
+    } else if (letter == '>') {
+      escaped += "&gt;";
+    } else {
+      escaped += letter;
+    }
+  }
+  return escaped;
+}
+
+// An SVG document under construction. Points are pixels from the top left. A `style` is a list of
+// attributes, and is written as it is; text is escaped.
+class Svg {
+ public:
+  void Line(const std::vector<Point>& points, std::string_view style) {
+    std::string list;
+    for (const Point point : points) list += StrCat(list.empty() ? "" : " ", Pixels(point));
+    body_ += StrCat("<polyline points='", list, "' fill='none' ", style, "/>\n");
+  }
+
+  // `path` is SVG path data around the origin.
+  void Shape(Point at, std::string_view path, std::string_view style) {
+    body_ += StrCat("<path transform='translate(", Pixels(at), ")' d='", path, "' ", style, "/>\n");
+  }
+
+  void Text(Point at, std::string_view text, std::string_view style) {
+    body_ += StrCat("<text x='", Pixels(at.x), "' y='", Pixels(at.y), "' ", style, ">",
+                    EscapeXml(text), "</text>\n");
+  }
+
+  // What has been drawn, on white.
+  std::string Document(int width, int height) const {
+    return StrCat("<?xml version='1.0' encoding='UTF-8'?>\n",
+                  "<svg xmlns='http://www.w3.org/2000/svg' width='", width, "' height='", height,
+                  "' viewBox='0 0 ", width, " ", height,
+                  "' font-family='sans-serif' font-size='12' stroke-linejoin='round'>\n",
+                  "<rect width='100%' height='100%' fill='white'/>\n", body_, "</svg>\n");
+  }
+
+ private:
+  std::string body_;
+};
 
 // Colour, dash and marker all vary, so that lines differ in grey print and to the colour-blind.
 class Pen {
@@ -58,6 +112,8 @@ bool CanShow(const Chart& chart, Point point) {
   return CanShow(chart.x, point.x) && CanShow(chart.y, point.y);
 }
 
+bool ShowsMark(const Chart& chart) { return chart.mark && CanShow(chart.x, chart.mark->x); }
+
 std::vector<double> ShownValues(const Chart& chart, double Point::*coordinate) {
   std::vector<double> values;
   for (const Series& series : chart.series) {
@@ -65,9 +121,7 @@ std::vector<double> ShownValues(const Chart& chart, double Point::*coordinate) {
       if (CanShow(chart, point)) values.push_back(point.*coordinate);
     }
   }
-  for (const Mark& mark : chart.marks) {
-    if (coordinate == &Point::x && CanShow(chart.x, mark.x)) values.push_back(mark.x);
-  }
+  if (coordinate == &Point::x && ShowsMark(chart)) values.push_back(chart.mark->x);
   return values;
 }
 
@@ -118,7 +172,7 @@ class Panel {
       DrawSeries(svg, chart_.series[i], pens_[i]);
       DrawLegendRow(svg, i);
     }
-    DrawMarks(svg);
+    if (ShowsMark(chart_)) DrawMark(svg, *chart_.mark);
   }
 
  private:
@@ -131,18 +185,17 @@ class Panel {
     const double bottom = top_ + kPlotHeight;
     const double right = kLeftMargin + kPlotWidth;
     for (const Tick& tick : x_.ticks()) {
-      svg.Line({X(tick.value), top_}, {X(tick.value), bottom}, kGrid);
+      svg.Line({{X(tick.value), top_}, {X(tick.value), bottom}}, kGrid);
       svg.Text({X(tick.value), bottom + 18}, tick.label, "text-anchor='middle'");
     }
     for (const Tick& tick : y_.ticks()) {
-      svg.Line({kLeftMargin, Y(tick.value)}, {right, Y(tick.value)}, kGrid);
+      svg.Line({{kLeftMargin, Y(tick.value)}, {right, Y(tick.value)}}, kGrid);
       svg.Text({kLeftMargin - 8, Y(tick.value) + 4}, tick.label, "text-anchor='end'");
     }
-    const std::array<Point, 3> frame = {
-        {{kLeftMargin, top_}, {kLeftMargin, bottom}, {right, bottom}}};
-    svg.Line(frame, "stroke='#444444'");
+    svg.Line({{kLeftMargin, top_}, {kLeftMargin, bottom}, {right, bottom}}, "stroke='#444444'");
     svg.Text({(kLeftMargin + right) / 2, bottom + 42}, chart_.x.label, kCaption);
-    svg.Text({22, (top_ + bottom) / 2}, chart_.y.label, kCaption, -90);
+    const Point side = {22, (top_ + bottom) / 2};
+    svg.Text(side, chart_.y.label, StrCat(kCaption, " transform='rotate(-90,", Pixels(side), ")'"));
   }
 
   void DrawSeries(Svg& svg, const Series& series, const Pen& pen) const {
@@ -158,22 +211,17 @@ class Panel {
   void DrawLegendRow(Svg& svg, size_t series) const {
     const Pen& pen = pens_[series];
     const double y = top_ + kRowHeight * (static_cast<double>(series) + 0.5);
-    svg.Line({kLegendLeft, y}, {kLegendLeft + kLegendSample, y}, pen.LineStyle());
+    svg.Line({{kLegendLeft, y}, {kLegendLeft + kLegendSample, y}}, pen.LineStyle());
     pen.DrawMarker(svg, {kLegendLeft + kLegendSample / 2.0, y});
     svg.Text({kLegendLeft + kLegendSample + 8, y + 4}, chart_.series[series].name, "");
   }
 
-  // Each label has a row of its own, so that close marks stay legible.
-  void DrawMarks(Svg& svg) const {
-    int row = 0;
-    for (const Mark& mark : chart_.marks) {
-      if (!CanShow(chart_.x, mark.x)) continue;
-      const double x = X(mark.x);
-      svg.Line({x, top_}, {x, top_ + kPlotHeight}, "stroke='#444444' stroke-dasharray='4 4'");
-      const bool to_the_left = x_.Position(mark.x) > 0.7;
-      svg.Text({to_the_left ? x - 6 : x + 6, top_ + 14 + row++ * kRowHeight % kPlotHeight},
-               mark.label, to_the_left ? "text-anchor='end'" : "");
-    }
+  void DrawMark(Svg& svg, const Mark& mark) const {
+    const double x = X(mark.x);
+    svg.Line({{x, top_}, {x, top_ + kPlotHeight}}, "stroke='#444444' stroke-dasharray='4 4'");
+    const bool to_the_left = x_.Position(mark.x) > 0.7;
+    svg.Text({to_the_left ? x - 6 : x + 6, top_ + 14}, mark.label,
+             to_the_left ? "text-anchor='end'" : "");
   }
 
   const Chart& chart_;

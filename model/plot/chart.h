@@ -1,5 +1,6 @@
 #pragma once
 
+#include <optional>
 #include <span>
 #include <string>
 #include <vector>
@@ -33,7 +34,7 @@ struct Chart {
   Axis x;
   Axis y;
   std::vector<Series> series;
-  std::vector<Mark> marks;
+  std::optional<Mark> mark;
 };
 
 // One SVG document with the charts one above another. Any text is safe to pass.

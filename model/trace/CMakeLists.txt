@@ -1,6 +1,6 @@
-add_library(leasekv_trace STATIC
-  cells.cc columns.cc decompress.cc fill.cc input.cc layout.cc rows.cc text_trace.cc trace.cc)
+add_library(leasekv_trace STATIC columns.cc input.cc layout.cc rows.cc text_trace.cc trace.cc)
 target_include_directories(leasekv_trace PRIVATE ${CSV_INCLUDE_DIR})
+target_compile_definitions(leasekv_trace PRIVATE ZLIB_CONST)
 target_link_libraries(leasekv_trace
   PUBLIC leasekv_common PRIVATE PkgConfig::DECOMPRESSORS ${CSV_LIBRARY})
 

@@ -1,7 +1,7 @@
-#include "model/trace/columns.h"
-
 #include <array>
 #include <cctype>
+
+#include "model/trace/layout.h"
 
 namespace leasekv::model {
 namespace {

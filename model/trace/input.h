@@ -17,7 +17,8 @@ class Input {
  public:
   static constexpr size_t kWindowBytes = size_t{256} << 10;
 
-  // "-" is stdin. The window starts full, or holding the whole file. It does not decompress.
+  // "-" is stdin. The window starts full, or holding the whole file. A compressed file gives its
+  // decompressed bytes. Data that is truncated or damaged is an error when the reading gets to it.
   static Result<std::unique_ptr<Input>> Open(const std::string& path);
 
   virtual ~Input() = default;

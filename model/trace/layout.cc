@@ -2,9 +2,6 @@
 
 #include <map>
 
-#include "model/trace/cells.h"
-#include "model/trace/columns.h"
-
 namespace leasekv::model {
 namespace {
 
@@ -42,9 +39,9 @@ class Detector {
   Detector(const Input& input, const TraceOptions& options) : input_(input), options_(options) {}
 
   Result<Layout> Detect() {
-    LEASEKV_RETURN_IF_ERROR(TakeSample());
+    TakeSample();
     layout_.verbatim = options_.trace_format == "keys";
-    if (!layout_.verbatim) LEASEKV_RETURN_IF_ERROR(ChooseSeparator());
+    if (!layout_.verbatim && !lines_.empty()) LEASEKV_RETURN_IF_ERROR(ChooseSeparator());
     RowSplitter splitter(layout_.separator);
     std::erase_if(lines_, [&](const Line& line) {
       std::vector<std::string_view> fields;
@@ -58,12 +55,12 @@ class Detector {
   }
 
  private:
-  Status Refuse(std::string_view problem) const {
-    return input_.Refuse(StrCat("line ", std::max(layout_.skipped_lines, lines_[0].number)),
-                         problem);
+  // The line that an error names: the header, or else the first row.
+  std::string Place() const {
+    return StrCat("line ", std::max(layout_.skipped_lines, lines_[0].number));
   }
 
-  Status TakeSample() {
+  void TakeSample() {
     std::string_view text = input_.window();
     for (size_t number = 1; !text.empty() && lines_.size() < kSampleLines; ++number) {
       const size_t length = LineLength(text);
@@ -79,8 +76,6 @@ class Detector {
         lines_.push_back(line);
       }
     }
-    if (!lines_.empty()) return {};
-    return input_.Refuse("", "it has no requests; check that it is complete");
   }
 
   // The commonest number of fields, and how many lines have it.
@@ -124,9 +119,10 @@ class Detector {
       layout_.separator = separator;
     }
     if (tied == 0) return {};
-    return Refuse(StrCat("both ", NameSeparator(layout_.separator), " and ", NameSeparator(tied),
-                         " could separate the columns; give --separator, or --trace_format=keys "
-                         "if each line is one key"));
+    return input_.Refuse(
+        Place(), StrCat("both ", NameSeparator(layout_.separator), " and ", NameSeparator(tied),
+                        " could separate the columns; give --separator, or --trace_format=keys "
+                        "if each line is one key"));
   }
 
   bool NamesTheKey(const RowFields& fields) const { return HasKeyName(fields, options_); }
@@ -216,7 +212,7 @@ class Detector {
     }
     TableSample sample{.header = header_,
                        .first_line = lines_[0].text,
-                       .place = StrCat("line ", std::max(layout_.skipped_lines, lines_[0].number)),
+                       .place = Place(),
                        .only_keys = OnlyFirstColumnFilled()};
     for (const Line& line : lines_) {
       if (line.number > layout_.skipped_lines)

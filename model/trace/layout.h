@@ -1,7 +1,11 @@
 #pragma once
 
+// Text traces: layout.cc finds the rows, columns.cc the columns, and text_trace.cc reads them.
+
+#include <memory>
 #include <optional>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "model/trace/input.h"
@@ -48,5 +52,26 @@ inline constexpr size_t kColumns = 7;
 
 // Detects the layout from the first lines, and consumes nothing. An ambiguous file is an error.
 Result<Layout> DetectLayout(const Input& input, const TraceOptions& options);
+
+// The start of a table, cut into fields.
+struct TableSample {
+  RowFields header;  // Empty if there is none.
+  std::vector<RowFields> rows;
+  std::string_view first_line;
+  std::string place;       // The line that an error names: the header, or else the first row.
+  bool only_keys = false;  // No column but the first is filled.
+};
+
+// Whether one of the fields could be the name of the column of keys.
+bool HasKeyName(const RowFields& fields, const TraceOptions& options);
+
+// The last step of DetectLayout: finds what each column holds, and describes them. The layout
+// already has their number, and says whether they are Twitter's.
+Status AssignColumns(const Input& input, const TableSample& sample, const TraceOptions& options,
+                     Layout& layout);
+
+// Reads a key per line, or a table. A read is Op::kGetOrFill, unless it lacks a value size.
+std::unique_ptr<Trace> OpenTextTrace(std::unique_ptr<Input> input, Layout layout,
+                                     const TraceOptions& options);
 
 }  // namespace leasekv::model

@@ -1,10 +1,8 @@
-#include "model/trace/text_trace.h"
-
 #include <cmath>
 #include <unordered_set>
 
 #include "common/hash.h"
-#include "model/trace/cells.h"
+#include "model/trace/layout.h"
 
 namespace leasekv::model {
 namespace {

@@ -1,13 +1,12 @@
 #include "model/trace/trace.h"
 
 #include <algorithm>
+#include <deque>
 #include <vector>
 
 #include "common/bytes.h"
 #include "common/zipf.h"
-#include "model/trace/decompress.h"
-#include "model/trace/fill.h"
-#include "model/trace/text_trace.h"
+#include "model/trace/layout.h"
 
 namespace leasekv::model {
 namespace {
@@ -134,6 +133,66 @@ class ZipfTrace final : public Trace {
   std::vector<Request> batch_;
 };
 
+using Batches = std::deque<std::vector<Request>>;
+
+bool AnyStores(std::span<const Request> requests) {
+  return std::any_of(requests.begin(), requests.end(), [](const Request& request) {
+    return request.op == Op::kSet || request.op == Op::kAdd;
+  });
+}
+
+// Reads as far as the trace's first set or add, and returns whether it has one. With `kept`, it
+// keeps what it has read, and gives up after kFillLookAhead requests.
+Result<bool> FindStore(Trace& trace, Batches* kept) {
+  while (kept == nullptr || kept->size() * Trace::kBatchRequests < kFillLookAhead) {
+    LEASEKV_ASSIGN_OR_RETURN(const std::span<const Request> batch, trace.Next());
+    if (batch.empty()) break;
+    if (kept != nullptr) kept->emplace_back(batch.begin(), batch.end());
+    if (AnyStores(batch)) return true;
+  }
+  return false;
+}
+
+// The same requests. Unless it `fills`, no miss is followed by a set.
+class FillPolicyTrace final : public Trace {
+ public:
+  // `read_ahead` has been taken from `trace` already.
+  FillPolicyTrace(std::unique_ptr<Trace> trace, Batches read_ahead, bool fills)
+      : trace_(std::move(trace)), read_ahead_(std::move(read_ahead)), fills_(fills) {}
+
+  Result<std::span<const Request>> Next() override {
+    if (read_ahead_.empty()) {
+      LEASEKV_ASSIGN_OR_RETURN(const std::span<const Request> batch, trace_->Next());
+      batch_.assign(batch.begin(), batch.end());
+    } else {
+      batch_ = std::move(read_ahead_.front());
+      read_ahead_.pop_front();
+    }
+    if (fills_ && AnyStores(batch_)) {
+      return Error(Code::kInvalidArgument, trace_->Describe(), ": its first set comes after ",
+                   kFillLookAhead, " requests, whose misses were filled; give --fill=no or ",
+                   "--fill=yes, or give the trace as a file");
+    }
+    for (Request& request : batch_) {
+      if (!fills_ && request.reads()) request.op = Op::kGet;
+    }
+    return batch_;
+  }
+
+  std::optional<double> Progress() const override { return trace_->Progress(); }
+  bool timed() const override { return trace_->timed(); }
+
+  std::string Describe() const override {
+    return trace_->Describe() + (fills_ ? "; misses are filled" : "; misses are not filled");
+  }
+
+ private:
+  std::unique_ptr<Trace> trace_;
+  Batches read_ahead_;
+  bool fills_;
+  std::vector<Request> batch_;
+};
+
 Status CheckChoice(std::string_view flag, const std::string& value,
                    std::initializer_list<std::string_view> choices) {
   std::string list;
@@ -153,7 +212,6 @@ struct RawTrace {
 Result<RawTrace> OpenRaw(const std::string& path, const TraceOptions& options) {
   const std::string& format = options.trace_format;
   LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Input> input, Input::Open(path));
-  LEASEKV_ASSIGN_OR_RETURN(input, Decompress(std::move(input)));
   if (format != "oracleGeneral" && (format != "auto" || !LooksLikeOracle(input->window()))) {
     if (input->window().find('\0') != std::string_view::npos) return RefuseBinary(*input);
     LEASEKV_ASSIGN_OR_RETURN(Layout layout, DetectLayout(*input, options));
@@ -179,13 +237,18 @@ Result<std::unique_ptr<Trace>> OpenTrace(const std::string& path, const TraceOpt
   LEASEKV_RETURN_IF_ERROR(CheckChoice("header", options.header, {"auto", "yes", "no"}));
   LEASEKV_RETURN_IF_ERROR(CheckChoice("fill", options.fill, {"auto", "yes", "no"}));
   LEASEKV_ASSIGN_OR_RETURN(RawTrace raw, OpenRaw(path, options));
-  if (options.fill == "no") return WithoutFills(std::move(raw.trace));
-  if (options.fill == "yes" || !raw.may_store) return std::move(raw.trace);
-  const auto reopen = [&]() -> Result<std::unique_ptr<Trace>> {
-    LEASEKV_ASSIGN_OR_RETURN(RawTrace again, OpenRaw(path, options));
-    return std::move(again.trace);
-  };
-  return WithFillsUnlessItStores(std::move(raw.trace), CanReopen(path) ? reopen : TraceOpener());
+  const bool may_fill = options.fill != "no";
+  if (options.fill == "yes" || (may_fill && !raw.may_store)) return std::move(raw.trace);
+  Batches read_ahead;
+  bool stores = false;
+  if (may_fill && CanReopen(path)) {
+    LEASEKV_ASSIGN_OR_RETURN(const RawTrace copy, OpenRaw(path, options));
+    LEASEKV_ASSIGN_OR_RETURN(stores, FindStore(*copy.trace, nullptr));
+  } else if (may_fill) {
+    LEASEKV_ASSIGN_OR_RETURN(stores, FindStore(*raw.trace, &read_ahead));
+  }
+  return std::make_unique<FillPolicyTrace>(std::move(raw.trace), std::move(read_ahead),
+                                           may_fill && !stores);
 }
 
 Result<std::unique_ptr<Trace>> GenerateZipf(const ZipfOptions& options) {

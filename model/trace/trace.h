@@ -33,6 +33,10 @@ class Trace {
   virtual bool timed() const { return false; }
 };
 
+// How many requests of a pipe --fill=auto searches for a set or an add. A later first one is an
+// error.
+inline constexpr size_t kFillLookAhead = 64 * Trace::kBatchRequests;
+
 // Whatever is left at "auto" or empty is detected. Messages name these as flags: --key_column.
 struct TraceOptions {
   std::string trace_format = "auto";  // Or keys, csv, twitter, oracleGeneral.

@@ -8,10 +8,8 @@
 #include <random>
 
 #include "model/forms/cache_tree.h"
+#include "model/forms/exact.h"
 #include "model/forms/lease_cache.h"
-#include "model/forms/product_form.h"
-#include "model/forms/random_tree.h"
-#include "model/forms/ranked_caches.h"
 #include "model/forms/read_lease.h"
 #include "model/forms/staged.h"
 #include "tests/model/forms/markov_chain.h"

@@ -1,7 +1,5 @@
 // The papers' report, and the charts that go with it.
 
-#include "model/papers/papers.h"
-
 #include <gmock/gmock.h>
 
 #include <cmath>
@@ -81,7 +79,7 @@ TEST(Plot, LeavesOutPointsThatHaveNoPlace) {
   const Chart clean = {.x = {.logarithmic = true}, .series = {{"a", {{1, 2}, {9, 3}}}, {"empty"}}};
   Chart dirty = clean;
   dirty.series[0].points = {{0, 1}, {1, 2}, {NAN, 1}, {2, INFINITY}, {9, 3}};
-  dirty.marks = {{"nowhere", -1}};
+  dirty.mark = Mark{"nowhere", -1};
   EXPECT_EQ(DrawSvg({&dirty, 1}), DrawSvg({&clean, 1}));
   const Chart empty;
   EXPECT_THAT(DrawSvg({&empty, 1}), Not(HasSubstr("nan")));

@@ -1,6 +1,5 @@
 // Reading a trace's operations, TTLs, times and counts.
 
-#include "model/trace/fill.h"
 #include "model/trace/trace.h"
 #include "tests/support/matchers.h"
 #include "tests/support/process.h"
