@@ -1,3 +1,3 @@
 add_library(leasekv_caches STATIC
-  belady.cc catalog.cc classic.cc daemon.cc footprint.cc replay.cc timed.cc)
+  belady.cc catalog.cc classic.cc daemon.cc expiries.cc footprint.cc replay.cc timed.cc)
 target_link_libraries(leasekv_caches PUBLIC leasekv_trace PRIVATE leasekv_policy)

@@ -263,7 +263,7 @@ class Arc final : public TableCache<Arc, ArcEntry> {
   bool Fits(uint32_t size) const { return Used(kRecent) + Used(kFrequent) + size <= capacity_; }
   void DropOldest(ArcList list) { table_.Erase(table_.PullOldest(lists_[list])); }
 
-  void Move(EntryId id, ArcList list) {
+  [[gnu::always_inline]] void Move(EntryId id, ArcList list) {
     table_.Pull(lists_[std::exchange(table_[id].list, list)], id);
     table_.Push(lists_[list], id);
   }

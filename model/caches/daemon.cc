@@ -2,6 +2,8 @@
 // the same events as in a live server: each write, and each renewal when the client sends its
 // batch.
 
+#include <algorithm>
+
 #include "model/caches/serving_cache.h"
 #include "model/caches/table.h"
 #include "proto/renewal.h"

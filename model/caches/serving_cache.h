@@ -2,59 +2,11 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstdint>
-#include <functional>
-#include <optional>
-#include <set>
-#include <unordered_map>
-#include <utility>
 
-#include "common/clock.h"
+#include "model/caches/expiries.h"
 #include "model/caches/policies.h"
 
 namespace leasekv::model {
-
-// The expiry times of one cache's keys. Evictions are not reported here; Prune removes evicted keys
-// later.
-class Expiries {
- public:
-  bool empty() const { return times_.empty(); }
-
-  void Set(uint64_t key, Duration time) {
-    Clear(key);
-    times_.emplace(key, time);
-    order_.emplace_hint(order_.end(), time, key);
-  }
-
-  void Clear(uint64_t key) {
-    if (const auto old = times_.extract(key)) order_.erase({old.mapped(), key});
-  }
-
-  // Removes and returns one key that has expired, if there is one.
-  std::optional<uint64_t> TakeDue(Duration now) {
-    if (order_.empty() || order_.begin()->first > now) return std::nullopt;
-    const uint64_t key = order_.begin()->second;
-    order_.erase(order_.begin());
-    times_.erase(key);
-    return key;
-  }
-
-  // Removes the keys that the cache no longer holds. To keep the cost low, it does so only when the
-  // number of keys has doubled since the last time.
-  void Prune(const std::function<bool(uint64_t key)>& may_be_held) {
-    if (times_.size() < prune_at_) return;
-    std::erase_if(times_, [&](const auto& entry) { return !may_be_held(entry.first); });
-    std::erase_if(order_, [&](const auto& entry) { return !times_.contains(entry.second); });
-    prune_at_ = 2 * times_.size() + kLeastToPrune;
-  }
-
- private:
-  static constexpr size_t kLeastToPrune = 1024;
-
-  std::unordered_map<uint64_t, Duration> times_;
-  std::set<std::pair<Duration, uint64_t>> order_;
-  size_t prune_at_ = kLeastToPrune;
-};
 
 // Implements the trace's operations and TTLs for every cache. `Derived` is the final class. The
 // virtual functions below are called through it, so that the compiler can inline them.

@@ -48,8 +48,8 @@ class Table {
     __builtin_prefetch(&entries_[buckets_[BucketOf(soon)]]);
   }
 
-  // The key must be absent.
-  EntryId Add(uint64_t key, uint32_t size) {
+  // The key must be absent. Left to itself, GCC makes this a call on every miss.
+  [[gnu::always_inline]] EntryId Add(uint64_t key, uint32_t size) {
     if (++records_ * kBucketsPerRecord > buckets_.size()) Grow();
     if (free_ == kNoEntry) free_ = Append();
     const EntryId id = free_;

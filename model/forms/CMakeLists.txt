@@ -1,7 +1,7 @@
 find_package(Eigen3 3.3 REQUIRED NO_MODULE)
 
 add_library(leasekv_forms STATIC
-  cache_tree.cc eval.cc fields.cc kesidis.cc lease_cache.cc popularity.cc product_form.cc
+  cache_tree.cc eval.cc fields.cc kesidis.cc occupancy.cc popularity.cc product_form.cc
   read_lease.cc staged.cc)
 target_link_libraries(leasekv_forms
   PUBLIC leasekv_common

@@ -8,7 +8,7 @@
 #include "model/forms/cache_tree.h"
 #include "model/forms/exact.h"
 #include "model/forms/fields.h"
-#include "model/forms/lease_cache.h"
+#include "model/forms/occupancy.h"
 #include "model/forms/read_lease.h"
 #include "model/forms/staged.h"
 
@@ -202,8 +202,9 @@ CacheTree::Cache ReadCache(const Field& fields, TimerReader& timers) {
                          [&](const Field& feed) { cache.from.push_back(ReadFeed(feed)); });
   fields.Exclude("timers", {"stages", "term", "growth"});
   if (fields.Has("timers")) {
-    for (const Field& timer : fields["timers"].Objects())
+    for (const Field& timer : fields["timers"].Objects()) {
       cache.timers.push_back(timers.Read(timer));
+    }
   } else {
     cache.timers = timers.ReadStaged(fields, ReadStages(fields));
   }
@@ -371,7 +372,7 @@ Status CheckFinite(const Answer& value, std::string_view name) {
 
 Result<std::string> Evaluate(std::string_view case_json) {
   LEASEKV_ASSIGN_OR_RETURN(const Field fields, Field::Parse(case_json));
-  for (const char* allowed : {"id", "expected", "inputs"}) fields.Has(allowed);
+  for (const char* member : {"id", "expected", "inputs"}) fields.Allow(member);
   const std::string name = fields["model"].Text();
   LEASEKV_RETURN_IF_ERROR(fields.Finish());
   const Field inputs = fields["inputs"].Object();

@@ -50,6 +50,7 @@ class Field {
   // These are for the results of Parse, Object and Objects. Naming a member marks it as known, so
   // Finish does not refuse it.
   Field operator[](const std::string& name) const;
+  void Allow(const std::string& name) const { Has(name); }
   bool Has(const std::string& name) const { return (*this)[name].value_ != nullptr; }
   // Records an error if the object has `name` along with any of `others`.
   void Exclude(const std::string& name, std::initializer_list<const char*> others) const;

@@ -6,7 +6,7 @@
 #include "common/number_text.h"
 #include "model/caches/catalog.h"
 #include "model/forms/exact.h"
-#include "model/forms/lease_cache.h"
+#include "model/forms/occupancy.h"
 #include "model/papers/report.h"
 
 namespace leasekv::model {

@@ -5,7 +5,7 @@
 
 #include "common/random.h"
 #include "model/caches/catalog.h"
-#include "model/forms/lease_cache.h"
+#include "model/forms/occupancy.h"
 
 namespace leasekv::model {
 namespace {

@@ -11,6 +11,7 @@ constexpr size_t kMaxTitleLines = 10;
 struct Line {
   size_t number = 0;
   std::string_view text;
+  RowFields fields;  // Set once the separator is known.
 };
 
 RowFields Split(const Line& line, char separator) {
@@ -48,6 +49,8 @@ class Detector {
       return splitter.Split(line.text, fields) == Quoting::kValid && AllEmpty(fields);
     });
     if (lines_.empty()) return input_.Refuse("", "it has no requests; check that it is complete");
+    for (Line& line : lines_) line.fields = Split(line, layout_.separator);
+    last_comment_.fields = Split(last_comment_, layout_.separator);
     layout_.columns = UsualColumns(layout_.separator).first;
     FindHeader();
     LEASEKV_RETURN_IF_ERROR(ChooseColumns());
@@ -101,7 +104,7 @@ class Detector {
     }
     // Under a header of one name, commas and spaces belong to the keys.
     const bool one_word = lines_[0].text.find_first_of(",\t;| ") == std::string_view::npos;
-    if (one_word && NamesTheKey(Split(lines_[0], kNoSeparator))) return {};
+    if (one_word && HasKeyName(Split(lines_[0], kNoSeparator), options_)) return {};
     size_t best = 0;
     char tied = 0;
     for (const char separator : {',', '\t', ';', '|', ' '}) {
@@ -125,15 +128,13 @@ class Detector {
                         "if each line is one key"));
   }
 
-  bool NamesTheKey(const RowFields& fields) const { return HasKeyName(fields, options_); }
-
   // Whether the line has a word above a column of numbers, and no number of its own.
   bool HeadsNumbers(size_t index) const {
-    const RowFields fields = Split(lines_[index], layout_.separator);
+    const RowFields& fields = lines_[index].fields;
     if (index + 1 == lines_.size()) return false;
     std::vector<bool> numeric(fields.size(), true);
     for (size_t below = index + 1; below < lines_.size(); ++below) {
-      const RowFields row = Split(lines_[below], layout_.separator);
+      const RowFields& row = lines_[below].fields;
       if (row == fields) continue;
       for (size_t column = 0; column < std::min(row.size(), fields.size()); ++column) {
         if (!ParseWhole(row[column])) numeric[column] = false;
@@ -158,12 +159,12 @@ class Detector {
   void FindHeader() {
     if (options_.header == "no") return;
     for (size_t index = 0; index < std::min(lines_.size(), kMaxTitleLines); ++index) {
-      const RowFields fields = Split(lines_[index], layout_.separator);
+      const RowFields& fields = lines_[index].fields;
       const bool alone = layout_.columns == 1;
       if (alone && !fields.empty() && ParseWhole(fields[0])) break;
       // In a list of keys, a later line may be the key "key". Only the first can be the header.
-      const bool named = alone ? index == 0 && (NamesTheKey(fields) || OpensWithIdName())
-                               : NamesTheKey(fields) && fields.size() > 1;
+      const bool named = alone ? index == 0 && (HasKeyName(fields, options_) || OpensWithIdName())
+                               : HasKeyName(fields, options_) && fields.size() > 1;
       const bool as_wide = fields.size() == layout_.columns;
       const bool title = !alone && (!as_wide || 2 * CountFilled(fields) <= layout_.columns);
       if (named && !IsTwitterRow(fields) &&
@@ -174,8 +175,9 @@ class Detector {
       if (options_.header == "yes" || HeadsNumbers(index)) return TakeHeader(lines_[index]);
       if (!alone) break;
     }
-    const RowFields commented = Split(last_comment_, layout_.separator);
-    if (commented.size() > 1 && commented.size() == layout_.columns && NamesTheKey(commented)) {
+    const RowFields& commented = last_comment_.fields;
+    if (commented.size() > 1 && commented.size() == layout_.columns &&
+        HasKeyName(commented, options_)) {
       TakeHeader(last_comment_);
     } else if (options_.header == "yes") {
       TakeHeader(lines_[0]);
@@ -185,14 +187,14 @@ class Detector {
   // A title line may contain a word such as "key" too, so look for a better header below it.
   bool HasHeaderBelow(size_t index) const {
     while (++index < std::min(lines_.size(), kMaxTitleLines)) {
-      const RowFields fields = Split(lines_[index], layout_.separator);
-      if (fields.size() == layout_.columns && NamesTheKey(fields)) return true;
+      const RowFields& fields = lines_[index].fields;
+      if (fields.size() == layout_.columns && HasKeyName(fields, options_)) return true;
     }
     return false;
   }
 
   void TakeHeader(const Line& line) {
-    header_ = Split(line, layout_.separator);
+    header_ = line.fields;
     layout_.skipped_lines = line.number;
     layout_.columns = std::max<size_t>(1, header_.size());
     while (header_.size() > 1 && header_.back().empty()) header_.pop_back();
@@ -200,8 +202,8 @@ class Detector {
   }
 
   Status ChooseColumns() {
-    const bool fits_twitter = IsTwitterRow(Split(lines_[lines_.size() / 2], layout_.separator)) ||
-                              IsTwitterRow(Split(lines_[0], layout_.separator));
+    const bool fits_twitter =
+        IsTwitterRow(lines_[lines_.size() / 2].fields) || IsTwitterRow(lines_[0].fields);
     const bool unnamed = header_.empty() && (options_.key_column.empty() ||
                                              ParseWhole(options_.key_column) == twitter::kKey + 1);
     layout_.twitter = options_.trace_format == "twitter" ||
@@ -215,8 +217,7 @@ class Detector {
                        .place = Place(),
                        .only_keys = OnlyFirstColumnFilled()};
     for (const Line& line : lines_) {
-      if (line.number > layout_.skipped_lines)
-        sample.rows.push_back(Split(line, layout_.separator));
+      if (line.number > layout_.skipped_lines) sample.rows.push_back(line.fields);
     }
     return AssignColumns(input_, sample, options_, layout_);
   }
@@ -224,7 +225,7 @@ class Detector {
   // With no header to mark their end, titles are the first lines that have one cell of text.
   void SkipTitles() {
     for (const Line& line : std::span(lines_).first(std::min(lines_.size(), kMaxTitleLines))) {
-      const RowFields fields = Split(line, layout_.separator);
+      const RowFields& fields = line.fields;
       if (CountFilled(fields) != 1 || ParseWhole(fields[0])) return;
       layout_.skipped_lines = std::max(layout_.skipped_lines, line.number);
     }
@@ -232,7 +233,7 @@ class Detector {
 
   bool OnlyFirstColumnFilled() const {
     return std::all_of(lines_.begin(), lines_.end(), [&](const Line& line) {
-      const RowFields fields = Split(line, layout_.separator);
+      const RowFields& fields = line.fields;
       return line.number < layout_.skipped_lines || fields.empty() ||
              CountFilled(fields) == (fields[0].empty() ? 0 : 1);
     });

@@ -9,7 +9,7 @@
 
 #include "model/forms/cache_tree.h"
 #include "model/forms/exact.h"
-#include "model/forms/lease_cache.h"
+#include "model/forms/occupancy.h"
 #include "model/forms/read_lease.h"
 #include "model/forms/staged.h"
 #include "tests/model/forms/markov_chain.h"

@@ -1,4 +1,4 @@
-#include "model/forms/lease_cache.h"
+#include "model/forms/occupancy.h"
 
 #include <cmath>
 
