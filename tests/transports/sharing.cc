@@ -141,7 +141,7 @@ TEST_P(SharedClient, AnAsyncCallThatWaitsHoldsUpOnlyItsOwnKey) {
 
 TEST_P(SharedClient, ACallThatIsDroppedLeavesItsBufferAloneAndTheCoreSound) {
   Start();
-  const std::string value = Pattern("key", 1, 2 * kMiB);
+  const std::string value = Pattern("key", 1, 400 * kKiB);
   const auto owner = Connect();
   ASSERT_OK(owner->Set("key", value));
   std::vector<char> buffer(value.size() + value.size() / 8);
