@@ -22,22 +22,15 @@ for figure; do
     *) usage 2 ;;
   esac
 done
+ROUNDS=${ROUNDS:-5}
+[[ $ROUNDS =~ ^[1-9][0-9]*$ ]] || die "ROUNDS must be a positive number, not '$ROUNDS'"
 
 deploy/install-deps.sh build test
+[[ $* != *cache* ]] || deploy/install-deps.sh guest
 build_programs
 [[ $* != *hit* ]] || build leasekv-microbench
 [[ ! $* =~ policy|controller|cache ]] || build leasekv-model
 [[ $* != *replay* ]] || build leasekv-replaybench
 say "Machine: $(sed -n '/^model name/{s/.*: //p;q}' /proc/cpuinfo), $(nproc) cores," \
   "Linux $(uname -r); load average $(cut -d ' ' -f 1 /proc/loadavg)"
-
-for figure; do
-  echo
-  if [[ $figure == cache ]]; then
-    deploy/install-deps.sh guest
-    VM_SECONDS=900 in_guest env ROUNDS="${ROUNDS:-5}" bench/measure/cache.sh 20000 \
-      "$(python3 bench/measure/theory.py 20000 2000)"
-  else
-    "bench/measure/$figure.sh"
-  fi
-done
+PYTHONPATH=bench/compare python3 bench/measure/figures.py "$ROUNDS" "$@"

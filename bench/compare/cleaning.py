@@ -2,36 +2,29 @@
 
 import mmap
 import pathlib
-import tempfile
 import time
 
 import servers
 from report import Report
+from servers import DATA
 
-CHURN = "readproportion=0.5\nupdateproportion=0.25\ndeleteproportion=0.25\n"
-
-
-def cleaner_ns(store: servers.Server) -> int:
-    tasks = pathlib.Path(f"/proc/{store.pid}/task").iterdir()
-    cleaner = next(task for task in tasks if (task / "comm").read_text() == "leasekv-clean\n")
-    return int((cleaner / "schedstat").read_text().split()[0])
+CLEANER = "leasekv-clean"  # The thread's name.
 
 
 def cleaner_share(store: servers.Server, report: Report, workload: str) -> float:
     """It shares the worker's core and lock, so this bounds what it takes from the rate."""
-    before = cleaner_ns(store)
+    before = store.cpu_ns(CLEANER)
     servers.run(servers.on_client_core(
-        ["leasekv-bench", *store.routes["shm"], "--records=1000000", "--value_size=100",
-         "--noload", f"--workload={workload}", report.timed()]))
-    return (cleaner_ns(store) - before) / 1e7 / report.seconds
+        ["leasekv-bench", *store.routes["shm"], *DATA, "--noload", workload, report.timed()]))
+    return (store.cpu_ns(CLEANER) - before) / 1e7 / report.seconds
 
 
 def seconds_until_wiped(store: servers.Server, since: float) -> float:
     """Waits until the cleaner rests, and then checks that the records' memory is all but zero."""
     while True:
-        before, rests_from = cleaner_ns(store), time.monotonic()
+        before, rests_from = store.cpu_ns(CLEANER), time.monotonic()
         time.sleep(0.25)
-        if cleaner_ns(store) - before < 1_000_000 and store.stats()["records"] == 0:
+        if store.cpu_ns(CLEANER) - before < 1_000_000 and store.stats()["records"] == 0:
             break
     files = pathlib.Path(f"/proc/{store.pid}/fd").iterdir()
     region = next(file for file in files if "memfd:leasekv " in str(file.readlink()))
@@ -45,12 +38,11 @@ def seconds_until_wiped(store: servers.Server, since: float) -> float:
 
 def cleaning(report: Report) -> None:
     share = "the cleaner thread's share of a core, with 1M records of 100 bytes on shm (%)"
-    with tempfile.NamedTemporaryFile("w") as churn, servers.start("leasekv", 256) as store:
-        churn.write(CHURN)
-        churn.flush()
-        store.load("--records=1000000", "--value_size=100")
+    churn = servers.workload(readproportion=0.5, updateproportion=0.25, deleteproportion=0.25)
+    with servers.start("leasekv", 256) as store:
+        store.load(*DATA)
         store.pin(servers.OTHER_CORE)
-        for name, workload in ("YCSB-A", "a"), ("half of its writes deletes", churn.name):
+        for name, workload in ("YCSB-A", "--workload=a"), ("half of its writes deletes", churn):
             for _ in range(report.rounds):
                 report.add(share, name, cleaner_share(store, report, workload))
     report.at_most("the cleaner's share of a core under YCSB-A (%)", report.most(share, "YCSB"), 5)

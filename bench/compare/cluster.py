@@ -9,9 +9,7 @@ from typing import Any
 
 import servers
 from report import Report
-from servers import OTHER_CORE, bench
-
-DATA = ["--records=1000000", "--value_size=100"]
+from servers import DATA, OTHER_CORE, bench
 
 
 def cluster(report: Report) -> None:
@@ -72,7 +70,7 @@ def routing(report: Report, endpoint: str) -> None:
                 report.add(case, subject, result["ops_per_sec"])
                 report.add("READs per GET", subject, result["reads_per_get"])
     report.at_most("time per warm GET in a cluster, over one server's",
-                   report.most(case, "leasekv alone") / report.most(case, "leasekv cluster"), 1.1)
+                   report.ratio(case, "leasekv alone", "leasekv cluster"), 1.1)
 
 
 def join(report: Report, endpoint: str) -> None:
@@ -81,12 +79,11 @@ def join(report: Report, endpoint: str) -> None:
     with Cluster(endpoint, "join") as growing, contextlib.ExitStack() as stack:
         for _ in range(3):
             growing.add(32)
-        load = ["leasekv-bench", "--json", growing.address, *DATA, "--workload=b",
-                "--distribution=zipf", "--depth=32"]
-        servers.run([*load, "--operations=20000000"])
+        load = [growing.address, *DATA, "--workload=b", "--distribution=zipf", "--depth=32"]
+        servers.bench_with_misses(*load, "--operations=20000000")
 
         def sample(when: str) -> None:
-            result = servers.run_json([*load, "--noload", "--duration=500ms"])
+            result = servers.bench_with_misses(*load, "--noload", "--duration=500ms")
             report.add(case, f"leasekv {when}", result["hit_ratio"])
 
         for _ in range(6):

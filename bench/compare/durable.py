@@ -9,9 +9,8 @@ from collections.abc import Iterator
 
 import servers
 from report import Report
-from servers import OTHER_CORE, Server, bench
+from servers import DATA, OTHER_CORE, Server, bench
 
-DATA = ["--records=1000000", "--value_size=100"]
 DISK_MEMORY_MIB = 128
 
 
@@ -43,19 +42,16 @@ def resident_gets(report: Report) -> None:
                                    "--workload=c", report.timed())
                     report.add(case, subject, result["ops_per_sec"])
             report.at_least(f"resident GETs on {transport} over a cache's",
-                            report.most(case, "leasekv with") / report.most(case, "leasekv cache"),
-                            0.95)
+                            report.ratio(case, "leasekv with", "leasekv cache"), 0.95)
 
 
 def synced_sets(report: Report) -> None:
     always = ["--appendonly", "yes", "--appendfsync", "always"]
+    updates = servers.workload(readproportion=0, updateproportion=1, requestdistribution="zipfian")
     with contextlib.ExitStack() as stack:
         stores = [stack.enter_context(store(256)),
                   *(stack.enter_context(servers.start("redis", 1024, unix, flags=always))
                     for unix in (False, True))]
-        updates = stack.enter_context(tempfile.NamedTemporaryFile("w"))
-        updates.write("readproportion=0\nupdateproportion=1\nrequestdistribution=zipfian\n")
-        updates.flush()
         for server in stores:
             server.load(*DATA)
         for threads, depth in ((1, 64), (64, 1)):
@@ -64,13 +60,13 @@ def synced_sets(report: Report) -> None:
                 for server in stores:
                     for transport in {"shm", "tcp", "unix"} & set(server.routes):
                         result = bench(*server.routes[transport], *DATA, "--noload", report.timed(),
-                                       f"--workload={updates.name}", f"--threads={threads}",
-                                       f"--depth={depth}", "--warmup=20000")
+                                       updates, f"--threads={threads}", f"--depth={depth}",
+                                       "--warmup=20000")
                         report.add(case, f"{server.name} {transport}", result["ops_per_sec"])
             for ours, theirs in (("shm", "redis"), ("tcp", "redis tcp")):
                 report.at_least(
                     f"{threads} x {depth} synced SETs on {ours} over the best of {theirs}",
-                    report.most(case, f"leasekv {ours}") / report.most(case, theirs), 1)
+                    report.ratio(case, f"leasekv {ours}", theirs), 1)
 
 
 def beyond_memory(report: Report) -> None:

@@ -21,7 +21,7 @@ from typing import Any
 leasekv = importlib.import_module("leasekv")
 Step = Callable[[], object]
 
-HELLO = b"LSKV" + struct.pack("<HH", 1, 0)
+HELLO = b"LSKV" + struct.pack("<HH", 2, 0)
 GET_OF_K = struct.pack("<BBHIIIqQ", 1, 0, 1, 0, 0, 0, 0, 0) + b"k"
 SET_OF_K = struct.pack("<BBHIIIqQ", 3, 0, 1, 0, 0, 0, 0, 0) + b"k"
 REPLY_BYTES = 4 + 40

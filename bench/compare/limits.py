@@ -1,14 +1,11 @@
 """Each limit, at a tenth and in full, and then past it. The jobs are in limit_jobs.py."""
 
 import contextlib
-import os
-import pathlib
 import resource
 from collections.abc import Iterator
 from typing import Any
 
 import servers
-from python_client import DEBIAN_PYTHON
 from report import Report
 
 # On the server's private memory, as docs/operations.md states it. What --memory maps is shared.
@@ -41,10 +38,8 @@ def run(job: str, size: int) -> dict[str, Any]:
     """Gives its seconds, and by how much the client's and the server's memory have peaked."""
     with capped_server(job, size) as store:
         before = store.resident_bytes()
-        outcome = servers.run_json([
-            "timeout", str(SECONDS_CAP), "env", f"PYTHONPATH={os.environ['BUILD_DIR']}/python",
-            DEBIAN_PYTHON, "-B", str(pathlib.Path(__file__).with_name("limit_jobs.py")), job,
-            store.routes["tcp"][0].removeprefix("--server="), str(size)])
+        command = servers.python_command("limit_jobs.py", job, store.address(), str(size))
+        outcome = servers.run_json(["timeout", str(SECONDS_CAP), *command])
         return outcome | {"server_bytes": store.resident_bytes("VmHWM") - before}
 
 

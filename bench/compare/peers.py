@@ -7,9 +7,8 @@ from collections.abc import Iterator
 
 import servers
 from report import Report
-from servers import PLACEMENTS, Server, bench
+from servers import DATA, PLACEMENTS, Server, bench
 
-DATA = ["--records=1000000", "--value_size=100"]
 MEMORY_MIB = 256
 TIGHT_MEMORY_MIB = 184  # The least in which memcached holds the data.
 
@@ -69,7 +68,7 @@ def ycsb(report: Report) -> None:
 
     single = report.most(mixes["c", 1], "leasekv shm")
     report.at_most("shm, time per GET over the floor's",
-                   report.most(mixes["c", 1], "floor") / single, 1.3)
+                   report.ratio(mixes["c", 1], "floor", "leasekv shm"), 1.3)
     report.at_least("shm, batches of 32 over single GETs",
                     report.most(mixes["c", 32], "leasekv shm") / single, 4)
     for case, target in zip(mixes.values(), (30, 10, 15, 5)):
@@ -79,8 +78,7 @@ def ycsb(report: Report) -> None:
         report.at_least(f"{name}: tcp over the best peer on tcp", report.most(case, "leasekv tcp")
                         / report.most(case, *(f"{peer} tcp" for peer in servers.peers())), 1)
         report.at_least(f"{name}: our memcached port over memcached on tcp",
-                        report.most(case, "leasekv memcached") / report.most(case, "memcached tcp"),
-                        1)
+                        report.ratio(case, "leasekv memcached", "memcached tcp"), 1)
     report.at_most("server CPU per GET on shm over memcached's",
                    report.most(cpu, "leasekv shm") / report.least(cpu, "memcached"), 0.01)
     for case in (memory, tight):
@@ -123,4 +121,4 @@ def driver(report: Report) -> None:
                 rows = csv.DictReader(servers.run(servers.on_client_core(theirs)).splitlines())
                 report.add(case, "redis-benchmark", depth * float(next(rows)["rps"]))
             report.at_least(f"depth {depth}: our driver's rate over redis-benchmark's",
-                            report.most(case, "leasekv") / report.most(case, "redis"), 0.9)
+                            report.ratio(case, "leasekv", "redis"), 0.9)

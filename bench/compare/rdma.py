@@ -22,13 +22,10 @@ def rdma(report: Report) -> None:
         command = ["env", "VM_SECONDS=1800", "VM_MEMORY=2G",
                    str(HERE.parent.parent / "deploy/softroce-vm"),
                    *(f"--add={name}" for name in PROGRAMS), "bench/compare/rdma.sh", *arguments]
-    for line in servers.run(command).splitlines():
-        if line.count("\t") == 2:
-            case, subject, value = line.split("\t")
-            report.add(case, subject, float(value))
+    report.add_lines(servers.run(command))
 
     def over_perftest(case: str) -> float:
-        return report.most(case, "leasekv") / report.most(case, "ib_")
+        return report.ratio(case, "leasekv", "ib_")
 
     report.at_most("warm GET p50 over ib_read_lat", over_perftest("GET p50 (us)"), 1.1)
     report.at_most("SET p50 over a send ping-pong", over_perftest("SET p50 (us)"), 1.3)
@@ -36,4 +33,4 @@ def rdma(report: Report) -> None:
     large = "1 MiB values (MiB/s)"
     for verb, target in (("GET", 0.85), ("SET", 0.7)):
         report.at_least(f"1 MiB {verb}s over ib_read_bw",
-                        report.most(large, f"leasekv {verb}") / report.most(large, "ib_"), target)
+                        report.ratio(large, f"leasekv {verb}", "ib_"), target)

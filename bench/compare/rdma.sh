@@ -15,7 +15,13 @@ small=(--records=1000 --value_size=100)
 large=(--records=16 --value_size=1MiB --in_place)
 printf 'readproportion=0\nupdateproportion=1\n' >"$scratch/sets"
 
-sample() { printf '%s\t%s\t%s\n' "$@"; }
+allowed_cores=$(awk '/^Cpus_allowed_list/ {print $2}' /proc/self/status)
+client_core=${allowed_cores%%[,-]*}
+other_core=${allowed_cores##*[,-]}
+((client_core != other_core)) || die "this measurement needs two cores"
+
+server_cpu_ns() { cut -d ' ' -f 1 "/proc/$server_pid"/task/*/schedstat | jq -s add; }
+perftest_listens() { grep -qi ':4853 [0:]* 0A ' /proc/net/tcp /proc/net/tcp6; } # Port 18515.
 
 # ours FLAG...: leaves the result in $scratch/run.
 ours() {
@@ -48,10 +54,9 @@ path() {
   sample 'messages per GET' "leasekv, $1" "$(field .messages_per_get)"
 }
 
-pick_cores
 od -An -N16 -tx8 /dev/urandom | tr -d ' ' >"$scratch/token"
 start_server --memory=64MiB --bind="$address" --auth_token_file="$scratch/token" --rdma=on
-pin "$other_core" "$server_pid"
+for thread in "/proc/$server_pid"/task/*; do taskset -pc "$other_core" "${thread##*/}" >/dev/null; done
 for _ in $(seq "$1"); do
   ours "${small[@]}" --preread
   sample 'GET p50 (us)' leasekv "$(field .get_p50_us)"

@@ -25,6 +25,13 @@ class Report:
     def add(self, case: str, subject: str, value: float) -> None:
         self.samples.setdefault(case, {}).setdefault(subject, []).append(value)
 
+    def add_lines(self, output: str) -> None:
+        """Takes the samples that a script printed with `sample` from bench/measure/lib.sh."""
+        for line in output.splitlines():
+            if line.count("\t") == 2:
+                case, subject, value = line.split("\t")
+                self.add(case, subject, float(value))
+
     def medians(self, case: str, *prefixes: str) -> dict[str, float]:
         return {subject: statistics.median(values) for subject, values in self.samples[case].items()
                 if subject.startswith(prefixes)}
@@ -34,6 +41,9 @@ class Report:
 
     def least(self, case: str, *prefixes: str) -> float:
         return min(self.medians(case, *prefixes).values())
+
+    def ratio(self, case: str, prefix: str, other_prefix: str) -> float:
+        return self.most(case, prefix) / self.most(case, other_prefix)
 
     def at_least(self, what: str, value: float, target: float) -> None:
         self.ratios.append((what, value, f"≥ {target:g}", value >= target))

@@ -18,6 +18,7 @@ from typing import Any
 CLIENT_CORE = min(os.sched_getaffinity(0))
 OTHER_CORE = max(os.sched_getaffinity(0))
 PLACEMENTS = {"same core": CLIENT_CORE, "other core": OTHER_CORE}
+DATA = ["--records=1000000", "--value_size=100"]
 # Far more than are in use at once, and far fewer than a process may have open.
 PORT_HOLDERS: collections.deque[socket.socket] = collections.deque(maxlen=128)
 
@@ -28,13 +29,17 @@ class Server:
     pid: int
     routes: dict[str, list[str]]  # For each transport, the flags that take leasekv-bench there.
 
+    def address(self, transport: str = "tcp") -> str:
+        return self.routes[transport][0].removeprefix("--server=")
+
     def pin(self, core: int) -> None:
         for task in pathlib.Path(f"/proc/{self.pid}/task").iterdir():
             os.sched_setaffinity(int(task.name), {core})
 
-    def cpu_ns(self) -> int:
+    def cpu_ns(self, thread_prefix: str = "") -> int:
         tasks = pathlib.Path(f"/proc/{self.pid}/task").iterdir()
-        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks)
+        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks
+                   if (task / "comm").read_text().startswith(thread_prefix))
 
     def resident_bytes(self, field: str = "VmRSS") -> int:
         status = pathlib.Path(f"/proc/{self.pid}/status").read_text()
@@ -53,6 +58,23 @@ class Server:
                 return
         raise SystemExit(f"{self.name} is still busy a minute after its load")
 
+    @contextlib.contextmanager
+    def idle_clients(self, transport: str, count: int) -> Iterator[subprocess.Popen[bytes]]:
+        """At this rate each client makes one call, and then waits."""
+        command = ["leasekv-bench", *self.routes[transport], "--noload", f"--threads={count}",
+                   "--rate=0.001"]
+        wanted = self.stats()["connections"] + count
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as clients:
+            try:
+                while self.stats()["connections"] < wanted:
+                    if clients.poll() is not None:
+                        raise SystemExit(f"{' '.join(command)} failed")
+                    time.sleep(0.2)
+                time.sleep(0.5)
+                yield clients
+            finally:
+                clients.kill()
+
 
 def on_client_core(command: list[str]) -> list[str]:
     return ["taskset", "-c", str(CLIENT_CORE), *command]
@@ -67,6 +89,24 @@ def run(command: list[str]) -> str:
 
 def run_json(command: list[str]) -> dict[str, Any]:
     return dict(json.loads(run(command)))
+
+
+def python_command(script: str, *arguments: str) -> list[str]:
+    """Debian's Python has pymemcache, and the package is built for it."""
+    return ["env", f"PYTHONPATH={os.environ['BUILD_DIR']}/python", "/usr/bin/python3", "-B",
+            str(pathlib.Path(__file__).with_name(script)), *arguments]
+
+
+def workload(**properties: object) -> str:
+    """The flag for a workload file with these properties, which lasts as long as this process."""
+    file = os.memfd_create("workload")
+    os.write(file, "".join(f"{name}={value}\n" for name, value in properties.items()).encode())
+    return f"--workload=/proc/{os.getpid()}/fd/{file}"
+
+
+def bench_with_misses(*flags: str) -> dict[str, Any]:
+    """Unlike bench, it runs on any core, and the store need not hold every record."""
+    return run_json(["leasekv-bench", "--json", *flags])
 
 
 def bench(*flags: str) -> dict[str, Any]:

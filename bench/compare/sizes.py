@@ -1,11 +1,7 @@
 """The parts about large values, many records and many clients."""
 
-import pathlib
 import resource
 import signal
-import subprocess
-import tempfile
-import time
 
 import servers
 from report import Report
@@ -13,27 +9,26 @@ from servers import PLACEMENTS, bench
 
 
 def large(report: Report) -> None:
-    with tempfile.NamedTemporaryFile("w") as puts:
-        pathlib.Path(puts.name).write_text("readproportion=0\nupdateproportion=1\n")
-        for mib in (1, 32):
-            data = [f"--records={1024 // mib}", f"--value_size={mib}MiB", "--in_place",
-                    "--distribution=uniform"]
-            cases = {f"get, {mib} MiB values (MiB/s)": "c",
-                     f"put, {mib} MiB values (MiB/s)": puts.name}
-            with servers.start("leasekv", 1536) as store:
-                store.load(*data)
-                for _ in range(report.rounds):
-                    for case, workload in cases.items():
-                        flags = [*data, f"--workload={workload}", "--preread", report.timed()]
-                        for place, core in PLACEMENTS.items():
-                            store.pin(core)
-                            rate = bench(*store.routes["shm"], "--noload", *flags)["ops_per_sec"]
-                            report.add(case, f"leasekv shm, {place}", mib * rate)
-                        rate = bench("--target=memcpy", *flags)["ops_per_sec"]
-                        report.add(case, "memcpy", mib * rate)
-            for case, target in zip(cases, (0.65, 0.4)):
-                report.at_least(case.replace(" (MiB/s)", ": shm over memcpy"),
-                                report.most(case, "leasekv") / report.most(case, "memcpy"), target)
+    puts = servers.workload(readproportion=0, updateproportion=1)
+    for mib in (1, 32):
+        data = [f"--records={1024 // mib}", f"--value_size={mib}MiB", "--in_place",
+                "--distribution=uniform"]
+        cases = {f"get, {mib} MiB values (MiB/s)": "--workload=c",
+                 f"put, {mib} MiB values (MiB/s)": puts}
+        with servers.start("leasekv", 1536) as store:
+            store.load(*data)
+            for _ in range(report.rounds):
+                for case, workload in cases.items():
+                    flags = [*data, workload, "--preread", report.timed()]
+                    for place, core in PLACEMENTS.items():
+                        store.pin(core)
+                        rate = bench(*store.routes["shm"], "--noload", *flags)["ops_per_sec"]
+                        report.add(case, f"leasekv shm, {place}", mib * rate)
+                    rate = bench("--target=memcpy", *flags)["ops_per_sec"]
+                    report.add(case, "memcpy", mib * rate)
+        for case, target in zip(cases, (0.65, 0.4)):
+            report.at_least(case.replace(" (MiB/s)", ": shm over memcpy"),
+                            report.ratio(case, "leasekv", "memcpy"), target)
 
 
 def scale(report: Report) -> None:
@@ -68,7 +63,7 @@ def many_records(report: Report) -> None:
     report.at_most("time per GET, 10M records over 1M; the target is the floor's",
                    growth["leasekv"], growth["floor"])
     report.at_most("memory for each record, 10M over 1M",
-                   report.most(each, "leasekv, 10M") / report.most(each, "leasekv, 1M"), 1.02)
+                   report.ratio(each, "leasekv, 10M", "leasekv, 1M"), 1.02)
 
 
 def many_clients(report: Report) -> None:
@@ -81,29 +76,17 @@ def many_clients(report: Report) -> None:
         with servers.start("leasekv", 256) as store:
             store.pin(servers.OTHER_CORE)
             store.load()
-            route = [*store.routes[transport], "--noload"]
-            active = [*route, "--workload=a", report.timed()]
-            # At this rate each client makes one call, and then waits.
-            idle = ["leasekv-bench", *route, f"--threads={clients}", "--rate=0.001"]
+            active = [*store.routes[transport], "--noload", "--workload=a", report.timed()]
             for number in range(report.rounds):
                 report.add(case, "leasekv, alone", bench(*active)["ops_per_sec"])
                 before = store.resident_bytes()
-                with subprocess.Popen(idle, stderr=subprocess.DEVNULL) as crowd:
-                    try:
-                        while store.stats()["connections"] <= clients:
-                            if crowd.poll() is not None:
-                                raise SystemExit(f"{' '.join(idle)} failed")
-                            time.sleep(0.2)
-                        time.sleep(0.5)
-                        if number == 0:
-                            grown = store.resident_bytes() - before
-                            report.add(each, f"leasekv {transport}", grown / clients / 1024)
-                        # Its thousand timers would take the measured client's core.
-                        crowd.send_signal(signal.SIGSTOP)
-                        report.add(case, "leasekv, among 1,000", bench(*active)["ops_per_sec"])
-                    finally:
-                        crowd.kill()
+                with store.idle_clients(transport, clients) as crowd:
+                    if number == 0:
+                        grown = store.resident_bytes() - before
+                        report.add(each, f"leasekv {transport}", grown / clients / 1024)
+                    # Its thousand timers would take the measured client's core.
+                    crowd.send_signal(signal.SIGSTOP)
+                    report.add(case, "leasekv, among 1,000", bench(*active)["ops_per_sec"])
         report.at_least(f"{transport}: an active client's rate among 1,000 over its rate alone",
-                        report.most(case, "leasekv, among") / report.most(case, "leasekv, alone"),
-                        0.9)
+                        report.ratio(case, "leasekv, among", "leasekv, alone"), 0.9)
     report.at_most(each, report.most(each, "leasekv"), 256)

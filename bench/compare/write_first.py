@@ -2,14 +2,11 @@
 
 import importlib
 import itertools
-import os
-import pathlib
 import sys
 import time
 from collections.abc import Iterator
 
 import servers
-from python_client import DEBIAN_PYTHON
 from report import Report
 
 MEMORY_MIB = 24
@@ -23,15 +20,13 @@ LOADS = {"logins": "2,000 logins a second with a TTL of 5 s, read at 0.1 s and 3
 
 def write_first(report: Report) -> None:
     """One round is enough, since these are counts."""
-    package = f"PYTHONPATH={os.environ['BUILD_DIR']}/python"
     subjects = [("leasekv", route) for route in ("shm", "tcp", "memcached port")]
     for (load, title), (name, route) in itertools.product(
             LOADS.items(), [*subjects, ("memcached", "tcp")]):
         with servers.start(name, MEMORY_MIB, lean=True) as store:
-            address = store.routes[route][0].removeprefix("--server=")
             native = name == "leasekv" and route != "memcached port"
-            command = ["env", package, DEBIAN_PYTHON, "-B", str(pathlib.Path(__file__).resolve()),
-                       load, address, route if native else "memcached"]
+            command = servers.python_command("write_first.py", load, store.address(route),
+                                             route if native else "memcached")
             report.add(f"{title} (hit ratio)", f"{name} {route}", float(servers.run(command)))
     for title in LOADS.values():
         case = f"{title} (hit ratio)"

@@ -1,7 +1,4 @@
-"""Replays a change of the hot set, and a scan, through several policies.
-
-    popularity_shift.py SCRATCH_DIR
-"""
+"""Replays a change of the hot set, and a scan, through several policies."""
 
 import collections
 import csv
@@ -9,7 +6,9 @@ import pathlib
 import random
 import statistics
 import subprocess
-import sys
+import tempfile
+
+from report import Report
 
 KEYS = 200_000
 CAPACITY = KEYS // 10
@@ -23,15 +22,16 @@ def draw(first_key: int, count: int) -> list[int]:
     return random.choices(range(first_key, first_key + KEYS), WEIGHTS, k=count)
 
 
-def replay(keys: list[int], timeline: pathlib.Path) -> dict[str, list[float]]:
+def replay(keys: list[int]) -> dict[str, list[float]]:
     """Each policy's miss ratio in each step."""
-    subprocess.run(
-        ["leasekv-model", "simulate", "--trace=-", f"--policy={','.join(POLICIES)}",
-         f"--capacity={CAPACITY}", f"--timeline={timeline}", f"--timeline_step={STEP}"],
-        input="\n".join(map(str, keys)), text=True, stdout=subprocess.DEVNULL, check=True)
     misses = collections.defaultdict(list)
-    with timeline.open() as rows:
-        for row in csv.DictReader(rows):
+    with tempfile.TemporaryDirectory() as folder:
+        timeline = pathlib.Path(folder, "timeline.csv")
+        subprocess.run(
+            ["leasekv-model", "simulate", "--trace=-", f"--policy={','.join(POLICIES)}",
+             f"--capacity={CAPACITY}", f"--timeline={timeline}", f"--timeline_step={STEP}"],
+            input="\n".join(map(str, keys)), text=True, stdout=subprocess.DEVNULL, check=True)
+        for row in csv.DictReader(timeline.read_text().splitlines()):
             misses[row["policy"]].append(float(row["miss_ratio"]))
     return misses
 
@@ -53,29 +53,24 @@ def best_possible(new_keys: list[int]) -> list[float]:
     return misses
 
 
-def main() -> None:
+def upsets(report: Report) -> None:
     random.seed(1)
-    timeline = pathlib.Path(sys.argv[1]) / "timeline.csv"
     warm = draw(0, WARM_STEPS * STEP)
     new_keys = draw(KEYS, 100 * STEP)
     after = draw(0, CAPACITY)
     scan = list(range(KEYS, KEYS + 5 * CAPACITY))
-    shifted = replay(warm + new_keys, timeline)
-    scanned = replay(warm + scan + after, timeline)
-    undisturbed = replay(warm + after, timeline)
+    shifted = replay(warm + new_keys)
+    scanned = replay(warm + scan + after)
+    undisturbed = replay(warm + after)
     usual = {name: statistics.mean(shifted[name][WARM_STEPS - 50:WARM_STEPS]) for name in POLICIES}
 
-    print(f"  In replay, Zipf 0.99 over {KEYS} records with room for {CAPACITY}:")
+    recovery = "in replay, requests after all keys change to come within 2 points of"
     for name in POLICIES:
         since = shifted[name][WARM_STEPS:]
         cost = statistics.mean(scanned[name][-2:]) - statistics.mean(undisturbed[name][-2:])
-        print(f"  {name:7} misses {usual[name]:.3f}. With new keys, it is within 2 points of LRU's"
-              f" level after {requests_to_reach(usual['lru'], since)} requests, and of its own"
-              f" after {requests_to_reach(usual[name], since)}."
-              f" A scan costs {100 * cost:.1f} points.")
-    floor = requests_to_reach(usual["staged"], best_possible(new_keys))
-    print(f"  Exact counts, reset at the change, need {floor} requests to reach staged's level.")
-
-
-if __name__ == "__main__":
-    main()
+        report.add("in replay, the usual miss ratio", name, usual[name])
+        report.add("in replay, the points that a scan costs", name, 100 * cost)
+        report.add(f"{recovery} LRU's usual ratio", name, requests_to_reach(usual["lru"], since))
+        report.add(f"{recovery} its own", name, requests_to_reach(usual[name], since))
+    report.add(f"{recovery} staged's", "exact counts, reset at the change",
+               requests_to_reach(usual["staged"], best_possible(new_keys)))

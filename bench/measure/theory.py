@@ -1,13 +1,9 @@
-"""What theory expects of a cache. As a program: LRU's hit ratio for YCSB's distribution.
-
-    theory.py RECORDS CAPACITY
-"""
+"""What theory expects of a cache."""
 
 import json
 import math
 import random
 import subprocess
-import sys
 
 
 def che(capacity: float, **keys: float | list[float]) -> dict[str, float]:
@@ -25,7 +21,3 @@ def ycsb(records: int) -> list[float]:
     for weight in weights:
         shares[hashed.randrange(records)] += weight
     return shares
-
-
-if __name__ == "__main__":
-    print(1 - che(int(sys.argv[2]), rates=ycsb(int(sys.argv[1])))["miss_ratio"])

@@ -1,10 +1,8 @@
 // How fast policies replay, beside an LRU made of std::list and std::unordered_map.
-//
-//   leasekv-replaybench [--benchmark_...] [POLICY...]
+// `bench/measure.sh replay` runs it.
 
 #include <benchmark/benchmark.h>
 
-#include <cstdio>
 #include <list>
 #include <unordered_map>
 
@@ -14,7 +12,7 @@
 namespace leasekv::model {
 namespace {
 
-constexpr std::string_view kBaseline = "std-lru";
+constexpr const char* kBaseline = "std-lru";
 
 class StdLru final : public Cache {
  public:
@@ -74,23 +72,12 @@ void Replay(benchmark::State& state, const std::string& policy) {
 }  // namespace leasekv::model
 
 int main(int argc, char** argv) {
-  using namespace leasekv::model;
   benchmark::Initialize(&argc, argv);
-  std::vector<std::string> policies(argv + 1, argv + argc);
-  if (policies.empty()) policies.emplace_back("lru");
-  for (const std::string& policy : policies) {
-    if (const auto cache = MakeCache(policy, {1000}); !cache.ok()) {
-      fprintf(stderr, "%s\n", cache.status().ToString().c_str());
-      return 2;
-    }
-  }
-  policies.emplace(policies.begin(), kBaseline);
-  for (const int64_t records : {10'000, 100'000, 1'000'000, 10'000'000}) {
-    for (const std::string& policy : policies) {
-      benchmark::RegisterBenchmark(policy.c_str(), Replay, policy)
-          ->Arg(records)
-          ->Unit(benchmark::kMillisecond);
-    }
+  for (const char* policy : {leasekv::model::kBaseline, "lru", "staged"}) {
+    benchmark::RegisterBenchmark(policy, leasekv::model::Replay, policy)
+        ->RangeMultiplier(10)
+        ->Range(10'000, 10'000'000)
+        ->Unit(benchmark::kMillisecond);
   }
   benchmark::RunSpecifiedBenchmarks();
 }
