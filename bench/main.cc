@@ -175,8 +175,7 @@ Result<Plan> PlanFromFlags() {
       .target_name = FLAGS_target,
       .workload_name = FLAGS_workload,
       .workload = workload,
-      .options = {.depth = workload.depth,
-                  .seed = FlagIsSet("seed") ? FLAGS_seed : std::random_device()(),
+      .options = {.seed = FlagIsSet("seed") ? FLAGS_seed : std::random_device()(),
                   .load = FLAGS_load,
                   .preread = FLAGS_preread,
                   .warmup_operations = FLAGS_warmup,
@@ -213,15 +212,15 @@ Result<std::unique_ptr<TraceSource>> TraceFromFlags(Plan& plan) {
   }
   LEASEKV_ASSIGN_OR_RETURN(auto trace, model::OpenTrace(FLAGS_trace, options));
   plan.trace_speed = trace->timed() && plan.workload.rate == 0 ? FLAGS_trace_speed : 0;
+  plan.workload_name = trace->Describe();
   auto source = std::make_unique<TraceSource>(
       std::move(trace),
-      TraceSource::Options{plan.options.depth, plan.trace_speed, plan.workload.verify},
+      TraceSource::Options{plan.workload.depth, plan.trace_speed, plan.workload.verify},
       SystemClock());
   if (plan.trace_speed > 0 && !FlagIsSet("trace_speed")) {
     std::cerr << kProgram.name
               << ": following the trace's times; --trace_speed=N is N times faster\n";
   }
-  plan.workload_name = source->Describe();
   plan.options.trace = source.get();
   plan.options.load = false;
   if (!FlagIsSet("operations")) plan.workload.operations = kUnlimited;
@@ -315,7 +314,7 @@ Result<int> Run(const std::vector<std::string>& arguments) {
 
 int main(int argc, char** argv) {
   using leasekv::bench::kProgram;
-  std::signal(SIGPIPE, SIG_IGN);  // hiredis writes without MSG_NOSIGNAL.
+  std::signal(SIGPIPE, SIG_IGN);  // A closed stdout is reported as an error.
   const auto exit_status = leasekv::bench::Run(leasekv::ParseCommandLine(kProgram, argc, argv));
   return exit_status.ok() ? *exit_status : leasekv::ReportError(kProgram, exit_status.status());
 }

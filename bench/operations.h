@@ -9,27 +9,18 @@
 #include "bench/insert_sequence.h"
 #include "bench/record_chooser.h"
 #include "bench/record_key.h"
+#include "bench/target.h"
 #include "bench/workload.h"
 #include "common/random.h"
 
 namespace leasekv::bench {
 
 struct Operation {
-  // A workload draws from the first five, and only a trace has the rest.
-  enum class Kind : uint8_t {
-    kRead,
-    kUpdate,
-    kInsert,
-    kReadModifyWrite,
-    kDelete,
-    kAdd,
-    kReplace,
-    kAppend,
-  };
+  enum class Kind : uint8_t { kRead, kUpdate, kInsert, kReadModifyWrite, kEdit };
 
   bool reads() const { return kind == Kind::kRead || kind == Kind::kReadModifyWrite; }
-  bool sets() const { return kind != Kind::kRead && kind < Kind::kDelete; }
-  bool edits() const { return kind >= Kind::kDelete; }
+  bool sets() const { return kind != Kind::kRead && kind != Kind::kEdit; }
+  bool edits() const { return kind == Kind::kEdit; }
 
   RecordKey key;
   uint64_t record = 0;
@@ -37,6 +28,7 @@ struct Operation {
   std::optional<Duration> ttl;          // Overrides the workload's TTL.
   std::optional<Instant> due;           // The earliest time at which it may start.
   Kind kind = Kind::kRead;
+  Edit edit = Edit::kDelete;  // For kEdit. Only a trace has other edits than deletes.
   bool may_fill = true;
 };
 

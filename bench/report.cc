@@ -73,7 +73,7 @@ std::string FormatTable(const Plan& plan, const RunResult& result) {
         " behind");
   }
   row("target", plan.target_name, ", threads ", workload.threads,
-      plan.options.shared_client ? " on one client" : "", ", depth ", plan.options.depth);
+      plan.options.shared_client ? " on one client" : "", ", depth ", workload.depth);
   row("transport", result.transport);
   row("throughput", WithCommas(std::llround(OperationsPerSecond(measured))), " ops/s (",
       WithCommas(latency.count()), " in ", FormatDuration(measured.end - measured.start), ")");
@@ -104,7 +104,7 @@ std::string FormatJson(const Plan& plan, const RunResult& result) {
       {"value_bytes", plan.sizes_from_trace ? Json() : Json(plan.workload.value_bytes)},
       {"threads", plan.workload.threads},
       {"shared_client", plan.options.shared_client},
-      {"depth", plan.options.depth},
+      {"depth", plan.workload.depth},
       {"seed", plan.options.seed},
       {"verify", plan.workload.verify},
       {"operations", measured.latency_ns.count()},

@@ -7,8 +7,6 @@
 #include <latch>
 #include <vector>
 
-#include "bench/progress.h"
-
 namespace leasekv::bench {
 namespace {
 
@@ -23,6 +21,12 @@ void AddDifference(const Counters& before, const Counters& after, Counters* sum)
                            &Counters::renewed_keys, &Counters::reconnects}) {
     sum->*field += after.*field - before.*field;
   }
+}
+
+std::string Progress(uint64_t done, uint64_t total, Duration elapsed) {
+  const auto rate = static_cast<uint64_t>(static_cast<double>(done) / Seconds(elapsed));
+  return StrCat(done, total == kUnlimited ? "" : StrCat(" of ", total), " operations in ",
+                FormatDuration(elapsed), ", ", rate, " ops/s");
 }
 
 class Runner {
@@ -119,17 +123,16 @@ class Runner {
       // The threads take turns, so that arrivals are even and not in bursts.
       return worker.Run(options_.trace != nullptr ? *options_.trace : mix,
                         {.operations = Share(operations, thread),
-                         .depth = options_.depth,
+                         .depth = workload_.depth,
                          .duration = duration,
                          .interval_ns = gap_ns * static_cast<double>(workers_.size()),
-                         .offset_ns = gap_ns * static_cast<double>(thread * options_.depth)});
+                         .offset_ns = gap_ns * static_cast<double>(thread * workload_.depth)});
     });
   }
 
   // Runs `part` on a thread for each worker, and shows the progress until all are done.
   Result<Measurements> RunPhase(std::string_view phase, uint64_t operations,
                                 const std::function<Measurements(Worker&, uint64_t thread)>& part) {
-    const ProgressLine progress(phase, operations, options_.log_is_terminal);
     const uint64_t completed_before = Completed();
     const Instant start = clock_.Now();
     std::latch all_started(static_cast<std::ptrdiff_t>(workers_.size()));
@@ -150,13 +153,18 @@ class Runner {
       return Error(Code::kUnavailable, "cannot start thread ", parts.size() + 1, ": ",
                    failure.code().message(), "; lower --threads, or raise ulimit -u and -v");
     }
+    // A terminal gets one line that is redrawn, and a file gets a line now and then.
+    const bool terminal = options_.log_is_terminal;
+    const std::string_view erase_line = terminal ? "\x1b[K" : "";
     for (std::future<void>& running : parts) {
-      while (running.wait_for(progress.period()) == std::future_status::timeout) {
-        failures_.Print(progress.Show(Completed() - completed_before, clock_.Now() - start));
+      while (running.wait_for(terminal ? 250ms : 5s) == std::future_status::timeout) {
+        const std::string progress =
+            Progress(Completed() - completed_before, operations, clock_.Now() - start);
+        failures_.Print(StrCat(erase_line, phase, ": ", progress, terminal ? "\r" : "\n"));
       }
       running.get();
     }
-    failures_.Print(progress.Erase());
+    failures_.Print(erase_line);
     Measurements total;
     for (const std::optional<Measurements>& measured : by_thread) total.Merge(*measured);
     return total;

@@ -13,7 +13,6 @@
 namespace leasekv::bench {
 
 struct RunOptions {
-  uint64_t depth = 1;
   uint64_t seed = 1;
 
   // The untimed phases, in their order.

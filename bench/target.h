@@ -16,7 +16,7 @@
 namespace leasekv::bench {
 
 // The writes other than a plain set.
-enum class Edit {
+enum class Edit : uint8_t {
   kDelete,
   kAdd,      // A set, if the key is absent.
   kReplace,  // A set, if the key is present.

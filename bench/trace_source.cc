@@ -9,23 +9,25 @@ namespace {
 // records.
 constexpr uint64_t kKeyDigits = 20;
 
-Operation::Kind KindOf(model::Op op) {
+Operation OperationOf(model::Op op) {
+  using enum Operation::Kind;
   switch (op) {
     case model::Op::kGetOrFill:
-    case model::Op::kGet:
       break;
+    case model::Op::kGet:
+      return {.kind = kRead, .may_fill = false};
     case model::Op::kSet:
-      return Operation::Kind::kUpdate;
+      return {.kind = kUpdate};
     case model::Op::kAdd:
-      return Operation::Kind::kAdd;
+      return {.kind = kEdit, .edit = Edit::kAdd};
     case model::Op::kReplace:
-      return Operation::Kind::kReplace;
+      return {.kind = kEdit, .edit = Edit::kReplace};
     case model::Op::kAppend:
-      return Operation::Kind::kAppend;
+      return {.kind = kEdit, .edit = Edit::kAppend};
     case model::Op::kDelete:
-      return Operation::Kind::kDelete;
+      return {.kind = kEdit, .edit = Edit::kDelete};
   }
-  return Operation::Kind::kRead;
+  return {.kind = kRead, .may_fill = true};
 }
 
 uint64_t ValueBytes(const model::Request& request) {
@@ -37,15 +39,23 @@ uint64_t ValueBytes(const model::Request& request) {
 size_t TraceSource::Fill(std::span<Operation> block) {
   const std::lock_guard lock(mutex_);
   size_t filled = 0;
-  for (; filled < block.size(); ++filled, unread_ = unread_.subspan(1)) {
-    if (unread_.empty() && !ended_) ReadNextBatch();
-    if (ended_) break;
-    status_ = Check(unread_.front());
-    ended_ = !status_.ok();
-    if (ended_) break;
+  for (; filled < block.size() && HasRequest(); ++filled, unread_ = unread_.subspan(1)) {
     block[filled] = OperationFor(unread_.front());
   }
   return filled;
+}
+
+// Whether unread_ starts with a request that can run. It reads more of the trace if need be.
+bool TraceSource::HasRequest() {
+  if (ended_) return false;
+  if (unread_.empty()) {
+    const Result<std::span<const model::Request>> batch = trace_->Next();
+    if (batch.ok()) unread_ = *batch;
+    status_ = batch.status();
+  }
+  if (!unread_.empty()) status_ = Check(unread_.front());
+  ended_ = unread_.empty() || !status_.ok();
+  return !ended_;
 }
 
 Status TraceSource::Check(const model::Request& request) const {
@@ -63,9 +73,8 @@ Status TraceSource::Check(const model::Request& request) const {
 }
 
 Operation TraceSource::OperationFor(const model::Request& request) {
-  Operation operation{.value_bytes = ValueBytes(request),
-                      .kind = KindOf(request.op),
-                      .may_fill = request.op == model::Op::kGetOrFill};
+  Operation operation = OperationOf(request.op);
+  operation.value_bytes = ValueBytes(request);
   operation.key.Assign(request.key, kKeyDigits);
   if (request.ttl > 0ns) {
     operation.ttl = std::clamp<Duration>(Scaled(request.ttl), 1us, proto::kMaxTtl);
@@ -80,13 +89,6 @@ Operation TraceSource::OperationFor(const model::Request& request) {
 Duration TraceSource::Scaled(Duration duration) const {
   if (options_.speed == 0) return duration;
   return std::chrono::duration_cast<Duration>(duration / options_.speed);
-}
-
-void TraceSource::ReadNextBatch() {
-  const Result<std::span<const model::Request>> batch = trace_->Next();
-  if (batch.ok()) unread_ = *batch;
-  status_ = batch.status();
-  ended_ = unread_.empty();
 }
 
 }  // namespace leasekv::bench

@@ -26,10 +26,9 @@ class TraceSource final : public OperationSource {
 
   // Why the trace ended early, if it did. Call it only when no thread is reading.
   const Status& status() const { return status_; }
-  std::string Describe() const { return trace_->Describe(); }
 
  private:
-  void ReadNextBatch();
+  bool HasRequest();
   Status Check(const model::Request& request) const;
   Operation OperationFor(const model::Request& request);
   Duration Scaled(Duration duration) const;

@@ -24,17 +24,10 @@ Duration DueAfter(const PhaseSettings& settings, uint64_t done) {
 size_t CountAlike(std::span<const Operation> operations, Instant now) {
   const Operation& first = operations.front();
   const auto differs = [&](const Operation& next) {
-    return next.kind != first.kind || next.ttl != first.ttl || next.due > now;
+    return next.kind != first.kind || next.edit != first.edit || next.ttl != first.ttl ||
+           next.due > now;
   };
   return std::find_if(operations.begin() + 1, operations.end(), differs) - operations.begin();
-}
-
-Edit EditOf(Operation::Kind kind) {
-  using enum Operation::Kind;
-  return kind == kAdd       ? Edit::kAdd
-         : kind == kReplace ? Edit::kReplace
-         : kind == kAppend  ? Edit::kAppend
-                            : Edit::kDelete;
 }
 
 }  // namespace
@@ -52,11 +45,7 @@ void Measurements::Merge(const Measurements& other) {
 Worker::Worker(std::unique_ptr<Target> target, const Workload& workload, Random stamps,
                Clock& clock, Failures& failures)
     : target_(std::move(target)),
-      value_bytes_(workload.value_bytes),
-      ttl_(workload.ttl),
-      fill_misses_(workload.fill_misses),
-      verify_(workload.verify),
-      in_place_(workload.in_place),
+      workload_(workload),
       stamps_(stamps),
       clock_(clock),
       failures_(failures) {}
@@ -115,7 +104,8 @@ inline Instant Worker::RunSingle(const Operation& operation, Instant start) {
     write |= NeedsFill(operation, status, value_read_);
   }
   if (write) {
-    const Status status = target_->Set(key, MakeValue(operation, 0), operation.ttl.value_or(ttl_));
+    const Status status =
+        target_->Set(key, MakeValue(operation, 0), operation.ttl.value_or(workload_.ttl));
     if (!status.ok()) failures_.AddFailedCall("set", key, status);
   }
   if (operation.edits()) RunEdit(operation);
@@ -148,7 +138,7 @@ Instant Worker::RunBatch(std::span<const Operation> batch, Instant start) {
     if (write) batch_items_.push_back({key, MakeValue(operation, batch_items_.size())});
   }
   if (!batch_items_.empty() && !failures_.server_lost()) {
-    target_->SetBatch(batch_items_, batch.front().ttl.value_or(ttl_), &batch_statuses_);
+    target_->SetBatch(batch_items_, batch.front().ttl.value_or(workload_.ttl), &batch_statuses_);
     for (size_t i = 0; i < batch_items_.size(); ++i) {
       const Status& status = batch_statuses_[i];
       if (!status.ok()) failures_.AddFailedCall("set", batch_items_[i].key, status);
@@ -163,10 +153,10 @@ Instant Worker::RunBatch(std::span<const Operation> batch, Instant start) {
 }
 
 void Worker::RunEdit(const Operation& operation) {
-  const Edit edit = EditOf(operation.kind);
+  const Edit edit = operation.edit;
   const std::string_view key = operation.key.view();
   const std::string_view value = edit == Edit::kDelete ? "" : MakeValue(operation, 0);
-  const Status status = target_->Apply(edit, key, value, operation.ttl.value_or(ttl_));
+  const Status status = target_->Apply(edit, key, value, operation.ttl.value_or(workload_.ttl));
   if (!status.ok()) failures_.AddFailedCall(NameOf(edit), key, status);
 }
 
@@ -191,8 +181,8 @@ inline bool Worker::NeedsFill(const Operation& operation, const Status& status,
   if (status.ok()) {
     ++measured_.hits;
     // In a trace, a key's size may have been another when it was written.
-    const uint64_t expected_bytes = operation.value_bytes ? value.size() : value_bytes_;
-    if (verify_ && (value.size() != expected_bytes || !ValueIsIntact(key, value))) {
+    const uint64_t expected_bytes = operation.value_bytes ? value.size() : workload_.value_bytes;
+    if (workload_.verify && (value.size() != expected_bytes || !ValueIsIntact(key, value))) {
       failures_.AddWrongValue(key, value, expected_bytes);
     }
   } else if (status.IsNotFound()) {
@@ -200,13 +190,13 @@ inline bool Worker::NeedsFill(const Operation& operation, const Status& status,
   } else {
     failures_.AddFailedCall("get", key, status);
   }
-  return status.IsNotFound() && fill_misses_ && operation.may_fill;
+  return status.IsNotFound() && workload_.fill_misses && operation.may_fill;
 }
 
 std::string_view Worker::MakeValue(const Operation& operation, size_t slot) {
   std::string& value = values_to_write_[slot];
-  value.resize(operation.value_bytes.value_or(value_bytes_));
-  if (!in_place_) FillValue(operation.key.view(), stamps_.Next(), value);
+  value.resize(operation.value_bytes.value_or(workload_.value_bytes));
+  if (!workload_.in_place) FillValue(operation.key.view(), stamps_.Next(), value);
   return value;
 }
 

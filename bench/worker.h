@@ -69,11 +69,7 @@ class alignas(64) Worker {
   std::string_view MakeValue(const Operation& operation, size_t slot);
 
   std::unique_ptr<Target> target_;
-  uint64_t value_bytes_;
-  Duration ttl_;
-  bool fill_misses_;
-  bool verify_;
-  bool in_place_;
+  const Workload workload_;
   Random stamps_;
   Clock& clock_;
   Failures& failures_;

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <array>
-#include <cctype>
 #include <cmath>
 #include <functional>
 #include <map>
@@ -54,12 +53,6 @@ constexpr auto kExactlyWithoutEffect = std::to_array<std::string_view>(
 constexpr std::string_view kBatchSize = "batch.size";
 
 using Setter = std::function<Status(std::string_view value)>;
-
-std::string Lowercase(std::string_view text) {
-  std::string lower(text);
-  for (char& letter : lower) letter = static_cast<char>(std::tolower(letter & 0xff));
-  return lower;
-}
 
 // As in Java, a number may have a plus sign.
 template <typename Number>

@@ -1,21 +1,13 @@
-#include <poll.h>
-#include <sys/socket.h>
-
 #include <algorithm>
-#include <charconv>
-#include <climits>
-#include <cstring>
 #include <ctime>
 
-#include "bench/targets/peer_socket.h"
+#include "bench/targets/peer_connection.h"
 #include "bench/targets/targets.h"
-#include "common/transport/brief_poll.h"
-#include "common/units.h"
+#include "common/number_text.h"
 
 namespace leasekv::bench {
 namespace {
 
-constexpr std::string_view kPeer = "memcached";
 constexpr std::string_view kLineEnd = "\r\n";
 
 // memcached counts whole seconds, and reads a value of more than 30 days as a Unix time.
@@ -24,89 +16,14 @@ int64_t ExpiryFor(Duration ttl) {
   return ttl <= 30 * 24h ? seconds : std::min<int64_t>(time(nullptr) + seconds, INT32_MAX);
 }
 
-// Buffers a socket's input, so that a small request costs one send and one receive. The views
-// that it returns last until its next call.
-class Connection {
- public:
-  Connection(Fd fd, Duration timeout)
-      : fd_(std::move(fd)),
-        timeout_ms_(std::min<int64_t>(std::chrono::ceil<std::chrono::milliseconds>(timeout).count(),
-                                      INT_MAX)) {}
-
-  Status Send(std::string_view bytes) {
-    while (!bytes.empty()) {
-      const ssize_t sent = send(fd_.get(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_DONTWAIT);
-      if (sent >= 0) {
-        bytes.remove_prefix(sent);
-        continue;
-      }
-      if (errno != EAGAIN) return PeerFailure(kPeer, errno);
-      // The server stops reading a long pipeline until we read its replies.
-      pollfd events = {.fd = fd_.get(), .events = POLLIN | POLLOUT};
-      if (poll(&events, 1, timeout_ms_) == 0) return PeerFailure(kPeer, EAGAIN);
-      if ((events.revents & POLLIN) != 0) LEASEKV_RETURN_IF_ERROR(Receive());
-    }
-    return {};
-  }
-
-  // These two drop the line end that follows.
-  Result<std::string_view> ReadLine() {
-    constexpr size_t kLongestLine = 4 * kKiB;
-    while (true) {
-      const size_t length = Unread().find(kLineEnd);
-      if (length != std::string_view::npos) return ReadBlock(length);
-      if (Unread().size() > kLongestLine) return Unexpected(Unread());
-      LEASEKV_RETURN_IF_ERROR(Receive());
-    }
-  }
-
-  Result<std::string_view> ReadBlock(size_t length) {
-    while (Unread().size() < length + kLineEnd.size()) LEASEKV_RETURN_IF_ERROR(Receive());
-    const std::string_view unread = Unread();
-    if (!unread.substr(length).starts_with(kLineEnd)) return Unexpected(unread);
-    begin_ += length + kLineEnd.size();
-    return unread.substr(0, length);
-  }
-
-  static Status Unexpected(std::string_view reply) {
-    return Error(Code::kProtocolError, "unexpected reply ", Quote(reply),
-                 "; check that --server names a memcached");
-  }
-
- private:
-  std::string_view Unread() const { return {buffer_.data() + begin_, end_ - begin_}; }
-
-  Status Receive() {
-    if (begin_ > 0) {
-      std::memmove(buffer_.data(), buffer_.data() + begin_, end_ - begin_);
-      end_ -= std::exchange(begin_, 0);
-    }
-    if (end_ == buffer_.size()) buffer_.resize(2 * buffer_.size());
-    ssize_t got = 0;
-    const auto receive = [&](int flags) {
-      got = recv(fd_.get(), buffer_.data() + end_, buffer_.size() - end_, flags);
-      return got >= 0 || errno != EAGAIN;
-    };
-    // Polls briefly before it blocks, as leasekv's client does, so that only the servers differ.
-    if (!brief_poll_.Try([&] { return receive(MSG_DONTWAIT); })) receive(0);
-    if (got < 0 && errno == EINTR) return {};
-    if (got <= 0) return PeerFailure(kPeer, got == 0 ? 0 : errno);
-    end_ += got;
-    return {};
-  }
-
-  Fd fd_;
-  int timeout_ms_;
-  BriefPoll brief_poll_;
-  std::vector<char> buffer_ = std::vector<char>(256 * kKiB);
-  size_t begin_ = 0;
-  size_t end_ = 0;
-};
+Status NotMemcached(std::string_view reply) {
+  return Error(Code::kProtocolError, "unexpected reply ", Quote(reply),
+               "; check that --server names a memcached");
+}
 
 class MemcachedTarget final : public Target {
  public:
-  MemcachedTarget(PeerSocket socket, Duration timeout)
-      : transport_(socket.transport), connection_(std::move(socket.fd), timeout) {}
+  explicit MemcachedTarget(PeerConnection connection) : connection_(std::move(connection)) {}
 
   Status Get(std::string_view key, std::string* value) override {
     Status found(Code::kNotFound);
@@ -156,7 +73,7 @@ class MemcachedTarget final : public Target {
     }
   }
 
-  std::string_view transport() const override { return transport_; }
+  std::string_view transport() const override { return connection_.transport(); }
   Counters counters() const override { return counters_; }
 
  private:
@@ -170,18 +87,16 @@ class MemcachedTarget final : public Target {
     LEASEKV_RETURN_IF_ERROR(connection_.Send(request_.append(kLineEnd)));
 
     for (auto key = keys.begin();; ++key) {
-      LEASEKV_ASSIGN_OR_RETURN(const std::string_view line, connection_.ReadLine());
+      LEASEKV_ASSIGN_OR_RETURN(const std::string_view line, ReadLine());
       if (line == "END") return {};
       // VALUE <key> <flags> <bytes>
       constexpr std::string_view kValue = "VALUE ";
-      if (!line.starts_with(kValue)) return Connection::Unexpected(line);
+      if (!line.starts_with(kValue)) return NotMemcached(line);
       const std::string_view fields = line.substr(kValue.size());
       key = std::find(key, keys.end(), fields.substr(0, fields.find(' ')));
-      uint32_t length = 0;
-      const auto parsed =
-          std::from_chars(line.data() + line.rfind(' ') + 1, line.data() + line.size(), length);
-      if (key == keys.end() || parsed.ec != std::errc()) return Connection::Unexpected(line);
-      LEASEKV_ASSIGN_OR_RETURN(const std::string_view value, connection_.ReadBlock(length));
+      const auto length = ParseNumber<uint32_t>(line.substr(line.rfind(' ') + 1));
+      if (key == keys.end() || !length) return NotMemcached(line);
+      LEASEKV_ASSIGN_OR_RETURN(const std::string_view value, ReadBlock(*length));
       on_hit(key - keys.begin(), value);
     }
   }
@@ -198,14 +113,33 @@ class MemcachedTarget final : public Target {
   }
 
   Status ReadWriteReply(std::initializer_list<std::string_view> expected) {
-    LEASEKV_ASSIGN_OR_RETURN(const std::string_view line, connection_.ReadLine());
+    LEASEKV_ASSIGN_OR_RETURN(const std::string_view line, ReadLine());
     if (std::find(expected.begin(), expected.end(), line) != expected.end()) return {};
-    if (!line.starts_with("SERVER_ERROR")) return Connection::Unexpected(line);
+    if (!line.starts_with("SERVER_ERROR")) return NotMemcached(line);
     return Error(Code::kNoRoom, "memcached says ", Quote(line), "; raise its -I or -m");
   }
 
-  std::string_view transport_;
-  Connection connection_;
+  // These two drop the line end that follows. Their views last until the next read or send.
+  Result<std::string_view> ReadLine() {
+    constexpr size_t kLongestLine = 4 * kKiB;
+    while (true) {
+      const std::string_view unread = connection_.Unread();
+      if (const size_t end = unread.find(kLineEnd); end != unread.npos) return ReadBlock(end);
+      if (unread.size() > kLongestLine) return NotMemcached(unread);
+      LEASEKV_RETURN_IF_ERROR(connection_.Receive());
+    }
+  }
+
+  Result<std::string_view> ReadBlock(size_t length) {
+    const size_t whole = length + kLineEnd.size();
+    while (connection_.Unread().size() < whole) LEASEKV_RETURN_IF_ERROR(connection_.Receive());
+    const std::string_view unread = connection_.Unread();
+    if (!unread.substr(length).starts_with(kLineEnd)) return NotMemcached(unread);
+    connection_.Consume(whole);
+    return unread.substr(0, length);
+  }
+
+  PeerConnection connection_;
   std::string request_;
   Counters counters_;
 };
@@ -213,8 +147,9 @@ class MemcachedTarget final : public Target {
 }  // namespace
 
 Result<std::unique_ptr<Target>> OpenMemcached(const std::string& address, Duration timeout) {
-  LEASEKV_ASSIGN_OR_RETURN(PeerSocket socket, ConnectToPeer(address, timeout));
-  return std::make_unique<MemcachedTarget>(std::move(socket), timeout);
+  PeerConnection connection("memcached", timeout);
+  LEASEKV_RETURN_IF_ERROR(connection.Open(address));
+  return std::make_unique<MemcachedTarget>(std::move(connection));
 }
 
 }  // namespace leasekv::bench

@@ -1,21 +1,16 @@
-#include <fcntl.h>
 #include <hiredis/hiredis.h>
-#include <sys/socket.h>
 
-#include <array>
-
-#include "bench/targets/peer_socket.h"
+#include "bench/targets/peer_connection.h"
 #include "bench/targets/targets.h"
-#include "common/transport/brief_poll.h"
 
 namespace leasekv::bench {
 namespace {
 
 struct Free {
-  void operator()(redisContext* context) const { redisFree(context); }
+  void operator()(redisReader* reader) const { redisReaderFree(reader); }
   void operator()(redisReply* reply) const { freeReplyObject(reply); }
 };
-using Context = std::unique_ptr<redisContext, Free>;
+using Reader = std::unique_ptr<redisReader, Free>;
 using Reply = std::unique_ptr<redisReply, Free>;
 
 Status Unexpected(std::string_view what) {
@@ -33,8 +28,8 @@ Status TakeValue(const redisReply& reply, std::string* value) {
 
 class RedisTarget final : public Target {
  public:
-  RedisTarget(Context context, std::string_view transport)
-      : context_(std::move(context)), transport_(transport) {}
+  RedisTarget(PeerConnection connection, Reader reader)
+      : connection_(std::move(connection)), reader_(std::move(reader)) {}
 
   Status Get(std::string_view key, std::string* value) override {
     LEASEKV_ASSIGN_OR_RETURN(const Reply reply, Fetch("GET", {&key, 1}));
@@ -52,28 +47,29 @@ class RedisTarget final : public Target {
   }
 
   Status Set(std::string_view key, std::string_view value, Duration ttl) override {
-    request_.clear();
     AppendSet({key, value}, ttl, "");
     return Call().status();
   }
 
   Status Apply(Edit edit, std::string_view key, std::string_view value, Duration ttl) override {
-    if (edit == Edit::kDelete) return Command("DEL", {key}).status();
+    if (edit == Edit::kDelete) return Command({"DEL", key}).status();
     if (edit == Edit::kAppend) {
       // APPEND would create a missing key, so check first.
-      LEASEKV_ASSIGN_OR_RETURN(const Reply exists, Command("EXISTS", {key}));
-      return exists->integer == 0 ? Status() : Command("APPEND", {key, value}).status();
+      LEASEKV_ASSIGN_OR_RETURN(const Reply exists, Command({"EXISTS", key}));
+      return exists->integer == 0 ? Status() : Command({"APPEND", key, value}).status();
     }
-    request_.clear();
     AppendSet({key, value}, ttl, edit == Edit::kAdd ? "NX" : "XX");
     return Call().status();
   }
 
   void SetBatch(std::span<const KeyValue> items, Duration ttl,
                 std::vector<Status>* results) override {
-    if (ttl == 0ns) return results->assign(items.size(), MultiSet(items));
+    if (ttl == 0ns) {
+      Begin(1 + 2 * items.size(), {"MSET"});
+      for (const auto& [key, value] : items) Append({key, value});
+      return results->assign(items.size(), Call().status());
+    }
     // MSET takes no TTL, so these are pipelined.
-    request_.clear();
     for (const KeyValue& item : items) AppendSet(item, ttl, "");
     results->clear();
     for (size_t i = 0; i < items.size(); ++i) {
@@ -81,97 +77,61 @@ class RedisTarget final : public Target {
     }
   }
 
-  std::string_view transport() const override { return transport_; }
+  std::string_view transport() const override { return connection_.transport(); }
   Counters counters() const override { return counters_; }
 
  private:
+  using Words = std::initializer_list<std::string_view>;
+
   Result<Reply> Fetch(std::string_view command, std::span<const std::string_view> keys) {
     counters_.gets += keys.size();
     ++counters_.messages;
-    Begin(command, keys.size());
-    for (const std::string_view key : keys) Append(key);
+    Begin(1 + keys.size(), {command});
+    for (const std::string_view key : keys) Append({key});
     return Call();
   }
 
-  Result<Reply> Command(std::string_view command,
-                        std::initializer_list<std::string_view> arguments) {
-    Begin(command, arguments.size());
-    for (const std::string_view argument : arguments) Append(argument);
+  Result<Reply> Command(Words words) {
+    Begin(words.size(), words);
     return Call();
-  }
-
-  Status MultiSet(std::span<const KeyValue> items) {
-    Begin("MSET", 2 * items.size());
-    for (const auto& [key, value] : items) {
-      Append(key);
-      Append(value);
-    }
-    return Call().status();
-  }
-
-  // The request is built here because hiredis's own formatting allocates for each command.
-  void Begin(std::string_view command, size_t arguments) {
-    request_.clear();
-    AppendCommand(command, arguments);
-  }
-
-  void AppendCommand(std::string_view command, size_t arguments) {
-    request_.append("*").append(std::to_string(1 + arguments)).append("\r\n");
-    Append(command);
   }
 
   void AppendSet(const KeyValue& item, Duration ttl, std::string_view condition) {
-    AppendCommand("SET", 2 + (ttl > 0ns ? 2 : 0) + (condition.empty() ? 0 : 1));
-    Append(item.key);
-    Append(item.value);
-    if (ttl > 0ns) {
-      Append("PX");
-      Append(std::to_string(std::chrono::ceil<std::chrono::milliseconds>(ttl).count()));
+    Begin(3 + (ttl > 0ns ? 2 : 0) + (condition.empty() ? 0 : 1), {"SET", item.key, item.value});
+    if (ttl > 0ns) Append({"PX", StrCat(std::chrono::ceil<std::chrono::milliseconds>(ttl) / 1ms)});
+    if (!condition.empty()) Append({condition});
+  }
+
+  // Starts a command of `count` words in request_. hiredis's own formatting would allocate.
+  void Begin(size_t count, Words first_words) {
+    request_.append("*").append(std::to_string(count)).append("\r\n");
+    Append(first_words);
+  }
+
+  void Append(Words words) {
+    for (const std::string_view word : words) {
+      request_.append("$").append(std::to_string(word.size())).append("\r\n");
+      request_.append(word).append("\r\n");
     }
-    if (!condition.empty()) Append(condition);
   }
 
-  void Append(std::string_view argument) {
-    request_.append("$").append(std::to_string(argument.size())).append("\r\n");
-    request_.append(argument).append("\r\n");
-  }
-
-  // Polls briefly before it blocks, as leasekv's client does, so that only the servers differ.
-  bool SendAndPoll() {
-    for (int done = 0; done == 0;) {
-      if (redisBufferWrite(context_.get(), &done) != REDIS_OK) return false;
-    }
-    std::array<char, 16'384> bytes;
-    ssize_t got = 0;
-    brief_poll_.Try([&] {
-      got = recv(context_->fd, bytes.data(), bytes.size(), MSG_DONTWAIT);
-      return got >= 0 || errno != EAGAIN;
-    });
-    return got <= 0 || redisReaderFeed(context_->reader, bytes.data(), got) == REDIS_OK;
-  }
-
-  Status NoteBroken() {
-    const int error = context_->err == REDIS_ERR_EOF ? 0 : errno;
-    broken_ = context_->err == REDIS_ERR_PROTOCOL ? Unexpected(context_->errstr)
-                                                  : PeerFailure("Redis", error);
-    return broken_;
-  }
-
-  // Sends request_, and takes the first reply.
+  // Sends the commands in request_, and takes the first reply.
   Result<Reply> Call() {
-    if (!broken_.ok()) return broken_;
-    if (redisAppendFormattedCommand(context_.get(), request_.data(), request_.size()) != REDIS_OK ||
-        !SendAndPoll()) {
-      return NoteBroken();
-    }
-    return TakeReply();
+    const Status sent = connection_.Send(request_);
+    request_.clear();
+    return sent.ok() ? TakeReply() : sent;
   }
 
   Result<Reply> TakeReply() {
-    void* received = nullptr;
-    if (!broken_.ok()) return broken_;
-    if (redisGetReply(context_.get(), &received) != REDIS_OK) return NoteBroken();
-    Reply reply(static_cast<redisReply*>(received));
+    void* parsed = nullptr;
+    while (redisReaderGetReply(reader_.get(), &parsed) == REDIS_OK && parsed == nullptr) {
+      if (connection_.Unread().empty()) LEASEKV_RETURN_IF_ERROR(connection_.Receive());
+      const std::string_view bytes = connection_.Unread();
+      redisReaderFeed(reader_.get(), bytes.data(), bytes.size());  // A failure ends the loop.
+      connection_.Consume(bytes.size());
+    }
+    Reply reply(static_cast<redisReply*>(parsed));
+    if (reply == nullptr) return Unexpected(reader_->errstr);
     if (reply->type != REDIS_REPLY_ERROR) return reply;
     const std::string_view text(reply->str, reply->len);
     if (!text.starts_with("OOM")) return Unexpected(text);
@@ -179,24 +139,20 @@ class RedisTarget final : public Target {
                  "; give it a --maxmemory-policy that evicts");
   }
 
-  Context context_;
-  std::string_view transport_;
+  PeerConnection connection_;
+  Reader reader_;
   std::string request_;
-  BriefPoll brief_poll_;
-  Status broken_;
   Counters counters_;
 };
 
 }  // namespace
 
 Result<std::unique_ptr<Target>> OpenRedis(const std::string& address, Duration timeout) {
-  LEASEKV_ASSIGN_OR_RETURN(const PeerSocket socket, ConnectToPeer(address, timeout));
-  // The context closes the descriptor that it is given.
-  const int copy = fcntl(socket.fd.get(), F_DUPFD_CLOEXEC, 0);
-  if (copy < 0) return SystemError("duplicate a socket");
-  Context context(redisConnectFd(copy));
-  if (context == nullptr) return SystemError("set up hiredis", ENOMEM);
-  return std::make_unique<RedisTarget>(std::move(context), socket.transport);
+  PeerConnection connection("Redis", timeout);
+  LEASEKV_RETURN_IF_ERROR(connection.Open(address));
+  Reader reader(redisReaderCreate());
+  if (reader == nullptr) return SystemError("set up hiredis", ENOMEM);
+  return std::make_unique<RedisTarget>(std::move(connection), std::move(reader));
 }
 
 }  // namespace leasekv::bench

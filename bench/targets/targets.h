@@ -21,7 +21,7 @@ Result<std::unique_ptr<Target>> MakeLeasekvTarget(std::shared_ptr<Client> client
 // Speaks memcached's text protocol. A batch is one multi-get, or pipelined sets.
 Result<std::unique_ptr<Target>> OpenMemcached(const std::string& address, Duration timeout);
 
-// Speaks to Redis through hiredis. A batch is one MGET or MSET. The process must ignore SIGPIPE.
+// Speaks to Redis, with hiredis's parser for the replies. A batch is one MGET or MSET.
 Result<std::unique_ptr<Target>> OpenRedis(const std::string& address, Duration timeout);
 
 // A baseline for the least work that any store must do. It is a hash table and records inside this

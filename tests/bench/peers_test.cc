@@ -20,7 +20,6 @@ using testing::HasSubstr;
 class PeerTest : public testing::TestWithParam<std::string> {
  protected:
   void SetUp() override {
-    std::signal(SIGPIPE, SIG_IGN);
     const std::string port = FreePort();
     address_ =
         is_unix() ? StrCat(testing::TempDir(), "leasekv-peer-", getpid()) : "127.0.0.1:" + port;
@@ -170,8 +169,9 @@ TEST_P(PeerTest, RunsAVerifiedWorkload) {
   workload.verify = true;
   for (const uint64_t depth : {1, 16}) {
     std::ostringstream log;
+    workload.depth = depth;
     const auto result = RunWorkload(
-        workload, {.depth = depth}, [&] { return Open(); }, SystemClock(), log);
+        workload, {}, [&] { return Open(); }, SystemClock(), log);
     ASSERT_TRUE(result.ok()) << result.status().ToString();
     EXPECT_EQ(result->errors, 0) << log.str();
     EXPECT_GT(result->measured.hits, 400);

@@ -92,7 +92,9 @@ class RunnerTest : public testing::Test {
   RunnerTest() { Use('c'); }
 
   void Use(char letter) {
+    const uint64_t depth = workload.depth;
     workload = *CoreWorkload(letter);
+    workload.depth = depth;
     workload.records = 100;
     workload.operations = 10'000;
     workload.value_bytes = 40;
@@ -115,7 +117,7 @@ class RunnerTest : public testing::Test {
 
 class RunnerAtDepthTest : public RunnerTest, public testing::WithParamInterface<uint64_t> {
  protected:
-  RunnerAtDepthTest() { options.depth = GetParam(); }
+  RunnerAtDepthTest() { workload.depth = GetParam(); }
 };
 INSTANTIATE_TEST_SUITE_P(Depths, RunnerAtDepthTest, testing::Values(1, 7, 300));
 
@@ -137,7 +139,7 @@ TEST_P(RunnerAtDepthTest, CoreWorkloadsHaveTheirMix) {
     EXPECT_EQ(result.measured.latency_ns.count(), 10'000);
     EXPECT_EQ(result.measured.misses, 0);
     EXPECT_EQ(result.errors, 0) << log.str();
-    EXPECT_EQ(store.batches > 0, options.depth > 1);
+    EXPECT_EQ(store.batches > 0, workload.depth > 1);
   }
 }
 
@@ -200,7 +202,7 @@ TEST_P(RunnerAtDepthTest, ALostServerEndsTheRun) {
   const RunResult result = RunBench();
   EXPECT_TRUE(result.stopped_early);
   EXPECT_GE(result.errors, 1);
-  EXPECT_LE(result.errors, workload.threads * options.depth);
+  EXPECT_LE(result.errors, workload.threads * workload.depth);
   EXPECT_THAT(log.str(), HasSubstr("lost the server"));
 }
 
