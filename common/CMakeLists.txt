@@ -17,7 +17,7 @@ target_link_libraries(leasekv_transport
 
 add_library(leasekv_cluster STATIC
   cluster/address.cc cluster/etcd.cc cluster/etcd_registry.cc cluster/http.cc cluster/map_text.cc
-  cluster/host_pin.cc cluster/shard_map.cc base64.cc)
+  cluster/shard_map.cc base64.cc)
 target_link_libraries(leasekv_cluster
   PUBLIC leasekv_transport nlohmann_json::nlohmann_json PRIVATE PkgConfig::CURL PkgConfig::OPENSSL)
 # A fuzzer links its own Http in place of this one.

@@ -37,6 +37,8 @@ inline std::string_view WithoutByteOrderMark(std::string_view text) {
 // Drops white space at both ends, and a UTF-8 byte order mark.
 std::string_view Trim(std::string_view text);
 
+std::string Lowercase(std::string_view text);
+
 // Keeps empty parts, so there is always one part more than there are separators.
 std::vector<std::string_view> SplitAt(std::string_view text, char separator);
 

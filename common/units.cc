@@ -1,12 +1,12 @@
 #include "common/units.h"
 
-#include <algorithm>
 #include <array>
-#include <cctype>
 #include <charconv>
 #include <cmath>
 #include <optional>
 #include <span>
+
+#include "common/number_text.h"
 
 namespace leasekv {
 namespace {
@@ -48,19 +48,13 @@ constexpr auto kTimeUnits = std::to_array<Unit>({
     {"min", 60e9},
 });
 
-bool SameLetters(std::string_view a, std::string_view b) {
-  return std::equal(a.begin(), a.end(), b.begin(), b.end(), [](unsigned char x, unsigned char y) {
-    return std::tolower(x) == std::tolower(y);
-  });
-}
-
 std::optional<int64_t> ParseQuantity(std::string_view text, std::span<const Unit> units) {
   text = Trim(text);
   double number = 0;
   const auto [rest, error] = std::from_chars(text.begin(), text.end(), number);
   if (error != std::errc()) return std::nullopt;
   for (const Unit& unit : units) {
-    if (!SameLetters(Trim({rest, text.end()}), unit.name)) continue;
+    if (Lowercase(Trim({rest, text.end()})) != Lowercase(unit.name)) continue;
     const double quantity = number * unit.scale;
     if (quantity >= 0 && quantity < 0x1p62) return std::llround(quantity);
   }
@@ -72,11 +66,7 @@ std::string FormatQuantity(double quantity, std::span<const Unit> units) {
   for (const Unit& unit : units) {
     if (std::abs(quantity) >= unit.scale) best = unit;
   }
-  std::array<char, 32> digits{};
-  char* end = std::to_chars(digits.begin(), digits.end(), quantity / best.scale,
-                            std::chars_format::general, 4)
-                  .ptr;
-  return StrCat(std::string_view(digits.data(), end), best.name);
+  return StrCat(Decimal(quantity / best.scale, 4), best.name);
 }
 
 }  // namespace

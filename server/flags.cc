@@ -4,9 +4,8 @@
 #include <numa.h>
 #include <unistd.h>
 
-#include <charconv>
-
 #include "common/files.h"
+#include "common/number_text.h"
 #include "common/program/flags.h"
 
 DEFINE_uint32(port, leasekv::proto::kDefaultPort, "The port for TCP and RDMA. 0 takes a free one.");
@@ -172,9 +171,7 @@ Result<std::optional<double>> LeaseTargetFlag(const Layout& layout) {
   const std::string_view text = Trim(FLAGS_lease_target);
   double share = 0;
   if (text.ends_with('%')) {
-    double percent = 0;
-    if (std::from_chars(text.begin(), text.end(), percent).ptr == text.end() - 1)
-      share = percent / 100;
+    share = ParseNumber<double>(text.substr(0, text.size() - 1)).value_or(0) / 100;
   } else if (const Result<uint64_t> bytes = ParseSize(text); bytes.ok()) {
     share = static_cast<double>(*bytes) / (arena * layout.partitions);
   }

@@ -31,10 +31,9 @@ Result<std::unique_ptr<cluster::EtcdRegistry>> OpenRegistry(const std::string& a
 }
 
 size_t ShardsOf(const ShardMap& map, uint16_t member) {
-  return std::count_if(map.places.begin(), map.places.end(),
-                       [member](const ShardMap::Place& place) {
-                         return place.owner == member || place.target == member;
-                       });
+  return std::ranges::count_if(map.places, [member](const ShardMap::Place& place) {
+    return place.owner == member || place.target == member;
+  });
 }
 
 // A dead member stays in etcd until a live one removes it, and there may be no live one. So each
@@ -68,8 +67,7 @@ Json Describe(const ShardMap& map, const std::vector<Member>& living) {
   }
   for (size_t i = 0; i < map.members.size(); ++i) {
     const Member& member = map.members[i];
-    const bool lives = std::any_of(living.begin(), living.end(),
-                                   [&](const Member& any) { return any.id == member.id; });
+    const bool lives = std::ranges::count(living, member.id, &Member::id) > 0;
     const char* draining = owned[i] == 0 ? "drained" : "draining";
     status["members"].push_back({{"address", member.address},
                                  {"id", cluster::FormatId(member.id)},
@@ -94,13 +92,9 @@ Result<Member> FindMember(const ShardMap& map, const std::string& server, Durati
   LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(server, proto::kDefaultPort));
   Deadline deadline(SystemClock(), timeout);
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, ResolveWithin(name, deadline));
-  const auto newest =
-      std::find_if(map.members.rbegin(), map.members.rend(), [&](const Member& member) {
-        return std::any_of(endpoints.begin(), endpoints.end(), [&](const Endpoint& endpoint) {
-          return endpoint.ToString() == member.address;
-        });
-      });
-  if (newest != map.members.rend()) return *newest;
+  for (auto member = map.members.rbegin(); member != map.members.rend(); ++member) {
+    if (std::ranges::count(endpoints, member->address, &Endpoint::ToString) > 0) return *member;
+  }
   return Error(Code::kInvalidArgument, "no member is at ", Quote(server),
                "; 'cluster status' lists them");
 }

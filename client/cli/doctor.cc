@@ -163,8 +163,7 @@ std::vector<Finding> Diagnose(const std::string& address, Options options) {
       const bool is_about_it =
           finding.subject == "shm" || finding.subject == "rdma" || finding.subject == "auto";
       if (is_about_it) finding.text = StrCat(Escape(member.address), ": ", finding.text);
-      const auto same = [&](const Finding& other) { return other.text == finding.text; };
-      if (std::none_of(findings.begin(), findings.end(), same))
+      if (std::ranges::count(findings, finding.text, &Finding::text) == 0)
         findings.push_back(std::move(finding));
     }
   }

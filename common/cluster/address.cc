@@ -1,6 +1,7 @@
 #include "common/cluster/address.h"
 
 #include <algorithm>
+#include <map>
 
 #include "common/transport/endpoint.h"
 
@@ -26,7 +27,7 @@ Result<std::string> Normalised(std::string_view address, uint16_t default_port) 
 }
 
 Status TakeSettings(std::string_view query, EtcdOptions& etcd) {
-  const std::vector<std::pair<std::string_view, std::string*>> settings = {
+  const std::map<std::string_view, std::string*> settings = {
       {"ca_file", &etcd.ca_file},
       {"cert_file", &etcd.cert_file},
       {"key_file", &etcd.key_file},
@@ -35,8 +36,7 @@ Status TakeSettings(std::string_view query, EtcdOptions& etcd) {
   while (!query.empty()) {
     std::string_view value = TakeUpTo('&', query);
     const std::string_view name = TakeUpTo('=', value);
-    const auto known = std::find_if(settings.begin(), settings.end(),
-                                    [name](const auto& setting) { return setting.first == name; });
+    const auto known = settings.find(name);
     if (known == settings.end()) {
       return Error(Code::kInvalidArgument, Quote(name),
                    " is not a setting of an etcd address; use ca_file, cert_file, key_file, user "

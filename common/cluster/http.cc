@@ -7,7 +7,7 @@
 #include <array>
 #include <vector>
 
-#include "common/cluster/host_pin.h"
+#include "common/transport/resolver.h"
 #include "common/units.h"
 
 namespace leasekv::cluster {
@@ -96,10 +96,30 @@ Status Explain(CURLcode code, std::string_view detail) {
 }  // namespace
 
 struct Http::Handles {
+  // Resolves a URL's host for libcurl, which would either wait for a hung look-up or leak a thread
+  // for each. Returns the entry for CURLOPT_RESOLVE, or none if libcurl has nothing to look up.
+  Result<std::string> Resolve(std::string_view url, Deadline& deadline) {
+    const std::string_view authority = SplitAt(url, '/').at(2);  // Of "SCHEME://HOST:PORT/PATH".
+    if (authority.starts_with('[')) return "";                   // An IPv6 address.
+    if (authority == resolved_authority) return resolved_entry;
+
+    LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(authority, /*default_port=*/0));
+    LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, ResolveWithin(name, deadline));
+    resolved_authority = resolved_entry = authority;
+    for (const Endpoint& endpoint : endpoints) {
+      const std::string address = endpoint.ToString();
+      resolved_entry += &endpoint == &endpoints.front() ? ':' : ',';
+      resolved_entry += address.substr(0, address.rfind(':'));
+    }
+    return resolved_entry;
+  }
+
   std::unique_ptr<CURLM, Free<curl_multi_cleanup>> multi;
   std::unique_ptr<CURL, Free<curl_easy_cleanup>> easy;
   std::array<char, CURL_ERROR_SIZE> error{};
-  HostPin pin;
+  // Kept until a request fails, so that a working connection does not depend on the name servers.
+  std::string resolved_authority;
+  std::string resolved_entry;
 };
 
 Http::Http(const EtcdOptions& options) : handles_(std::make_unique<Handles>()) {
@@ -150,7 +170,7 @@ Result<Http::Response> Http::Post(const Request& request) {
       SystemClock(),
       std::min(request.timeout, deadline_ != nullptr ? deadline_->Remaining() : Duration::max()),
       &cancelled);
-  LEASEKV_ASSIGN_OR_RETURN(const std::string entry, handles_->pin.EntryFor(request.url, own));
+  LEASEKV_ASSIGN_OR_RETURN(const std::string entry, handles_->Resolve(request.url, own));
   const std::unique_ptr<curl_slist, Free<curl_slist_free_all>> addresses(
       entry.empty() ? nullptr : curl_slist_append(nullptr, entry.c_str()));
   curl_easy_setopt(easy, CURLOPT_RESOLVE, addresses.get());
@@ -178,7 +198,7 @@ Result<Http::Response> Http::Post(const Request& request) {
   curl_multi_remove_handle(multi, easy);
 
   if (code != CURLE_OK && !transfer.ended) {
-    handles_->pin.Forget();
+    handles_->resolved_authority.clear();
     return Explain(code, handles_->error.data());
   }
   curl_easy_getinfo(easy, CURLINFO_RESPONSE_CODE, &transfer.response.status);

@@ -22,8 +22,7 @@ ShardMap ShardMap::Of(std::span<const std::string> addresses) {
 }
 
 uint16_t ShardMap::NumberOf(uint64_t id) const {
-  const auto found = std::find_if(members.begin(), members.end(),
-                                  [id](const Member& member) { return member.id == id; });
+  const auto found = std::ranges::find(members, id, &Member::id);
   return found == members.end() ? kNobody : found - members.begin();
 }
 
@@ -36,9 +35,7 @@ std::vector<std::string> ShardMap::Addresses() const {
 }
 
 const Member* ShardMap::Find(std::string_view address) const {
-  const auto found = std::find_if(members.begin(), members.end(), [address](const Member& member) {
-    return member.address == address;
-  });
+  const auto found = std::ranges::find(members, address, &Member::address);
   return found == members.end() ? nullptr : &*found;
 }
 

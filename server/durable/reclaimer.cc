@@ -1,10 +1,9 @@
 #include "server/durable/reclaimer.h"
 
 #include <algorithm>
-#include <array>
-#include <charconv>
 #include <cmath>
 
+#include "common/number_text.h"
 #include "server/durable/stored_format.h"
 
 namespace leasekv::server {
@@ -293,10 +292,8 @@ void Reclaimer::Configure(bool automatic, double blob_share) {
       std::pair(automatic, blob_share)) {
     return;
   }
-  std::array<char, 32> text{};
-  char* end = std::to_chars(text.data(), text.data() + text.size(), blob_share).ptr;
   db_.SetOptions({{"disable_auto_compactions", automatic ? "false" : "true"},
-                  {"blob_garbage_collection_age_cutoff", std::string(text.data(), end)}})
+                  {"blob_garbage_collection_age_cutoff", Exact(blob_share)}})
       .PermitUncheckedError();
 }
 
