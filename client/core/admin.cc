@@ -97,6 +97,13 @@ Task DeletePrefix(Job& job, std::string_view prefix, uint64_t* count) {
   *count = 0;
   if (prefix.empty())
     co_return Error(Code::kInvalidArgument, "the prefix is empty; to delete every key, flush");
+  if (job.order == Job::Order::kByKey) job.order = Job::Order::kByPrefix;
+  job.prefix = prefix;
+  LEASEKV_CO_RETURN_IF_ERROR(co_await AwaitMap(job));
+  while (job.core().HasCallsBefore(job)) {
+    if (job.deadline().Passed()) co_return proto::NoAnswer(job.deadline());
+    (void)co_await job.Sleep(1ms);
+  }
   const Duration timeout = job.deadline().timeout();
   std::optional<KeyListing> listing(std::in_place, std::string(prefix), /*needs_still_map=*/true);
   for (Deadline patience(job.clock(), timeout); !listing->done();) {

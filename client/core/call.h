@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "client/core/destination.h"
-#include "client/core/turn_queue.h"
+#include "common/intrusive_list.h"
 #include "leasekv/client.h"
 #include "proto/messages.h"
 
@@ -11,6 +11,25 @@ namespace leasekv::client {
 
 class Job;
 class Peer;
+struct Call;
+
+// A call's place in the KeyOrder.
+struct KeyTurn : ListNode {
+  Call* call;
+  IntrusiveList<KeyTurn>* queue;
+  uint64_t serial;
+};
+
+// Where jobs share a core, a get first asks for a value that fits in one message.
+inline constexpr proto::Modifiers kOneMessage{.size_limit = proto::kMaxReplyBody};
+inline constexpr proto::Modifiers kAnySize{.size_limit = UINT64_MAX};
+
+// While such a command waits, or its value is on its way, its connection carries no other.
+inline bool MayHoldUpItsConnection(const proto::Command& command) {
+  return command.value.size() + command.key.size() > proto::kMaxRequestBody / 2 ||
+         command.modifiers->size_limit > proto::kMaxReplyBody ||
+         command.op == proto::Op::kGetAndTouch || command.Is(proto::kAdmin);
+}
 
 // Where a get has looked for its value. It does not look there again.
 enum class Tried : uint8_t { kNothing, kLocalCache, kServerMemory };
@@ -59,7 +78,7 @@ struct Call : ListNode {
   // The core's own.
   Job* job = nullptr;
   Peer* peer = nullptr;
-  std::unique_ptr<Turn<Call>> turn;
+  std::unique_ptr<KeyTurn> turn;
 };
 
 using CallList = IntrusiveList<Call>;

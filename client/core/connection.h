@@ -45,6 +45,8 @@ class Connection {
 
   // Forgets a call that is not done. Its reply is dropped when it comes.
   void Abandon(Call& call);
+  // Gives that reply to `call`, which has the id of one that was sent and abandoned.
+  void AwaitInstead(Call& call) { sent_.PushBack(*(slots_[call.id].call = &call)); }
   // Gives up all that are not done, in their order. Each one's state says how far it got.
   void TakeBack(CallList& calls);
 

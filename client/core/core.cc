@@ -32,7 +32,9 @@ Status CheckArguments(const Call& call, const RegisteredBuffers& buffers) {
   return command.ttl == 0ns || is_over ? Status() : proto::CheckTtl(command.ttl);
 }
 
-size_t HashOf(const Call& call) { return std::hash<std::string_view>()(call.command.key); }
+bool IsLargeFetch(const Call& call) {
+  return call.command.modifiers->size_limit > proto::kMaxReplyBody && !call.command.writes();
+}
 
 }  // namespace
 
@@ -101,25 +103,23 @@ void Core::Submit(Job& job, std::span<Call> calls, Duration limit) {
 // earlier one on its key. So those take turns too.
 void Core::Admit(Job& job) {
   const bool may_overtake = !has_one_server_ || mode_ == Mode::kEvents;
-  const bool takes_turns =
-      job.order != Job::Order::kAny ||
-      (may_overtake && job.calls_.size() > 1 && job.calls_[0].command.writes());
-  if (!takes_turns) BeginRound(&job);
+  const bool is_write_batch = job.calls_.size() > 1 && job.calls_[0].command.writes();
+  const bool takes_turns = job.order == Job::Order::kByKey ||
+                           (job.order == Job::Order::kAny && may_overtake && is_write_batch);
+  if (job.order == Job::Order::kByPrefix) key_order_.Enter(job, job.prefix);
+  // An ordered job may be admitted while another's call is being completed, so it only joins the
+  // line.
+  const bool goes_now = !takes_turns && job.order == Job::Order::kAny;
+  if (goes_now) BeginRound(&job);
   for (Call& call : job.calls_) {
     if (call.done()) continue;
-    if (!takes_turns) {
-      Dispatch(call);
-      continue;
-    }
-    if (call.command.Is(proto::kOnKey)) {
-      call.turn.reset(new Turn<Call>{{}, &call, call.command.writes()});
-      key_turns_[HashOf(call)].Enter(*call.turn);
-    }
-    if (!call.turn || call.turn->granted) granted_.PushBack(call);
+    if (takes_turns && call.command.Is(proto::kOnKey)) key_order_.Enter(call);
+    goes_now ? Dispatch(call) : granted_.PushBack(call);
   }
 }
 
 void Core::LeaveTurn(Job& job) {
+  if (job.order == Job::Order::kByPrefix) key_order_.Leave(job);
   if (!job.turn_) return;
   job_turns_.Leave(*job.turn_, [this](Job& next) { Admit(next); });
   job.turn_.reset();
@@ -134,19 +134,14 @@ void Core::Complete(Call& call, Status status) {
   } else if (call.result.overflowed()) {
     call.status = BufferTooShort(call.result.size(), call.result.buffer().size());
   }
-  if (call.turn) {
-    const auto queue = key_turns_.find(HashOf(call));
-    queue->second.Leave(*call.turn, [this](Call& next) { granted_.PushBack(next); });
-    if (queue->second.empty()) key_turns_.erase(queue);
-    call.turn.reset();
-  }
+  if (call.turn) key_order_.Leave(call);
   if (--call.job->unfinished_ == 0) EndStep(*call.job);
 }
 
 void Core::EndStep(Job& job) {
   if (job.timer_) timers_.erase(*std::exchange(job.timer_, std::nullopt));
   // A task may wait long between its steps, and must not hold up a flush meanwhile.
-  if (job.order != Job::Order::kAlone) LeaveTurn(job);
+  if (job.order == Job::Order::kByKey) LeaveTurn(job);
   job.waiter_ ? ready_.PushBack(job) : MarkDone(job);
 }
 
@@ -163,6 +158,8 @@ void Core::MarkDone(Job& job) {
     join_failure_ = job.result();
     join_ended_at_ = clock_.Now();
     must_join_list_ = !join_failure_.ok();
+  } else if (job.is_remnant_) {
+    has_done_remnants_ = true;
   } else if (mode_ == Mode::kEvents) {
     done_.PushBack(job);
   }
@@ -183,6 +180,7 @@ bool Core::Poll() {
   }
   SettleReturned();
   if (!retired_.empty()) CloseRetired();
+  if (std::exchange(has_done_remnants_, false)) remnants_.remove_if(std::mem_fn(&Job::done));
   while (Job* job = ready_.PopFront()) {
     Resume(*job);
     progress = true;
@@ -250,15 +248,50 @@ void Core::Expire(Job& job, bool timed_out) {
   for (Call& call : job.calls_) {
     if (call.peer != nullptr) call.peer->Abandon(call);
   }
+  if (mode_ == Mode::kEvents &&
+      (!timed_out || job.deadline_.timeout() < context().options().timeout))
+    LeaveRemnant(job);
   for (Call& call : job.calls_) {
     if (call.done()) continue;
     Peer* const peer = std::exchange(call.peer, nullptr);
-    if (peer != nullptr) peer->Recover(timed_out);
+    // Closing its connection is the only way to stop a large value that nobody wants.
+    if (peer != nullptr)
+      peer->Recover(timed_out || (call.state == Call::State::kSent && IsLargeFetch(call)));
     Complete(call, WhyLate(call, peer));
   }
   job.unfinished_ = 0;
   EndStep(job);
   SettleReturned();
+}
+
+void Core::LeaveRemnant(Job& job) {
+  const auto is_awaited = [](const Call& call) {
+    return call.state == Call::State::kSent && !IsLargeFetch(call);
+  };
+  const size_t count = std::ranges::count_if(job.calls_, is_awaited);
+  if (count == 0) return;
+  Remnant& remnant = remnants_.emplace_back(clock_, context().options().timeout, nullptr);
+  remnant.calls.reserve(count);
+  for (Call& call : job.calls_) {
+    if (!is_awaited(call)) continue;
+    Call& stand_in = remnant.calls.emplace_back(
+        Call{.command = {.op = call.command.op, .key = remnant.keys.emplace_back(call.command.key)},
+             .state = call.state,
+             .id = call.id,
+             .job = &remnant,
+             .peer = call.peer,
+             .turn = std::move(call.turn)});
+    if (MayHoldUpItsConnection(call.command)) stand_in.command.modifiers = &kAnySize;
+    if (stand_in.turn) stand_in.turn->call = &stand_in;
+    call.peer->connection()->AwaitInstead(stand_in);
+  }
+  if ((remnant.turn_ = std::move(job.turn_))) remnant.turn_->owner = &remnant;
+  remnant.is_remnant_ = true;
+  remnant.calls_ = remnant.calls;
+  remnant.unfinished_ = count;
+  remnant.limit_ = Duration::max();
+  remnant.since_ = Instant::max();
+  unscheduled_.PushBack(remnant);
 }
 
 Status Core::PinBuffers() {

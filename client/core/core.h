@@ -1,8 +1,11 @@
 #pragma once
 
+#include <deque>
+#include <list>
 #include <unordered_map>
 
 #include "client/core/job.h"
+#include "client/core/key_order.h"
 #include "client/core/peer.h"
 
 namespace leasekv::client {
@@ -53,10 +56,19 @@ class Core {
   Context& context() const { return shared_.context; }
   // Null until a call has been routed.
   const Directory::Map& map() const { return shared_.map; }
+  bool HasCallsBefore(const Job& by_prefix) const { return key_order_.HasCallsBefore(by_prefix); }
   void SuspectMap() { directory_->OnDelay(Duration::max()); }
 
  private:
   friend class Job;
+
+  // Stands in for the calls that a job has sent and no longer waits for. So they keep their places
+  // in the order, and a connection that does not answer them is found to be dead.
+  struct Remnant : Job {
+    using Job::Job;
+    std::deque<std::string> keys;
+    std::vector<Call> calls;
+  };
 
   // core.cc: jobs, their order and their timers.
   void Submit(Job& job, std::span<Call> calls, Duration limit);
@@ -69,6 +81,7 @@ class Core {
   bool RunTimers();
   void Schedule(Job& job, Instant now);
   void Expire(Job& job, bool timed_out);
+  void LeaveRemnant(Job& job);
 
   // routing.cc: the map, and where a call goes next.
   void BeginRound(Job* job);
@@ -100,8 +113,10 @@ class Core {
   std::pmr::unsynchronized_pool_resource timer_memory_;
   Job::Timers timers_{&timer_memory_};
   TurnQueue<Job> job_turns_;
-  std::unordered_map<size_t, TurnQueue<Call>> key_turns_;  // By the key's hash.
-  CallList granted_;                                       // Their turns have come.
+  CallList granted_;  // Their turns may have come.
+  KeyOrder key_order_{has_one_server_, granted_};
+  std::list<Remnant> remnants_;
+  bool has_done_remnants_ = false;
 
   std::shared_ptr<Directory> directory_;
   std::shared_ptr<Directory> opened_;  // By an attempt of `opening_`.

@@ -6,6 +6,7 @@
 
 #include "client/core/call.h"
 #include "client/core/task.h"
+#include "client/core/turn_queue.h"
 #include "common/result.h"
 
 namespace leasekv::client {
@@ -19,8 +20,9 @@ class Job : public ListNode {
   // How it is ordered among the other jobs of its core that are not kAny.
   enum class Order : uint8_t {
     kAny,
-    kByKey,  // A write and another call on the same key take effect in the order of their jobs.
-    kAlone,  // It starts when the earlier jobs have ended, and later ones wait for it.
+    kByKey,     // A write and another call on the same key take effect in the order of their jobs.
+    kByPrefix,  // It counts as one write of every key that starts with its `prefix`.
+    kAlone,     // It starts when the earlier jobs have ended, and later ones wait for it.
   };
 
   // Awaiting this suspends the task until the step has ended, and gives its calls' first failure.
@@ -38,7 +40,8 @@ class Job : public ListNode {
   Status result() const { return waiter_ ? task_.await_resume() : FirstFailure(); }
   Deadline& deadline() { return deadline_; }
 
-  Order order = Order::kAny;  // It must not change after the first step.
+  Order order = Order::kAny;  // These two must not change after the first step.
+  std::string_view prefix;
 
   // The rest is for its task. A step also ends after `limit`.
   Step Run(std::span<Call> calls, Duration limit = Duration::max());
@@ -71,6 +74,7 @@ class Job : public ListNode {
   std::coroutine_handle<> waiter_;
   bool done_ = false;
   bool has_unknown_write_ = false;
+  bool is_remnant_ = false;
   bool has_had_turn_ = false;
   std::unique_ptr<Turn<Job>> turn_;
 

@@ -20,13 +20,6 @@ bool UsesKeys(const Call& call) {
   return call.command.Is(proto::kOnKey) || call.command.op == proto::Op::kFlush;
 }
 
-// While such a command waits, the server reads no other from its connection.
-bool MayHoldUpItsConnection(const proto::Command& command) {
-  return command.value.size() + command.key.size() > proto::kMaxRequestBody / 2 ||
-         command.modifiers->size_limit > proto::kMaxReplyBody ||
-         command.op == proto::Op::kGetAndTouch || command.Is(proto::kAdmin);
-}
-
 Status UnknownOutcome(const Call& call, const Status& why) {
   if (call.command.op == proto::Op::kBackup) {
     return Error(Code::kUnknownOutcome,
@@ -110,7 +103,8 @@ Peer* Core::Route(const Call& call) {
   Peer* best = nullptr;
   for (int lane = 1; lane <= kSlowLanes; ++lane) {
     Peer& peer = PeerAt(member->address, lane);
-    if (!peer.has_calls()) return &peer;
+    if (!peer.has_calls() && !(peer.connection() != nullptr && peer.connection()->awaits_replies()))
+      return &peer;
     if (best == nullptr || peer.connection()->last_answered() > best->connection()->last_answered())
       best = &peer;
   }
@@ -120,6 +114,7 @@ Peer* Core::Route(const Call& call) {
 void Core::Dispatch(Call& call) {
   Job& job = *call.job;
   const proto::Op op = call.command.op;
+  if (call.turn && !key_order_.MayGo(call)) return;
   if (job.has_unknown_write_ && call.command.writes() && op != proto::Op::kFlush) {
     return Complete(call, Error(Code::kUnavailable,
                                 "not sent, because an earlier write of the batch went unanswered"));
@@ -130,6 +125,9 @@ void Core::Dispatch(Call& call) {
   if (op == Call::kConnect && call.server == nullptr) return Complete(call, {});
   if (must_join_list_ && UsesKeys(call)) return AwaitList(call);
 
+  if (mode_ == Mode::kEvents && call.command.modifiers == &proto::kNoModifiers &&
+      call.command.Is(proto::kFetches) && !call.command.writes())
+    call.command.modifiers = &kOneMessage;
   Peer* const peer = Route(call);
   if (peer == nullptr) {
     Status moved = Error(proto::kMoved, "the map has no server for the call");
@@ -139,6 +137,7 @@ void Core::Dispatch(Call& call) {
   if (RecordInfo info; has_cache_ && op == proto::Op::kGet && call.tried == Tried::kNothing &&
                        call.result.string() != nullptr &&
                        peer->GetLocal(call.command.key, call.result.string(), &info)) {
+    call.result.Resize(call.result.string()->size());
     call.reply.version = info.version;
     call.reply.flags = info.flags;
     return Complete(call, {});
@@ -147,6 +146,7 @@ void Core::Dispatch(Call& call) {
     return peer->connecting() ? Retry(call, peer->failure()) : OnFailure(call, peer->failure());
   if (op == Call::kConnect) return Complete(call, {});
   peer->Add(call);
+  if (call.turn) key_order_.OnUnderWay(call);
   if (!peer->linked()) active_.PushBack(*peer);
 }
 
@@ -201,11 +201,19 @@ void Core::SettleReturned() {
     Call& call = *next;
     Peer& peer = *std::exchange(call.peer, nullptr);
     const Code code = call.status.code();
-    if (call.state == Call::State::kSent && call.command.writes()) {
+    if (call.job->is_remnant_) {
+      Complete(call, {});
+    } else if (call.state == Call::State::kSent && call.command.writes()) {
       call.job->has_unknown_write_ = true;
       Complete(call, UnknownOutcome(call, call.status));
     } else if (!call.done()) {
       OnFailure(call, Status(call.status));
+    } else if (code == proto::kOverSizeLimit && call.command.modifiers == &kOneMessage) {
+      call.command.modifiers = &kAnySize;
+      call.state = Call::State::kUnsent;
+      call.status = {};
+      call.tried = Tried::kServerMemory;
+      granted_.PushBack(call);
     } else if (code == proto::kMoved && call.server == nullptr) {
       if (!map()->is_fixed_list) {
         Retry(call, call.status);

@@ -21,7 +21,7 @@ struct Listeners {
 
 // A thread that takes new connections and hands them to the least loaded worker.
 //
-// Every native client starts on TCP, where it proves its token and its Session gives out a ticket.
+// Every native client starts on TCP, where it proves its token and is given a ticket.
 // The shm and RDMA listeners ask only for that ticket, and give nothing away before they have it.
 class Acceptor {
  public:

@@ -2,14 +2,16 @@
 
 import asyncio
 import concurrent.futures
+import contextlib
 import gc
 import os
+import socket
 import sys
 import threading
 
 import leasekv
 import pytest
-from support import PATIENCE, Process, Server, eventually
+from support import PATIENCE, Process, Server, eventually, listening
 
 
 @pytest.fixture(scope="module")
@@ -168,7 +170,8 @@ def test_a_cancelled_fetch_never_writes_its_buffer_again(run, size, iterations):
         assert await shared.get("key") == value  # Its reply comes after the cancelled one.
         assert task.done() and buffer == bytes(size)
         buffer.clear()  # Raises if the call still holds it.
-        assert (await shared.counters())["reconnects"] == 0
+        # A large value that nobody wants is stopped by closing its connection.
+        assert (await shared.counters())["reconnects"] <= (size > 4)
 
     run(use)
 
@@ -269,3 +272,96 @@ def test_a_client_that_is_not_closed_frees_its_descriptors(options):
     for in_time in True, False:
         asyncio.run(use(in_time))
     assert count("fd") <= before
+
+
+def test_a_cancelled_write_does_not_overtake_a_later_one(run):
+    async def use(shared):
+        for turn in range(200):
+            large = asyncio.create_task(shared.set("key", bytes(100_000)))
+            for _ in range(1 + turn % 4):
+                await asyncio.sleep(0)
+            large.cancel()
+            await shared.set("key", b"later")
+            await shared.set("other", bytes(100_000))
+            assert await shared.get("key") == b"later"
+
+    run(use)
+
+
+def test_writes_of_one_key_share_syncs_and_keep_their_order(tmp_path):
+    async def use(server):
+        async with leasekv.AsyncClient(server.address, timeout=PATIENCE) as shared:
+            await shared.set("log", b"")
+            await asyncio.gather(*(shared.set("key", b"%d" % i) for i in range(2000)))
+            syncs = server.stats()["disk_syncs"]
+            await asyncio.gather(*(shared.append("log", b"%d," % i) for i in range(200)))
+            assert await shared.get("key") == b"1999"
+            assert await shared.get("log") == b"".join(b"%d," % i for i in range(200))
+            assert syncs < 1000
+
+    with Server(f"--data_dir={tmp_path}/data") as server:
+        asyncio.run(use(server))
+
+
+def test_deleting_a_prefix_is_ordered_with_the_calls_on_its_keys(run):
+    async def use(shared):
+        for _ in range(30):
+            *_, earlier, later = await asyncio.gather(
+                shared.set("p/earlier", bytes(50_000)), shared.set("p/later", b"old"),
+                shared.delete_prefix("p/"), shared.set("p/later", b"new"),
+                shared.get("p/earlier"), shared.get("p/later"))
+            assert (earlier, later) == (None, b"new")
+            await asyncio.gather(shared.delete_prefix("p/"), shared.flush(), shared.set("p/1", b"v"))
+            assert await shared.get("p/1") == b"v"
+
+    run(use)
+
+
+def test_a_dead_connection_is_replaced_though_every_call_is_cancelled(server):
+    links, dead = [], []
+
+    def copy(source, sink, link):
+        with contextlib.suppress(OSError):
+            while part := source.recv(65536):
+                if link not in dead:
+                    sink.sendall(part)
+
+    def relay(near):
+        links.append(near)
+        with socket.create_connection(("127.0.0.1", server.port)) as far:
+            threading.Thread(target=copy, args=(far, near, near), daemon=True).start()
+            copy(near, far, near)
+
+    async def use(address):
+        async with leasekv.AsyncClient(address, transport="tcp", timeout=1) as shared:
+            await shared.set("key", b"v")
+            dead.extend(links)
+            while True:
+                with contextlib.suppress(asyncio.TimeoutError):
+                    return await asyncio.wait_for(shared.get("key"), 0.3)
+
+    with listening(relay, join=False) as address:
+        assert asyncio.run(asyncio.wait_for(use(address), PATIENCE)) == b"v"
+
+
+def test_a_large_value_that_is_not_being_read_holds_up_no_small_call(server, client):
+    async def use():
+        async with leasekv.AsyncClient(server.address, transport="tcp", timeout=PATIENCE) as shared:
+            assert await shared.get("large") == value
+            large = asyncio.create_task(shared.get("large"))
+            await asyncio.sleep(0)
+            await shared.set("small", b"v")
+            assert not large.done()
+            assert await large == value
+
+    client.set("large", value := os.urandom(12 << 20))
+    asyncio.run(use())
+
+
+def test_a_locally_cached_value_fills_a_list_of_buffers(server, client):
+    client.set("cached", b"0123456789")
+    with leasekv.Client(server.address, local_cache=leasekv.LocalCache(1 << 20)) as cached:
+        eventually(lambda: cached.get("cached") and cached.counters()["local_hits"] > 0)
+        assert cached.get_into("cached", [bytearray(4), bytearray(8)]) == 10
+        with pytest.raises(leasekv.InvalidArgument):
+            cached.get_into("cached", [bytearray(2), bytearray(2)])

@@ -13,8 +13,10 @@ namespace leasekv {
 //
 // One thread runs all the calls at once, and their callbacks, which may make further calls but must
 // not block or throw. A write and any other call on its key take effect in the order in which they
-// were made, and so do Flush and all other calls. Apart from that, a call that waits holds up no
-// other. Each timeout counts from its call. Buffers must stay in place until the callback runs.
+// were made, where DeletePrefix and Flush count as writes of every key that they cover. Only a
+// write whose connection has failed, or that has had no answer for Options::timeout, may take
+// effect later. Apart from that, a call that waits holds up no other. Each timeout counts from its
+// call. Buffers must stay in place until the callback runs.
 //
 // A call returns an error, and its callback never runs, if kMaxWaiting calls are unfinished, or in
 // the child after fork.
