@@ -13,7 +13,7 @@ namespace leasekv::server {
 namespace {
 
 namespace fs = std::filesystem;
-using Standing = ListMembership::Standing;
+using Assignment = ListMembership::Assignment;
 
 constexpr Duration kProbeTime = 250ms;  // For all of a list's servers together.
 
@@ -32,12 +32,12 @@ bool IsSureToBeDown(const std::string& address, Deadline& deadline) {
          });
 }
 
-bool OthersMayBeRunning(const Standing& standing) {
+bool OthersMayBeRunning(const Assignment& assignment) {
   const Result<std::vector<std::string>> list =
-      cluster::ParseServerList(standing.list, proto::kDefaultPort);
+      cluster::ParseServerList(assignment.list, proto::kDefaultPort);
   Deadline deadline(SystemClock(), kProbeTime);
   return !list.ok() || std::ranges::any_of(*list, [&](const std::string& address) {
-    return address != standing.own_address && !IsSureToBeDown(address, deadline);
+    return address != assignment.own_address && !IsSureToBeDown(address, deadline);
   });
 }
 
@@ -47,15 +47,15 @@ void KeepCacheList(ListMembership& list, const fs::path& folder, const Endpoint&
   const fs::path own_folder = folder / StrCat("leasekv-lists-", geteuid());
   const fs::path path = own_folder / endpoint.ToString();
   // A cache must run even where it cannot write files, so a failure to save is not an error.
-  const auto save = [own_folder, path](const Standing& standing) {
-    if (!standing.list.empty()) mkdir(own_folder.c_str(), 0700);
+  const auto save = [own_folder, path](const Assignment& assignment) {
+    if (!assignment.list.empty()) mkdir(own_folder.c_str(), 0700);
     if (!IsOwnFolder(own_folder)) return Status();
-    if (standing.list.empty() || !WriteListFile(path, standing).ok()) unlink(path.c_str());
+    if (assignment.list.empty() || !WriteListFile(path, assignment).ok()) unlink(path.c_str());
     return Status();
   };
 
-  Standing former;
-  if (Result<Standing> saved = ReadListFile(path);
+  Assignment former;
+  if (Result<Assignment> saved = ReadListFile(path);
       saved.ok() && IsOwnFolder(own_folder) && OthersMayBeRunning(*saved)) {
     former = std::move(*saved);
     LOG(INFO) << "it is still in the list " << Escape(former.list);

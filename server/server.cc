@@ -90,7 +90,7 @@ Status Server::StartEngine(const ServerOptions& options, const Layout& layout, C
   LOG(INFO) << (directory->is_new() ? "making a store in " : "opening the store in ")
             << Escape(directory->path().string());
   const std::filesystem::path list_file = directory->path() / kListFile;
-  LEASEKV_ASSIGN_OR_RETURN(ListMembership::Standing list,
+  LEASEKV_ASSIGN_OR_RETURN(ListMembership::Assignment list,
                            ForFlag("data_dir", ReadListFile(list_file)));
   engine_->list().Restore(std::move(list), std::bind_front(WriteListFile, list_file));
   const auto now = [this] { return engine_->Now(); };

@@ -39,7 +39,7 @@ class EtcdDirectory final : public Directory {
 
   // The watch may have gone silent, so it is started again.
   void OnDelay(Duration waited) override {
-    if (waited >= kSuspectWatchAfter && !suspected_.exchange(true)) registry_->http().Nudge();
+    if (waited >= kSuspectWatchAfter && !suspected_.exchange(true)) registry_->http().Interrupt();
   }
 
   std::string Fault() const override {

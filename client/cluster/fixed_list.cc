@@ -268,7 +268,7 @@ Task JoinList(Job& job, std::vector<std::string> list, Duration answer_time) {
   };
   if (FindServer(servers, is_member) == nullptr) {
     if (const ListedServer* unknown = FindUnaccountedFor(servers)) {
-      if (!MayPass(unknown->answer)) co_return unknown->answer;
+      if (!IsTransient(unknown->answer)) co_return unknown->answer;
       co_return Error(
           unknown->answer.code(),
           "no server has this list yet, and one may have another: ", unknown->answer.message());

@@ -80,9 +80,9 @@ Task Flush(Job& job) {
       if (code != Code::kOk) rest.push_back(*call.server);
     }
     servers = std::move(rest);
-    const bool may_pass =
+    const bool is_transient =
         failure.code() == proto::kMoved || job.core().map()->epoch != modifiers.map_epoch;
-    if (!may_pass || job.deadline().Passed()) {
+    if (!is_transient || job.deadline().Passed()) {
       co_return touched
           ? Error(Code::kUnknownOutcome, "not every server has been flushed: ", failure.message())
           : failure;

@@ -25,7 +25,7 @@ std::unique_ptr<Connection> Connector::Upgrade() {
   if (!upgrades_.Poll()) {
     if (upgrades_.running()) return nullptr;
     faster_.reset();
-    may_upgrade_ = MayPass(upgrades_.failure());
+    may_upgrade_ = IsTransient(upgrades_.failure());
     return nullptr;
   }
   // It may have waited long for this call.

@@ -52,7 +52,7 @@ class NetworkDialer final : public Dialer {
                      TransportName(transport), ": ", why.message());
       }
       if (half.cancelled()) return proto::NoAnswer(half);
-      may_improve |= MayPass(why);
+      may_improve |= IsTransient(why);
       passed_over += StrCat(". Not ", TransportName(transport), ": ", why.message());
     }
     return Link{std::move(tcp),       geometry,   Transport::kTcp, reason(Transport::kTcp),

@@ -166,7 +166,7 @@ bool Core::Connect(Peer& peer, const Call& call) {
 // A server of a fixed list that has restarted refuses keys until a client has it join again.
 void Core::AwaitList(Call& call) {
   const Instant since = call.job->since_;
-  if (since <= join_ended_at_ && !join_failure_.ok() && !MayPass(join_failure_))
+  if (since <= join_ended_at_ && !join_failure_.ok() && !IsTransient(join_failure_))
     return Complete(call, join_failure_);
   if (!join_ || join_->done()) {
     Job& join = join_.emplace(clock_, context().options().timeout, nullptr);
@@ -176,7 +176,7 @@ void Core::AwaitList(Call& call) {
     join.waiter_ = join.task_.handle();
     ready_.PushBack(join);
   }
-  Retry(call, MayPass(join_failure_) ? join_failure_ : Status());
+  Retry(call, IsTransient(join_failure_) ? join_failure_ : Status());
 }
 
 void Core::Retry(Call& call, Status why) {

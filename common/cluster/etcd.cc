@@ -177,7 +177,7 @@ Result<Json> Etcd::Post(std::string_view path, const Json& body, Duration timeou
   return reply;
 }
 
-Status Etcd::PassOver(std::string_view why) {
+Status Etcd::SkipEndpoint(std::string_view why) {
   const size_t number = std::exchange(current_url_, (current_url_ + 1) % options_.urls.size());
   return Error(Code::kUnavailable, "etcd at ", Escape(options_.urls[number]), ": ", why);
 }

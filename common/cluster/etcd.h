@@ -11,7 +11,7 @@
 namespace leasekv::cluster {
 
 // The part of etcd's API that a cluster needs, through the JSON gateway. A call tries each URL
-// once, starting with the last that worked. Not thread-safe, except for http().Stop and Nudge.
+// once, starting with the last that worked. Not thread-safe, except for http().Stop and Interrupt.
 class Etcd {
  public:
   struct Query {
@@ -73,7 +73,7 @@ class Etcd {
   // The index of the URL that answered last.
   size_t url_number() const { return current_url_; }
   // Makes the next call start at another URL, and returns an error that names the current URL.
-  Status PassOver(std::string_view why);
+  Status SkipEndpoint(std::string_view why);
 
   // Linearizable, and all at one revision. A retry at another URL may run the transaction twice.
   Result<Snapshot> Run(const Transaction& transaction);

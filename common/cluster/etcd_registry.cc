@@ -84,11 +84,11 @@ Status EtcdRegistry::CheckIdentity(const std::string& found, const std::string& 
   }
   if (is_member_ && !found.empty() && (same_url || etcd_id == latest_.cluster)) {
     is_displaced_ = true;
-    return etcd_.PassOver(
+    return etcd_.SkipEndpoint(
         StrCat("it has lost the keys of the cluster ", Escape(FullName()),
                ", and a new cluster has taken the name; restart this server to join that one"));
   }
-  return etcd_.PassOver(
+  return etcd_.SkipEndpoint(
       StrCat("it does not hold the cluster ", Escape(FullName()),
              found.empty() ? "" : ", but another of that name",
              "; give only the URLs of one etcd, or restart this program to use the cluster there"));
@@ -184,7 +184,7 @@ Result<uint64_t> EtcdRegistry::Join(Member member) {
 
 // The deletion takes it through etcd's log even when there is no challenge, so it is ordered with
 // every challenge and removal, whichever member of etcd believes that it leads.
-Result<Registry::Standing> EtcdRegistry::Heartbeat(uint64_t id) {
+Result<Registry::HeartbeatReply> EtcdRegistry::Heartbeat(uint64_t id) {
   const std::string members = Key("members/");
   LEASEKV_ASSIGN_OR_RETURN(
       const Etcd::Snapshot snapshot,
@@ -199,7 +199,7 @@ Result<Registry::Standing> EtcdRegistry::Heartbeat(uint64_t id) {
                        {.key = Key("challenges/"), .is_prefix = true},
                        {Key("generation")}}}));
   const auto& found = snapshot.found;
-  if (ValueOf(found[4]) != generation_) return Standing{Standing::State::kRestored};
+  if (ValueOf(found[4]) != generation_) return HeartbeatReply{HeartbeatReply::State::kRestored};
   if (!gone_back_) {
     LEASEKV_ASSIGN_OR_RETURN(gone_back_, HasGoneBack(snapshot));
   }
@@ -208,20 +208,20 @@ Result<Registry::Standing> EtcdRegistry::Heartbeat(uint64_t id) {
     const std::string key = Key("generation");
     LEASEKV_RETURN_IF_ERROR(
         Run({.conditions = {{.key = key, .value = generation_}}, .changes = {{key}}}).status());
-    return Standing{Standing::State::kRestored};
+    return HeartbeatReply{HeartbeatReply::State::kRestored};
   }
-  if (found[0].empty() || found[1].empty() || IdIn(found[0][0]) != id) return Standing{};
+  if (found[0].empty() || found[1].empty() || IdIn(found[0][0]) != id) return HeartbeatReply{};
 
   const uint64_t first = IdIn(found[1][0]);
-  Standing standing{.state = Standing::State::kMember,
-                    .plans = first == id,
-                    .epoch = RevisionOf(found[2]),
-                    .next = found[0].size() > 1 ? IdIn(found[0][1]) : first};
+  HeartbeatReply reply{.state = HeartbeatReply::State::kMember,
+                       .plans = first == id,
+                       .epoch = RevisionOf(found[2]),
+                       .next = found[0].size() > 1 ? IdIn(found[0][1]) : first};
   for (const Etcd::Entry& entry : found[3]) {
     LEASEKV_ASSIGN_OR_RETURN(const Member member, DecodeMember(entry.key, entry.value));
-    standing.challenges.push_back({IdIn(entry), entry.revision, member.term});
+    reply.challenges.push_back({IdIn(entry), entry.revision, member.term});
   }
-  return standing;
+  return reply;
 }
 
 // A restore may leave the revision as it was, or raise it. But it starts etcd's log anew.
@@ -273,7 +273,7 @@ Result<std::vector<Member>> EtcdRegistry::ReadMembers() {
 }
 
 // No key hangs on the lease. It is used because renewing one adds nothing to etcd's history.
-Status EtcdRegistry::ShowLife(const Member& member) {
+Status EtcdRegistry::PublishLiveness(const Member& member) {
   LEASEKV_ASSIGN_OR_RETURN(const bool renewed, etcd_.KeepAlive(member.id));
   return renewed ? Status() : etcd_.Grant(member.id, LeaseTime(member));
 }

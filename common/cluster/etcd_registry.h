@@ -25,11 +25,11 @@ class EtcdRegistry final : public Registry {
   Result<uint64_t> Join(Member member) override;
   Duration former_term() const override { return former_term_; }
   bool is_displaced() const override { return is_displaced_; }
-  Result<Standing> Heartbeat(uint64_t id) override;
+  Result<HeartbeatReply> Heartbeat(uint64_t id) override;
   Status Drain(uint64_t id, bool stopping) override;
   Status Leave(uint64_t id) override;
   Result<std::vector<Member>> ReadMembers() override;
-  Status ShowLife(const Member& member) override;
+  Status PublishLiveness(const Member& member) override;
   Result<bool> SeemsSilent(uint64_t id) override;
   Status PutChallenge(const Member& member) override;
   Result<bool> Remove(const Challenge& challenge) override;

@@ -205,11 +205,11 @@ Result<Http::Response> Http::Post(const Request& request) {
   return std::move(transfer.response);
 }
 
-void Http::Nudge() { curl_multi_wakeup(handles_->multi.get()); }
+void Http::Interrupt() { curl_multi_wakeup(handles_->multi.get()); }
 
 void Http::Stop() {
   stopped_ = true;
-  Nudge();
+  Interrupt();
 }
 
 }  // namespace leasekv::cluster

@@ -10,7 +10,8 @@
 
 namespace leasekv::cluster {
 
-// POSTs to etcd's gateway over persistent connections. Not thread-safe, except for Nudge and Stop.
+// POSTs to etcd's gateway over persistent connections. Not thread-safe, except for Interrupt and
+// Stop.
 class Http {
  public:
   struct Request {
@@ -20,7 +21,7 @@ class Http {
     Duration timeout;
     // If set, gets the reply line by line. If it or `go_on` returns false, Post ends with success.
     std::function<bool(std::string_view)> on_line;
-    std::function<bool()> go_on;  // Polled during the request, and at once after Nudge.
+    std::function<bool()> go_on;  // Polled during the request, and at once after Interrupt.
   };
   struct Response {
     long status = 0;
@@ -49,7 +50,7 @@ class Http {
   }
 
   // Any thread may call these. After Stop every request fails at once.
-  void Nudge();
+  void Interrupt();
   void Stop();
   bool stopped() const { return stopped_; }
 

@@ -20,7 +20,7 @@ class Registry {
   };
 
   // What a member learns from one heartbeat.
-  struct Standing {
+  struct HeartbeatReply {
     enum class State {
       kMember,
       kRemoved,
@@ -42,13 +42,13 @@ class Registry {
   virtual Duration former_term() const = 0;
   // Whether a call has failed because another cluster has replaced this one. That is permanent.
   virtual bool is_displaced() const = 0;
-  virtual Result<Standing> Heartbeat(uint64_t id) = 0;
+  virtual Result<HeartbeatReply> Heartbeat(uint64_t id) = 0;
   virtual Status Drain(uint64_t id, bool stopping) = 0;
   virtual Status Leave(uint64_t id) = 0;
   virtual Result<std::vector<Member>> ReadMembers() = 0;
 
   // A liveness hint for choosing whom to challenge. It may be wrong either way.
-  virtual Status ShowLife(const Member& member) = 0;
+  virtual Status PublishLiveness(const Member& member) = 0;
   virtual Result<bool> SeemsSilent(uint64_t id) = 0;
 
   // Does nothing if the member has a challenge already, or is gone.

@@ -11,7 +11,7 @@ inline constexpr Code kRuledOut{131};
 inline Status RuledOut(const Status& why) { return Error(kRuledOut, why.message()); }
 
 // Whether the same attempt could succeed later.
-inline bool MayPass(const Status& failure) {
+inline bool IsTransient(const Status& failure) {
   return failure.code() == Code::kUnavailable || failure.code() == Code::kDeadlineExceeded;
 }
 

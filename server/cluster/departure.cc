@@ -3,7 +3,7 @@
 namespace leasekv::server {
 
 Status Departure::Run() {
-  membership_.Ask(Membership::Wish::kHandOver);
+  membership_.Ask(Membership::Goal::kHandOver);
   const Status handed_over = AwaitHandover();
   const auto records_left = static_cast<uint64_t>(engine_.Stats()["records"]);
 
@@ -12,18 +12,18 @@ Status Departure::Run() {
   if (handed_over.ok()) {
     const ServerTime since = engine_.Now();
     Await(times_.lease, [&] {
-      return engine_.Now() - std::max(since, ownership_.key_refused_at()) > 2 * times_.poll();
+      return engine_.Now() - std::max(since, ownership_.key_refused_at()) > 2 * times_.heartbeat();
     });
   }
   // If this member just vanished, the others (or the next to start) would wait a term to remove it.
   manager_.Retire();
   Await(times_.lease, [&] { return manager_.has_retired() || !has_authority(); });
   if (manager_.has_retired()) {
-    membership_.Ask(Membership::Wish::kLeave);
+    membership_.Ask(Membership::Goal::kLeave);
     Await(times_.lease, [&] { return membership_.has_left() || !has_authority(); });
     // Wait for clients to get the new map, since they ask all its members for statistics or
     // flushes.
-    if (handed_over.ok()) Await(times_.poll(), [] { return false; });
+    if (handed_over.ok()) Await(times_.heartbeat(), [] { return false; });
   }
 
   const uint64_t lost = manager_.lost_records() + records_left;
@@ -58,13 +58,15 @@ Status Departure::AwaitHandover() {
     if (std::all_of(map.members.begin(), map.members.end(),
                     [](const cluster::Member& member) { return member.stopping; }))
       return fail("no other member is left to take them");
-    return now - progress_at > times_.patience() + times_.lease && fail("its shards do not move");
+    return now - progress_at > times_.retry_period() + times_.lease &&
+           fail("its shards do not move");
   });
   return ended ? outcome : Error(Code::kUnavailable, "it was told again to stop");
 }
 
 bool Departure::Await(Duration limit, const std::function<bool()>& done) {
-  for (Deadline deadline(clock_, limit); !deadline.Passed(); clock_.SleepFor(times_.nap())) {
+  for (Deadline deadline(clock_, limit); !deadline.Passed();
+       clock_.SleepFor(times_.poll_interval())) {
     interrupted_ = interrupted_ || ask_();
     if (interrupted_) break;
     if (done()) return true;

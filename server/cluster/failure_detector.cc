@@ -7,7 +7,7 @@ namespace leasekv::server {
 void FailureDetector::Note(const std::vector<cluster::Registry::Challenge>& challenges) {
   const Instant now = clock_.Now();
   // After an etcd outage every wait starts again, since the others need time to reconnect.
-  const bool was_away = now - std::exchange(noted_at_, now) > times_.silence();
+  const bool was_away = now - std::exchange(noted_at_, now) > times_.handover_timeout();
   std::map<uint64_t, Pending> standing;
   for (const cluster::Registry::Challenge& challenge : challenges) {
     const auto known = pending_.find(challenge.member);
@@ -38,7 +38,8 @@ Result<bool> FailureDetector::ChallengeSilent(uint64_t self, uint64_t next) {
     return a.id - self < b.id - self;  // Unsigned wrap-around starts the ring at `self`.
   });
   bool any = false;
-  Deadline deadline(clock_, times_.call());  // A long scan must not delay our own heartbeat.
+  Deadline deadline(clock_,
+                    times_.call_timeout());  // A long scan must not delay our own heartbeat.
   for (const cluster::Member& member : ring) {
     if (member.id == self || pending_.contains(member.id)) continue;
     if (deadline.Passed()) break;

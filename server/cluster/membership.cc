@@ -6,7 +6,7 @@
 namespace leasekv::server {
 
 using cluster::ShardMap;
-using Standing = cluster::Registry::Standing;
+using HeartbeatReply = cluster::Registry::HeartbeatReply;
 
 Membership::Membership(cluster::Registry& registry, cluster::Member self, Engine& engine,
                        Ownership& ownership, const ClusterTimes& times, Clock& clock,
@@ -26,35 +26,36 @@ Membership::Membership(cluster::Registry& registry, cluster::Member self, Engine
 void Membership::Run() {
   for (Status last; !stopping_ && !left_;) {
     const Instant began = clock_.Now();
-    const Wish wish = wish_;
-    Status status = wish == Wish::kLeave ? Leave() : Step();
-    if (status.ok() && !left_) status = AwaitNextStep(began, wish);
+    const Goal goal = goal_;
+    Status status = goal == Goal::kLeave ? Leave() : Step();
+    if (status.ok() && !left_) status = AwaitNextStep(began, goal);
     if (!status.ok() && registry_.is_displaced()) return GiveUp(std::move(status));
     if (status.ok() != last.ok() && !stopping_)
       log_(status.ok() ? "etcd answers again" : std::string(status.message()));
     last = status;
     if (status.ok()) continue;
     do {
-      clock_.SleepFor(times_.nap());
-    } while (!stopping_ && clock_.Now() < began + times_.poll());
+      clock_.SleepFor(times_.poll_interval());
+    } while (!stopping_ && clock_.Now() < began + times_.heartbeat());
   }
 }
 
 // Meanwhile it looks out for silent members. Asked for a refresh, it only reads the epoch, since
 // each heartbeat costs etcd a write to its disk.
-Status Membership::AwaitNextStep(Instant last_step, Wish wish) {
+Status Membership::AwaitNextStep(Instant last_step, Goal goal) {
   const Instant due = detector_.next_due();
   for (Instant now = last_step, look_at = now;;) {
     if (now >= look_at) {
       LEASEKV_ASSIGN_OR_RETURN(const bool challenged, detector_.ChallengeSilent(self_.id, next_));
       if (challenged) return {};  // Its term starts when a heartbeat finds it.
-      look_at = now + times_.poll() / 3;
+      look_at = now + times_.heartbeat() / 3;
     }
-    clock_.SleepFor(times_.nap());
+    clock_.SleepFor(times_.poll_interval());
     now = clock_.Now();
-    if (stopping_ || wish_ != wish || now >= std::min(due, last_step + times_.poll())) return {};
+    if (stopping_ || goal_ != goal || now >= std::min(due, last_step + times_.heartbeat()))
+      return {};
     // Another member may have seen a challenge sooner, and be about to change the map.
-    if (!refresh_requested_.exchange(false) && now + 2 * times_.poll() < due) continue;
+    if (!refresh_requested_.exchange(false) && now + 2 * times_.heartbeat() < due) continue;
     LEASEKV_ASSIGN_OR_RETURN(const int64_t epoch, registry_.ReadEpoch());
     if (epoch != view().map->epoch) return {};
   }
@@ -63,7 +64,7 @@ Status Membership::AwaitNextStep(Instant last_step, Wish wish) {
 Status Membership::Step() {
   if (view().ended) return {};
   if (self_.id == 0) {
-    if (wish_ != Wish::kStay) return {};
+    if (goal_ != Goal::kStay) return {};
     LEASEKV_ASSIGN_OR_RETURN(self_.id, registry_.Join(self_));
     if (const Duration term = registry_.former_term(); term > 0ns) {
       log_(StrCat("members that etcd has lost may still be serving, so it waits ",
@@ -74,30 +75,30 @@ Status Membership::Step() {
     view_.id = self_.id;
   }
   const ServerTime sent_at = engine_.Now();
-  LEASEKV_ASSIGN_OR_RETURN(const Standing standing, registry_.Heartbeat(self_.id));
-  if (standing.state != Standing::State::kMember) {
-    End(standing.state);
+  LEASEKV_ASSIGN_OR_RETURN(const HeartbeatReply reply, registry_.Heartbeat(self_.id));
+  if (reply.state != HeartbeatReply::State::kMember) {
+    End(reply.state);
     return {};
   }
   ownership_.SetAuthority(sent_at + proto::SafePartOf(times_.lease));
-  next_ = standing.next;
-  detector_.Note(standing.challenges);
-  if (standing.epoch != view().map->epoch) LEASEKV_RETURN_IF_ERROR(FetchMap(standing.epoch));
-  LEASEKV_RETURN_IF_ERROR(registry_.ShowLife(self_));
+  next_ = reply.next;
+  detector_.Note(reply.challenges);
+  if (reply.epoch != view().map->epoch) LEASEKV_RETURN_IF_ERROR(FetchMap(reply.epoch));
+  LEASEKV_RETURN_IF_ERROR(registry_.PublishLiveness(self_));
 
-  if (wish_ != Wish::kStay && !self_.stopping) {
+  if (goal_ != Goal::kStay && !self_.stopping) {
     LEASEKV_RETURN_IF_ERROR(registry_.Drain(self_.id, /*stopping=*/true));
     self_.stopping = true;
   }
   LEASEKV_ASSIGN_OR_RETURN(const bool has_removed, detector_.RemoveOverdue());
-  return standing.plans || has_removed || self_.stopping ? PlanMap() : Status();
+  return reply.plans || has_removed || self_.stopping ? PlanMap() : Status();
 }
 
-void Membership::End(Standing::State why) {
+void Membership::End(HeartbeatReply::State why) {
   ownership_.SetAuthority({});
   self_.id = next_ = 0;
   detector_.Forget();
-  const bool restored = why == Standing::State::kRestored;
+  const bool restored = why == HeartbeatReply::State::kRestored;
   log_(StrCat(restored ? "etcd has gone back to an earlier state" : "the others have removed it",
               ", so it drops its records and joins again"));
   // Members that etcd has forgotten may have their authority for another term.

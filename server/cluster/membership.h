@@ -22,7 +22,7 @@ class Membership : private client::Directory {
   };
 
   // What the server wants. It only moves down this list.
-  enum class Wish {
+  enum class Goal {
     kStay,
     kHandOver,
     kLeave,  // Its shards go to others at once, so no client may be trusting it for any.
@@ -36,9 +36,9 @@ class Membership : private client::Directory {
   void Run();
   void Stop() { stopping_ = true; }
 
-  void Ask(Wish wish) { wish_ = wish; }
+  void Ask(Goal goal) { goal_ = goal; }
   bool has_left() const { return left_; }
-  // Wish::kLeave, for when Run is not running.
+  // Goal::kLeave, for when Run is not running.
   Status Leave();
 
   // Why it can never be a member again. It is ok until then, and until the records are dropped.
@@ -61,8 +61,8 @@ class Membership : private client::Directory {
   void OnDelay(Duration /*waited*/) override { RequestRefresh(); }
 
   Status Step();
-  Status AwaitNextStep(Instant last_step, Wish wish);
-  void End(cluster::Registry::Standing::State why);
+  Status AwaitNextStep(Instant last_step, Goal goal);
+  void End(cluster::Registry::HeartbeatReply::State why);
   void GiveUp(Status why);
   Status FetchMap(int64_t least_epoch);
   Status PlanMap();
@@ -76,7 +76,7 @@ class Membership : private client::Directory {
   const ClusterLog log_;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> refresh_requested_ = false;
-  std::atomic<Wish> wish_ = Wish::kStay;
+  std::atomic<Goal> goal_ = Goal::kStay;
   std::atomic<bool> left_ = false;
 
   FailureDetector detector_;

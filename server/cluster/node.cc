@@ -13,7 +13,9 @@ namespace {
 void Log(const std::string& news) { LOG(WARNING) << "cluster: " << news; }
 
 // Not less than a second, since a login takes etcd a tenth of that when it is idle.
-Duration EtcdTimeout(const ClusterTimes& times) { return std::max<Duration>(times.call(), 1s); }
+Duration EtcdTimeout(const ClusterTimes& times) {
+  return std::max<Duration>(times.call_timeout(), 1s);
+}
 
 // Offers each of this server's tokens in turn, as they are at the time.
 class MemberDialer final : public client::Dialer {

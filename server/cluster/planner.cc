@@ -13,7 +13,7 @@ using cluster::ShardMap;
 constexpr uint16_t kNobody = ShardMap::kNobody;
 
 // Members keep the order in which they joined.
-ShardMap WithoutTheDead(const ShardMap& map, std::vector<Member> living) {
+ShardMap WithoutDeadMembers(const ShardMap& map, std::vector<Member> living) {
   std::stable_sort(living.begin(), living.end(), [&](const Member& a, const Member& b) {
     return map.NumberOf(a.id) < map.NumberOf(b.id);
   });
@@ -38,7 +38,7 @@ ShardMap WithoutTheDead(const ShardMap& map, std::vector<Member> living) {
 
 // Shards go only to the members with the lowest penalty. A member whose address a later member has
 // taken gets the highest, since it is about to be removed.
-int Reluctance(std::span<const Member> it_and_later) {
+int Penalty(std::span<const Member> it_and_later) {
   const Member& member = it_and_later[0];
   const bool replaced =
       std::any_of(it_and_later.begin() + 1, it_and_later.end(),
@@ -49,12 +49,12 @@ int Reluctance(std::span<const Member> it_and_later) {
 }
 
 std::vector<double> FairShares(std::span<const Member> members) {
-  std::vector<int> reluctance(members.size());
-  for (size_t i = 0; i < members.size(); ++i) reluctance[i] = Reluctance(members.subspan(i));
-  const int least = *std::min_element(reluctance.begin(), reluctance.end());
+  std::vector<int> penalties(members.size());
+  for (size_t i = 0; i < members.size(); ++i) penalties[i] = Penalty(members.subspan(i));
+  const int least = *std::min_element(penalties.begin(), penalties.end());
   std::vector<double> shares(members.size());
   for (size_t i = 0; i < members.size(); ++i)
-    shares[i] = reluctance[i] == least ? static_cast<double>(members[i].weight) : 0;
+    shares[i] = penalties[i] == least ? static_cast<double>(members[i].weight) : 0;
   const double total = std::accumulate(shares.begin(), shares.end(), 0.0);
   for (double& share : shares) share *= kShards / total;
   return shares;
@@ -100,7 +100,7 @@ std::vector<int> Changes(const ShardMap& map) {
 
 ShardMap Plan(const ShardMap& map, std::vector<Member> living) {
   if (living.empty()) return map;
-  ShardMap next = WithoutTheDead(map, std::move(living));
+  ShardMap next = WithoutDeadMembers(map, std::move(living));
   std::vector<int> changes = Changes(next);
   uint16_t taker = 0;
   const auto next_taker = [&] {

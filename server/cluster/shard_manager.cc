@@ -41,7 +41,7 @@ void ShardManager::Run() {
       Follow(view);
     }
     if (has_moves_) membership_.RequestRefresh();
-    if (!has_moves_ || !HandOverSome()) clock_.SleepFor(times_.nap());
+    if (!has_moves_ || !HandOverSome()) clock_.SleepFor(times_.poll_interval());
   }
   if (stopping_) return;
   if (!is_idle()) DropEverything();
@@ -110,7 +110,7 @@ void ShardManager::DropEverything() {
   Execution flush({.op = proto::Op::kFlush});
   for (Progress progress{};
        !stopping_ && (progress = engine_.Advance(flush, engine_.Now())) != Progress::kDone;) {
-    if (progress == Progress::kWaiting) clock_.SleepFor(times_.nap());
+    if (progress == Progress::kWaiting) clock_.SleepFor(times_.poll_interval());
   }
 }
 
@@ -122,7 +122,7 @@ bool ShardManager::HandOverSome() {
                   [](const Duty& duty) { return duty.progress == Duty::kEmptied; }))
     return false;
   // A flush needs the map to hold still.
-  if (engine_.Now() - ownership_.flush_refused_at() < times_.call()) return false;
+  if (engine_.Now() - ownership_.flush_refused_at() < times_.call_timeout()) return false;
   for (const cluster::Member& target : followed_.map->members) {
     const Shards batch = NextBatchFor(target.id);
     if (batch.empty()) {
@@ -150,20 +150,22 @@ ShardManager::Shards ShardManager::NextBatchFor(uint64_t target) {
 
 // False if the target is not ready. If it stays so, it gets the shards without their records.
 bool ShardManager::HandOver(const Shards& batch, const cluster::Member& target) {
-  Deadline deadline(clock_, times_.call());
+  Deadline deadline(clock_, times_.call_timeout());
   Result<client::Link> link = dialer_for_(target.address)->Dial(deadline);
   std::optional<HandoverSender> sender;
   if (link.ok())
-    sender.emplace(std::move(*link), clock_, times_.silence(), [this] { return is_ending(); });
+    sender.emplace(std::move(*link), clock_, times_.handover_timeout(),
+                   [this] { return is_ending(); });
   const Result<ServerTime> its_time =
-      sender ? sender->Offer(batch[0], duties_[batch[0]].move, times_.call()) : link.status();
+      sender ? sender->Offer(batch[0], duties_[batch[0]].move, times_.call_timeout())
+             : link.status();
   // Its clock can only be further on, so a TTL may end a little early but never late.
   const Duration clock_offset = its_time.ok() ? *its_time - engine_.Now() : 0ns;
 
   const Instant now = clock_.Now();
   const Instant since = refusing_since_.try_emplace(target.id, now).first->second;
   if (its_time.ok()) refusing_since_.erase(target.id);
-  if (!its_time.ok() && now - since < times_.patience()) return false;
+  if (!its_time.ok() && now - since < times_.retry_period()) return false;
 
   at_work_ = true;
   const Result<uint64_t> no_room = Empty(batch, its_time.ok() ? &*sender : nullptr, clock_offset);
@@ -207,7 +209,7 @@ Result<uint64_t> ShardManager::Empty(Shards batch, HandoverSender* sender, Durat
       return progress == Progress::kDone;
     });
     send();
-    if (!batch.empty()) clock_.SleepFor(times_.nap() / 16);
+    if (!batch.empty()) clock_.SleepFor(times_.poll_interval() / 16);
   }
   LEASEKV_RETURN_IF_ERROR(sent);
   return sender == nullptr ? 0 : sender->lost();

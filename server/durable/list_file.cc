@@ -12,31 +12,33 @@ constexpr std::array<std::string_view, 4> kStateNames = {"none", "reserved", "me
 
 }  // namespace
 
-std::optional<ListMembership::Standing> ParseListFile(std::string_view text) {
+std::optional<ListMembership::Assignment> ParseListFile(std::string_view text) {
   std::istringstream lines{std::string(text)};
-  ListMembership::Standing standing;
+  ListMembership::Assignment assignment;
   std::string state;
-  if (!(lines >> state >> standing.id)) return std::nullopt;
+  if (!(lines >> state >> assignment.id)) return std::nullopt;
   const auto* name = std::find(kStateNames.begin(), kStateNames.end(), state);
   if (name == kStateNames.end()) return std::nullopt;
-  standing.state = static_cast<proto::ListState>(name - kStateNames.begin());
-  lines >> standing.own_address >> standing.list;
-  return standing;
+  assignment.state = static_cast<proto::ListState>(name - kStateNames.begin());
+  lines >> assignment.own_address >> assignment.list;
+  return assignment;
 }
 
-Result<ListMembership::Standing> ReadListFile(const std::filesystem::path& path) {
+Result<ListMembership::Assignment> ReadListFile(const std::filesystem::path& path) {
   if (std::error_code error; !std::filesystem::exists(path, error) && !error)
-    return ListMembership::Standing();
+    return ListMembership::Assignment();
   LEASEKV_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
-  if (std::optional<ListMembership::Standing> standing = ParseListFile(text)) return *standing;
+  if (std::optional<ListMembership::Assignment> assignment = ParseListFile(text))
+    return *assignment;
   return Error(Code::kStorageError, "'", Escape(path.string()),
                "' is damaged; remove it, and the next client's list of servers is recorded");
 }
 
-Status WriteListFile(const std::filesystem::path& path, const ListMembership::Standing& standing) {
+Status WriteListFile(const std::filesystem::path& path,
+                     const ListMembership::Assignment& assignment) {
   return ReplaceFile(
-      path, StrCat(kStateNames.at(static_cast<size_t>(standing.state)), "\n", standing.id, "\n",
-                   standing.own_address, "\n", standing.list, "\n"));
+      path, StrCat(kStateNames.at(static_cast<size_t>(assignment.state)), "\n", assignment.id, "\n",
+                   assignment.own_address, "\n", assignment.list, "\n"));
 }
 
 }  // namespace leasekv::server

@@ -17,19 +17,19 @@ namespace leasekv::server {
 // record that was written under it.
 class ListMembership {
  public:
-  struct Standing {
+  struct Assignment {
     proto::ListState state = proto::ListState::kNone;
     uint64_t id = proto::kNoList;
     std::string own_address;  // These two are empty for kAloneList.
     std::string list;
   };
 
-  using Save = std::function<Status(const Standing&)>;
+  using Save = std::function<Status(const Assignment&)>;
 
   // Takes over the former server's list. It comes before any other call.
-  void Restore(Standing saved, Save save);
+  void Restore(Assignment saved, Save save);
 
-  Standing standing() const;
+  Assignment assignment() const;
 
   // Whether a client of that list may read the server's memory, or use a key.
   bool MayRead(uint64_t id) const {
@@ -51,11 +51,11 @@ class ListMembership {
 
   Status AdmitStranger(uint64_t id, bool writes);
   Status Refusal() const;
-  Status Become(Standing next);
-  void Publish(Standing next);
+  Status Become(Assignment next);
+  void Publish(Assignment next);
 
   mutable std::mutex mutex_;
-  Standing standing_;
+  Assignment assignment_;
   Duration change_{0};  // Names the change that has closed it.
   Save save_;
   std::atomic<uint64_t> member_of_ = kUnclaimed;

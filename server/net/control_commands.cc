@@ -101,12 +101,12 @@ Status ControlCommands::AboutList(const proto::Command& command, Outcome& outcom
   }
   LEASEKV_RETURN_IF_ERROR(engine_.list().Apply(static_cast<ListAction>(command.flags),
                                                command.version, command.key, command.ttl));
-  const ListMembership::Standing standing = engine_.list().standing();
-  outcome.flags =
-      static_cast<uint32_t>(standing.state) | (engine_.durable() ? proto::kListServerIsDurable : 0);
-  outcome.version = standing.id;
+  const ListMembership::Assignment assignment = engine_.list().assignment();
+  outcome.flags = static_cast<uint32_t>(assignment.state) |
+                  (engine_.durable() ? proto::kListServerIsDurable : 0);
+  outcome.version = assignment.id;
   // The hash seed is random, so it tells this server from any other.
-  outcome.small_value = StrCat(BytesOf(engine_.geometry().hash_seed), standing.list);
+  outcome.small_value = StrCat(BytesOf(engine_.geometry().hash_seed), assignment.list);
   return {};
 }
 

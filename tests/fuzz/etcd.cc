@@ -18,7 +18,7 @@ namespace cluster {
 struct Http::Handles {};
 Http::Http(const EtcdOptions& /*options*/) {}
 Http::~Http() = default;
-void Http::Nudge() {}
+void Http::Interrupt() {}
 void Http::Stop() {}
 
 Result<Http::Response> Http::Post(const Request& request) {
@@ -38,7 +38,7 @@ void fuzz::Etcd(FuzzedDataProvider& input) {
   registry.Watch(0, ignore, nullptr);
   for (const Status& status :
        {registry.Heartbeat(1).status(), registry.Join({}).status(), registry.ReadMembers().status(),
-        registry.ReadExistingMap().status(), registry.Drain(1, true), registry.ShowLife({}),
+        registry.ReadExistingMap().status(), registry.Drain(1, true), registry.PublishLiveness({}),
         registry.SeemsSilent(1).status(), registry.Remove({}).status(),
         registry.Refresh(0, ignore).status(), Status(Code::kUnavailable, registry.Alarm())}) {
     Require(Escape(status.message()) == status.message(), "a failure's message is printable");

@@ -94,8 +94,8 @@ Result<uint64_t> Etcd::Link::Join(cluster::Member member) {
   });
 }
 
-Result<cluster::Registry::Standing> Etcd::Link::Heartbeat(uint64_t id) {
-  return Call([this, id]() -> Standing {
+Result<cluster::Registry::HeartbeatReply> Etcd::Link::Heartbeat(uint64_t id) {
+  return Call([this, id]() -> HeartbeatReply {
     const auto& members = etcd_.members_;
     world_.tally.Add(Seen::kAnsweredChallenge, etcd_.challenges_.erase(id));
     if (!members.contains(id)) {
@@ -103,13 +103,12 @@ Result<cluster::Registry::Standing> Etcd::Link::Heartbeat(uint64_t id) {
       return {};
     }
     const auto next = members.upper_bound(id);
-    Standing standing{.state = Standing::State::kMember,
-                      .plans = id == members.begin()->first,
-                      .epoch = etcd_.map_.epoch,
-                      .next = (next == members.end() ? members.begin() : next)->first};
-    for (const auto& [member, challenge] : etcd_.challenges_)
-      standing.challenges.push_back(challenge);
-    return standing;
+    HeartbeatReply reply{.state = HeartbeatReply::State::kMember,
+                         .plans = id == members.begin()->first,
+                         .epoch = etcd_.map_.epoch,
+                         .next = (next == members.end() ? members.begin() : next)->first};
+    for (const auto& [member, challenge] : etcd_.challenges_) reply.challenges.push_back(challenge);
+    return reply;
   });
 }
 
@@ -136,7 +135,7 @@ Result<std::vector<cluster::Member>> Etcd::Link::ReadMembers() {
   });
 }
 
-Status Etcd::Link::ShowLife(const cluster::Member& member) {
+Status Etcd::Link::PublishLiveness(const cluster::Member& member) {
   return Call([this, id = member.id] { return etcd_.leases_[id] = world_.now(); }).status();
 }
 

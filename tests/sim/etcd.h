@@ -47,11 +47,11 @@ class Etcd::Link final : public cluster::Registry {
   Result<uint64_t> Join(cluster::Member member) override;
   Duration former_term() const override { return 0ns; }
   bool is_displaced() const override { return false; }
-  Result<Standing> Heartbeat(uint64_t id) override;
+  Result<HeartbeatReply> Heartbeat(uint64_t id) override;
   Status Drain(uint64_t id, bool stopping) override;
   Status Leave(uint64_t id) override;
   Result<std::vector<cluster::Member>> ReadMembers() override;
-  Status ShowLife(const cluster::Member& member) override;
+  Status PublishLiveness(const cluster::Member& member) override;
   Result<bool> SeemsSilent(uint64_t id) override;
   Status PutChallenge(const cluster::Member& member) override;
   Result<bool> Remove(const Challenge& challenge) override;
