@@ -36,7 +36,7 @@ class [[nodiscard]] Result {
 
 // A failure whose message is the concatenation of `parts`.
 template <typename... Parts>
-Status Error(Code code, const Parts&... parts) {
+[[gnu::cold, gnu::noinline]] Status Error(Code code, const Parts&... parts) {
   return {code, StrCat(parts...)};
 }
 

@@ -60,6 +60,7 @@ class AddressCache {
     // A branch for each way would be mispredicted about once a lookup.
     Set& set = SetOf(hash);
     uint32_t matches = 0;
+#pragma GCC unroll 8
     for (size_t way = 0; way < set.size(); ++way)
       matches |= uint32_t{Load(set[way]).HasTag(hash)} << way;
     for (; matches != 0; matches &= matches - 1) {

@@ -36,6 +36,13 @@ enum class Tried : uint8_t { kNothing, kLocalCache, kServerMemory };
 
 // A get that is answered without a Call if it need not wait: from the local cache or shared memory.
 struct InlineGet {
+  void Reset(std::string_view new_key, std::string* new_value) {
+    key = new_key;
+    value = new_value;
+    info = {};
+    code = Code::kUnavailable;
+    tried = Tried::kNothing;
+  }
   bool answered() const { return code != Code::kUnavailable; }
 
   std::string_view key;

@@ -28,7 +28,7 @@ bool Connection::Advance(CallList& finished) {
     if (!message) break;
     failure_ = Receive(*message, finished);
   }
-  return (has_output() && SendRequests()) || received > 0;
+  return (has_output() && SendRequests() && has_output()) || received > 0;
 }
 
 Status Connection::Await(Call& call, Deadline& deadline) {

@@ -27,7 +27,7 @@ class Connection {
   void Send(Call& call) { unsent_.PushBack(call); }
 
   // Sends and receives what it can, and adds the calls that are done to `finished`. Returns whether
-  // anything moved.
+  // another call may do more at once.
   bool Advance(CallList& finished);
   bool SendRequests();  // Its sending half.
   void Wait(Deadline& deadline) { channel_.Wait(/*for_room=*/has_output(), deadline); }

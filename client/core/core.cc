@@ -192,7 +192,7 @@ bool Core::Poll() {
 void Core::Finish(Job& job) {
   while (!job.done()) {
     if (Poll()) continue;
-    const Duration sleep = next_timer() - clock_.Now();
+    const Duration sleep = next_timer() - timers_run_at_;
     Peer* const peer = active_.front();
     if (sleep <= 0ns || job.done()) continue;
     if (peer == nullptr) {
@@ -212,7 +212,7 @@ void Core::Arm() {
 
 // Returns whether any was due.
 bool Core::RunTimers() {
-  const Instant now = clock_.Now();
+  const Instant now = timers_run_at_ = clock_.Now();
   const bool any_due = next_timer() <= now;
   while (next_timer() <= now) {
     Job& job = *timers_.begin()->second;

@@ -112,6 +112,7 @@ class Core {
   IntrusiveList<Job> done_;
   std::pmr::unsynchronized_pool_resource timer_memory_;
   Job::Timers timers_{&timer_memory_};
+  Instant timers_run_at_;
   TurnQueue<Job> job_turns_;
   CallList granted_;  // Their turns may have come.
   KeyOrder key_order_{has_one_server_, granted_};

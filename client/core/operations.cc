@@ -31,13 +31,13 @@ Unanswered GetNow(Job& job, Keys keys, std::span<GetResult> results) {
   std::array<InlineGet, Reader::kMaxLookups> gets;
   for (size_t from = 0; from < keys.size(); from += gets.size()) {
     const size_t count = std::min(gets.size(), keys.size() - from);
-    for (size_t i = 0; i < count; ++i) gets[i] = {keys[from + i], &results[from + i].value};
+    for (size_t i = 0; i < count; ++i) gets[i].Reset(keys[from + i], &results[from + i].value);
     may_go_on = may_go_on && (keys.size() == count || !job.deadline().Passed()) &&
                 job.core().GetNow({gets.data(), count});
     for (size_t i = 0; i < count; ++i) {
       if (gets[i].answered()) {
         results[from + i].status = Status(gets[i].code);
-        results[from + i].info = gets[i].code == Code::kOk ? gets[i].info : RecordInfo();
+        results[from + i].info = gets[i].info;
         continue;
       }
       if (rest.empty()) rest.reserve(keys.size() - from - i);

@@ -62,8 +62,11 @@ bool Reader::Advance(CallList& finished) {
     InlineGet& get = *lookup.get;
     get.tried = Tried::kServerMemory;
     get.code = Conclude(lookup);
-    get.info = {lookup.header().version, lookup.header().flags};
-    if (get.code != Code::kOk) get.value->clear();
+    if (get.code == Code::kOk) {
+      get.info = {lookup.header().version, lookup.header().flags};
+    } else {
+      get.value->clear();
+    }
   }
   window_size_ = 0;
   connection_.Maintain(read_at_);

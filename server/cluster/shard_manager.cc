@@ -107,7 +107,7 @@ void ShardManager::DropEverything() {
   }
   followed_ = {};
   has_moves_ = false;
-  Execution flush({.op = proto::Op::kFlush});
+  Execution flush(kFlushAll);
   for (Progress progress{};
        !stopping_ && (progress = engine_.Advance(flush, engine_.Now())) != Progress::kDone;) {
     if (progress == Progress::kWaiting) clock_.SleepFor(times_.poll_interval());

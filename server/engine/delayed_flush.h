@@ -19,7 +19,7 @@ class DelayedFlush {
   Duration Step(ServerTime now) {
     if (ServerTime time = begin_at_;
         !flush_ && time <= now && begin_at_.compare_exchange_strong(time, proto::kNever)) {
-      flush_.emplace(proto::Command{.op = proto::Op::kFlush});
+      flush_.emplace(kFlushAll);
     }
     if (!flush_) return std::max(begin_at_.load() - now, 0ns);
     const Progress progress = engine_.Advance(*flush_, now);

@@ -19,7 +19,7 @@ struct CommitJob : DiskJob {
 // Puts a record in the store, if there is room, and if it is `still_wanted` once it is copied. The
 // lock is given up while a large value is copied and hashed, so the partition's other keys go on.
 template <typename StillWanted>
-bool MakeResident(Partition& partition, std::unique_lock<std::mutex>& lock, Key key,
+bool MakeResident(Partition& partition, std::unique_lock<std::mutex>& lock, const Key& key,
                   const proto::RecordHeader& record, StillWanted still_wanted) {
   Store& store = partition.store;
   const std::string_view value = record.value();

@@ -67,7 +67,7 @@ class DiskTable {
  public:
   using Ref = std::shared_ptr<KeyOnDisk>;
 
-  Ref Find(Key key) const {
+  Ref Find(const Key& key) const {
     const auto [first, last] = keys_.equal_range(key.hash);
     for (auto held = first; held != last; ++held) {
       if (held->second->name == key.bytes) return held->second;
@@ -75,7 +75,7 @@ class DiskTable {
     return nullptr;
   }
 
-  Ref Insert(Key key) {
+  Ref Insert(const Key& key) {
     Ref made = std::make_shared<KeyOnDisk>(KeyOnDisk{std::string(key.bytes), key.hash});
     keys_.emplace(key.hash, made);
     return made;

@@ -18,6 +18,7 @@ struct Origin {
   std::shared_ptr<Mailbox> mailbox;      // If set, it is woken when a wait may be over.
 };
 inline const Origin kNoConnection;
+inline constexpr proto::Command kFlushAll{.op = proto::Op::kFlush};
 
 // What a command has come to. After a failure, only the status counts.
 struct Outcome {
@@ -51,18 +52,23 @@ class Execution {
     DiskTable::Ref on_disk;
   };
 
-  // `origin` must outlive it. So must what `command` refers to, until Detach. If the value comes in
-  // parts, the command has the first and `value_size` is that of the whole.
+  // `origin` must outlive it. So must `command` and what it refers to, until Detach. If the value
+  // comes in parts, the command has the first and `value_size` is that of the whole.
   explicit Execution(const proto::Command& command, const Origin& origin = kNoConnection,
                      uint64_t value_size = 0)
-      : command_(command),
+      : command_(&command),
         origin_(&origin),
         value_size_(std::max<uint64_t>(value_size, command.value.size())) {}
 
-  const proto::Command& command() const { return command_; }
+  explicit Execution(const proto::Command&& temporary, const Origin& origin = kNoConnection,
+                     uint64_t value_size = 0) = delete;
+
+  const proto::Command& command() const { return *command_; }
   const Origin& origin() const { return *origin_; }
   uint64_t value_size() const { return value_size_; }
-  std::string_view value() const { return state_.upload ? state_.upload->value() : command_.value; }
+  std::string_view value() const {
+    return state_.upload ? state_.upload->value() : command_->value;
+  }
   // Where the parts of its value go. If it is null after Engine::BeginUpload, they are not needed.
   Upload* upload() const { return state_.upload.get(); }
 
@@ -74,12 +80,14 @@ class Execution {
 
   // Copies what it still needs of its key, value and modifiers.
   void Detach() {
-    const std::string_view value = state_.upload || state_.owns_job ? "" : command_.value;
-    copy_ = std::make_unique<Copy>(
-        Copy{std::string(command_.key), std::string(value), *command_.modifiers});
-    command_.key = copy_->key;
-    command_.value = copy_->value;
-    command_.modifiers = &copy_->modifiers;
+    const std::string_view value = state_.upload || state_.owns_job ? "" : command_->value;
+    auto copy = std::make_unique<Copy>(
+        Copy{*command_, std::string(command_->key), std::string(value), *command_->modifiers});
+    copy->command.key = copy->key;
+    copy->command.value = copy->value;
+    copy->command.modifiers = &copy->modifiers;
+    command_ = &copy->command;
+    copy_ = std::move(copy);
   }
 
   // Has it hold nothing in the engine, and keep its value on the heap, so that it can go to another
@@ -98,12 +106,13 @@ class Execution {
   friend class Engine;
 
   struct Copy {
+    proto::Command command;
     std::string key;
     std::string value;
     proto::Modifiers modifiers;
   };
 
-  proto::Command command_;
+  const proto::Command* command_;
   const Origin* origin_;
   uint64_t value_size_;
   std::unique_ptr<const Copy> copy_;

@@ -9,8 +9,8 @@ namespace leasekv::server {
 
 // A command's key, with its partition locked. The pipeline and the backing both work on it.
 struct LockedKey {
-  LockedKey(Partition& its_partition, Key its_key, Execution& running, Execution::State& its_state,
-            ServerTime reading)
+  LockedKey(Partition& its_partition, const Key& its_key, Execution& running,
+            Execution::State& its_state, ServerTime reading)
       : partition(its_partition),
         lock(partition.mutex),
         store(partition.store),
@@ -58,7 +58,7 @@ struct LockedKey {
   Partition& partition;
   const std::lock_guard<std::mutex> lock;
   Store& store;
-  const Key key;
+  const Key& key;
   Execution& execution;
   const proto::Command& command;
   Execution::State& state;

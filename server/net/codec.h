@@ -52,6 +52,7 @@ class Codec {
 
   // Whether there is room for one call of the four below.
   virtual bool HasRoom() = 0;
+  // `request` comes with no refusal and no value size.
   virtual Input Decode(Request& request) = 0;
   // Takes some of the `left` bytes of a value that are still to come, if any have. They go to
   // `into`, unless that is empty.

@@ -101,7 +101,9 @@ bool ConnectionRunner::FinishParked() {
 
 // Most requests begin and end within this call, so its steps are compiled as one.
 [[gnu::flatten]] Activity ConnectionRunner::Decode() {
-  Codec::Request request;
+  Codec::Request& request = request_;
+  request.value_size = 0;
+  request.refusal = {};
   const Codec::Input input = codec_->Decode(request);
   if (input != Codec::Input::kRequest || !request.arrived_earlier) reading_.reset();
   if (input == Codec::Input::kNone) return Activity::kIdle;
@@ -113,7 +115,6 @@ bool ConnectionRunner::FinishParked() {
     RunControl(request);
     return Activity::kBusy;
   }
-  id_ = request.id;
   Outcome& outcome = current_.emplace(command, origin_, request.value_size).outcome;
   outcome.status = std::move(request.refusal);
   outcome.small_value.swap(spare_buffer_);
@@ -204,8 +205,8 @@ Activity ConnectionRunner::Execute() {
       state_ = State::kForwarding;
       return Forward();
     }
-    Answer(id_, command, execution.outcome, now);
-  } else if (!codec_->reorders_replies() || !parked_.TryPark(id_, execution)) {
+    Answer(request_.id, command, execution.outcome, now);
+  } else if (!codec_->reorders_replies() || !parked_.TryPark(request_.id, execution)) {
     transfer_.OnWait(now);
     return Activity::kWaiting;
   }
@@ -223,7 +224,7 @@ Activity ConnectionRunner::Forward() {
   }
   if (!forwarded_->done()) return Activity::kIdle;
   execution.outcome.status = forwarded_->result();
-  Answer(id_, execution.command(), execution.outcome, engine_.Now());
+  Answer(request_.id, execution.command(), execution.outcome, engine_.Now());
   Finish();
   return Activity::kBusy;
 }

@@ -79,7 +79,7 @@ class ConnectionRunner {
   ParkedRequests parked_;
 
   State state_ = State::kDecoding;
-  uint16_t id_ = 0;
+  Codec::Request request_;
   std::optional<Execution> current_;
   std::unique_ptr<Forwarder::Pending> forwarded_;
   uint64_t bytes_left_ = 0;

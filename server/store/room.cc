@@ -158,7 +158,7 @@ void Store::Release(Block block) {
   }
 }
 
-Store::Allocation Store::Reserve(Key key, size_t value_size, bool keep_old, ServerTime now) {
+Store::Allocation Store::Reserve(const Key& key, size_t value_size, bool keep_old, ServerTime now) {
   const uint32_t granules = GranulesFor(key.bytes.size(), value_size);
   if (!MayPin(granules, value_size)) return {Room::kWait};
   const Allocation allocation = Allocate(granules, keep_old ? Find(key) : kNoBlock, now);

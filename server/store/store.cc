@@ -22,7 +22,7 @@ proto::Entry Store::EntryFor(Block record, uint64_t hash) const {
   return {hash, records_.OffsetOf(record), records_.header(record).record_size()};
 }
 
-Block Store::Find(Key key, Intent intent) const {
+Block Store::Find(const Key& key, Intent intent) const {
   const proto::Entry* slot = index_.Find(key.hash, [&](proto::Entry entry) {
     const proto::RecordHeader& header = records_.header(records_.BlockAt(entry.offset()));
     PrefetchRecordAt(entry, intent);
@@ -58,8 +58,8 @@ void Store::PrefetchRecordAt(proto::Entry entry, Intent intent) const {
   intent == Intent::kWrite ? Prefetch<Intent::kWrite>(bytes) : Prefetch(bytes);
 }
 
-Store::Room Store::Put(Key key, std::string_view value, const Attributes& attributes, bool keep_old,
-                       ServerTime now) {
+Store::Room Store::Put(const Key& key, std::string_view value, const Attributes& attributes,
+                       bool keep_old, ServerTime now) {
   const uint32_t granules = GranulesFor(key.bytes.size(), value.size());
   const Block old = Find(key);
   if (old != kNoBlock && granules <= records_.granules(old) && !IsPinned(old)) {
@@ -75,7 +75,7 @@ Store::Room Store::Put(Key key, std::string_view value, const Attributes& attrib
   return published;
 }
 
-Store::Room Store::Extend(Key key, std::string_view before, std::string_view after,
+Store::Room Store::Extend(const Key& key, std::string_view before, std::string_view after,
                           const Attributes& attributes, ServerTime now) {
   const size_t size = before.size() + records_.header(Find(key)).value_size + after.size();
   const auto [room, block] = Allocate(GranulesFor(key.bytes.size(), size), Find(key), now);
@@ -86,7 +86,7 @@ Store::Room Store::Extend(Key key, std::string_view before, std::string_view aft
   return Publish(block, key, HashValue(records_.header(block).value()), attributes, now);
 }
 
-void Store::WriteHead(Block block, Key key, size_t value_size) {
+void Store::WriteHead(Block block, const Key& key, size_t value_size) {
   records_.links(block) = {};
   records_.header(block) = {.value_size = static_cast<uint32_t>(value_size),
                             .key_size = key.bytes.size()};
@@ -100,7 +100,7 @@ void Store::WipePadding(Block block) {
             arena_.At(block + records_.granules(block)), 0);
 }
 
-Store::Room Store::Publish(Block reserved, Key key, uint64_t value_hash,
+Store::Room Store::Publish(Block reserved, const Key& key, uint64_t value_hash,
                            const Attributes& attributes, ServerTime now) {
   attributes.ApplyTo(records_.header(reserved));
   Step();
@@ -129,8 +129,8 @@ Store::Room Store::Publish(Block reserved, Key key, uint64_t value_hash,
 }
 
 // Overwrites in place, which saves two READs for every client that has cached the record's address.
-void Store::Overwrite(Block record, Key key, std::string_view value, const Attributes& attributes,
-                      ServerTime now) {
+void Store::Overwrite(Block record, const Key& key, std::string_view value,
+                      const Attributes& attributes, ServerTime now) {
   proto::RecordHeader& header = records_.header(record);
   const uint32_t old_granules = records_.granules(record);
   const uint64_t old_charge = records_.charge(record);

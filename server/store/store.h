@@ -77,7 +77,7 @@ class Store {
   }
 
   // The current record, or kNoBlock. Any change to the store may move it, unless it is pinned.
-  Block Find(Key key, Intent intent = Intent::kRead) const;
+  Block Find(const Key& key, Intent intent = Intent::kRead) const;
   // Finds a record by its key's full 64-bit hash. If keys collide, returns any of them.
   Block FindHash(uint64_t hash) const;
   bool MayHold(uint64_t hash) const {
@@ -92,17 +92,17 @@ class Store {
   // Inserts or replaces. A replacement keeps the lease, and the address too if the value fits.
   // Unless `keep_old` is set, making room may evict the old record, so that readers briefly miss
   // the key.
-  Room Put(Key key, std::string_view value, const Attributes& attributes, bool keep_old,
+  Room Put(const Key& key, std::string_view value, const Attributes& attributes, bool keep_old,
            ServerTime now);
 
   // Replaces the key's record with one that has `before` and `after` around its value.
-  Room Extend(Key key, std::string_view before, std::string_view after,
+  Room Extend(const Key& key, std::string_view before, std::string_view after,
               const Attributes& attributes, ServerTime now);
 
   // Put in steps, for a value that comes in parts: Reserve a pinned block, fill its value_data,
   // Publish it or not, and Unpin it.
-  Allocation Reserve(Key key, size_t value_size, bool keep_old, ServerTime now);
-  Room Publish(Block reserved, Key key, uint64_t value_hash, const Attributes& attributes,
+  Allocation Reserve(const Key& key, size_t value_size, bool keep_old, ServerTime now);
+  Room Publish(Block reserved, const Key& key, uint64_t value_hash, const Attributes& attributes,
                ServerTime now);
 
   void Amend(Block record, const Attributes& attributes);
@@ -157,9 +157,9 @@ class Store {
   bool IsPinned(Block block) const { return !pins_.empty() && pins_.contains(block); }
 
   // store.cc: changes that readers see.
-  void WriteHead(Block block, Key key, size_t value_size);
+  void WriteHead(Block block, const Key& key, size_t value_size);
   void WipePadding(Block block);
-  void Overwrite(Block record, Key key, std::string_view value, const Attributes& attributes,
+  void Overwrite(Block record, const Key& key, std::string_view value, const Attributes& attributes,
                  ServerTime now);
   void Move(Block from, Block to, ServerTime now);
   void Unpublish(Block record, uint64_t hash);

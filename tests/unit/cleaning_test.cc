@@ -122,7 +122,8 @@ TEST(Wiping, AnUploadThatStallsDoesNotKeepOldBytesInItsBlock) {
   const std::string secret(50'000, 's');
   ASSERT_OK(client->Set("old", secret));
   ASSERT_OK(client->Delete("old"));
-  Execution set({.op = proto::Op::kSet, .key = "new"}, kNoConnection, secret.size());
+  const proto::Command command{.op = proto::Op::kSet, .key = "new"};
+  Execution set(command, kNoConnection, secret.size());
   ASSERT_EQ(rig.engine().BeginUpload(set, rig.engine().Now()), Progress::kDone);
   set.upload()->Append("first part");
   CleanForASecond(rig);

@@ -187,7 +187,8 @@ class Interleavings : public testing::Test, public StoreObserver {
 
  private:
   void NoteState() {
-    Execution get({.op = proto::Op::kGet, .key = kKey});
+    const proto::Command command{.op = proto::Op::kGet, .key = kKey};
+    Execution get(command);
     rig_.clock().SleepFor(proto::kTrustTerm);
     ASSERT_EQ(rig_.engine().Advance(get, rig_.engine().Now()), Progress::kDone);
     states_.emplace_back(get.outcome.status.ok() ? get.outcome.value() : kMiss);
