@@ -38,6 +38,15 @@ inline GetIntoResult IntoResult(const Call& call) {
 // The result of a counter's call.
 uint64_t ParseCount(std::string_view text);
 
+// Has a vector make a call where it is to lie, since moving one costs as much again.
+template <typename Make>
+struct InPlace {
+  operator Call() const { return make(number); }
+
+  Make& make;
+  size_t number;
+};
+
 // Runs `count` calls. `make(i)` gives each, and `take(i, call)` gets it back when it is done.
 template <typename Make, typename Take>
 Task RunBatch(Job& job, size_t count, Make make, Take take) {
@@ -49,7 +58,8 @@ Task RunBatch(Job& job, size_t count, Make make, Take take) {
   calls.reserve(slice);
   for (size_t from = 0; from < count; from += slice) {
     calls.clear();
-    for (size_t i = from; i < std::min(from + slice, count); ++i) calls.push_back(make(i));
+    for (size_t i = from; i < std::min(from + slice, count); ++i)
+      calls.emplace_back(InPlace<Make>{make, i});
     (void)co_await job.Run(calls);
     for (size_t i = 0; i < calls.size(); ++i) take(from + i, calls[i]);
   }

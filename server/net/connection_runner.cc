@@ -32,12 +32,13 @@ ConnectionRunner::~ConnectionRunner() { origin_.mailbox->Close(); }
 
 Activity ConnectionRunner::Serve() {
   Activity activity = Activity::kIdle;
-  has_had_its_turn_ = false;
+  has_had_its_turn_ = is_drained_ = false;
   reading_.reset();
   for (int steps = 0; steps < kStepsPerTurn && !has_had_its_turn_ && codec_->HasRoom(); ++steps) {
     const Activity step = Step();
     if (activity != Activity::kBusy)
       activity = step == Activity::kIdle && !parked_.empty() ? Activity::kWaiting : step;
+    is_drained_ = step == Activity::kIdle && parked_.empty();
     if (step != Activity::kBusy) break;
   }
   if (codec_->is_closing()) {

@@ -31,6 +31,8 @@ class ConnectionRunner {
 
   // Does a bounded amount of work.
   Activity Serve();
+  // Whether that ended with nothing left to do, although it may have been kBusy.
+  bool is_drained() const { return is_drained_; }
 
   // Called a few times a second, whether or not there is work.
   void Tick();
@@ -88,6 +90,7 @@ class ConnectionRunner {
   std::string spare_buffer_;           // Spares each small value an allocation.
   std::optional<ServerTime> reading_;  // Requests that had all arrived before it share it.
   bool has_had_its_turn_ = false;
+  bool is_drained_ = false;
 };
 
 }  // namespace leasekv::server

@@ -127,6 +127,7 @@ Activity Worker::ServeAwake(ServerTime now) {
   bool polling = false;
   PeerPlace nearest =
       now - last_socket_work_ < kSpinTime ? PeerPlace::kUnknown : PeerPlace::kOtherCore;
+  const bool is_durable = service_.engine.durable();
   ++rounds_;
   being_served_.swap(awake_);
   awake_.clear();
@@ -139,7 +140,7 @@ Activity Worker::ServeAwake(ServerTime now) {
     // The disk, or a client that is to answer a recall, may need this core.
     const bool spinning = may_spin && activity != Activity::kWaiting && channel.spins() &&
                           now - connection->last_busy < spin_time;
-    if (activity != Activity::kBusy && !spinning) {
+    if (activity != Activity::kBusy && !spinning && channel.spins()) {
       channel.Arm();
       activity = runner.Serve();
     }
@@ -152,8 +153,10 @@ Activity Worker::ServeAwake(ServerTime now) {
       connection->last_busy_round = rounds_;
       if (!channel.spins()) last_socket_work_ = now;
     }
-    polling |= activity == Activity::kBusy || spinning;
-    connection->awake = activity == Activity::kBusy || spinning;
+    // A socket's next input raises an event. But one more round lets more writes share a sync.
+    const bool is_done = !channel.spins() && runner.is_drained() && !is_durable;
+    connection->awake = (activity == Activity::kBusy && !is_done) || spinning;
+    polling |= connection->awake;
     if (spinning) nearest = std::min(nearest, channel.peer_place());
     if (connection->awake) awake_.push_back(connection);
     if (activity == Activity::kWaiting) waiting_.Add(connection);
