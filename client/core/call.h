@@ -85,6 +85,7 @@ struct Call : ListNode {
   // The core's own.
   Job* job = nullptr;
   Peer* peer = nullptr;
+  uint64_t key_hash = 0;  // Once it is sent, if the peer has a reader.
   std::unique_ptr<KeyTurn> turn;
 };
 

@@ -20,7 +20,7 @@ Status Unexpected() {
 
 }  // namespace
 
-bool Connection::Advance(CallList& finished) {
+[[gnu::flatten]] bool Connection::Advance(CallList& finished) {
   int received = 0;
   for (; received < kMessagesPerTurn && failure_.ok() && (in_flight_ > 0 || on_recall);
        ++received) {
@@ -109,7 +109,7 @@ Status Connection::Pin(const RegisteredBuffers& buffers, Duration timeout) {
   return first_failure;
 }
 
-bool Connection::SendRequests() {
+[[gnu::flatten]] bool Connection::SendRequests() {
   const Instant now = clock_.Now();
   if (now - std::exchange(last_sent_, now) > kCheckPeerAfter && sent_.empty()) channel_.CheckPeer();
   if (!status().ok()) return false;
@@ -119,6 +119,7 @@ bool Connection::SendRequests() {
   SendRenewals(report_due);
 
   int messages = 0;
+  Call* first_sent = nullptr;
   for (; messages < kMessagesPerTurn && has_output() && channel_.HasRoom(); ++messages) {
     if (std::exchange(must_cancel_, false)) {
       channel_.Send(BytesOf(proto::Request{.op = Op::kCancel}), {});
@@ -142,8 +143,11 @@ bool Connection::SendRequests() {
     if (upload_left_ > 0) continue;
     call.state = Call::State::kSent;
     &call == &ping_ ? call.Unlink() : sent_.PushBack(call);
+    if (first_sent == nullptr && call.linked()) first_sent = &call;
   }
   channel_.Flush();
+  for (Call* call = first_sent; on_sent && call != nullptr; call = sent_.After(*call))
+    on_sent(*call);
   return messages > 0;
 }
 
@@ -227,7 +231,9 @@ Status Connection::Receive(std::string_view message, CallList& finished) {
         reply->value_size > proto::kMaxValueBytes ||
         (call != nullptr && call->state != Call::State::kSent))
       return Unexpected();
-    trust_.OnReply(*reply, slot.sent_at);
+    // Of requests that were sent together, the first reply says the most.
+    if (slot.sent_at != last_answered_ || trust_.WantsExtension(slot.sent_at))
+      trust_.OnReply(*reply, slot.sent_at);
     last_answered_ = std::max(last_answered_, slot.sent_at);
     if (slot.op == Op::kPing && call == nullptr) pinged_at_ = Instant::max();
     const bool ok = reply->code == Code::kOk;

@@ -29,7 +29,8 @@ class Connection {
   // Sends and receives what it can, and adds the calls that are done to `finished`. Returns whether
   // another call may do more at once.
   bool Advance(CallList& finished);
-  bool SendRequests();  // Its sending half.
+  bool SendRequests();                 // Its sending half.
+  std::function<void(Call&)> on_sent;  // If set, it follows the flush.
   void Wait(Deadline& deadline) { channel_.Wait(/*for_room=*/has_output(), deadline); }
   // Sends a call, and advances and waits until it is done. Other calls that end meanwhile are not
   // reported.

@@ -166,6 +166,11 @@ void Core::MarkDone(Job& job) {
 }
 
 bool Core::Poll() {
+  const bool progress = Advance();
+  return RunTimers() || progress;
+}
+
+bool Core::Advance() {
   bool progress = !granted_.empty();
   if (progress) BeginRound(granted_.front()->job);
   while (Call* call = granted_.PopFront()) Dispatch(*call);
@@ -185,11 +190,19 @@ bool Core::Poll() {
     Resume(*job);
     progress = true;
   }
-  if (!unscheduled_.empty() || !timers_.empty()) progress |= RunTimers();
   return progress || !granted_.empty() || !ready_.empty();
 }
 
 void Core::Finish(Job& job) {
+  // Most jobs are over after one wait for one server, and need no timer.
+  if (job.done()) return;
+  const bool may_wait =
+      !Advance() && !job.done() && job.to_retry_.empty() && job.limit_ == Duration::max();
+  if (may_wait && !active_.empty() && active_.After(*active_.front()) == nullptr) {
+    Deadline first(clock_, std::min(job.deadline_.NextSleep(), kLongestPause));
+    active_.front()->connection()->Wait(first);
+    Advance();
+  }
   while (!job.done()) {
     if (Poll()) continue;
     const Duration sleep = next_timer() - timers_run_at_;
@@ -212,6 +225,7 @@ void Core::Arm() {
 
 // Returns whether any was due.
 bool Core::RunTimers() {
+  if (unscheduled_.empty() && timers_.empty()) return false;
   const Instant now = timers_run_at_ = clock_.Now();
   const bool any_due = next_timer() <= now;
   while (next_timer() <= now) {

@@ -50,6 +50,11 @@ class Core {
     return peer != nullptr && peer->GetNow(gets);
   }
 
+  // Whether that is worth trying for a batch.
+  bool may_get_now() const {
+    return has_one_server_ && (has_cache_ || (!members_.empty() && members_[0]->reads_at_once()));
+  }
+
   // Brings the connections into line with the context's buffers, as each step does anyway.
   Status PinBuffers();
 
@@ -78,6 +83,7 @@ class Core {
   void EndStep(Job& job);
   void Resume(Job& job);
   void MarkDone(Job& job);
+  bool Advance();
   bool RunTimers();
   void Schedule(Job& job, Instant now);
   void Expire(Job& job, bool timed_out);

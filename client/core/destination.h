@@ -29,8 +29,10 @@ class Destination {
 
   // For a value that comes in parts.
   void Expect(size_t size) {
-    Resize(0);
-    if (string_ != nullptr) string_->reserve(size);
+    size_ = 0;
+    if (string_ == nullptr) return;
+    string_->clear();
+    if (size > string_->capacity()) string_->reserve(size);
   }
   void Append(std::string_view part) {
     size_ += part.size();

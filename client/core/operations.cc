@@ -26,8 +26,7 @@ using Unanswered = std::vector<std::pair<size_t, Tried>>;  // By their places in
 
 Unanswered GetNow(Job& job, Keys keys, std::span<GetResult> results) {
   Unanswered rest;
-  bool may_go_on = job.core().context().has_one_server() &&
-                   std::ranges::all_of(keys, proto::IsValidKeySize, &std::string_view::size);
+  bool may_go_on = std::ranges::all_of(keys, proto::IsValidKeySize, &std::string_view::size);
   std::array<InlineGet, Reader::kMaxLookups> gets;
   for (size_t from = 0; from < keys.size(); from += gets.size()) {
     const size_t count = std::min(gets.size(), keys.size() - from);
@@ -66,19 +65,21 @@ Task PinBuffers(Job& job) { co_return job.core().PinBuffers(); }
 
 Task GetBatch(Job& job, Keys keys, std::vector<GetResult>* results) {
   results->resize(keys.size());
-  const Unanswered rest = GetNow(job, keys, *results);
-  if (rest.empty()) co_return Status();
+  Unanswered rest;
+  const bool has_tried = job.core().may_get_now();
+  if (has_tried && (rest = GetNow(job, keys, *results)).empty()) co_return Status();
+  const auto place = [&](size_t i) { return has_tried ? rest[i].first : i; };
   const auto make = [&](size_t i) {
-    Call call = KeyCall(Op::kGet, keys[rest[i].first], &(*results)[rest[i].first].value);
-    call.tried = rest[i].second;
+    Call call = KeyCall(Op::kGet, keys[place(i)], &(*results)[place(i)].value);
+    if (has_tried) call.tried = rest[i].second;
     return call;
   };
   const auto take = [&](size_t i, Call& call) {
-    GetResult& result = (*results)[rest[i].first];
+    GetResult& result = (*results)[place(i)];
     result.info = call.info();
     result.status = std::move(call.status);
   };
-  co_return co_await RunBatch(job, rest.size(), make, take);
+  co_return co_await RunBatch(job, has_tried ? rest.size() : keys.size(), make, take);
 }
 
 Task GetBatchInto(Job& job, std::span<const KeyBuffer> items, std::vector<GetIntoResult>* results) {

@@ -62,6 +62,7 @@ Status Peer::Use(std::unique_ptr<Connection> connection) {
   if (addresses)
     reader_ = std::make_unique<Reader>(*connection_, std::move(addresses), context.clock(),
                                        shared_.counters);
+  if (reader_) connection_->on_sent = std::bind_front(&Reader::PrepareToLearn, reader_.get());
   reads_at_once_ = reader_ && connection_->channel().reads_by_copying();
   AttachCache();
   return {};
@@ -112,7 +113,6 @@ void Peer::Add(Call& call) {
   call.peer = this;
   if (reader_ && call.command.op == proto::Op::kGet && call.tried != Tried::kServerMemory)
     return reader_->Add(call);
-  if (reader_) reader_->PrepareToLearn(call.command.key);
   connection_->Send(call);
 }
 
@@ -151,7 +151,7 @@ void Peer::Recover(bool timed_out) {
 }
 
 void Peer::OnSuccess(const Call& call) {
-  if (reader_ && !call.reply.entry.empty()) reader_->Learn(call.command.key, call.reply.entry);
+  if (reader_ && !call.reply.entry.empty()) reader_->Learn(call.key_hash, call.reply.entry);
   if (cache_ && call.command.op == proto::Op::kGet && call.result.string() != nullptr)
     cache_->Offer(*cache_reader_, call.command.key, *call.result.string(), call.info());
 }

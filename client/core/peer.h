@@ -49,6 +49,7 @@ class Peer : public ListNode {
   // Answers what it can without waiting. The keys are valid, and there are at most kMaxLookups.
   // Returns whether a next such call is worth making.
   bool GetNow(std::span<InlineGet> gets);
+  bool reads_at_once() const { return reads_at_once_; }
 
   // These three need a connection.
   void Add(Call& call);

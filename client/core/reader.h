@@ -34,13 +34,12 @@ class Reader {
   // out.
   bool ReadNow(std::span<InlineGet> gets);
 
-  // Lets the cache miss of a later Learn pass while the reply is awaited.
-  void PrepareToLearn(std::string_view key) const { addresses_->Prefetch(geometry_.HashKey(key)); }
-
-  // Learns from a reply where the key's record is, or with an empty entry that there is none.
-  void Learn(std::string_view key, proto::Entry entry) {
-    addresses_->Remember(geometry_.HashKey(key), entry);
+  // For a call that has been sent. It does a later Learn's slow part while the reply is awaited.
+  void PrepareToLearn(Call& call) const {
+    addresses_->Prefetch(call.key_hash = geometry_.HashKey(call.command.key));
   }
+  // Learns from a reply where the key's record is, or with an empty entry that there is none.
+  void Learn(uint64_t key_hash, proto::Entry entry) { addresses_->Remember(key_hash, entry); }
 
  private:
   // One call's progress.

@@ -113,7 +113,9 @@ Progress Engine::BeginUpload(Execution& execution, ServerTime now) {
 
 Progress Engine::RunPipeline(Execution& execution, Progress (Pipeline::*pass)(), ServerTime now) {
   const Key key{execution.command().key, geometry_.HashKey(execution.command().key)};
-  LockedKey locked(PartitionOf(key.hash), key, execution, execution.state_, now);
+  Partition& partition = PartitionOf(key.hash);
+  partition.store.PrefetchBucket(key.hash);  // The miss passes while the lock is taken.
+  LockedKey locked(partition, key, execution, execution.state_, now);
   return (Pipeline(locked, *backing_, ownership(), list_).*pass)();
 }
 

@@ -144,7 +144,7 @@ class Interleavings : public testing::Test, public StoreObserver {
       std::string value;
       client::Call call = client::KeyCall(proto::Op::kGet, kKey, &value);
       client::CallList finished;
-      reader.Learn(kKey, address);
+      reader.Learn(rig_.engine().geometry().HashKey(kKey), address);
       reader.Add(call);
       while (reader.has_calls()) reader.Advance(finished);
       if (!call.done()) return std::string(kAsk);
