@@ -4,8 +4,7 @@ import itertools
 
 import servers
 from report import Report
-
-DATA = ["--records=1000000", "--value_size=100"]
+from servers import DATA
 
 
 def threads(report: Report) -> None:
@@ -23,8 +22,7 @@ def threads(report: Report) -> None:
     cases = {each: f"p99 of 64 threads on one client, {each} (us)" for each in ("shm", "tcp")}
     for _, (transport, case) in itertools.product(range(report.rounds), cases.items()):
         with servers.start("leasekv", 256, flags=["--max_read_lease=2s"]) as server:
-            address = server.routes["tcp"][0].removeprefix("--server=")
-            result = servers.run_json(["leasekv-recallbench", address, transport])
+            result = servers.run_json(["leasekv-recallbench", server.address(), transport])
         if result["wait"] < 1.9e6:
             raise SystemExit("the write did not wait for its recall")
         for subject in ("alone", "recall"):

@@ -43,7 +43,8 @@ Block Arena::Allocate(uint32_t size) {
 
 void Arena::Free(Block block, uint32_t size) {
   AssignBits(in_use_, block, block + size, false);
-  AssignBits(unwiped_, block / 64, (block + size - 1) / 64 + 1, true);
+  // With the granule on either side, whose tag is left behind if its block merges with this one.
+  AssignBits(unwiped_, (std::max(block, 1U) - 1) / 64, (block + size) / 64 + 1, true);
   may_have_unwiped_ = true;
   if (IsFree(block + size)) size += Unlist(block + size);
   if (block > 0 && IsFree(block - 1)) {

@@ -1,6 +1,6 @@
 #include "server/store/arena.h"
 
-#include <gtest/gtest.h>
+#include <gmock/gmock.h>
 
 #include <cstring>
 
@@ -50,6 +50,19 @@ TEST(Arena, AFreedBlockServesItsOwnSizeAgain) {
     EXPECT_EQ(arena.Allocate(kSize), expected);
   arena.Free(kSize, kSize);
   EXPECT_EQ(arena.Allocate(kSize), kSize);
+}
+
+TEST(Arena, AMergeLeavesNoTagBehindAfterAWipe) {
+  constexpr uint32_t kSize = 64;  // The unit in which it notes what is to be wiped.
+  std::vector<char> memory(3 * kSize * kGranuleBytes);
+  Arena arena(memory);
+  for (int i = 0; i < 3; ++i) ASSERT_NE(arena.Allocate(kSize), kNoBlock);
+  for (const Block block : {0U, 2 * kSize, kSize}) {
+    arena.Free(block, kSize);
+    while (arena.WipeSome()) continue;
+  }
+  EXPECT_THAT(std::span(memory).subspan(kGranuleBytes, memory.size() - 2 * kGranuleBytes),
+              testing::Each(0));
 }
 
 TEST(Layout, StaysWithinTheMemoryAndLeavesRoomForTheDefaultTarget) {
