@@ -17,6 +17,7 @@ void Caller::CallAtRandom() {
   start_ = world_.now();
   timeout_ = dice.Chance(0.03) ? dice.UpTo(world_.plan.read_term()) : 2 * LongestWriteTime();
   uses_memcached_ = dice.Chance(world_.plan.memcached_chance);
+  uses_events_ = events_ != nullptr && !uses_memcached_ && dice.Chance(0.6);
   const uint64_t key = DrawKey();
   switch (static_cast<Verb>(dice.Weighted(world_.plan.verb_weights))) {
     case Verb::kGet:
@@ -53,7 +54,7 @@ void Caller::CallAtRandom() {
 }
 
 void Caller::ExpectRecovery() {
-  uses_memcached_ = false;
+  uses_memcached_ = uses_events_ = false;
   timeout_ = 2 * (LongestWriteTime() + world_.plan.engine.trust_term + 4 * world_.plan.etcd_lease);
   const auto write_and_read = [this] {
     const uint64_t key = DrawKey();

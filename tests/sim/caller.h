@@ -3,6 +3,7 @@
 #include <vector>
 
 #include "leasekv/client.h"
+#include "tests/sim/event_client.h"
 #include "tests/sim/ledger.h"
 #include "tests/sim/memcached_client.h"
 
@@ -11,13 +12,16 @@ namespace leasekv::sim {
 // An application's thread: it makes calls on one Client, and tells the ledger of each.
 class Caller {
  public:
-  // `line` is null if the client is shared, and `memcached` unless the plan uses that port.
-  Caller(World& world, Ledger& ledger, const Line* line, Client& client, MemcachedClient* memcached)
+  // A shared client has `events`, and any other has `line`. `memcached` is null unless the plan
+  // uses that port.
+  Caller(World& world, Ledger& ledger, const Line* line, Client& client, MemcachedClient* memcached,
+         EventClient* events)
       : world_(world),
         ledger_(ledger),
         line_(line),
         client_(client),
         memcached_(memcached),
+        events_(events),
         last_read_(world.plan.keys + Plan::kCounters) {}
 
   void CallAtRandom();
@@ -50,6 +54,7 @@ class Caller {
   // Runs `call` on the client of the port that this call has drawn.
   template <typename Call>
   Status OnPort(Call call) {
+    if (uses_events_) return call(*events_);
     return uses_memcached_ ? call(*memcached_) : call(client_);
   }
 
@@ -70,11 +75,13 @@ class Caller {
   const Line* const line_;
   Client& client_;
   MemcachedClient* const memcached_;
+  EventClient* const events_;
   std::vector<Sighting> last_read_;  // By key.
   GetResult result_;
   Time start_{0};  // Of the call in progress.
   Duration timeout_{0};
   bool uses_memcached_ = false;
+  bool uses_events_ = false;
 };
 
 }  // namespace leasekv::sim

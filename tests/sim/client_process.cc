@@ -43,6 +43,7 @@ ClientProcess::ClientProcess(World& world, Ledger& ledger, Servers& servers, con
   }
   if (callers_ > 1 && !world.plan.listed && dice.Chance(0.5)) {
     shared_ = NewClient(std::move(first_lines));
+    events_.emplace(world, host_, shared_);
     world.tally.Add(Seen::kSharedClient);
   }
   host_.AllowPauses(world.plan.client_pause_chance);
@@ -95,7 +96,8 @@ bool ClientProcess::UseNewClient(size_t first_line, MemcachedClient* memcached) 
   const std::shared_ptr<Client> client = shared_ ? shared_ : NewClient({first_line});
   for (bool open = false; !open && !exiting_; host_.SleepFor(plan.pace))
     open = Client::Impl::Of(*client).Run(std::nullopt, client::Connect).ok();
-  Caller caller(world_, ledger_, shared_ ? nullptr : &lines_[first_line], *client, memcached);
+  Caller caller(world_, ledger_, shared_ ? nullptr : &lines_[first_line], *client, memcached,
+                events_ ? &*events_ : nullptr);
   // It goes on with a former list for a while.
   while (!exiting_ && !world_.calm() && (list == world_.list || !world_.dice.Chance(0.03))) {
     caller.CallAtRandom();
@@ -116,6 +118,7 @@ void ClientProcess::RunCaller(size_t first_line, Line* memcached_line) {
   while (UseNewClient(first_line, memcached ? &*memcached : nullptr)) continue;
   if (callers_ == 1) shared_.reset();
   if (--callers_ > 0) return;
+  if (events_) events_->Stop();
   for (client::LeaseKeeper& keeper : keepers_) keeper.Stop();
 }
 

@@ -7,6 +7,7 @@
 #include "client/cache/lease_keeper.h"
 #include "client/client_impl.h"
 #include "tests/sim/etcd.h"
+#include "tests/sim/event_client.h"
 #include "tests/sim/memcached_client.h"
 
 namespace leasekv::sim {
@@ -43,6 +44,7 @@ class ClientProcess {
   std::shared_ptr<client::Directory> directory_;
   uint64_t callers_;
   std::shared_ptr<Client> shared_;  // If set, every thread uses it.
+  std::optional<EventClient> events_;
   bool exiting_ = false;
 };
 

@@ -29,10 +29,11 @@ Result<client::Link> Line::Dial(Port port, Deadline& deadline) {
   ServerProcess& server = servers_.back();
   if (unplugged_ || !server.running()) return Error(Code::kUnavailable, "connection refused");
   world_.Trace(host_.name(), ": thread ", world_.scheduler.current(), " connects");
-  wire_ = std::make_shared<Wire>(world_, route_);
-  server.Accept(wire_, port);
+  // Another thread may dial while this one is paused in Accept.
+  const std::shared_ptr<Wire> wire = wire_ = std::make_shared<Wire>(world_, route_);
+  server.Accept(wire, port);
   const ServedMemory* memory = transport_ == Transport::kTcp ? nullptr : &server.memory();
-  return client::Link{std::make_unique<WireChannel>(world_, host_, wire_, kClientSide, memory,
+  return client::Link{std::make_unique<WireChannel>(world_, host_, wire, kClientSide, memory,
                                                     transport_ == Transport::kShm),
                       server.geometry(), transport_};
 }

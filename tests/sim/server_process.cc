@@ -61,7 +61,7 @@ void ServerProcess::Accept(const std::shared_ptr<Wire>& wire, Port port) {
   if (stopping_) return wire->Break();
   connection.runner = std::make_unique<server::ConnectionRunner>(
       service_, std::move(codec), wake,
-      connection.memcached && forwarding_ ? &forwarding_->forwarder() : nullptr);
+      connection.memcached && forwarder_ ? &*forwarder_ : nullptr);
   connections_.splice(connections_.end(), unlisted);
   wire->WakeOnNews(kServerSide, thread_);
 }
@@ -102,13 +102,17 @@ void ServerProcess::Run() {
     }
     engine_.Dispatch();
     Time due_at = disk_ ? std::min(sweep_at, disk_->Step()) : sweep_at;
-    if (forwarding_) due_at = std::min(due_at, forwarding_->Step());
+    if (forwarder_) {
+      if (forwarder_->TakeNeedsPoll()) world_.tally.Add(Seen::kForwardedCommand);
+      due_at = std::min(due_at, members_->Poll());
+      forwarder_->WakeFinished();
+    }
     for (Connection& connection : connections_) due_at = std::min(due_at, DueAt(connection));
     if (!stopping_) world_.scheduler.IdleUntil(due_at);
   }
   CountStats();
   connections_.clear();
-  forwarding_.reset();
+  members_.reset();
   if (disk_) disk_->Drain();
 }
 

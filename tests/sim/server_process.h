@@ -6,7 +6,7 @@
 
 #include "server/net/connection_runner.h"
 #include "tests/sim/disk.h"
-#include "tests/sim/forwarding.h"
+#include "tests/sim/event_core.h"
 #include "tests/sim/host.h"
 #include "tests/sim/ledger.h"
 #include "tests/sim/memcached_port.h"
@@ -34,7 +34,8 @@ class ServerProcess final : private server::StoreObserver {
 
   // For a member of a cluster. It comes before any connection.
   void ForwardThrough(client::Context& members) {
-    forwarding_.emplace(world_, host_, thread_, members, service_.forwarded_downloads);
+    forwarder_.emplace(members_.emplace(world_, host_, thread_, members).core(),
+                       service_.forwarded_downloads);
   }
 
   void Accept(const std::shared_ptr<Wire>& wire, Port port);
@@ -73,7 +74,8 @@ class ServerProcess final : private server::StoreObserver {
   const Instant started_;
   std::optional<Disk> disk_;
   server::Service service_;
-  std::optional<Forwarding> forwarding_;
+  std::optional<EventCore> members_;
+  std::optional<server::Forwarder> forwarder_;
   std::list<Connection> connections_;
   Time answering_since_ = kNever;
   bool stopping_ = false;

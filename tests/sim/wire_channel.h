@@ -39,6 +39,7 @@ class WireChannel final : public Channel {
   std::array<pollfd, 2> descriptors() const override { return {{{-1}, {-1}}}; }
   void Wake(bool /*hung_up*/) override {}
 
+  Time NextReadStep() const;
   Wire& wire() const { return *wire_; }
 
  private:
@@ -49,7 +50,6 @@ class WireChannel final : public Channel {
   };
 
   void IdleUntil(Time time);
-  Time NextReadStep() const;
   void PlanPieces();
   std::string_view InMemory(const RemoteRead& read) const;
   void Fetch(const RemoteRead& read, size_t from, size_t to);

@@ -195,7 +195,7 @@ TEST_P(Faults, AnAsyncCallDoesNotWaitOutALongerOneAheadOfIt) {
   ASSERT_OK(AsyncClient::Open({.transport = GetParam(), .timeout = 1h}, server.address(), &client));
   server.Freeze();
   EXPECT_OK(client->Set("first", "v", into(patient)));
-  EXPECT_OK(client->Set("first", "v", into(hurried), {.timeout = 10ms}));
+  EXPECT_OK(client->Set("first", std::string(20'000, 'v'), into(hurried), {.timeout = 10ms}));
   std::future<Status> outcome = hurried.get_future();
   EXPECT_EQ(outcome.wait_for(kTimeout), std::future_status::ready);
   server.Thaw();
