@@ -38,7 +38,7 @@ function(leasekv_plant_fault name source from to)
   # Wrong on purpose, so neither the compiler nor the linter should judge it.
   target_compile_options(leasekv-sim-${name} PRIVATE -w)
   set_target_properties(leasekv-sim-${name} PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
-  add_test(NAME Simulation.Catches.${name} COMMAND leasekv-sim-${name} --seeds=2000)
+  add_test(NAME Simulation.Catches.${name} COMMAND leasekv-sim-${name} --seeds=10000)
   set_tests_properties(Simulation.Catches.${name} PROPERTIES
     PASS_REGULAR_EXPRESSION "^consistency violation" TIMEOUT 300)
 endfunction()
