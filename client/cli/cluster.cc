@@ -3,6 +3,7 @@
 #include <iomanip>
 #include <map>
 #include <nlohmann/json.hpp>
+#include <ranges>
 
 #include "common/cluster/etcd_registry.h"
 #include "common/cluster/map_text.h"
@@ -92,8 +93,8 @@ Result<Member> FindMember(const ShardMap& map, const std::string& server, Durati
   LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(server, proto::kDefaultPort));
   Deadline deadline(SystemClock(), timeout);
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> endpoints, ResolveWithin(name, deadline));
-  for (auto member = map.members.rbegin(); member != map.members.rend(); ++member) {
-    if (std::ranges::count(endpoints, member->address, &Endpoint::ToString) > 0) return *member;
+  for (const cluster::Member& member : std::views::reverse(map.members)) {
+    if (std::ranges::count(endpoints, member.address, &Endpoint::ToString) > 0) return member;
   }
   return Error(Code::kInvalidArgument, "no member is at ", Quote(server),
                "; 'cluster status' lists them");

@@ -91,7 +91,7 @@ void Core::Submit(Job& job, std::span<Call> calls, Duration limit) {
     }
   }
   if (job.order != Job::Order::kAny && !std::exchange(job.has_had_turn_, true)) {
-    job.turn_.reset(new Turn<Job>{{}, &job, job.order == Job::Order::kAlone});
+    job.turn_ = std::make_unique<Turn<Job>>(Turn<Job>{{}, &job, job.order == Job::Order::kAlone});
     job_turns_.Enter(*job.turn_);
   }
   if (!job.turn_ || job.turn_->granted) Admit(job);
@@ -299,7 +299,8 @@ void Core::LeaveRemnant(Job& job) {
     if (stand_in.turn) stand_in.turn->call = &stand_in;
     call.peer->connection()->AwaitInstead(stand_in);
   }
-  if ((remnant.turn_ = std::move(job.turn_))) remnant.turn_->owner = &remnant;
+  remnant.turn_ = std::move(job.turn_);
+  if (remnant.turn_) remnant.turn_->owner = &remnant;
   remnant.is_remnant_ = true;
   remnant.calls_ = remnant.calls;
   remnant.unfinished_ = count;

@@ -65,9 +65,9 @@ Task PinBuffers(Job& job) { co_return job.core().PinBuffers(); }
 
 Task GetBatch(Job& job, Keys keys, std::vector<GetResult>* results) {
   results->resize(keys.size());
-  Unanswered rest;
   const bool has_tried = job.core().may_get_now();
-  if (has_tried && (rest = GetNow(job, keys, *results)).empty()) co_return Status();
+  const Unanswered rest = has_tried ? GetNow(job, keys, *results) : Unanswered();
+  if (has_tried && rest.empty()) co_return Status();
   const auto place = [&](size_t i) { return has_tried ? rest[i].first : i; };
   const auto make = [&](size_t i) {
     Call call = KeyCall(Op::kGet, keys[place(i)], &(*results)[place(i)].value);

@@ -61,10 +61,11 @@ class [[nodiscard]] Task {
 };
 
 // LEASEKV_RETURN_IF_ERROR, within a Task.
-#define LEASEKV_CO_RETURN_IF_ERROR(expression)          \
-  do {                                                  \
-    const ::leasekv::Status task_status = (expression); \
-    if (!task_status.ok()) co_return task_status;       \
+#define LEASEKV_CO_RETURN_IF_ERROR(expression)    \
+  do {                                            \
+    ::leasekv::Status task_status;                \
+    task_status = (expression);                   \
+    if (!task_status.ok()) co_return task_status; \
   } while (false)
 
 }  // namespace leasekv::client

@@ -11,9 +11,9 @@ using proto::Op;
     outcome_.status = refusal;
     return Progress::kDone;
   }
-  if (Status moved = CheckOwnership(); !moved.ok()) {
+  if (const Status moved = CheckOwnership(); !moved.ok()) {
     // A plain set that is refused still has to remove the old value, wherever that is.
-    outcome_.status = refusal.ok() || command_.is_plain_set() ? std::move(moved) : refusal;
+    outcome_.status = refusal.ok() || command_.is_plain_set() ? moved : refusal;
     return Progress::kDone;
   }
   Progress progress = Progress::kPartial;

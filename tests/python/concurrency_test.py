@@ -311,7 +311,8 @@ def test_deleting_a_prefix_is_ordered_with_the_calls_on_its_keys(run):
                 shared.delete_prefix("p/"), shared.set("p/later", b"new"),
                 shared.get("p/earlier"), shared.get("p/later"))
             assert (earlier, later) == (None, b"new")
-            await asyncio.gather(shared.delete_prefix("p/"), shared.flush(), shared.set("p/1", b"v"))
+            await asyncio.gather(
+                shared.delete_prefix("p/"), shared.flush(), shared.set("p/1", b"v"))
             assert await shared.get("p/1") == b"v"
 
     run(use)

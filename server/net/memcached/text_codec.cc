@@ -199,7 +199,8 @@ Input TextCodec::Skip() {
   if (stream_.input().empty()) return AwaitInput();
   const size_t size = std::min(stream_.input().size(), bytes_to_skip_);
   stream_.Consume(size);
-  if ((bytes_to_skip_ -= size) == 0) state_ = State::kLine;
+  bytes_to_skip_ -= size;
+  if (bytes_to_skip_ == 0) state_ = State::kLine;
   return Input::kHandled;
 }
 
