@@ -6,6 +6,8 @@ import servers
 from report import Report
 from servers import DATA
 
+LEASES = "--max_read_lease=2s", "--read_lease_term=2s"
+
 
 def threads(report: Report) -> None:
     rate = "YCSB-C on shm, 2 threads (ops/s)"
@@ -21,7 +23,7 @@ def threads(report: Report) -> None:
 
     cases = {each: f"p99 of 64 threads on one client, {each} (us)" for each in ("shm", "tcp")}
     for _, (transport, case) in itertools.product(range(report.rounds), cases.items()):
-        with servers.start("leasekv", 256, flags=["--max_read_lease=2s"]) as server:
+        with servers.start("leasekv", 256, flags=LEASES) as server:
             result = servers.run_json(["leasekv-recallbench", server.address(), transport])
         if result["wait"] < 1.9e6:
             raise SystemExit("the write did not wait for its recall")

@@ -3,7 +3,7 @@
 //
 //   leasekv-recallbench HOST:PORT TRANSPORT
 //
-// The wait lasts for the server's --max_read_lease. The result is JSON, in microseconds.
+// The wait lasts for the server's --read_lease_term. The result is JSON, in microseconds.
 
 #include <iostream>
 #include <thread>

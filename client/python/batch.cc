@@ -17,6 +17,8 @@ bool IsLost(const Status& status) {
 
 struct Batch final : Pending, BatchCommand {
   struct Entry : Outcome {
+    explicit Entry(Key its_key) : key(std::move(its_key)) {}
+
     Key key;
     std::vector<std::span<char>> parts;
     size_t room = 0;  // In all of its parts.
@@ -36,7 +38,7 @@ struct Batch final : Pending, BatchCommand {
 };
 
 void Batch::Add(Key key, py::handle buffers) {
-  Entry& entry = entries.emplace_back(Entry{{}, std::move(key)});
+  Entry& entry = entries.emplace_back(std::move(key));
   const auto add_part = [&](HostBuffer part) {
     entry.room += entry.parts.emplace_back(held.emplace_back(std::move(part)).bytes()).size();
   };
@@ -141,7 +143,7 @@ std::vector<Key> KeysOf(py::handle keys) {
 PendingPtr BatchOfKeys(const BatchCommand& command, py::handle keys) {
   auto batch = std::make_unique<Batch>(command);
   batch->entries.reserve(py::len_hint(keys));
-  for (Key& key : KeysOf(keys)) batch->entries.push_back({{}, std::move(key)});
+  for (Key& key : KeysOf(keys)) batch->entries.emplace_back(std::move(key));
   return batch;
 }
 
@@ -170,8 +172,11 @@ PendingPtr BatchOfRows(const BatchCommand& command, py::handle keys, py::handle 
     Raise(Error(Code::kInvalidArgument, "the array does not have ", all.size(),
                 " equal rows; give one row for each key"));
   }
-  for (size_t i = 0; i < all.size(); ++i)
-    batch->entries.push_back({{}, std::move(all[i]), {bytes.subspan(i * room, room)}, room});
+  for (size_t i = 0; i < all.size(); ++i) {
+    Batch::Entry& entry = batch->entries.emplace_back(std::move(all[i]));
+    entry.parts.push_back(bytes.subspan(i * room, room));
+    entry.room = room;
+  }
   return batch;
 }
 
