@@ -118,7 +118,7 @@ Words ParseWithGflags(char* program_path, const Words& words) {
   Words copies = words;
   std::vector<char*> pointers = {program_path};
   for (std::string& copy : copies) {
-    if (copy.size() > 1 && copy[0] == '-' && !LooksLikeFlag(copy)) copy.insert(0, " ");
+    if (copy.size() > 1 && copy[0] == '-' && !LooksLikeFlag(copy)) copy = StrCat(" ", copy);
     pointers.push_back(copy.data());
   }
   // After it reports a bad flag, gflags exits with 1, which leasekv-cli reserves for a miss.
