@@ -49,6 +49,9 @@ DEFINE_string(etcd_key_file, "", "That certificate's key.");
 DEFINE_string(etcd_user, "", "Log in to etcd as this user.");
 DEFINE_string(etcd_password_file, "", "A file with that user's password.");
 DEFINE_uint32(threads, 1, "Threads that serve requests. One-sided GETs need none.");
+DEFINE_bool(
+    busy_poll, false,
+    "Have each of --threads poll and never sleep, for the lowest latency. Each takes a core.");
 DEFINE_uint32(max_connections, 4096, "The most clients at a time.");
 DEFINE_string(rdma, "auto",
               "auto offers RDMA if it can, on does not start without it, off never does.");
@@ -245,6 +248,7 @@ Result<ServerOptions> OptionsFromFlags() {
 
   ServerOptions options{.insecure = FLAGS_insecure,
                         .threads = FLAGS_threads,
+                        .busy_poll = FLAGS_busy_poll,
                         .max_connections = FLAGS_max_connections,
                         .rdma_traffic_class = static_cast<uint8_t>(FLAGS_rdma_traffic_class)};
   LEASEKV_ASSIGN_OR_RETURN(options.listen, ForFlag("bind", ParseHostPort(FLAGS_bind, 0)));

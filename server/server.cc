@@ -30,6 +30,7 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
   self->cleaner_.emplace(*self->engine_);
   Service& service = self->service_.emplace(*self->engine_);
   service.threads = options.threads;
+  service.busy_poll = options.busy_poll;
   LEASEKV_RETURN_IF_ERROR(self->SetTokens(options.tokens));
   LEASEKV_ASSIGN_OR_RETURN(service.welcome.shm_id, RandomSecret<uint64_t>());
   LEASEKV_ASSIGN_OR_RETURN(self->listeners_.shm,

@@ -28,6 +28,7 @@ struct ServerOptions {
   bool insecure = false;
   uint64_t memory_bytes = Layout::kDefaultMemoryBytes;
   uint32_t threads = 1;
+  bool busy_poll = false;  // The workers never sleep.
   size_t max_connections = 4096;
   RdmaMode rdma = RdmaMode::kAuto;
   std::string rdma_device;

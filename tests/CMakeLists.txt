@@ -67,7 +67,7 @@ if(NOT LEASEKV_SANITIZE MATCHES thread)
             unit/interleaving_test.cc unit/lease_for_test.cc unit/pressure_test.cc
             unit/proto_test.cc unit/read_lease_test.cc unit/reconnect_test.cc unit/staged_test.cc
             unit/store_test.cc unit/trust_marker_test.cc unit/wait_list_test.cc
-            unit/write_first_test.cc unit/fabric_test.cc
+            unit/write_first_test.cc unit/fabric_test.cc unit/idle_policy_test.cc
     LIBRARIES leasekv_plan leasekv_test_support)
   add_subdirectory(sim)
 endif()

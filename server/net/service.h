@@ -30,10 +30,11 @@ struct Service {
   proto::Welcome welcome;  // Without its ticket.
   std::string why_no_rdma;
   uint32_t threads = 1;
+  bool busy_poll = false;
 
   Access access;
   DelayedFlush delayed_flush;
-  // For large values on their kind to other members, and from them.
+  // For large values on their way to other members, and from them.
   ByteBudget forwarded_uploads{proto::kMaxValueBytes};
   ByteBudget forwarded_downloads{proto::kMaxValueBytes};
   std::array<std::atomic<uint64_t>, kConnectionKindNames.size()>

@@ -10,11 +10,6 @@ namespace {
 
 using Activity = ConnectionRunner::Activity;
 
-// A connection is polled for this long after its last message: a few times the cost of waking up.
-constexpr Duration kSpinTime = 100us;
-// On a slow CPU that is only a few rounds, and waking up costs more too.
-constexpr Duration kSlowSpinTime = 1ms;
-constexpr uint32_t kLeastSpinRounds = 200;
 constexpr Duration kYieldAfter = 2us;
 constexpr Duration kYieldAfterIfAlone = 20us;  // No client that is polled needs this core.
 // While some are polled, the sleeping ones are looked at this often.
@@ -30,6 +25,19 @@ constexpr Duration kProbeInterval = 30s;
 constexpr uint64_t kMembersTag = 1;  // A connection's tag is its address.
 
 thread_local const Worker* running_worker = nullptr;
+
+// Polling pays if it takes less time than a sleep and a wake-up. On a slow or emulated CPU those
+// take longer, in proportion to any other system call.
+Duration LongestUsefulPoll(Poller& idle_poller) {
+  constexpr int kCallsPerWakeUp = 100;
+  Duration quickest = Duration::max();
+  for (int i = 0; i < 16; ++i) {
+    const Instant start = SystemClock().Now();
+    idle_poller.Wait(0ms);
+    quickest = std::min(quickest, SystemClock().Now() - start);
+  }
+  return std::clamp<Duration>(kCallsPerWakeUp * quickest, 30us, 1ms);
+}
 
 }  // namespace
 
@@ -62,7 +70,12 @@ Result<std::unique_ptr<Worker>> Worker::Start(Service& service, client::Context*
 }
 
 Worker::Worker(Service& service, Poller poller, std::unique_ptr<client::EventQueue> member_events)
-    : service_(service), poller_(std::move(poller)), member_events_(std::move(member_events)) {
+    : service_(service),
+      poller_(std::move(poller)),
+      longest_poll_(LongestUsefulPoll(poller_)),
+      awake_time_(service.busy_poll ? 1s : 4 * longest_poll_),
+      idle_policy_(SystemClock(), service.busy_poll ? Duration::max() : longest_poll_),
+      member_events_(std::move(member_events)) {
   if (member_events_) forwarder_.emplace(member_events_->core(), service.forwarded_downloads);
   thread_ = std::thread([this] { Run(); });
 }
@@ -98,21 +111,30 @@ void Worker::Run() {
     Activity activity = ServeAwake(now);
     if (forwarder_ && forwarder_->TakeNeedsPoll()) PollMembers();
     // Writes that come in one burst share a sync.
-    if (last_work_ != now || ++rounds_undispatched == kMaxRoundsUndispatched) {
+    if (idle_rounds_ > 0 || ++rounds_undispatched == kMaxRoundsUndispatched) {
       rounds_undispatched = 0;
       service_.engine.Dispatch();
     }
     if (woken_) activity = Activity::kBusy;
+    if (idle_rounds_ == 0) idle_policy_.OnWork();
     if (activity != Activity::kBusy) {
-      // Sockets are polled too, all at once.
-      const auto poll = [this] { return HandleEvents(0ms); };
-      if (now - last_socket_work_ < kSpinTime && socket_poll_.Try(poll)) continue;
-      HandleEvents(activity == Activity::kWaiting ? kRetryInterval : kSweepInterval);
-    } else if (now >= next_events && idle_rounds_ % kRoundsPerSystemCall == 0) {
+      AwaitEvents(now, activity == Activity::kWaiting ? kRetryInterval : kSweepInterval);
+      continue;
+    }
+    if (idle_rounds_ > 0) idle_policy_.OnIdle();
+    if (now >= next_events && idle_rounds_ % kRoundsPerSystemCall == 0) {
       HandleEvents(0ms);
       next_events = now + kEventInterval;
     }
   }
+}
+
+// Sockets are polled all at once, through their events.
+void Worker::AwaitEvents(ServerTime now, std::chrono::milliseconds longest) {
+  const bool polls = service_.busy_poll || (now - last_socket_work_ < awake_time_ &&
+                                            idle_policy_.OnIdle() && yielder_.Yield());
+  if (!polls) idle_policy_.OnSleep();
+  HandleEvents(polls ? 0ms : longest);
 }
 
 void Worker::PollMembers() {
@@ -123,23 +145,22 @@ void Worker::PollMembers() {
 // Returns kBusy if any connection is worth polling again at once.
 Activity Worker::ServeAwake(ServerTime now) {
   // A client on this core cannot send its next request while we spin.
-  const bool may_spin = !polled_in_vain_ || yielder_.Yield();
+  const bool may_spin =
+      service_.busy_poll || (idle_policy_.polls() && (!polled_in_vain_ || yielder_.Yield()));
   bool polling = false;
+  bool worked = false;
   PeerPlace nearest =
-      now - last_socket_work_ < kSpinTime ? PeerPlace::kUnknown : PeerPlace::kOtherCore;
+      now - last_socket_work_ < awake_time_ ? PeerPlace::kUnknown : PeerPlace::kOtherCore;
   const bool is_durable = service_.engine.durable();
-  ++rounds_;
   being_served_.swap(awake_);
   awake_.clear();
   for (Connection* connection : being_served_) {
     ConnectionRunner& runner = *connection->runner;
     Pollable& channel = runner.link();
     Activity activity = runner.Serve();
-    const Duration spin_time =
-        rounds_ - connection->last_busy_round < kLeastSpinRounds ? kSlowSpinTime : kSpinTime;
     // The disk, or a client that is to answer a recall, may need this core.
     const bool spinning = may_spin && activity != Activity::kWaiting && channel.spins() &&
-                          now - connection->last_busy < spin_time;
+                          now - connection->last_busy < awake_time_;
     if (activity != Activity::kBusy && !spinning && channel.spins()) {
       channel.Arm();
       activity = runner.Serve();
@@ -150,7 +171,7 @@ Activity Worker::ServeAwake(ServerTime now) {
     }
     if (activity == Activity::kBusy) {
       last_work_ = connection->last_busy = now;
-      connection->last_busy_round = rounds_;
+      worked = true;
       if (!channel.spins()) last_socket_work_ = now;
     }
     // A socket's next input raises an event. But one more round lets more writes share a sync.
@@ -161,7 +182,7 @@ Activity Worker::ServeAwake(ServerTime now) {
     if (connection->awake) awake_.push_back(connection);
     if (activity == Activity::kWaiting) waiting_.Add(connection);
   }
-  idle_rounds_ = last_work_ == now ? 0 : idle_rounds_ + 1;
+  idle_rounds_ = worked ? 0 : idle_rounds_ + 1;
   const Duration patience = nearest == PeerPlace::kOtherCore ? kYieldAfterIfAlone : kYieldAfter;
   const bool long_idle = idle_rounds_ >= kRoundsPerSystemCall && now - last_work_ > patience;
   polled_in_vain_ = polling && (nearest == PeerPlace::kThisCore ? idle_rounds_ > 0 : long_idle);
@@ -169,10 +190,8 @@ Activity Worker::ServeAwake(ServerTime now) {
   return waiting_.empty() ? Activity::kIdle : Activity::kWaiting;
 }
 
-// Returns whether there were any.
-bool Worker::HandleEvents(std::chrono::milliseconds longest) {
-  const std::span<const epoll_event> events = poller_.Wait(longest);
-  for (const epoll_event& event : events) {
+void Worker::HandleEvents(std::chrono::milliseconds longest) {
+  for (const epoll_event& event : poller_.Wait(longest)) {
     if (event.data.u64 == 0) {
       TakeInbox();
     } else if (event.data.u64 == kMembersTag) {
@@ -183,7 +202,6 @@ bool Worker::HandleEvents(std::chrono::milliseconds longest) {
       WakeUp(connection);
     }
   }
-  return !events.empty();
 }
 
 void Worker::TakeInbox() {

@@ -10,16 +10,16 @@
 #include <vector>
 
 #include "client/core/event_queue.h"
-#include "common/transport/brief_poll.h"
 #include "common/transport/poller.h"
 #include "server/net/connection_runner.h"
+#include "server/net/idle_policy.h"
 #include "server/net/service.h"
 #include "server/net/wait_list.h"
 
 namespace leasekv::server {
 
-// A thread that serves its share of the connections. It polls those that were busy a moment ago,
-// and sleeps on the rest, so an idle connection costs no CPU.
+// A thread that serves its share of the connections. While messages come in quick succession it
+// polls the connections that were busy a moment ago. An idle connection costs it no CPU.
 class Worker {
  public:
   struct Arrival {
@@ -49,14 +49,14 @@ class Worker {
     std::string peer;
     bool awake = false;
     ServerTime last_busy;
-    uint64_t last_busy_round = 0;
   };
 
   Worker(Service& service, Poller poller, std::unique_ptr<client::EventQueue> member_events);
 
   void Run();
+  void AwaitEvents(ServerTime now, std::chrono::milliseconds longest);
   void PollMembers();
-  bool HandleEvents(std::chrono::milliseconds longest);
+  void HandleEvents(std::chrono::milliseconds longest);
   void TakeInbox();
   void WakeUp(Connection& connection);
   void WakeFromAnyThread(Connection* connection);
@@ -66,6 +66,9 @@ class Worker {
 
   Service& service_;
   Poller poller_;
+  const Duration longest_poll_;
+  const Duration awake_time_;  // A connection is polled for this long after its last message.
+  IdlePolicy idle_policy_;
   const std::unique_ptr<client::EventQueue> member_events_;  // These two are for a cluster.
   std::optional<Forwarder> forwarder_;
   std::unordered_map<const Connection*, std::unique_ptr<Connection>> connections_;
@@ -75,11 +78,9 @@ class Worker {
   ServerTime last_work_;
   ServerTime last_socket_work_;
   bool woken_ = false;  // One connection has given another work, so it is no time to sleep.
-  uint64_t rounds_ = 0;
   uint32_t idle_rounds_ = 0;
   bool polled_in_vain_ = false;
   Yielder yielder_;
-  BriefPoll socket_poll_;
   ServerTime next_probe_;
 
   std::mutex inbox_mutex_;
