@@ -1,5 +1,8 @@
 #pragma once
 
+#include <condition_variable>
+#include <deque>
+#include <mutex>
 #include <thread>
 #include <vector>
 
@@ -23,10 +26,23 @@ class HugePager {
   // Calls MergeWhatIsUsed on a thread of its own, as the memory fills.
   void Follow();
 
+  // Says that these bytes are about to be written. New memory fills in the order of its addresses,
+  // so that thread makes huge pages of them and of what comes next. That is many times faster than
+  // a fault for each small page. Any thread may call it.
+  void Expect(std::span<const char> bytes);
+
  private:
+  void Run(const std::stop_token& stop);
+  bool Populate(size_t page);
+
   const SharedMemory& memory_;
   std::vector<bool> merged_;
   int64_t blocks_seen_ = 0;
+
+  std::mutex mutex_;  // For the next three.
+  std::condition_variable_any wakeup_;
+  std::vector<bool> expected_;
+  std::deque<size_t> to_populate_;
   std::jthread thread_;
 };
 

@@ -13,6 +13,16 @@
 #include "server/trust_marker.h"
 
 namespace leasekv::server {
+namespace {
+
+// A card translates addresses with huge pages only if the whole region consists of them.
+size_t MappedBytes(const Layout& layout) {
+  constexpr size_t kUnit = 2 * kMiB;
+  const size_t bytes = layout.region_bytes();
+  return bytes < kUnit ? bytes : (bytes + kUnit - 1) / kUnit * kUnit;
+}
+
+}  // namespace
 
 Server::Server() = default;
 Server::~Server() = default;
@@ -22,8 +32,7 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
   LEASEKV_RETURN_IF_ERROR(self->Listen(options));
 
   const Layout layout = Layout::For(options.memory_bytes, options.threads);
-  LEASEKV_ASSIGN_OR_RETURN(self->region_, SharedMemory::Create("leasekv", layout.region_bytes(),
-                                                               Mapping::Access::kRead));
+  LEASEKV_ASSIGN_OR_RETURN(self->region_, SharedMemory::Create("leasekv", MappedBytes(layout), Mapping::Access::kRead));
   HugePager& pager = self->pager_.emplace(self->region_);
   LEASEKV_RETURN_IF_ERROR(self->StartEngine(options, layout, clock));
 
@@ -74,7 +83,9 @@ Status Server::StartEngine(const ServerOptions& options, const Layout& layout, C
                              ForFlag("data_dir", DataDirectory::Lock(options.disk->data_dir)));
   }
   LEASEKV_ASSIGN_OR_RETURN(const Secrets secrets, RandomSecret<Secrets>());
-  engine_.emplace(region_.mapping.data(), layout, secrets, options.engine, clock);
+  EngineOptions engine_options = options.engine;
+  engine_options.before_upload = std::bind_front(&HugePager::Expect, &*pager_);
+  engine_.emplace(region_.mapping.data(), layout, secrets, engine_options, clock);
   const TrustMarker marker(TrustMarker::kFolder, endpoint_.port(),
                            directory ? directory->path() : std::filesystem::path());
   Succession succession{.version_origin = std::chrono::system_clock::now().time_since_epoch() -

@@ -128,10 +128,8 @@ Status Connection::Pin(const RegisteredBuffers& buffers, Duration timeout) {
     Call& call = *unsent_.front();
     const std::string_view value = call.command.value;
     if (upload_left_ > 0) {
-      const std::string_view part =
-          value.substr(value.size() - upload_left_, proto::kMaxRequestBody);
-      channel_.Send(BytesOf(proto::Request{.op = Op::kMore}), part);
-      upload_left_ -= part.size();
+      upload_left_ -= channel_.SendParts(BytesOf(proto::Request{.op = Op::kMore}),
+                                         value.substr(value.size() - upload_left_));
     } else if (in_flight_ == kMaxInFlight) {
       break;
     } else if (announced_ == 0 && Announce()) {

@@ -2,7 +2,6 @@
 
 #include <sys/eventfd.h>
 
-#include "common/bytes.h"
 #include "common/transport/socket.h"
 #include "common/units.h"
 
@@ -19,12 +18,10 @@ constexpr int kYields = 200;
 
 }  // namespace
 
-std::optional<size_t> Channel::ReceiveInto(std::span<char> head, std::span<char> tail) {
-  const std::optional<std::string_view> message = Receive();
-  if (!message) return std::nullopt;
-  CopyTo(head.data(), message->substr(0, head.size()));
-  CopyTo(tail.data(), message->substr(std::min(head.size(), message->size()), tail.size()));
-  return message->size();
+size_t Channel::SendParts(std::string_view head, std::string_view bytes) {
+  const std::string_view part = bytes.substr(0, kMaxMessageBytes - head.size());
+  Send(head, part);
+  return part.size();
 }
 
 bool Channel::Read(std::span<const RemoteRead> reads, Deadline& deadline) {

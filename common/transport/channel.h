@@ -19,6 +19,9 @@ using MessageLength = uint32_t;
 inline constexpr size_t kMaxFrameBytes = 16384;
 inline constexpr size_t kMaxMessageBytes = kMaxFrameBytes - sizeof(MessageLength);
 
+// One system call sends at most this much of a large value, so that it holds up no other for long.
+inline constexpr size_t kMaxBurstBytes = 16 * kMaxFrameBytes;
+
 // One READ of the peer's memory at `offset`. Its first bytes fill `head`, the rest `tail`.
 struct RemoteRead {
   uint64_t offset = 0;
@@ -39,6 +42,9 @@ class Channel : public Pollable {
 
   // Queues `head` and `body` as one message. Requires HasRoom. Flush gets it under way.
   virtual void Send(std::string_view head, std::string_view body) = 0;
+  // Sends a first part of `bytes`, in one or more messages that each begin with `head`. Returns the
+  // size of that part. Requires HasRoom.
+  virtual size_t SendParts(std::string_view head, std::string_view bytes);
   virtual void Flush() = 0;
 
   virtual bool HasInput() = 0;
@@ -47,9 +53,6 @@ class Channel : public Pollable {
   virtual bool HasEarlierInput() { return false; }
   // The next message, if any. The peer cannot change it. It is valid until the next Receive.
   virtual std::optional<std::string_view> Receive() = 0;
-
-  // Receive, into `head` and then `tail`. Returns the message's size; what does not fit is dropped.
-  virtual std::optional<size_t> ReceiveInto(std::span<char> head, std::span<char> tail);
 
   // The size of the peer's memory that READs reach. Zero when the transport has no READs.
   virtual uint64_t readable_bytes() const { return 0; }

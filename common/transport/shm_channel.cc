@@ -13,21 +13,34 @@
 namespace leasekv {
 namespace {
 
+// Small messages keep to this much of a ring, so that they touch little memory.
 constexpr size_t kRingBytes = 4 * kMaxFrameBytes;
+// The client's ring is longer, so that a large value takes fewer turns between the two ends.
+constexpr size_t kClientRingBytes = 4 * kRingBytes;
+// In place of a length, it says that the next message is at the start of the ring.
+constexpr MessageLength kSkipToStart = UINT32_MAX;
 
-// What one end sends, and how it stands. The peer may write anything here at any time, so each
+// How one end stands. The peer may write anything here and in the rings at any time, so each
 // end keeps its own counts privately, and copies a message out before looking at it.
 struct Side {
-  alignas(kCacheLine) std::atomic<uint64_t> sent;      // Bytes ever put into `ring`.
+  alignas(kCacheLine) std::atomic<uint64_t> sent;      // Bytes ever put into its ring.
   std::atomic<int32_t> core;                           // Where it last sent from. Only a hint.
   alignas(kCacheLine) std::atomic<uint64_t> received;  // Bytes ever taken from the peer's ring.
   alignas(kCacheLine) std::atomic<uint32_t> asleep;    // The peer clears it and rings the socket.
-  alignas(kCacheLine) std::array<char, kRingBytes> ring;
 };
 
 struct Rings {
   Side client;
   Side server;
+  std::array<char, kRingBytes> from_server;
+  std::array<char, kClientRingBytes> from_client;
+};
+
+// Its size is a power of two, and a position counts all the bytes that it has ever had.
+struct Ring : std::span<char> {
+  size_t OffsetOf(uint64_t position) const { return position & (size() - 1); }
+  char* At(uint64_t position) const { return data() + OffsetOf(position); }
+  size_t LeftAfter(uint64_t position) const { return size() - OffsetOf(position); }
 };
 
 class ShmChannel final : public Channel {
@@ -38,31 +51,35 @@ class ShmChannel final : public Channel {
     auto* sides = reinterpret_cast<Rings*>(rings_.data());
     own_ = &sides->client;
     peer_ = &sides->server;
-    if (region_.size() == 0) std::swap(own_, peer_);
+    out_ = {sides->from_client};
+    in_ = {sides->from_server};
+    if (region_.size() != 0) return;
+    std::swap(own_, peer_);
+    std::swap(out_, in_);
   }
 
   bool HasRoom() override {
-    const auto fits = [&] { return queued_ - peer_received_ <= kRingBytes - kMaxFrameBytes; };
-    if (fits()) return true;
+    if (HasRoomAt(queued_)) return true;
     Flush();
     peer_received_ = peer_->received.load();
-    return fits();
+    return HasRoomAt(queued_);
   }
 
   void Send(std::string_view head, std::string_view body) override {
     const auto length = static_cast<MessageLength>(head.size() + body.size());
+    if (out_.OffsetOf(queued_) >= kRingBytes && length < kMaxMessageBytes) TrySkipToStart();
     for (const std::string_view part : {BytesOf(length), head, body}) {
-      const size_t at = queued_ % kRingBytes;
-      const size_t before_end = std::min(part.size(), kRingBytes - at);
-      CopyTo(own_->ring.data() + at, part.substr(0, before_end));
-      CopyTo(own_->ring.data(), part.substr(before_end));
+      const size_t before_end = std::min(part.size(), out_.LeftAfter(queued_));
+      CopyTo(out_.At(queued_), part.substr(0, before_end));
+      CopyTo(out_.data(), part.substr(before_end));
       queued_ += part.size();
     }
     // Takes the next messages' lines back from the peer's cache before they are needed.
     claimed_ = std::max(claimed_, (queued_ + kCacheLine - 1) / kCacheLine * kCacheLine);
-    for (; claimed_ < queued_ + kMostPrefetchBytes; claimed_ += kCacheLine) {
-      PrefetchLine<Intent::kWrite>(&own_->ring[claimed_ % kRingBytes]);
-    }
+    for (; claimed_ < queued_ + kMostPrefetchBytes; claimed_ += kCacheLine)
+      PrefetchLine<Intent::kWrite>(out_.At(claimed_));
+    // The peer can take each part of a large value while the next is written.
+    if (length == kMaxMessageBytes && peer_place() != PeerPlace::kThisCore) Flush();
   }
 
   void Flush() override {
@@ -80,7 +97,7 @@ class ShmChannel final : public Channel {
     }
     fetched_ = std::max(fetched_, taken_ / kCacheLine * kCacheLine);
     for (; fetched_ < std::min(peer_sent_, taken_ + kMostPrefetchBytes); fetched_ += kCacheLine) {
-      PrefetchLine<Intent::kRead>(&peer_->ring[fetched_ % kRingBytes]);
+      PrefetchLine<Intent::kRead>(in_.At(fetched_));
     }
     return true;
   }
@@ -88,27 +105,22 @@ class ShmChannel final : public Channel {
   bool HasEarlierInput() override { return taken_ != peer_sent_; }
 
   std::optional<std::string_view> Receive() override {
-    const std::optional<size_t> size = ReceiveInto(*message_, {});
-    return size ? std::optional(std::string_view(message_->data(), *size)) : std::nullopt;
-  }
-
-  std::optional<size_t> ReceiveInto(std::span<char> head, std::span<char> tail) override {
     if (!HasInput()) return std::nullopt;
     const uint64_t available = peer_sent_ - taken_;
     MessageLength length = 0;
     TakeFromRing(reinterpret_cast<char*>(&length), sizeof(length));
-    if (length > kMaxMessageBytes || available > kRingBytes ||
-        sizeof(length) + length > available) {
+    if (length == kSkipToStart) {
+      taken_ += in_.LeftAfter(taken_);
+      TakeFromRing(reinterpret_cast<char*>(&length), sizeof(length));
+    }
+    if (length > kMaxMessageBytes || available > in_.size() || taken_ + length > peer_sent_) {
       Fail(Error(Code::kProtocolError, "the shared message ring is damaged; reconnect"));
       return std::nullopt;
     }
-    const uint64_t end = taken_ + length;
-    TakeFromRing(head.data(), std::min<size_t>(head.size(), length));
-    if (!tail.empty()) TakeFromRing(tail.data(), std::min<size_t>(tail.size(), end - taken_));
-    taken_ = end;
+    TakeFromRing(message_->data(), length);
     // Telling the peer costs a cache miss. It cannot run out of room before this much is untold.
     if (taken_ - received_ >= kMaxFrameBytes) Publish(own_->received, received_ = taken_);
-    return length;
+    return std::string_view(message_->data(), length);
   }
 
   uint64_t readable_bytes() const override { return region_.size(); }
@@ -156,11 +168,22 @@ class ShmChannel final : public Channel {
     }
   }
 
+  bool HasRoomAt(uint64_t position) const {
+    return position - peer_received_ <= out_.size() - kMaxFrameBytes;
+  }
+
+  void TrySkipToStart() {
+    const size_t left = out_.LeftAfter(queued_);
+    peer_received_ = peer_->received.load();
+    if (left <= sizeof(kSkipToStart) || !HasRoomAt(queued_ + left)) return;
+    CopyTo(out_.At(queued_), BytesOf(kSkipToStart));
+    queued_ += left;
+  }
+
   void TakeFromRing(char* out, size_t count) {
-    const size_t at = taken_ % kRingBytes;
-    const size_t before_end = std::min(count, kRingBytes - at);
-    out = CopyTo(out, {peer_->ring.data() + at, before_end});
-    CopyTo(out, {peer_->ring.data(), count - before_end});
+    const size_t before_end = std::min(count, in_.LeftAfter(taken_));
+    out = CopyTo(out, {in_.At(taken_), before_end});
+    CopyTo(out, {in_.data(), count - before_end});
     taken_ += count;
   }
 
@@ -171,6 +194,8 @@ class ShmChannel final : public Channel {
   Mapping region_;
   Side* own_;
   Side* peer_;
+  Ring out_;
+  Ring in_;
   std::unique_ptr<Message> message_ = std::make_unique_for_overwrite<Message>();
 
   // Outgoing bytes: peer_received_ <= sent_ <= queued_.

@@ -23,6 +23,34 @@ class TcpChannel final : public Channel {
     stream_.Write(body);
   }
 
+  // The kernel takes the parts from where they are. Only the rest of a message that it has taken
+  // some of is copied.
+  size_t SendParts(std::string_view head, std::string_view bytes) override {
+    constexpr size_t kMaxParts = kMaxBurstBytes / kMaxFrameBytes;
+    constexpr size_t kPiecesPerPart = 3;
+    static_assert(kMaxParts * kPiecesPerPart <= TcpStream::kMaxPieces);
+    std::array<MessageLength, kMaxParts> lengths;
+    std::array<std::string_view, kMaxParts * kPiecesPerPart> pieces;
+    size_t count = 0;
+    for (std::string_view rest = bytes; !rest.empty() && count < pieces.size();) {
+      const std::string_view part = rest.substr(0, kMaxMessageBytes - head.size());
+      rest.remove_prefix(part.size());
+      const MessageLength& length = lengths[count / kPiecesPerPart] = head.size() + part.size();
+      for (const std::string_view piece : {BytesOf(length), head, part}) pieces[count++] = piece;
+    }
+    size_t sent = count > kPiecesPerPart ? stream_.WriteDirectly({pieces.data(), count}) : 0;
+    NoteFailure();
+    if (sent == 0) return Channel::SendParts(head, bytes);
+    size_t taken = 0;
+    for (size_t i = 0; sent > 0 || i % kPiecesPerPart != 0; ++i) {
+      const size_t sent_of_piece = std::min(sent, pieces[i].size());
+      stream_.Write(pieces[i].substr(sent_of_piece));
+      sent -= sent_of_piece;
+      if (i % kPiecesPerPart == kPiecesPerPart - 1) taken += pieces[i].size();
+    }
+    return taken;
+  }
+
   void Flush() override {
     stream_.Flush();
     NoteFailure();

@@ -114,6 +114,27 @@ void TcpStream::Flush() {
   output_.MoveToFront();
 }
 
+size_t TcpStream::WriteDirectly(std::span<const std::string_view> pieces) {
+  if (tls_ || tls_failed_ || !writable_) return 0;
+  std::array<iovec, 1 + kMaxPieces> vectors;
+  msghdr message{.msg_iov = vectors.data()};
+  size_t total = 0;
+  const auto add = [&](std::string_view bytes) {
+    vectors[message.msg_iovlen++] = {const_cast<char*>(bytes.data()), bytes.size()};
+    total += bytes.size();
+  };
+  add(output_.pending());
+  for (const std::string_view piece : pieces.first(std::min(pieces.size(), kMaxPieces))) add(piece);
+  const ssize_t result = sendmsg(socket_.get(), &message, MSG_NOSIGNAL | MSG_DONTWAIT);
+  if (result < 0 && errno != EAGAIN) Fail(SystemError("send"));
+  const size_t sent = std::max<ssize_t>(result, 0);
+  writable_ = sent == total;
+  const size_t from_buffer = std::min(sent, output_.pending().size());
+  output_.begin += from_buffer;
+  output_.MoveToFront();
+  return sent - from_buffer;
+}
+
 size_t TcpStream::Send(std::string_view bytes) {
   const ssize_t sent = send(socket_.get(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_DONTWAIT);
   if (sent < 0 && errno != EAGAIN) Fail(SystemError("send"));

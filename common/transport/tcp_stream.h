@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <span>
 #include <string_view>
 
 #include "common/bytes.h"
@@ -17,6 +18,7 @@ namespace leasekv {
 class TcpStream final : public Pollable {
  public:
   static constexpr size_t kBufferBytes = 65'536;
+  static constexpr size_t kMaxPieces = 64;
   static constexpr Duration kLongestBlock = 10ms;
 
   explicit TcpStream(Fd socket);
@@ -56,6 +58,9 @@ class TcpStream final : public Pollable {
     CopyTo(output_.bytes->data() + output_.end, bytes);
     output_.end += bytes.size();
   }
+  // Flushes, and sends a first part of `pieces` without a copy. Returns its size, which is zero if
+  // the socket is full or encrypted. Otherwise the buffer is then empty.
+  size_t WriteDirectly(std::span<const std::string_view> pieces);
   void Flush();
   void EndOutput();
 

@@ -34,8 +34,8 @@ class Backing {
   virtual Resolved Resolve(LockedKey& locked) = 0;
   virtual bool MayCommit(const LockedKey& /*locked*/) const { return true; }
   virtual Result<Committed> Commit(LockedKey& locked, const Change& change, Record current) = 0;
-  // Gives the command an upload or a refusal. False if it must wait for memory.
-  virtual bool Reserve(LockedKey& locked) = 0;
+  // When it is done, the command has an upload or a refusal.
+  virtual Progress Reserve(LockedKey& locked) = 0;
 
   // These are needed only if Resolve can give more than the resident record.
   // Has the command woken when more is known: after the writes under way, or else after a load.

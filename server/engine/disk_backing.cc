@@ -114,12 +114,12 @@ Result<Backing::Committed> DiskBacking::Commit(LockedKey& locked, const Change& 
   return Committed{Committed::State::kQueued, image ? &image->header() : nullptr};
 }
 
-bool DiskBacking::Reserve(LockedKey& locked) {
-  if (uploads_.used_up()) return false;
+Progress DiskBacking::Reserve(LockedKey& locked) {
+  if (uploads_.used_up()) return Progress::kWaiting;
   const uint64_t size = locked.execution.value_size();
   locked.state.upload = std::make_unique<Upload>(
       std::make_shared<Image>(locked.key.bytes, size, uploads_.Take(size)));
-  return true;
+  return Progress::kDone;
 }
 
 }  // namespace leasekv::server

@@ -24,7 +24,7 @@ class DiskBacking final : public Backing {
     return locked.partition.wipes == 0 && !commits_.used_up();
   }
   Result<Committed> Commit(LockedKey& locked, const Change& change, Record current) override;
-  bool Reserve(LockedKey& locked) override;
+  Progress Reserve(LockedKey& locked) override;
   Status Await(LockedKey& locked) override;
   void Promote(LockedKey& locked, Record current) override;
   std::shared_ptr<HeldValue> Hold(LockedKey& locked, Record current) override;

@@ -1,5 +1,7 @@
 // The jobs that a DiskBacking gives the disk, and what follows when they end.
 
+#include <thread>
+
 #include "server/engine/disk_backing.h"
 
 namespace leasekv::server {
@@ -26,6 +28,11 @@ bool MakeResident(Partition& partition, std::unique_lock<std::mutex>& lock, cons
   if (value.size() <= kLargestCopyUnderLock) {
     return store.Put(key, value, Attributes::Of(record), /*keep_old=*/false, partition.now) ==
            Store::Room::kFound;
+  }
+  while (!store.PrepareRoom(key, value.size(), /*keep_old=*/false, partition.now)) {
+    lock.unlock();
+    std::this_thread::yield();
+    lock.lock();
   }
   const auto [room, block] = store.Reserve(key, value.size(), /*keep_old=*/false, partition.now);
   if (room != Store::Room::kFound) return false;

@@ -1,7 +1,6 @@
 #include "server/engine/engine.h"
 
 #include "server/engine/disk_backing.h"
-#include "server/engine/memory_backing.h"
 #include "server/engine/pipeline.h"
 
 namespace leasekv::server {
@@ -48,7 +47,7 @@ Engine::Engine(char* region, const Layout& layout, const Secrets& secrets,
     partitions_.push_back(std::make_unique<Partition>(
         region, layout, geometry_, number, options.lease, max_read_leases, options.observer));
   }
-  backing_ = std::make_unique<MemoryBacking>(layout_, geometry_, partitions_);
+  backing_ = std::make_unique<MemoryBacking>(layout_, geometry_, partitions_, options.before_upload);
 }
 
 void Engine::Succeed(Succession succession) {
@@ -220,6 +219,7 @@ Duration Engine::Clean(ServerTime now) {
   for (const auto& partition : partitions_) {
     const std::lock_guard lock(partition->mutex);
     if (now >= partition->next_cleaning) {
+      partition->store.DropIdlePreparation(now);
       int buckets = 0;
       while (buckets < kBucketsPerStep && partition->store.ExpireSome(partition->AdvanceTo(now)))
         ++buckets;

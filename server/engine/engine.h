@@ -13,6 +13,7 @@
 #include "server/engine/backing.h"
 #include "server/engine/disk.h"
 #include "server/engine/list_membership.h"
+#include "server/engine/memory_backing.h"
 #include "server/engine/ownership.h"
 
 namespace leasekv::server {
@@ -24,6 +25,7 @@ struct EngineOptions {
   ReadLeaseOptions read_leases;
   Duration trust_term = proto::kTrustTerm;
   StoreObserver* observer = nullptr;
+  MemoryBacking::BeforeUpload before_upload;
 };
 
 // Random, and new at each start.

@@ -49,23 +49,29 @@ Result<Backing::Committed> MemoryBacking::Commit(LockedKey& locked, const Change
   return Committed{Committed::State::kVisible, locked.resident()};
 }
 
-bool MemoryBacking::Reserve(LockedKey& locked) {
+Progress MemoryBacking::Reserve(LockedKey& locked) {
   // Memory that is pinned while a lease runs out would hold up transfers of other keys.
   locked.partition.holders.StopGranting(locked.key.hash, locked.waiter(), locked.state.claim);
-  if (!locked.RecallReadLeases()) return false;
+  if (!locked.RecallReadLeases()) return Progress::kWaiting;
   // Or other writes might evict what a compare-and-set compares with, while its value arrives.
   if (locked.resident() != nullptr) locked.store.NoteUse(locked.block, locked.key.hash, locked.now);
   const uint64_t size = locked.execution.value_size();
   Store::Allocation allocation{Room::kWait};
-  const bool decided = locked.TakeTurn(size, [&] {
-    allocation = locked.store.Reserve(locked.key, size, KeepsOld(locked), locked.now);
+  bool is_prepared = true;
+  locked.TakeTurn(size, [&] {
+    is_prepared = locked.store.PrepareRoom(locked.key, size, KeepsOld(locked), locked.now);
+    if (is_prepared) allocation = locked.store.Reserve(locked.key, size, KeepsOld(locked), locked.now);
     return allocation.room != Room::kWait;
   });
-  if (allocation.room == Room::kNever) locked.state.refusal = NoRoom(locked);
-  if (allocation.room == Room::kFound)
-    locked.state.upload =
-        std::make_unique<Upload>(locked.partition, allocation.block, geometry_.seal_seed);
-  return decided;
+  if (allocation.room == Room::kWait) return is_prepared ? Progress::kWaiting : Progress::kPartial;
+  if (allocation.room == Room::kNever) {
+    locked.state.refusal = NoRoom(locked);
+    return Progress::kDone;
+  }
+  if (before_upload_) before_upload_({locked.store.records().value_data(allocation.block), size});
+  locked.state.upload =
+      std::make_unique<Upload>(locked.partition, allocation.block, geometry_.seal_seed);
+  return Progress::kDone;
 }
 
 Status MemoryBacking::NoRoom(const LockedKey& locked) const {

@@ -7,13 +7,20 @@ namespace leasekv::server {
 // For a cache, where a key that is not in the store does not exist.
 class MemoryBacking final : public Backing {
  public:
-  MemoryBacking(const Layout& layout, const proto::Geometry& geometry, Partitions partitions)
-      : layout_(layout), geometry_(geometry), partitions_(partitions) {}
+  // If set, it is told where a large value is about to go.
+  using BeforeUpload = std::function<void(std::span<const char>)>;
+
+  MemoryBacking(const Layout& layout, const proto::Geometry& geometry, Partitions partitions,
+                BeforeUpload before_upload)
+      : layout_(layout),
+        geometry_(geometry),
+        partitions_(partitions),
+        before_upload_(std::move(before_upload)) {}
 
   bool durable() const override { return false; }
   Resolved Resolve(LockedKey& locked) override { return {.visible = locked.resident()}; }
   Result<Committed> Commit(LockedKey& locked, const Change& change, Record current) override;
-  bool Reserve(LockedKey& locked) override;
+  Progress Reserve(LockedKey& locked) override;
 
   Progress Flush(Execution& execution) override;
   Progress ListKeys(Execution& execution, ServerTime now) override;
@@ -25,6 +32,7 @@ class MemoryBacking final : public Backing {
   const Layout layout_;
   const proto::Geometry geometry_;
   const Partitions partitions_;
+  const BeforeUpload before_upload_;
 };
 
 }  // namespace leasekv::server

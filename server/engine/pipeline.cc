@@ -30,7 +30,7 @@ Progress Pipeline::BeginUpload() {
       refusal = Decide(*visible).status;
     backing_.Release(locked_);
   }
-  return !refusal.ok() || backing_.Reserve(locked_) ? Progress::kDone : Progress::kWaiting;
+  return refusal.ok() ? backing_.Reserve(locked_) : Progress::kDone;
 }
 
 Status Pipeline::CheckOwnership() const {

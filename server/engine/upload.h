@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "common/streaming_copy.h"
 #include "server/engine/partition.h"
 
 namespace leasekv::server {
@@ -17,15 +18,13 @@ class Upload {
 
   // Requires that the parts add up to the size reserved.
   void Append(std::string_view part) {
-    CopyTo(unfilled().data(), part);
-    NoteFilled(part.size());
-  }
-
-  // The same in two steps, for a part that is received in place.
-  std::span<char> unfilled() const { return value_->bytes().subspan(filled_); }
-  void NoteFilled(size_t count) {
-    if (hasher_) hasher_->Add({unfilled().data(), count});
-    filled_ += count;
+    if (hasher_) hasher_->Add(part);
+    if (value_->bytes().size() >= kLeastStreamedBytes) {
+      StreamingCopy(unfilled().data(), part);
+    } else {
+      CopyTo(unfilled().data(), part);
+    }
+    filled_ += part.size();
   }
 
   // Its block may have held other values, which clients can read until the parts cover them. So the
@@ -44,6 +43,11 @@ class Upload {
   const std::shared_ptr<Image>& image() const { return image_; }
 
  private:
+  // A smaller value is better left in the CPU's cache, for its first reader.
+  static constexpr size_t kLeastStreamedBytes = 256 * kKiB;
+
+  std::span<char> unfilled() const { return value_->bytes().subspan(filled_); }
+
   std::optional<Hasher> hasher_;
   Block block_ = kNoBlock;
   std::shared_ptr<Image> image_;

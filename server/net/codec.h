@@ -30,7 +30,7 @@ class Codec {
   };
 
   struct Part {
-    size_t size = 0;
+    std::string_view bytes;  // They last until the next call of Decode or DecodePart.
     bool is_last = false;
     Status withdrawal;  // If set, the request must not run, and this is its outcome.
   };
@@ -46,17 +46,19 @@ class Codec {
   virtual ~Codec() = default;
 
   virtual Pollable& link() = 0;
-  // Whether a reply may overtake an earlier request's. If not, each Encode is for the last request.
+  // Whether a reply may overtake an earlier request's. If not, each Encode is for the oldest request
+  // that has been deferred, or else for the last one.
   virtual bool reorders_replies() const = 0;
+  // Says that Decode will be called again before the last request is answered.
+  virtual void Defer() {}
   Role role() const { return role_; }
 
   // Whether there is room for one call of the four below.
   virtual bool HasRoom() = 0;
   // `request` comes with no refusal and no value size.
   virtual Input Decode(Request& request) = 0;
-  // Takes some of the `left` bytes of a value that are still to come, if any have. They go to
-  // `into`, unless that is empty.
-  virtual std::optional<Part> DecodePart(std::span<char> into, uint64_t left) = 0;
+  // Takes some of the `left` bytes of a value that are still to come, if any have.
+  virtual std::optional<Part> DecodePart(uint64_t left) = 0;
   // These return how many bytes of the value they have left for EncodePart.
   virtual size_t Encode(const Reply& reply) = 0;
   virtual size_t EncodePart(uint16_t id, std::string_view rest) = 0;

@@ -6,8 +6,9 @@ namespace {
 using proto::Op;
 using Activity = ConnectionRunner::Activity;
 
-// After this many messages other clients get their turn.
+// After this many messages, or this much of a large value, other clients get their turn.
 constexpr int kStepsPerTurn = 64;
+constexpr size_t kBytesPerTurn = 60 * kKiB;
 
 Status CheckPermission(const proto::Command& command, Role role) {
   const bool changes_list =
@@ -33,17 +34,23 @@ ConnectionRunner::~ConnectionRunner() { origin_.mailbox->Close(); }
 Activity ConnectionRunner::Serve() {
   Activity activity = Activity::kIdle;
   has_had_its_turn_ = is_drained_ = false;
+  bytes_this_turn_ = 0;
   reading_.reset();
+  // A read that the disk has answered holds memory, which the one before it may be waiting for.
+  if (ordered_.has_reads() && engine_.durable()) {
+    for (OrderedRequests::Entry& entry : ordered_.entries()) Advance(entry);
+  }
   for (int steps = 0; steps < kStepsPerTurn && !has_had_its_turn_ && codec_->HasRoom(); ++steps) {
     const Activity step = Step();
-    if (activity != Activity::kBusy)
-      activity = step == Activity::kIdle && !parked_.empty() ? Activity::kWaiting : step;
-    is_drained_ = step == Activity::kIdle && parked_.empty();
+    const bool waits = step == Activity::kIdle && (!parked_.empty() || ordered_.awaits_engine());
+    if (activity != Activity::kBusy) activity = waits ? Activity::kWaiting : step;
+    is_drained_ = step == Activity::kIdle && !waits;
     if (step != Activity::kBusy) break;
   }
   if (codec_->is_closing()) {
     Finish();
     parked_ = {};
+    ordered_.Clear();
   }
   codec_->Flush();
   return activity;
@@ -66,8 +73,10 @@ Activity ConnectionRunner::Step() {
     SendPart();
     return Activity::kBusy;
   }
-  if (SendRecalls() || FinishParked()) return Activity::kBusy;
+  if (SendRecalls() || FinishParked() || FinishOrdered()) return Activity::kBusy;
   switch (state_) {
+    case State::kAwaitingTurn:
+      return ordered_.empty() ? Begin() : Activity::kIdle;
     case State::kReserving:
       return Reserve();
     case State::kReceiving:
@@ -100,6 +109,28 @@ bool ConnectionRunner::FinishParked() {
   });
 }
 
+bool ConnectionRunner::FinishOrdered() {
+  if (ordered_.empty() || !Advance(ordered_.entries().front())) return false;
+  Execution& first = ordered_.entries().front().execution;
+  if (first.outcome.status.code() == proto::kOverSizeLimit) {
+    ordered_.RestartFirst();
+  } else {
+    Answer(/*id=*/0, first.command(), first.outcome, engine_.Now());
+    ordered_.RemoveFirst();
+  }
+  return true;
+}
+
+// Returns whether it has its outcome.
+bool ConnectionRunner::Advance(OrderedRequests::Entry& entry) {
+  Execution& execution = entry.execution;
+  entry.has_run = entry.has_run || engine_.Advance(execution, engine_.Now()) == Progress::kDone;
+  if (!entry.has_run || !GoesElsewhere(execution)) return entry.has_run;
+  if (!entry.forwarded) entry.forwarded = forwarder_->Start(execution);
+  if (entry.forwarded->done()) execution.outcome.status = entry.forwarded->result();
+  return entry.forwarded->done();
+}
+
 // Most requests begin and end within this call, so its steps are compiled as one.
 [[gnu::flatten]] Activity ConnectionRunner::Decode() {
   Codec::Request& request = request_;
@@ -110,7 +141,25 @@ bool ConnectionRunner::FinishParked() {
   if (input == Codec::Input::kNone) return Activity::kIdle;
   if (input != Codec::Input::kRequest)
     return input == Codec::Input::kHandled ? Activity::kBusy : Activity::kWaiting;
+  proto::Command& command = request.command;
+  if (ordered_.empty() || proto::IsNotification(command.op)) return Begin();
+  if (!request.refusal.ok() || command.value.size() < request.value_size ||
+      command.Has(proto::kValueOmitted) || !ordered_.Admits(command)) {
+    state_ = State::kAwaitingTurn;
+    return Activity::kBusy;
+  }
+  if (ordered_.has_reads()) {
+    limited_ = *command.modifiers;
+    limited_.size_limit = proto::kMaxReplyBody;
+    command.modifiers = &limited_;
+  }
+  return Begin();
+}
+
+Activity ConnectionRunner::Begin() {
+  Codec::Request& request = request_;
   const proto::Command& command = request.command;
+  state_ = State::kDecoding;
   if (request.refusal.ok()) request.refusal = CheckPermission(command, codec_->role());
   if (request.refusal.ok() && command.Is(proto::kControl)) {
     RunControl(request);
@@ -153,8 +202,11 @@ Activity ConnectionRunner::Reserve() {
   Execution& execution = *current_;
   const ServerTime now = engine_.Now();
   if (execution.outcome.status.ok()) {
-    const bool waits =
-        parked_.MustPrecede(execution) || engine_.BeginUpload(execution, now) != Progress::kDone;
+    const Progress progress =
+        parked_.MustPrecede(execution) ? Progress::kWaiting : engine_.BeginUpload(execution, now);
+    has_had_its_turn_ = progress == Progress::kPartial;
+    if (progress == Progress::kPartial) return Activity::kBusy;
+    const bool waits = progress == Progress::kWaiting;
     const bool goes_elsewhere = !waits && forwarder_ != nullptr && execution.is_elsewhere();
     if (waits || (goes_elsewhere && service_.forwarded_uploads.used_up())) {
       transfer_.OnWait(now);
@@ -173,13 +225,12 @@ Activity ConnectionRunner::Reserve() {
 }
 
 Activity ConnectionRunner::Receive() {
-  Upload* const upload = current_->upload();
-  std::optional<Codec::Part> part =
-      codec_->DecodePart(upload != nullptr ? upload->unfilled() : std::span<char>(), bytes_left_);
+  std::optional<Codec::Part> part = codec_->DecodePart(bytes_left_);
   if (!part) return Activity::kIdle;
   reading_.reset();
-  if (upload != nullptr) upload->NoteFilled(part->size);
-  bytes_left_ -= part->size;
+  if (Upload* upload = current_->upload()) upload->Append(part->bytes);
+  bytes_left_ -= part->bytes.size();
+  CountTransfer(part->bytes.size());
   if (!part->is_last) {
     transfer_.OnProgress(engine_.Now());
     return Activity::kBusy;
@@ -201,8 +252,9 @@ Activity ConnectionRunner::Execute() {
         parked_.MustPrecede(execution) ? Progress::kWaiting : engine_.Advance(execution, now);
   has_had_its_turn_ = progress == Progress::kPartial || command.op == Op::kListKeys;
   if (progress == Progress::kPartial) return Activity::kBusy;
+  if (!codec_->reorders_replies() && TryDefer(progress)) return Activity::kBusy;
   if (progress == Progress::kDone) {
-    if (forwarder_ != nullptr && execution.outcome.status.code() == proto::kMoved) {
+    if (GoesElsewhere(execution)) {
       state_ = State::kForwarding;
       return Forward();
     }
@@ -215,7 +267,28 @@ Activity ConnectionRunner::Execute() {
   return Activity::kBusy;
 }
 
+// Moves the current request to the ordered ones, if later requests may go on meanwhile.
+bool ConnectionRunner::TryDefer(Progress progress) {
+  Execution& execution = *current_;
+  const bool has_run = progress == Progress::kDone;
+  const bool goes_elsewhere = has_run && GoesElsewhere(execution);
+  if (ordered_.empty() && has_run && !goes_elsewhere) return false;
+  const bool may_defer =
+      OrderedRequests::IsPlainRead(execution.command())
+          ? !ordered_.empty() || goes_elsewhere || execution.waits_for_recall_or_disk()
+          : (has_run && !goes_elsewhere) ||
+                (execution.is_queued() && execution.command().Is(proto::kOnKey) &&
+                 !execution.command().returns_value());
+  if (!may_defer) return false;
+  codec_->Defer();
+  OrderedRequests::Entry& entry = ordered_.Add(execution, has_run);
+  if (goes_elsewhere) Advance(entry);
+  Finish();
+  return true;
+}
+
 Activity ConnectionRunner::Forward() {
+  if (!ordered_.empty()) return Activity::kIdle;
   Execution& execution = *current_;
   if (!forwarded_) {
     // A value that stayed pinned here could be what its owner, forwarding another, is waiting for.
@@ -241,8 +314,15 @@ void ConnectionRunner::Answer(uint16_t id, const proto::Command& command, Outcom
 
 void ConnectionRunner::SendPart() {
   auto& [id, outcome, bytes_left, watch] = *download_;
-  bytes_left = codec_->EncodePart(id, outcome.value().substr(outcome.value().size() - bytes_left));
+  const std::string_view rest = outcome.value().substr(outcome.value().size() - bytes_left);
+  bytes_left = codec_->EncodePart(id, rest);
+  CountTransfer(rest.size() - bytes_left);
   bytes_left > 0 ? watch.OnProgress(engine_.Now()) : download_.reset();
+}
+
+void ConnectionRunner::CountTransfer(size_t bytes) {
+  bytes_this_turn_ += bytes;
+  has_had_its_turn_ = bytes_this_turn_ >= kBytesPerTurn;
 }
 
 void ConnectionRunner::Finish() {

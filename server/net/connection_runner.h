@@ -3,6 +3,7 @@
 #include "server/net/codec.h"
 #include "server/net/control_commands.h"
 #include "server/net/forwarder.h"
+#include "server/net/ordered_requests.h"
 #include "server/net/parked_requests.h"
 #include "server/net/transfer_watch.h"
 
@@ -44,6 +45,7 @@ class ConnectionRunner {
   // Of the current request.
   enum class State {
     kDecoding,   // There is none.
+    kAwaitingTurn,  // The ordered requests before it must be answered first.
     kReserving,  // It waits for memory to upload its value into.
     kReceiving,
     kExecuting,
@@ -61,15 +63,23 @@ class ConnectionRunner {
   Activity Step();
   bool SendRecalls();
   bool FinishParked();
+  bool FinishOrdered();
+  bool Advance(OrderedRequests::Entry& entry);
   Activity Decode();
+  Activity Begin();
   void RunControl(const Codec::Request& request);
   Status BeginFlush();
   Activity Reserve();
   Activity Receive();
   Activity Execute();
+  bool TryDefer(Progress progress);
+  bool GoesElsewhere(const Execution& done) const {
+    return forwarder_ != nullptr && done.outcome.status.code() == proto::kMoved;
+  }
   Activity Forward();
   void Answer(uint16_t id, const proto::Command& command, Outcome& outcome, ServerTime now);
   void SendPart();
+  void CountTransfer(size_t bytes);
   void Finish();
 
   Service& service_;
@@ -78,10 +88,13 @@ class ConnectionRunner {
   Forwarder* const forwarder_;
   Origin origin_;
   ControlCommands control_{service_, origin_};
+  // The requests that wait while later ones go on. The codec determines which of the two it uses.
   ParkedRequests parked_;
+  OrderedRequests ordered_{service_.ordered_requests};
 
   State state_ = State::kDecoding;
   Codec::Request request_;
+  proto::Modifiers limited_;  // For a request that joins the ordered reads.
   std::optional<Execution> current_;
   std::unique_ptr<Forwarder::Pending> forwarded_;
   uint64_t bytes_left_ = 0;
@@ -89,6 +102,7 @@ class ConnectionRunner {
   std::optional<Download> download_;
   std::string spare_buffer_;           // Spares each small value an allocation.
   std::optional<ServerTime> reading_;  // Requests that had all arrived before it share it.
+  size_t bytes_this_turn_ = 0;
   bool has_had_its_turn_ = false;
   bool is_drained_ = false;
 };

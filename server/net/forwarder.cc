@@ -43,7 +43,8 @@ client::Task Forwarder::Run(client::Job& job, Execution& execution) {
   // This server had no room for it when the key was still here. The owner is to drop the old value.
   const bool is_lost = command.value.size() < execution.value_size();
   if (is_lost) modifiers.switches |= proto::kValueOmitted;
-  if (command.returns_value()) modifiers.size_limit = proto::kMaxReplyBody;
+  const bool has_own_limit = modifiers.size_limit != 0;
+  if (command.returns_value() && !has_own_limit) modifiers.size_limit = proto::kMaxReplyBody;
 
   for (std::string* value = &outcome.small_value;;) {
     client::Call call{.command = command, .result = value, .details = &outcome.details};
@@ -51,7 +52,7 @@ client::Task Forwarder::Run(client::Job& job, Execution& execution) {
     outcome.version = call.reply.version;
     outcome.flags = call.reply.flags;
     if (is_lost && code == Code::kInvalidArgument) co_return Status(Code::kNoRoom);
-    if (code != proto::kOverSizeLimit) co_return call.status;
+    if (code != proto::kOverSizeLimit || has_own_limit) co_return call.status;
 
     outcome.large_value.reset();
     while (downloads_.used_up()) {

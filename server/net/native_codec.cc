@@ -81,22 +81,21 @@ Status NativeCodec::Parse(std::string_view message, Request& request) {
   return request.refusal.code() == Code::kProtocolError ? request.refusal : Status();
 }
 
-std::optional<Codec::Part> NativeCodec::DecodePart(std::span<char> into, uint64_t left) {
-  proto::Request head;
-  const std::optional<size_t> size =
-      channel_->ReceiveInto({reinterpret_cast<char*>(&head), sizeof(head)}, into);
-  if (!size) {
+std::optional<Codec::Part> NativeCodec::DecodePart(uint64_t left) {
+  std::optional<std::string_view> message = channel_->Receive();
+  if (!message) {
     CloseIfBroken();
     return std::nullopt;
   }
-  if (*size == sizeof(head) && head.op == Op::kCancel)
+  const Op op = Take<proto::Request>(*message).value_or(proto::Request{}).op;
+  if (op == Op::kCancel && message->empty())
     return Part{.is_last = true,
                 .withdrawal = Error(Code::kDeadlineExceeded, "the call was cancelled")};
-  if (*size <= sizeof(head) || head.op != Op::kMore || *size - sizeof(head) > left) {
+  if (op != Op::kMore || message->empty() || message->size() > left) {
     Close(Malformed("it is not the next part of the value being sent"));
     return Part{};
   }
-  return Part{.size = *size - sizeof(head), .is_last = *size - sizeof(head) == left};
+  return Part{.bytes = *message, .is_last = message->size() == left};
 }
 
 size_t NativeCodec::Encode(const Reply& reply) {
@@ -129,9 +128,7 @@ size_t NativeCodec::Encode(const Reply& reply) {
 }
 
 size_t NativeCodec::EncodePart(uint16_t id, std::string_view rest) {
-  const std::string_view part = rest.substr(0, proto::kMaxReplyBody);
-  channel_->Send(BytesOf(proto::Reply{.op = Op::kMore, .id = id}), part);
-  return rest.size() - part.size();
+  return rest.size() - channel_->SendParts(BytesOf(proto::Reply{.op = Op::kMore, .id = id}), rest);
 }
 
 void NativeCodec::Close(Status why) {

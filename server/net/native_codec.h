@@ -17,7 +17,7 @@ class NativeCodec final : public Codec {
 
   bool HasRoom() override { return channel_->HasRoom(); }
   Input Decode(Request& request) override;
-  std::optional<Part> DecodePart(std::span<char> into, uint64_t left) override;
+  std::optional<Part> DecodePart(uint64_t left) override;
   size_t Encode(const Reply& reply) override;
   size_t EncodePart(uint16_t id, std::string_view rest) override;
   void Flush() override { channel_->Flush(); }

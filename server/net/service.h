@@ -37,6 +37,7 @@ struct Service {
   // For large values on their way to other members, and from them.
   ByteBudget forwarded_uploads{proto::kMaxValueBytes};
   ByteBudget forwarded_downloads{proto::kMaxValueBytes};
+  ByteBudget ordered_requests{32 * kMiB};  // See OrderedRequests.
   std::array<std::atomic<uint64_t>, kConnectionKindNames.size()>
       connections{};  // Now open, by ConnectionKind.
   std::atomic<uint64_t> connections_made = 0;

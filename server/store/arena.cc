@@ -30,10 +30,14 @@ Arena::Arena(std::span<char> memory)
   List(0, granules_);
 }
 
-Block Arena::Allocate(uint32_t size) {
+Block Arena::FreeBlockFor(uint32_t size) const {
   // The block just freed by an eviction heads its list, and often fits exactly.
-  Block block = lists_[SizeClass::Floor(size)];
-  if (block == kNoBlock || Tag(block).size < size) block = FirstFrom(SizeClass::Ceil(size));
+  const Block block = lists_[SizeClass::Floor(size)];
+  return block != kNoBlock && Tag(block).size >= size ? block : FirstFrom(SizeClass::Ceil(size));
+}
+
+Block Arena::Allocate(uint32_t size) {
+  const Block block = FreeBlockFor(size);
   if (block == kNoBlock) return kNoBlock;
   const uint32_t whole = Unlist(block);
   if (whole > size) List(block + size, whole - size);

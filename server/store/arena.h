@@ -32,6 +32,7 @@ class Arena {
 
   // kNoBlock if no free block is known to be large enough.
   Block Allocate(uint32_t size);
+  bool CanAllocate(uint32_t size) const { return FreeBlockFor(size) != kNoBlock; }
 
   // Frees any run of granules in use, which may be part of a block or several adjacent blocks.
   void Free(Block block, uint32_t size);
@@ -59,6 +60,7 @@ class Arena {
   static_assert(sizeof(FreeGranule) == kGranuleBytes);
 
   FreeGranule& Tag(Block block) const { return *reinterpret_cast<FreeGranule*>(At(block)); }
+  Block FreeBlockFor(uint32_t size) const;
   Block FirstFrom(uint32_t size_class) const;
   void List(Block block, uint32_t size);
   uint32_t Unlist(Block block);  // Returns its size.

@@ -3,24 +3,31 @@
 #include "server/store/store.h"
 
 namespace leasekv::server {
+namespace {
+
+// One call of PrepareRoom evicts or moves about this many records. Each KiB that it copies counts
+// as one more.
+constexpr int kRecordsPerStep = 64;
+constexpr Duration kLongestPauseInPreparation = 100ms;
+
+constexpr auto kToTheEnd = [](int /*records*/) { return true; };
+
+}  // namespace
 
 Store::Allocation Store::Allocate(uint32_t granules, Block keep, ServerTime now) {
   policy_.Advance(now);
   Block block = arena_.Allocate(granules);
-  if (block == kNoBlock) block = ExpireFor(granules, now);
   if (block != kNoBlock) return {Room::kFound, block};
 
-  const bool kept_without_lease = keep != kNoBlock && !records_.header(keep).lease.leased();
-  const uint64_t needed =
-      Bytes(granules) + (kept_without_lease ? Bytes(records_.granules(keep)) : 0);
-  if (needed > layout_.arena_bytes) return {Room::kNever};
-  const uint64_t for_others = layout_.arena_bytes - needed;
-  if (policy_.leased_bytes() + pinned_bytes() > for_others) {
-    if (large_pinned_bytes_ > 0 || small_pinned_bytes_ > for_others) return {Room::kWait};
-    if (!policy_.ReduceTo(for_others - small_pinned_bytes_, now)) return {Room::kNever};
+  ExpireFor({granules}, now, kToTheEnd);
+  if (!arena_.CanAllocate(granules)) {
+    if (const Room room = CheckLeases(granules, keep, now); room != Room::kFound) return {room};
+    EvictFor({granules}, keep, now, kToTheEnd);
   }
-
-  block = EvictFor(granules, keep, now);
+  // Compaction must see every block, so it gets back the gap that PrepareRoom has grown. The rest of
+  // that will be the largest free block, from which PrepareRoom goes on.
+  if (preparation_ && !arena_.CanAllocate(granules)) RestartGap(preparation_->gap, 0);
+  block = arena_.Allocate(granules);
   if (block == kNoBlock && granules < blocked_by_pins_) block = Compact(granules, keep, now);
   if (block != kNoBlock) return {Room::kFound, block};
   if (pins_.empty()) return {Room::kNever};
@@ -28,22 +35,35 @@ Store::Allocation Store::Allocate(uint32_t granules, Block keep, ServerTime now)
   return {Room::kWait};
 }
 
+// Whether leases and pins leave room for so much. It ends leases that are no longer promised.
+Store::Room Store::CheckLeases(uint32_t granules, Block keep, ServerTime now) {
+  const bool kept_without_lease = keep != kNoBlock && !records_.header(keep).lease.leased();
+  const uint64_t needed =
+      Bytes(granules) + (kept_without_lease ? Bytes(records_.granules(keep)) : 0);
+  if (needed > layout_.arena_bytes) return Room::kNever;
+  const uint64_t for_others = layout_.arena_bytes - needed;
+  if (policy_.leased_bytes() + pinned_bytes() <= for_others) return Room::kFound;
+  if (large_pinned_bytes_ > 0 || small_pinned_bytes_ > for_others) return Room::kWait;
+  return policy_.ReduceTo(for_others - small_pinned_bytes_, now) ? Room::kFound : Room::kNever;
+}
+
 // Freeing more than is asked for leaves holes for compaction to move records into.
-bool Store::HasRoomToCompact(uint32_t granules) const {
-  return Bytes(arena_.free_granules()) >= Bytes(granules) + layout_.spare_bytes();
+bool Store::MustFreeMore(const Gap& gap) const {
+  return !arena_.CanAllocate(gap.wanted) &&
+         Bytes(arena_.free_granules() + gap.size()) < Bytes(gap.wanted) + layout_.spare_bytes();
 }
 
-Block Store::ExpireFor(uint32_t granules, ServerTime now) {
-  Block block = kNoBlock;
-  while (block == kNoBlock && !HasRoomToCompact(granules) && ExpireSome(now))
-    block = arena_.Allocate(granules);
-  return block;
+// These two ask `may_go_on` before each piece of work, with the number of records in it.
+template <typename MayGoOn>
+void Store::ExpireFor(const Gap& gap, ServerTime now, MayGoOn may_go_on) {
+  constexpr int kRecordsPerBucket = proto::Bucket().entries.size();
+  while (expiries_.HasDue(now) && MustFreeMore(gap) && may_go_on(kRecordsPerBucket)) ExpireSome(now);
 }
 
-Block Store::EvictFor(uint32_t granules, Block keep, ServerTime now) {
-  Block block = kNoBlock;
+template <typename MayGoOn>
+void Store::EvictFor(const Gap& gap, Block keep, ServerTime now, MayGoOn may_go_on) {
   std::optional<uint64_t> kept_hash;  // Set if `keep` had to leave the policy's queue.
-  while (block == kNoBlock && !HasRoomToCompact(granules)) {
+  while (MustFreeMore(gap) && may_go_on(1)) {
     const Block victim = policy_.NextVictim(now);
     if (victim == kNoBlock) break;
     if (victim == keep) {
@@ -51,66 +71,121 @@ Block Store::EvictFor(uint32_t granules, Block keep, ServerTime now) {
       policy_.OnDelete(keep, *kept_hash);
     } else {
       Evict(victim, now);
-      block = arena_.Allocate(granules);
     }
   }
   if (kept_hash) {
     policy_.OnInsert(keep, *kept_hash, now);
     MarkRead(keep);  // The write in progress reads this record's value.
   }
-  return block;
 }
 
-// Grows a free gap, [start, end), by moving or evicting the records after it. A pass over the whole
-// arena gathers all its free memory, so only pins can make this fail.
+// A pass over the whole arena gathers all its free memory, so only pins can make this fail.
 Block Store::Compact(uint32_t granules, Block keep, ServerTime now) {
   if (arena_.free_granules() < granules) return kNoBlock;
-  // With little free memory, sliding records down would copy far more than it frees, so then
-  // records without a lease are evicted instead.
-  const bool may_evict = arena_.free_granules() < arena_.granules() / 8 && !expiries_.HasDue(now);
-  Block start = arena_.ALargestFreeBlock();
-  Block end = start;
-  bool wrapped = false;
-  const auto restart_at = [&](Block block) {
-    if (end != start) arena_.Free(start, end - start);
-    start = end = block;
+  Gap gap{granules};
+  RestartGap(gap, arena_.ALargestFreeBlock());
+  while (gap.size() < granules) {
+    if (!GrowGap(gap, keep, now)) return kNoBlock;
+  }
+  if (gap.size() > granules) arena_.Free(gap.start + granules, gap.size() - granules);
+  return gap.start;
+}
+
+void Store::RestartGap(Gap& gap, Block at) {
+  if (gap.size() > 0) arena_.Free(gap.start, gap.size());
+  gap.start = gap.end = at;
+}
+
+// Deals with the block after the gap: takes it if it is free, and else moves or evicts its record.
+// Returns the granules that it has copied, or nothing once a whole pass has failed.
+std::optional<uint32_t> Store::GrowGap(Gap& gap, Block& keep, ServerTime now) {
+  if (gap.end == arena_.granules()) {
+    RestartGap(gap, 0);
+    return std::exchange(gap.wrapped, true) ? std::nullopt : std::optional(0U);
+  }
+  if (arena_.IsFree(gap.end)) {
+    gap.end += arena_.TakeWhole(gap.end);
+    return 0;
+  }
+  const Block record = gap.end;
+  const uint32_t size = records_.granules(record);
+  if (IsPinned(record)) {
+    RestartGap(gap, record + size);
+    return 0;
+  }
+  Block place = arena_.Allocate(size);
+  if (place != kNoBlock && place > record && place - gap.start < gap.wanted) {
+    // The gap would reach the record again there.
+    arena_.Free(std::exchange(place, kNoBlock), size);
+  }
+  gap.end += size;
+  if (place == kNoBlock) {
+    // With little free memory, sliding records down would copy far more than it frees, so then
+    // records without a lease are evicted instead.
+    const bool may_evict = arena_.free_granules() + gap.size() - size < arena_.granules() / 8 &&
+                           !expiries_.HasDue(now);
+    if (may_evict && record != keep && !records_.header(record).lease.leased()) {
+      UnpublishVictim(record, now);
+      return 0;
+    }
+    place = std::exchange(gap.start, gap.start + size);
+  }
+  if (place != record) Move(record, place, now);
+  if (record == keep) keep = place;
+  return size;
+}
+
+// It takes the steps that Allocate would. If one of them fails, Reserve will find out why.
+bool Store::PrepareRoom(const Key& key, size_t value_size, bool keep_old, ServerTime now) {
+  const uint32_t granules = GranulesFor(key.bytes.size(), value_size);
+  if (preparation_ && preparation_->gap.wanted > granules) return true;  // The larger one goes on.
+  if (!preparation_ && arena_.CanAllocate(granules)) return true;
+  if (!preparation_) preparation_.emplace();
+  Gap& gap = preparation_->gap;
+  gap.wanted = granules;
+  const auto gathered = [&] { return arena_.free_granules() + gap.size(); };
+  // What other writes have taken since the last call is made up for first, or they could starve it.
+  int64_t effort = kRecordsPerStep;
+  const auto may_go_on = [&](int64_t records) {
+    return gathered() < preparation_->gathered || (effort -= records) >= 0;
   };
 
-  while (end - start < granules) {
-    if (end == arena_.granules()) {
-      restart_at(0);
-      if (std::exchange(wrapped, true)) return kNoBlock;
-      continue;
+  policy_.Advance(now);
+  bool may_succeed = MayPin(granules, value_size);
+  if (may_succeed) ExpireFor(gap, now, may_go_on);
+  Block keep = keep_old ? Find(key) : kNoBlock;
+  may_succeed = may_succeed && (effort < 0 || arena_.CanAllocate(granules) ||
+                                CheckLeases(granules, keep, now) == Room::kFound);
+  if (may_succeed && effort >= 0) EvictFor(gap, keep, now, may_go_on);
+  const auto is_unfinished = [&] {
+    return may_succeed && gap.size() < granules && !arena_.CanAllocate(granules);
+  };
+  if (effort >= 0 && is_unfinished()) {
+    may_succeed = gathered() >= granules && granules < blocked_by_pins_;
+    if (gap.size() == 0) RestartGap(gap, arena_.ALargestFreeBlock());
+    // Only a gap that is not empty keeps its place while other calls run.
+    while (is_unfinished() && (effort >= 0 || gap.size() == 0)) {
+      const std::optional<uint32_t> copied = GrowGap(gap, keep, now);
+      may_succeed = copied.has_value();
+      effort -= 1 + static_cast<int64_t>(Bytes(copied.value_or(0)) / kKiB);
     }
-    if (arena_.IsFree(end)) {
-      end += arena_.TakeWhole(end);
-      continue;
-    }
-    const Block record = end;
-    const uint32_t size = records_.granules(record);
-    if (IsPinned(record)) {
-      restart_at(record + size);
-      continue;
-    }
-    Block hole = arena_.Allocate(size);
-    if (hole != kNoBlock && hole > record && hole - start < granules) {
-      // The gap would reach the record again there.
-      arena_.Free(std::exchange(hole, kNoBlock), size);
-    }
-    if (hole != kNoBlock) {
-      Move(record, hole, now);
-      if (record == keep) keep = hole;
-    } else if (may_evict && record != keep && !records_.header(record).lease.leased()) {
-      UnpublishVictim(record, now);
-    } else {
-      if (start != record) Move(record, start, now);
-      if (record == keep) keep = start;
-      start += size;
-    }
-    end += size;
   }
-  if (end - start > granules) arena_.Free(start + granules, end - start - granules);
-  return start;
+  if (!is_unfinished()) {
+    DropPreparation();
+    return true;
+  }
+  preparation_->gathered = std::min(gathered(), granules);
+  preparation_->last_call = now;
+  return false;
+}
+
+void Store::DropIdlePreparation(ServerTime now) {
+  if (preparation_ && now - preparation_->last_call > kLongestPauseInPreparation) DropPreparation();
+}
+
+void Store::DropPreparation() {
+  RestartGap(preparation_->gap, 0);
+  preparation_.reset();
 }
 
 // Makes room in the index for a new key with this hash. Returns whether it succeeded.

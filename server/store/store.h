@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <functional>
+#include <optional>
 #include <string_view>
 #include <unordered_map>
 
@@ -105,6 +106,12 @@ class Store {
   Room Publish(Block reserved, const Key& key, uint64_t value_hash, const Attributes& attributes,
                ServerTime now);
 
+  // Room for a large value can take a million evictions and moves. This does a few of them, so that
+  // other commands can run in between. Call it until it returns true, and then Reserve at once.
+  bool PrepareRoom(const Key& key, size_t value_size, bool keep_old, ServerTime now);
+  // Frees the memory that those calls have gathered, if their caller seems to have gone.
+  void DropIdlePreparation(ServerTime now);
+
   void Amend(Block record, const Attributes& attributes);
   void Remove(Block record);
   void Expire(Block record);  // Like Remove, but counts an expiration.
@@ -153,6 +160,23 @@ class Store {
     bool current = false;  // Whether the index points at it. If not, the last Unpin frees it.
   };
 
+  // A run of memory, [start, end), that compaction is growing. To the arena it is in use.
+  struct Gap {
+    uint32_t size() const { return end - start; }
+
+    uint32_t wanted;
+    Block start = 0;
+    Block end = 0;
+    bool wrapped = false;  // It has reached the end of the arena, and begun again.
+  };
+
+  // What PrepareRoom keeps between its calls. The gap is empty until there is room to compact.
+  struct Preparation {
+    Gap gap;
+    uint32_t gathered = 0;  // The free granules and the gap's, when the last call ended.
+    ServerTime last_call;
+  };
+
   static uint64_t Bytes(uint32_t granules) { return granules * uint64_t{kGranuleBytes}; }
   bool IsPinned(Block block) const { return !pins_.empty() && pins_.contains(block); }
 
@@ -176,10 +200,16 @@ class Store {
   // room.cc: finding memory.
   // The record `keep`, if any, may be moved but is not evicted.
   Allocation Allocate(uint32_t granules, Block keep, ServerTime now);
-  Block ExpireFor(uint32_t granules, ServerTime now);
-  bool HasRoomToCompact(uint32_t granules) const;
-  Block EvictFor(uint32_t granules, Block keep, ServerTime now);
+  Room CheckLeases(uint32_t granules, Block keep, ServerTime now);
+  bool MustFreeMore(const Gap& gap) const;
+  template <typename MayGoOn>
+  void ExpireFor(const Gap& gap, ServerTime now, MayGoOn may_go_on);
+  template <typename MayGoOn>
+  void EvictFor(const Gap& gap, Block keep, ServerTime now, MayGoOn may_go_on);
   Block Compact(uint32_t granules, Block keep, ServerTime now);
+  void RestartGap(Gap& gap, Block at);
+  std::optional<uint32_t> GrowGap(Gap& gap, Block& keep, ServerTime now);
+  void DropPreparation();
   bool FindSlotFor(uint64_t hash, ServerTime now);
   void Evict(Block record, ServerTime now);
   void UnpublishVictim(Block record, ServerTime now);
@@ -203,6 +233,8 @@ class Store {
   uint64_t small_pinned_bytes_ = 0;
   uint64_t large_pinned_bytes_ = 0;
   uint32_t blocked_by_pins_ = UINT32_MAX;  // Compaction to this size fails until the next Unpin.
+
+  std::optional<Preparation> preparation_;
 
   uint64_t record_count_ = 0;
   uint64_t evictions_ = 0;

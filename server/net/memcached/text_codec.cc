@@ -14,6 +14,10 @@ using Verb = CommandLine::Verb;
 constexpr size_t kMaxLineBytes = 8 * kKiB;
 constexpr size_t kMaxSmallValueBytes = proto::kMaxRequestBody;
 
+// The codec's own answers that may follow a deferred reply, and the room that they need.
+constexpr ptrdiff_t kMaxDeferredAnswers = 2;
+constexpr size_t kDeferredAnswersRoom = kKiB;
+
 std::string_view WithoutReturn(std::string_view text) {
   if (text.ends_with('\r')) text.remove_suffix(1);
   return text;
@@ -47,6 +51,8 @@ bool TextCodec::HasRoom() {
 
 Input TextCodec::Decode(Request& request) {
   request.arrived_earlier = true;  // A call that reads the socket gives no request.
+  if (!deferred_.empty() && MustAwaitDeferred()) return Input::kNone;
+  if (!deferred_close_.ok()) return CloseFor(std::exchange(deferred_close_, {}));
   switch (state_) {
     case State::kLogin:
       return TakeLogin();
@@ -65,6 +71,23 @@ Input TextCodec::Decode(Request& request) {
   return Linger();
 }
 
+void TextCodec::Defer() {
+  Deferred& kept = deferred_.emplace_back(
+      Deferred{line_, line_number_, StrCat(line_.key, line_.sent_key, line_.opaque)});
+  std::string_view text = kept.text;
+  for (std::string_view* part : {&kept.line.key, &kept.line.sent_key, &kept.line.opaque}) {
+    *part = text.substr(0, part->size());
+    text.remove_prefix(part->size());
+  }
+}
+
+bool TextCodec::MustAwaitDeferred() const {
+  const auto last_request = std::find_if(deferred_.rbegin(), deferred_.rend(), [](const auto& kept) {
+    return kept.line.verb != Verb::kReply;
+  });
+  return !deferred_close_.ok() || last_request - deferred_.rbegin() == kMaxDeferredAnswers;
+}
+
 // A client may end its output and still wait for the replies, as netcat does.
 Input TextCodec::AwaitInput() {
   if (stream_.readable() && stream_.Fill()) return Input::kHandled;
@@ -78,6 +101,7 @@ Input TextCodec::TakeLine(Request& request) {
   const size_t end = input.find('\n');
   if (end == std::string_view::npos && input.size() < TcpStream::kBufferBytes) return AwaitInput();
   first_line_ = false;
+  ++line_number_;
   const std::string_view text = WithoutReturn(input.substr(0, end));
   line_ = Parse(text, decoded_key_);
   if (line_.verb == Verb::kGetKeys) {
@@ -179,14 +203,13 @@ Status TextCodec::TakeDataEnd() {
   return is_right ? Status() : Status(kBadDataChunk);
 }
 
-std::optional<Codec::Part> TextCodec::DecodePart(std::span<char> into, uint64_t left) {
+std::optional<Codec::Part> TextCodec::DecodePart(uint64_t left) {
   if (stream_.input().size() < (left > 0 ? 1 : kLineEnd.size()))
     return AwaitInput() == Input::kNone ? std::nullopt : std::optional(Part{});
   if (left == 0) return Part{.is_last = true, .withdrawal = TakeDataEnd()};
   const std::string_view part = stream_.input().substr(0, left);
-  if (!into.empty()) CopyTo(into.data(), part);
   stream_.Consume(part.size());
-  return Part{.size = part.size()};
+  return Part{.bytes = part};
 }
 
 void TextCodec::SkipData() {
@@ -205,22 +228,46 @@ Input TextCodec::Skip() {
 }
 
 size_t TextCodec::Encode(const Reply& reply) {
-  if (WriteOutcome(line_, reply.outcome, stream_))
-    return EncodePart(reply.id, reply.outcome.value());
+  const CommandLine& line = deferred_.empty() ? line_ : deferred_.front().line;
+  if (WriteOutcome(line, reply.outcome, stream_)) return EncodePart(reply.id, reply.outcome.value());
   // An error is the last line of a get's reply, however many keys are left.
-  if (!reply.outcome.status.ok()) line_.noreply |= IsServerFailure(reply.outcome.status);
+  if (!reply.outcome.status.ok() && IsServerFailure(reply.outcome.status)) {
+    const uint64_t failed = deferred_.empty() ? line_number_ : deferred_.front().line_number;
+    for (Deferred& kept : deferred_) kept.line.noreply |= kept.line_number == failed;
+    line_.noreply |= line_number_ == failed;
+  }
+  EndReply();
   return 0;
 }
 
 size_t TextCodec::EncodePart(uint16_t /*id*/, std::string_view rest) {
-  const std::string_view part = rest.substr(0, stream_.room() - kLineEnd.size());
+  if (rest.size() > TcpStream::kBufferBytes) {
+    const std::string_view part = rest.substr(0, std::min(kMaxBurstBytes, rest.size() - 1));
+    if (const size_t sent = stream_.WriteDirectly({&part, 1}); sent > 0) return rest.size() - sent;
+  }
+  const size_t kept_free = kLineEnd.size() + (deferred_.empty() ? 0 : kDeferredAnswersRoom);
+  const std::string_view part = rest.substr(0, stream_.room() - kept_free);
   stream_.Write(part);
-  if (part.size() == rest.size()) stream_.Write(kLineEnd);
-  return rest.size() - part.size();
+  if (part.size() < rest.size()) return rest.size() - part.size();
+  stream_.Write(kLineEnd);
+  EndReply();
+  return 0;
 }
 
+void TextCodec::EndReply() {
+  if (deferred_.empty()) return;
+  for (deferred_.pop_front(); !deferred_.empty() && deferred_.front().line.verb == Verb::kReply;
+       deferred_.pop_front()) {
+    if (deferred_.front().line.noreply) continue;
+    stream_.Write(deferred_.front().line.reply);
+    stream_.Write(kLineEnd);
+  }
+}
+
+// `line` must be a constant.
 void TextCodec::Answer(std::string_view line) {
   if (line_.noreply) return;
+  if (!deferred_.empty()) return deferred_.push_back({{.reply = line}, line_number_});
   stream_.Write(line);
   stream_.Write(kLineEnd);
 }
@@ -239,7 +286,11 @@ void TextCodec::Close(Status why) {
 }
 
 Input TextCodec::CloseFor(Status why) {
-  Close(std::move(why));
+  if (deferred_.empty()) {
+    Close(std::move(why));
+  } else {
+    deferred_close_ = std::move(why);
+  }
   return Input::kHandled;
 }
 

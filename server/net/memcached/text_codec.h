@@ -1,5 +1,7 @@
 #pragma once
 
+#include <deque>
+
 #include "common/transport/tcp_stream.h"
 #include "server/net/codec.h"
 #include "server/net/memcached/command_line.h"
@@ -15,9 +17,10 @@ class TextCodec final : public Codec {
   Pollable& link() override { return stream_; }
   bool reorders_replies() const override { return false; }
 
+  void Defer() override;
   bool HasRoom() override;
   Input Decode(Request& request) override;
-  std::optional<Part> DecodePart(std::span<char> into, uint64_t left) override;
+  std::optional<Part> DecodePart(uint64_t left) override;
   size_t Encode(const Reply& reply) override;
   size_t EncodePart(uint16_t id, std::string_view rest) override;
   void Flush() override { stream_.Flush(); }
@@ -36,6 +39,16 @@ class TextCodec final : public Codec {
     kClosing,    // The last replies are on their way.
     kLingering,  // They are with the kernel, and input is dropped until the client leaves.
   };
+
+  // A command that is still to be answered. If its verb is kReply, the codec answers it itself.
+  struct Deferred {
+    CommandLine line;
+    uint64_t line_number;
+    std::string text;  // What `line` refers to.
+  };
+
+  bool MustAwaitDeferred() const;
+  void EndReply();
 
   Input AwaitInput();
   Input TakeLine(Request& request);
@@ -70,7 +83,11 @@ class TextCodec final : public Codec {
   std::vector<std::string> login_keys_;  // Of the latest sets that were logins.
   ServerTime next_guess_at_;
 
+  std::deque<Deferred> deferred_;
+  Status deferred_close_;
+
   CommandLine line_;
+  uint64_t line_number_ = 0;
   std::string line_text_;  // A copy, for a command that has to read on.
   std::string decoded_key_;
   proto::Command command_;  // What the line asks for.
