@@ -1,20 +1,24 @@
 #!/usr/bin/env bash
 # Measures leasekv beside memcached, Redis and the floors, in interleaved rounds with one driver.
-# Run it on a quiet machine with two cores or more and 8 GiB of memory. It takes about 25 minutes.
+# Run it on a quiet machine with two cores or more and 8 GiB of memory. It takes about 30 minutes.
 #
 #   bench/compare.sh [--out=DIR] [--rounds=3] [--seconds=1] [PART...]
 #
-#   ycsb     YCSB-C and YCSB-A at depths 1 and 32, server CPU per GET, and memory
+#   ycsb     YCSB-C and YCSB-A at depths 1 and 32, and server CPU per GET
+#   memory   resident memory, and how many tiny records fit, against memcached
 #   latency  the p99 in open loop
+#   load     server CPU and the p99 at 10,000 requests a second, against memcached
+#   token    tcp with a token, and so encrypted, against tcp without
 #   driver   leasekv-bench against redis-benchmark
-#   large    1 MiB and 32 MiB values against memcpy
+#   large    1 MiB and 32 MiB values against memcpy and iperf3, and a new server's first fill
+#   mixed    the p99.9 of small requests, while another client writes values of 64 MiB
 #   scale    10M records against 1M, 1,000 idle clients, and how much of --memory holds data
 #   limits   time and memory at each limit and at a tenth of it, and the refusals past it
 #   python   the Python package against pymemcache, and its asyncio client against redis.asyncio
 #   threads  one Client for many threads, against one each, and while a call waits for a recall
 #   durable  --data_dir against a cache and against Redis with appendfsync always
 #   disk     --data_dir with 10M records, ten times its memory: the peak, and the time to start
-#   cluster  what routing costs a GET, and what a join costs the hit ratio
+#   cluster  what routing and forwarding cost a GET, and what a join costs the hit ratio
 #   unread   the hit ratio when writes come before their reads, against memcached
 #   cleaning what expiry and wiping cost, and how soon they are done
 #   rdma     against perftest: on this host's RDMA device, or else on SoftRoCE in a guest

@@ -76,7 +76,7 @@ Status Client::Impl::Run(std::optional<Duration> timeout, const client::Work& wo
 
 Status Client::Impl::FinishGet(const Borrowed& borrowed, client::InlineGet& get,
                                std::optional<Duration> timeout) {
-  client::Call call = client::KeyCall(proto::Op::kGet, get.key, get.value);
+  client::Call call = client::KeyCall(proto::Op::kGet, get.key, get.result);
   call.tried = get.tried;
   Status status = Run(borrowed, call, timeout);
   get.info = call.info();

@@ -18,7 +18,7 @@ declare -A packages=(
            librocksdb-dev prometheus-cpp-dev libevent-dev python3-dev pybind11-dev libdlpack-dev
            libgtest-dev libgmock-dev libbenchmark-dev libssl-dev iproute2 jq"
   [guest]="qemu-system-x86 busybox-static kmod cpio xz-utils iproute2 ibverbs-providers jq"
-  [test]="memcached redis-server perftest python3 jq git libmemcached-tools nutcracker prometheus
+  [test]="memcached redis-server perftest iperf3 python3 jq git libmemcached-tools nutcracker prometheus
           python3-pytest python3-numpy python3-pymemcache python3-pylibmc python3-redis python3-pip
           dpkg-dev fakeroot file systemd clang-22 libclang-rt-22-dev
           etcd-server etcd-client nftables openssl"
@@ -36,7 +36,7 @@ install() {
     die "could not install; run as root: apt-get update && apt-get install $*"
   # Debian starts these as services, but the tests start their own.
   for package; do
-    if [[ $package =~ ^(memcached|redis-server|nutcracker|prometheus|etcd-server)$ && -d /run/systemd/system ]]; then
+    if [[ $package =~ ^(memcached|redis-server|iperf3|nutcracker|prometheus|etcd-server)$ && -d /run/systemd/system ]]; then
       as_root systemctl disable --now "${package/etcd-server/etcd}" ||
         die "could not stop a new service; run as root: systemctl disable --now $package"
     fi

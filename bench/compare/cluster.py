@@ -15,6 +15,7 @@ from servers import DATA, OTHER_CORE, bench
 def cluster(report: Report) -> None:
     with etcd() as endpoint:
         routing(report, endpoint)
+        forwarding(report, endpoint)
         join(report, endpoint)
 
 
@@ -71,6 +72,24 @@ def routing(report: Report, endpoint: str) -> None:
                 report.add("READs per GET", subject, result["reads_per_get"])
     report.at_most("time per warm GET in a cluster, over one server's",
                    report.ratio(case, "leasekv alone", "leasekv cluster"), 1.1)
+
+
+def forwarding(report: Report, endpoint: str) -> None:
+    case = "gets of 100 keys on the memcached port (keys/s)"
+    with servers.start("leasekv", 300) as alone, Cluster(endpoint, "forwarding") as three:
+        alone.pin(OTHER_CORE)
+        for _ in range(3):
+            three.add(100)
+        alone.load(*DATA)
+        bench(three.address, *DATA, "--operations=0", "--depth=32")
+        time.sleep(3)
+        for _ in range(report.rounds):
+            for subject, server in (("alone", alone), ("member of 3", three.members[0])):
+                result = bench(*server.routes["memcached port"], *DATA, "--noload", "--workload=c",
+                               "--depth=100", report.timed())
+                report.add(case, f"leasekv {subject}", result["ops_per_sec"])
+    report.at_most("time for a get of 100 keys on a member's port, over one server's",
+                   report.ratio(case, "leasekv alone", "leasekv member"), 2)
 
 
 def join(report: Report, endpoint: str) -> None:

@@ -58,15 +58,16 @@ def synced_sets(report: Report) -> None:
             case = f"synced SETs, {threads} clients with {depth} in flight (ops/s)"
             for _ in range(report.rounds):
                 for server in stores:
-                    for transport in {"shm", "tcp", "unix"} & set(server.routes):
+                    for transport in server.routes:
                         result = bench(*server.routes[transport], *DATA, "--noload", report.timed(),
                                        updates, f"--threads={threads}", f"--depth={depth}",
                                        "--warmup=20000")
                         report.add(case, f"{server.name} {transport}", result["ops_per_sec"])
-            for ours, theirs in (("shm", "redis"), ("tcp", "redis tcp")):
+            for ours, theirs in (("shm", "redis"), ("tcp", "redis tcp"),
+                                 ("memcached port", "redis tcp")):
                 report.at_least(
                     f"{threads} x {depth} synced SETs on {ours} over the best of {theirs}",
-                    report.ratio(case, f"leasekv {ours}", theirs), 1)
+                    report.ratio(case, f"leasekv {ours}", theirs), 1.1)
 
 
 def beyond_memory(report: Report) -> None:

@@ -9,6 +9,7 @@ import re
 import cleaning
 import cluster
 import durable
+import large
 import limits
 import peers
 import python_client
@@ -20,7 +21,9 @@ import write_first
 from report import Report
 
 PARTS = {"ycsb": peers.ycsb, "latency": peers.latency, "driver": peers.driver,
-         "large": sizes.large, "scale": sizes.scale, "limits": limits.limits,
+         "large": large.large, "mixed": large.mixed,
+         "load": peers.moderate_load, "token": peers.token, "memory": peers.memory,
+         "scale": sizes.scale, "limits": limits.limits,
          "python": python_client.python, "durable": durable.durable,
          "disk": durable.beyond_memory, "cluster": cluster.cluster, "rdma": rdma.rdma,
          "unread": write_first.write_first, "cleaning": cleaning.cleaning,

@@ -3,6 +3,9 @@
 import contextlib
 import csv
 import itertools
+import secrets
+import socket
+import tempfile
 from collections.abc import Iterator
 
 import servers
@@ -39,8 +42,6 @@ def ycsb(report: Report) -> None:
     mixes = {(mix, depth): f"YCSB-{mix.upper()}, depth {depth} (ops/s)"
              for mix in "ca" for depth in (1, 32)}
     cpu = "server CPU per GET, YCSB-C (ns)"
-    memory, tight = (f"resident memory when given {mib} MiB (MiB)"
-                     for mib in (MEMORY_MIB, TIGHT_MEMORY_MIB))
     with loaded_stores() as stores:
         for _ in range(report.rounds):
             for (mix, depth), case in mixes.items():
@@ -54,24 +55,13 @@ def ycsb(report: Report) -> None:
                 if (mix, depth) == ("c", 1):
                     floor = bench("--target=floor", *DATA, "--preread", *flags)
                     report.add(case, "floor", floor["ops_per_sec"])
-    for name in ["leasekv", *servers.peers()]:
-        with servers.start(name, MEMORY_MIB, lean=True) as store:
-            store.load(*DATA)
-            report.add(memory, name, store.resident_bytes() / 2**20)
-    for name in ("leasekv", "memcached"):
-        with servers.start(name, TIGHT_MEMORY_MIB, lean=True) as store:
-            store.load(*DATA)
-            report.add(tight, name, store.resident_bytes() / 2**20)
-            route = next(iter(store.routes.values()))
-            bench(*route, *DATA, "--noload", "--workload=c", "--distribution=uniform", "--depth=32",
-                  "--operations=1000000")  # Fails on a miss.
 
     single = report.most(mixes["c", 1], "leasekv shm")
     report.at_most("shm, time per GET over the floor's",
-                   report.ratio(mixes["c", 1], "floor", "leasekv shm"), 1.3)
+                   report.ratio(mixes["c", 1], "floor", "leasekv shm"), 1.2)
     report.at_least("shm, batches of 32 over single GETs",
                     report.most(mixes["c", 32], "leasekv shm") / single, 4)
-    for case, target in zip(mixes.values(), (30, 10, 15, 5)):
+    for case, target in zip(mixes.values(), (32, 12, 16, 5)):
         name = case.removesuffix(" (ops/s)")
         report.at_least(f"{name}: shm over the best peer", report.most(case, "leasekv shm")
                         / report.most(case, *servers.peers()), target)
@@ -81,9 +71,87 @@ def ycsb(report: Report) -> None:
                         report.ratio(case, "leasekv memcached", "memcached tcp"), 1)
     report.at_most("server CPU per GET on shm over memcached's",
                    report.most(cpu, "leasekv shm") / report.least(cpu, "memcached"), 0.01)
-    for case in (memory, tight):
+
+
+def memory(report: Report) -> None:
+    roomy, tight = (f"resident memory when given {mib} MiB (MiB)"
+                    for mib in (MEMORY_MIB, TIGHT_MEMORY_MIB))
+    tiny = f"records of a 10-byte key and a 10-byte value that {MEMORY_MIB} MiB hold"
+    for name in ["leasekv", *servers.peers()]:
+        with servers.start(name, MEMORY_MIB, lean=True) as store:
+            store.load(*DATA)
+            report.add(roomy, name, store.resident_bytes() / 2**20)
+    for name in ("leasekv", "memcached"):
+        with servers.start(name, TIGHT_MEMORY_MIB, lean=True) as store:
+            store.load(*DATA)
+            report.add(tight, name, store.resident_bytes() / 2**20)
+            route = next(iter(store.routes.values()))
+            bench(*route, *DATA, "--noload", "--workload=c", "--distribution=uniform", "--depth=32",
+                  "--operations=1000000")  # Fails on a miss.
+        with servers.start(name, MEMORY_MIB, lean=True) as store:
+            port = store.address("memcached port" if name == "leasekv" else "tcp")
+            report.add(tiny, name, tiny_records_held(port))
+    for case in (roomy, tight):
         report.at_most(case.replace(" (MiB)", ", over memcached's"),
-                       report.most(case, "leasekv") / report.least(case, "memcached"), 0.95)
+                       report.ratio(case, "leasekv", "memcached"), 0.9)
+    report.at_least("tiny records held, over memcached's",
+                    report.ratio(tiny, "leasekv", "memcached"), 1.1)
+
+
+def tiny_records_held(address: str) -> int:
+    host, port = address.split(":")
+    with socket.create_connection((host, int(port))) as connection:
+        for first in range(0, 5_000_000, 10_000):
+            connection.sendall(b"".join(b"set %010d 0 0 10 noreply\r\n0123456789\r\n" % number
+                                        for number in range(first, first + 10_000)))
+        connection.sendall(b"stats\r\n")
+        with connection.makefile() as replies:
+            return next(int(line.split()[2]) for line in replies if "STAT curr_items" in line)
+
+
+def moderate_load(report: Report) -> None:
+    loads = {"tcp": ("YCSB-B", "--workload=b"),
+             "shm": ("SETs", servers.workload(readproportion=0, updateproportion=1))}
+    with servers.start("leasekv", MEMORY_MIB) as ours, \
+            servers.start("memcached", MEMORY_MIB) as theirs:
+        for store in (ours, theirs):
+            store.load(*DATA)
+        for transport, (load, workload) in loads.items():
+            cpu = f"{load} at 10,000 ops/s in open loop: server CPU (% of a core)"
+            p99 = f"{load} at 10,000 ops/s in open loop: p99 (us)"
+            for _, (place, core), (store, route) in itertools.product(
+                    range(report.rounds), PLACEMENTS.items(), ((ours, transport), (theirs, "tcp"))):
+                store.pin(core)
+                before = store.cpu_ns()
+                result = bench(*store.routes[route], *DATA, "--noload", workload, "--rate=10000",
+                               report.timed())
+                subject = f"{place}, {store.name} {route}"
+                report.add(cpu, subject, (store.cpu_ns() - before) / 1e7 / report.seconds)
+                report.add(p99, subject, result["p99_us"])
+            for place, (what, case) in itertools.product(PLACEMENTS, (("CPU", cpu), ("p99", p99))):
+                report.at_most(f"{load} on {transport}, {place}: {what} over memcached's",
+                               report.ratio(case, f"{place}, leasekv", f"{place}, memcached"), 1)
+
+
+def token(report: Report) -> None:
+    with tempfile.NamedTemporaryFile("w") as file:
+        print(secrets.token_hex(16), file=file, flush=True)
+        with_token = [f"--auth_token_file={file.name}"]
+        with servers.start("leasekv", MEMORY_MIB) as clear, \
+                servers.start("leasekv", MEMORY_MIB, flags=with_token) as encrypted:
+            subjects = {"in clear": (clear, []), "with a token": (encrypted, with_token)}
+            for store, flags in subjects.values():
+                store.load(*DATA, *flags)
+            for depth in (1, 32):
+                case = f"YCSB-C on tcp, depth {depth} (ops/s)"
+                for _, (place, core), (name, (store, flags)) in itertools.product(
+                        range(report.rounds), PLACEMENTS.items(), subjects.items()):
+                    store.pin(core)
+                    result = bench(*store.routes["tcp"], *flags, *DATA, "--noload", "--workload=c",
+                                   f"--depth={depth}", report.timed())
+                    report.add(case, f"leasekv {name}, {place}", result["ops_per_sec"])
+                report.at_least(f"depth {depth}: with a token over without",
+                                report.ratio(case, "leasekv with", "leasekv in"), 0.8)
 
 
 def latency(report: Report) -> None:

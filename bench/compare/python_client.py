@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import itertools
+import json
 import os
 import pathlib
 import random
@@ -15,6 +16,7 @@ from report import Report
 
 RECORDS = 100_000
 TASKS = 1000
+ROWS = 512
 DEBIAN_PYTHON = "/usr/bin/python3"  # It has the other clients, and the package is built for it.
 
 
@@ -27,6 +29,20 @@ def python(report: Report) -> None:
     sample(report, case, "asyncio", "leasekv tcp", "redis", "redis.asyncio and Redis tcp")
     report.at_least(f"{TASKS:,} asyncio tasks on tcp over redis.asyncio's",
                     report.most(case, "leasekv") / report.most(case, "redis.asyncio"), 3)
+    rows(report)
+
+
+def rows(report: Report) -> None:
+    case = f"{ROWS} rows of {ROWS} bytes into an array, on shm (us)"
+    with servers.start("leasekv", 256) as store:
+        command = servers.python_command(pathlib.Path(__file__).name, "rows", store.name,
+                                         store.address(), str(report.seconds))
+        for _ in range(report.rounds):
+            for subject, time_us in servers.run_json(servers.on_client_core(command)).items():
+                report.add(case, subject, time_us)
+    for way in ("get_rows_into", "get_many_into"):
+        report.at_most(f"{way}: time over get_many and a join",
+                       report.ratio(case, way, "get_many and"), 0.7)
 
 
 def sample(report: Report, case: str, api: str, our_name: str, peer: str, their_name: str) -> None:
@@ -69,6 +85,34 @@ def measure(store: str, address: str, seconds: float) -> float:
     return done / (time.perf_counter() - start)
 
 
+def measure_rows(address: str, seconds: float) -> dict[str, float]:
+    """Each call asks for other keys, so the records are seldom in the CPU's cache."""
+    numpy = importlib.import_module("numpy")
+    client = importlib.import_module("leasekv").Client(address, transport="shm")
+    keys = [f"user{number:019}" for number in range(200 * ROWS)]
+    client.set_many(dict.fromkeys(keys, bytes(ROWS)))
+    random.Random(1).shuffle(keys)
+    batches = [keys[first:first + ROWS] for first in range(0, len(keys), ROWS)]
+    array = numpy.empty((ROWS, ROWS), numpy.uint8)
+    places = [(row.ctypes.data, ROWS) for row in array]
+    ways: dict[str, Callable[[list[str]], object]] = {
+        "get_many and a join": lambda batch: numpy.frombuffer(b"".join(client.get_many(batch)),
+                                                              numpy.uint8),
+        "get_rows_into": lambda batch: client.get_rows_into(batch, array),
+        "get_many_into, with (address, length)":
+            lambda batch: client.get_many_into(zip(batch, places))}
+    spent = dict.fromkeys(ways, 0.0)
+    calls = 0
+    while sum(spent.values()) < seconds:
+        for name, fetch in ways.items():
+            start = time.perf_counter()
+            for batch in batches:
+                fetch(batch)
+            spent[name] += time.perf_counter() - start
+        calls += len(batches)
+    return {name: 1e6 * total / calls for name, total in spent.items()}
+
+
 async def measure_tasks(store: str, address: str, seconds: float) -> float:
     """The tasks share one client with default settings. Each awaits one call at a time."""
     keys = [f"user{number:019}" for number in range(RECORDS)]
@@ -99,4 +143,7 @@ async def measure_tasks(store: str, address: str, seconds: float) -> float:
 
 if __name__ == "__main__":
     task = sys.argv[2], sys.argv[3], float(sys.argv[4])
-    print(asyncio.run(measure_tasks(*task)) if sys.argv[1] == "asyncio" else measure(*task))
+    if sys.argv[1] == "rows":
+        print(json.dumps(measure_rows(*task[1:])))
+    else:
+        print(asyncio.run(measure_tasks(*task)) if sys.argv[1] == "asyncio" else measure(*task))

@@ -1,34 +1,11 @@
-"""The parts about large values, many records and many clients."""
+"""The part about many records and many clients."""
 
 import resource
 import signal
 
 import servers
 from report import Report
-from servers import PLACEMENTS, bench
-
-
-def large(report: Report) -> None:
-    puts = servers.workload(readproportion=0, updateproportion=1)
-    for mib in (1, 32):
-        data = [f"--records={1024 // mib}", f"--value_size={mib}MiB", "--in_place",
-                "--distribution=uniform"]
-        cases = {f"get, {mib} MiB values (MiB/s)": "--workload=c",
-                 f"put, {mib} MiB values (MiB/s)": puts}
-        with servers.start("leasekv", 1536) as store:
-            store.load(*data)
-            for _ in range(report.rounds):
-                for case, workload in cases.items():
-                    flags = [*data, workload, "--preread", report.timed()]
-                    for place, core in PLACEMENTS.items():
-                        store.pin(core)
-                        rate = bench(*store.routes["shm"], "--noload", *flags)["ops_per_sec"]
-                        report.add(case, f"leasekv shm, {place}", mib * rate)
-                    rate = bench("--target=memcpy", *flags)["ops_per_sec"]
-                    report.add(case, "memcpy", mib * rate)
-        for case, target in zip(cases, (0.65, 0.4)):
-            report.at_least(case.replace(" (MiB/s)", ": shm over memcpy"),
-                            report.ratio(case, "leasekv", "memcpy"), target)
+from servers import bench
 
 
 def scale(report: Report) -> None:

@@ -36,9 +36,9 @@ enum class Tried : uint8_t { kNothing, kLocalCache, kServerMemory };
 
 // A get that is answered without a Call if it need not wait: from the local cache or shared memory.
 struct InlineGet {
-  void Reset(std::string_view new_key, std::string* new_value) {
+  void Reset(std::string_view new_key, const Destination& new_result) {
     key = new_key;
-    value = new_value;
+    result = new_result;
     info = {};
     code = Code::kUnavailable;
     tried = Tried::kNothing;
@@ -46,7 +46,7 @@ struct InlineGet {
   bool answered() const { return code != Code::kUnavailable; }
 
   std::string_view key;
-  std::string* value;
+  Destination result;
   RecordInfo info;
   Code code = Code::kUnavailable;
   Tried tried = Tried::kNothing;

@@ -27,6 +27,9 @@ class Destination {
     return *string_;
   }
 
+  // For a value that a copy of this has received.
+  void NoteSize(size_t size) { size_ = size; }
+
   // For a value that comes in parts.
   void Expect(size_t size) {
     size_ = 0;

@@ -22,30 +22,6 @@ Task CountPresent(Job& job, Keys keys, Duration lease_for, size_t* count) {
   co_return first.IsNotFound() || first.code() == Code::kNotLeased ? Status() : first;
 }
 
-using Unanswered = std::vector<std::pair<size_t, Tried>>;  // By their places in a batch.
-
-Unanswered GetNow(Job& job, Keys keys, std::span<GetResult> results) {
-  Unanswered rest;
-  bool may_go_on = std::ranges::all_of(keys, proto::IsValidKeySize, &std::string_view::size);
-  std::array<InlineGet, Reader::kMaxLookups> gets;
-  for (size_t from = 0; from < keys.size(); from += gets.size()) {
-    const size_t count = std::min(gets.size(), keys.size() - from);
-    for (size_t i = 0; i < count; ++i) gets[i].Reset(keys[from + i], &results[from + i].value);
-    may_go_on = may_go_on && (keys.size() == count || !job.deadline().Passed()) &&
-                job.core().GetNow({gets.data(), count});
-    for (size_t i = 0; i < count; ++i) {
-      if (gets[i].answered()) {
-        results[from + i].status = Status(gets[i].code);
-        results[from + i].info = gets[i].info;
-        continue;
-      }
-      if (rest.empty()) rest.reserve(keys.size() - from - i);
-      rest.emplace_back(from + i, gets[i].tried);
-    }
-  }
-  return rest;
-}
-
 auto KeepStatusIn(std::vector<Status>* results, size_t count) {
   results->resize(count);
   return [results](size_t i, Call& call) { (*results)[i] = std::move(call.status); };
@@ -65,21 +41,12 @@ Task PinBuffers(Job& job) { co_return job.core().PinBuffers(); }
 
 Task GetBatch(Job& job, Keys keys, std::vector<GetResult>* results) {
   results->resize(keys.size());
-  const bool has_tried = job.core().may_get_now();
-  const Unanswered rest = has_tried ? GetNow(job, keys, *results) : Unanswered();
-  if (has_tried && rest.empty()) co_return Status();
-  const auto place = [&](size_t i) { return has_tried ? rest[i].first : i; };
-  const auto make = [&](size_t i) {
-    Call call = KeyCall(Op::kGet, keys[place(i)], &(*results)[place(i)].value);
-    if (has_tried) call.tried = rest[i].second;
-    return call;
-  };
-  const auto take = [&](size_t i, Call& call) {
-    GetResult& result = (*results)[place(i)];
-    result.info = call.info();
-    result.status = std::move(call.status);
-  };
-  co_return co_await RunBatch(job, has_tried ? rest.size() : keys.size(), make, take);
+  return RunGets(
+      job, keys.size(), [=](size_t i) { return std::pair(keys[i], &(*results)[i].value); },
+      [=](size_t i, Status status, size_t /*size*/, RecordInfo info) {
+        (*results)[i].status = std::move(status);
+        (*results)[i].info = info;
+      });
 }
 
 Task GetBatchInto(Job& job, std::span<const KeyBuffer> items, std::vector<GetIntoResult>* results) {

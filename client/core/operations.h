@@ -66,6 +66,57 @@ Task RunBatch(Job& job, size_t count, Make make, Take take) {
   co_return Status();
 }
 
+// The gets of a batch that could not be answered at once: their places, and what has been tried.
+using UnansweredGets = std::vector<std::pair<size_t, Tried>>;
+
+// The part of RunGets that needs no wait.
+template <typename Describe, typename Take>
+UnansweredGets GetNow(Job& job, size_t count, Describe& describe, Take& take) {
+  UnansweredGets rest;
+  bool may_go_on = true;
+  std::array<InlineGet, Reader::kMaxLookups> window;
+  for (size_t from = 0; from < count; from += window.size()) {
+    const std::span gets(window.data(), std::min(window.size(), count - from));
+    for (size_t i = 0; i < gets.size(); ++i) {
+      const auto [key, result] = describe(from + i);
+      gets[i].Reset(key, result);
+      may_go_on &= proto::IsValidKeySize(key.size());
+    }
+    may_go_on =
+        may_go_on && (count == gets.size() || !job.deadline().Passed()) && job.core().GetNow(gets);
+    for (size_t i = 0; i < gets.size(); ++i) {
+      if (gets[i].answered()) {
+        take(from + i, Status(gets[i].code), gets[i].result.size(), gets[i].info);
+        continue;
+      }
+      if (rest.empty()) rest.reserve(count - from - i);
+      rest.emplace_back(from + i, gets[i].tried);
+    }
+  }
+  return rest;
+}
+
+// RunBatch for gets, which need no Call if they need not wait. `describe(i)` gives the key and the
+// Destination of each, and `take(i, status, size, info)` gets its outcome.
+template <typename Describe, typename Take>
+Task RunGets(Job& job, size_t count, Describe describe, Take take) {
+  const bool has_tried = job.core().may_get_now();
+  const UnansweredGets rest = has_tried ? GetNow(job, count, describe, take) : UnansweredGets();
+  if (has_tried && rest.empty()) co_return Status();
+  const auto place = [&](size_t i) { return has_tried ? rest[i].first : i; };
+  const auto make = [&](size_t i) {
+    const auto [key, result] = describe(place(i));
+    Call call = KeyCall(proto::Op::kGet, key, result);
+    if (has_tried) call.tried = rest[i].second;
+    return call;
+  };
+  const auto take_call = [&](size_t i, Call& call) {
+    const RecordInfo info = call.info();
+    take(place(i), std::move(call.status), call.result.size(), info);
+  };
+  co_return co_await RunBatch(job, has_tried ? rest.size() : count, make, take_call);
+}
+
 using Keys = std::span<const std::string_view>;
 
 Task RunCall(Job& job, Call& call);

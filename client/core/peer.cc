@@ -85,8 +85,11 @@ bool Peer::GetNow(std::span<InlineGet> gets) {
   size_t answered = 0;
   if (cache_) {
     for (InlineGet& get : gets) {
+      std::string* const value = get.result.string();
+      if (value == nullptr) continue;
       get.tried = Tried::kLocalCache;
-      if (!GetLocal(get.key, get.value, &get.info)) continue;
+      if (!GetLocal(get.key, value, &get.info)) continue;
+      get.result.NoteSize(value->size());
       get.code = Code::kOk;
       ++answered;
     }
@@ -97,8 +100,8 @@ bool Peer::GetNow(std::span<InlineGet> gets) {
     for (const InlineGet& get : gets) {
       if (get.tried != Tried::kServerMemory || !get.answered()) continue;
       ++answered;
-      if (cache_ && get.code == Code::kOk)
-        cache_->Offer(*cache_reader_, get.key, *get.value, get.info);
+      if (cache_ && get.code == Code::kOk && get.result.string() != nullptr)
+        cache_->Offer(*cache_reader_, get.key, *get.result.string(), get.info);
     }
     if (connection_->has_output() || connection_->awaits_replies()) Advance();  // For a ping.
   }

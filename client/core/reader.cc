@@ -53,7 +53,7 @@ bool Reader::Advance(CallList& finished) {
 // This is the whole of a warm GET on shared memory, so its steps are compiled as one.
 [[gnu::flatten]] bool Reader::ReadNow(std::span<InlineGet> gets) {
   for (InlineGet& get : gets) {
-    if (!get.answered()) AddLookup(get.key, get.value).get = &get;
+    if (!get.answered()) AddLookup(get.key, get.result).get = &get;
   }
   OpenWindow();
   FinishRounds();
@@ -64,8 +64,9 @@ bool Reader::Advance(CallList& finished) {
     get.code = Conclude(lookup);
     if (get.code == Code::kOk) {
       get.info = {lookup.header().version, lookup.header().flags};
+      get.result.NoteSize(lookup.result.size());
     } else {
-      get.value->clear();
+      get.result.Resize(0);
     }
   }
   window_size_ = 0;

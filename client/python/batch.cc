@@ -20,60 +20,85 @@ struct Batch final : Pending, BatchCommand {
     explicit Entry(Key its_key) : key(std::move(its_key)) {}
 
     Key key;
-    std::vector<std::span<char>> parts;
+    uint32_t first_part = 0;
+    uint32_t part_count = 0;
     size_t room = 0;  // In all of its parts.
   };
 
   explicit Batch(const BatchCommand& command) : BatchCommand(command) {}
 
   void Add(Key key, py::handle buffers);
-  client::Call CallFor(size_t first, size_t i);
-  void TakeResult(size_t first, size_t i, client::Call& call);
+  void AddPart(std::span<char> part);
+  std::span<const std::span<char>> PartsOf(const Entry& entry) const {
+    return std::span(parts).subspan(entry.first_part, entry.part_count);
+  }
+  client::Task RunGroup(client::Job& job, std::span<Entry> group);
+  client::Call CallFor(Entry& entry) const;
+  void TakeResult(Entry& entry, Status status, size_t size, RecordInfo info) const;
   client::Task Start(client::Job& job) override;
   py::object Finish(const Status& status) override;
 
   bool is_one = false;
-  std::vector<HostBuffer> held;
+  HostBuffers held{op == proto::Op::kGet ? HostBuffer::Use::kWrite : HostBuffer::Use::kRead};
+  std::vector<std::span<char>> parts;
   std::vector<Entry> entries;
 };
 
 void Batch::Add(Key key, py::handle buffers) {
-  Entry& entry = entries.emplace_back(std::move(key));
-  const auto add_part = [&](HostBuffer part) {
-    entry.room += entry.parts.emplace_back(held.emplace_back(std::move(part)).bytes()).size();
-  };
-  if (with == With::kValue) return add_part(HostBuffer::OfValue(buffers));
-  const auto use = op == proto::Op::kGet ? HostBuffer::Use::kWrite : HostBuffer::Use::kRead;
-  for (HostBuffer& part : HostBuffer::AllOf(buffers, use)) add_part(std::move(part));
+  entries.emplace_back(std::move(key));
+  if (with == With::kValue) return AddPart(held.Keep(HostBuffer::OfValue(buffers)));
+  if (!HostBuffers::IsList(buffers)) return AddPart(held.Add(buffers));
+  for (const py::handle buffer : buffers) AddPart(held.Add(buffer));
+}
+
+// Adds it to the last entry.
+void Batch::AddPart(std::span<char> part) {
+  Entry& entry = entries.back();
+  if (entry.part_count++ == 0) entry.first_part = parts.size();
+  entry.room += parts.emplace_back(part).size();
 }
 
 // A value in one part moves directly. Any other is staged in the entry's string.
-client::Call Batch::CallFor(size_t first, size_t i) {
-  Entry& entry = entries[first + i];
-  const bool is_direct = entry.parts.size() == 1;
-  if (op != proto::Op::kSet) {
-    return client::KeyCall(op, entry.key.view,
-                           is_direct ? client::Destination(entry.parts[0]) : &entry.value);
+client::Task Batch::RunGroup(client::Job& job, std::span<Entry> group) {
+  if (op != proto::Op::kGet) {
+    return client::RunBatch(
+        job, group.size(), [=, this](size_t i) { return CallFor(group[i]); },
+        [=, this](size_t i, client::Call& call) {
+          TakeResult(group[i], call.status, call.result.size(), call.info());
+        });
   }
-  if (!is_direct) {
+  const auto describe = [=, this](size_t i) {
+    Entry& entry = group[i];
+    return std::pair(entry.key.view, entry.part_count == 1
+                                         ? client::Destination(parts[entry.first_part])
+                                         : client::Destination(&entry.value));
+  };
+  return client::RunGets(job, group.size(), describe,
+                         [=, this](size_t i, Status status, size_t size, RecordInfo info) {
+                           TakeResult(group[i], std::move(status), size, info);
+                         });
+}
+
+client::Call Batch::CallFor(Entry& entry) const {
+  if (op != proto::Op::kSet) return client::KeyCall(op, entry.key.view, &entry.value);
+  if (entry.part_count != 1) {
     entry.value.reserve(entry.room);
-    for (const std::span<char> part : entry.parts) entry.value.append(part.data(), part.size());
+    for (const std::span<char> part : PartsOf(entry)) entry.value.append(part.data(), part.size());
   }
-  const std::span<char> value = is_direct ? entry.parts[0] : std::span(entry.value);
+  const std::span<char> value = entry.part_count == 1 ? parts[entry.first_part] : entry.value;
   return client::WriteCall(op, {entry.key.view, {value.data(), value.size()}}, options);
 }
 
-void Batch::TakeResult(size_t first, size_t i, client::Call& call) {
-  Entry& entry = entries[first + i];
-  entry.info = call.info();
-  entry.size = call.result.size();
-  entry.status = std::move(call.status);
-  if (with == With::kNothing) return;
+void Batch::TakeResult(Entry& entry, Status status, size_t size, RecordInfo info) const {
+  entry.info = info;
+  entry.size = size;
+  entry.status = std::move(status);
+  if (with == With::kNothing || entry.part_count == 1) return;
   const std::string staged = std::move(entry.value);
   if (op != proto::Op::kGet || !entry.status.ok()) return;
   if (entry.size > entry.room) entry.status = client::BufferTooShort(entry.size, entry.room);
   std::string_view rest = staged;
-  for (const std::span<char> part : entry.parts) {
+  for (const std::span<char> part : PartsOf(entry)) {
     const std::string_view piece = rest.substr(0, part.size());
     CopyTo(part.data(), piece);
     rest.remove_prefix(piece.size());
@@ -93,9 +118,7 @@ client::Task Batch::Start(client::Job& job) {
       ++groups;
     } while (count < rest.size() && job.order != client::Job::Order::kAny);
     job.Restart(std::min(timeout, Duration::max() / 2 / groups) * groups);
-    const auto make = std::bind_front(&Batch::CallFor, this, entries.size() - rest.size());
-    const auto take = std::bind_front(&Batch::TakeResult, this, entries.size() - rest.size());
-    (void)co_await client::RunBatch(job, count, make, take);
+    (void)co_await RunGroup(job, rest.first(count));
     const bool is_lost = IsLost(rest[count - 1].status);
     rest = rest.subspan(count);
     if (rest.empty() || !(is_lost || job.IsCancelled())) continue;
@@ -136,6 +159,7 @@ std::vector<Key> KeysOf(py::handle keys) {
   if (PyUnicode_Check(keys.ptr()) || PyBytes_Check(keys.ptr()))
     throw py::type_error("give a list of keys, not one key");
   std::vector<Key> all;
+  all.reserve(py::len_hint(keys));
   for (const py::handle key : keys) all.emplace_back(key);
   return all;
 }
@@ -152,19 +176,20 @@ PendingPtr BatchOfItems(const BatchCommand& command, py::handle items) {
   batch->entries.reserve(py::len_hint(items));
   const py::object pairs = py::hasattr(items, "items") ? items.attr("items")() : py::iter(items);
   for (const py::handle pair : pairs) {
-    if (!(PyTuple_Check(pair.ptr()) || PyList_Check(pair.ptr())) || py::len(pair) != 2)
+    if (!(PyTuple_Check(pair.ptr()) || PyList_Check(pair.ptr())) ||
+        PySequence_Fast_GET_SIZE(pair.ptr()) != 2)
       throw py::type_error("give a mapping, or pairs of a key and its value");
-    const auto both = py::reinterpret_borrow<py::sequence>(pair);
-    batch->Add(Key(py::object(both[0])), py::object(both[1]));
+    const auto value = py::reinterpret_borrow<py::object>(PySequence_Fast_GET_ITEM(pair.ptr(), 1));
+    batch->Add(Key(PySequence_Fast_GET_ITEM(pair.ptr(), 0)), value);
   }
+  batch->held.CheckAddresses();
   return batch;
 }
 
 PendingPtr BatchOfRows(const BatchCommand& command, py::handle keys, py::handle rows) {
   auto batch = std::make_unique<Batch>(command);
   std::vector<Key> all = KeysOf(keys);
-  const std::span<char> bytes =
-      batch->held.emplace_back(HostBuffer::Of(rows, HostBuffer::Use::kWrite)).bytes();
+  const std::span<char> bytes = batch->held.Keep(HostBuffer::Of(rows, HostBuffer::Use::kWrite));
   const py::tuple shape(py::getattr(rows, "shape", py::tuple()));
   const size_t room = bytes.size() / std::max<size_t>(all.size(), 1);
   if (room * all.size() != bytes.size() ||
@@ -172,10 +197,11 @@ PendingPtr BatchOfRows(const BatchCommand& command, py::handle keys, py::handle 
     Raise(Error(Code::kInvalidArgument, "the array does not have ", all.size(),
                 " equal rows; give one row for each key"));
   }
+  batch->entries.reserve(all.size());
+  batch->parts.reserve(all.size());
   for (size_t i = 0; i < all.size(); ++i) {
-    Batch::Entry& entry = batch->entries.emplace_back(std::move(all[i]));
-    entry.parts.push_back(bytes.subspan(i * room, room));
-    entry.room = room;
+    batch->entries.emplace_back(std::move(all[i]));
+    batch->AddPart(bytes.subspan(i * room, room));
   }
   return batch;
 }
@@ -184,6 +210,7 @@ PendingPtr BatchOfOne(const BatchCommand& command, py::handle key, py::handle bu
   auto batch = std::make_unique<Batch>(command);
   batch->is_one = true;
   batch->Add(Key(key), buffers);
+  batch->held.CheckAddresses();
   return batch;
 }
 

@@ -2,6 +2,7 @@
 
 #include "client/python/dlpack_tensor.h"
 #include "client/python/page_access.h"
+#include "common/mapping.h"
 
 namespace leasekv::python {
 namespace {
@@ -12,11 +13,28 @@ constexpr std::string_view kNotContiguous =
     "the buffer is not contiguous in C order; pass a contiguous copy, or a list of its parts";
 constexpr std::string_view kReadOnly =
     "the buffer is read-only; pass a writable one, such as a bytearray";
+constexpr std::string_view kNotHostMemory =
+    "the address and length are not this process's host memory, or it is read-only; GPU memory is "
+    "not supported";
 
 bool IsAddressAndLength(py::handle object) {
   return PyTuple_Check(object.ptr()) && PyTuple_GET_SIZE(object.ptr()) == 2 &&
          PyLong_Check(PyTuple_GET_ITEM(object.ptr(), 0)) &&
          PyLong_Check(PyTuple_GET_ITEM(object.ptr(), 1));
+}
+
+std::span<char> RangeOf(py::handle pair) {
+  const size_t address = PyLong_AsSize_t(PyTuple_GET_ITEM(pair.ptr(), 0));
+  const size_t length =
+      PyErr_Occurred() != nullptr ? 0 : PyLong_AsSize_t(PyTuple_GET_ITEM(pair.ptr(), 1));
+  if (PyErr_Occurred() != nullptr) throw py::error_already_set();
+  if (length > UINTPTR_MAX - address) Refuse(kNotHostMemory);
+  return {reinterpret_cast<char*>(address), length};  // NOLINT(performance-no-int-to-ptr)
+}
+
+void CheckAccess(std::span<char> bytes, HostBuffer::Use use) {
+  if (use == HostBuffer::Use::kWrite ? !IsWritable(bytes) : !IsReadable(bytes))
+    Refuse(kNotHostMemory);
 }
 
 void CheckWritable(const DlpackTensor& tensor) {
@@ -59,7 +77,7 @@ HostBuffer HostBuffer::Of(py::handle object, Use use) {
   if (PyObject_CheckBuffer(object.ptr()) != 0) {
     buffer.Export(object, use);
   } else if (IsAddressAndLength(object)) {
-    buffer.Point(object, use);
+    CheckAccess(buffer.bytes_ = RangeOf(object), use);
   } else if (py::hasattr(object, "__dlpack__")) {
     buffer.Borrow(object, use);
   } else {
@@ -68,17 +86,6 @@ HostBuffer HostBuffer::Of(py::handle object, Use use) {
         TypeName(object));
   }
   return buffer;
-}
-
-std::vector<HostBuffer> HostBuffer::AllOf(py::handle objects, Use use) {
-  std::vector<HostBuffer> buffers;
-  if (PyList_Check(objects.ptr()) ||
-      (PyTuple_Check(objects.ptr()) && !IsAddressAndLength(objects))) {
-    for (const py::handle object : objects) buffers.push_back(Of(object, use));
-  } else {
-    buffers.push_back(Of(objects, use));
-  }
-  return buffers;
 }
 
 HostBuffer HostBuffer::OfValue(py::handle value) {
@@ -122,17 +129,34 @@ void HostBuffer::Borrow(py::handle object, Use use) {
   bytes_ = tensor.bytes;
 }
 
-void HostBuffer::Point(py::handle pair, Use use) {
-  const size_t address = PyLong_AsSize_t(PyTuple_GET_ITEM(pair.ptr(), 0));
-  const size_t length =
-      PyErr_Occurred() != nullptr ? 0 : PyLong_AsSize_t(PyTuple_GET_ITEM(pair.ptr(), 1));
-  if (PyErr_Occurred() != nullptr) throw py::error_already_set();
-  bytes_ = {reinterpret_cast<char*>(address), length};  // NOLINT(performance-no-int-to-ptr)
-  if (use == Use::kWrite ? !IsWritable(bytes_) : !IsReadable(bytes_)) {
-    Refuse(
-        "the address and length are not this process's host memory, or it is read-only; GPU memory "
-        "is not supported");
+bool HostBuffers::IsList(py::handle object) {
+  return PyList_Check(object.ptr()) || (PyTuple_Check(object.ptr()) && !IsAddressAndLength(object));
+}
+
+std::span<char> HostBuffers::Add(py::handle object) {
+  if (!IsAddressAndLength(object)) return Keep(HostBuffer::Of(object, use_));
+  const std::span<char> bytes = RangeOf(object);
+  if (!bytes.empty()) unchecked_.push_back(bytes);
+  return bytes;
+}
+
+void HostBuffers::CheckAddresses() {
+  const auto address = [](const char* byte) { return reinterpret_cast<uintptr_t>(byte); };
+  if (!std::ranges::is_sorted(unchecked_, {}, &std::span<char>::data))
+    std::ranges::sort(unchecked_, {}, &std::span<char>::data);
+  const size_t page_bytes = PageBytes();
+  for (auto next = unchecked_.begin(); next != unchecked_.end();) {
+    char* const start = next->data();
+    size_t size = 0;
+    // A space between two ranges that is shorter than a page holds no page of its own.
+    for (; next != unchecked_.end(); ++next) {
+      const size_t offset = address(next->data()) - address(start);
+      if (offset > size && offset - size >= page_bytes) break;
+      size = std::max(size, offset + next->size());
+    }
+    CheckAccess({start, size}, use_);
   }
+  unchecked_.clear();
 }
 
 }  // namespace leasekv::python
