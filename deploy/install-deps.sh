@@ -36,7 +36,7 @@ install() {
     die "could not install; run as root: apt-get update && apt-get install $*"
   # Debian starts these as services, but the tests start their own.
   for package; do
-    if [[ $package =~ ^(memcached|redis-server|iperf3|nutcracker|prometheus|etcd-server)$ && -d /run/systemd/system ]]; then
+    if [[ $package =~ ^(memcached|redis-server|nutcracker|prometheus|etcd-server)$ && -d /run/systemd/system ]]; then
       as_root systemctl disable --now "${package/etcd-server/etcd}" ||
         die "could not stop a new service; run as root: systemctl disable --now $package"
     fi

@@ -32,7 +32,7 @@ def transfers(report: Report, mib: int) -> None:
                 for transport, warm in (("shm", ["--preread"]), ("tcp", [])):
                     result = bench(*store.routes[transport], "--noload", *flags, *warm)
                     report.add(case, f"leasekv {transport}, {place}", mib * result["ops_per_sec"])
-                report.add(case, f"iperf3, {place}", iperf(core, to_client=case == get))
+                report.add(case, f"iperf3, {place}", iperf(core))
             result = bench("--target=memcpy", *flags, "--preread")
             report.add(case, "memcpy", mib * result["ops_per_sec"])
     for case in cases:
@@ -42,7 +42,7 @@ def transfers(report: Report, mib: int) -> None:
         report.at_least(f"{name}: tcp over iperf3", report.ratio(case, "leasekv tcp", "iperf3"), 0.8)
 
 
-def iperf(core: int, to_client: bool) -> float:
+def iperf(core: int) -> float:
     """The MiB a second of one stream on loopback, with iperf3's default settings."""
     port = f"--port={servers.free_port()}"
     listen = ["taskset", "-c", str(core), "iperf3", "--server", "--bind=127.0.0.1", port,
@@ -52,8 +52,7 @@ def iperf(core: int, to_client: bool) -> float:
             assert server.stdout is not None
             server.stdout.readline()  # It prints this once it listens.
             result = servers.run_json(servers.on_client_core(
-                ["iperf3", "--client=127.0.0.1", port, "--bytes=2G", "--json",
-                 *(["--reverse"] if to_client else [])]))
+                ["iperf3", "--client=127.0.0.1", port, "--bytes=2G", "--json"]))
         finally:
             server.kill()
     return float(result["end"]["sum_received"]["bits_per_second"]) / 8 / 2**20
@@ -95,8 +94,9 @@ def mixed(report: Report) -> None:
                 report.add(case, "leasekv, alone", servers.run_json(client)["p999_us"])
                 writer = ["chrt", "--idle", "0", "taskset", "-c", str(OTHER_CORE), "leasekv-bench",
                           *store.routes["shm"], inserts, "--records=7000000", "--noload",
-                          "--value_size=64MiB", "--in_place", "--rate=4", "--operations=8"]
+                          "--value_size=64MiB", "--in_place", "--rate=4", "--operations=11"]
                 with subprocess.Popen(writer, stdout=subprocess.DEVNULL) as writing:
+                    time.sleep(0.6)  # Its start is not measured, when it touches its own memory.
                     report.add(case, "leasekv, beside", servers.run_json(client)["p999_us"])
                 if writing.returncode != 0:
                     raise SystemExit("a large write failed")

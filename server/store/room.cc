@@ -174,9 +174,23 @@ bool Store::PrepareRoom(const Key& key, size_t value_size, bool keep_old, Server
     DropPreparation();
     return true;
   }
+  EndSomeLeasesFor(granules, now);
   preparation_->gathered = std::min(gathered(), granules);
   preparation_->last_call = now;
   return false;
+}
+
+// A large record's lease ends as many bytes of other leases, all at once. So if those are many, most
+// of them are ended beforehand. The rest are left to the policy, which learns its term from them.
+void Store::EndSomeLeasesFor(uint32_t granules, ServerTime now) {
+  constexpr uint64_t kRecordsLeft = 1024;
+  const uint64_t mean_bytes = used_bytes() / std::max<uint64_t>(record_count_, 1);
+  const auto less = [](uint64_t bytes, uint64_t part) { return bytes - std::min(bytes, part); };
+  const uint64_t to_end = less(Bytes(granules), kRecordsLeft * mean_bytes);
+  if (to_end == 0) return;
+  policy_.ReduceTo(std::max(less(policy_.target_bytes(), to_end),
+                            less(policy_.leased_bytes(), mean_bytes * 2 * kRecordsPerStep)),
+                   now);
 }
 
 void Store::DropIdlePreparation(ServerTime now) {

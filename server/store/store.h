@@ -209,6 +209,7 @@ class Store {
   Block Compact(uint32_t granules, Block keep, ServerTime now);
   void RestartGap(Gap& gap, Block at);
   std::optional<uint32_t> GrowGap(Gap& gap, Block& keep, ServerTime now);
+  void EndSomeLeasesFor(uint32_t granules, ServerTime now);
   void DropPreparation();
   bool FindSlotFor(uint64_t hash, ServerTime now);
   void Evict(Block record, ServerTime now);
