@@ -3,6 +3,7 @@
 #include "client/cache/local_cache_impl.h"
 #include "client/cluster/directory.h"
 #include "common/cluster/address.h"
+#include "common/transport/rdma_domains.h"
 
 namespace leasekv::client {
 namespace {
@@ -37,8 +38,8 @@ Result<Environment> NetworkEnvironment(std::string_view address, const Options& 
   LEASEKV_RETURN_IF_ERROR(proto::CheckToken(options.auth_token));
   LEASEKV_RETURN_IF_ERROR(CheckTimeout(options.timeout));
   Environment environment{
-      .dialer_for = [options](const std::string& server, const std::string& cluster) {
-        return std::shared_ptr(NewNetworkDialer(ServerAt(server), options, cluster));
+      .dialer_for = [options, domains = std::make_shared<RdmaDomains>()](const std::string& server, const std::string& cluster) {
+        return std::shared_ptr(NewNetworkDialer(ServerAt(server), options, cluster, domains));
       }};
   std::string name(address);
   if (cluster::HasScheme(address)) {

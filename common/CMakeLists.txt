@@ -8,7 +8,7 @@ set_source_files_properties(long_hash.cc PROPERTIES
 
 add_library(leasekv_transport STATIC
   transport/channel.cc transport/endpoint.cc transport/rdma_channel.cc transport/rdma_connect.cc
-  transport/rdma_listener.cc transport/rdma_port.cc
+  transport/rdma_domains.cc transport/rdma_listener.cc transport/rdma_port.cc transport/rdma_reads.cc
   transport/shared_receives.cc transport/shm_channel.cc transport/socket.cc
   transport/tcp_channel.cc transport/tcp_stream.cc transport/verbs.cc
   transport/openssl_call.cc transport/poller.cc transport/resolver.cc transport/tls_key.cc transport/tls_session.cc)

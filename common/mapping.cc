@@ -91,6 +91,12 @@ Status Mapping::PreferNode(int node) const {
                "; give one that /sys/devices/system/node/has_memory lists, or none");
 }
 
+void Mapping::SuggestNode(std::optional<int> node) const {
+  int policy = MPOL_DEFAULT;
+  if (node && syscall(SYS_get_mempolicy, &policy, nullptr, 0, nullptr, 0) == 0 && policy == MPOL_DEFAULT)
+    (void)PreferNode(*node);
+}
+
 Mapping::~Mapping() {
   if (!bytes_.empty()) munmap(data(), size());
 }

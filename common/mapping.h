@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstddef>
+#include <optional>
 #include <span>
 #include <utility>
 
@@ -34,6 +35,8 @@ class Mapping {
 
   // Asks that pages not yet touched come from this NUMA node.
   Status PreferNode(int node) const;
+  // The same, if there is a node, and this thread has no memory policy, such as numactl gives.
+  void SuggestNode(std::optional<int> node) const;
 
   char* data() const { return bytes_.data(); }
   size_t size() const { return bytes_.size(); }

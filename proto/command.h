@@ -46,6 +46,7 @@ enum class Op : uint8_t {
   kRelease = 133,      // Gives back the read leases on RecordIds.
   kPrefetch = 134,     // The value is the key hashes of requests that follow.
   kDeclareList = 135,  // The version is the id of this connection's fixed list.
+  kPull = 136,  // In place of a value's other parts: a RemoteRegion, where the server READs them.
 };
 
 inline bool IsNotification(Op op) { return op >= Op::kMore; }

@@ -7,6 +7,9 @@
 namespace leasekv::proto {
 namespace {
 
+constexpr uint16_t kRdmaAddressTag = 1;
+constexpr size_t kMaxRdmaAddresses = 16;
+
 // A server that is full, or has no token, refuses in clear. Anyone could have sent that, so it
 // only ever chooses the error.
 Status WhyNoTls(const TcpStream& stream) {
@@ -41,10 +44,27 @@ Result<Greeting> Greet(Channel& channel, Deadline& deadline) {
   LEASEKV_ASSIGN_OR_RETURN(const Hello hello, TakeHello(message));
   if (hello.code != Code::kOk) return Status(hello.code, Escape(message));
   const std::optional<Welcome> welcome = Take<Welcome>(message);
-  if (!welcome || !welcome->geometry.IsValid() || welcome->fields_size > message.size()) {
-    return Error(Code::kProtocolError, "the server's welcome is malformed");
+  const auto malformed = [] { return Error(Code::kProtocolError, "the server's welcome is malformed"); };
+  if (!welcome || !welcome->geometry.IsValid() || welcome->fields_size > message.size())
+    return malformed();
+  Greeting greeting{*welcome, Escape(message.substr(welcome->fields_size))};
+  for (std::string_view fields = message.substr(0, welcome->fields_size); !fields.empty();) {
+    const std::optional<FieldHeader> header = Take<FieldHeader>(fields);
+    if (!header || header->size > fields.size()) return malformed();
+    if (header->tag == kRdmaAddressTag && greeting.rdma_addresses.size() < kMaxRdmaAddresses)
+      greeting.rdma_addresses.emplace_back(fields.substr(0, header->size));
+    fields.remove_prefix(header->size);
   }
-  return Greeting{*welcome, Escape(message.substr(welcome->fields_size))};
+  return greeting;
+}
+
+std::string EncodeRdmaAddresses(std::span<const Endpoint> addresses) {
+  std::string fields;
+  for (const Endpoint& address : addresses.first(std::min(addresses.size(), kMaxRdmaAddresses))) {
+    const std::string text = address.ToString();
+    fields += StrCat(BytesOf(FieldHeader{kRdmaAddressTag, static_cast<uint16_t>(text.size())}), text);
+  }
+  return fields;
 }
 
 uint64_t ClusterId(std::string_view name) { return Hash(name, /*seed=*/0) | 1; }

@@ -4,6 +4,7 @@
 #include <optional>
 #include <string>
 
+#include "common/transport/endpoint.h"
 #include "common/transport/tls_key.h"
 #include "proto/messages.h"
 
@@ -12,7 +13,11 @@ namespace leasekv::proto {
 struct Greeting {
   Welcome welcome;
   std::string why_no_rdma;
+  std::vector<std::string> rdma_addresses;  // One for each device, as numeric HOST:PORT.
 };
+
+// The welcome's optional fields that give those.
+std::string EncodeRdmaAddresses(std::span<const Endpoint> addresses);
 
 // A channel on a connection that this side has made. With a key it is TLS, on which the server has
 // proved that key.

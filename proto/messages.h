@@ -30,8 +30,7 @@ struct Hello {
 // Proves to the shm or RDMA listener that its bearer was accepted.
 using Ticket = std::array<char, 16>;
 
-// Followed by optional fields, of which there are none yet, and if `rdma_port` is zero by the
-// reason.
+// Followed by optional fields, and if `rdma_port` is zero by the reason.
 struct Welcome {
   Geometry geometry;
   Ticket ticket{};

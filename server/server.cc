@@ -207,14 +207,24 @@ Status Server::OfferRdma(const ServerOptions& options) {
     service_->why_no_rdma = "it was started with --rdma=off";
     return {};
   }
-  Result<RdmaListener> listener = RdmaListener::Open(
-      endpoint_, region_.mapping.bytes(),
-      {options.rdma_device, options.rdma_receive_buffers, [this] { pager_->MergeAll(); }});
+  const auto before_pinning = [this](std::optional<int> node) {
+    region_.mapping.SuggestNode(node);
+    pager_->MergeAll();
+  };
+  // With a disk, a value goes to the heap first.
+  Result<RdmaListener> listener =
+      RdmaListener::Open(endpoint_, region_.mapping.bytes(),
+                         {.only_device = options.rdma_device,
+                          .receive_buffers = options.rdma_receive_buffers,
+                          .pulls = !engine_->durable(),
+                          .before_pinning = before_pinning});
   if (listener.ok()) {
     LOG(INFO) << "offering RDMA on " << listener->device_names();
     for (const Status& why : listener->passed_over())
       LOG(WARNING) << "not offering RDMA on " << why.message();
     service_->welcome.rdma_port = listener->port();
+    service_->welcome_fields = proto::EncodeRdmaAddresses(listener->addresses());
+    service_->welcome.fields_size = service_->welcome_fields.size();
     service_->welcome.rdma_traffic_class = options.rdma_traffic_class;
     listeners_.rdma = std::move(*listener);
     return {};

@@ -31,6 +31,12 @@ inline bool MayHoldUpItsConnection(const proto::Command& command) {
          command.op == proto::Op::kGetAndTouch || command.Is(proto::kAdmin);
 }
 
+// In a batch, such a call may take one of the server's rails.
+inline bool IsWorthARail(const proto::Command& command, const Destination& result) {
+  constexpr size_t kLeastBytes = 256 * kKiB;
+  return command.value.size() >= kLeastBytes || result.buffer().size() >= kLeastBytes;
+}
+
 // Where a get has looked for its value. It does not look there again.
 enum class Tried : uint8_t { kNothing, kLocalCache, kServerMemory };
 

@@ -13,6 +13,8 @@ constexpr Duration kCheckPeerAfter = 1ms;
 constexpr size_t kMaxInFlight = UINT16_MAX;
 // Then the core's other connections get their turn.
 constexpr int kMessagesPerTurn = 256;
+// A shorter value is on its way in messages before a pull could begin.
+constexpr size_t kLeastPulledBytes = 64 * kKiB;
 
 Status Unexpected() {
   return Error(Code::kProtocolError, "the server sent a reply that fits no request");
@@ -47,6 +49,7 @@ Status Connection::Await(Call& call, Deadline& deadline) {
 void Connection::Abandon(Call& call) {
   const bool is_partly_sent = upload_left_ > 0 && &call == unsent_.front();
   if (is_partly_sent || call.state == Call::State::kSent) slots_[call.id].call = nullptr;
+  has_abandoned_pull_ |= call.state == Call::State::kSent && slots_[call.id].is_pulled;
   if (is_partly_sent) {
     upload_left_ = 0;
     must_cancel_ = true;
@@ -102,7 +105,7 @@ Status Connection::Pin(const RegisteredBuffers& buffers, Duration timeout) {
     channel_.Unregister(gone.bytes);
   }
   for (const auto& added : without(buffers, pinned_)) {
-    Status pinned = channel_.Register(added.bytes);
+    Status pinned = channel_.Register(added.bytes, added.version);
     if (first_failure.ok()) first_failure = std::move(pinned);
   }
   pinned_ = buffers;
@@ -126,10 +129,8 @@ Status Connection::Pin(const RegisteredBuffers& buffers, Duration timeout) {
       continue;
     }
     Call& call = *unsent_.front();
-    const std::string_view value = call.command.value;
     if (upload_left_ > 0) {
-      upload_left_ -= channel_.SendParts(BytesOf(proto::Request{.op = Op::kMore}),
-                                         value.substr(value.size() - upload_left_));
+      SendNextParts(call);
     } else if (in_flight_ == kMaxInFlight) {
       break;
     } else if (announced_ == 0 && Announce()) {
@@ -147,6 +148,19 @@ Status Connection::Pin(const RegisteredBuffers& buffers, Duration timeout) {
   for (Call* call = first_sent; on_sent && call != nullptr; call = sent_.After(*call))
     on_sent(*call);
   return messages > 0;
+}
+
+void Connection::SendNextParts(const Call& call) {
+  const std::string_view rest = call.command.value.substr(call.command.value.size() - upload_left_);
+  const std::optional<RemoteRegion> exposed =
+      rest.size() >= kLeastPulledBytes ? channel_.Expose(rest) : std::nullopt;
+  if (!exposed) {
+    upload_left_ -= channel_.SendParts(BytesOf(proto::Request{.op = Op::kMore}), rest);
+    return;
+  }
+  channel_.Send(BytesOf(proto::Request{.op = Op::kPull}), BytesOf(*exposed));
+  slots_[call.id].is_pulled = true;
+  upload_left_ = 0;
 }
 
 // Tells the server the next few keys, so that its cache misses overlap. Returns whether it has.

@@ -46,6 +46,9 @@ class Connection {
 
   // Forgets a call that is not done. Its reply is dropped when it comes.
   void Abandon(Call& call);
+  // If so, the server may still READ the value of such a call, and would store what it finds there.
+  // Only the end of the connection prevents that.
+  bool has_abandoned_pull() const { return has_abandoned_pull_; }
   // Gives that reply to `call`, which has the id of one that was sent and abandoned.
   void AwaitInstead(Call& call) { sent_.PushBack(*(slots_[call.id].call = &call)); }
   // Gives up all that are not done, in their order. Each one's state says how far it got.
@@ -83,10 +86,12 @@ class Connection {
     proto::Op op;  // Call::kConnect if the slot is free.
     Call* call;    // Null for a ping, and once the call has been abandoned.
     Instant sent_at;
+    bool is_pulled = false;  // The server READs its value, until it answers.
   };
 
   bool Announce();
   uint16_t TakeSlot(Call& call, Instant now);
+  void SendNextParts(const Call& call);
   size_t SendHead(const proto::Command& command, uint16_t id);
   Status Receive(std::string_view message, CallList& finished);
 
@@ -105,6 +110,7 @@ class Connection {
   size_t announced_ = 0;      // The unsent calls that the server has been told to prefetch for.
   size_t upload_left_ = 0;    // Of the first unsent call's value, once that has begun.
   bool must_cancel_ = false;  // That call has been abandoned.
+  bool has_abandoned_pull_ = false;
   size_t download_left_ = 0;  // Of a reply that comes in parts,
   uint16_t download_id_ = 0;  // to this request.
   Instant last_sent_;

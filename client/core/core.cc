@@ -102,10 +102,13 @@ void Core::Submit(Job& job, std::span<Call> calls, Duration limit) {
 // Where a batch's writes may be sent again or take different connections, one could overtake an
 // earlier one on its key. So those take turns too.
 void Core::Admit(Job& job) {
-  const bool may_overtake = !has_one_server_ || mode_ == Mode::kEvents;
+  const auto may_overtake = [&] {
+    return !has_one_server_ || mode_ == Mode::kEvents ||
+           std::ranges::any_of(job.calls_, [](const Call& call) { return IsWorthARail(call.command, call.result); });
+  };
   const bool is_write_batch = job.calls_.size() > 1 && job.calls_[0].command.writes();
   const bool takes_turns = job.order == Job::Order::kByKey ||
-                           (job.order == Job::Order::kAny && may_overtake && is_write_batch);
+                           (job.order == Job::Order::kAny && is_write_batch && may_overtake());
   if (job.order == Job::Order::kByPrefix) key_order_.Enter(job, job.prefix);
   // An ordered job may be admitted while another's call is being completed, so it only joins the
   // line.

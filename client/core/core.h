@@ -98,6 +98,7 @@ class Core {
     return owner == cluster::ShardMap::kNobody ? nullptr : members_[owner];
   }
   Peer* Route(const Call& call);
+  Peer* SpreadOverRails(const Call& call, Peer& usual);
   void Dispatch(Call& call);
   bool Connect(Peer& peer, const Call& call);
   void AwaitList(Call& call);

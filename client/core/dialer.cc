@@ -11,13 +11,21 @@ namespace {
 
 class NetworkDialer final : public Dialer {
  public:
-  NetworkDialer(HostPort server, const Options& options, std::string cluster)
+  NetworkDialer(HostPort server, const Options& options, std::string cluster,
+ std::shared_ptr<RdmaDomains> domains)
       : server_(std::move(server)),
         cluster_(std::move(cluster)),
         wanted_(options.transport),
         token_(options.auth_token),
-        placement_{.device = options.rdma_device, .numa_node = options.numa_node},
+        placement_{.device = options.rdma_device, .numa_node = options.numa_node, .domains = std::move(domains)},
         traffic_class_(options.rdma_traffic_class) {}
+
+  std::shared_ptr<Dialer> ForRail(size_t rail) const override {
+    auto dialer = std::make_shared<NetworkDialer>(*this);
+    dialer->wanted_ = Transport::kRdma;
+    dialer->rail_ = rail;
+    return dialer;
+  }
 
   Result<Link> Dial(Deadline& deadline) override {
     std::optional<TlsKey> key;
@@ -44,8 +52,10 @@ class NetworkDialer final : public Dialer {
       Deadline half = deadline.Share(2);
       Result<std::unique_ptr<Channel>> channel =
           Attach(transport, greeting, peer, wanted_ == Transport::kAuto ? half : deadline);
-      if (channel.ok())
-        return Link{std::move(*channel), geometry, transport, reason(transport), "", may_improve};
+      if (channel.ok()) {
+        return Link{std::move(*channel), geometry, transport, reason(transport), "", may_improve,
+                    transport == Transport::kRdma ? RailAddresses(greeting, peer).size() : 0};
+      }
       const Status& why = channel.status();
       if (wanted_ == transport) {
         return Error(why.code() == kRuledOut ? Code::kUnavailable : why.code(), "cannot use ",
@@ -70,6 +80,22 @@ class NetworkDialer final : public Dialer {
     return ConnectTcp(endpoints.back(), deadline);
   }
 
+  static std::vector<std::string> RailAddresses(const proto::Greeting& greeting, const Endpoint& peer) {
+    const std::string usual = peer.WithPort(greeting.welcome.rdma_port).ToString();
+    std::vector<std::string> others = greeting.rdma_addresses;
+    std::erase(others, usual);
+    return others.empty() ? std::vector{usual} : others;
+  }
+
+  Result<Endpoint> RdmaAddress(const proto::Greeting& greeting, const Endpoint& peer,
+                               Deadline& deadline) const {
+    if (!rail_) return peer.WithPort(greeting.welcome.rdma_port);
+    const std::vector<std::string> addresses = RailAddresses(greeting, peer);
+    LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(addresses[*rail_ % addresses.size()], 0));
+    LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> found, ResolveWithin(name, deadline));
+    return found.front();
+  }
+
   Result<std::unique_ptr<Channel>> Attach(Transport transport, const proto::Greeting& greeting,
                                           const Endpoint& peer, Deadline& deadline) const {
     const proto::Welcome& welcome = greeting.welcome;
@@ -83,8 +109,8 @@ class NetworkDialer final : public Dialer {
     } else {
       RdmaPlacement placement = placement_;
       placement.traffic_class = traffic_class_.value_or(welcome.rdma_traffic_class);
-      LEASEKV_ASSIGN_OR_RETURN(
-          channel, ConnectRdma(peer.WithPort(welcome.rdma_port), ticket, deadline, placement));
+      LEASEKV_ASSIGN_OR_RETURN(const Endpoint address, RdmaAddress(greeting, peer, deadline));
+      LEASEKV_ASSIGN_OR_RETURN(channel, ConnectRdma(address, ticket, deadline, placement));
     }
     if (channel->readable_bytes() < welcome.geometry.region_bytes) {
       return Error(Code::kProtocolError, "the server shared less memory than it described");
@@ -94,7 +120,8 @@ class NetworkDialer final : public Dialer {
 
   const HostPort server_;
   const std::string cluster_;
-  const Transport wanted_;
+  Transport wanted_;
+  std::optional<size_t> rail_;
   const std::string token_;
   const RdmaPlacement placement_;
   const std::optional<uint8_t> traffic_class_;
@@ -103,8 +130,9 @@ class NetworkDialer final : public Dialer {
 }  // namespace
 
 std::unique_ptr<Dialer> NewNetworkDialer(HostPort server, const Options& options,
-                                         std::string cluster) {
-  return std::make_unique<NetworkDialer>(std::move(server), options, std::move(cluster));
+                                         std::string cluster, std::shared_ptr<RdmaDomains> domains) {
+  if (!domains) domains = std::make_shared<RdmaDomains>();
+  return std::make_unique<NetworkDialer>(std::move(server), options, std::move(cluster), std::move(domains));
 }
 
 Status CheckTimeout(Duration timeout) {

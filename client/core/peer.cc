@@ -8,12 +8,19 @@ namespace {
 // For a card to finish with the memory of an abandoned call. After that the connection is closed.
 constexpr Duration kQuiesceTime = 50ms;
 
+std::shared_ptr<Dialer> DialerFor(const Peer::Shared& shared, const std::string& address,
+                                  std::optional<size_t> rail) {
+  std::shared_ptr<Dialer> dialer = shared.context.environment().dialer_for(address, shared.map->cluster);
+  return rail ? dialer->ForRail(*rail) : dialer;
+}
+
 }  // namespace
 
-Peer::Peer(Shared& shared, std::string address)
+Peer::Peer(Shared& shared, std::string address, std::optional<size_t> rail)
     : shared_(shared),
       address_(std::move(address)),
-      connector_(shared.context.environment().dialer_for(address_, shared.map->cluster),
+      is_rail_(rail.has_value()),
+      connector_(DialerFor(shared, address_, rail),
                  std::bind_front(&Peer::Prepare, this), shared.context.options().timeout,
                  shared.context.clock(), shared.context.environment().spawn) {}
 
@@ -55,7 +62,8 @@ Status Peer::Use(std::unique_ptr<Connection> connection) {
   }
   if (shared_.watcher != nullptr) LEASEKV_RETURN_IF_ERROR(shared_.watcher->Watch(*link.channel));
   Close();
-  context.OnConnect(link);
+  if (!is_rail_) context.OnConnect(link);
+  rails_ = link.rails;
   if (std::exchange(has_connected_, true)) shared_.counters.reconnects.Add();
   connection_ = std::move(connection);
   (void)connection_->Pin(context.buffers(), context.options().timeout);
@@ -114,6 +122,7 @@ void Peer::Add(Call& call) {
     if (std::unique_ptr<Connection> faster = connector_.Upgrade()) (void)Use(std::move(faster));
   }
   call.peer = this;
+  last_job_ = call.job;
   if (reader_ && call.command.op == proto::Op::kGet && call.tried != Tried::kServerMemory)
     return reader_->Add(call);
   connection_->Send(call);
@@ -138,6 +147,8 @@ void Peer::Abandon(Call& call) {
 
 void Peer::Recover(bool timed_out) {
   if (!connection_) return;
+  if (connection_->has_abandoned_pull())
+    return Disconnect(Error(Code::kUnavailable, "the connection was closed to stop a large write"));
   const Context& context = shared_.context;
   if (timed_out) {
     // The link may be dead. But closing it would leave other calls' writes unknown, so while there

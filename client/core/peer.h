@@ -29,7 +29,8 @@ class Peer : public ListNode {
     CallList returned;
   };
 
-  Peer(Shared& shared, std::string address);
+  // With `rail`, it is one of the links in Link::rails.
+  Peer(Shared& shared, std::string address, std::optional<size_t> rail = std::nullopt);
   ~Peer();
 
   // For a peer with no connection. Returns whether it now has one. It looks into that once for each
@@ -65,6 +66,9 @@ class Peer : public ListNode {
     return connection_ && (connection_->has_calls() || (reader_ && reader_->has_calls()));
   }
   bool has_work() const { return has_calls() || (connection_ && connection_->has_output()); }
+  size_t rails() const { return rails_; }  // As its latest link had.
+  // Whether no other job has calls here.
+  bool IsFreeFor(const Job* job) const { return job == last_job_ || !has_calls(); }
   Connection* connection() const { return connection_.get(); }
   void Disconnect(const Status& why);
 
@@ -82,6 +86,9 @@ class Peer : public ListNode {
 
   Shared& shared_;
   const std::string address_;
+  const bool is_rail_;
+  size_t rails_ = 0;
+  const Job* last_job_ = nullptr;  // It may be gone.
   uint64_t round_ = 0;
   Status failure_;
   bool has_connected_ = false;

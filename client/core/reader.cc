@@ -128,13 +128,37 @@ bool Reader::FinishRounds() {
       }
     }
   }
+  if (reading_) HashWhatHasArrived();
   return progress;
+}
+
+void Reader::HashWhatHasArrived() {
+  uint64_t arrived = channel_.read_progress().arrived;
+  for (Lookup& lookup : window()) {
+    if (!lookup.needs_read()) continue;
+    const auto& [offset, head, tail] = *lookup.read;
+    if (arrived <= head.size()) return;
+    arrived -= head.size();
+    // The header may be torn. The seal then fails, whatever has been hashed.
+    if (tail.size() > kHashPartBytes)
+      HashUpTo(lookup, std::min<size_t>({arrived, tail.size(), lookup.header().value_size}));
+    arrived -= std::min(arrived, tail.size());
+  }
+}
+
+void Reader::HashUpTo(Lookup& lookup, size_t end) const {
+  if (!lookup.hasher) {
+    lookup.hasher.emplace(geometry_.seal_seed);
+    lookup.hashed = 0;
+  }
+  lookup.hasher->Add({lookup.read->tail.data() + lookup.hashed, end - lookup.hashed});
+  lookup.hashed = end;
 }
 
 void Reader::StartRound() {
   size_t count = 0;
   for (Lookup& lookup : window()) {
-    if (lookup.needs_read() && Plan(lookup, reads_[count])) ++count;
+    if (lookup.needs_read() && Plan(lookup, reads_[count])) lookup.read = &reads_[count++];
   }
   reading_ = count > 0;
   if (reading_) {
@@ -172,6 +196,7 @@ bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
     return false;
   }
   ++lookup.reads;
+  lookup.hasher.reset();
   return true;
 }
 
@@ -187,14 +212,19 @@ void Reader::OnRecord(Lookup& lookup) {
         Lookup::State::kAskServer;  // Only it can say for sure that the buffer is too short.
     return;
   }
-  const uint64_t offset = lookup.entry.offset();
-  const uint64_t value_hash =
-      lookup.value_unread ? ReadAndHash(offset + sizeof(header) + header.key_size, value)
-                          : proto::HashValue({value.data(), value.size()}, geometry_.seal_seed);
+  const uint64_t value_hash = HashValue(lookup, value);
   const uint64_t seal =
-      proto::Seal(proto::HashHead(header, offset, geometry_.seal_seed), value_hash);
+      proto::Seal(proto::HashHead(header, lookup.entry.offset(), geometry_.seal_seed), value_hash);
   if (header.seal != seal) return GoToIndex(lookup);
   lookup.state = Lookup::State::kHit;
+}
+
+uint64_t Reader::HashValue(Lookup& lookup, std::span<char> value) {
+  if (lookup.value_unread)
+    return ReadAndHash(lookup.entry.offset() + sizeof(proto::RecordHeader) + lookup.key.size(), value);
+  if (!lookup.hasher) return proto::HashValue({value.data(), value.size()}, geometry_.seal_seed);
+  HashUpTo(lookup, value.size());
+  return lookup.hasher->Result();
 }
 
 // Hashes each part while it is still in the CPU's cache.

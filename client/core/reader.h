@@ -62,8 +62,11 @@ class Reader {
     uint8_t reads;
     uint64_t hash;
     uint64_t bucket;
+    const RemoteRead* read;  // While it is under way.
     size_t value_room;  // The most bytes of value that the entry covers.
     proto::Entry entry;
+    std::optional<Hasher> hasher;  // For a large value, which is hashed as it arrives,
+    size_t hashed;                 // so far.
     // Where the READs land: a bucket, or a record's header and key.
     alignas(8) std::array<char, sizeof(proto::RecordHeader) + proto::kMaxKeyBytes> landing;
   };
@@ -75,6 +78,9 @@ class Reader {
   void StartRound();
   bool Plan(Lookup& lookup, RemoteRead& read);
   void OnRecord(Lookup& lookup);
+  void HashWhatHasArrived();
+  void HashUpTo(Lookup& lookup, size_t end) const;
+  uint64_t HashValue(Lookup& lookup, std::span<char> value);
   uint64_t ReadAndHash(uint64_t offset, std::span<char> value);
   void OnBucket(Lookup& lookup);
   void GoToIndex(Lookup& lookup);

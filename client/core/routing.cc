@@ -15,6 +15,7 @@ constexpr Duration kShortestJoinWait = 250ms;
 
 // The most connections to one server for the calls that MayHoldUpItsConnection.
 constexpr int kSlowLanes = 4;
+constexpr int kFirstRailLane = kSlowLanes + 1;
 
 bool UsesKeys(const Call& call) {
   return call.command.Is(proto::kOnKey) || call.command.op == proto::Op::kFlush;
@@ -86,7 +87,10 @@ void Core::CloseRetired() {
 
 Peer& Core::PeerAt(const std::string& address, int lane) {
   std::unique_ptr<Peer>& peer = peers_[{address, lane}];
-  if (!peer) peer = std::make_unique<Peer>(shared_, address);
+  if (!peer) {
+    peer = std::make_unique<Peer>(shared_, address,
+        lane >= kFirstRailLane ? std::optional<size_t>(lane - kFirstRailLane) : std::nullopt);
+  }
   return *peer;
 }
 
@@ -111,6 +115,20 @@ Peer* Core::Route(const Call& call) {
   return best;
 }
 
+// A batch's large values take turns among the links that are up. The others connect in the
+// background, so a device that is down or out of reach delays nothing.
+Peer* Core::SpreadOverRails(const Call& call, Peer& usual) {
+  const std::string& address = map()->OwnerOf(call.command.key)->address;
+  std::vector<Peer*> links;
+  if (usual.connection() != nullptr) links.push_back(&usual);
+  for (size_t number = 0; number < usual.rails(); ++number) {
+    Peer& rail = PeerAt(address, kFirstRailLane + static_cast<int>(number));
+    const bool is_up = rail.connection() != nullptr || rail.Connect(round_, nullptr);
+    if (is_up && rail.IsFreeFor(call.job)) links.push_back(&rail);
+  }
+  return links.empty() ? &usual : links[(&call - call.job->calls_.data()) % links.size()];
+}
+
 void Core::Dispatch(Call& call) {
   Job& job = *call.job;
   const proto::Op op = call.command.op;
@@ -128,7 +146,7 @@ void Core::Dispatch(Call& call) {
   if (mode_ == Mode::kEvents && call.command.modifiers == &proto::kNoModifiers &&
       call.command.Is(proto::kFetches) && !call.command.writes())
     call.command.modifiers = &kOneMessage;
-  Peer* const peer = Route(call);
+  Peer* peer = Route(call);
   if (peer == nullptr) {
     Status moved = Error(proto::kMoved, "the map has no server for the call");
     return call.server != nullptr ? Complete(call, std::move(moved))
@@ -142,6 +160,9 @@ void Core::Dispatch(Call& call) {
     call.reply.flags = info.flags;
     return Complete(call, {});
   }
+  if (peer->rails() > 0 && job.calls_.size() > 1 && call.server == nullptr &&
+      IsWorthARail(call.command, call.result))
+    peer = SpreadOverRails(call, *peer);
   if (peer->connection() == nullptr && !Connect(*peer, call))
     return peer->connecting() ? Retry(call, peer->failure()) : OnFailure(call, peer->failure());
   if (op == Call::kConnect) return Complete(call, {});

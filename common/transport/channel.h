@@ -29,6 +29,22 @@ struct RemoteRead {
   std::span<char> tail;
 };
 
+// Memory that the peer may READ.
+struct RemoteRegion {
+  static constexpr uint32_t kOwnerPulls = 1;  // The server that offers it accepts a pull.
+
+  uint64_t address = 0;
+  uint64_t size = 0;
+  uint32_t key = 0;
+  uint32_t flags = 0;
+};
+
+// How many bytes of some READs, counted in their order, have been asked for and have arrived.
+struct ReadProgress {
+  uint64_t asked = 0;
+  uint64_t arrived = 0;
+};
+
 // One end of a connection: ordered messages both ways, and on a client READs of the server's
 // memory. One thread at a time. Only the calls that take a time may block.
 //
@@ -63,6 +79,7 @@ class Channel : public Pollable {
   virtual void StartReads(std::span<const RemoteRead> /*reads*/) {}
   // Whether they have all arrived.
   virtual bool PollReads() { return true; }
+  virtual ReadProgress read_progress() const { return {}; }  // As of the last PollReads.
   // Both steps, and the wait between them. False if the channel has failed, as it has if time ran
   // out.
   bool Read(std::span<const RemoteRead> reads, Deadline& deadline);
@@ -75,10 +92,18 @@ class Channel : public Pollable {
 
   // Lets a card move long bodies and tails in this memory directly. It may use them until their
   // reply has come or the channel is destroyed.
-  virtual Status Register(std::span<char> /*memory*/) { return {}; }
+  // Channels of one client that are given the same `id` share the work.
+  virtual Status Register(std::span<char> /*memory*/, uint64_t /*id*/) { return {}; }
   virtual void Unregister(std::span<char> /*memory*/) {}
   // Waits until the card has finished with registered memory. False if time ran out first.
   virtual bool Quiesce(Deadline& /*deadline*/) { return true; }
+
+  // A pull is the server's READ of a value in a client's registered memory. The client's Expose says
+  // where that is, if a pull is possible. The server's StartPull is then like StartReads, and returns
+  // false if it is not. The card may use both ends' memory until the pull has arrived, or its channel
+  // there is destroyed.
+  virtual std::optional<RemoteRegion> Expose(std::string_view /*bytes*/) const { return {}; }
+  virtual bool StartPull(const RemoteRegion& /*from*/, std::span<char> /*into*/) { return false; }
 
   // Returns on input, on room if `for_room`, when READs arrive, on failure, or at the deadline.
   virtual void Wait(bool for_room, Deadline& deadline);

@@ -24,11 +24,9 @@ constexpr Duration kLongestDrain = 20ms;
 
 // Buffers lie in this order: send; receive, unless shared; on a client, the area where READs land.
 constexpr uint32_t kReadArea = kSendBuffers + kReceiveBuffers;
-constexpr size_t kReadAreaBytes = 256 * kKiB;
 
 // Below this, a copy costs less than the work request that would spare it.
 constexpr size_t kLeastDirectBytes = 8 * kKiB;
-constexpr size_t kMostDirectReadBytes = kMiB;
 
 // A failed completion has no valid opcode, so the kind of work is in its id. A shared receive's
 // id is its buffer alone.
@@ -42,9 +40,20 @@ ibv_sge EntryIn(const ibv_mr& region, std::span<const char> bytes) {
           region.lkey};
 }
 
+bool Covers(const ibv_mr& region, std::span<const char> bytes) {
+  const auto* start = static_cast<const char*>(region.addr);
+  return start <= bytes.data() && bytes.data() + bytes.size() <= start + region.length;
+}
+
+// Each vector has its own interrupt, so queues take them in turn.
+int NextCompletionVector(const ibv_context& device) {
+  static std::atomic<uint32_t> count = 0;
+  return static_cast<int>(count++ % std::max(device.num_comp_vectors, 1));
+}
+
 }  // namespace
 
-const size_t RdmaChannel::kClientPinnedBytes = kReadArea * kMaxFrameBytes + kReadAreaBytes;
+const size_t RdmaChannel::kClientPinnedBytes = kReadArea * kMaxFrameBytes + RdmaReads::kLandingBytes;
 
 RdmaChannel::RdmaChannel(verbs::ConnectionId connection, std::shared_ptr<ibv_pd> domain)
     : connection_(std::move(connection)), domain_(std::move(domain)), credits_(kCredits) {}
@@ -58,7 +67,9 @@ Result<std::unique_ptr<RdmaChannel>> RdmaChannel::Create(verbs::ConnectionId con
 }
 
 Status RdmaChannel::Init(const Options& options) {
-  const bool reads = options.reads;
+  client_domain_ = options.client_domain;
+  pull_region_ = options.pull_region;
+  const bool is_client = client_domain_ != nullptr;
   shared_ = options.shared_receives;
   ibv_context* device = id()->verbs;
   ibv_port_attr port{};
@@ -70,29 +81,39 @@ Status RdmaChannel::Init(const Options& options) {
                  ibv_get_device_name(device->device),
                  " is down; check its cable and its interface (see: rdma link)");
   }
-  max_message_bytes_ = port.max_msg_sz;
-  read_entries_.resize(reads ? kMaxReads : 0);
-  read_requests_.resize(read_entries_.size());
 
   LEASEKV_ASSIGN_OR_RETURN(
-      buffers_, Mapping::Private(reads ? kClientPinnedBytes
+      buffers_, Mapping::Private(is_client ? kClientPinnedBytes
                                        : (shared_ ? kSendBuffers : kReadArea) * kMaxFrameBytes));
   // No child uses these, and on older kernels a fork could part them from the card.
   madvise(buffers_.data(), buffers_.size(), MADV_DONTFORK);
-  if (options.numa_node) LEASEKV_RETURN_IF_ERROR(buffers_.PreferNode(*options.numa_node));
+  if (options.numa_node) {
+    LEASEKV_RETURN_IF_ERROR(buffers_.PreferNode(*options.numa_node));
+  } else {
+    buffers_.SuggestNode(verbs::NumaNodeOf(*device));
+  }
   LEASEKV_ASSIGN_OR_RETURN(
       registration_, verbs::Register(domain_.get(), buffers_.bytes(), IBV_ACCESS_LOCAL_WRITE));
+  reads_.emplace(RdmaReads::Options{
+      .find_registration =
+          [this](std::span<const char> bytes) {
+            return pull_region_ != nullptr ? pull_region_ : DirectAccessTo(bytes);
+          },
+      .landing = is_client ? Buffer(kReadArea) : nullptr,
+      .landing_key = registration_->lkey,
+      .max_message_bytes = port.max_msg_sz,
+      .work_id = WorkId(Work::kRead)});
   LEASEKV_ASSIGN_OR_RETURN(completion_events_, verbs::Own(ibv_create_comp_channel(device),
                                                           "create a completion channel"));
   SetNonBlocking(completion_events_->fd);
 
   // An error completes every request, signalled or not, so the queue has room for all.
-  const uint32_t send_slots = kSendBuffers + kMaxControls + (reads ? kMaxReads : 1);
+  const uint32_t send_slots = kSendBuffers + kMaxControls + RdmaReads::kMaxPieces + 1;
   // A peer that ignores its credits could take every shared buffer. None of them may be lost.
   const uint32_t receives = shared_ ? shared_->buffer_count() : kReceiveBuffers;
   LEASEKV_ASSIGN_OR_RETURN(completions_,
                            verbs::Own(ibv_create_cq(device, static_cast<int>(send_slots + receives),
-                                                    nullptr, completion_events_.get(), 0),
+                                                    nullptr, completion_events_.get(), NextCompletionVector(*device)),
                                       "create a completion queue"));
 
   // No device attribute gives the inline limit: ask for less until a queue pair is made, which
@@ -154,11 +175,10 @@ ibv_sge RdmaChannel::Entry(const char* data, size_t size) const {
   return EntryIn(*registration_, {data, size});
 }
 
-Status RdmaChannel::Register(std::span<char> memory) {
+Status RdmaChannel::Register(std::span<char> memory, uint64_t id) {
   // Before Linux 5.12 a fork would part the caller's pages from the card, or from the child.
   if (ibv_is_fork_initialized() != IBV_FORK_UNNEEDED) return {};
-  LEASEKV_ASSIGN_OR_RETURN(verbs::Owned<ibv_mr> region,
-                           verbs::Register(domain_.get(), memory, IBV_ACCESS_LOCAL_WRITE));
+  LEASEKV_ASSIGN_OR_RETURN(std::shared_ptr<ibv_mr> region, client_domain_->Register(memory, id));
   users_memory_[memory.data() + memory.size()] = std::move(region);
   return {};
 }
@@ -171,7 +191,7 @@ void RdmaChannel::Unregister(std::span<char> memory) {
 bool RdmaChannel::Quiesce(Deadline& deadline) {
   const auto quiet = [this] {
     PollCompletions();
-    return users_memory_.empty() || (!reading_ && segments_completed_ == segments_posted_);
+    return users_memory_.empty() || (!reads_->in_flight() && segments_completed_ == segments_posted_);
   };
   WaitUntil(quiet, deadline);
   return quiet();
@@ -180,8 +200,21 @@ bool RdmaChannel::Quiesce(Deadline& deadline) {
 const ibv_mr* RdmaChannel::DirectAccessTo(std::span<const char> bytes) const {
   if (bytes.size() < kLeastDirectBytes) return nullptr;
   const auto found = users_memory_.lower_bound(bytes.data() + bytes.size());
-  return found != users_memory_.end() && found->second->addr <= bytes.data() ? found->second.get()
-                                                                             : nullptr;
+  return found != users_memory_.end() && Covers(*found->second, bytes) ? found->second.get() : nullptr;
+}
+
+std::optional<RemoteRegion> RdmaChannel::Expose(std::string_view bytes) const {
+  const ibv_mr* region = DirectAccessTo(bytes);
+  if (region == nullptr || (remote_.flags & RemoteRegion::kOwnerPulls) == 0) return std::nullopt;
+  return RemoteRegion{reinterpret_cast<uintptr_t>(bytes.data()), bytes.size(), region->rkey};
+}
+
+bool RdmaChannel::StartPull(const RemoteRegion& from, std::span<char> into) {
+  if (pull_region_ == nullptr || !Covers(*pull_region_, into)) return false;
+  pull_ = {.tail = into};
+  reads_->Start({&pull_, 1}, from);
+  PollReads();
+  return true;
 }
 
 void RdmaChannel::Post(ibv_send_wr& chain) {
@@ -293,7 +326,7 @@ void RdmaChannel::OnCompletion(const ibv_wc& completion) {
     --controls_in_flight_;
     ReturnCredits();
   } else if (work == Work::kRead) {
-    reading_ = false;
+    reads_->OnCompletion(buffer);
   }
 }
 
@@ -329,97 +362,38 @@ std::optional<std::string_view> RdmaChannel::Receive() {
     received_.clear();
     return std::nullopt;
   }
-  // Copied, so that the buffer and its credit go back at once, however long the message is kept.
-  CopyTo(message_.data(), segment.unread.substr(0, *length));
+  std::string_view message = segment.unread.substr(0, *length);
   segment.unread.remove_prefix(*length);
+  // Copied, so that the buffer and its credit go back at once, however long the message is kept.
+  if (!segment.copy) message = {message_.data(), CopyTo(message_.data(), message)};
   if (segment.unread.empty()) {
     if (!shared_) PostReceive(segment.buffer);
+    finished_copy_ = std::move(segment.copy);
     received_.pop_front();
     ++credits_owed_;
     ReturnCredits();
   }
-  return std::string_view(message_.data(), *length);
+  return message;
 }
 
 void RdmaChannel::StartReads(std::span<const RemoteRead> reads) {
-  pieces_.clear();
-  unposted_ = reads;
-  unposted_from_ = 0;
+  reads_->Start(reads, remote_);
   PollReads();
 }
 
-// The pieces go in rounds, each of as many as the send queue and the landing area hold.
 bool RdmaChannel::PollReads() {
-  if (reading_) PollCompletions();
-  if (reading_ || !status().ok()) return false;
-  CopyPieces();
-  CutIntoPieces();
-  PostPieces();
-  return pieces_.empty();
+  if (reads_->in_flight()) PollCompletions();
+  if (!status().ok()) return false;
+  if (ibv_send_wr* requests = reads_->Advance()) Post(*requests);
+  return reads_->done();
 }
 
 void RdmaChannel::Wait(bool for_room, Deadline& deadline) {
-  const bool awaits_reads = !pieces_.empty() || !unposted_.empty();
-  WaitUntil([&] { return HasInput() || (for_room && HasRoom()) || (awaits_reads && !reading_); },
-            deadline);
-}
-
-void RdmaChannel::CutIntoPieces() {
-  pieces_.clear();
-  for (size_t area_used = 0; !unposted_.empty(); unposted_ = unposted_.subspan(1)) {
-    const RemoteRead& read = unposted_.front();
-    const size_t total = read.head.size() + read.tail.size();
-    const ibv_mr* tail_access = DirectAccessTo(read.tail);
-    const size_t copied = tail_access == nullptr ? total : read.head.size();
-    for (size_t& from = unposted_from_; from < total; from += pieces_.back().size) {
-      const bool direct = from >= copied;
-      const size_t size = std::min({(direct ? total : copied) - from, max_message_bytes_,
-                                    direct ? kMostDirectReadBytes : kReadAreaBytes});
-      area_used += direct ? 0 : size;
-      if (pieces_.size() == kMaxReads || area_used > kReadAreaBytes) return;
-      pieces_.push_back({&read, from, size, direct ? tail_access : nullptr});
-    }
-    unposted_from_ = 0;
-  }
-}
-
-// After a missed deadline the card still owns the destination, until the queue pair is destroyed.
-// So READs land in the caller's memory only if it was registered.
-void RdmaChannel::PostPieces() {
-  if (pieces_.empty()) return;
-  char* landing = Buffer(kReadArea);
-  for (size_t i = 0; i < pieces_.size(); ++i) {
-    const bool last = i + 1 == pieces_.size();
-    const auto& [read, from, size, direct] = pieces_[i];
-    if (direct != nullptr) {
-      read_entries_[i] = EntryIn(*direct, read->tail.subspan(from - read->head.size(), size));
-    } else {
-      read_entries_[i] = Entry(std::exchange(landing, landing + size), size);
-    }
-    ibv_send_wr& request = read_requests_[i];
-    request.wr_id = WorkId(Work::kRead);
-    request.next = last ? nullptr : &read_requests_[i + 1];
-    request.sg_list = &read_entries_[i];
-    request.num_sge = 1;
-    request.opcode = IBV_WR_RDMA_READ;
-    request.send_flags = last ? IBV_SEND_SIGNALED : 0;  // Completions come in order.
-    request.wr.rdma = {remote_.address + read->offset + from, remote_.key};
-  }
-  reading_ = true;
-  Post(read_requests_.front());
-}
-
-void RdmaChannel::CopyPieces() {
-  const char* landing = Buffer(kReadArea);
-  for (const auto& [read, from, size, direct] : pieces_) {
-    if (direct != nullptr) continue;
-    const std::string_view bytes(landing, size);
-    landing += size;
-    const size_t head_from = std::min(from, read->head.size());
-    const size_t for_head = std::min(size, read->head.size() - head_from);
-    CopyTo(read->head.data() + head_from, bytes.substr(0, for_head));
-    CopyTo(read->tail.data() + (from - head_from), bytes.substr(for_head));
-  }
+  WaitUntil(
+      [&] {
+        return HasInput() || (for_room && HasRoom()) || (reads_->can_advance() && !reads_->done());
+      },
+      deadline);
 }
 
 std::array<pollfd, 2> RdmaChannel::descriptors() const {

@@ -5,21 +5,14 @@
 #include <map>
 #include <memory>
 #include <optional>
-#include <vector>
 
 #include "common/mapping.h"
 #include "common/transport/channel.h"
+#include "common/transport/rdma_domains.h"
+#include "common/transport/rdma_reads.h"
 #include "common/transport/shared_receives.h"
 
 namespace leasekv {
-
-// Where a client finds the server's memory. It is the private data of the server's accept.
-struct RemoteRegion {
-  uint64_t address = 0;
-  uint64_t size = 0;
-  uint32_t key = 0;
-  uint32_t reserved = 0;
-};
 
 // A reliable queue pair.
 //
@@ -29,8 +22,9 @@ struct RemoteRegion {
 class RdmaChannel final : public Channel {
  public:
   struct Options {
-    bool reads = false;  // On a client.
-    std::optional<int> numa_node;
+    std::shared_ptr<RdmaDomain> client_domain;  // Set on a client.
+    std::optional<int> numa_node;  // By default, the device's.
+    const ibv_mr* pull_region = nullptr;  // On a server, the memory that a pull may fill.
     std::shared_ptr<SharedReceives> shared_receives;  // In place of buffers of its own.
   };
 
@@ -41,8 +35,6 @@ class RdmaChannel final : public Channel {
 
   ~RdmaChannel() override;
 
-  // The most READs that a client has in flight.
-  static constexpr uint32_t kMaxReads = 32;
   static const size_t kClientPinnedBytes;
 
   // For IBV_EVENT_QP_LAST_WQE_REACHED, before it is acknowledged. Any thread may call it.
@@ -60,9 +52,12 @@ class RdmaChannel final : public Channel {
   uint64_t readable_bytes() const override { return remote_.size; }
   void StartReads(std::span<const RemoteRead> reads) override;
   bool PollReads() override;
-  Status Register(std::span<char> memory) override;
+  ReadProgress read_progress() const override { return reads_->progress(); }
+  Status Register(std::span<char> memory, uint64_t id) override;
   void Unregister(std::span<char> memory) override;
   bool Quiesce(Deadline& deadline) override;
+  std::optional<RemoteRegion> Expose(std::string_view bytes) const override;
+  bool StartPull(const RemoteRegion& from, std::span<char> into) override;
   void Wait(bool for_room, Deadline& deadline) override;
   void Probe() override;
   std::array<pollfd, 2> descriptors() const override;
@@ -70,13 +65,6 @@ class RdmaChannel final : public Channel {
   void Wake(bool hung_up) override;
 
  private:
-  // A part of a RemoteRead that goes as one work request.
-  struct Piece {
-    const RemoteRead* read;
-    size_t from;
-    size_t size;
-    const ibv_mr* direct;  // Covers the part, which is of the tail. If null, it lands in our area.
-  };
   struct Segment {
     uint32_t buffer;
     std::string_view unread;
@@ -97,32 +85,26 @@ class RdmaChannel final : public Channel {
   void PollCompletions();
   void OnCompletion(const ibv_wc& completion);
   void OnReceived(uint32_t buffer, const ibv_wc& completion);
-  void CutIntoPieces();
-  void PostPieces();
-  void CopyPieces();
 
   // Destroyed from the bottom up: each object goes before those that it uses.
   verbs::ConnectionId connection_;
   std::shared_ptr<ibv_pd> domain_;
+  std::shared_ptr<RdmaDomain> client_domain_;
   std::shared_ptr<SharedReceives> shared_;
   std::atomic<bool> took_last_receive_ = false;
   Mapping buffers_;
   verbs::Owned<ibv_mr> registration_;
-  std::map<const char*, verbs::Owned<ibv_mr>> users_memory_;  // By its end.
+  std::map<const char*, std::shared_ptr<ibv_mr>> users_memory_;  // By its end.
   verbs::Owned<ibv_comp_channel> completion_events_;
   verbs::Owned<ibv_cq> completions_;
   verbs::QueuePair queue_pair_;
 
-  RemoteRegion remote_;
+  RemoteRegion remote_;  // On a client. It is the private data of the server's accept.
   uint32_t max_inline_ = 0;
-  size_t max_message_bytes_ = 0;
-  bool reading_ = false;
   bool drained_ = false;
-  std::vector<Piece> pieces_;             // Posted.
-  std::span<const RemoteRead> unposted_;  // The first is posted up to `unposted_from_`.
-  size_t unposted_from_ = 0;
-  std::vector<ibv_sge> read_entries_;
-  std::vector<ibv_send_wr> read_requests_;
+  std::optional<RdmaReads> reads_;
+  const ibv_mr* pull_region_ = nullptr;
+  RemoteRead pull_;
 
   uint32_t credits_;           // Segments that the peer has buffers for.
   uint32_t credits_owed_ = 0;  // Buffers posted again that the peer has not been told of.
@@ -132,6 +114,7 @@ class RdmaChannel final : public Channel {
   size_t open_segment_bytes_ = 0;
 
   std::deque<Segment> received_;
+  std::unique_ptr<char[]> finished_copy_;  // It has the last message, if that came in a copy.
   std::array<char, kMaxMessageBytes> message_;
 };
 

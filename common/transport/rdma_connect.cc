@@ -91,10 +91,10 @@ Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_vi
       complete(rdma_resolve_route(id, MillisecondsLeft(deadline)), RDMA_CM_EVENT_ROUTE_RESOLVED)
           .status());
 
-  LEASEKV_ASSIGN_OR_RETURN(std::shared_ptr<ibv_pd> domain, verbs::NewDomainFor(*id));
+  LEASEKV_ASSIGN_OR_RETURN(const std::shared_ptr<RdmaDomain> domain, placement.domains->For(*id));
   LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr device, verbs::QueryDevice(id->verbs));
   Result<std::unique_ptr<RdmaChannel>> created = RdmaChannel::Create(
-      std::move(connection), std::move(domain), {.reads = true, .numa_node = placement.numa_node});
+      std::move(connection), domain->get(), {.client_domain = domain, .numa_node = placement.numa_node});
   if (!created.ok()) {
     // If only other connections have used up the locked-memory limit, a later attempt may succeed.
     return verbs::MayPin(RdmaChannel::kClientPinnedBytes) ? created.status()
@@ -103,8 +103,8 @@ Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_vi
   std::unique_ptr<RdmaChannel> channel = std::move(*created);
   rdma_conn_param request{.private_data = ticket.data(),
                           .private_data_len = static_cast<uint8_t>(ticket.size()),
-                          .initiator_depth = static_cast<uint8_t>(
-                              std::min<int>(device.max_qp_init_rd_atom, RdmaChannel::kMaxReads)),
+                          .responder_resources = RdmaReads::Depth(device.max_qp_rd_atom),
+                          .initiator_depth = RdmaReads::Depth(device.max_qp_init_rd_atom),
                           .retry_count = kRetries};
   LEASEKV_ASSIGN_OR_RETURN(const verbs::Event accepted,
                            complete(rdma_connect(id, &request), RDMA_CM_EVENT_ESTABLISHED));

@@ -16,6 +16,7 @@ struct RdmaPlacement {
   std::string device;  // If empty, the route decides.
   uint8_t traffic_class = 0;
   std::optional<int> numa_node;
+  std::shared_ptr<RdmaDomains> domains = std::make_shared<RdmaDomains>();
 };
 
 // The first step of connecting. The id then names the port that leads to the server.

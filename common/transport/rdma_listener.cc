@@ -1,6 +1,7 @@
 #include "common/transport/rdma_listener.h"
 
 #include <algorithm>
+#include <set>
 
 #include "common/transport/socket.h"
 
@@ -23,11 +24,16 @@ Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> regio
                  "RDMA does not run on loopback; --bind the address of an RDMA interface");
   }
   LEASEKV_ASSIGN_OR_RETURN(RdmaPort port, RdmaPort::Open(endpoint, usable));
-  RdmaListener self(std::move(port), region, options.receive_buffers);
-  const auto is_reached = [&](const ibv_context* device) { return self.port_.Reaches(device); };
+  RdmaListener self(std::move(port), region, options);
+  const auto is_reached = [&](const ibv_context* device) { return self.port_.AddressOn(device).has_value(); };
   const bool has_addresses = std::any_of(usable.begin(), usable.end(), is_reached);
 
-  if (verbs::MayPin(region.size())) options.before_pinning();
+  std::set<std::optional<int>> nodes;
+  for (const ibv_context* device : usable) {
+    if (is_reached(device)) nodes.insert(verbs::NumaNodeOf(*device));
+  }
+  if (verbs::MayPin(region.size()))
+    options.before_pinning(nodes.size() == 1 ? *nodes.begin() : std::nullopt);
   bool one_works = false;
   for (ibv_context* context : usable) {
     SetNonBlocking(context->async_fd);
@@ -68,8 +74,8 @@ Status RdmaListener::SetUp(Device& device) {
 Result<RdmaListener::Resources> RdmaListener::ResourcesOn(ibv_context* context) const {
   Resources made;
   LEASEKV_ASSIGN_OR_RETURN(made.domain, verbs::NewDomain(context));
-  LEASEKV_ASSIGN_OR_RETURN(made.region,
-                           verbs::Register(made.domain.get(), region_, IBV_ACCESS_REMOTE_READ));
+  const int access = IBV_ACCESS_REMOTE_READ | (pulls_ ? IBV_ACCESS_LOCAL_WRITE : 0);
+  LEASEKV_ASSIGN_OR_RETURN(made.region, verbs::Register(made.domain.get(), region_, access));
   LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr limits, verbs::QueryDevice(context));
   if (receive_buffers_ > 0 && SharedReceives::WorkOn(limits)) {
     const uint32_t buffers = std::min<uint32_t>(receive_buffers_, limits.max_srq_wr);
@@ -84,6 +90,16 @@ std::string RdmaListener::device_names() const {
     if (device.resources) ready.push_back(device.context);
   }
   return verbs::NamesOf(ready);
+}
+
+std::vector<Endpoint> RdmaListener::addresses() const {
+  std::vector<Endpoint> found;
+  for (const Device& device : devices_) {
+    if (const std::optional<Endpoint> address = port_.AddressOn(device.context);
+        address && device.resources)
+      found.push_back(address->WithPort(port()));
+  }
+  return found;
 }
 
 std::vector<int> RdmaListener::device_descriptors() const {
@@ -101,11 +117,11 @@ Result<std::unique_ptr<Channel>> RdmaListener::Accept(
     rdma_reject(id.get(), nullptr, 0);
     return nullptr;
   }
-  return Establish(std::move(id), event->responder_resources);
+  return Establish(std::move(id), *event);
 }
 
 Result<std::unique_ptr<Channel>> RdmaListener::Establish(verbs::Owned<rdma_cm_id> id,
-                                                         uint8_t reads_wanted) {
+                                                         const verbs::Event& request) {
   const auto device = std::find_if(devices_.begin(), devices_.end(), [&](const Device& known) {
     return known.context == id->verbs && !known.failed;
   });
@@ -121,15 +137,20 @@ Result<std::unique_ptr<Channel>> RdmaListener::Establish(verbs::Owned<rdma_cm_id
   LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr limits, verbs::QueryDevice(id->verbs));
   LEASEKV_ASSIGN_OR_RETURN(verbs::ConnectionId connection,
                            verbs::ConnectionId::Adopt(std::move(id)));
+  const ibv_mr& region = *resources.region;
+  const uint8_t pull_depth =
+      pulls_ ? std::min(request.initiator_depth, RdmaReads::Depth(limits.max_qp_init_rd_atom)) : 0;
   LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<RdmaChannel> channel,
                            RdmaChannel::Create(std::move(connection), resources.domain,
-                                               {.shared_receives = resources.receives}));
-  const ibv_mr& region = *resources.region;
-  const RemoteRegion offer{reinterpret_cast<uintptr_t>(region.addr), region.length, region.rkey};
+                                               {.pull_region = pull_depth > 0 ? &region : nullptr,
+                                                .shared_receives = resources.receives}));
+  const RemoteRegion offer{reinterpret_cast<uintptr_t>(region.addr), region.length, region.rkey,
+                           pull_depth > 0 ? RemoteRegion::kOwnerPulls : 0};
   rdma_conn_param answer{.private_data = &offer,
                          .private_data_len = sizeof(offer),
-                         .responder_resources = static_cast<uint8_t>(
-                             std::min<int>(reads_wanted, limits.max_qp_rd_atom)),
+                         .responder_resources = std::min(request.responder_resources,
+                                                         RdmaReads::Depth(limits.max_qp_rd_atom)),
+                         .initiator_depth = pull_depth,
                          .rnr_retry_count = kRetryForEver};
   if (rdma_accept(channel->id(), &answer) != 0) return SystemError("accept an RDMA connection");
   // If this is refused, a sender that finds no buffer pauses for the default, 655 ms.

@@ -18,10 +18,12 @@ class RdmaListener {
   struct Options {
     std::string only_device;                                     // If not empty.
     uint32_t receive_buffers = SharedReceives::kDefaultBuffers;  // For each device, or 0.
-    std::function<void()> before_pinning;  // Runs if the region is likely to be pinned.
+    bool pulls = false;  // Whether values may be READ from clients into the region.
+    // Runs if the region is likely to be pinned, with the devices' NUMA node if they share one.
+    std::function<void(std::optional<int>)> before_pinning;
   };
 
-  // Registers `region`, for remote READs only, with each device that has an address which
+  // Registers `region`, which clients can only READ, with each device that has an address which
   // `endpoint` covers. Succeeds if at least one works. Other devices are set up when a client first
   // connects through them, since each registration counts against the locked-memory limit again.
   static Result<RdmaListener> Open(Endpoint endpoint, std::span<char> region,
@@ -29,6 +31,9 @@ class RdmaListener {
 
   uint16_t port() const { return port_.number(); }
   std::string device_names() const;  // Of those that are set up.
+
+  // An address on each device that is set up.
+  std::vector<Endpoint> addresses() const;
 
   // The errors of the devices that Open could not set up.
   const std::vector<Status>& passed_over() const { return passed_over_; }
@@ -61,15 +66,16 @@ class RdmaListener {
     bool failed = false;
   };
 
-  RdmaListener(RdmaPort port, std::span<char> region, uint32_t receive_buffers)
-      : region_(region), receive_buffers_(receive_buffers), port_(std::move(port)) {}
+  RdmaListener(RdmaPort port, std::span<char> region, const Options& options)
+      : region_(region), receive_buffers_(options.receive_buffers), pulls_(options.pulls), port_(std::move(port)) {}
 
   Status SetUp(Device& device);
   Result<Resources> ResourcesOn(ibv_context* context) const;
-  Result<std::unique_ptr<Channel>> Establish(verbs::Owned<rdma_cm_id> id, uint8_t reads_wanted);
+  Result<std::unique_ptr<Channel>> Establish(verbs::Owned<rdma_cm_id> id, const verbs::Event& request);
 
   std::span<char> region_;
   uint32_t receive_buffers_;
+  bool pulls_;
   std::vector<Device> devices_;
   std::vector<Status> passed_over_;
   RdmaPort port_;

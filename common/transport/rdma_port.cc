@@ -52,11 +52,11 @@ std::vector<Endpoint> RdmaPort::CoveredAddresses() const {
   return addresses;
 }
 
-bool RdmaPort::Reaches(const ibv_context* device) const {
-  const std::vector<Endpoint> addresses = CoveredAddresses();
-  return std::any_of(addresses.begin(), addresses.end(), [&](const Endpoint& address) {
-    return verbs::PortAt(address).device == device;
-  });
+std::optional<Endpoint> RdmaPort::AddressOn(const ibv_context* device) const {
+  for (const Endpoint& address : CoveredAddresses()) {
+    if (verbs::PortAt(address).device == device) return address;
+  }
+  return std::nullopt;
 }
 
 Result<verbs::Owned<rdma_cm_id>> RdmaPort::Listen(Endpoint address) const {

@@ -17,8 +17,8 @@ class RdmaPort {
 
   uint16_t number() const { return endpoint_.port(); }
 
-  // Whether `device` has an address that is listened on.
-  bool Reaches(const ibv_context* device) const;
+  // An address of `device` that is listened on, if it has one.
+  std::optional<Endpoint> AddressOn(const ibv_context* device) const;
 
   // Readable while NextRequest has work. The caller owns a request's id.
   int requests_descriptor() const { return events_->fd; }

@@ -15,6 +15,7 @@ Result<std::shared_ptr<SharedReceives>> SharedReceives::Create(std::shared_ptr<i
   auto self = std::make_shared<SharedReceives>();
   self->domain_ = std::move(domain);
   LEASEKV_ASSIGN_OR_RETURN(self->buffers_, Mapping::Private(buffers * kMaxFrameBytes));
+  self->buffers_.SuggestNode(verbs::NumaNodeOf(*self->domain_->context));
   LEASEKV_ASSIGN_OR_RETURN(
       self->registration_,
       verbs::Register(self->domain_.get(), self->buffers_.bytes(), IBV_ACCESS_LOCAL_WRITE));

@@ -3,6 +3,8 @@
 #include <sys/mman.h>
 #include <sys/resource.h>
 
+#include <fstream>
+
 #include "common/fork.h"
 #include "common/mapping.h"
 #include "common/transport/socket.h"
@@ -63,6 +65,12 @@ std::string NamesOf(std::span<ibv_context* const> devices) {
   for (const ibv_context* device : devices)
     names += StrCat(names.empty() ? "" : ", ", NameOf(device));
   return names;
+}
+
+std::optional<int> NumaNodeOf(const ibv_context& device) {
+  int node = -1;
+  std::ifstream(StrCat(std::string_view(device.device->ibdev_path), "/device/numa_node")) >> node;
+  return node >= 0 ? std::optional(node) : std::nullopt;
 }
 
 Result<ibv_device_attr> QueryDevice(ibv_context* device) {
@@ -142,7 +150,7 @@ std::optional<Event> NextEvent(rdma_event_channel* events) {
   rdma_cm_event* raw = nullptr;
   if (rdma_get_cm_event(events, &raw) != 0) return std::nullopt;
   const rdma_conn_param& peer = raw->param.conn;
-  Event event{raw->event, raw->id, {}, peer.responder_resources};
+  Event event{raw->event, raw->id, {}, peer.responder_resources, peer.initiator_depth};
   if (peer.private_data != nullptr) {
     event.private_data.assign(static_cast<const char*>(peer.private_data), peer.private_data_len);
   }
@@ -171,7 +179,7 @@ bool MayPin(size_t bytes) {
 }
 
 Result<Owned<ibv_mr>> Register(ibv_pd* domain, std::span<char> memory, int access) {
-  Owned<ibv_mr> region(ibv_reg_mr(domain, memory.data(), memory.size(), access));
+  Owned<ibv_mr> region(ibv_reg_mr(domain, memory.data(), memory.size(), access | IBV_ACCESS_RELAXED_ORDERING));
   if (region) return region;
   const int error = errno;
   const std::string action =

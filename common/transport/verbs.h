@@ -58,6 +58,9 @@ Result<std::vector<ibv_context*>> UsableDevices(const std::string& name = "");
 inline std::string_view NameOf(const ibv_context* device) { return device->device->name; }
 std::string NamesOf(std::span<ibv_context* const> devices);
 
+// The NUMA node that the device is attached to, if the host has several.
+std::optional<int> NumaNodeOf(const ibv_context& device);
+
 Result<ibv_device_attr> QueryDevice(ibv_context* device);
 
 struct Port {
@@ -100,7 +103,9 @@ struct Event {
   rdma_cm_event_type type;
   rdma_cm_id* id;
   std::string private_data;  // Padded with zeros.
+  // From this end's view: the READs at a time that the peer will make, and that it can answer.
   uint8_t responder_resources;
+  uint8_t initiator_depth;
 };
 std::optional<Event> NextEvent(rdma_event_channel* events);
 
@@ -110,6 +115,8 @@ std::optional<uint64_t> LockedMemoryLimit();
 // Whether that limit is likely to allow this much.
 bool MayPin(size_t bytes);
 
+// The card may reorder its accesses to the memory, which doubles the bandwidth on some CPUs. That is
+// safe, since no byte is used before its completion, and a seal holds for any order of a READ's bytes.
 Result<Owned<ibv_mr>> Register(ibv_pd* domain, std::span<char> memory, int access);
 
 }  // namespace leasekv::verbs

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "server/durable/database.h"
-#include "server/durable/job_pool.h"
+#include "server/job_pool.h"
 
 namespace leasekv::server {
 

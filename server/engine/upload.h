@@ -16,21 +16,23 @@ class Upload {
         value_(std::make_shared<PinnedValue>(partition, block)) {}
   explicit Upload(const std::shared_ptr<Image>& image) : image_(image), value_(image) {}
 
-  // Requires that the parts add up to the size reserved.
+  std::span<char> unfilled() const { return value_->bytes().subspan(filled_); }
+
+  // Requires that the parts add up to the size reserved. A part may be in its place already.
   void Append(std::string_view part) {
     if (hasher_) hasher_->Add(part);
-    if (value_->bytes().size() >= kLeastStreamedBytes) {
-      StreamingCopy(unfilled().data(), part);
-    } else {
-      CopyTo(unfilled().data(), part);
-    }
+    char* const place = unfilled().data();
     filled_ += part.size();
+    if (part.data() == place) return;
+    if (value_->bytes().size() >= kLeastStreamedBytes) return StreamingCopy(place, part);
+    CopyTo(place, part);
   }
 
   // Its block may have held other values, which clients can read until the parts cover them. So the
-  // receiver calls this a few times a second, and the second call wipes what is still unfilled.
-  void WipeIfSlow() {
-    if (block_ != kNoBlock && ++checks_ == 2) std::ranges::fill(unfilled(), 0);
+  // receiver calls this a few times a second, and the second call wipes what is still unfilled,
+  // after the bytes that are just arriving.
+  void WipeIfSlow(size_t bytes_arriving = 0) {
+    if (block_ != kNoBlock && ++checks_ == 2) std::ranges::fill(unfilled().subspan(bytes_arriving), 0);
   }
 
   std::string_view value() const { return {value_->bytes().data(), filled_}; }
@@ -45,8 +47,6 @@ class Upload {
  private:
   // A smaller value is better left in the CPU's cache, for its first reader.
   static constexpr size_t kLeastStreamedBytes = 256 * kKiB;
-
-  std::span<char> unfilled() const { return value_->bytes().subspan(filled_); }
 
   std::optional<Hasher> hasher_;
   Block block_ = kNoBlock;

@@ -57,12 +57,15 @@ class Codec {
   virtual bool HasRoom() = 0;
   // `request` comes with no refusal and no value size.
   virtual Input Decode(Request& request) = 0;
-  // Takes some of the `left` bytes of a value that are still to come, if any have.
-  virtual std::optional<Part> DecodePart(uint64_t left) = 0;
+  // Takes some of the `left` bytes of a value that are still to come, if any have. They belong at
+  // the start of `place`, unless that is empty, and the codec may put them there itself.
+  virtual std::optional<Part> DecodePart(std::span<char> place, uint64_t left) = 0;
   // These return how many bytes of the value they have left for EncodePart.
   virtual size_t Encode(const Reply& reply) = 0;
   virtual size_t EncodePart(uint16_t id, std::string_view rest) = 0;
   virtual void Flush() = 0;
+  // How many bytes of a value it may be writing to their place just now.
+  virtual uint64_t bytes_arriving() const { return 0; }
 
   // Tells the client why, if it can. From then on Decode gives no request.
   virtual void Close(Status why) = 0;

@@ -29,7 +29,13 @@ ConnectionRunner::ConnectionRunner(Service& service, std::unique_ptr<Codec> code
       forwarder_(forwarder),
       origin_{.mailbox = std::make_shared<Mailbox>(std::move(wake))} {}
 
-ConnectionRunner::~ConnectionRunner() { origin_.mailbox->Close(); }
+// The link goes first, since a card may still be writing to the memory of an upload.
+ConnectionRunner::~ConnectionRunner() {
+  StopWaking();
+  codec_.reset();
+}
+
+void ConnectionRunner::StopWaking() { origin_.mailbox->Close(); }
 
 Activity ConnectionRunner::Serve() {
   Activity activity = Activity::kIdle;
@@ -57,7 +63,7 @@ Activity ConnectionRunner::Serve() {
 }
 
 void ConnectionRunner::Tick() {
-  if (current_ && current_->upload() != nullptr) current_->upload()->WipeIfSlow();
+  if (current_ && current_->upload() != nullptr) current_->upload()->WipeIfSlow(codec_->bytes_arriving());
 }
 
 Status ConnectionRunner::StatusAt(ServerTime now) const {
@@ -225,10 +231,12 @@ Activity ConnectionRunner::Reserve() {
 }
 
 Activity ConnectionRunner::Receive() {
-  std::optional<Codec::Part> part = codec_->DecodePart(bytes_left_);
+  Upload* const upload = current_->upload();
+  std::optional<Codec::Part> part =
+      codec_->DecodePart(upload != nullptr ? upload->unfilled() : std::span<char>(), bytes_left_);
   if (!part) return Activity::kIdle;
   reading_.reset();
-  if (Upload* upload = current_->upload()) upload->Append(part->bytes);
+  if (upload != nullptr) upload->Append(part->bytes);
   bytes_left_ -= part->bytes.size();
   CountTransfer(part->bytes.size());
   if (!part->is_last) {

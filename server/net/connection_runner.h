@@ -28,6 +28,9 @@ class ConnectionRunner {
                    Forwarder* forwarder = nullptr);
   ~ConnectionRunner();
 
+  // After this, `wake` is not called, and another thread may destroy the runner.
+  void StopWaking();
+
   Pollable& link() { return codec_->link(); }
 
   // Does a bounded amount of work.
@@ -84,7 +87,7 @@ class ConnectionRunner {
 
   Service& service_;
   Engine& engine_;
-  const std::unique_ptr<Codec> codec_;
+  std::unique_ptr<Codec> codec_;
   Forwarder* const forwarder_;
   Origin origin_;
   ControlCommands control_{service_, origin_};

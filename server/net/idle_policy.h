@@ -1,30 +1,37 @@
 #pragma once
 
-#include "common/clock.h"
+#include <optional>
+
 #include "common/transport/poll_back_off.h"
+#include "proto/server_time.h"
 
 namespace leasekv::server {
 
-// Decides whether a worker with nothing to do polls for the next message or sleeps. It polls for up
-// to `longest`, and only while the gaps between messages have mostly been shorter than that.
+// Decides whether a worker with nothing to do polls for the next message or sleeps. It polls only
+// briefly, and only while the gaps between messages have mostly been that short.
 class IdlePolicy {
  public:
-  IdlePolicy(Clock& clock, Duration longest) : clock_(clock), longest_(longest) {}
+  // About what a sleep and a wake-up cost.
+  static constexpr Duration kShortestPoll = 30us;
+  // After slow work the next message tends to take longer too: it is large, or the CPU is slow. So
+  // the worker polls for twice as long as it has worked, up to this.
+  static constexpr Duration kLongestPoll = 300us;
 
   bool polls() const { return polls_; }
 
-  void OnWork() {
-    if (polls_ && empty_polls_ > 0) back_off_.OnSuccess();
+  void OnWork(proto::ServerTime began) {
+    if (polls_ && poll_until_) back_off_.OnSuccess();
     polls_ = back_off_.ShouldPoll();
-    empty_polls_ = 0;
+    work_began_ = began;
+    poll_until_.reset();
   }
 
   // Follows a look that has found no work. Returns whether to look again.
-  bool OnIdle() {
-    if (!polls_ || empty_polls_++ % kPollsPerClockReading != 0) return polls_;
-    const Instant now = clock_.Now();
-    if (empty_polls_ == 1) idle_since_ = now;
-    if (now - idle_since_ > longest_) {
+  bool OnIdle(proto::ServerTime now) {
+    if (!polls_) return false;
+    if (!poll_until_)
+      poll_until_ = now + std::clamp(2 * (now - work_began_), kShortestPoll, kLongestPoll);
+    if (now > *poll_until_) {
       back_off_.OnFailure();
       polls_ = false;
     }
@@ -35,14 +42,10 @@ class IdlePolicy {
   void OnSleep() { polls_ = false; }
 
  private:
-  static constexpr uint64_t kPollsPerClockReading = 4;
-
-  Clock& clock_;
-  const Duration longest_;
   PollBackOff back_off_;
   bool polls_ = false;
-  uint64_t empty_polls_ = 0;
-  Instant idle_since_;
+  proto::ServerTime work_began_;
+  std::optional<proto::ServerTime> poll_until_;
 };
 
 }  // namespace leasekv::server

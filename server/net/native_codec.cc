@@ -43,7 +43,7 @@ Status NativeCodec::Greet(std::string_view message) {
   proto::Welcome welcome = service_.welcome;
   LEASEKV_ASSIGN_OR_RETURN(welcome.ticket,
                            service_.access.tickets().Issue(role_, service_.engine.Now()));
-  channel_->Send(BytesOf(proto::Hello{}), StrCat(BytesOf(welcome), service_.why_no_rdma));
+  channel_->Send(BytesOf(proto::Hello{}), StrCat(BytesOf(welcome), service_.welcome_fields, service_.why_no_rdma));
   greeted_ = true;
   return {};
 }
@@ -61,7 +61,7 @@ Status NativeCodec::Parse(std::string_view message, Request& request) {
   if (before_value > message.size() ||
       message_size != (may_have_parts ? std::min(whole, kMaxMessageBytes) : whole))
     return Malformed("its length does not match its key and value sizes");
-  if (head->op == Op::kMore) return Malformed("it is a part of no value");
+  if (head->op == Op::kMore || head->op == Op::kPull) return Malformed("it is a part of no value");
 
   request.command = {.op = head->op,
                      .flags = head->flags,
@@ -81,7 +81,8 @@ Status NativeCodec::Parse(std::string_view message, Request& request) {
   return request.refusal.code() == Code::kProtocolError ? request.refusal : Status();
 }
 
-std::optional<Codec::Part> NativeCodec::DecodePart(uint64_t left) {
+std::optional<Codec::Part> NativeCodec::DecodePart(std::span<char> place, uint64_t left) {
+  if (pulled_) return TakePulled(place);
   std::optional<std::string_view> message = channel_->Receive();
   if (!message) {
     CloseIfBroken();
@@ -91,11 +92,35 @@ std::optional<Codec::Part> NativeCodec::DecodePart(uint64_t left) {
   if (op == Op::kCancel && message->empty())
     return Part{.is_last = true,
                 .withdrawal = Error(Code::kDeadlineExceeded, "the call was cancelled")};
+  if (op == Op::kPull) return BeginPull(*message, place, left);
   if (op != Op::kMore || message->empty() || message->size() > left) {
     Close(Malformed("it is not the next part of the value being sent"));
     return Part{};
   }
   return Part{.bytes = *message, .is_last = message->size() == left};
+}
+
+Codec::Part NativeCodec::BeginPull(std::string_view body, std::span<char> place, uint64_t left) {
+  const std::optional<RemoteRegion> from = Take<RemoteRegion>(body);
+  const bool is_valid = from && body.empty() && from->size == left;
+  if (is_valid && place.empty()) return {.is_last = true};
+  if (is_valid && channel_->StartPull(*from, place)) {
+    pulled_ = 0;
+  } else {
+    Close(Malformed("it is not a pull of the rest of the value, or this connection has none"));
+  }
+  return {};
+}
+
+// This must not Close, which would free the place while the card writes to it. If the channel has
+// failed, StatusAt ends the connection.
+std::optional<Codec::Part> NativeCodec::TakePulled(std::span<char> place) {
+  channel_->PollReads();
+  const size_t size = std::min(channel_->read_progress().arrived - *pulled_, kMaxBurstBytes);
+  if (size == 0) return std::nullopt;
+  *pulled_ += size;
+  if (size == place.size()) pulled_.reset();
+  return Part{.bytes = {place.data(), size}, .is_last = size == place.size()};
 }
 
 size_t NativeCodec::Encode(const Reply& reply) {

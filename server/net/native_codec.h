@@ -17,16 +17,21 @@ class NativeCodec final : public Codec {
 
   bool HasRoom() override { return channel_->HasRoom(); }
   Input Decode(Request& request) override;
-  std::optional<Part> DecodePart(uint64_t left) override;
+  std::optional<Part> DecodePart(std::span<char> place, uint64_t left) override;
   size_t Encode(const Reply& reply) override;
   size_t EncodePart(uint16_t id, std::string_view rest) override;
   void Flush() override { channel_->Flush(); }
+  uint64_t bytes_arriving() const override {
+    return pulled_ ? channel_->read_progress().asked - *pulled_ : 0;
+  }
 
   void Close(Status why) override;
   Status StatusAt(ServerTime now) const override;
 
  private:
   void CloseIfBroken();
+  Part BeginPull(std::string_view body, std::span<char> place, uint64_t left);
+  std::optional<Part> TakePulled(std::span<char> place);
   Status Greet(std::string_view message);
   Status Parse(std::string_view message, Request& request);
 
@@ -35,6 +40,7 @@ class NativeCodec final : public Codec {
   bool greeted_;
   ServerTime give_up_at_;  // On the hello, or on the last reply being read.
   proto::Modifiers modifiers_;
+  std::optional<uint64_t> pulled_;  // During a pull, how much of it has been given out as parts.
 };
 
 }  // namespace leasekv::server

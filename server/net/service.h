@@ -28,6 +28,7 @@ struct Service {
   // Fixed once connections are served.
   Engine& engine;
   proto::Welcome welcome;  // Without its ticket.
+  std::string welcome_fields;
   std::string why_no_rdma;
   uint32_t threads = 1;
   bool busy_poll = false;

@@ -22,27 +22,17 @@ constexpr std::chrono::milliseconds kRetryInterval = 1ms;
 constexpr std::chrono::milliseconds kSweepInterval = 250ms;
 constexpr Duration kProbeInterval = 30s;
 
+constexpr size_t kMaxClosing = 256;  // Beyond this, the worker does it itself.
+
 constexpr uint64_t kMembersTag = 1;  // A connection's tag is its address.
 
 thread_local const Worker* running_worker = nullptr;
 
-// Polling pays if it takes less time than a sleep and a wake-up. On a slow or emulated CPU those
-// take longer, in proportion to any other system call.
-Duration LongestUsefulPoll(Poller& idle_poller) {
-  constexpr int kCallsPerWakeUp = 100;
-  Duration quickest = Duration::max();
-  for (int i = 0; i < 16; ++i) {
-    const Instant start = SystemClock().Now();
-    idle_poller.Wait(0ms);
-    quickest = std::min(quickest, SystemClock().Now() - start);
-  }
-  return std::clamp<Duration>(kCallsPerWakeUp * quickest, 30us, 1ms);
-}
-
 }  // namespace
 
 Worker::Connection::Connection(Worker& worker, Arrival arrival)
-    : count(worker.service_.connections[static_cast<size_t>(arrival.kind)]),
+    : kind(arrival.kind),
+      count(worker.service_.connections[static_cast<size_t>(arrival.kind)]),
       peer(std::move(arrival.peer)) {
   ++count;
   ++worker.service_.connections_made;
@@ -72,9 +62,7 @@ Result<std::unique_ptr<Worker>> Worker::Start(Service& service, client::Context*
 Worker::Worker(Service& service, Poller poller, std::unique_ptr<client::EventQueue> member_events)
     : service_(service),
       poller_(std::move(poller)),
-      longest_poll_(LongestUsefulPoll(poller_)),
-      awake_time_(service.busy_poll ? 1s : 4 * longest_poll_),
-      idle_policy_(SystemClock(), service.busy_poll ? Duration::max() : longest_poll_),
+      awake_time_(service.busy_poll ? 1s : IdlePolicy::kLongestPoll),
       member_events_(std::move(member_events)) {
   if (member_events_) forwarder_.emplace(member_events_->core(), service.forwarded_downloads);
   thread_ = std::thread([this] { Run(); });
@@ -116,12 +104,12 @@ void Worker::Run() {
       service_.engine.Dispatch();
     }
     if (woken_) activity = Activity::kBusy;
-    if (idle_rounds_ == 0) idle_policy_.OnWork();
+    if (idle_rounds_ == 0) idle_policy_.OnWork(now);
     if (activity != Activity::kBusy) {
       AwaitEvents(now, activity == Activity::kWaiting ? kRetryInterval : kSweepInterval);
       continue;
     }
-    if (idle_rounds_ > 0) idle_policy_.OnIdle();
+    if (idle_rounds_ > 0) idle_policy_.OnIdle(now);
     if (now >= next_events && idle_rounds_ % kRoundsPerSystemCall == 0) {
       HandleEvents(0ms);
       next_events = now + kEventInterval;
@@ -132,7 +120,7 @@ void Worker::Run() {
 // Sockets are polled all at once, through their events.
 void Worker::AwaitEvents(ServerTime now, std::chrono::milliseconds longest) {
   const bool polls = service_.busy_poll || (now - last_socket_work_ < awake_time_ &&
-                                            idle_policy_.OnIdle() && yielder_.Yield());
+                                            idle_policy_.OnIdle(service_.engine.Now()) && yielder_.Yield());
   if (!polls) idle_policy_.OnSleep();
   HandleEvents(polls ? 0ms : longest);
 }
@@ -258,8 +246,13 @@ void Worker::Close(Connection& connection, const Status& why) {
     LOG_EVERY_T(WARNING, 1) << "closing " << connection.peer << ": " << why.ToString();
   }
   poller_.Remove(connection.runner->link());
-  connections_.erase(&connection);
+  std::shared_ptr<Connection> closed = std::move(connections_.extract(&connection).mapped());
   --connection_count_;
+  if (connection.kind != ConnectionKind::kRdma) return;
+  // A card takes milliseconds to destroy a queue pair, which the other connections need not wait for.
+  connection.runner->StopWaking();
+  if (!closer_) closer_.emplace("leasekv-close", /*threads=*/1, kMaxClosing);
+  closer_->TryPost([closed = std::move(closed)]() mutable { closed.reset(); });
 }
 
 }  // namespace leasekv::server

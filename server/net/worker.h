@@ -11,6 +11,7 @@
 
 #include "client/core/event_queue.h"
 #include "common/transport/poller.h"
+#include "server/job_pool.h"
 #include "server/net/connection_runner.h"
 #include "server/net/idle_policy.h"
 #include "server/net/service.h"
@@ -44,6 +45,7 @@ class Worker {
     Connection(Worker& worker, Arrival arrival);
     ~Connection() { --count; }
 
+    const ConnectionKind kind;
     std::atomic<uint64_t>& count;
     std::optional<ConnectionRunner> runner;
     std::string peer;
@@ -66,7 +68,6 @@ class Worker {
 
   Service& service_;
   Poller poller_;
-  const Duration longest_poll_;
   const Duration awake_time_;  // A connection is polled for this long after its last message.
   IdlePolicy idle_policy_;
   const std::unique_ptr<client::EventQueue> member_events_;  // These two are for a cluster.
@@ -82,6 +83,7 @@ class Worker {
   bool polled_in_vain_ = false;
   Yielder yielder_;
   ServerTime next_probe_;
+  std::optional<JobPool> closer_;
 
   std::mutex inbox_mutex_;
   std::vector<Arrival> arrivals_;

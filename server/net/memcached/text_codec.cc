@@ -203,7 +203,7 @@ Status TextCodec::TakeDataEnd() {
   return is_right ? Status() : Status(kBadDataChunk);
 }
 
-std::optional<Codec::Part> TextCodec::DecodePart(uint64_t left) {
+std::optional<Codec::Part> TextCodec::DecodePart(std::span<char> /*place*/, uint64_t left) {
   if (stream_.input().size() < (left > 0 ? 1 : kLineEnd.size()))
     return AwaitInput() == Input::kNone ? std::nullopt : std::optional(Part{});
   if (left == 0) return Part{.is_last = true, .withdrawal = TakeDataEnd()};

@@ -20,7 +20,7 @@ class TextCodec final : public Codec {
   void Defer() override;
   bool HasRoom() override;
   Input Decode(Request& request) override;
-  std::optional<Part> DecodePart(uint64_t left) override;
+  std::optional<Part> DecodePart(std::span<char> place, uint64_t left) override;
   size_t Encode(const Reply& reply) override;
   size_t EncodePart(uint16_t id, std::string_view rest) override;
   void Flush() override { stream_.Flush(); }
