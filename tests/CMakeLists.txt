@@ -47,7 +47,7 @@ target_link_libraries(leasekv_transport_suites PUBLIC leasekv_test_support)
 leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_transport_suites)
 
 # Needs an RDMA device, so deploy/test.sh runs it in a guest, not through ctest.
-add_executable(rdma_test transports/rdma.cc transports/rdma_faults.cc)
+add_executable(rdma_test transports/rdma.cc transports/rdma_faults.cc transports/rdma_transfers.cc)
 target_link_libraries(rdma_test PRIVATE leasekv_transport_suites GTest::gtest_main)
 add_subdirectory(cluster)
 add_subdirectory(durable)
@@ -68,6 +68,7 @@ if(NOT LEASEKV_SANITIZE MATCHES thread)
             unit/proto_test.cc unit/read_lease_test.cc unit/reconnect_test.cc unit/staged_test.cc
             unit/store_test.cc unit/trust_marker_test.cc unit/wait_list_test.cc
             unit/write_first_test.cc unit/fabric_test.cc unit/idle_policy_test.cc
+            unit/large_write_test.cc unit/rdma_reads_test.cc
     LIBRARIES leasekv_plan leasekv_test_support)
   add_subdirectory(sim)
 endif()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pathlib
 import signal
 import socket
 import time
@@ -160,3 +161,16 @@ def test_a_mistyped_command_or_flag_names_the_nearest(server):
     assert "did you mean del?" in server.cli("delete", "key").stderr
     assert "--ttl does not apply to incr" in server.cli("incr", "key", "1", "--ttl=1s").stderr
     assert "did you mean --metrics_port?" in run("leasekv-server", "--metric_port=1").stderr
+
+
+def test_only_busy_poll_keeps_an_idle_worker_awake():
+    def sleeps(server):
+        tasks = pathlib.Path(f"/proc/{server.process.pid}/task").iterdir()
+        states = [(task / "status").read_text() for task in tasks]
+        return ["(sleeping)" in state for state in states if "leasekv-worker" in state]
+
+    with Server() as usual, Server("--busy_poll", "--threads=1") as busy:
+        for server in (usual, busy):
+            assert server.cli("set", "key", "v").returncode == 0
+        eventually(lambda: sleeps(usual) == [True, True])
+        eventually(lambda: [sleeps(busy) for _ in range(100)] == [[False]] * 100)

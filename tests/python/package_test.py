@@ -233,6 +233,20 @@ def test_a_tensor_known_to_be_writable_is_filled(client, monkeypatch):
         client.get_into("key", VersionedTensor(values, major=2))
 
 
+def test_a_batch_of_addresses_is_checked_page_by_page(client):
+    page = mmap.PAGESIZE
+    values = np.frombuffer(mmap.mmap(-1, 3 * page), np.uint8)
+    start = values.ctypes.data
+    assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(start + page), page, mmap.PROT_READ) == 0
+    client.set("key", b"12345678")
+    around = [("key", (start + offset, 8)) for offset in (2 * page, 0, 16, page - 8)]
+    assert client.get_many_into(around) == [8] * 4
+    assert values[page - 8:page].tobytes() == values[2 * page:][:8].tobytes() == b"12345678"
+    for offset in (page - 7, page + 100, 2 * page - 1):
+        with pytest.raises(leasekv.InvalidArgument, match="read-only"):
+            client.get_many_into([*around, ("key", (start + offset, 8))])
+
+
 @pytest.mark.parametrize("size", [3 * mmap.PAGESIZE, 32 << 20])
 def test_every_page_of_a_target_must_be_writable(client, size):
     values = np.frombuffer(mmap.mmap(-1, size), np.uint8)

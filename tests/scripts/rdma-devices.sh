@@ -41,6 +41,33 @@ await "$server_pid" cli 198.51.100.1 set key value || die "a new address is not 
 stop_server
 pass 'a device that gets an address later is set up for its first client'
 
+packets() { cat "/sys/class/infiniband/$1/ports/1/hw_counters/sent_pkts"; }
+has_sent() { (($(packets "$1") > $2 + 3000)); } # Several values, and not only a handshake.
+await_traffic() {
+  await "$run" has_sent "$1" "$(packets "$1")" || die "no values cross $1: $(<"$scratch/run")"
+}
+start_server --memory=32MiB --bind=0.0.0.0 --insecure --rdma=on
+printf 'readproportion=0\nupdateproportion=1\n' >"$scratch/sets"
+batches=(leasekv-bench --server="$GUEST_ADDRESS:${server##*:}" --transport=rdma --records=8
+  --value_size=1MiB --depth=8 --in_place --duration=10min --timeout=10min)
+for workload in "$scratch/sets" c; do
+  "${batches[@]}" --workload="$workload" &>"$scratch/run" &
+  run=$!
+  await_traffic rxe0
+  await_traffic rxe_second
+  if [[ $workload == c ]]; then
+    ip address delete 198.51.100.1/24 dev second
+    for _ in 1 2 3; do await_traffic rxe0; done # More than the batch that was under way.
+    ip address add 198.51.100.1/24 dev second
+    await_traffic rxe_second
+  fi
+  kill "$run"
+  wait "$run" || true
+  ! grep -q error "$scratch/run" || die "a call failed: $(<"$scratch/run")"
+done
+stop_server
+pass 'batches of large values use both devices, and reads go on when one is lost'
+
 start_limited --rdma=on
 expect_log 'not offering RDMA on rxe.*Each device counts --memory against the limit'
 if logged '] offering RDMA on rxe0$'; then served=$GUEST_ADDRESS; else served=198.51.100.1; fi

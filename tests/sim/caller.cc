@@ -150,7 +150,7 @@ void Caller::Change(Kind kind, uint64_t key) {
 void Caller::GetBatch() {
   const Keys keys = DrawKeys();
   std::vector<GetResult> results;
-  client_.GetBatch(keys.views(), &results, {timeout_});
+  OnBlockingPort([&](auto& client) { client.GetBatch(keys.views(), &results, {timeout_}); });
   for (size_t i = 0; i < results.size(); ++i) RecordGet(keys.numbers[i], results[i]);
 }
 
@@ -171,7 +171,9 @@ void Caller::SetBatch() {
     values[i] = ledger_.NewValue(keys.numbers[i], DrawSize(), options.flags);
     items[i] = {keys.names[i], values[i].bytes};
   }
-  const std::vector<Status> statuses = client_.SetBatch(items, options);
+  uses_memcached_ &= options.ttl == 0ns;
+  const std::vector<Status> statuses =
+      OnBlockingPort([&](auto& client) { return client.SetBatch(items, options); });
   for (size_t i = 0; i < statuses.size(); ++i) {
     RecordWrite(
         {.kind = Kind::kSet, .key = keys.numbers[i], .value = values[i].id, .ttl = options.ttl},

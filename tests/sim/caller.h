@@ -54,7 +54,10 @@ class Caller {
   // Runs `call` on the client of the port that this call has drawn.
   template <typename Call>
   Status OnPort(Call call) {
-    if (uses_events_) return call(*events_);
+    return uses_events_ ? call(*events_) : OnBlockingPort(call);
+  }
+  template <typename Call>
+  auto OnBlockingPort(Call call) {
     return uses_memcached_ ? call(*memcached_) : call(client_);
   }
 

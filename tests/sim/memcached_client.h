@@ -21,13 +21,20 @@ class MemcachedClient {
   Status Append(Key key, std::string_view tail, const CallOptions& options);
   Status Increment(Key key, uint64_t amount, uint64_t* count, const CallOptions& options);
   Status Delete(Key key, const CallOptions& options);
+  // These pipeline their commands.
+  void GetBatch(std::span<const Key> keys, std::vector<GetResult>* results, const CallOptions& options);
+  std::vector<Status> SetBatch(std::span<const KeyValue> items, const WriteOptions& options);
 
  private:
+  static std::string StoreCommand(Key key, std::string_view value, const std::string& flags);
   Status Store(Key key, std::string_view value, const std::string& flags,
                std::optional<Duration> timeout);
 
   // Leaves the reply in `line_` and `value_`. "NS" comes back as kAlreadyExists.
   Status Ask(std::string request, bool writes, std::optional<Duration> timeout);
+  // The same for so many commands. `take` gets the outcome of each, in order.
+  void AskAll(std::string requests, size_t count, bool writes, std::optional<Duration> timeout,
+              const std::function<void(Status)>& take);
   bool TakeReply();
   Status Outcome();
 

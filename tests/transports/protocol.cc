@@ -46,6 +46,8 @@ TEST_P(Protocol, AMalformedMessageIsAnsweredWithItsCause) {
   const std::vector<std::pair<std::vector<std::string>, const char*>> cases = {
       {{""}, "shorter than a request header"},
       {{Message({.op = Op::kMore, .value_size = 1}, "x")}, "part of no value"},
+      {{Message({.op = Op::kPull})}, "part of no value"},
+      {{UploadStart(100'000), Message({.op = Op::kPull}, "short")}, "not a pull of the rest"},
       {{Message({.op = Op::kGet, .key_size = 1, .fields_size = 3}, "oddk")},
        "field has the wrong size"},
       {{Message({.op = Op::kGet, .key_size = 9}, "key")}, "does not match"},

@@ -159,7 +159,7 @@ TEST_P(Verbs, ALowLockedMemoryLimitGetsTheNeedTheLimitAndTheCure) {
                   "--memory=32MiB"},
                  unprivileged);
   EXPECT_EQ(server.Wait(), 2);
-  EXPECT_THAT(server.errors(), testing::AllOf(HasSubstr("cannot register 31.77MiB"), cure));
+  EXPECT_THAT(server.errors(), testing::AllOf(HasSubstr("cannot register 32MiB"), cure));
 
   Start({.memory_bytes = kMiB});
   Process client({"leasekv-cli", "--transport=rdma", "--server=" + endpoint().ToString(), "stats"},
