@@ -175,7 +175,7 @@ bool Store::PrepareRoom(const Key& key, size_t value_size, bool keep_old, Server
     return true;
   }
   EndSomeLeasesFor(granules, now);
-  preparation_->gathered = std::min(gathered(), granules);
+  preparation_->gathered = gathered();
   preparation_->last_call = now;
   return false;
 }

@@ -132,29 +132,29 @@ TEST_P(VerbsTransfers, ABatchTakesSeveralQueuePairsAndItsBufferIsRegisteredOnce)
   std::vector<KeyValue> items;
   for (size_t i = 0; i < kValues; ++i)
     items.push_back({keys[i] = StrCat("key", i), std::string_view(memory).substr(i * kValueBytes, kValueBytes)});
-  const auto own = [](const std::string& kind, const std::string& mark) {
+  const auto listed = [](const std::string& kind, const std::string& mark) {
     Process listing({"rdma", "resource", "show", kind});
     EXPECT_EQ(listing.Wait(), 0);
     std::istringstream lines(listing.output());
     int count = 0;
     for (std::string line; std::getline(lines, line);)
-      count += line.find(StrCat("pid ", getpid(), " ")) != std::string::npos && line.find(mark) != std::string::npos;
+      count += line.find(mark) != std::string::npos;
     return count;
   };
-  // Each server has one device, and so gets a second queue pair.
+  // Each server has one device, and so gets a second queue pair. Both ends of each are listed.
   ASSERT_TRUE(Eventually([&] {
     EXPECT_THAT(client->SetBatch(items), testing::Each(Is(Code::kOk)));
-    return own("qp", "state RTS") >= 3;
+    return listed("qp", "type RC state RTS") == 8;
   }));
   std::ranges::fill(memory, 0);
   const std::vector<std::string_view> names(keys.begin(), keys.end());
   for (const GetIntoResult& result : client->GetRowsInto(names, memory)) EXPECT_OK(result.status);
   EXPECT_TRUE(memory == values);
-  EXPECT_EQ(own("mr", StrCat("mrlen ", memory.size(), " ")), 1);
+  EXPECT_EQ(listed("mr", StrCat("mrlen ", memory.size(), " ")), 1);
   ASSERT_OK(client->UnregisterBuffer(memory));
   EXPECT_TRUE(Eventually([&] {
     EXPECT_THAT(client->SetBatch(items), testing::Each(Is(Code::kOk)));  // A rail may have been connecting.
-    return own("mr", StrCat("mrlen ", memory.size(), " ")) == 0;
+    return listed("mr", StrCat("mrlen ", memory.size(), " ")) == 0;
   }));
 }
 
