@@ -216,6 +216,7 @@ size_t TlsSession::Read(std::span<char> space, ReadMode mode) {
     }
     bytes_without_data_ = 0;
     if (mode_ == ReadMode::kBlocking) mode_ = ReadMode::kUntilShort;
+    if (drained_ && SSL_has_pending(ssl_.get()) == 0) return filled + count;
   }
   return filled;
 }

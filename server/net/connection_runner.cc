@@ -39,7 +39,7 @@ void ConnectionRunner::StopWaking() { origin_.mailbox->Close(); }
 
 Activity ConnectionRunner::Serve() {
   Activity activity = Activity::kIdle;
-  has_had_its_turn_ = is_drained_ = false;
+  has_had_its_turn_ = is_drained_ = parked_are_waiting_ = false;
   bytes_this_turn_ = 0;
   reading_.reset();
   // A read that the disk has answered holds memory, which the one before it may be waiting for.
@@ -106,13 +106,14 @@ bool ConnectionRunner::SendRecalls() {
 }
 
 bool ConnectionRunner::FinishParked() {
-  if (parked_.empty()) return false;
+  if (parked_.empty() || parked_are_waiting_) return false;
   const ServerTime now = engine_.Now();
-  return parked_.FinishOne([&](uint16_t id, Execution& execution) {
+  parked_are_waiting_ = !parked_.FinishOne([&](uint16_t id, Execution& execution) {
     if (engine_.Advance(execution, now) != Progress::kDone) return false;
     Answer(id, execution.command(), execution.outcome, now);
     return true;
   });
+  return !parked_are_waiting_;
 }
 
 bool ConnectionRunner::FinishOrdered() {

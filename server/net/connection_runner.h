@@ -106,6 +106,7 @@ class ConnectionRunner {
   std::string spare_buffer_;           // Spares each small value an allocation.
   std::optional<ServerTime> reading_;  // Requests that had all arrived before it share it.
   size_t bytes_this_turn_ = 0;
+  bool parked_are_waiting_ = false;  // So they need no other look in this turn.
   bool has_had_its_turn_ = false;
   bool is_drained_ = false;
 };
