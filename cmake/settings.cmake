@@ -14,7 +14,7 @@ include_directories(${PROJECT_SOURCE_DIR})
 add_compile_definitions(_FILE_OFFSET_BITS=64) # hiredis sets it, and all must match to share headers.
 
 # The same objects go into the programs, the shared library and the Python module.
-add_compile_options(-fPIC -fno-semantic-interposition -fvisibility-inlines-hidden)
+add_compile_options(-fPIC -fno-plt -fno-semantic-interposition -fvisibility-inlines-hidden)
 
 # Designated initialisers leave fields at their defaults on purpose.
 add_compile_options(-Wall -Wextra -Wshadow -Wno-missing-field-initializers)
@@ -23,6 +23,10 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
   add_compile_options(-Wno-restrict -Wno-stringop-overflow -Wno-tsan)
   # It takes the files of a unity build for headers, where an unnamed namespace would be a fault.
   add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Wno-subobject-linkage>)
+  if(CMAKE_SYSTEM_PROCESSOR STREQUAL x86_64)
+    # It would clear each call's structs with "rep stos", which takes long to start.
+    add_compile_options(-mmemset-strategy=vector_loop:512:noalign,libcall:-1:noalign)
+  endif()
 else()
   add_compile_options(-Wno-deprecated-declarations) # Clang reports them within libstdc++ 12.
 endif()

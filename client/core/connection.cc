@@ -166,13 +166,13 @@ void Connection::SendNextParts(const Call& call) {
 // Tells the server the next few keys, so that its cache misses overlap. Returns whether it has.
 bool Connection::Announce() {
   constexpr size_t kLeastKeys = 4;
-  std::array<const Call*, proto::kMaxPrefetchKeys> next;
-  for (const Call* call = unsent_.front(); call != nullptr && announced_ < next.size();
+  std::array<Call*, proto::kMaxPrefetchKeys> next;
+  for (Call* call = unsent_.front(); call != nullptr && announced_ < next.size();
        call = unsent_.After(*call))
     next[announced_++] = call;
   if (announced_ < kLeastKeys || !next[0]->command.Is(proto::kOnKey)) return false;
   std::array<uint64_t, next.size()> hashes;
-  for (size_t i = 0; i < announced_; ++i) hashes[i] = link_.geometry.HashKey(next[i]->command.key);
+  for (size_t i = 0; i < announced_; ++i) hashes[i] = next[i]->key_hash = link_.geometry.HashKey(next[i]->command.key);
   Notify({.op = Op::kPrefetch,
           .flags = next[0]->command.writes() ? proto::kPrefetchForWrites : 0,
           .value = BytesOfAll(std::span(hashes).first(announced_))});

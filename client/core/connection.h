@@ -24,7 +24,10 @@ class Connection {
   // When the latest request that has been answered was sent.
   Instant last_answered() const { return last_answered_; }
 
-  void Send(Call& call) { unsent_.PushBack(call); }
+  void Send(Call& call) {
+    call.key_hash = 0;
+    unsent_.PushBack(call);
+  }
 
   // Sends and receives what it can, and adds the calls that are done to `finished`. Returns whether
   // another call may do more at once.

@@ -36,7 +36,8 @@ class Reader {
 
   // For a call that has been sent. It does a later Learn's slow part while the reply is awaited.
   void PrepareToLearn(Call& call) const {
-    addresses_->Prefetch(call.key_hash = geometry_.HashKey(call.command.key));
+    if (call.key_hash == 0) call.key_hash = geometry_.HashKey(call.command.key);
+    addresses_->Prefetch(call.key_hash);
   }
   // Learns from a reply where the key's record is, or with an empty entry that there is none.
   void Learn(uint64_t key_hash, proto::Entry entry) { addresses_->Remember(key_hash, entry); }

@@ -91,6 +91,9 @@ class ShmChannel final : public Channel {
   bool HasInput() override {
     if (status().code() == Code::kProtocolError) return false;
     if (taken_ == peer_sent_) {
+      // So that the next message comes from the peer's cache along with its count, not after it.
+      for (size_t ahead = 0; ahead < 3 * kCacheLine; ahead += kCacheLine)
+        PrefetchLine<Intent::kRead>(in_.At(taken_ + ahead));
       peer_sent_ = peer_->sent.load();
       if (taken_ == peer_sent_) return false;
       fetched_ = 0;  // The line that the last message ended in has changed.

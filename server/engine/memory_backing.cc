@@ -18,17 +18,26 @@ const Upload* ReservedUpload(const LockedKey& locked) {
   return upload != nullptr && !upload->image() ? upload : nullptr;
 }
 
+// Leaves the key's record in `locked.block`.
 Room StoreValue(LockedKey& locked, const Change& change) {
   Store& store = locked.store;
   const Attributes attributes = locked.AttributesAfter(change);
   const std::string_view value = change.value ? *change.value : locked.execution.value();
-  if (change.kind == Kind::kAppend)
-    return store.Extend(locked.key, {}, value, attributes, locked.now);
-  if (change.kind == Kind::kPrepend)
-    return store.Extend(locked.key, value, {}, attributes, locked.now);
-  if (const Upload* upload = ReservedUpload(locked))
-    return store.Publish(upload->block(), locked.key, upload->value_hash(), attributes, locked.now);
-  return store.Put(locked.key, value, attributes, KeepsOld(locked), locked.now);
+  Room room = Room::kFound;
+  if (change.kind == Kind::kAppend) {
+    room = store.Extend(locked.key, {}, value, attributes, locked.now);
+  } else if (change.kind == Kind::kPrepend) {
+    room = store.Extend(locked.key, value, {}, attributes, locked.now);
+  } else if (const Upload* upload = ReservedUpload(locked)) {
+    room = store.Publish(upload->block(), locked.key, upload->value_hash(), attributes, locked.now);
+  } else if (store.CanOverwrite(locked.block, value.size())) {
+    store.Overwrite(locked.block, locked.key, value, attributes, locked.now);
+    return room;
+  } else {
+    room = store.Put(locked.key, value, attributes, KeepsOld(locked), locked.now);
+  }
+  locked.block = store.Find(locked.key);
+  return room;
 }
 
 }  // namespace
@@ -39,7 +48,6 @@ Result<Backing::Committed> MemoryBacking::Commit(LockedKey& locked, const Change
   if (change.kind == Kind::kAmend) locked.store.Amend(locked.block, locked.AttributesAfter(change));
   if (change.stores()) {
     const Room room = StoreValue(locked, change);
-    locked.block = locked.store.Find(locked.key);
     // An upload that waited for room might be waiting for its own pin.
     if (room == Room::kWait && ReservedUpload(locked) == nullptr)
       return Committed{Committed::State::kNotYet};

@@ -60,12 +60,12 @@ void Store::PrefetchRecordAt(proto::Entry entry, Intent intent) const {
 
 Store::Room Store::Put(const Key& key, std::string_view value, const Attributes& attributes,
                        bool keep_old, ServerTime now) {
-  const uint32_t granules = GranulesFor(key.bytes.size(), value.size());
   const Block old = Find(key);
-  if (old != kNoBlock && granules <= records_.granules(old) && !IsPinned(old)) {
+  if (CanOverwrite(old, value.size())) {
     Overwrite(old, key, value, attributes, now);
     return Room::kFound;
   }
+  const uint32_t granules = GranulesFor(key.bytes.size(), value.size());
   const auto [room, block] = Allocate(granules, keep_old ? old : kNoBlock, now);
   if (room != Room::kFound) return room;
   WriteHead(block, key, value.size());

@@ -96,6 +96,14 @@ class Store {
   Room Put(const Key& key, std::string_view value, const Attributes& attributes, bool keep_old,
            ServerTime now);
 
+  // The usual case of Put, for a caller that has found the key's record, or kNoBlock.
+  bool CanOverwrite(Block record, size_t value_size) const {
+    return record != kNoBlock && !IsPinned(record) &&
+           GranulesFor(records_.header(record).key_size, value_size) <= records_.granules(record);
+  }
+  void Overwrite(Block record, const Key& key, std::string_view value, const Attributes& attributes,
+                 ServerTime now);
+
   // Replaces the key's record with one that has `before` and `after` around its value.
   Room Extend(const Key& key, std::string_view before, std::string_view after,
               const Attributes& attributes, ServerTime now);
@@ -183,8 +191,6 @@ class Store {
   // store.cc: changes that readers see.
   void WriteHead(Block block, const Key& key, size_t value_size);
   void WipePadding(Block block);
-  void Overwrite(Block record, const Key& key, std::string_view value, const Attributes& attributes,
-                 ServerTime now);
   void Move(Block from, Block to, ServerTime now);
   void Unpublish(Block record, uint64_t hash);
   void SetAttributes(Block record, const Attributes& attributes);
