@@ -3,6 +3,7 @@
 # Run it on a quiet machine with two cores or more and 8 GiB of memory. It takes about 30 minutes.
 #
 #   bench/compare.sh [--out=DIR] [--rounds=3] [--seconds=1] [PART...]
+#   bench/compare.sh --peer=HOST rdma
 #
 #   ycsb     YCSB-C and YCSB-A at depths 1 and 32, and server CPU per GET
 #   memory   resident memory, and how many tiny records fit, against memcached
@@ -23,6 +24,9 @@
 #   cleaning what expiry and wiping cost, and how soon they are done
 #   rdma     against perftest: on this host's RDMA device, or else on SoftRoCE in a guest
 #
+# With --peer, the servers run on HOST, which ssh must reach. It needs a checkout at the same path,
+# and builds that itself.
+#
 # With no PART it runs them all. valkey-server is measured too if it is on PATH. The table goes to
 # stdout and, with the samples and an SVG chart for each part, into DIR (build/compare).
 caller_dir=$PWD
@@ -31,7 +35,8 @@ source "$(dirname "$0")/../deploy/lib.sh"
 [[ ${1:-} != --help ]] || usage 0
 deploy/install-deps.sh build test
 parts=$(printf '%s\n' "$@" | grep -E '^[a-z]+$' || echo all)
-[[ ! $parts =~ all|rdma ]] || rdma_address >/dev/null || deploy/install-deps.sh guest
+[[ ! $parts =~ all|rdma ]] || [[ $* == *--peer* ]] || rdma_address >/dev/null ||
+  deploy/install-deps.sh guest
 build_programs >&2
 [[ ! $parts =~ all|python|limits|unread ]] || build leasekv_python >&2
 [[ ! $parts =~ all|threads ]] || build leasekv-recallbench >&2

@@ -1,10 +1,12 @@
 """What bench/compare.sh runs."""
 
 import argparse
+import functools
 import json
 import pathlib
 import platform
 import re
+from collections.abc import Callable
 
 import cleaning
 import cluster
@@ -20,14 +22,15 @@ import threads
 import write_first
 from report import Report
 
-PARTS = {"ycsb": peers.ycsb, "latency": peers.latency, "driver": peers.driver,
-         "large": large.large, "mixed": large.mixed,
-         "load": peers.moderate_load, "token": peers.token, "memory": peers.memory,
-         "scale": sizes.scale, "limits": limits.limits,
-         "python": python_client.python, "durable": durable.durable,
-         "disk": durable.beyond_memory, "cluster": cluster.cluster, "rdma": rdma.rdma,
-         "unread": write_first.write_first, "cleaning": cleaning.cleaning,
-         "threads": threads.threads}
+PARTS: dict[str, Callable[[Report], None]] = {
+    "ycsb": peers.ycsb, "latency": peers.latency, "driver": peers.driver,
+    "large": large.large, "mixed": large.mixed,
+    "load": peers.moderate_load, "token": peers.token, "memory": peers.memory,
+    "scale": sizes.scale, "limits": limits.limits,
+    "python": python_client.python, "durable": durable.durable,
+    "disk": durable.beyond_memory, "cluster": cluster.cluster, "rdma": rdma.rdma,
+    "unread": write_first.write_first, "cleaning": cleaning.cleaning,
+    "threads": threads.threads}
 
 
 def describe_machine() -> str:
@@ -45,10 +48,14 @@ def main() -> None:
     parser.add_argument("--out", type=pathlib.Path, required=True)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=1)
+    parser.add_argument("--peer")
     parser.add_argument("parts", nargs="*")
     options = parser.parse_args()
     if not set(options.parts) <= set(PARTS):
         parser.error(f"the parts are {', '.join(PARTS)}")
+    if options.peer and options.parts != ["rdma"]:
+        parser.error("--peer goes with the part rdma alone")
+    PARTS["rdma"] = functools.partial(rdma.rdma, peer=options.peer)
     if options.rounds < 1 or not 0.01 <= options.seconds <= 3600:
         parser.error("--rounds takes 1 or more, and --seconds 0.01 to 3600")
     if servers.CLIENT_CORE == servers.OTHER_CORE:

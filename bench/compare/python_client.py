@@ -86,13 +86,13 @@ def measure(store: str, address: str, seconds: float) -> float:
 
 
 def measure_rows(address: str, seconds: float) -> dict[str, float]:
-    """Each call asks for other keys, so the records are seldom in the CPU's cache."""
+    """Each call has keys that were just made, and records that are seldom in the CPU's cache."""
     numpy = importlib.import_module("numpy")
     client = importlib.import_module("leasekv").Client(address, transport="shm")
-    keys = [f"user{number:019}" for number in range(200 * ROWS)]
-    client.set_many(dict.fromkeys(keys, bytes(ROWS)))
-    random.Random(1).shuffle(keys)
-    batches = [keys[first:first + ROWS] for first in range(0, len(keys), ROWS)]
+    order = random.Random(1).sample(range(RECORDS), RECORDS)
+    client.set_many({f"user{number:019}": bytes(ROWS) for number in order})
+    random.Random(2).shuffle(order)
+    batches = [order[first:first + ROWS] for first in range(0, RECORDS - ROWS, ROWS)]
     array = numpy.empty((ROWS, ROWS), numpy.uint8)
     places = [(row.ctypes.data, ROWS) for row in array]
     ways: dict[str, Callable[[list[str]], object]] = {
@@ -105,10 +105,11 @@ def measure_rows(address: str, seconds: float) -> dict[str, float]:
     calls = 0
     while sum(spent.values()) < seconds:
         for name, fetch in ways.items():
-            start = time.perf_counter()
-            for batch in batches:
+            for numbers in batches:
+                batch = [f"user{number:019}" for number in numbers]
+                start = time.perf_counter()
                 fetch(batch)
-            spent[name] += time.perf_counter() - start
+                spent[name] += time.perf_counter() - start
         calls += len(batches)
     return {name: 1e6 * total / calls for name, total in spent.items()}
 

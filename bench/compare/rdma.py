@@ -11,10 +11,13 @@ PROGRAMS = ["leasekv-server", "leasekv-bench", "leasekv-cli", "ib_read_lat", "ib
             "ib_send_lat"]
 
 
-def rdma(report: Report) -> None:
+def rdma(report: Report, peer: str | None = None) -> None:
     arguments = [str(report.rounds), str(max(1, round(report.seconds)))]
     devices = [pathlib.Path(path).name for path in glob.glob("/sys/class/infiniband/*")]
-    if devices:
+    if peer:
+        report.title += f": {', '.join(devices)}, with the servers on {peer}"
+        command = [str(HERE / "rdma.sh"), *arguments, peer]
+    elif devices:
         report.title += f": {', '.join(devices)}, with both ends on this host"
         command = [str(HERE / "rdma.sh"), *arguments]
     else:
@@ -31,6 +34,6 @@ def rdma(report: Report) -> None:
     report.at_most("SET p50 over a send ping-pong", over_perftest("SET p50 (us)"), 1.3)
     report.at_least("GETs at depth 16 over ib_read_bw", over_perftest("depth 16 (ops/s)"), 0.85)
     large = "1 MiB values (MiB/s)"
-    for verb, target in (("GET", 0.85), ("SET", 0.7)):
+    for verb in ("GET", "SET"):
         report.at_least(f"1 MiB {verb}s over ib_read_bw",
-                        report.ratio(large, f"leasekv {verb}", "ib_"), target)
+                        report.ratio(large, f"leasekv {verb}", "ib_"), 0.92)

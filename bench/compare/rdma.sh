@@ -2,12 +2,14 @@
 # Prints samples of leasekv and perftest on this host's RDMA device: case, subject and value, with
 # tabs between them.
 #
-#   rdma.sh ROUNDS SECONDS
+#   rdma.sh ROUNDS SECONDS [PEER]
+#
+# With PEER, the servers run on that host, which ssh must reach, from a checkout at the same path.
 source "$(dirname "$0")/../measure/lib.sh"
 
-(($# == 2)) || usage 2
+(($# == 2 || $# == 3)) || usage 2
 seconds=$2
-read -r device address < <(rdma_port) || die "no RDMA device is up with an IPv4 address"
+read -r device _ < <(rdma_port) || die "no RDMA device is up with an IPv4 address"
 scale=200 # A card is about this much faster than the guest, so perftest runs that much longer.
 if is_guest; then scale=1; fi
 read_bytes=$(((40 + 23 + 100 + 15) / 16 * 16)) # A header, a YCSB key and the value.
@@ -17,11 +19,25 @@ printf 'readproportion=0\nupdateproportion=1\n' >"$scratch/sets"
 
 allowed_cores=$(awk '/^Cpus_allowed_list/ {print $2}' /proc/self/status)
 client_core=${allowed_cores%%[,-]*}
-other_core=${allowed_cores##*[,-]}
-((client_core != other_core)) || die "this measurement needs two cores"
 
-server_cpu_ns() { cut -d ' ' -f 1 "/proc/$server_pid"/task/*/schedstat | jq -s add; }
-perftest_listens() { grep -qi ':4853 [0:]* 0A ' /proc/net/tcp /proc/net/tcp6; } # Port 18515.
+servers_end=$PWD/bench/compare/rdma-server.sh
+mkfifo "$scratch"/{questions,answers}
+if (($# == 3)); then
+  ssh -- "$3" "$(printf 'env BUILD_DIR=%q %q --build' "$BUILD_DIR" "$servers_end")"
+else
+  [[ $allowed_cores != "$client_core" ]] || die "this measurement needs two cores"
+  "$servers_end"
+fi <"$scratch/questions" >"$scratch/answers" &
+servers_pid=$!
+exec {questions}>"$scratch/questions" {answers}<"$scratch/answers"
+
+# ask WORD...: prints the answer of rdma-server.sh.
+ask() {
+  local answer
+  echo "$*" >&"$questions"
+  read -r answer <&"$answers" || die "the servers' end has stopped"
+  echo "$answer"
+}
 
 # ours FLAG...: leaves the result in $scratch/run.
 ours() {
@@ -33,30 +49,25 @@ field() { jq "$1" "$scratch/run"; }
 
 # perftest COLUMN PROGRAM SIZE ITERATIONS FLAG...: prints that column of the result.
 perftest() {
-  local command=("$2" --size="$3" --iters=$(($4 * scale)) "${@:5}") pid
-  command+=(--ib-dev="$device" --CPU-freq --port=18515)
-  taskset -c "$other_core" "${command[@]}" &>"$scratch/log" &
-  pid=$!
-  await "$pid" perftest_listens || die "$2 did not start: $(<"$scratch/log")"
-  taskset -c "$client_core" "${command[@]}" "$address" 2>"$scratch/errors" |
+  local command=("$2" --size="$3" --iters=$(($4 * scale)) "${@:5}" --CPU-freq --port=18515)
+  ask perftest "${command[@]}" >/dev/null
+  taskset -c "$client_core" "${command[@]}" --ib-dev="$device" "${server%:*}" 2>"$scratch/errors" |
     awk -v size="$3" -v column="$1" '$1 == size {print $column; found = 1} END {exit !found}' ||
     die "$2 gave no result: $(<"$scratch/errors")"
-  wait "$pid"
 }
 
 # path LABEL FLAG...: what a GET costs the wire and the server.
 path() {
   local before
-  before=$(server_cpu_ns)
+  before=$(ask cpu)
   ours "${small[@]}" --noload "${@:2}"
-  sample 'server CPU per GET (us)' "leasekv, $1" "$(field "($(server_cpu_ns) - $before) / .gets / 1e3")"
+  sample 'server CPU per GET (us)' "leasekv, $1" "$(field "($(ask cpu) - $before) / .gets / 1e3")"
   sample 'READs per GET' "leasekv, $1" "$(field .reads_per_get)"
   sample 'messages per GET' "leasekv, $1" "$(field .messages_per_get)"
 }
 
 od -An -N16 -tx8 /dev/urandom | tr -d ' ' >"$scratch/token"
-start_server --memory=64MiB --bind="$address" --auth_token_file="$scratch/token" --rdma=on
-for thread in "/proc/$server_pid"/task/*; do taskset -pc "$other_core" "${thread##*/}" >/dev/null; done
+server=$(ask "$(<"$scratch/token")")
 for _ in $(seq "$1"); do
   ours "${small[@]}" --preread
   sample 'GET p50 (us)' leasekv "$(field .get_p50_us)"
@@ -84,14 +95,14 @@ for _ in $(seq "$1"); do
   sample '1 MiB values (MiB/s)' 'copy and checksum alone' "$(field .ops_per_sec)"
 done
 
-resident_kib() { awk '/^VmRSS/ {print $2}' "/proc/$server_pid/status"; }
 all_connected() {
   leasekv-cli --server="$server" --auth_token_file="$scratch/token" stats --json |
     jq -e '.connections > 100' >/dev/null
 }
-before=$(resident_kib)
+before=$(ask resident)
 leasekv-bench --server="$server" --transport=rdma --auth_token_file="$scratch/token" --noload \
-  --threads=100 --rate=0.001 &>"$scratch/log" &
+  --threads=100 --rate=0.001 &>"$scratch/log" {questions}>&- &
 await $! all_connected || die "the clients did not connect: $(<"$scratch/log")"
-sample 'server memory for each of 100 clients (KiB)' leasekv $((($(resident_kib) - before) / 100))
-stop_server
+sample 'server memory for each of 100 clients (KiB)' leasekv $((($(ask resident) - before) / 100))
+exec {questions}>&-
+wait "$servers_pid"

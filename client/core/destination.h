@@ -23,12 +23,10 @@ class Destination {
   // Returns as much of that size as there is room for.
   std::span<char> Resize(size_t size) {
     if (string_ == nullptr) return buffer_.first(size_ = std::min(size, buffer_.size()));
-    string_->resize(size_ = size);
+    size_ = size;
+    if (string_->size() != size) string_->resize(size);
     return *string_;
   }
-
-  // For a value that a copy of this has received.
-  void NoteSize(size_t size) { size_ = size; }
 
   // For a value that comes in parts.
   void Expect(size_t size) {

@@ -97,7 +97,7 @@ bool Peer::GetNow(std::span<InlineGet> gets) {
       if (value == nullptr) continue;
       get.tried = Tried::kLocalCache;
       if (!GetLocal(get.key, value, &get.info)) continue;
-      get.result.NoteSize(value->size());
+      get.result.Resize(value->size());
       get.code = Code::kOk;
       ++answered;
     }

@@ -10,6 +10,8 @@ constexpr uint8_t kMaxReads = 5;
 constexpr uint64_t kMaxReadBytes = proto::kMaxValueBytes + proto::kMaxValueBytes / 16;
 
 constexpr size_t kHashPartBytes = 128 << 10;
+constexpr size_t kLargestLandedBytes = 512;
+static_assert(kLargestLandedBytes <= proto::kMaxKeyBytes);
 
 }  // namespace
 
@@ -38,7 +40,6 @@ bool Reader::Advance(CallList& finished) {
       connection_.Send(call);
       continue;
     }
-    call.result = lookup.result;
     call.reply.version = lookup.header().version;
     call.reply.flags = lookup.header().flags;
     call.status = Status(code);
@@ -64,7 +65,6 @@ bool Reader::Advance(CallList& finished) {
     get.code = Conclude(lookup);
     if (get.code == Code::kOk) {
       get.info = {lookup.header().version, lookup.header().flags};
-      get.result.NoteSize(lookup.result.size());
     } else {
       get.result.Resize(0);
     }
@@ -89,10 +89,10 @@ void Reader::TakeBack(CallList& calls) {
   calls.TakeAllOf(waiting_);
 }
 
-Reader::Lookup& Reader::AddLookup(std::string_view key, const Destination& result) {
+Reader::Lookup& Reader::AddLookup(std::string_view key, Destination& result) {
   Lookup& lookup = lookups_[window_size_++];
   lookup.key = key;
-  lookup.result = result;
+  lookup.result = &result;
   lookup.hash = geometry_.HashKey(key);
   addresses_->Prefetch(lookup.hash);
   // While many keys have no address, the bucket is fetched in case this one has none either.
@@ -187,9 +187,17 @@ bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
       return Plan(lookup, read);
     }
     lookup.value_room = size - head_size;
-    lookup.value_unread = reads_by_copying_ && lookup.value_room > kHashPartBytes;
     read = {offset, {lookup.landing.data(), head_size}};
-    if (!lookup.value_unread) read.tail = lookup.result.Resize(lookup.value_room);
+    // A string would have to grow to the entry's size and shrink again, which costs more than a copy.
+    if (size <= kLargestLandedBytes && lookup.result->string() != nullptr) {
+      lookup.value = Lookup::Value::kInLanding;
+      read.head = {lookup.landing.data(), size};
+    } else if (reads_by_copying_ && lookup.value_room > kHashPartBytes) {
+      lookup.value = Lookup::Value::kUnread;
+    } else {
+      lookup.value = Lookup::Value::kInResult;
+      read.tail = lookup.result->Resize(lookup.value_room);
+    }
   }
   if (lookup.reads == kMaxReads) {
     lookup.state = Lookup::State::kAskServer;
@@ -206,7 +214,7 @@ void Reader::OnRecord(Lookup& lookup) {
       header.value_size > lookup.value_room) {
     return GoToIndex(lookup);
   }
-  const std::span<char> value = lookup.result.Resize(header.value_size);
+  const std::span<char> value = lookup.result->Resize(header.value_size);
   if (value.size() < header.value_size) {
     lookup.state =
         Lookup::State::kAskServer;  // Only it can say for sure that the buffer is too short.
@@ -220,7 +228,11 @@ void Reader::OnRecord(Lookup& lookup) {
 }
 
 uint64_t Reader::HashValue(Lookup& lookup, std::span<char> value) {
-  if (lookup.value_unread)
+  if (lookup.value == Lookup::Value::kInLanding) {
+    CopyTo(value.data(), lookup.header().value());
+    return proto::HashValue(lookup.header().value(), geometry_.seal_seed);
+  }
+  if (lookup.value == Lookup::Value::kUnread)
     return ReadAndHash(lookup.entry.offset() + sizeof(proto::RecordHeader) + lookup.key.size(), value);
   if (!lookup.hasher) return proto::HashValue({value.data(), value.size()}, geometry_.seal_seed);
   HashUpTo(lookup, value.size());

@@ -55,11 +55,12 @@ class Reader {
     Call* call;  // Or else `get`.
     InlineGet* get;
     std::string_view key;
-    Destination result;  // It holds scraps unless the state is kHit.
+    Destination* result;  // It holds scraps unless the state is kHit.
     State state;
     bool warm;  // It began at a remembered address.
     bool from_index;
-    bool value_unread;  // The last READ was of the header and the key alone.
+    // Where the last READ has put the value.
+    enum class Value : uint8_t { kInResult, kInLanding, kUnread } value;
     uint8_t reads;
     uint64_t hash;
     uint64_t bucket;
@@ -68,12 +69,12 @@ class Reader {
     proto::Entry entry;
     std::optional<Hasher> hasher;  // For a large value, which is hashed as it arrives,
     size_t hashed;                 // so far.
-    // Where the READs land: a bucket, or a record's header and key.
+    // Where the READs land: a bucket, or a record's header and key, and perhaps its value.
     alignas(8) std::array<char, sizeof(proto::RecordHeader) + proto::kMaxKeyBytes> landing;
   };
 
   std::span<Lookup> window() { return {lookups_.data(), window_size_}; }
-  Lookup& AddLookup(std::string_view key, const Destination& result);
+  Lookup& AddLookup(std::string_view key, Destination& result);
   void OpenWindow();
   bool FinishRounds();
   void StartRound();
