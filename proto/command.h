@@ -47,6 +47,7 @@ enum class Op : uint8_t {
   kPrefetch = 134,     // The value is the key hashes of requests that follow.
   kDeclareList = 135,  // The version is the id of this connection's fixed list.
   kPull = 136,  // In place of a value's other parts: a RemoteRegion, where the server READs them.
+  kEndPull = 137,  // Follows that. The version is the whole value's hash, for its seal.
 };
 
 inline bool IsNotification(Op op) { return op >= Op::kMore; }

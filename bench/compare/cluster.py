@@ -87,9 +87,15 @@ def forwarding(report: Report, endpoint: str) -> None:
             for subject, server in (("alone", alone), ("member of 3", three.members[0])):
                 result = bench(*server.routes["memcached port"], *DATA, "--noload", "--workload=c",
                                "--depth=100", report.timed())
-                report.add(case, f"leasekv {subject}", result["ops_per_sec"])
-    report.at_most("time for a get of 100 keys on a member's port, over one server's",
-                   report.ratio(case, "leasekv alone", "leasekv member"), 2)
+                report.add(case, f"leasekv-bench, {subject}", result["ops_per_sec"])
+                command = servers.python_command("python_client.py", "get_many", "memcached",
+                                                 server.address("memcached port"),
+                                                 str(report.seconds))
+                report.add(case, f"pymemcache, {subject}",
+                           float(servers.run(servers.on_client_core(command))))
+    for client in ("leasekv-bench", "pymemcache"):
+        report.at_most(f"{client}: time for a get of 100 keys on a member, over one server's",
+                       report.ratio(case, f"{client}, alone", f"{client}, member"), 2)
 
 
 def join(report: Report, endpoint: str) -> None:

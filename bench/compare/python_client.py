@@ -85,6 +85,18 @@ def measure(store: str, address: str, seconds: float) -> float:
     return done / (time.perf_counter() - start)
 
 
+def measure_get_many(address: str, seconds: float) -> float:
+    """The keys a second that pymemcache fetches, in gets of 100."""
+    client = importlib.import_module("pymemcache").Client(address, no_delay=True)
+    keys = [f"many{number:019}" for number in range(100)]
+    client.set_many(dict.fromkeys(keys, bytes(100)), noreply=False)
+    done = 0
+    start = time.perf_counter()
+    while time.perf_counter() - start < seconds:
+        done += len(client.get_many(keys))
+    return done / (time.perf_counter() - start)
+
+
 def measure_rows(address: str, seconds: float) -> dict[str, float]:
     """Each call has keys that were just made, and records that are seldom in the CPU's cache."""
     numpy = importlib.import_module("numpy")
@@ -146,5 +158,7 @@ if __name__ == "__main__":
     task = sys.argv[2], sys.argv[3], float(sys.argv[4])
     if sys.argv[1] == "rows":
         print(json.dumps(measure_rows(*task[1:])))
+    elif sys.argv[1] == "get_many":
+        print(measure_get_many(*task[1:]))
     else:
         print(asyncio.run(measure_tasks(*task)) if sys.argv[1] == "asyncio" else measure(*task))

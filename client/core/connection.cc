@@ -15,6 +15,8 @@ constexpr size_t kMaxInFlight = UINT16_MAX;
 constexpr int kMessagesPerTurn = 256;
 // A shorter value is on its way in messages before a pull could begin.
 constexpr size_t kLeastPulledBytes = 64 * kKiB;
+// Hashing this much counts as one message of a turn.
+constexpr size_t kHashedBytesPerMessage = 32 * kKiB;
 
 Status Unexpected() {
   return Error(Code::kProtocolError, "the server sent a reply that fits no request");
@@ -52,6 +54,7 @@ void Connection::Abandon(Call& call) {
   has_abandoned_pull_ |= call.state == Call::State::kSent && slots_[call.id].is_pulled;
   if (is_partly_sent) {
     upload_left_ = 0;
+    pull_hasher_.reset();
     must_cancel_ = true;
   }
   call.Unlink();
@@ -152,6 +155,7 @@ Status Connection::Pin(const RegisteredBuffers& buffers, Duration timeout) {
 
 void Connection::SendNextParts(const Call& call) {
   const std::string_view rest = call.command.value.substr(call.command.value.size() - upload_left_);
+  if (pull_hasher_) return HashPulledValue(call, rest);
   const std::optional<RemoteRegion> exposed =
       rest.size() >= kLeastPulledBytes ? channel_.Expose(rest) : std::nullopt;
   if (!exposed) {
@@ -159,8 +163,20 @@ void Connection::SendNextParts(const Call& call) {
     return;
   }
   channel_.Send(BytesOf(proto::Request{.op = Op::kPull}), BytesOf(*exposed));
+  channel_.Flush();
+  pull_hasher_.emplace(link_.geometry.seal_seed);
+  upload_left_ = call.command.value.size();
+}
+
+// This is done while the server's card READs the value, so the server's CPU never touches it.
+void Connection::HashPulledValue(const Call& call, std::string_view rest) {
+  const std::string_view part = rest.substr(0, kHashedBytesPerMessage);
+  pull_hasher_->Add(part);
+  upload_left_ -= part.size();
+  if (upload_left_ > 0) return;
+  channel_.Send(BytesOf(proto::Request{.op = Op::kEndPull, .version = pull_hasher_->Result()}), {});
+  pull_hasher_.reset();
   slots_[call.id].is_pulled = true;
-  upload_left_ = 0;
 }
 
 // Tells the server the next few keys, so that its cache misses overlap. Returns whether it has.

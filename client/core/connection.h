@@ -95,6 +95,7 @@ class Connection {
   bool Announce();
   uint16_t TakeSlot(Call& call, Instant now);
   void SendNextParts(const Call& call);
+  void HashPulledValue(const Call& call, std::string_view rest);
   size_t SendHead(const proto::Command& command, uint16_t id);
   Status Receive(std::string_view message, CallList& finished);
 
@@ -112,6 +113,7 @@ class Connection {
   size_t in_flight_ = 0;
   size_t announced_ = 0;      // The unsent calls that the server has been told to prefetch for.
   size_t upload_left_ = 0;    // Of the first unsent call's value, once that has begun.
+  std::optional<Hasher> pull_hasher_;  // If it is being pulled. What is left is then to be hashed.
   bool must_cancel_ = false;  // That call has been abandoned.
   bool has_abandoned_pull_ = false;
   size_t download_left_ = 0;  // Of a reply that comes in parts,

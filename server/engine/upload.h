@@ -18,12 +18,13 @@ class Upload {
 
   std::span<char> unfilled() const { return value_->bytes().subspan(filled_); }
 
-  // Requires that the parts add up to the size reserved. A part may be in its place already.
+  // Requires that the parts add up to the size reserved. If a part is in its place already, it is not
+  // read, and SetValueHash must follow.
   void Append(std::string_view part) {
-    if (hasher_) hasher_->Add(part);
     char* const place = unfilled().data();
     filled_ += part.size();
     if (part.data() == place) return;
+    if (hasher_) hasher_->Add(part);
     if (value_->bytes().size() >= kLeastStreamedBytes) return StreamingCopy(place, part);
     CopyTo(place, part);
   }
@@ -39,7 +40,9 @@ class Upload {
 
   // For a value that goes into the store.
   Block block() const { return block_; }
-  uint64_t value_hash() const { return hasher_->Result(); }
+  uint64_t value_hash() const { return given_hash_ ? *given_hash_ : hasher_->Result(); }
+  // If it is wrong, the record's seal never matches, and readers ask the server for the value.
+  void SetValueHash(uint64_t hash) { given_hash_ = hash; }
 
   // For a value that goes to the disk, or to another member.
   const std::shared_ptr<Image>& image() const { return image_; }
@@ -49,6 +52,7 @@ class Upload {
   static constexpr size_t kLeastStreamedBytes = 256 * kKiB;
 
   std::optional<Hasher> hasher_;
+  std::optional<uint64_t> given_hash_;
   Block block_ = kNoBlock;
   std::shared_ptr<Image> image_;
   std::shared_ptr<HeldValue> value_;

@@ -32,6 +32,7 @@ class Codec {
   struct Part {
     std::string_view bytes;  // They last until the next call of Decode or DecodePart.
     bool is_last = false;
+    std::optional<uint64_t> value_hash;  // With the last, if any part was put in its place.
     Status withdrawal;  // If set, the request must not run, and this is its outcome.
   };
 

@@ -9,6 +9,8 @@ using Activity = ConnectionRunner::Activity;
 // After this many messages, or this much of a large value, other clients get their turn.
 constexpr int kStepsPerTurn = 64;
 constexpr size_t kBytesPerTurn = 60 * kKiB;
+// Enough to start all the ordered requests that may be under way, so that they go out together.
+constexpr int kOrderedStepsPerTurn = 3 * kStepsPerTurn;
 
 Status CheckPermission(const proto::Command& command, Role role) {
   const bool changes_list =
@@ -46,7 +48,7 @@ Activity ConnectionRunner::Serve() {
   if (ordered_.has_reads() && engine_.durable()) {
     for (OrderedRequests::Entry& entry : ordered_.entries()) Advance(entry);
   }
-  for (int steps = 0; steps < kStepsPerTurn && !has_had_its_turn_ && codec_->HasRoom(); ++steps) {
+  for (int steps = 0; steps < (ordered_.empty() ? kStepsPerTurn : kOrderedStepsPerTurn) && !has_had_its_turn_ && codec_->HasRoom(); ++steps) {
     const Activity step = Step();
     const bool waits = step == Activity::kIdle && (!parked_.empty() || ordered_.awaits_engine());
     if (activity != Activity::kBusy) activity = waits ? Activity::kWaiting : step;
@@ -244,6 +246,7 @@ Activity ConnectionRunner::Receive() {
     transfer_.OnProgress(engine_.Now());
     return Activity::kBusy;
   }
+  if (upload != nullptr && part->value_hash) upload->SetValueHash(*part->value_hash);
   if (!part->withdrawal.ok()) current_->outcome.status = std::move(part->withdrawal);
   transfer_.Stop();
   state_ = State::kExecuting;

@@ -61,7 +61,7 @@ Status NativeCodec::Parse(std::string_view message, Request& request) {
   if (before_value > message.size() ||
       message_size != (may_have_parts ? std::min(whole, kMaxMessageBytes) : whole))
     return Malformed("its length does not match its key and value sizes");
-  if (head->op == Op::kMore || head->op == Op::kPull) return Malformed("it is a part of no value");
+  if (head->op == Op::kMore || head->op == Op::kPull || head->op == Op::kEndPull) return Malformed("it is a part of no value");
 
   request.command = {.op = head->op,
                      .flags = head->flags,
@@ -88,12 +88,15 @@ std::optional<Codec::Part> NativeCodec::DecodePart(std::span<char> place, uint64
     CloseIfBroken();
     return std::nullopt;
   }
-  const Op op = Take<proto::Request>(*message).value_or(proto::Request{}).op;
+  const proto::Request head = Take<proto::Request>(*message).value_or(proto::Request{});
+  const Op op = head.op;
+  const bool follows_pull = std::exchange(awaits_end_of_pull_, false);
   if (op == Op::kCancel && message->empty())
     return Part{.is_last = true,
                 .withdrawal = Error(Code::kDeadlineExceeded, "the call was cancelled")};
-  if (op == Op::kPull) return BeginPull(*message, place, left);
-  if (op != Op::kMore || message->empty() || message->size() > left) {
+  if (op == Op::kPull && !follows_pull) return BeginPull(*message, place, left);
+  if (op == Op::kEndPull && follows_pull) return Part{.is_last = true, .value_hash = head.version};
+  if (op != Op::kMore || follows_pull || message->empty() || message->size() > left) {
     Close(Malformed("it is not the next part of the value being sent"));
     return Part{};
   }
@@ -103,7 +106,8 @@ std::optional<Codec::Part> NativeCodec::DecodePart(std::span<char> place, uint64
 Codec::Part NativeCodec::BeginPull(std::string_view body, std::span<char> place, uint64_t left) {
   const std::optional<RemoteRegion> from = Take<RemoteRegion>(body);
   const bool is_valid = from && body.empty() && from->size == left;
-  if (is_valid && place.empty()) return {.is_last = true};
+  awaits_end_of_pull_ = true;
+  if (is_valid && place.empty()) return {};  // The value is not needed.
   if (is_valid && channel_->StartPull(*from, place)) {
     pulled_ = 0;
   } else {
@@ -116,11 +120,11 @@ Codec::Part NativeCodec::BeginPull(std::string_view body, std::span<char> place,
 // failed, StatusAt ends the connection.
 std::optional<Codec::Part> NativeCodec::TakePulled(std::span<char> place) {
   channel_->PollReads();
-  const size_t size = std::min(channel_->read_progress().arrived - *pulled_, kMaxBurstBytes);
+  const size_t size = channel_->read_progress().arrived - *pulled_;
   if (size == 0) return std::nullopt;
   *pulled_ += size;
   if (size == place.size()) pulled_.reset();
-  return Part{.bytes = {place.data(), size}, .is_last = size == place.size()};
+  return Part{.bytes = {place.data(), size}};
 }
 
 size_t NativeCodec::Encode(const Reply& reply) {

@@ -41,6 +41,7 @@ class NativeCodec final : public Codec {
   ServerTime give_up_at_;  // On the hello, or on the last reply being read.
   proto::Modifiers modifiers_;
   std::optional<uint64_t> pulled_;  // During a pull, how much of it has been given out as parts.
+  bool awaits_end_of_pull_ = false;
 };
 
 }  // namespace leasekv::server

@@ -119,6 +119,23 @@ TEST_P(VerbsTransfers, APullThatFailsStoresNothingAndFreesItsMemory) {
   }
 }
 
+TEST_P(VerbsTransfers, APullCanBeCancelledAndAWrongHashOnlyCostsARequest) {
+  Start();
+  const auto client = Connect();
+  std::string memory(kRestBytes, 'k');
+  const std::unique_ptr<Channel> channel = RawChannel();
+  ASSERT_OK(channel->Register(memory, /*id=*/1));
+  for (const proto::Op end : {proto::Op::kCancel, proto::Op::kEndPull}) {
+    AskForPull(*channel, channel->Expose(memory).value_or(RemoteRegion{}));
+    while (!channel->HasRoom()) channel->Wait(/*for_room=*/true, deadline);
+    channel->Send(BytesOf(proto::Request{.op = end, .version = 12345}), {});
+    channel->Flush();
+    ASSERT_OK(proto::AwaitMessage(*channel, deadline).status());
+    EXPECT_TRUE(ValueOf(*client, "k") == (end == proto::Op::kCancel ? kMiss : std::string(kMiB, 'k')));
+  }
+  EXPECT_EQ(Stat(*client, "served_gets"), 1);
+}
+
 TEST_P(VerbsTransfers, ABatchTakesSeveralQueuePairsAndItsBufferIsRegisteredOnce) {
   constexpr size_t kValueBytes = 256 * kKiB;
   constexpr size_t kValues = 13;

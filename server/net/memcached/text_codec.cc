@@ -229,6 +229,7 @@ Input TextCodec::Skip() {
 
 size_t TextCodec::Encode(const Reply& reply) {
   const CommandLine& line = deferred_.empty() ? line_ : deferred_.front().line;
+  if (!deferred_.empty() && stream_.flushed()) first_unsent_line_ = deferred_.front().line_number;
   if (WriteOutcome(line, reply.outcome, stream_)) return EncodePart(reply.id, reply.outcome.value());
   // An error is the last line of a get's reply, however many keys are left.
   if (!reply.outcome.status.ok() && IsServerFailure(reply.outcome.status)) {
@@ -252,6 +253,11 @@ size_t TextCodec::EncodePart(uint16_t /*id*/, std::string_view rest) {
   stream_.Write(kLineEnd);
   EndReply();
   return 0;
+}
+
+// The first keys of a get are of no use to the client before the rest.
+void TextCodec::Flush() {
+  if (deferred_.empty() || deferred_.front().line_number != first_unsent_line_) stream_.Flush();
 }
 
 void TextCodec::EndReply() {

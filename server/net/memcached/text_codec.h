@@ -23,7 +23,7 @@ class TextCodec final : public Codec {
   std::optional<Part> DecodePart(std::span<char> place, uint64_t left) override;
   size_t Encode(const Reply& reply) override;
   size_t EncodePart(uint16_t id, std::string_view rest) override;
-  void Flush() override { stream_.Flush(); }
+  void Flush() override;
 
   void Close(Status why) override;
   Status StatusAt(ServerTime now) const override;
@@ -85,6 +85,7 @@ class TextCodec final : public Codec {
 
   std::deque<Deferred> deferred_;
   Status deferred_close_;
+  uint64_t first_unsent_line_ = 0;  // If a deferred reply is the first in the stream's buffer.
 
   CommandLine line_;
   uint64_t line_number_ = 0;
