@@ -37,10 +37,10 @@ Result<Environment> NetworkEnvironment(std::string_view address, const Options& 
                                        CacheSource cache) {
   LEASEKV_RETURN_IF_ERROR(proto::CheckToken(options.auth_token));
   LEASEKV_RETURN_IF_ERROR(CheckTimeout(options.timeout));
-  Environment environment{
-      .dialer_for = [options, domains = std::make_shared<RdmaDomains>()](const std::string& server, const std::string& cluster) {
-        return std::shared_ptr(NewNetworkDialer(ServerAt(server), options, cluster, domains));
-      }};
+  Environment environment{.dialer_for = [options, domains = std::make_shared<RdmaDomains>()](
+                                            const std::string& server, const std::string& cluster) {
+    return std::shared_ptr(NewNetworkDialer(ServerAt(server), options, cluster, domains));
+  }};
   std::string name(address);
   if (cluster::HasScheme(address)) {
     LEASEKV_RETURN_IF_ERROR(cluster::ParseClusterAddress(name).status());

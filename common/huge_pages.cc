@@ -92,7 +92,8 @@ void HugePager::Run(const std::stop_token& stop) {
     lock.unlock();
     // Even small pages come sooner if one call makes them all.
     if (!merged_[page] && !Populate(page))
-      madvise(memory_.mapping.data() + page * HugePageBytes(), HugePageBytes(), MADV_POPULATE_WRITE);
+      madvise(memory_.mapping.data() + page * HugePageBytes(), HugePageBytes(),
+              MADV_POPULATE_WRITE);
   }
 }
 

@@ -93,7 +93,8 @@ Status Mapping::PreferNode(int node) const {
 
 void Mapping::SuggestNode(std::optional<int> node) const {
   int policy = MPOL_DEFAULT;
-  if (node && syscall(SYS_get_mempolicy, &policy, nullptr, 0, nullptr, 0) == 0 && policy == MPOL_DEFAULT)
+  if (node && syscall(SYS_get_mempolicy, &policy, nullptr, 0, nullptr, 0) == 0 &&
+      policy == MPOL_DEFAULT)
     (void)PreferNode(*node);
 }
 

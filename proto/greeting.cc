@@ -44,7 +44,9 @@ Result<Greeting> Greet(Channel& channel, Deadline& deadline) {
   LEASEKV_ASSIGN_OR_RETURN(const Hello hello, TakeHello(message));
   if (hello.code != Code::kOk) return Status(hello.code, Escape(message));
   const std::optional<Welcome> welcome = Take<Welcome>(message);
-  const auto malformed = [] { return Error(Code::kProtocolError, "the server's welcome is malformed"); };
+  const auto malformed = [] {
+    return Error(Code::kProtocolError, "the server's welcome is malformed");
+  };
   if (!welcome || !welcome->geometry.IsValid() || welcome->fields_size > message.size())
     return malformed();
   Greeting greeting{*welcome, Escape(message.substr(welcome->fields_size))};
@@ -62,7 +64,8 @@ std::string EncodeRdmaAddresses(std::span<const Endpoint> addresses) {
   std::string fields;
   for (const Endpoint& address : addresses.first(std::min(addresses.size(), kMaxRdmaAddresses))) {
     const std::string text = address.ToString();
-    fields += StrCat(BytesOf(FieldHeader{kRdmaAddressTag, static_cast<uint16_t>(text.size())}), text);
+    fields +=
+        StrCat(BytesOf(FieldHeader{kRdmaAddressTag, static_cast<uint16_t>(text.size())}), text);
   }
   return fields;
 }

@@ -32,7 +32,8 @@ Result<std::unique_ptr<Server>> Server::Start(const ServerOptions& options, Cloc
   LEASEKV_RETURN_IF_ERROR(self->Listen(options));
 
   const Layout layout = Layout::For(options.memory_bytes, options.threads);
-  LEASEKV_ASSIGN_OR_RETURN(self->region_, SharedMemory::Create("leasekv", MappedBytes(layout), Mapping::Access::kRead));
+  LEASEKV_ASSIGN_OR_RETURN(
+      self->region_, SharedMemory::Create("leasekv", MappedBytes(layout), Mapping::Access::kRead));
   HugePager& pager = self->pager_.emplace(self->region_);
   LEASEKV_RETURN_IF_ERROR(self->StartEngine(options, layout, clock));
 

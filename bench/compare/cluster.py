@@ -86,7 +86,7 @@ def forwarding(report: Report, endpoint: str) -> None:
         for _ in range(report.rounds):
             for subject, server in (("alone", alone), ("member of 3", three.members[0])):
                 result = bench(*server.routes["memcached port"], *DATA, "--noload", "--workload=c",
-                               "--depth=100", report.timed())
+                               "--distribution=uniform", "--depth=100", report.timed())
                 report.add(case, f"leasekv-bench, {subject}", result["ops_per_sec"])
                 command = servers.python_command("python_client.py", "get_many", "memcached",
                                                  server.address("memcached port"),

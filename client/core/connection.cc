@@ -188,7 +188,8 @@ bool Connection::Announce() {
     next[announced_++] = call;
   if (announced_ < kLeastKeys || !next[0]->command.Is(proto::kOnKey)) return false;
   std::array<uint64_t, next.size()> hashes;
-  for (size_t i = 0; i < announced_; ++i) hashes[i] = next[i]->key_hash = link_.geometry.HashKey(next[i]->command.key);
+  for (size_t i = 0; i < announced_; ++i)
+    hashes[i] = next[i]->key_hash = link_.geometry.HashKey(next[i]->command.key);
   Notify({.op = Op::kPrefetch,
           .flags = next[0]->command.writes() ? proto::kPrefetchForWrites : 0,
           .value = BytesOfAll(std::span(hashes).first(announced_))});

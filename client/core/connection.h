@@ -111,10 +111,10 @@ class Connection {
   std::vector<Slot> slots_;
   std::vector<uint16_t> free_ids_;
   size_t in_flight_ = 0;
-  size_t announced_ = 0;      // The unsent calls that the server has been told to prefetch for.
-  size_t upload_left_ = 0;    // Of the first unsent call's value, once that has begun.
+  size_t announced_ = 0;    // The unsent calls that the server has been told to prefetch for.
+  size_t upload_left_ = 0;  // Of the first unsent call's value, once that has begun.
   std::optional<Hasher> pull_hasher_;  // If it is being pulled. What is left is then to be hashed.
-  bool must_cancel_ = false;  // That call has been abandoned.
+  bool must_cancel_ = false;           // That call has been abandoned.
   bool has_abandoned_pull_ = false;
   size_t download_left_ = 0;  // Of a reply that comes in parts,
   uint16_t download_id_ = 0;  // to this request.

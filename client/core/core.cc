@@ -104,7 +104,9 @@ void Core::Submit(Job& job, std::span<Call> calls, Duration limit) {
 void Core::Admit(Job& job) {
   const auto may_overtake = [&] {
     return !has_one_server_ || mode_ == Mode::kEvents ||
-           std::ranges::any_of(job.calls_, [](const Call& call) { return IsWorthARail(call.command, call.result); });
+           std::ranges::any_of(job.calls_, [](const Call& call) {
+             return IsWorthARail(call.command, call.result);
+           });
   };
   const bool is_write_batch = job.calls_.size() > 1 && job.calls_[0].command.writes();
   const bool takes_turns = job.order == Job::Order::kByKey ||

@@ -12,12 +12,14 @@ namespace {
 class NetworkDialer final : public Dialer {
  public:
   NetworkDialer(HostPort server, const Options& options, std::string cluster,
- std::shared_ptr<RdmaDomains> domains)
+                std::shared_ptr<RdmaDomains> domains)
       : server_(std::move(server)),
         cluster_(std::move(cluster)),
         wanted_(options.transport),
         token_(options.auth_token),
-        placement_{.device = options.rdma_device, .numa_node = options.numa_node, .domains = std::move(domains)},
+        placement_{.device = options.rdma_device,
+                   .numa_node = options.numa_node,
+                   .domains = std::move(domains)},
         traffic_class_(options.rdma_traffic_class) {}
 
   std::shared_ptr<Dialer> ForRail(size_t rail) const override {
@@ -53,7 +55,12 @@ class NetworkDialer final : public Dialer {
       Result<std::unique_ptr<Channel>> channel =
           Attach(transport, greeting, peer, wanted_ == Transport::kAuto ? half : deadline);
       if (channel.ok()) {
-        return Link{std::move(*channel), geometry, transport, reason(transport), "", may_improve,
+        return Link{std::move(*channel),
+                    geometry,
+                    transport,
+                    reason(transport),
+                    "",
+                    may_improve,
                     transport == Transport::kRdma ? RailAddresses(greeting, peer).size() : 0};
       }
       const Status& why = channel.status();
@@ -80,7 +87,8 @@ class NetworkDialer final : public Dialer {
     return ConnectTcp(endpoints.back(), deadline);
   }
 
-  static std::vector<std::string> RailAddresses(const proto::Greeting& greeting, const Endpoint& peer) {
+  static std::vector<std::string> RailAddresses(const proto::Greeting& greeting,
+                                                const Endpoint& peer) {
     const std::string usual = peer.WithPort(greeting.welcome.rdma_port).ToString();
     std::vector<std::string> others = greeting.rdma_addresses;
     std::erase(others, usual);
@@ -91,7 +99,8 @@ class NetworkDialer final : public Dialer {
                                Deadline& deadline) const {
     if (!rail_) return peer.WithPort(greeting.welcome.rdma_port);
     const std::vector<std::string> addresses = RailAddresses(greeting, peer);
-    LEASEKV_ASSIGN_OR_RETURN(const HostPort name, ParseHostPort(addresses[*rail_ % addresses.size()], 0));
+    LEASEKV_ASSIGN_OR_RETURN(const HostPort name,
+                             ParseHostPort(addresses[*rail_ % addresses.size()], 0));
     LEASEKV_ASSIGN_OR_RETURN(const std::vector<Endpoint> found, ResolveWithin(name, deadline));
     return found.front();
   }
@@ -130,9 +139,11 @@ class NetworkDialer final : public Dialer {
 }  // namespace
 
 std::unique_ptr<Dialer> NewNetworkDialer(HostPort server, const Options& options,
-                                         std::string cluster, std::shared_ptr<RdmaDomains> domains) {
+                                         std::string cluster,
+                                         std::shared_ptr<RdmaDomains> domains) {
   if (!domains) domains = std::make_shared<RdmaDomains>();
-  return std::make_unique<NetworkDialer>(std::move(server), options, std::move(cluster), std::move(domains));
+  return std::make_unique<NetworkDialer>(std::move(server), options, std::move(cluster),
+                                         std::move(domains));
 }
 
 Status CheckTimeout(Duration timeout) {

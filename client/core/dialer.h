@@ -22,7 +22,7 @@ struct Link {
   std::string reason;
   std::string why_no_rdma;   // On tcp. Empty if the server offers it.
   bool may_improve = false;  // `auto` passed over a faster transport, for a reason that may pass.
-  size_t rails = 0;  // On rdma, how many more links are worth making for large values.
+  size_t rails = 0;          // On rdma, how many more links are worth making for large values.
 };
 
 // Makes links to one server. Tests supply their own. Dial may run on two threads at once.

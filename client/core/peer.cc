@@ -10,7 +10,8 @@ constexpr Duration kQuiesceTime = 50ms;
 
 std::shared_ptr<Dialer> DialerFor(const Peer::Shared& shared, const std::string& address,
                                   std::optional<size_t> rail) {
-  std::shared_ptr<Dialer> dialer = shared.context.environment().dialer_for(address, shared.map->cluster);
+  std::shared_ptr<Dialer> dialer =
+      shared.context.environment().dialer_for(address, shared.map->cluster);
   return rail ? dialer->ForRail(*rail) : dialer;
 }
 
@@ -20,9 +21,9 @@ Peer::Peer(Shared& shared, std::string address, std::optional<size_t> rail)
     : shared_(shared),
       address_(std::move(address)),
       is_rail_(rail.has_value()),
-      connector_(DialerFor(shared, address_, rail),
-                 std::bind_front(&Peer::Prepare, this), shared.context.options().timeout,
-                 shared.context.clock(), shared.context.environment().spawn) {}
+      connector_(DialerFor(shared, address_, rail), std::bind_front(&Peer::Prepare, this),
+                 shared.context.options().timeout, shared.context.clock(),
+                 shared.context.environment().spawn) {}
 
 Peer::~Peer() {
   UseCache(nullptr);

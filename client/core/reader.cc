@@ -188,7 +188,8 @@ bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
     }
     lookup.value_room = size - head_size;
     read = {offset, {lookup.landing.data(), head_size}};
-    // A string would have to grow to the entry's size and shrink again, which costs more than a copy.
+    // A string would have to grow to the entry's size and shrink again, which costs more than a
+    // copy.
     if (size <= kLargestLandedBytes && lookup.result->string() != nullptr) {
       lookup.value = Lookup::Value::kInLanding;
       read.head = {lookup.landing.data(), size};
@@ -233,7 +234,8 @@ uint64_t Reader::HashValue(Lookup& lookup, std::span<char> value) {
     return proto::HashValue(lookup.header().value(), geometry_.seal_seed);
   }
   if (lookup.value == Lookup::Value::kUnread)
-    return ReadAndHash(lookup.entry.offset() + sizeof(proto::RecordHeader) + lookup.key.size(), value);
+    return ReadAndHash(lookup.entry.offset() + sizeof(proto::RecordHeader) + lookup.key.size(),
+                       value);
   if (!lookup.hasher) return proto::HashValue({value.data(), value.size()}, geometry_.seal_seed);
   HashUpTo(lookup, value.size());
   return lookup.hasher->Result();

@@ -65,7 +65,7 @@ class Reader {
     uint64_t hash;
     uint64_t bucket;
     const RemoteRead* read;  // While it is under way.
-    size_t value_room;  // The most bytes of value that the entry covers.
+    size_t value_room;       // The most bytes of value that the entry covers.
     proto::Entry entry;
     std::optional<Hasher> hasher;  // For a large value, which is hashed as it arrives,
     size_t hashed;                 // so far.

@@ -88,7 +88,8 @@ void Core::CloseRetired() {
 Peer& Core::PeerAt(const std::string& address, int lane) {
   std::unique_ptr<Peer>& peer = peers_[{address, lane}];
   if (!peer) {
-    peer = std::make_unique<Peer>(shared_, address,
+    peer = std::make_unique<Peer>(
+        shared_, address,
         lane >= kFirstRailLane ? std::optional<size_t>(lane - kFirstRailLane) : std::nullopt);
   }
   return *peer;

@@ -98,10 +98,10 @@ class Channel : public Pollable {
   // Waits until the card has finished with registered memory. False if time ran out first.
   virtual bool Quiesce(Deadline& /*deadline*/) { return true; }
 
-  // A pull is the server's READ of a value in a client's registered memory. The client's Expose says
-  // where that is, if a pull is possible. The server's StartPull is then like StartReads, and returns
-  // false if it is not. The card may use both ends' memory until the pull has arrived, or its channel
-  // there is destroyed.
+  // A pull is the server's READ of a value in a client's registered memory. The client's Expose
+  // says where that is, if a pull is possible. The server's StartPull is then like StartReads, and
+  // returns false if it is not. The card may use both ends' memory until the pull has arrived, or
+  // its channel there is destroyed.
   virtual std::optional<RemoteRegion> Expose(std::string_view /*bytes*/) const { return {}; }
   virtual bool StartPull(const RemoteRegion& /*from*/, std::span<char> /*into*/) { return false; }
 

@@ -53,7 +53,8 @@ int NextCompletionVector(const ibv_context& device) {
 
 }  // namespace
 
-const size_t RdmaChannel::kClientPinnedBytes = kReadArea * kMaxFrameBytes + RdmaReads::kLandingBytes;
+const size_t RdmaChannel::kClientPinnedBytes =
+    kReadArea * kMaxFrameBytes + RdmaReads::kLandingBytes;
 
 RdmaChannel::RdmaChannel(verbs::ConnectionId connection, std::shared_ptr<ibv_pd> domain)
     : connection_(std::move(connection)), domain_(std::move(domain)), credits_(kCredits) {}
@@ -83,8 +84,9 @@ Status RdmaChannel::Init(const Options& options) {
   }
 
   LEASEKV_ASSIGN_OR_RETURN(
-      buffers_, Mapping::Private(is_client ? kClientPinnedBytes
-                                       : (shared_ ? kSendBuffers : kReadArea) * kMaxFrameBytes));
+      buffers_,
+      Mapping::Private(is_client ? kClientPinnedBytes
+                                 : (shared_ ? kSendBuffers : kReadArea) * kMaxFrameBytes));
   // No child uses these, and on older kernels a fork could part them from the card.
   madvise(buffers_.data(), buffers_.size(), MADV_DONTFORK);
   if (options.numa_node) {
@@ -94,15 +96,15 @@ Status RdmaChannel::Init(const Options& options) {
   }
   LEASEKV_ASSIGN_OR_RETURN(
       registration_, verbs::Register(domain_.get(), buffers_.bytes(), IBV_ACCESS_LOCAL_WRITE));
-  reads_.emplace(RdmaReads::Options{
-      .find_registration =
-          [this](std::span<const char> bytes) {
-            return pull_region_ != nullptr ? pull_region_ : DirectAccessTo(bytes);
-          },
-      .landing = is_client ? Buffer(kReadArea) : nullptr,
-      .landing_key = registration_->lkey,
-      .max_message_bytes = port.max_msg_sz,
-      .work_id = WorkId(Work::kRead)});
+  reads_.emplace(RdmaReads::Options{.find_registration =
+                                        [this](std::span<const char> bytes) {
+                                          return pull_region_ != nullptr ? pull_region_
+                                                                         : DirectAccessTo(bytes);
+                                        },
+                                    .landing = is_client ? Buffer(kReadArea) : nullptr,
+                                    .landing_key = registration_->lkey,
+                                    .max_message_bytes = port.max_msg_sz,
+                                    .work_id = WorkId(Work::kRead)});
   LEASEKV_ASSIGN_OR_RETURN(completion_events_, verbs::Own(ibv_create_comp_channel(device),
                                                           "create a completion channel"));
   SetNonBlocking(completion_events_->fd);
@@ -111,10 +113,11 @@ Status RdmaChannel::Init(const Options& options) {
   const uint32_t send_slots = kSendBuffers + kMaxControls + RdmaReads::kMaxPieces + 1;
   // A peer that ignores its credits could take every shared buffer. None of them may be lost.
   const uint32_t receives = shared_ ? shared_->buffer_count() : kReceiveBuffers;
-  LEASEKV_ASSIGN_OR_RETURN(completions_,
-                           verbs::Own(ibv_create_cq(device, static_cast<int>(send_slots + receives),
-                                                    nullptr, completion_events_.get(), NextCompletionVector(*device)),
-                                      "create a completion queue"));
+  LEASEKV_ASSIGN_OR_RETURN(
+      completions_,
+      verbs::Own(ibv_create_cq(device, static_cast<int>(send_slots + receives), nullptr,
+                               completion_events_.get(), NextCompletionVector(*device)),
+                 "create a completion queue"));
 
   // No device attribute gives the inline limit: ask for less until a queue pair is made, which
   // then says what it was granted.
@@ -191,7 +194,8 @@ void RdmaChannel::Unregister(std::span<char> memory) {
 bool RdmaChannel::Quiesce(Deadline& deadline) {
   const auto quiet = [this] {
     PollCompletions();
-    return users_memory_.empty() || (!reads_->in_flight() && segments_completed_ == segments_posted_);
+    return users_memory_.empty() ||
+           (!reads_->in_flight() && segments_completed_ == segments_posted_);
   };
   WaitUntil(quiet, deadline);
   return quiet();
@@ -200,7 +204,8 @@ bool RdmaChannel::Quiesce(Deadline& deadline) {
 const ibv_mr* RdmaChannel::DirectAccessTo(std::span<const char> bytes) const {
   if (bytes.size() < kLeastDirectBytes) return nullptr;
   const auto found = users_memory_.lower_bound(bytes.data() + bytes.size());
-  return found != users_memory_.end() && Covers(*found->second, bytes) ? found->second.get() : nullptr;
+  return found != users_memory_.end() && Covers(*found->second, bytes) ? found->second.get()
+                                                                       : nullptr;
 }
 
 std::optional<RemoteRegion> RdmaChannel::Expose(std::string_view bytes) const {

@@ -23,8 +23,8 @@ class RdmaChannel final : public Channel {
  public:
   struct Options {
     std::shared_ptr<RdmaDomain> client_domain;  // Set on a client.
-    std::optional<int> numa_node;  // By default, the device's.
-    const ibv_mr* pull_region = nullptr;  // On a server, the memory that a pull may fill.
+    std::optional<int> numa_node;               // By default, the device's.
+    const ibv_mr* pull_region = nullptr;        // On a server, the memory that a pull may fill.
     std::shared_ptr<SharedReceives> shared_receives;  // In place of buffers of its own.
   };
 

@@ -93,8 +93,9 @@ Result<std::unique_ptr<RdmaChannel>> ConnectRdma(Endpoint server, std::string_vi
 
   LEASEKV_ASSIGN_OR_RETURN(const std::shared_ptr<RdmaDomain> domain, placement.domains->For(*id));
   LEASEKV_ASSIGN_OR_RETURN(const ibv_device_attr device, verbs::QueryDevice(id->verbs));
-  Result<std::unique_ptr<RdmaChannel>> created = RdmaChannel::Create(
-      std::move(connection), domain->get(), {.client_domain = domain, .numa_node = placement.numa_node});
+  Result<std::unique_ptr<RdmaChannel>> created =
+      RdmaChannel::Create(std::move(connection), domain->get(),
+                          {.client_domain = domain, .numa_node = placement.numa_node});
   if (!created.ok()) {
     // If only other connections have used up the locked-memory limit, a later attempt may succeed.
     return verbs::MayPin(RdmaChannel::kClientPinnedBytes) ? created.status()

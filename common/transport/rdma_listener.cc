@@ -25,7 +25,9 @@ Result<RdmaListener> RdmaListener::Open(Endpoint endpoint, std::span<char> regio
   }
   LEASEKV_ASSIGN_OR_RETURN(RdmaPort port, RdmaPort::Open(endpoint, usable));
   RdmaListener self(std::move(port), region, options);
-  const auto is_reached = [&](const ibv_context* device) { return self.port_.AddressOn(device).has_value(); };
+  const auto is_reached = [&](const ibv_context* device) {
+    return self.port_.AddressOn(device).has_value();
+  };
   const bool has_addresses = std::any_of(usable.begin(), usable.end(), is_reached);
 
   std::set<std::optional<int>> nodes;

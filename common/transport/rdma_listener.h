@@ -67,11 +67,15 @@ class RdmaListener {
   };
 
   RdmaListener(RdmaPort port, std::span<char> region, const Options& options)
-      : region_(region), receive_buffers_(options.receive_buffers), pulls_(options.pulls), port_(std::move(port)) {}
+      : region_(region),
+        receive_buffers_(options.receive_buffers),
+        pulls_(options.pulls),
+        port_(std::move(port)) {}
 
   Status SetUp(Device& device);
   Result<Resources> ResourcesOn(ibv_context* context) const;
-  Result<std::unique_ptr<Channel>> Establish(verbs::Owned<rdma_cm_id> id, const verbs::Event& request);
+  Result<std::unique_ptr<Channel>> Establish(verbs::Owned<rdma_cm_id> id,
+                                             const verbs::Event& request);
 
   std::span<char> region_;
   uint32_t receive_buffers_;

@@ -179,7 +179,8 @@ bool MayPin(size_t bytes) {
 }
 
 Result<Owned<ibv_mr>> Register(ibv_pd* domain, std::span<char> memory, int access) {
-  Owned<ibv_mr> region(ibv_reg_mr(domain, memory.data(), memory.size(), access | IBV_ACCESS_RELAXED_ORDERING));
+  Owned<ibv_mr> region(
+      ibv_reg_mr(domain, memory.data(), memory.size(), access | IBV_ACCESS_RELAXED_ORDERING));
   if (region) return region;
   const int error = errno;
   const std::string action =

@@ -115,8 +115,9 @@ std::optional<uint64_t> LockedMemoryLimit();
 // Whether that limit is likely to allow this much.
 bool MayPin(size_t bytes);
 
-// The card may reorder its accesses to the memory, which doubles the bandwidth on some CPUs. That is
-// safe, since no byte is used before its completion, and a seal holds for any order of a READ's bytes.
+// The card may reorder its accesses to the memory, which doubles the bandwidth on some CPUs. That
+// is safe, since no byte is used before its completion, and a seal holds for any order of a READ's
+// bytes.
 Result<Owned<ibv_mr>> Register(ibv_pd* domain, std::span<char> memory, int access);
 
 }  // namespace leasekv::verbs

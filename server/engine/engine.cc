@@ -47,7 +47,8 @@ Engine::Engine(char* region, const Layout& layout, const Secrets& secrets,
     partitions_.push_back(std::make_unique<Partition>(
         region, layout, geometry_, number, options.lease, max_read_leases, options.observer));
   }
-  backing_ = std::make_unique<MemoryBacking>(layout_, geometry_, partitions_, options.before_upload);
+  backing_ =
+      std::make_unique<MemoryBacking>(layout_, geometry_, partitions_, options.before_upload);
 }
 
 void Engine::Succeed(Succession succession) {

@@ -68,7 +68,8 @@ Progress MemoryBacking::Reserve(LockedKey& locked) {
   bool is_prepared = true;
   locked.TakeTurn(size, [&] {
     is_prepared = locked.store.PrepareRoom(locked.key, size, KeepsOld(locked), locked.now);
-    if (is_prepared) allocation = locked.store.Reserve(locked.key, size, KeepsOld(locked), locked.now);
+    if (is_prepared)
+      allocation = locked.store.Reserve(locked.key, size, KeepsOld(locked), locked.now);
     return allocation.room != Room::kWait;
   });
   if (allocation.room == Room::kWait) return is_prepared ? Progress::kWaiting : Progress::kPartial;

@@ -18,8 +18,8 @@ class Upload {
 
   std::span<char> unfilled() const { return value_->bytes().subspan(filled_); }
 
-  // Requires that the parts add up to the size reserved. If a part is in its place already, it is not
-  // read, and SetValueHash must follow.
+  // Requires that the parts add up to the size reserved. If a part is in its place already, it is
+  // not read, and SetValueHash must follow.
   void Append(std::string_view part) {
     char* const place = unfilled().data();
     filled_ += part.size();
@@ -33,7 +33,8 @@ class Upload {
   // receiver calls this a few times a second, and the second call wipes what is still unfilled,
   // after the bytes that are just arriving.
   void WipeIfSlow(size_t bytes_arriving = 0) {
-    if (block_ != kNoBlock && ++checks_ == 2) std::ranges::fill(unfilled().subspan(bytes_arriving), 0);
+    if (block_ != kNoBlock && ++checks_ == 2)
+      std::ranges::fill(unfilled().subspan(bytes_arriving), 0);
   }
 
   std::string_view value() const { return {value_->bytes().data(), filled_}; }

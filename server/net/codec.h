@@ -47,8 +47,8 @@ class Codec {
   virtual ~Codec() = default;
 
   virtual Pollable& link() = 0;
-  // Whether a reply may overtake an earlier request's. If not, each Encode is for the oldest request
-  // that has been deferred, or else for the last one.
+  // Whether a reply may overtake an earlier request's. If not, each Encode is for the oldest
+  // request that has been deferred, or else for the last one.
   virtual bool reorders_replies() const = 0;
   // Says that Decode will be called again before the last request is answered.
   virtual void Defer() {}

@@ -48,7 +48,9 @@ Activity ConnectionRunner::Serve() {
   if (ordered_.has_reads() && engine_.durable()) {
     for (OrderedRequests::Entry& entry : ordered_.entries()) Advance(entry);
   }
-  for (int steps = 0; steps < (ordered_.empty() ? kStepsPerTurn : kOrderedStepsPerTurn) && !has_had_its_turn_ && codec_->HasRoom(); ++steps) {
+  for (int steps = 0; steps < (ordered_.empty() ? kStepsPerTurn : kOrderedStepsPerTurn) &&
+                      !has_had_its_turn_ && codec_->HasRoom();
+       ++steps) {
     const Activity step = Step();
     const bool waits = step == Activity::kIdle && (!parked_.empty() || ordered_.awaits_engine());
     if (activity != Activity::kBusy) activity = waits ? Activity::kWaiting : step;
@@ -65,7 +67,8 @@ Activity ConnectionRunner::Serve() {
 }
 
 void ConnectionRunner::Tick() {
-  if (current_ && current_->upload() != nullptr) current_->upload()->WipeIfSlow(codec_->bytes_arriving());
+  if (current_ && current_->upload() != nullptr)
+    current_->upload()->WipeIfSlow(codec_->bytes_arriving());
 }
 
 Status ConnectionRunner::StatusAt(ServerTime now) const {

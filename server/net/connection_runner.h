@@ -47,9 +47,9 @@ class ConnectionRunner {
  private:
   // Of the current request.
   enum class State {
-    kDecoding,   // There is none.
+    kDecoding,      // There is none.
     kAwaitingTurn,  // The ordered requests before it must be answered first.
-    kReserving,  // It waits for memory to upload its value into.
+    kReserving,     // It waits for memory to upload its value into.
     kReceiving,
     kExecuting,
     kForwarding,

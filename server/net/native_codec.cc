@@ -43,7 +43,8 @@ Status NativeCodec::Greet(std::string_view message) {
   proto::Welcome welcome = service_.welcome;
   LEASEKV_ASSIGN_OR_RETURN(welcome.ticket,
                            service_.access.tickets().Issue(role_, service_.engine.Now()));
-  channel_->Send(BytesOf(proto::Hello{}), StrCat(BytesOf(welcome), service_.welcome_fields, service_.why_no_rdma));
+  channel_->Send(BytesOf(proto::Hello{}),
+                 StrCat(BytesOf(welcome), service_.welcome_fields, service_.why_no_rdma));
   greeted_ = true;
   return {};
 }
@@ -61,7 +62,8 @@ Status NativeCodec::Parse(std::string_view message, Request& request) {
   if (before_value > message.size() ||
       message_size != (may_have_parts ? std::min(whole, kMaxMessageBytes) : whole))
     return Malformed("its length does not match its key and value sizes");
-  if (head->op == Op::kMore || head->op == Op::kPull || head->op == Op::kEndPull) return Malformed("it is a part of no value");
+  if (head->op == Op::kMore || head->op == Op::kPull || head->op == Op::kEndPull)
+    return Malformed("it is a part of no value");
 
   request.command = {.op = head->op,
                      .flags = head->flags,

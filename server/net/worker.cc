@@ -119,8 +119,9 @@ void Worker::Run() {
 
 // Sockets are polled all at once, through their events.
 void Worker::AwaitEvents(ServerTime now, std::chrono::milliseconds longest) {
-  const bool polls = service_.busy_poll || (now - last_socket_work_ < awake_time_ &&
-                                            idle_policy_.OnIdle(service_.engine.Now()) && yielder_.Yield());
+  const bool polls =
+      service_.busy_poll || (now - last_socket_work_ < awake_time_ &&
+                             idle_policy_.OnIdle(service_.engine.Now()) && yielder_.Yield());
   if (!polls) idle_policy_.OnSleep();
   HandleEvents(polls ? 0ms : longest);
 }
@@ -249,7 +250,8 @@ void Worker::Close(Connection& connection, const Status& why) {
   std::shared_ptr<Connection> closed = std::move(connections_.extract(&connection).mapped());
   --connection_count_;
   if (connection.kind != ConnectionKind::kRdma) return;
-  // A card takes milliseconds to destroy a queue pair, which the other connections need not wait for.
+  // A card takes milliseconds to destroy a queue pair, which the other connections need not wait
+  // for.
   connection.runner->StopWaking();
   if (!closer_) closer_.emplace("leasekv-close", /*threads=*/1, kMaxClosing);
   closer_->TryPost([closed = std::move(closed)]() mutable { closed.reset(); });

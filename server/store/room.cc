@@ -24,8 +24,8 @@ Store::Allocation Store::Allocate(uint32_t granules, Block keep, ServerTime now)
     if (const Room room = CheckLeases(granules, keep, now); room != Room::kFound) return {room};
     EvictFor({granules}, keep, now, kToTheEnd);
   }
-  // Compaction must see every block, so it gets back the gap that PrepareRoom has grown. The rest of
-  // that will be the largest free block, from which PrepareRoom goes on.
+  // Compaction must see every block, so it gets back the gap that PrepareRoom has grown. The rest
+  // of that will be the largest free block, from which PrepareRoom goes on.
   if (preparation_ && !arena_.CanAllocate(granules)) RestartGap(preparation_->gap, 0);
   block = arena_.Allocate(granules);
   if (block == kNoBlock && granules < blocked_by_pins_) block = Compact(granules, keep, now);
@@ -57,7 +57,8 @@ bool Store::MustFreeMore(const Gap& gap) const {
 template <typename MayGoOn>
 void Store::ExpireFor(const Gap& gap, ServerTime now, MayGoOn may_go_on) {
   constexpr int kRecordsPerBucket = proto::Bucket().entries.size();
-  while (expiries_.HasDue(now) && MustFreeMore(gap) && may_go_on(kRecordsPerBucket)) ExpireSome(now);
+  while (expiries_.HasDue(now) && MustFreeMore(gap) && may_go_on(kRecordsPerBucket))
+    ExpireSome(now);
 }
 
 template <typename MayGoOn>
@@ -180,8 +181,9 @@ bool Store::PrepareRoom(const Key& key, size_t value_size, bool keep_old, Server
   return false;
 }
 
-// A large record's lease ends as many bytes of other leases, all at once. So if those are many, most
-// of them are ended beforehand. The rest are left to the policy, which learns its term from them.
+// A large record's lease ends as many bytes of other leases, all at once. So if those are many,
+// most of them are ended beforehand. The rest are left to the policy, which learns its term from
+// them.
 void Store::EndSomeLeasesFor(uint32_t granules, ServerTime now) {
   constexpr uint64_t kRecordsLeft = 1024;
   const uint64_t mean_bytes = used_bytes() / std::max<uint64_t>(record_count_, 1);

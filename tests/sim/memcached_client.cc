@@ -27,9 +27,11 @@ void MemcachedClient::GetBatch(std::span<const Key> keys, std::vector<GetResult>
   });
 }
 
-std::vector<Status> MemcachedClient::SetBatch(std::span<const KeyValue> items, const WriteOptions& options) {
+std::vector<Status> MemcachedClient::SetBatch(std::span<const KeyValue> items,
+                                              const WriteOptions& options) {
   std::string requests;
-  for (const auto& [key, value] : items) requests += StoreCommand(key, value, StrCat("F", options.flags));
+  for (const auto& [key, value] : items)
+    requests += StoreCommand(key, value, StrCat("F", options.flags));
   std::vector<Status> results;
   AskAll(requests, items.size(), /*writes=*/true, options.timeout,
          [&](Status status) { results.push_back(std::move(status)); });
@@ -71,18 +73,21 @@ Status MemcachedClient::Store(Key key, std::string_view value, const std::string
   return Ask(StoreCommand(key, value, flags), /*writes=*/true, timeout);
 }
 
-std::string MemcachedClient::StoreCommand(Key key, std::string_view value, const std::string& flags) {
+std::string MemcachedClient::StoreCommand(Key key, std::string_view value,
+                                          const std::string& flags) {
   return StrCat("ms ", key, " ", value.size(), " ", flags, "\r\n", value, "\r\n");
 }
 
 Status MemcachedClient::Ask(std::string request, bool writes, std::optional<Duration> timeout) {
   Status outcome;
-  AskAll(std::move(request), 1, writes, timeout, [&](Status status) { outcome = std::move(status); });
+  AskAll(std::move(request), 1, writes, timeout,
+         [&](Status status) { outcome = std::move(status); });
   return outcome;
 }
 
 void MemcachedClient::AskAll(std::string requests, size_t count, bool writes,
-                             std::optional<Duration> timeout, const std::function<void(Status)>& take) {
+                             std::optional<Duration> timeout,
+                             const std::function<void(Status)>& take) {
   Deadline deadline(host_, timeout.value_or(5s));
   if (!channel_) {
     Result<client::Link> link = dialer_->Dial(deadline);

@@ -22,7 +22,8 @@ class MemcachedClient {
   Status Increment(Key key, uint64_t amount, uint64_t* count, const CallOptions& options);
   Status Delete(Key key, const CallOptions& options);
   // These pipeline their commands.
-  void GetBatch(std::span<const Key> keys, std::vector<GetResult>* results, const CallOptions& options);
+  void GetBatch(std::span<const Key> keys, std::vector<GetResult>* results,
+                const CallOptions& options);
   std::vector<Status> SetBatch(std::span<const KeyValue> items, const WriteOptions& options);
 
  private:

@@ -17,7 +17,9 @@ class VerbsTransfers : public TransportTest {
 
   static uint64_t SendsSoFar() {
     uint64_t count = 0;
-    std::ifstream(StrCat(std::string_view(Device().ibdev_path), "/ports/1/hw_counters/rdma_sends")) >> count;
+    std::ifstream(
+        StrCat(std::string_view(Device().ibdev_path), "/ports/1/hw_counters/rdma_sends")) >>
+        count;
     return count;
   }
 
@@ -54,9 +56,11 @@ TEST_P(VerbsTransfers, ARegisteredValueIsPulledAndAnyOtherIsSent) {
 }
 
 TEST_P(VerbsTransfers, AStoreTakesARegisteredValueInMessages) {
-  const std::filesystem::path folder = std::filesystem::temp_directory_path() / StrCat("pull-", getpid());
+  const std::filesystem::path folder =
+      std::filesystem::temp_directory_path() / StrCat("pull-", getpid());
   {
-    Daemon server({"--bind=" + Host(), "--insecure", "--memory=16MiB", "--data_dir=" + folder.string()});
+    Daemon server(
+        {"--bind=" + Host(), "--insecure", "--memory=16MiB", "--data_dir=" + folder.string()});
     const auto client = ConnectTo(server.address());
     std::string value = Pattern("key", 1, kMiB);
     ASSERT_OK(client->RegisterBuffer(value));
@@ -91,7 +95,8 @@ TEST_P(VerbsTransfers, ABufferIsNotPulledAfterItsCallHasReturned) {
   for (Duration timeout = 2ms; timeout < 200ms; timeout *= 2) {
     std::ranges::fill(buffer, 'a');
     ASSERT_OK(client->Set("key", "a"));
-    cut_short += client->SetFrom("key", buffer, {.timeout = timeout}).code() == Code::kUnknownOutcome;
+    cut_short +=
+        client->SetFrom("key", buffer, {.timeout = timeout}).code() == Code::kUnknownOutcome;
     std::fill(buffer.rbegin(), buffer.rend(), 'b');
     ASSERT_TRUE(Eventually([&] { return Stat(*observer, "transfer_bytes") == 0; }));
     ASSERT_EQ(ValueOf(*observer, "key").find_first_not_of('a'), std::string::npos);
@@ -131,7 +136,8 @@ TEST_P(VerbsTransfers, APullCanBeCancelledAndAWrongHashOnlyCostsARequest) {
     channel->Send(BytesOf(proto::Request{.op = end, .version = 12345}), {});
     channel->Flush();
     ASSERT_OK(proto::AwaitMessage(*channel, deadline).status());
-    EXPECT_TRUE(ValueOf(*client, "k") == (end == proto::Op::kCancel ? kMiss : std::string(kMiB, 'k')));
+    EXPECT_TRUE(ValueOf(*client, "k") ==
+                (end == proto::Op::kCancel ? kMiss : std::string(kMiB, 'k')));
   }
   EXPECT_EQ(Stat(*client, "served_gets"), 1);
 }
@@ -148,7 +154,8 @@ TEST_P(VerbsTransfers, ABatchTakesSeveralQueuePairsAndItsBufferIsRegisteredOnce)
   std::vector<std::string> keys(kValues);
   std::vector<KeyValue> items;
   for (size_t i = 0; i < kValues; ++i)
-    items.push_back({keys[i] = StrCat("key", i), std::string_view(memory).substr(i * kValueBytes, kValueBytes)});
+    items.push_back({keys[i] = StrCat("key", i),
+                     std::string_view(memory).substr(i * kValueBytes, kValueBytes)});
   const auto listed = [](const std::string& kind, const std::string& mark) {
     Process listing({"rdma", "resource", "show", kind});
     EXPECT_EQ(listing.Wait(), 0);
@@ -170,7 +177,8 @@ TEST_P(VerbsTransfers, ABatchTakesSeveralQueuePairsAndItsBufferIsRegisteredOnce)
   EXPECT_EQ(listed("mr", StrCat("mrlen ", memory.size(), " ")), 1);
   ASSERT_OK(client->UnregisterBuffer(memory));
   EXPECT_TRUE(Eventually([&] {
-    EXPECT_THAT(client->SetBatch(items), testing::Each(Is(Code::kOk)));  // A rail may have been connecting.
+    EXPECT_THAT(client->SetBatch(items),
+                testing::Each(Is(Code::kOk)));  // A rail may have been connecting.
     return listed("mr", StrCat("mrlen ", memory.size(), " ")) == 0;
   }));
 }
@@ -181,7 +189,8 @@ TEST_P(VerbsTransfers, TheLastWriteOfAKeyInABatchWins) {
   const std::string large(kMiB, 'a');
   const std::string other(256 * kKiB, 'b');
   for (int round = 0; round < 10; ++round) {
-    const std::vector<KeyValue> items = {{"x", large}, {"x", other}, {"y", other}, {"y", large}, {"y", "small"}};
+    const std::vector<KeyValue> items = {
+        {"x", large}, {"x", other}, {"y", other}, {"y", large}, {"y", "small"}};
     ASSERT_THAT(client->SetBatch(items), testing::Each(Is(Code::kOk)));
     ASSERT_TRUE(ValueOf(*client, "x") == other);
     ASSERT_EQ(ValueOf(*client, "y"), "small");
@@ -199,7 +208,8 @@ TEST_P(VerbsTransfers, MemoryComesFromTheDevicesNumaNode) {
     return found;
   };
   ASSERT_EQ(preferring(), "");
-  const std::filesystem::path folder = std::filesystem::temp_directory_path() / StrCat("card-", getpid());
+  const std::filesystem::path folder =
+      std::filesystem::temp_directory_path() / StrCat("card-", getpid());
   std::filesystem::create_directories(folder / "device");
   std::ofstream(folder / "device/numa_node") << "0\n";
   const std::string real = Device().ibdev_path;

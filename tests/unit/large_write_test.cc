@@ -21,12 +21,16 @@ class LargeWrite : public testing::TestWithParam<LeaseOptions::Policy>, StoreObs
   void OnStep() override { ++changes_; }
   void OnEvict(const proto::RecordHeader& /*record*/) override {}
 
-  static std::string SmallValue(const std::string& key) { return Pattern(key, 0, 100 + Hash(key, 0) % 100); }
+  static std::string SmallValue(const std::string& key) {
+    return Pattern(key, 0, 100 + Hash(key, 0) % 100);
+  }
   void SetSmall(uint64_t number) {
     const std::string key = StrCat("key", number);
     ASSERT_OK(client_->Set(key, SmallValue(key)));
   }
-  Progress Step(Execution& execution) { return rig_.engine().BeginUpload(execution, rig_.engine().Now()); }
+  Progress Step(Execution& execution) {
+    return rig_.engine().BeginUpload(execution, rig_.engine().Now());
+  }
 
   void ExpectSmallRecordsWhole(int others) {
     int found = 0;
@@ -47,7 +51,8 @@ class LargeWrite : public testing::TestWithParam<LeaseOptions::Policy>, StoreObs
   const std::unique_ptr<Client> client_ = rig_.NewClient();
 };
 INSTANTIATE_TEST_SUITE_P(Policies, LargeWrite,
-                         testing::Values(LeaseOptions::Policy::kStaged, LeaseOptions::Policy::kLease));
+                         testing::Values(LeaseOptions::Policy::kStaged,
+                                         LeaseOptions::Policy::kLease));
 
 TEST_P(LargeWrite, TakesShortStepsAndIsNotStarvedByOtherWrites) {
   Execution large(set_, kNoConnection, kLargeBytes);

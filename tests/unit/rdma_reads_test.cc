@@ -22,12 +22,15 @@ class RdmaReadsTest : public testing::Test {
   };
 
   void Post() {
-    for (const ibv_send_wr* request = reads_.Advance(); request != nullptr; request = request->next) {
+    for (const ibv_send_wr* request = reads_.Advance(); request != nullptr;
+         request = request->next) {
       const ibv_sge& entry = *request->sg_list;
       char* const base = entry.lkey == kLandingKey ? landing_.data() : registered_.data();
       const size_t offset = entry.addr - reinterpret_cast<uintptr_t>(base);
-      ASSERT_LE(offset + entry.length, entry.lkey == kLandingKey ? landing_.size() : registered_.size());
-      queue_.push_back({base + offset, std::string_view(remote_).substr(request->wr.rdma.remote_addr, entry.length)});
+      ASSERT_LE(offset + entry.length,
+                entry.lkey == kLandingKey ? landing_.size() : registered_.size());
+      queue_.push_back({base + offset, std::string_view(remote_).substr(
+                                           request->wr.rdma.remote_addr, entry.length)});
       if (request->send_flags == IBV_SEND_SIGNALED) queue_.back().completion = request->wr_id;
     }
     ASSERT_LE(queue_.size(), RdmaReads::kMaxPieces);
@@ -49,7 +52,8 @@ class RdmaReadsTest : public testing::Test {
   std::deque<Request> queue_;
   RdmaReads reads_{{.find_registration =
                         [this](std::span<const char> bytes) {
-                          const bool is_inside = bytes.data() >= registered_.data() && bytes.data() <= &registered_.back();
+                          const bool is_inside = bytes.data() >= registered_.data() &&
+                                                 bytes.data() <= &registered_.back();
                           return is_inside ? &registration_ : nullptr;
                         },
                     .landing = landing_.data(),
@@ -64,9 +68,11 @@ TEST_F(RdmaReadsTest, ALargeReadKeepsFourMebibytesInFlightUntilItsEnd) {
   for (Post(); !reads_.done(); Deliver(1), Post()) {
     const uint64_t arrived = reads_.progress().arrived;
     size_t on_the_wire = 0;  // A card has 16 READs there.
-    for (size_t i = 0; i < std::min<size_t>(16, queue_.size()); ++i) on_the_wire += queue_[i].from.size();
+    for (size_t i = 0; i < std::min<size_t>(16, queue_.size()); ++i)
+      on_the_wire += queue_[i].from.size();
     ASSERT_GE(on_the_wire, std::min(4 * kMiB, registered_.size() - arrived));
-    if (arrived > 0) ASSERT_EQ(registered_.substr(arrived - 64, 64), remote_.substr(arrived - 64, 64));
+    if (arrived > 0)
+      ASSERT_EQ(registered_.substr(arrived - 64, 64), remote_.substr(arrived - 64, 64));
   }
   EXPECT_TRUE(registered_ == remote_);
 }
@@ -91,7 +97,8 @@ TEST_F(RdmaReadsTest, AnyReadsArriveWholeAndAbandonedOnesAreNotCopied) {
       reads_.Start({}, {});
       Deliver(random.Below(8));
       Post();
-      for (const std::string& tail : tails) ASSERT_EQ(tail.find_first_not_of('\0'), std::string::npos);
+      for (const std::string& tail : tails)
+        ASSERT_EQ(tail.find_first_not_of('\0'), std::string::npos);
       continue;
     }
     for (; !reads_.done(); Post()) {
@@ -99,7 +106,8 @@ TEST_F(RdmaReadsTest, AnyReadsArriveWholeAndAbandonedOnesAreNotCopied) {
       Deliver(1 + random.Below(40));
     }
     for (const auto& [offset, head, tail] : reads) {
-      const std::string got = std::string(head.begin(), head.end()).append(tail.begin(), tail.end());
+      const std::string got =
+          std::string(head.begin(), head.end()).append(tail.begin(), tail.end());
       ASSERT_TRUE(got == remote_.substr(offset, got.size())) << round;
     }
   }

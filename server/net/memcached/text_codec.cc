@@ -82,9 +82,9 @@ void TextCodec::Defer() {
 }
 
 bool TextCodec::MustAwaitDeferred() const {
-  const auto last_request = std::find_if(deferred_.rbegin(), deferred_.rend(), [](const auto& kept) {
-    return kept.line.verb != Verb::kReply;
-  });
+  const auto last_request =
+      std::find_if(deferred_.rbegin(), deferred_.rend(),
+                   [](const auto& kept) { return kept.line.verb != Verb::kReply; });
   return !deferred_close_.ok() || last_request - deferred_.rbegin() == kMaxDeferredAnswers;
 }
 
@@ -230,7 +230,8 @@ Input TextCodec::Skip() {
 size_t TextCodec::Encode(const Reply& reply) {
   const CommandLine& line = deferred_.empty() ? line_ : deferred_.front().line;
   if (!deferred_.empty() && stream_.flushed()) first_unsent_line_ = deferred_.front().line_number;
-  if (WriteOutcome(line, reply.outcome, stream_)) return EncodePart(reply.id, reply.outcome.value());
+  if (WriteOutcome(line, reply.outcome, stream_))
+    return EncodePart(reply.id, reply.outcome.value());
   // An error is the last line of a get's reply, however many keys are left.
   if (!reply.outcome.status.ok() && IsServerFailure(reply.outcome.status)) {
     const uint64_t failed = deferred_.empty() ? line_number_ : deferred_.front().line_number;
