@@ -127,6 +127,10 @@ Peer* Core::SpreadOverRails(const Call& call, Peer& usual) {
     const bool is_up = rail.connection() != nullptr || rail.Connect(round_, nullptr);
     if (is_up && rail.IsFreeFor(call.job)) links.push_back(&rail);
   }
+  // The batch would wait for the share of a slower port.
+  const auto rate_of = [](const Peer* link) { return link->connection()->channel().rate(); };
+  const double best_rate = links.empty() ? 0 : rate_of(std::ranges::max(links, {}, rate_of));
+  std::erase_if(links, [&](const Peer* link) { return rate_of(link) < best_rate; });
   return links.empty() ? &usual : links[(&call - call.job->calls_.data()) % links.size()];
 }
 

@@ -90,6 +90,9 @@ class Channel : public Pollable {
   // On such a channel, starts to bring in what a Read is likely to ask for.
   virtual void Anticipate(uint64_t /*offset*/, size_t /*size*/) const {}
 
+  // Of this end's link, in Gb/s. Zero if it is unknown.
+  virtual double rate() const { return 0; }
+
   // Lets a card move long bodies and tails in this memory directly. It may use them until their
   // reply has come or the channel is destroyed.
   // Channels of one client that are given the same `id` share the work.

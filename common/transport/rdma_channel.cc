@@ -82,6 +82,7 @@ Status RdmaChannel::Init(const Options& options) {
                  ibv_get_device_name(device->device),
                  " is down; check its cable and its interface (see: rdma link)");
   }
+  if (is_client) rate_ = verbs::RateOf({device, id()->port_num});
 
   LEASEKV_ASSIGN_OR_RETURN(
       buffers_,

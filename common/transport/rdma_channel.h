@@ -52,6 +52,7 @@ class RdmaChannel final : public Channel {
   uint64_t readable_bytes() const override { return remote_.size; }
   void StartReads(std::span<const RemoteRead> reads) override;
   bool PollReads() override;
+  double rate() const override { return rate_; }
   ReadProgress read_progress() const override { return reads_->progress(); }
   Status Register(std::span<char> memory, uint64_t id) override;
   void Unregister(std::span<char> memory) override;
@@ -100,6 +101,7 @@ class RdmaChannel final : public Channel {
   verbs::QueuePair queue_pair_;
 
   RemoteRegion remote_;  // On a client. It is the private data of the server's accept.
+  double rate_ = 0;
   uint32_t max_inline_ = 0;
   bool drained_ = false;
   std::optional<RdmaReads> reads_;

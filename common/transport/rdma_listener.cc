@@ -96,10 +96,15 @@ std::string RdmaListener::device_names() const {
 
 std::vector<Endpoint> RdmaListener::addresses() const {
   std::vector<Endpoint> found;
+  double best_rate = 0;
   for (const Device& device : devices_) {
-    if (const std::optional<Endpoint> address = port_.AddressOn(device.context);
-        address && device.resources)
-      found.push_back(address->WithPort(port()));
+    const std::optional<Endpoint> address = port_.AddressOn(device.context);
+    const verbs::Port place = address && device.resources ? verbs::PortAt(*address) : verbs::Port();
+    if (!address || place.device == nullptr) continue;
+    const double rate = verbs::RateOf(place);
+    if (rate > best_rate) found.clear();
+    best_rate = std::max(best_rate, rate);
+    if (rate == best_rate) found.push_back(address->WithPort(port()));
   }
   return found;
 }

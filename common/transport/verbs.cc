@@ -80,6 +80,12 @@ Result<ibv_device_attr> QueryDevice(ibv_context* device) {
   return attributes;
 }
 
+double RateOf(const Port& port) {
+  double rate = 0;
+  std::ifstream(StrCat(std::string_view(port.device->device->ibdev_path), "/ports/", int{port.number}, "/rate")) >> rate;
+  return rate;
+}
+
 Port PortAt(const Endpoint& address) {
   // rdma_cm takes loopback to mean every device.
   if (address.IsLoopback()) return {};

@@ -70,6 +70,9 @@ struct Port {
   uint8_t number = 0;
 };
 
+// The link's rate in Gb/s, or zero if that is unknown.
+double RateOf(const Port& port);
+
 // The port that has one of this host's IP addresses. If there is none, its device is null.
 Port PortAt(const Endpoint& address);
 

@@ -48,10 +48,10 @@ await_traffic() {
 }
 start_server --memory=32MiB --bind=0.0.0.0 --insecure --rdma=on
 printf 'readproportion=0\nupdateproportion=1\n' >"$scratch/sets"
-batches=(leasekv-bench --server="$GUEST_ADDRESS:${server##*:}" --transport=rdma --records=8
-  --value_size=1MiB --depth=8 --in_place --duration=10min --timeout=10min)
+batches=(leasekv-bench --transport=rdma --records=8 --value_size=1MiB --depth=8 --in_place
+  --duration=10min --timeout=10min)
 for workload in "$scratch/sets" c; do
-  "${batches[@]}" --workload="$workload" &>"$scratch/run" &
+  "${batches[@]}" --server="$GUEST_ADDRESS:${server##*:}" --workload="$workload" &>"$scratch/run" &
   run=$!
   await_traffic rxe0
   await_traffic rxe_second
@@ -67,6 +67,22 @@ for workload in "$scratch/sets" c; do
 done
 stop_server
 pass 'batches of large values use both devices, and reads go on when one is lost'
+
+# Once with the slow port on the server's side, and once on the client's.
+echo '1 Gb/sec' >"$scratch/rate"
+rate=/sys/class/infiniband/rxe_second/ports/1/rate
+for side in server client; do
+  [[ $side != server ]] || mount --bind "$scratch/rate" "$rate"
+  start_server --memory=32MiB --bind=0.0.0.0 --insecure --rdma=on
+  if [[ $side == server ]]; then umount "$rate"; else mount --bind "$scratch/rate" "$rate"; fi
+  before=$(packets rxe_second)
+  "${batches[@]}" --server="$GUEST_ADDRESS:${server##*:}" --workload=c --operations=64 &>"$scratch/run" ||
+    die "the run failed: $(<"$scratch/run")"
+  (($(packets rxe_second) < before + 100)) || die "values crossed the $side's slower port"
+  stop_server
+done
+umount "$rate"
+pass 'a port that is slower than another carries no values'
 
 start_limited --rdma=on
 expect_log 'not offering RDMA on rxe.*Each device counts --memory against the limit'

@@ -156,7 +156,7 @@ class Client {
   // For large values. Over RDMA the card then moves them to and from this memory with no copy, and
   // it stays pinned. It must outlive its registration, which ends with the Client at the latest.
   // It is writable host memory, not a GPU's, and overlaps no other. It may hold any number of
-  // values.
+  // values. Over RDMA the client's servers can read all of it.
   Status RegisterBuffer(std::span<char> buffer);
   Status UnregisterBuffer(std::span<char> buffer);
 
