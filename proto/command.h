@@ -46,8 +46,10 @@ enum class Op : uint8_t {
   kRelease = 133,      // Gives back the read leases on RecordIds.
   kPrefetch = 134,     // The value is the key hashes of requests that follow.
   kDeclareList = 135,  // The version is the id of this connection's fixed list.
-  kPull = 136,  // In place of a value's other parts: a RemoteRegion, where the server READs them.
-  kEndPull = 137,  // Follows that. The version is the whole value's hash, for its seal.
+  // In place of a value's other parts: a RemoteRegion, where the server READs them. From the
+  // server: it has finished.
+  kPull = 136,
+  kEndPull = 137,  // The client's answer to that. The version is the value's hash, for its seal.
 };
 
 inline bool IsNotification(Op op) { return op >= Op::kMore; }

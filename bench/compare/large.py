@@ -39,7 +39,8 @@ def transfers(report: Report, mib: int) -> None:
         name = case.removesuffix(" (MiB/s)")
         report.at_least(f"{name}: shm over memcpy", report.ratio(case, "leasekv shm", "memcpy"),
                         0.65 if case == get else 0.7)
-        report.at_least(f"{name}: tcp over iperf3", report.ratio(case, "leasekv tcp", "iperf3"), 0.8)
+        report.at_least(f"{name}: tcp over iperf3", report.ratio(case, "leasekv tcp", "iperf3"),
+                        0.8)
 
 
 def iperf(core: int) -> float:

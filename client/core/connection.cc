@@ -51,10 +51,10 @@ Status Connection::Await(Call& call, Deadline& deadline) {
 void Connection::Abandon(Call& call) {
   const bool is_partly_sent = upload_left_ > 0 && &call == unsent_.front();
   if (is_partly_sent || call.state == Call::State::kSent) slots_[call.id].call = nullptr;
-  has_abandoned_pull_ |= call.state == Call::State::kSent && slots_[call.id].is_pulled;
   if (is_partly_sent) {
     upload_left_ = 0;
-    pull_hasher_.reset();
+    has_abandoned_pull_ |= pull_ && !pull_->has_arrived;
+    pull_.reset();
     must_cancel_ = true;
   }
   call.Unlink();
@@ -155,7 +155,7 @@ Status Connection::Pin(const RegisteredBuffers& buffers, Duration timeout) {
 
 void Connection::SendNextParts(const Call& call) {
   const std::string_view rest = call.command.value.substr(call.command.value.size() - upload_left_);
-  if (pull_hasher_) return HashPulledValue(call, rest);
+  if (pull_) return AdvancePull(*pull_);
   const std::optional<RemoteRegion> exposed =
       rest.size() >= kLeastPulledBytes ? channel_.Expose(rest) : std::nullopt;
   if (!exposed) {
@@ -164,19 +164,18 @@ void Connection::SendNextParts(const Call& call) {
   }
   channel_.Send(BytesOf(proto::Request{.op = Op::kPull}), BytesOf(*exposed));
   channel_.Flush();
-  pull_hasher_.emplace(link_.geometry.seal_seed);
-  upload_left_ = call.command.value.size();
+  pull_.emplace(Pull{Hasher(link_.geometry.seal_seed), call.command.value});
 }
 
-// This is done while the server's card READs the value, so the server's CPU never touches it.
-void Connection::HashPulledValue(const Call& call, std::string_view rest) {
-  const std::string_view part = rest.substr(0, kHashedBytesPerMessage);
-  pull_hasher_->Add(part);
-  upload_left_ -= part.size();
-  if (upload_left_ > 0) return;
-  channel_.Send(BytesOf(proto::Request{.op = Op::kEndPull, .version = pull_hasher_->Result()}), {});
-  pull_hasher_.reset();
-  slots_[call.id].is_pulled = true;
+// The value is hashed here while the server's card READs it, so the server's CPU never touches it.
+void Connection::AdvancePull(Pull& pull) {
+  const std::string_view part = pull.unhashed.substr(0, kHashedBytesPerMessage);
+  pull.hasher.Add(part);
+  pull.unhashed.remove_prefix(part.size());
+  if (!pull.unhashed.empty() || !pull.has_arrived) return;
+  channel_.Send(BytesOf(proto::Request{.op = Op::kEndPull, .version = pull.hasher.Result()}), {});
+  pull_.reset();
+  upload_left_ = 0;
 }
 
 // Tells the server the next few keys, so that its cache misses overlap. Returns whether it has.
@@ -247,6 +246,7 @@ Status Connection::Receive(std::string_view message, CallList& finished) {
   message.remove_prefix(fields.size());
   if (reply->op == Op::kError) return {Code::kProtocolError, Escape(message)};
   if (reply->op == Op::kRecall && on_recall) on_recall(message);
+  if (reply->op == Op::kPull && pull_) pull_->has_arrived = true;
   const bool is_part = reply->op == Op::kMore;
   if (proto::IsNotification(reply->op) && !is_part) return {};
 

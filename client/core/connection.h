@@ -39,7 +39,10 @@ class Connection {
   // reported.
   Status Await(Call& call, Deadline& deadline);
 
-  bool has_output() const { return !unsent_.empty() || must_cancel_; }
+  bool has_output() const {
+    return (!unsent_.empty() && !(pull_ && pull_->unhashed.empty() && !pull_->has_arrived)) ||
+           must_cancel_;
+  }
   bool has_calls() const {
     return !sent_.empty() ||
            (ping_.linked() ? unsent_.front() != &ping_ || unsent_.After(ping_) != nullptr
@@ -49,8 +52,8 @@ class Connection {
 
   // Forgets a call that is not done. Its reply is dropped when it comes.
   void Abandon(Call& call);
-  // If so, the server may still READ the value of such a call, and would store what it finds there.
-  // Only the end of the connection prevents that.
+  // If so, the server still READs the value of such a call. Only the end of the connection stops
+  // it.
   bool has_abandoned_pull() const { return has_abandoned_pull_; }
   // Gives that reply to `call`, which has the id of one that was sent and abandoned.
   void AwaitInstead(Call& call) { sent_.PushBack(*(slots_[call.id].call = &call)); }
@@ -89,13 +92,20 @@ class Connection {
     proto::Op op;  // Call::kConnect if the slot is free.
     Call* call;    // Null for a ping, and once the call has been abandoned.
     Instant sent_at;
-    bool is_pulled = false;  // The server READs its value, until it answers.
+  };
+
+  // The server's READ of a value. The write counts as sent only after it, so until then the call
+  // can be withdrawn, or sent again elsewhere.
+  struct Pull {
+    Hasher hasher;
+    std::string_view unhashed;
+    bool has_arrived = false;
   };
 
   bool Announce();
   uint16_t TakeSlot(Call& call, Instant now);
   void SendNextParts(const Call& call);
-  void HashPulledValue(const Call& call, std::string_view rest);
+  void AdvancePull(Pull& pull);
   size_t SendHead(const proto::Command& command, uint16_t id);
   Status Receive(std::string_view message, CallList& finished);
 
@@ -111,10 +121,10 @@ class Connection {
   std::vector<Slot> slots_;
   std::vector<uint16_t> free_ids_;
   size_t in_flight_ = 0;
-  size_t announced_ = 0;    // The unsent calls that the server has been told to prefetch for.
-  size_t upload_left_ = 0;  // Of the first unsent call's value, once that has begun.
-  std::optional<Hasher> pull_hasher_;  // If it is being pulled. What is left is then to be hashed.
-  bool must_cancel_ = false;           // That call has been abandoned.
+  size_t announced_ = 0;      // The unsent calls that the server has been told to prefetch for.
+  size_t upload_left_ = 0;    // Of the first unsent call's value, once that has begun.
+  std::optional<Pull> pull_;  // Of that value.
+  bool must_cancel_ = false;  // That call has been abandoned.
   bool has_abandoned_pull_ = false;
   size_t download_left_ = 0;  // Of a reply that comes in parts,
   uint16_t download_id_ = 0;  // to this request.

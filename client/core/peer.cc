@@ -48,7 +48,8 @@ std::unique_ptr<Connection> Peer::Prepare(Link link) const {
       std::make_unique<Connection>(std::move(link), context.clock(), shared_.counters);
   if (context.list_id() != proto::kAloneList)
     connection->Notify({.op = proto::Op::kDeclareList, .version = context.list_id()});
-  (void)connection->Pin(context.buffers(), context.options().timeout);
+  // A rail may wait long for its first use, and would keep buffers that are unregistered meanwhile.
+  if (!is_rail_) (void)connection->Pin(context.buffers(), context.options().timeout);
   return connection;
 }
 

@@ -32,8 +32,9 @@ class RdmaListener {
   uint16_t port() const { return port_.number(); }
   std::string device_names() const;  // Of those that are set up.
 
-  // An address on each device that is set up, except those with a slower link than another. A host's
-  // management port can often do RDMA too, and would hold up whatever share of the traffic it got.
+  // An address on each device that is set up, except those with a slower link than another. A
+  // host's management port can often do RDMA too, and would hold up whatever share of the traffic
+  // it got.
   std::vector<Endpoint> addresses() const;
 
   // The errors of the devices that Open could not set up.

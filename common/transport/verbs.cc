@@ -82,7 +82,9 @@ Result<ibv_device_attr> QueryDevice(ibv_context* device) {
 
 double RateOf(const Port& port) {
   double rate = 0;
-  std::ifstream(StrCat(std::string_view(port.device->device->ibdev_path), "/ports/", int{port.number}, "/rate")) >> rate;
+  std::ifstream(StrCat(std::string_view(port.device->device->ibdev_path), "/ports/",
+                       int{port.number}, "/rate")) >>
+      rate;
   return rate;
 }
 

@@ -79,8 +79,9 @@ class Execution {
   bool waits_for_recall_or_disk() const { return state_.claim || state_.job; }
 
   // Copies what it still needs of its key, value and modifiers.
-  void Detach() {
-    const std::string_view value = state_.upload || state_.owns_job ? "" : command_->value;
+  void Detach(bool has_run = false) {
+    const std::string_view value =
+        has_run || state_.upload || state_.owns_job ? "" : command_->value;
     auto copy = std::make_unique<Copy>(
         Copy{*command_, std::string(command_->key), std::string(value), *command_->modifiers});
     copy->command.key = copy->key;

@@ -38,6 +38,9 @@ class ConnectionRunner {
   // Whether that ended with nothing left to do, although it may have been kBusy.
   bool is_drained() const { return is_drained_; }
 
+  // Whether it may hold memory that other connections are waiting for.
+  bool has_transfer() const { return current_ || download_; }
+
   // Called a few times a second, whether or not there is work.
   void Tick();
 

@@ -108,9 +108,9 @@ std::optional<Codec::Part> NativeCodec::DecodePart(std::span<char> place, uint64
 Codec::Part NativeCodec::BeginPull(std::string_view body, std::span<char> place, uint64_t left) {
   const std::optional<RemoteRegion> from = Take<RemoteRegion>(body);
   const bool is_valid = from && body.empty() && from->size == left;
-  awaits_end_of_pull_ = true;
-  if (is_valid && place.empty()) return {};  // The value is not needed.
-  if (is_valid && channel_->StartPull(*from, place)) {
+  if (is_valid && place.empty()) {  // The value is not needed.
+    ReportPulled();
+  } else if (is_valid && channel_->StartPull(*from, place)) {
     pulled_ = 0;
   } else {
     Close(Malformed("it is not a pull of the rest of the value, or this connection has none"));
@@ -125,8 +125,14 @@ std::optional<Codec::Part> NativeCodec::TakePulled(std::span<char> place) {
   const size_t size = channel_->read_progress().arrived - *pulled_;
   if (size == 0) return std::nullopt;
   *pulled_ += size;
-  if (size == place.size()) pulled_.reset();
+  if (size == place.size()) ReportPulled();
   return Part{.bytes = {place.data(), size}};
+}
+
+void NativeCodec::ReportPulled() {
+  channel_->Send(BytesOf(proto::Reply{.op = Op::kPull}), {});
+  pulled_.reset();
+  awaits_end_of_pull_ = true;
 }
 
 size_t NativeCodec::Encode(const Reply& reply) {

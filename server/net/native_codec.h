@@ -32,6 +32,7 @@ class NativeCodec final : public Codec {
   void CloseIfBroken();
   Part BeginPull(std::string_view body, std::span<char> place, uint64_t left);
   std::optional<Part> TakePulled(std::span<char> place);
+  void ReportPulled();
   Status Greet(std::string_view message);
   Status Parse(std::string_view message, Request& request);
 

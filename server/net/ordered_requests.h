@@ -35,7 +35,9 @@ class OrderedRequests {
   // Whether a command may start while these are under way. The disk keeps the order of a plain set
   // and the writes that it already has.
   bool Admits(const proto::Command& command) const {
-    if (entries_.size() == kMaxRequests || budget_.used_up()) return false;
+    // Clients that read no replies may hold all of the budget, so a few requests do without it.
+    const size_t without_budget = has_reads() ? 4 : 32;
+    if (entries_.size() >= (budget_.used_up() ? without_budget : kMaxRequests)) return false;
     if (!has_reads()) return command.is_plain_set();
     return IsPlainRead(command) &&
            std::ranges::find(key_hashes_, Hash(command.key, 0)) == key_hashes_.end();
@@ -45,7 +47,7 @@ class OrderedRequests {
   Entry& Add(Execution& execution, bool has_run) {
     const uint64_t bytes = kEntryBytes + execution.command().modifiers->size_limit;
     key_hashes_.push_back(Hash(execution.command().key, 0));
-    execution.Detach();
+    execution.Detach(has_run);
     return entries_.emplace_back(
         Entry{std::move(execution), has_run, empty() ? nullptr : budget_.Take(bytes)});
   }

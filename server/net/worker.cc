@@ -249,7 +249,10 @@ void Worker::Close(Connection& connection, const Status& why) {
   poller_.Remove(connection.runner->link());
   std::shared_ptr<Connection> closed = std::move(connections_.extract(&connection).mapped());
   --connection_count_;
-  if (connection.kind != ConnectionKind::kRdma) return;
+  // One that has misbehaved, or that holds memory, must end at once.
+  if (connection.kind != ConnectionKind::kRdma || why.code() != Code::kUnavailable ||
+      connection.runner->has_transfer())
+    return;
   // A card takes milliseconds to destroy a queue pair, which the other connections need not wait
   // for.
   connection.runner->StopWaking();

@@ -55,18 +55,21 @@ for workload in "$scratch/sets" c; do
   run=$!
   await_traffic rxe0
   await_traffic rxe_second
-  if [[ $workload == c ]]; then
-    ip address delete 198.51.100.1/24 dev second
-    for _ in 1 2 3; do await_traffic rxe0; done # More than the batch that was under way.
-    ip address add 198.51.100.1/24 dev second
-    await_traffic rxe_second
-  fi
-  kill "$run"
+  ip address delete 198.51.100.1/24 dev second
+  # More than the batch that was under way. A set that was sent whole has an unknown outcome.
+  for _ in 1 2 3 4; do
+    await "$run" has_sent rxe0 "$(packets rxe0)" || grep -q 'set .*unknown outcome' "$scratch/run" ||
+      die "the run has stopped: $(<"$scratch/run")"
+  done
+  ip address add 198.51.100.1/24 dev second
+  if [[ $workload == c ]]; then await_traffic rxe_second; fi
+  kill "$run" || [[ $workload != c ]]
   wait "$run" || true
-  ! grep -q error "$scratch/run" || die "a call failed: $(<"$scratch/run")"
+  ! grep error "$scratch/run" | grep -v 'set .*\(unknown outcome\|went unanswered\)' ||
+    die "a call failed: $(<"$scratch/run")"
 done
 stop_server
-pass 'batches of large values use both devices, and reads go on when one is lost'
+pass 'batches of large values use both devices, and go on when one is lost'
 
 # Once with the slow port on the server's side, and once on the client's.
 echo '1 Gb/sec' >"$scratch/rate"

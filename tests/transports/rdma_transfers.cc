@@ -96,7 +96,7 @@ TEST_P(VerbsTransfers, ABufferIsNotPulledAfterItsCallHasReturned) {
     std::ranges::fill(buffer, 'a');
     ASSERT_OK(client->Set("key", "a"));
     cut_short +=
-        client->SetFrom("key", buffer, {.timeout = timeout}).code() == Code::kUnknownOutcome;
+        client->SetFrom("key", buffer, {.timeout = timeout}).code() == Code::kDeadlineExceeded;
     std::fill(buffer.rbegin(), buffer.rend(), 'b');
     ASSERT_TRUE(Eventually([&] { return Stat(*observer, "transfer_bytes") == 0; }));
     ASSERT_EQ(ValueOf(*observer, "key").find_first_not_of('a'), std::string::npos);
@@ -132,7 +132,9 @@ TEST_P(VerbsTransfers, APullCanBeCancelledAndAWrongHashOnlyCostsARequest) {
   ASSERT_OK(channel->Register(memory, /*id=*/1));
   for (const proto::Op end : {proto::Op::kCancel, proto::Op::kEndPull}) {
     AskForPull(*channel, channel->Expose(memory).value_or(RemoteRegion{}));
-    while (!channel->HasRoom()) channel->Wait(/*for_room=*/true, deadline);
+    std::string_view report = Must(proto::AwaitMessage(*channel, deadline));
+    ASSERT_EQ(Take<proto::Reply>(report).value_or(proto::Reply{}).op, proto::Op::kPull);
+    ASSERT_TRUE(Eventually([&] { return channel->HasRoom(); }));
     channel->Send(BytesOf(proto::Request{.op = end, .version = 12345}), {});
     channel->Flush();
     ASSERT_OK(proto::AwaitMessage(*channel, deadline).status());
@@ -153,6 +155,7 @@ TEST_P(VerbsTransfers, ABatchTakesSeveralQueuePairsAndItsBufferIsRegisteredOnce)
   ASSERT_OK(client->RegisterBuffer(memory));
   std::vector<std::string> keys(kValues);
   std::vector<KeyValue> items;
+  items.reserve(kValues);
   for (size_t i = 0; i < kValues; ++i)
     items.push_back({keys[i] = StrCat("key", i),
                      std::string_view(memory).substr(i * kValueBytes, kValueBytes)});
@@ -176,11 +179,15 @@ TEST_P(VerbsTransfers, ABatchTakesSeveralQueuePairsAndItsBufferIsRegisteredOnce)
   EXPECT_TRUE(memory == values);
   EXPECT_EQ(listed("mr", StrCat("mrlen ", memory.size(), " ")), 1);
   ASSERT_OK(client->UnregisterBuffer(memory));
-  EXPECT_TRUE(Eventually([&] {
-    EXPECT_THAT(client->SetBatch(items),
-                testing::Each(Is(Code::kOk)));  // A rail may have been connecting.
-    return listed("mr", StrCat("mrlen ", memory.size(), " ")) == 0;
-  }));
+  EXPECT_EQ(listed("mr", StrCat("mrlen ", memory.size(), " ")), 0);
+
+  // This client's rails are still connecting when its only batch has been sent.
+  const auto brief = ConnectTo(first.address());
+  ASSERT_OK(brief->RegisterBuffer(memory));
+  EXPECT_THAT(brief->SetBatch(items), testing::Each(Is(Code::kOk)));
+  ASSERT_TRUE(Eventually([&] { return listed("qp", "type RC state RTS") == 12; }));
+  ASSERT_OK(brief->UnregisterBuffer(memory));
+  EXPECT_EQ(listed("mr", StrCat("mrlen ", memory.size(), " ")), 0);
 }
 
 TEST_P(VerbsTransfers, TheLastWriteOfAKeyInABatchWins) {
