@@ -5,11 +5,11 @@
 namespace leasekv::client {
 
 Connector::Connector(std::shared_ptr<Dialer> dialer, Prepare prepare, Duration timeout,
-                     Clock& clock, const Attempts::Spawn& spawn)
+                     Clock& clock, const Attempts::Spawn& spawn, Duration longest_pause)
     : dialer_(std::move(dialer)),
       prepare_(std::move(prepare)),
-      attempts_(std::bind_front(&Connector::TryConnect, this), {.longest_time = timeout}, clock,
-                spawn),
+      attempts_(std::bind_front(&Connector::TryConnect, this),
+                {.longest_time = timeout, .longest_pause = longest_pause}, clock, spawn),
       upgrades_(std::bind_front(&Connector::TryUpgrade, this),
                 {.first_time = 10s,
                  .first_pause = kFirstUpgradePause,

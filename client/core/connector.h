@@ -16,7 +16,7 @@ class Connector {
   using Prepare = std::function<std::unique_ptr<Connection>(Link)>;
 
   Connector(std::shared_ptr<Dialer> dialer, Prepare prepare, Duration timeout, Clock& clock,
-            const Attempts::Spawn& spawn);
+            const Attempts::Spawn& spawn, Duration longest_pause = BackOff::kLongestPause);
 
   // As in Attempts::Poll. Null until an attempt succeeds.
   std::unique_ptr<Connection> Connect(Deadline* wait);

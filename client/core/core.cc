@@ -248,6 +248,9 @@ bool Core::RunTimers() {
     while (Call* call = again.PopFront()) Dispatch(*call);
   }
   while (Job* job = unscheduled_.PopFront()) Schedule(*job, now);
+  // A card notices that its link is dead only when it has something to send.
+  for (Peer* peer = active_.front(); any_due && peer != nullptr; peer = active_.After(*peer))
+    peer->connection()->channel().Probe();
   return any_due;
 }
 

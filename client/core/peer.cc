@@ -7,6 +7,8 @@ namespace {
 
 // For a card to finish with the memory of an abandoned call. After that the connection is closed.
 constexpr Duration kQuiesceTime = 50ms;
+// No call waits for a rail, and its address may be out of this host's reach for good.
+constexpr Duration kLongestRailPause = 15s;
 
 std::shared_ptr<Dialer> DialerFor(const Peer::Shared& shared, const std::string& address,
                                   std::optional<size_t> rail) {
@@ -23,7 +25,8 @@ Peer::Peer(Shared& shared, std::string address, std::optional<size_t> rail)
       is_rail_(rail.has_value()),
       connector_(DialerFor(shared, address_, rail), std::bind_front(&Peer::Prepare, this),
                  shared.context.options().timeout, shared.context.clock(),
-                 shared.context.environment().spawn) {}
+                 shared.context.environment().spawn,
+                 rail ? kLongestRailPause : BackOff::kLongestPause) {}
 
 Peer::~Peer() {
   UseCache(nullptr);

@@ -21,6 +21,7 @@ constexpr uint32_t kSendBuffers = 4;
 constexpr uint32_t kMaxControls = 4;  // Empty SENDs and probes not yet completed.
 constexpr uint32_t kWantedInlineBytes = 256;
 constexpr Duration kLongestDrain = 20ms;
+constexpr Duration kLongestReadStall = 2500ms;  // More than all of a card's retries take.
 
 // Buffers lie in this order: send; receive, unless shared; on a client, the area where READs land.
 constexpr uint32_t kReadArea = kSendBuffers + kReceiveBuffers;
@@ -297,6 +298,15 @@ void RdmaChannel::ReturnCredits() {
 }
 
 void RdmaChannel::Probe() {
+  // READs need nothing of the peer's CPU, unless they are behind a SEND. A card gives up on them by
+  // itself, but SoftRoCE waits for ever once a part of a response has come.
+  PollCompletions();
+  if (reads_->in_flight() && segments_completed_ == segments_posted_) {
+    const Instant now = SystemClock().Now();
+    reads_stalled_since_ = std::min(reads_stalled_since_, now);
+    if (now - reads_stalled_since_ > kLongestReadStall)
+      Fail(Error(Code::kUnavailable, "the RDMA connection broke: its READs have stalled"));
+  }
   if (controls_in_flight_ != 0) return;
   // An empty WRITE needs no key and no buffer, only a card that acknowledges it.
   ibv_send_wr request{.wr_id = WorkId(Work::kControl),
@@ -333,6 +343,7 @@ void RdmaChannel::OnCompletion(const ibv_wc& completion) {
     ReturnCredits();
   } else if (work == Work::kRead) {
     reads_->OnCompletion(buffer);
+    reads_stalled_since_ = Instant::max();
   }
 }
 

@@ -105,6 +105,7 @@ class RdmaChannel final : public Channel {
   uint32_t max_inline_ = 0;
   bool drained_ = false;
   std::optional<RdmaReads> reads_;
+  Instant reads_stalled_since_ = Instant::max();
   const ibv_mr* pull_region_ = nullptr;
   RemoteRead pull_;
 

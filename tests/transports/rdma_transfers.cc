@@ -182,7 +182,8 @@ TEST_P(VerbsTransfers, ABatchTakesSeveralQueuePairsAndItsBufferIsRegisteredOnce)
   EXPECT_EQ(listed("mr", StrCat("mrlen ", memory.size(), " ")), 0);
 
   // This client's rails are still connecting when its only batch has been sent.
-  const auto brief = ConnectTo(first.address());
+  Start();
+  const auto brief = Connect();
   ASSERT_OK(brief->RegisterBuffer(memory));
   EXPECT_THAT(brief->SetBatch(items), testing::Each(Is(Code::kOk)));
   ASSERT_TRUE(Eventually([&] { return listed("qp", "type RC state RTS") == 12; }));
