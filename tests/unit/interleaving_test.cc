@@ -37,15 +37,17 @@ class Choices {
 // Serves READs from photographs `now` to `last`. Time moves on to the latest one used.
 class PhotoChannel final : public Channel {
  public:
-  explicit PhotoChannel(const std::vector<std::string>& photos) : photos_(photos) {}
+  PhotoChannel(const std::vector<std::string>& photos, uint64_t index_bytes)
+      : photos_(photos), index_bytes_(index_bytes) {}
 
   void StartReads(std::span<const RemoteRead> reads) override {
     for (const RemoteRead& read : reads) {
       const size_t start = now;
       const size_t size = read.head.size() + read.tail.size();
       // A record's seal, the rest of its head and each half of its value; or each word of a bucket.
-      std::vector<size_t> cuts = {0, 8, read.head.size(), (read.head.size() + size) / 2, size};
-      if (read.tail.empty()) {
+      const size_t head = sizeof(proto::RecordHeader) + kKey.size();
+      std::vector<size_t> cuts = {0, 8, head, (head + size) / 2, size};
+      if (read.offset < index_bytes_) {
         cuts.clear();
         for (size_t at = 0; at <= size; at += 8) cuts.push_back(at);
       }
@@ -87,6 +89,7 @@ class PhotoChannel final : public Channel {
   }
 
   const std::vector<std::string>& photos_;
+  const uint64_t index_bytes_;
   proto::Reply pong_{.op = proto::Op::kPing, .trust_ms = 2000};
 };
 
@@ -127,7 +130,8 @@ class Interleavings : public testing::Test, public StoreObserver {
       NoteState();
     }
 
-    auto owned = std::make_unique<PhotoChannel>(photos_);
+    auto owned =
+        std::make_unique<PhotoChannel>(photos_, rig_.layout().buckets * sizeof(proto::Bucket));
     PhotoChannel& channel = *owned;
     client::CoreCounters counters;
     client::Connection connection({std::move(owned), rig_.engine().geometry()}, rig_.clock(),
