@@ -1,3 +1,6 @@
+#include <map>
+#include <thread>
+
 #include "common/fork.h"
 #include "common/units.h"
 #include "leasekv/c.h"
