@@ -31,10 +31,10 @@ ConnectionRunner::ConnectionRunner(Service& service, std::unique_ptr<Codec> code
       forwarder_(forwarder),
       origin_{.mailbox = std::make_shared<Mailbox>(std::move(wake))} {}
 
-// The link goes first, since a card may still be writing to the memory of an upload.
 ConnectionRunner::~ConnectionRunner() {
   StopWaking();
-  codec_.reset();
+  forwarded_.reset();  // It refers to the codec's input.
+  codec_.reset();  // A card may be writing to the memory of an upload, which is freed after this.
 }
 
 void ConnectionRunner::StopWaking() { origin_.mailbox->Close(); }
