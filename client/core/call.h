@@ -15,6 +15,9 @@ struct Call;
 
 // A call's place in the KeyOrder.
 struct KeyTurn : ListNode {
+  KeyTurn(Call& its_call, IntrusiveList<KeyTurn>& its_queue, uint64_t its_serial)
+      : call(&its_call), queue(&its_queue), serial(its_serial) {}
+
   Call* call;
   IntrusiveList<KeyTurn>* queue;
   uint64_t serial;

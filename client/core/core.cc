@@ -91,7 +91,7 @@ void Core::Submit(Job& job, std::span<Call> calls, Duration limit) {
     }
   }
   if (job.order != Job::Order::kAny && !std::exchange(job.has_had_turn_, true)) {
-    job.turn_ = std::make_unique<Turn<Job>>(Turn<Job>{{}, &job, job.order == Job::Order::kAlone});
+    job.turn_ = std::make_unique<Turn<Job>>(job, job.order == Job::Order::kAlone);
     job_turns_.Enter(*job.turn_);
   }
   if (!job.turn_ || job.turn_->granted) Admit(job);

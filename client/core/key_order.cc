@@ -16,7 +16,7 @@ bool IsUnderWay(const KeyTurn& turn) { return turn.call->peer != nullptr; }
 }  // namespace
 
 void KeyOrder::Enter(Call& call) {
-  call.turn = std::make_unique<KeyTurn>(KeyTurn{{}, &call, &queues_[HashOf(call)], ++last_serial_});
+  call.turn = std::make_unique<KeyTurn>(call, queues_[HashOf(call)], ++last_serial_);
   call.turn->queue->PushBack(*call.turn);
 }
 

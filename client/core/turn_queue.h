@@ -6,6 +6,8 @@ namespace leasekv::client {
 
 template <typename Owner>
 struct Turn : ListNode {
+  Turn(Owner& its_owner, bool is_exclusive) : owner(&its_owner), exclusive(is_exclusive) {}
+
   Owner* owner;
   bool exclusive;
   bool granted = false;
