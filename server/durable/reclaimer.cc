@@ -224,7 +224,11 @@ bool Reclaimer::CompactRange(rocksdb::Slice first, rocksdb::Slice last,
   options.exclusive_manual_compaction = false;
   options.allow_write_stall = true;
   options.bottommost_level_compaction = last_level;
-  if (db_.CompactRange(options, &first, &last).ok()) return true;
+  // The extra call puts this function on ThreadSanitizer's stack; see tests/scripts/tsan.supp.
+  const auto compact = [&]() __attribute__((noinline)) {
+    return db_.CompactRange(options, &first, &last).ok();
+  };
+  if (compact()) return true;
   compaction_failed_ = true;
   return false;
 }
