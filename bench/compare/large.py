@@ -29,8 +29,8 @@ def transfers(report: Report, mib: int) -> None:
             flags = [*gibibyte_of(mib), workload, report.timed()]
             for place, core in PLACEMENTS.items():
                 store.pin(core)
-                for transport, warm in (("shm", ["--preread"]), ("tcp", [])):
-                    result = bench(*store.routes[transport], "--noload", *flags, *warm)
+                for transport, warm in (("shm", "--preread"), ("tcp", "--nopreread")):
+                    result = bench(*store.routes[transport], "--noload", *flags, warm)
                     report.add(case, f"leasekv {transport}, {place}", mib * result["ops_per_sec"])
                 report.add(case, f"iperf3, {place}", iperf(core))
             result = bench("--target=memcpy", *flags, "--preread")

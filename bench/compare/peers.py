@@ -139,7 +139,8 @@ def token(report: Report) -> None:
         with_token = [f"--auth_token_file={file.name}"]
         with servers.start("leasekv", MEMORY_MIB) as clear, \
                 servers.start("leasekv", MEMORY_MIB, flags=with_token) as encrypted:
-            subjects = {"in clear": (clear, []), "with a token": (encrypted, with_token)}
+            subjects: dict[str, tuple[Server, list[str]]] = {
+                "in clear": (clear, []), "with a token": (encrypted, with_token)}
             for store, flags in subjects.values():
                 store.load(*DATA, *flags)
             for depth in (1, 32):

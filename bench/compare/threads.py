@@ -16,8 +16,9 @@ def threads(report: Report) -> None:
         command = ["leasekv-bench", "--json", *server.routes["shm"], *DATA, "--noload", "--preread",
                    "--workload=c", "--threads=2", report.timed()]
         for _ in range(report.rounds):
-            for subject, flags in (("a client each", []), ("one client", ["--shared_client"])):
-                report.add(rate, subject, servers.run_json(command + flags)["ops_per_sec"])
+            for subject, flag in (("a client each", "--noshared_client"),
+                                  ("one client", "--shared_client")):
+                report.add(rate, subject, servers.run_json([*command, flag])["ops_per_sec"])
     report.at_least("one client over a client each",
                     report.most(rate, "one") / report.most(rate, "a client"), 0.9)
 
