@@ -12,7 +12,7 @@ namespace leasekv::server {
 class IdlePolicy {
  public:
   // About what a sleep and a wake-up cost.
-  static constexpr Duration kShortestPoll = 30us;
+  static constexpr Duration kShortestPoll = 50us;
   // After slow work the next message tends to take longer too: it is large, or the CPU is slow. So
   // the worker polls for twice as long as it has worked, up to this.
   static constexpr Duration kLongestPoll = 300us;

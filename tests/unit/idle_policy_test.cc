@@ -24,7 +24,7 @@ class IdlePolicyTest : public testing::Test {
   IdlePolicy policy_;
 };
 
-TEST_F(IdlePolicyTest, SleepsThroughLongGaps) { EXPECT_LT(PolledShare(10'000, 100us), 0.002); }
+TEST_F(IdlePolicyTest, SleepsThroughLongGaps) { EXPECT_LT(PolledShare(10'000, 100us), 0.003); }
 
 TEST_F(IdlePolicyTest, PollsThroughShortGaps) { EXPECT_EQ(PolledShare(1000, 10us), 1); }
 
