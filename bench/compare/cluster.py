@@ -14,8 +14,15 @@ from servers import DATA, OTHER_CORE, bench
 
 def cluster(report: Report) -> None:
     with etcd() as endpoint:
-        routing(report, endpoint)
-        forwarding(report, endpoint)
+        with servers.start("leasekv", 300) as alone, Cluster(endpoint, "three") as three:
+            alone.pin(OTHER_CORE)
+            for _ in range(3):
+                three.add(100)
+            for route in (alone.routes["shm"][0], three.address):
+                bench(route, *DATA, "--operations=0", "--depth=32")
+            time.sleep(3)  # The servers merge their pages.
+            routing(report, alone, three)
+            forwarding(report, alone, three)
         join(report, endpoint)
 
 
@@ -54,45 +61,31 @@ class Cluster(contextlib.ExitStack):
         return servers.run_json(["leasekv-cli", self.address, "cluster", "status", "--json"])
 
 
-def routing(report: Report, endpoint: str) -> None:
+def routing(report: Report, alone: servers.Server, three: Cluster) -> None:
     case = "warm GETs on shm (ops/s)"
-    with servers.start("leasekv", 300) as alone, Cluster(endpoint, "routing") as three:
-        alone.pin(OTHER_CORE)
-        for _ in range(3):
-            three.add(100)
-        routes = {"leasekv alone": alone.routes["shm"][0], "leasekv cluster of 3": three.address}
-        for route in routes.values():
-            bench(route, *DATA, "--operations=0", "--depth=32")
-        time.sleep(3)  # The servers merge their pages.
-        for _ in range(report.rounds):
-            for subject, route in routes.items():
-                result = bench(route, "--transport=shm", *DATA, "--noload", "--preread",
-                               "--workload=c", report.timed())
-                report.add(case, subject, result["ops_per_sec"])
-                report.add("READs per GET", subject, result["reads_per_get"])
+    routes = {"leasekv alone": alone.routes["shm"][0], "leasekv cluster of 3": three.address}
+    for _ in range(report.rounds):
+        for subject, route in routes.items():
+            result = bench(route, "--transport=shm", *DATA, "--noload", "--preread",
+                           "--workload=c", report.timed())
+            report.add(case, subject, result["ops_per_sec"])
+            report.add("READs per GET", subject, result["reads_per_get"])
     report.at_most("time per warm GET in a cluster, over one server's",
                    report.ratio(case, "leasekv alone", "leasekv cluster"), 1.1)
 
 
-def forwarding(report: Report, endpoint: str) -> None:
+def forwarding(report: Report, alone: servers.Server, three: Cluster) -> None:
     case = "gets of 100 keys on the memcached port (keys/s)"
-    with servers.start("leasekv", 300) as alone, Cluster(endpoint, "forwarding") as three:
-        alone.pin(OTHER_CORE)
-        for _ in range(3):
-            three.add(100)
-        alone.load(*DATA)
-        bench(three.address, *DATA, "--operations=0", "--depth=32")
-        time.sleep(3)
-        for _ in range(report.rounds):
-            for subject, server in (("alone", alone), ("member of 3", three.members[0])):
-                result = bench(*server.routes["memcached port"], *DATA, "--noload", "--workload=c",
-                               "--distribution=uniform", "--depth=100", report.timed())
-                report.add(case, f"leasekv-bench, {subject}", result["ops_per_sec"])
-                command = servers.python_command("python_client.py", "get_many", "memcached",
-                                                 server.address("memcached port"),
-                                                 str(report.seconds))
-                report.add(case, f"pymemcache, {subject}",
-                           float(servers.run(servers.on_client_core(command))))
+    for _ in range(report.rounds):
+        for subject, server in (("alone", alone), ("member of 3", three.members[0])):
+            result = bench(*server.routes["memcached port"], *DATA, "--noload", "--workload=c",
+                           "--distribution=uniform", "--depth=100", report.timed())
+            report.add(case, f"leasekv-bench, {subject}", result["ops_per_sec"])
+            command = servers.python_command("python_client.py", "get_many", "memcached",
+                                             server.address("memcached port"),
+                                             str(report.seconds))
+            report.add(case, f"pymemcache, {subject}",
+                       float(servers.run(servers.on_client_core(command))))
     for client in ("leasekv-bench", "pymemcache"):
         report.at_most(f"{client}: time for a get of 100 keys on a member, over one server's",
                        report.ratio(case, f"{client}, alone", f"{client}, member"), 2)
