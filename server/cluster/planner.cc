@@ -84,8 +84,9 @@ std::vector<int> Changes(const ShardMap& map) {
     std::optional<size_t> giver;
     for (size_t member = 0; member < shares.size(); ++member) {
       if (surplus(member) < surplus(taker)) taker = member;
-      if (free_to_go[member] + changes[member] > 0 && (!giver || surplus(member) > surplus(*giver)))
-        giver = member;
+      // While another's surplus is still on its way to it, a member must not give in its place.
+      const bool may_give = free_to_go[member] + changes[member] > 0 && surplus(member) > 0;
+      if (may_give && (!giver || surplus(member) > surplus(*giver))) giver = member;
     }
     if (unowned == 0) {
       // Move a shard only if that brings the two members closer by more than rounding error.

@@ -103,7 +103,7 @@ def cli(address, *words, **options):
 
 
 def settled(address, members, *flags):
-    """Waits until so many members live and no shard moves, and returns their shards by address."""
+    """Waits until so many members live and have their shares, and returns those by address."""
 
     def shards():
         done = cli(address, "cluster", "status", "--json", *flags)
@@ -112,7 +112,11 @@ def settled(address, members, *flags):
         quiet = (
             len(states) == members and not status["moves"] and not {"dead", "draining"} & {*states}
         )
-        return quiet and {member["address"]: member["shards"] for member in status["members"]}
+        # No shard moves either between the end of some moves and the plan for the next.
+        serving = [member for member in status["members"] if member["state"] == "serving"]
+        memory = sum(member["memory_bytes"] for member in serving)
+        fair = all(abs(m["shards"] - 4096 * m["memory_bytes"] / memory) < 2 for m in serving)
+        return quiet and fair and {m["address"]: m["shards"] for m in status["members"]}
 
     return eventually(shards)
 
