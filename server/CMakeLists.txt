@@ -22,6 +22,7 @@ add_library(leasekv_server STATIC
   durable/expiry_filter.cc durable/expiry_search.cc
   durable/file_hooks.cc durable/list_file.cc durable/log_scanner.cc durable/reclaimer.cc
   durable/recovery.cc durable/threaded_disk.cc durable/tuning.cc durable/watermark.cc
+  durable/zeroed_log.cc
   net/memcached/login.cc net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
   net/memcached/text_codec.cc net/memcached/text_codec_login.cc net/memcached/translate.cc
   net/acceptor.cc net/metrics.cc net/metrics_server.cc net/worker.cc server.cc

@@ -16,9 +16,18 @@
 namespace leasekv::server {
 namespace {
 
-// How much of this thread's write reached the log. RocksDB's status does not say.
-enum class Logged { kNothing, kAll, kPart };
-thread_local Logged logged = Logged::kNothing;
+// This thread's write to the log, as the Listener sees it go.
+struct LogWrite {
+  // How much of it has reached the log. RocksDB's status does not say.
+  enum class Logged { kNothing, kAll, kPart } logged = Logged::kNothing;
+  std::string log;  // The file that it went to, or else the write before it.
+  std::function<void()> on_synced;
+};
+thread_local LogWrite log_write;
+using Logged = LogWrite::Logged;
+
+// A larger batch is left to end before it is answered, since it may have to wait for a flush.
+constexpr uint64_t kLargestSmallBatchBytes = kWriteBufferBytes / 8;
 
 // Why this thread is compacting, if it is. RocksDB passes that to neither file hooks nor filters.
 thread_local std::optional<rocksdb::CompactionReason> compacting;
@@ -55,7 +64,8 @@ struct Database::Parts {
         env(WithHooks(disk,
                       {.on_read = [&database] { database.progress_.Note(); },
                        .is_limited = [] { return compacting.has_value(); },
-                       .may_append = [this](uint64_t bytes) { return space.MayCompact(bytes); }})),
+                       .may_append = [this](uint64_t bytes) { return space.MayCompact(bytes); },
+                       .zeroes_logs = database.options_.sync == DiskOptions::Sync::kAlways})),
         expiry_filter(database.recorded_store_time_, [&database] {
           // A table that is often rewritten never gets old enough for periodic compaction, so all
           // compactions also read blobs with no hint during one hour of each day.
@@ -84,22 +94,18 @@ class Database::Listener final : public rocksdb::EventListener {
   }
   void OnFileWriteFinish(const rocksdb::FileOperationInfo& info) override {
     database_.progress_.Note();
-    if (!info.path.ends_with(".log") || logged == Logged::kPart) return;
-    logged = info.status.ok() ? Logged::kAll : Logged::kPart;
+    if (!info.path.ends_with(".log") || log_write.logged == Logged::kPart) return;
+    log_write.logged = info.status.ok() ? Logged::kAll : Logged::kPart;
+    if (info.path == log_write.log) return;
+    // A new log's sync is not enough: RocksDB syncs its folder afterwards.
+    log_write.log = info.path;
+    log_write.on_synced = nullptr;
   }
-  // Records how much of the manifest is synced. RocksDB acts on the new entries only after this
-  // callback. If the update fails, the watermark lags behind, which is safe.
   void OnFileSyncFinish(const rocksdb::FileOperationInfo& info) override {
-    Parts& parts = *database_.parts_;
-    if (!info.status.ok() || info.path.ends_with(".log")) return;
-    const std::optional<uint64_t> number = ManifestNumber(info.path);
-    uint64_t bytes = 0;
-    if (!number || !parts.disk.GetFileSize(info.path, &bytes).ok()) return;
-    const auto note = [&](stored::Watermark& mark) {
-      mark.manifest_number = *number;
-      mark.manifest_bytes = bytes;
-    };
-    parts.watermark.Update(/*sync=*/true, note).PermitUncheckedError();
+    if (!info.status.ok()) return;
+    if (info.path != log_write.log) return NoteIfManifest(info.path);
+    if (log_write.on_synced && log_write.logged == Logged::kAll)
+      std::exchange(log_write.on_synced, nullptr)();
   }
 
   void OnSubcompactionBegin(const rocksdb::SubcompactionJobInfo& info) override {
@@ -122,6 +128,20 @@ class Database::Listener final : public rocksdb::EventListener {
   }
 
  private:
+  // Records how much of the manifest is synced. RocksDB acts on the new entries only after this.
+  // If the update fails, the watermark lags behind, which is safe.
+  void NoteIfManifest(const std::string& synced_path) {
+    Parts& parts = *database_.parts_;
+    const std::optional<uint64_t> number = ManifestNumber(synced_path);
+    uint64_t bytes = 0;
+    if (!number || !parts.disk.GetFileSize(synced_path, &bytes).ok()) return;
+    const auto note = [&](stored::Watermark& mark) {
+      mark.manifest_number = *number;
+      mark.manifest_bytes = bytes;
+    };
+    parts.watermark.Update(/*sync=*/true, note).PermitUncheckedError();
+  }
+
   Database& database_;
 };
 
@@ -283,9 +303,15 @@ Status Database::Checkpoint(const std::filesystem::path& path) {
   return status.ok() ? Status() : Failure("write the backup", status);
 }
 
-Status Database::Write(std::span<const Disk::Write> writes, bool record_time) {
+Status Database::Write(std::span<const Disk::Write> writes, bool record_time,
+                       const std::function<void()>& on_safe) {
   uint64_t admitted_bytes = 0;
-  for (const Disk::Write& write : writes) admitted_bytes += RecordBytes(write);
+  std::vector<std::string> deleted;
+  for (const Disk::Write& write : writes) {
+    admitted_bytes += RecordBytes(write);
+    if (!write.record && !write.key.empty())
+      deleted.push_back(StrCat(stored::kRecordPrefix, write.key));
+  }
   rocksdb::WriteBatch batch;
   Status status = Writable();
   if (status.ok()) {
@@ -293,58 +319,82 @@ Status Database::Write(std::span<const Disk::Write> writes, bool record_time) {
     for (const Disk::Write& write : writes) Add(write, batch);
   }
   const ServerTime now = now_();
-  const stored::ClockReading clock = record_time ? ClockAt(now) : stored::ClockReading{};
-  if (record_time) batch.Put(stored::kClockKey, BytesOf(clock));
-  const bool always = options_.sync == DiskOptions::Sync::kAlways;
-  const bool sync = record_time || always;
-  if (status.ok()) status = WriteToLog(batch, sync);
+  const std::optional<stored::ClockReading> clock =
+      record_time ? std::optional(ClockAt(now)) : std::nullopt;
+  if (clock) batch.Put(stored::kClockKey, BytesOf(*clock));
+  const bool sync = record_time || options_.sync == DiskOptions::Sync::kAlways;
+  const uint64_t sequence = status.ok() ? db_->GetLatestSequenceNumber() + batch.Count() : 0;
 
-  // The watermark is written before any client is answered, but synced only with `record_time`.
-  const auto note = [&](stored::Watermark& mark) {
-    if (record_time) mark.clock = clock;
-    if (!status.ok()) return;
-    mark.sequence = db_->GetLatestSequenceNumber();
-    mark.syncs_every_write = always ? 1 : 0;
+  // After the sync, RocksDB takes about as long again to fill its skip list. Only reads need that.
+  std::unique_lock no_readers(turnstile_, std::defer_lock);
+  const auto answer_early = [&] {
+    (void)NoteSynced(sequence, std::nullopt);
+    no_readers.lock();
+    on_safe();
   };
-  const rocksdb::Status marked =
-      sync ? parts_->watermark.Update(/*sync=*/record_time, note) : rocksdb::Status();
-  if (record_time && (status.ok() || marked.ok())) NoteRecorded(now);
-  if (record_time) clock_is_stuck_ = !status.ok() && !marked.ok();
-  if (!marked.ok()) StopWrites(marked);
+  const bool may_answer_early =
+      on_safe && !record_time && batch.GetDataSize() <= kLargestSmallBatchBytes;
+  if (status.ok())
+    status = WriteToLog(batch, sync, may_answer_early ? answer_early : std::function<void()>());
+  if (no_readers.owns_lock()) {
+    // Reads would miss writes that are acknowledged. A restart finds those in the log.
+    LOG_IF(FATAL, !status.ok()) << status.message();
+    no_readers.unlock();
+  } else if (sync) {
+    const bool is_marked = NoteSynced(status.ok() ? std::optional(sequence) : std::nullopt, clock);
+    if (record_time && (status.ok() || is_marked)) NoteRecorded(now);
+    if (record_time) clock_is_stuck_ = !status.ok() && !is_marked;
+  }
 
   const bool is_due = parts_->space.Settle(admitted_bytes, status.ok() ? batch.GetDataSize() : 0);
   if (!status.ok()) return status;
   FlushIfDue(batch);
   if (record_time) MeasureSizes();
   if (record_time || is_due) parts_->space.Measure(*db_);
-  if (reclaimer_ && !writes.empty()) NoteWritten(writes, batch);
+  if (reclaimer_ && !writes.empty()) NoteWritten(writes, deleted, batch);
   if (reclaimer_ && (record_time || is_due)) reclaimer_->Wake();
   return {};
 }
 
-void Database::NoteWritten(std::span<const Disk::Write> writes, const rocksdb::WriteBatch& batch) {
+// The watermark is written before any client is answered, but synced only along with the clock.
+// `sequence` is absent if the log has failed. Returns whether the watermark has been written.
+bool Database::NoteSynced(std::optional<uint64_t> sequence,
+                          const std::optional<stored::ClockReading>& clock) {
+  syncs_ += sequence ? 1 : 0;
+  const rocksdb::Status marked =
+      parts_->watermark.Update(/*sync=*/clock.has_value(), [&](stored::Watermark& mark) {
+        if (clock) mark.clock = *clock;
+        if (!sequence) return;
+        mark.sequence = *sequence;
+        mark.syncs_every_write = options_.sync == DiskOptions::Sync::kAlways ? 1 : 0;
+      });
+  if (!marked.ok()) StopWrites(marked);
+  return marked.ok();
+}
+
+// The writes' keys and values may be gone by now.
+void Database::NoteWritten(std::span<const Disk::Write> writes,
+                           std::span<const std::string> deleted, const rocksdb::WriteBatch& batch) {
+  for (const std::string& key : deleted) reclaimer_->NoteDeleted(key);
   for (const Disk::Write& write : writes) {
-    if (write.key.empty()) continue;
-    if (!write.record) {
-      reclaimer_->NoteDeleted(StrCat(stored::kRecordPrefix, write.key));
-    } else if (const ServerTime end = write.record->attributes.expiry; end != proto::kNever) {
+    const ServerTime end = write.record ? write.record->attributes.expiry : proto::kNever;
+    if (end != proto::kNever)
       reclaimer_->NoteExpiry(store_time_at_start_.load() + end.time_since_epoch());
-    }
   }
   reclaimer_->NoteWritten(batch);
 }
 
-Status Database::WriteToLog(rocksdb::WriteBatch& batch, bool sync) {
+Status Database::WriteToLog(rocksdb::WriteBatch& batch, bool sync,
+                            std::function<void()> on_synced) {
   rocksdb::WriteOptions options;
   options.sync = sync;
-  logged = Logged::kNothing;
+  log_write.logged = Logged::kNothing;
+  log_write.on_synced = std::move(on_synced);
   const rocksdb::Status written = db_->Write(options, &batch);
-  if (written.ok()) {
-    syncs_ += sync ? 1 : 0;
-    return {};
-  }
+  log_write.on_synced = nullptr;
+  if (written.ok()) return {};
   StopWrites(written);
-  if (logged != Logged::kAll) return Failure("write to the disk", written);
+  if (log_write.logged != Logged::kAll) return Failure("write to the disk", written);
   lacks_space_ = false;  // Prevents TryToResume: a reopening would show readers the unsynced write.
   return Error(Code::kUnknownOutcome,
                "the write was not synced, and may yet take effect: ", Escape(written.ToString()),
@@ -354,7 +404,7 @@ Status Database::WriteToLog(rocksdb::WriteBatch& batch, bool sync) {
 // A failed flush is reported to the Listener, so its status is ignored here.
 void Database::FlushIfDue(const rocksdb::WriteBatch& batch) {
   // RocksDB limits the number of write buffers, and large values make each one larger.
-  if (batch.GetDataSize() > kWriteBufferBytes / 8 &&
+  if (batch.GetDataSize() > kLargestSmallBatchBytes &&
       Property(rocksdb::DB::Properties::kSizeAllMemTables) > parts_->sizes.buffered()) {
     db_->Flush({}).PermitUncheckedError();
   }

@@ -38,7 +38,11 @@ class Database {
   // Applies all of `writes` or none. With `record_time`, also stores the clock and syncs, in any
   // sync mode. The clock is recorded even if the writes fail, provided the disk can overwrite a
   // page.
-  Status Write(std::span<const Disk::Write> writes, bool record_time);
+  //
+  // It may call `on_safe` once the writes are synced, and then succeeds. Reads see them from that
+  // call on, and their keys and values are not used again.
+  Status Write(std::span<const Disk::Write> writes, bool record_time,
+               const std::function<void()>& on_safe = {});
   ServerTime recorded_time() const { return recorded_time_; }
 
   // Reserves disk space for `write`, which must then be passed to Write. A nearly full disk admits
@@ -69,13 +73,16 @@ class Database {
   stored::ClockReading ClockAt(ServerTime now) const;
   void NoteRecorded(ServerTime now);
   Status CheckExpiry(std::string_view bytes) const;
-  Status WriteToLog(rocksdb::WriteBatch& batch, bool sync);
+  Status WriteToLog(rocksdb::WriteBatch& batch, bool sync, std::function<void()> on_synced);
+  bool NoteSynced(std::optional<uint64_t> sequence,
+                  const std::optional<stored::ClockReading>& clock);
   // Keeps TryToResume from closing the database during a read. The writing thread needs no lock.
   Result<std::shared_lock<std::shared_mutex>> LockForReading() const;
   void MeasureSizes();
   void Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const;
   std::optional<Disk::Record> Decode(std::string_view bytes) const;
-  void NoteWritten(std::span<const Disk::Write> writes, const rocksdb::WriteBatch& batch);
+  void NoteWritten(std::span<const Disk::Write> writes, std::span<const std::string> deleted,
+                   const rocksdb::WriteBatch& batch);
   void FlushIfDue(const rocksdb::WriteBatch& batch);
   uint64_t Property(const std::string& name) const;
   Status ReadFailure(const rocksdb::Status& cause);
@@ -107,7 +114,8 @@ class Database {
   std::atomic<uint64_t> memory_bytes_ = 0;
 
   const std::unique_ptr<Parts> parts_;
-  mutable std::mutex turnstile_;  // Holds back new readers, so that TryToResume is not starved.
+  // Holds back new readers while a write is answered early, and so that TryToResume is not starved.
+  mutable std::mutex turnstile_;
   mutable std::shared_mutex handle_mutex_;
   std::unique_ptr<rocksdb::DB> db_;
   std::unique_ptr<Reclaimer> reclaimer_;  // Null while the database is open read-only.

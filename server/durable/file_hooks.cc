@@ -2,6 +2,8 @@
 
 #include <rocksdb/file_system.h>
 
+#include "server/durable/zeroed_log.h"
+
 namespace leasekv::server {
 namespace {
 
@@ -70,6 +72,8 @@ class HookedFiles final : public rocksdb::FileSystemWrapper {
   IOStatus NewWritableFile(const std::string& path, const rocksdb::FileOptions& options,
                            std::unique_ptr<rocksdb::FSWritableFile>* file,
                            IODebugContext* debug) override {
+    if (hooks_.zeroes_logs && path.ends_with(".log"))
+      return NewZeroedLog(path, options, file, debug);
     if (!hooks_.is_limited || !hooks_.is_limited())
       return target()->NewWritableFile(path, options, file, debug);
     rocksdb::FileOptions limited = options;
@@ -80,6 +84,15 @@ class HookedFiles final : public rocksdb::FileSystemWrapper {
   }
 
  private:
+  IOStatus NewZeroedLog(const std::string& path, const rocksdb::FileOptions& options,
+                        std::unique_ptr<rocksdb::FSWritableFile>* file, IODebugContext* debug) {
+    std::unique_ptr<rocksdb::FSRandomRWFile> same_file;
+    IOStatus status = target()->NewWritableFile(path, options, file, debug);
+    if (status.ok()) status = target()->NewRandomRWFile(path, options, &same_file, debug);
+    if (status.ok()) *file = ZeroedAhead(std::move(*file), std::move(same_file));
+    return status;
+  }
+
   const FileHooks hooks_;
 };
 

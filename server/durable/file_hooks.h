@@ -18,6 +18,8 @@ struct FileHooks {
   std::function<bool()> is_limited;
   // If this returns false, the append fails as on a full disk.
   std::function<bool(uint64_t bytes)> may_append;
+  // Whether new logs are ZeroedAhead.
+  bool zeroes_logs = false;
 };
 
 std::unique_ptr<rocksdb::Env> WithHooks(rocksdb::Env& env, FileHooks hooks);

@@ -76,9 +76,14 @@ void ThreadedDisk::RunCommitter() {
     const bool ticks = now >= next_tick;
     if (ticks) next_tick = now + tick_;
     if (group.empty() && !ticks) continue;
-    const Status written = database_->Write(group, /*record_time=*/ticks);
-    for (const Write& write : group) write.done(written);
-    for (const Write& write : group) write.wake();
+    bool answered = false;
+    const auto answer = [&](const Status& status) {
+      if (std::exchange(answered, true)) return;
+      for (const Write& write : group) write.done(status);
+      for (const Write& write : group) write.wake();
+    };
+    const Status written = database_->Write(group, /*record_time=*/ticks, [&] { answer({}); });
+    answer(written);
     // Resume only after an empty group, when no queued write can depend on a failed one.
     if (!written.ok() && group.empty()) database_->TryToResume();
   }

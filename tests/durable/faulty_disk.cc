@@ -45,9 +45,9 @@ void Scramble(std::string& bytes, size_t begin, size_t end, Random& random) {
   for (size_t i = begin; i < end; ++i) bytes[i] = zeros ? '\0' : static_cast<char>(random.Next());
 }
 
-void TearTail(std::string& bytes, size_t synced, Random& random) {
+void TearTail(std::string& bytes, size_t synced, size_t end, Random& random) {
   constexpr size_t kPage = 4096;
-  const size_t unsynced = bytes.size() - synced;
+  const size_t unsynced = std::min(end, bytes.size()) - synced;
   if (unsynced == 0) return;
   const size_t place = synced + random.Below(unsynced);
   const size_t page = std::max(synced, place / kPage * kPage);
@@ -107,6 +107,7 @@ class FaultyDisk::Writer final : public rocksdb::FSWritableFileOwnerWrapper {
     if (status.ok()) status = target()->Sync(options, debug);
     const std::lock_guard lock(disk_.mutex_);
     state_->synced_bytes = state_->bytes;
+    state_->overwritten.clear();
     return status;
   }
   IOStatus Fsync(const IOOptions& options, IODebugContext* debug) override {
@@ -246,13 +247,14 @@ void FaultyDisk::CopyAfterPowerCut(const std::filesystem::path& from,
     std::string bytes = ContentOf(entry.path());
     if (const auto known = files_.find(entry.path()); known != files_.end()) {
       const File& file = *known->second;
-      if (file.synced_bytes < file.bytes) {
-        if (file.synced_bytes == 0 && random.Below(8) == 0) continue;
-        TearTail(bytes, file.synced_bytes, random);
-      }
+      // A log has zeros after its end, which are as unsynced as what is appended over them.
       for (const auto& [offset, old] : file.overwritten) {
         if (random.Below(2) == 0) bytes.replace(offset, old.size(), old);
         if (random.Below(4) == 0) Scramble(bytes, offset, offset + old.size(), random);
+      }
+      if (file.synced_bytes < file.bytes) {
+        if (file.synced_bytes == 0 && random.Below(8) == 0) continue;
+        TearTail(bytes, file.synced_bytes, file.bytes, random);
       }
     }
     std::ofstream(copy, std::ios::binary) << bytes;

@@ -137,7 +137,9 @@ class Logs : public testing::Test {
     const TempFolder saved;
     const std::string& folder = store.folder.path();
     fs::copy(folder, saved.path(), fs::copy_options::recursive);
-    const std::string whole = ContentOf(file);
+    std::string whole = ContentOf(file);
+    // The zeros that follow a log's records hold nothing that could be damaged.
+    if (file.extension() == ".log") whole.erase(whole.find_last_not_of('\0') + 1);
     const size_t half = whole.size() / 2;
     std::string flipped = whole;
     flipped[half] = static_cast<char>(~flipped[half]);
@@ -291,6 +293,57 @@ TEST_F(Logs, AreReplayedOnADiskThatAnInterruptedCompactionHasFilled) {
   ASSERT_OK(store.Open());
   EXPECT_OK(store.database->Writable());
   EXPECT_EQ(Script::ExpectAPrefix(store), script.written);
+}
+
+TEST(SyncedLog, DoesNotGrowWithEachSmallWrite) {
+  BareStore store;
+  ASSERT_OK(store.Open());
+  const uint64_t size = file_size(store.Files(".log").back());
+  for (int i = 0; i < 100; ++i) ASSERT_OK(store.Commit(BareStore::Put("key", StrCat("value", i))));
+  EXPECT_EQ(file_size(store.Files(".log").back()), size);
+  store.Kill();
+  ASSERT_OK(store.Open());
+  EXPECT_EQ(store.Get("key"), "value99");
+}
+
+TEST(EarlyAnswer, ComesOnceAWriteOutlastsAPowerCutAndEveryReadSeesIt) {
+  BareStore store;
+  ASSERT_OK(store.Open());
+  Random random(1);
+  int answers = 0;
+  for (int i = 0; i < 12; ++i) {
+    const std::string value = Pattern("key", i, i % 4 == 3 ? 100'000 : 100);
+    const BareStore::Write write =
+        i % 4 == 1 ? BareStore::Write{"key"} : BareStore::Put("key", value);
+    const std::string_view expected = write.record ? value : kMiss;
+    ASSERT_OK(store.Commit(BareStore::Put("first in its log", "")));
+    BareStore after_cut;
+    std::future<std::string> read;
+    ASSERT_OK(store.database->Admit(write));
+    ASSERT_OK(store.database->Write({&write, 1}, /*record_time=*/false, [&] {
+      store.disk.CopyAfterPowerCut(store.folder.path(), after_cut.folder.path(), random);
+      read = std::async(std::launch::async, [&] { return store.Get("key"); });
+      read.wait_for(10ms);
+    }));
+    if (!read.valid()) continue;
+    ++answers;
+    EXPECT_TRUE(read.get() == expected) << i;
+    ASSERT_OK(after_cut.Open());
+    EXPECT_TRUE(after_cut.Get("key") == expected) << i;
+  }
+  EXPECT_GT(answers, 8);
+}
+
+TEST(EarlyAnswer, NeverComesForAWriteWhoseSyncFails) {
+  BareStore store;
+  ASSERT_OK(store.Open());
+  ASSERT_OK(store.Commit(BareStore::Put("key", "old")));
+  store.disk.syncs_fail = true;
+  const BareStore::Write write = BareStore::Put("key", "new");
+  ASSERT_OK(store.database->Admit(write));
+  EXPECT_THAT(store.database->Write({&write, 1}, /*record_time=*/false, [] { ADD_FAILURE(); }),
+              Is(Code::kUnknownOutcome));
+  EXPECT_EQ(store.Get("key"), "old");
 }
 
 TEST(NewDirectory, IsMadeAgainAfterAPowerCutToreIt) {
