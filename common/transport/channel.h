@@ -69,6 +69,8 @@ class Channel : public Pollable {
   virtual bool HasEarlierInput() { return false; }
   // The next message, if any. The peer cannot change it. It is valid until the next Receive.
   virtual std::optional<std::string_view> Receive() = 0;
+  // The same, but it may save a copy, and the peer may then change the bytes at any time.
+  virtual std::optional<std::string_view> ReceiveInPlace() { return Receive(); }
 
   // The size of the peer's memory that READs reach. Zero when the transport has no READs.
   virtual uint64_t readable_bytes() const { return 0; }

@@ -108,22 +108,22 @@ class ShmChannel final : public Channel {
   bool HasEarlierInput() override { return taken_ != peer_sent_; }
 
   std::optional<std::string_view> Receive() override {
-    if (!HasInput()) return std::nullopt;
-    const uint64_t available = peer_sent_ - taken_;
-    MessageLength length = 0;
-    TakeFromRing(reinterpret_cast<char*>(&length), sizeof(length));
-    if (length == kSkipToStart) {
-      taken_ += in_.LeftAfter(taken_);
-      TakeFromRing(reinterpret_cast<char*>(&length), sizeof(length));
+    const std::optional<MessageLength> length = TakeLength();
+    if (length) TakeFromRing(message_->data(), *length);
+    ReportTaken();
+    if (!length) return std::nullopt;
+    return std::string_view(message_->data(), *length);
+  }
+
+  std::optional<std::string_view> ReceiveInPlace() override {
+    ReportTaken();  // Only now is the last message done with.
+    const std::optional<MessageLength> length = TakeLength();
+    if (!length) return std::nullopt;
+    if (*length > in_.LeftAfter(taken_)) {
+      TakeFromRing(message_->data(), *length);
+      return std::string_view(message_->data(), *length);
     }
-    if (length > kMaxMessageBytes || available > in_.size() || taken_ + length > peer_sent_) {
-      Fail(Error(Code::kProtocolError, "the shared message ring is damaged; reconnect"));
-      return std::nullopt;
-    }
-    TakeFromRing(message_->data(), length);
-    // Telling the peer costs a cache miss. It cannot run out of room before this much is untold.
-    if (taken_ - received_ >= kMaxFrameBytes) Publish(own_->received, received_ = taken_);
-    return std::string_view(message_->data(), length);
+    return std::string_view(in_.At(std::exchange(taken_, taken_ + *length)), *length);
   }
 
   uint64_t readable_bytes() const override { return region_.size(); }
@@ -181,6 +181,28 @@ class ShmChannel final : public Channel {
     if (left <= sizeof(kSkipToStart) || !HasRoomAt(queued_ + left)) return;
     CopyTo(out_.At(queued_), BytesOf(kSkipToStart));
     queued_ += left;
+  }
+
+  // Of the next message, if there is one.
+  std::optional<MessageLength> TakeLength() {
+    if (!HasInput()) return std::nullopt;
+    const uint64_t available = peer_sent_ - taken_;
+    MessageLength length = 0;
+    TakeFromRing(reinterpret_cast<char*>(&length), sizeof(length));
+    if (length == kSkipToStart) {
+      taken_ += in_.LeftAfter(taken_);
+      TakeFromRing(reinterpret_cast<char*>(&length), sizeof(length));
+    }
+    if (length > kMaxMessageBytes || available > in_.size() || taken_ + length > peer_sent_) {
+      Fail(Error(Code::kProtocolError, "the shared message ring is damaged; reconnect"));
+      return std::nullopt;
+    }
+    return length;
+  }
+
+  // Telling the peer costs a cache miss. It cannot run out of room before this much is untold.
+  void ReportTaken() {
+    if (taken_ - received_ >= kMaxFrameBytes) Publish(own_->received, received_ = taken_);
   }
 
   void TakeFromRing(char* out, size_t count) {

@@ -85,7 +85,8 @@ Status NativeCodec::Parse(std::string_view message, Request& request) {
 
 std::optional<Codec::Part> NativeCodec::DecodePart(std::span<char> place, uint64_t left) {
   if (pulled_) return TakePulled(place);
-  std::optional<std::string_view> message = channel_->Receive();
+  // A client that changes a part meanwhile spoils only its own value.
+  std::optional<std::string_view> message = channel_->ReceiveInPlace();
   if (!message) {
     CloseIfBroken();
     return std::nullopt;
