@@ -27,6 +27,9 @@ class Pollable {
 
   // Makes a peer whose host has vanished show up as a failure, some time later.
   virtual void Probe() {}
+
+  // Whether destroying it may take milliseconds, as it does for a card's queue pair.
+  virtual bool is_slow_to_close() const { return false; }
 };
 
 }  // namespace leasekv

@@ -61,6 +61,7 @@ class RdmaChannel final : public Channel {
   bool StartPull(const RemoteRegion& from, std::span<char> into) override;
   void Wait(bool for_room, Deadline& deadline) override;
   void Probe() override;
+  bool is_slow_to_close() const override { return true; }
   std::array<pollfd, 2> descriptors() const override;
   void Arm() override;
   void Wake(bool hung_up) override;

@@ -31,8 +31,7 @@ thread_local const Worker* running_worker = nullptr;
 }  // namespace
 
 Worker::Connection::Connection(Worker& worker, Arrival arrival)
-    : kind(arrival.kind),
-      count(worker.service_.connections[static_cast<size_t>(arrival.kind)]),
+    : count(worker.service_.connections[static_cast<size_t>(arrival.kind)]),
       peer(std::move(arrival.peer)) {
   ++count;
   ++worker.service_.connections_made;
@@ -250,11 +249,9 @@ void Worker::Close(Connection& connection, const Status& why) {
   std::shared_ptr<Connection> closed = std::move(connections_.extract(&connection).mapped());
   --connection_count_;
   // One that has misbehaved, or that holds memory, must end at once.
-  if (connection.kind != ConnectionKind::kRdma || why.code() != Code::kUnavailable ||
+  if (!connection.runner->link().is_slow_to_close() || why.code() != Code::kUnavailable ||
       connection.runner->has_transfer())
     return;
-  // A card takes milliseconds to destroy a queue pair, which the other connections need not wait
-  // for.
   connection.runner->StopWaking();
   if (!closer_) closer_.emplace("leasekv-close", /*threads=*/1, kMaxClosing);
   closer_->TryPost([closed = std::move(closed)]() mutable { closed.reset(); });

@@ -45,7 +45,6 @@ class Worker {
     Connection(Worker& worker, Arrival arrival);
     ~Connection() { --count; }
 
-    const ConnectionKind kind;
     std::atomic<uint64_t>& count;
     std::optional<ConnectionRunner> runner;
     std::string peer;
