@@ -6,6 +6,11 @@
 #include <sys/socket.h>
 
 namespace leasekv {
+namespace {
+
+constexpr int kSendFlags = MSG_NOSIGNAL | MSG_DONTWAIT;
+
+}  // namespace
 
 void TcpStream::Buffer::MoveToFront() {
   if (begin == 0) return;
@@ -108,10 +113,10 @@ bool TcpStream::Decrypt(int flags) {
 void TcpStream::Flush() {
   const std::string_view pending = output_.pending();
   if (pending.empty() || !writable_ || tls_failed_ || (tls_ && !Handshake())) return;
-  const size_t sent = tls_ ? Encrypt(pending) : Send(pending);
-  writable_ = sent == pending.size();
-  output_.begin += sent;
-  output_.MoveToFront();
+  const size_t sent =
+      tls_ ? Encrypt(pending)
+           : BytesSent(send(socket_.get(), pending.data(), pending.size(), kSendFlags));
+  NoteSent(sent, pending.size());
 }
 
 size_t TcpStream::WriteDirectly(std::span<const std::string_view> pieces) {
@@ -125,20 +130,21 @@ size_t TcpStream::WriteDirectly(std::span<const std::string_view> pieces) {
   };
   add(output_.pending());
   for (const std::string_view piece : pieces.first(std::min(pieces.size(), kMaxPieces))) add(piece);
-  const ssize_t result = sendmsg(socket_.get(), &message, MSG_NOSIGNAL | MSG_DONTWAIT);
+  return NoteSent(BytesSent(sendmsg(socket_.get(), &message, kSendFlags)), total);
+}
+
+size_t TcpStream::BytesSent(ssize_t result) {
   if (result < 0 && errno != EAGAIN) Fail(SystemError("send"));
-  const size_t sent = std::max<ssize_t>(result, 0);
-  writable_ = sent == total;
+  return std::max<ssize_t>(result, 0);
+}
+
+// The buffer's bytes went first. Returns how many others followed them.
+size_t TcpStream::NoteSent(size_t sent, size_t offered) {
+  writable_ = sent == offered;
   const size_t from_buffer = std::min(sent, output_.pending().size());
   output_.begin += from_buffer;
   output_.MoveToFront();
   return sent - from_buffer;
-}
-
-size_t TcpStream::Send(std::string_view bytes) {
-  const ssize_t sent = send(socket_.get(), bytes.data(), bytes.size(), MSG_NOSIGNAL | MSG_DONTWAIT);
-  if (sent < 0 && errno != EAGAIN) Fail(SystemError("send"));
-  return std::max<ssize_t>(sent, 0);
 }
 
 size_t TcpStream::Encrypt(std::string_view bytes) {

@@ -84,7 +84,8 @@ class TcpStream final : public Pollable {
   bool DetectTls();
   void UseTls(Result<std::unique_ptr<TlsSession>> session);
   bool Decrypt(int flags);
-  size_t Send(std::string_view bytes);
+  size_t BytesSent(ssize_t result);
+  size_t NoteSent(size_t sent, size_t offered);
   size_t Encrypt(std::string_view bytes);
   void FollowTls();
   void Fail(Status why);

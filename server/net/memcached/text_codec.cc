@@ -23,6 +23,11 @@ std::string_view WithoutReturn(std::string_view text) {
   return text;
 }
 
+void WriteLine(std::string_view line, TcpStream& stream) {
+  stream.Write(line);
+  stream.Write(kLineEnd);
+}
+
 // Whether the peer's bytes never leave this host.
 bool IsLocalPeer(const Fd& socket) {
   const Endpoint peer = Endpoint::PeerOf(socket);
@@ -265,9 +270,7 @@ void TextCodec::EndReply() {
   if (deferred_.empty()) return;
   for (deferred_.pop_front(); !deferred_.empty() && deferred_.front().line.verb == Verb::kReply;
        deferred_.pop_front()) {
-    if (deferred_.front().line.noreply) continue;
-    stream_.Write(deferred_.front().line.reply);
-    stream_.Write(kLineEnd);
+    if (!deferred_.front().line.noreply) WriteLine(deferred_.front().line.reply, stream_);
   }
 }
 
@@ -275,8 +278,7 @@ void TextCodec::EndReply() {
 void TextCodec::Answer(std::string_view line) {
   if (line_.noreply) return;
   if (!deferred_.empty()) return deferred_.push_back({{.reply = line}, line_number_});
-  stream_.Write(line);
-  stream_.Write(kLineEnd);
+  WriteLine(line, stream_);
 }
 
 Input TextCodec::RefuseBinary() {
