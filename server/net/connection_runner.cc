@@ -288,13 +288,16 @@ bool ConnectionRunner::TryDefer(Progress progress) {
   const bool has_run = progress == Progress::kDone;
   const bool goes_elsewhere = has_run && GoesElsewhere(execution);
   if (ordered_.empty() && has_run && !goes_elsewhere) return false;
-  const bool may_defer =
-      OrderedRequests::IsPlainRead(execution.command())
-          ? !ordered_.empty() || goes_elsewhere || execution.waits_for_recall_or_disk()
-          : (has_run && !goes_elsewhere) ||
-                (execution.is_queued() && execution.command().Is(proto::kOnKey) &&
-                 !execution.command().returns_value());
-  if (!may_defer) return false;
+  const proto::Command& command = execution.command();
+  if (OrderedRequests::IsPlainRead(command)) {
+    // Other waits are for memory, which the reads after it would only take.
+    if (ordered_.empty() && !goes_elsewhere && !execution.waits_for_recall_or_disk()) return false;
+  } else {
+    // A write must have taken its place in this server's order, and have a short reply.
+    const bool awaits_sync =
+        execution.is_queued() && command.Is(proto::kOnKey) && !command.returns_value();
+    if (goes_elsewhere || !(has_run || awaits_sync)) return false;
+  }
   codec_->Defer();
   OrderedRequests::Entry& entry = ordered_.Add(execution, has_run);
   if (goes_elsewhere) Advance(entry);

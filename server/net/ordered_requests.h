@@ -15,6 +15,7 @@ class OrderedRequests {
  public:
   struct Entry {
     Execution execution;
+    uint64_t key_hash;
     bool has_run;  // In this server's engine.
     ByteBudget::Share share;
     std::unique_ptr<Forwarder::Pending> forwarded;
@@ -40,16 +41,16 @@ class OrderedRequests {
     if (entries_.size() >= (budget_.used_up() ? without_budget : kMaxRequests)) return false;
     if (!has_reads()) return command.is_plain_set();
     return IsPlainRead(command) &&
-           std::ranges::find(key_hashes_, Hash(command.key, 0)) == key_hashes_.end();
+           std::ranges::find(entries_, Hash(command.key, 0), &Entry::key_hash) == entries_.end();
   }
 
   // A read that is not the first must be limited to a value that fits in one message.
   Entry& Add(Execution& execution, bool has_run) {
     const uint64_t bytes = kEntryBytes + execution.command().modifiers->size_limit;
-    key_hashes_.push_back(Hash(execution.command().key, 0));
+    const uint64_t key_hash = Hash(execution.command().key, 0);
     execution.Detach(has_run);
     return entries_.emplace_back(
-        Entry{std::move(execution), has_run, empty() ? nullptr : budget_.Take(bytes)});
+        Entry{std::move(execution), key_hash, has_run, empty() ? nullptr : budget_.Take(bytes)});
   }
 
   // For a first read that has met that limit.
@@ -66,15 +67,8 @@ class OrderedRequests {
     first.has_run = false;
   }
 
-  void RemoveFirst() {
-    entries_.pop_front();
-    key_hashes_.pop_front();
-  }
-
-  void Clear() {
-    entries_.clear();
-    key_hashes_.clear();
-  }
+  void RemoveFirst() { entries_.pop_front(); }
+  void Clear() { entries_.clear(); }
 
  private:
   static constexpr size_t kMaxRequests = 128;
@@ -82,7 +76,6 @@ class OrderedRequests {
 
   ByteBudget& budget_;
   std::deque<Entry> entries_;  // They stay in place, as a Forwarder requires.
-  std::deque<uint64_t> key_hashes_;
 };
 
 }  // namespace leasekv::server

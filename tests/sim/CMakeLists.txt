@@ -80,7 +80,7 @@ leasekv_plant_fault(memcached_ignores_cas server/net/memcached/translate.cc
 leasekv_plant_fault(forwarding_hides_failure server/net/forwarder.cc
   "co_return call.status" "co_return code == Code::kAlreadyExists ? Status() : call.status")
 leasekv_plant_fault(reply_out_of_order server/net/connection_runner.cc
-  "!ordered_.empty() || goes_elsewhere ||" "goes_elsewhere ||")
+  "ordered_.empty() && !goes_elsewhere" "!goes_elsewhere")
 leasekv_plant_fault(write_sent_twice client/core/routing.cc
   "call.state == Call::State::kSent && call.command.writes()" "false" 2)
 leasekv_plant_fault(handover_without_recall server/engine/handover.cc
