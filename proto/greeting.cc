@@ -51,11 +51,10 @@ Result<Greeting> Greet(Channel& channel, Deadline& deadline) {
     return malformed();
   Greeting greeting{*welcome, Escape(message.substr(welcome->fields_size))};
   for (std::string_view fields = message.substr(0, welcome->fields_size); !fields.empty();) {
-    const std::optional<FieldHeader> header = Take<FieldHeader>(fields);
-    if (!header || header->size > fields.size()) return malformed();
-    if (header->tag == kRdmaAddressTag && greeting.rdma_addresses.size() < kMaxRdmaAddresses)
-      greeting.rdma_addresses.emplace_back(fields.substr(0, header->size));
-    fields.remove_prefix(header->size);
+    const std::optional<Field> field = TakeField(fields);
+    if (!field) return malformed();
+    if (field->tag == kRdmaAddressTag && greeting.rdma_addresses.size() < kMaxRdmaAddresses)
+      greeting.rdma_addresses.emplace_back(field->bytes);
   }
   return greeting;
 }

@@ -22,16 +22,14 @@ template <typename Fields>
 Status Decode(std::string_view fields, Fields& values, bool must_understand) {
   Words<Fields> words{};
   while (!fields.empty()) {
-    const std::optional<FieldHeader> header = Take<FieldHeader>(fields);
-    const bool known = header && header->tag >= 1 && header->tag <= words.size();
-    if (!header || header->size > fields.size() || (known && header->size != sizeof(uint64_t)))
+    std::optional<Field> field = TakeField(fields);
+    const bool known = field && field->tag >= 1 && field->tag <= words.size();
+    if (!field || (known && field->bytes.size() != sizeof(uint64_t)))
       return Error(Code::kProtocolError, "an optional field has the wrong size");
     if (known) {
-      words[header->tag - 1] = *Take<uint64_t>(fields);
-    } else if (must_understand && header->tag < FieldHeader::kFirstHint) {
-      return Unsupported(StrCat("field ", header->tag));
-    } else {
-      fields.remove_prefix(header->size);
+      words[field->tag - 1] = *Take<uint64_t>(field->bytes);
+    } else if (must_understand && field->tag < FieldHeader::kFirstHint) {
+      return Unsupported(StrCat("field ", field->tag));
     }
   }
   values = std::bit_cast<Fields>(words);
@@ -39,6 +37,14 @@ Status Decode(std::string_view fields, Fields& values, bool must_understand) {
 }
 
 }  // namespace
+
+std::optional<Field> TakeField(std::string_view& fields) {
+  const std::optional<FieldHeader> header = Take<FieldHeader>(fields);
+  if (!header || header->size > fields.size()) return std::nullopt;
+  const Field field{header->tag, fields.substr(0, header->size)};
+  fields.remove_prefix(header->size);
+  return field;
+}
 
 void EncodeFields(const Modifiers& modifiers, std::string& fields) { Encode(modifiers, fields); }
 void EncodeFields(const Details& details, std::string& fields) { Encode(details, fields); }

@@ -113,7 +113,7 @@ inline constexpr Code kMoved{128};          // The server does not answer for th
 inline constexpr Code kOverSizeLimit{130};  // See Modifiers::size_limit.
 
 static_assert(Wire<MovedRecord> && sizeof(MovedRecord) == 32);
-static_assert(Wire<Hello> && sizeof(Hello) == 8 && Wire<Welcome> && sizeof(Welcome) == 80);
+static_assert(Wire<Hello> && sizeof(Hello) == 8 && Wire<Welcome> && sizeof(Welcome) == 72);
 static_assert(Wire<Request> && sizeof(Request) == 32 && Wire<Reply> && sizeof(Reply) == 40);
 
 inline constexpr size_t kMaxRequestBody = kMaxMessageBytes - sizeof(Request);
@@ -132,6 +132,13 @@ struct FieldHeader {
   uint16_t tag;
   uint16_t size;
 };
+
+struct Field {
+  uint16_t tag;
+  std::string_view bytes;
+};
+// Removes the first of `fields`. Gives nothing if that is cut short.
+std::optional<Field> TakeField(std::string_view& fields);
 
 // These append to `fields`.
 void EncodeFields(const Modifiers& modifiers, std::string& fields);

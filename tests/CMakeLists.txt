@@ -68,7 +68,7 @@ if(NOT LEASEKV_SANITIZE MATCHES thread)
             unit/proto_test.cc unit/read_lease_test.cc unit/reconnect_test.cc unit/staged_test.cc
             unit/store_test.cc unit/trust_marker_test.cc unit/wait_list_test.cc
             unit/write_first_test.cc unit/fabric_test.cc unit/idle_policy_test.cc
-            unit/large_write_test.cc unit/rdma_reads_test.cc
+            unit/index_test.cc unit/large_write_test.cc unit/rdma_reads_test.cc
     LIBRARIES leasekv_plan leasekv_test_support)
   add_subdirectory(sim)
 endif()

@@ -10,8 +10,8 @@ constexpr uint8_t kMaxReads = 5;
 constexpr uint64_t kMaxReadBytes = proto::kMaxValueBytes + proto::kMaxValueBytes / 16;
 
 constexpr size_t kHashPartBytes = 128 << 10;
-constexpr size_t kLargestLandedBytes = 512;
-static_assert(kLargestLandedBytes <= proto::kMaxKeyBytes);
+static_assert(proto::kLargestShortRecordBytes <= proto::kMaxKeyBytes &&
+              sizeof(proto::OverflowBlock) <= proto::kMaxKeyBytes);
 
 }  // namespace
 
@@ -41,7 +41,7 @@ bool Reader::Advance(CallList& finished) {
       continue;
     }
     call.reply.version = lookup.header().version;
-    call.reply.flags = lookup.header().flags;
+    call.reply.flags = lookup.header().flags();
     call.status = Status(code);
     call.state = Call::State::kDone;
     finished.PushBack(call);
@@ -64,7 +64,7 @@ bool Reader::Advance(CallList& finished) {
     get.tried = Tried::kServerMemory;
     get.code = Conclude(lookup);
     if (get.code == Code::kOk) {
-      get.info = {lookup.header().version, lookup.header().flags};
+      get.info = {lookup.header().version, lookup.header().flags()};
     } else {
       get.result.Resize(0);
     }
@@ -125,6 +125,8 @@ bool Reader::FinishRounds() {
         OnRecord(lookup);
       } else if (lookup.state == Lookup::State::kReadBucket) {
         OnBucket(lookup);
+      } else if (lookup.state == Lookup::State::kReadOverflow) {
+        OnOverflow(lookup);
       }
     }
   }
@@ -141,18 +143,21 @@ void Reader::HashWhatHasArrived() {
     arrived -= head.size();
     // The header may be torn. The seal then fails, whatever has been hashed.
     if (tail.size() > kHashPartBytes)
-      HashUpTo(lookup, std::min<size_t>({arrived, tail.size(), lookup.header().value_size}));
+      HashArrived(
+          lookup,
+          tail.first(std::min<size_t>({arrived, tail.size(), lookup.header().value_size()})));
     arrived -= std::min(arrived, tail.size());
   }
 }
 
-void Reader::HashUpTo(Lookup& lookup, size_t end) const {
+// `arrived` is all of the value so far.
+void Reader::HashArrived(Lookup& lookup, std::span<const char> arrived) const {
   if (!lookup.hasher) {
     lookup.hasher.emplace(geometry_.seal_seed);
     lookup.hashed = 0;
   }
-  lookup.hasher->Add({lookup.read->tail.data() + lookup.hashed, end - lookup.hashed});
-  lookup.hashed = end;
+  lookup.hasher->Add({arrived.data() + lookup.hashed, arrived.size() - lookup.hashed});
+  lookup.hashed = arrived.size();
 }
 
 void Reader::StartRound() {
@@ -168,57 +173,61 @@ void Reader::StartRound() {
   }
 }
 
-void Reader::GoToIndex(Lookup& lookup) {
-  lookup.state = Lookup::State::kReadBucket;
-  lookup.bucket = geometry_.HomeBucket(lookup.hash);
-}
-
 // Describes the lookup's next READ, or gives up on it.
 bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
-  if (lookup.state == Lookup::State::kReadBucket) {
-    read = {lookup.bucket * sizeof(proto::Bucket), {lookup.landing.data(), sizeof(proto::Bucket)}};
-  } else {
-    // An entry can be torn too, and a READ out of bounds would cost the connection.
-    const uint64_t offset = std::min(lookup.entry.offset(), geometry_.region_bytes);
-    const uint64_t size = std::min(lookup.entry.read_size(), geometry_.region_bytes - offset);
-    const size_t head_size = sizeof(proto::RecordHeader) + lookup.key.size();
-    if (size < head_size || size > kMaxReadBytes) {
-      GoToIndex(lookup);
-      return Plan(lookup, read);
-    }
-    lookup.value_room = size - head_size;
-    read = {offset, {lookup.landing.data(), head_size}};
-    // A string would have to grow to the entry's size and shrink again, which costs more than a
-    // copy.
-    if (size <= kLargestLandedBytes && lookup.result->string() != nullptr) {
-      lookup.value = Lookup::Value::kInLanding;
-      read.head = {lookup.landing.data(), size};
-    } else if (reads_by_copying_ && lookup.value_room > kHashPartBytes) {
-      lookup.value = Lookup::Value::kUnread;
-    } else {
-      lookup.value = Lookup::Value::kInResult;
-      read.tail = lookup.result->Resize(lookup.value_room);
-    }
-  }
   if (lookup.reads == kMaxReads) {
     lookup.state = Lookup::State::kAskServer;
     return false;
   }
   ++lookup.reads;
+  // An entry can be torn too, and a READ out of bounds would cost the connection.
+  const uint64_t offset = std::min(lookup.entry.offset(), geometry_.region_bytes);
+  lookup.read_size = std::min(lookup.entry.read_size(), geometry_.region_bytes - offset);
+  read = {offset};
+  if ((lookup.state == Lookup::State::kReadRecord && PlanRecordRead(lookup, read)) ||
+      (lookup.state == Lookup::State::kReadOverflow && PlanOverflowRead(lookup, read)))
+    return true;
+  GoToIndex(lookup);
+  read = {geometry_.HomeBucket(lookup.hash) * sizeof(proto::Bucket),
+          {lookup.landing.data(), sizeof(proto::Bucket)}};
+  return true;
+}
+
+// These two return false if the entry cannot be right.
+bool Reader::PlanRecordRead(Lookup& lookup, RemoteRead& read) const {
+  const size_t size = lookup.read_size;
   lookup.hasher.reset();
+  if (size <= proto::kLargestShortRecordBytes) {
+    lookup.value = Lookup::Value::kInLanding;
+    read.head = {lookup.landing.data(), size};
+    return size >= proto::kShortHeaderBytes + lookup.key.size();
+  }
+  const size_t head_size = proto::kLongHeaderBytes + lookup.key.size();
+  if (size < head_size || size > kMaxReadBytes) return false;
+  read.head = {lookup.landing.data(), head_size};
+  const bool reads_in_parts = reads_by_copying_ && size - head_size > kHashPartBytes;
+  lookup.value = reads_in_parts ? Lookup::Value::kUnread : Lookup::Value::kInResult;
+  if (!reads_in_parts) read.tail = lookup.result->Resize(size - head_size);
+  return true;
+}
+
+bool Reader::PlanOverflowRead(Lookup& lookup, RemoteRead& read) {
+  const size_t slots = proto::OverflowBlock::SlotsIn(lookup.entry.read_size());
+  const size_t size = offsetof(proto::OverflowBlock, entries) + slots * sizeof(proto::Entry);
+  if (slots > proto::OverflowBlock::kMaxSlots || size > lookup.read_size) return false;
+  read.head = {lookup.landing.data(), size};
   return true;
 }
 
 void Reader::OnRecord(Lookup& lookup) {
   const proto::RecordHeader& header = lookup.header();
-  if (header.key_size != lookup.key.size() || header.key() != lookup.key ||
-      header.value_size > lookup.value_room) {
+  if (header.record_size() > lookup.read_size || header.key_size != lookup.key.size() ||
+      header.key() != lookup.key || (!header.is_long && lookup.value != Lookup::Value::kInLanding))
     return GoToIndex(lookup);
-  }
-  const std::span<char> value = lookup.result->Resize(header.value_size);
-  if (value.size() < header.value_size) {
-    lookup.state =
-        Lookup::State::kAskServer;  // Only it can say for sure that the buffer is too short.
+  const std::span<char> value = lookup.result->Resize(header.value_size());
+  if (value.size() < header.value_size()) {
+    // Only the server can say for sure that the buffer is too short.
+    lookup.state = Lookup::State::kAskServer;
     return;
   }
   const uint64_t value_hash = HashValue(lookup, value);
@@ -233,42 +242,54 @@ uint64_t Reader::HashValue(Lookup& lookup, std::span<char> value) {
     CopyTo(value.data(), lookup.header().value());
     return proto::HashValue(lookup.header().value(), geometry_.seal_seed);
   }
-  if (lookup.value == Lookup::Value::kUnread)
-    return ReadAndHash(lookup.entry.offset() + sizeof(proto::RecordHeader) + lookup.key.size(),
-                       value);
+  if (lookup.value == Lookup::Value::kUnread) ReadInParts(lookup, value);
   if (!lookup.hasher) return proto::HashValue({value.data(), value.size()}, geometry_.seal_seed);
-  HashUpTo(lookup, value.size());
+  HashArrived(lookup, value);
   return lookup.hasher->Result();
 }
 
 // Hashes each part while it is still in the CPU's cache.
-uint64_t Reader::ReadAndHash(uint64_t offset, std::span<char> value) {
-  Hasher hasher(geometry_.seal_seed);
+void Reader::ReadInParts(Lookup& lookup, std::span<char> value) {
+  const uint64_t offset = lookup.entry.offset() + proto::kLongHeaderBytes + lookup.key.size();
   for (size_t from = 0; from < value.size(); from += kHashPartBytes) {
     const RemoteRead read{
         .offset = offset + from,
         .tail = value.subspan(from, std::min(kHashPartBytes, value.size() - from))};
     channel_.StartReads({&read, 1});
-    hasher.Add({read.tail.data(), read.tail.size()});
+    HashArrived(lookup, value.first(from + read.tail.size()));
   }
-  return hasher.Result();
 }
 
 void Reader::OnBucket(Lookup& lookup) {
   const auto& bucket = *reinterpret_cast<const proto::Bucket*>(lookup.landing.data());
-  for (const proto::Entry entry : bucket.entries) {
+  if (FindEntry(lookup, bucket.entries)) return;
+  lookup.entry = bucket.overflow;
+  if (!bucket.MayOverflowWith(lookup.hash)) return OnNoEntry(lookup);
+  lookup.state = Lookup::State::kReadOverflow;
+}
+
+void Reader::OnOverflow(Lookup& lookup) const {
+  const auto& block = *reinterpret_cast<const proto::OverflowBlock*>(lookup.landing.data());
+  const size_t slots = proto::OverflowBlock::SlotsIn(lookup.entry.read_size());
+  if (block.seal != block.Checksum(slots, geometry_.HomeBucket(lookup.hash), geometry_.seal_seed))
+    return GoToIndex(lookup);
+  if (!FindEntry(lookup, {block.entries.data(), slots})) OnNoEntry(lookup);
+}
+
+bool Reader::FindEntry(Lookup& lookup, std::span<const proto::Entry> entries) {
+  for (const proto::Entry entry : entries) {
     if (!entry.MayBe(lookup.hash)) continue;
     lookup.entry = entry;
     lookup.from_index = true;
     lookup.state = Lookup::State::kReadRecord;
-    return;
+    return true;
   }
-  if ((bucket.marks & proto::Bucket::kOverflowed) != 0) {
-    lookup.bucket = geometry_.NextBucket(lookup.bucket);
-  } else {
-    lookup.state = (bucket.marks & proto::Bucket::kAskServer) != 0 ? Lookup::State::kAskServer
-                                                                   : Lookup::State::kMiss;
-  }
+  return false;
+}
+
+void Reader::OnNoEntry(Lookup& lookup) {
+  const bool must_ask = (lookup.entry.tag() & proto::Bucket::kAskServer) != 0;
+  lookup.state = must_ask ? Lookup::State::kAskServer : Lookup::State::kMiss;
 }
 
 // Gives kOk, kNotFound, or kUnavailable if the server must be asked.

@@ -45,9 +45,9 @@ class Reader {
  private:
   // One call's progress.
   struct Lookup {
-    enum class State : uint8_t { kReadRecord, kReadBucket, kHit, kMiss, kAskServer };
+    enum class State : uint8_t { kReadRecord, kReadBucket, kReadOverflow, kHit, kMiss, kAskServer };
 
-    bool needs_read() const { return state <= State::kReadBucket; }
+    bool needs_read() const { return state <= State::kReadOverflow; }
     const proto::RecordHeader& header() const {
       return *reinterpret_cast<const proto::RecordHeader*>(landing.data());
     }
@@ -63,13 +63,13 @@ class Reader {
     enum class Value : uint8_t { kInResult, kInLanding, kUnread } value;
     uint8_t reads;
     uint64_t hash;
-    uint64_t bucket;
     const RemoteRead* read;  // While it is under way.
-    size_t value_room;       // The most bytes of value that the entry covers.
-    proto::Entry entry;
+    size_t read_size;        // The most bytes of record that the entry covers.
+    proto::Entry entry;      // Of the record, or else the bucket's link to its overflow block.
     std::optional<Hasher> hasher;  // For a large value, which is hashed as it arrives,
     size_t hashed;                 // so far.
-    // Where the READs land: a bucket, or a record's header and key, and perhaps its value.
+    // Where the READs land: a part of the index, or a record's header and key, and perhaps its
+    // value.
     alignas(8) std::array<char, sizeof(proto::RecordHeader) + proto::kMaxKeyBytes> landing;
   };
 
@@ -79,13 +79,18 @@ class Reader {
   bool FinishRounds();
   void StartRound();
   bool Plan(Lookup& lookup, RemoteRead& read);
+  bool PlanRecordRead(Lookup& lookup, RemoteRead& read) const;
+  static bool PlanOverflowRead(Lookup& lookup, RemoteRead& read);
   void OnRecord(Lookup& lookup);
   void HashWhatHasArrived();
-  void HashUpTo(Lookup& lookup, size_t end) const;
+  void HashArrived(Lookup& lookup, std::span<const char> arrived) const;
   uint64_t HashValue(Lookup& lookup, std::span<char> value);
-  uint64_t ReadAndHash(uint64_t offset, std::span<char> value);
-  void OnBucket(Lookup& lookup);
-  void GoToIndex(Lookup& lookup);
+  void ReadInParts(Lookup& lookup, std::span<char> value);
+  static void OnBucket(Lookup& lookup);
+  void OnOverflow(Lookup& lookup) const;
+  static bool FindEntry(Lookup& lookup, std::span<const proto::Entry> entries);
+  static void OnNoEntry(Lookup& lookup);
+  static void GoToIndex(Lookup& lookup) { lookup.state = Lookup::State::kReadBucket; }
   Code Conclude(const Lookup& lookup);
 
   Connection& connection_;

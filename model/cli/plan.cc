@@ -63,7 +63,8 @@ Result<std::vector<Answer>> ReplayWith(const PlanOptions& options,
     for (Request& record : records) {
       if (record.op == Op::kAppend) continue;
       const uint64_t key_bytes = record.size_includes_key ? 0 : options.key_bytes;
-      record.size = std::min<uint64_t>(RecordBytes(key_bytes, record.size), UINT32_MAX);
+      record.size =
+          std::min<uint64_t>(RecordBytes(key_bytes, record.size, record.ttl != 0ns), UINT32_MAX);
     }
     replay.Serve(records);
   };

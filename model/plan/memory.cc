@@ -15,10 +15,9 @@ double RoomPerByte() { return static_cast<double>(AnyLayout().arena_bytes) / kGi
 
 }  // namespace
 
-uint64_t RecordBytes(uint64_t key_bytes, uint64_t value_bytes) {
-  static const uint64_t least = AnyLayout().arena_bytes / AnyLayout().max_records;
-  return std::max(least,
-                  server::GranulesFor(key_bytes, value_bytes) * uint64_t{server::kGranuleBytes});
+uint64_t RecordBytes(uint64_t key_bytes, uint64_t value_bytes, bool has_ttl) {
+  return server::BytesWithOverflow(
+      server::GranulesFor(proto::RecordShape::Smallest(key_bytes, value_bytes, has_ttl)));
 }
 
 uint64_t RoomIn(uint64_t memory_bytes) {

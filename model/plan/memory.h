@@ -13,9 +13,8 @@ namespace leasekv::model {
 inline constexpr uint64_t kLeastMemory = server::Layout::kMinMemoryBytes;
 inline constexpr uint64_t kMostMemory = 1000 * (1024 * kGiB);
 
-// The bytes that a record takes in a server, with its header. It is at least the record's share of
-// the index.
-uint64_t RecordBytes(uint64_t key_bytes, uint64_t value_bytes);
+// The bytes that a record takes in a server, with its header and its share of the index's overflow.
+uint64_t RecordBytes(uint64_t key_bytes, uint64_t value_bytes, bool has_ttl = false);
 
 // The bytes for records in a server with this --memory. It scales in proportion, so it also works
 // for more memory than one server can have.

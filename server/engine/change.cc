@@ -70,7 +70,7 @@ void MarkRead(const Command& command, bool needs_refill, Change& change) {
 Change Read(const Command& command, const RecordHeader& current, ServerTime now) {
   const proto::Modifiers& modifiers = *command.modifiers;
   if (command.returns_value() && modifiers.size_limit != 0 &&
-      current.value_size > modifiers.size_limit)
+      current.value_size() > modifiers.size_limit)
     return Change::Failure(proto::kOverSizeLimit);
   if (!command.touches() && modifiers.switches == 0) return {};
   Change change{Kind::kAmend, Attributes::Of(current)};
@@ -92,7 +92,7 @@ Change Delete(const Command& command, const RecordHeader& current, ServerTime no
   }
   if (!invalidates) return {Kind::kRemove};
   return {Kind::kAmend,
-          {.flags = current.flags,
+          {.flags = current.flags(),
            .expiry = command.Has(proto::kSetTtl) ? ExpiryFor(command.ttl, now) : current.expiry(),
            .marks = static_cast<uint8_t>((current.marks & kFetched) | kStale)}};
 }
@@ -153,9 +153,9 @@ Change Decide(const Command& command, uint64_t value_size, Record current, Serve
       return Change::Failure(Code::kAlreadyExists);
     case Op::kAppend:
     case Op::kPrepend:
-      if (current->value_size + value_size > proto::kMaxValueBytes) return TooLarge();
+      if (current->value_size() + value_size > proto::kMaxValueBytes) return TooLarge();
       return {command.op == Op::kAppend ? Kind::kAppend : Kind::kPrepend,
-              {.flags = current->flags, .expiry = current->expiry()}};
+              {.flags = current->flags(), .expiry = current->expiry()}};
     case Op::kIncrement:
     case Op::kDecrement:
       return Count(command, *current, now);

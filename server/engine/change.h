@@ -32,7 +32,7 @@ struct Change {
   bool Writes(Record current) const {
     if (current == nullptr) return stores();
     if (kind != Kind::kAmend) return kind != Kind::kNone;
-    return attributes.version != current->version || attributes.flags != current->flags ||
+    return attributes.version != current->version || attributes.flags != current->flags() ||
            attributes.expiry != current->expiry();
   }
 

@@ -17,8 +17,8 @@ void Append(const proto::RecordHeader& record, Duration clock_offset, std::strin
           expires
               ? std::max<Duration>((record.expiry() + clock_offset).time_since_epoch(), 1us).count()
               : 0,
-      .flags = record.flags,
-      .value_size = record.value_size,
+      .flags = record.flags(),
+      .value_size = record.value_size(),
       .key_size = static_cast<uint16_t>(record.key_size),
       .marks = static_cast<uint8_t>(record.marks),
       .leased = record.lease.leased(),
@@ -42,7 +42,6 @@ void Engine::ListLeavingKeys() {
     const std::lock_guard lock(partition.mutex);
     for (; bucket < end; ++bucket) {
       for (const proto::Entry entry : partition.store.EntriesOf(bucket)) {
-        if (entry.empty()) continue;
         const std::string_view key =
             partition.records.header(partition.records.BlockAt(entry.offset())).key();
         const size_t shard = cluster::ShardOf(key);

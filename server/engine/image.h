@@ -47,9 +47,10 @@ class Image final : public HeldValue {
   Image(std::string_view key, size_t value_size, ByteBudget::Share share = {})
       : share_(std::move(share)),
         memory_(new char[sizeof(proto::RecordHeader) + key.size() + value_size]),
-        header_(*new (memory_.get()) proto::RecordHeader{
-            .value_size = static_cast<uint32_t>(value_size), .key_size = key.size()}),
-        value_(CopyTo(memory_.get() + sizeof(proto::RecordHeader), key), value_size) {}
+        header_(*new (memory_.get()) proto::RecordHeader{}),
+        value_(CopyTo(memory_.get() + sizeof(proto::RecordHeader), key), value_size) {
+    header_.set_shape({key.size(), value_size});
+  }
 
   // Counts it against `budget`, if nothing does yet. False if that is used up.
   bool ChargeTo(ByteBudget& budget) {

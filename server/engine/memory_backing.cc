@@ -6,7 +6,6 @@ namespace {
 using Kind = Change::Kind;
 using Room = Store::Room;
 
-constexpr uint64_t kSlotsPerBucket = proto::Bucket().entries.size();
 constexpr uint64_t kBucketsPerPage = 256;  // Under a millisecond of work.
 
 // Only a plain set may make its room by evicting the record that it replaces.
@@ -19,18 +18,20 @@ const Upload* ReservedUpload(const LockedKey& locked) {
 }
 
 // Leaves the key's record in `locked.block`.
-Room StoreValue(LockedKey& locked, const Change& change) {
+Room Write(LockedKey& locked, const Change& change) {
   Store& store = locked.store;
   const Attributes attributes = locked.AttributesAfter(change);
   const std::string_view value = change.value ? *change.value : locked.execution.value();
   Room room = Room::kFound;
-  if (change.kind == Kind::kAppend) {
+  if (change.kind == Kind::kAmend) {
+    room = store.Amend(locked.block, locked.key, attributes, locked.now);
+  } else if (change.kind == Kind::kAppend) {
     room = store.Extend(locked.key, {}, value, attributes, locked.now);
   } else if (change.kind == Kind::kPrepend) {
     room = store.Extend(locked.key, value, {}, attributes, locked.now);
   } else if (const Upload* upload = ReservedUpload(locked)) {
     room = store.Publish(upload->block(), locked.key, upload->value_hash(), attributes, locked.now);
-  } else if (store.CanOverwrite(locked.block, value.size())) {
+  } else if (store.CanOverwrite(locked.block, value.size(), attributes)) {
     store.Overwrite(locked.block, locked.key, value, attributes, locked.now);
     return room;
   } else {
@@ -44,15 +45,15 @@ Room StoreValue(LockedKey& locked, const Change& change) {
 
 Result<Backing::Committed> MemoryBacking::Commit(LockedKey& locked, const Change& change,
                                                  Record /*current*/) {
-  if (change.kind == Kind::kRemove) locked.store.Remove(std::exchange(locked.block, kNoBlock));
-  if (change.kind == Kind::kAmend) locked.store.Amend(locked.block, locked.AttributesAfter(change));
-  if (change.stores()) {
-    const Room room = StoreValue(locked, change);
+  if (change.kind == Kind::kRemove) {
+    locked.store.Remove(std::exchange(locked.block, kNoBlock));
+  } else {
+    const Room room = Write(locked, change);
     // An upload that waited for room might be waiting for its own pin.
     if (room == Room::kWait && ReservedUpload(locked) == nullptr)
       return Committed{Committed::State::kNotYet};
     if (room != Room::kFound) return NoRoom(locked);
-    locked.is_just_stored = true;
+    locked.is_just_stored = change.stores();
   }
   return Committed{Committed::State::kVisible, locked.resident()};
 }
@@ -100,25 +101,30 @@ Progress MemoryBacking::Flush(Execution& execution) {
   return bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
 }
 
-// The cursor is a slot of the index. A key's entry never changes slot.
+// Keys come in the order of their hashes, as the buckets do. The cursor is the next hash.
 Progress MemoryBacking::ListKeys(Execution& execution, ServerTime now) {
-  uint64_t cursor = execution.command().version;
-  const uint64_t first = cursor / kSlotsPerBucket;
-  if (first >= geometry_.bucket_count) return Progress::kDone;
+  const proto::Command& command = execution.command();
+  const uint64_t first = geometry_.HomeBucket(command.version);
   const uint64_t number = first / layout_.buckets;
   const uint64_t end = std::min(first + kBucketsPerPage, (number + 1) * layout_.buckets);
   Partition& partition = *partitions_[number];
   const std::lock_guard lock(partition.mutex);
-  for (; cursor < end * kSlotsPerBucket; ++cursor) {
-    const proto::Entry entry =
-        partition.store.EntriesOf(cursor / kSlotsPerBucket)[cursor % kSlotsPerBucket];
-    if (entry.empty()) continue;
-    const proto::RecordHeader& header =
-        partition.records.header(partition.records.BlockAt(entry.offset()));
-    if (!header.key().starts_with(execution.command().key) || header.expiry() <= now) continue;
-    if (!AddToPage(header.key(), execution.outcome.small_value)) break;
+  std::vector<std::pair<uint64_t, std::string_view>> keys;
+  for (uint64_t bucket = first; bucket < end; ++bucket, keys.clear()) {
+    for (const proto::Entry entry : partition.store.EntriesOf(bucket)) {
+      const proto::RecordHeader& header =
+          partition.records.header(partition.records.BlockAt(entry.offset()));
+      if (header.key().starts_with(command.key) && header.expiry() > now)
+        keys.emplace_back(geometry_.HashKey(header.key()), header.key());
+    }
+    std::ranges::sort(keys);
+    for (const auto& [hash, key] : keys) {
+      if (hash < command.version || AddToPage(key, execution.outcome.small_value)) continue;
+      execution.outcome.version = hash;
+      return Progress::kDone;
+    }
   }
-  execution.outcome.version = cursor == geometry_.bucket_count * kSlotsPerBucket ? 0 : cursor;
+  execution.outcome.version = geometry_.FirstHashOf(end);
   return Progress::kDone;
 }
 

@@ -80,7 +80,7 @@ class PinnedValue final : public HeldValue {
       : partition_(partition),
         block_(block),
         bytes_(partition.store.records().value_data(block),
-               partition.store.records().header(block).value_size) {}
+               partition.store.records().header(block).value_size()) {}
   PinnedValue(const PinnedValue&) = delete;
   PinnedValue& operator=(const PinnedValue&) = delete;
   ~PinnedValue() override {

@@ -93,7 +93,7 @@ Progress Pipeline::Answer(Change& change, Record current) {
   // At most the marks change, and those are not worth a commit.
   if (change.kind == Change::Kind::kAmend && locked_.resident() != nullptr &&
       change.attributes != Attributes::Of(*locked_.resident()))
-    locked_.store.Amend(locked_.block, change.attributes);
+    locked_.store.Amend(locked_.block, locked_.key, change.attributes, locked_.now);
   Conclude(change, current);
   if (succeeds) NoteSuccess();
   return Progress::kDone;
@@ -138,9 +138,9 @@ void Pipeline::Conclude(Change& change, Record left) {
   }
   EndFill();
   if (left == nullptr) return;
-  outcome_.details.value_size = left->value_size;
+  outcome_.details.value_size = left->value_size();
   if (!status.ok()) return;
-  outcome_.flags = left->flags;
+  outcome_.flags = left->flags();
   outcome_.version = left->version;
   outcome_.details.created = change.creates ? 1 : 0;
   outcome_.details.won_refill = change.wins_refill ? 1 : 0;

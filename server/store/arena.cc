@@ -103,12 +103,15 @@ uint32_t Arena::Unlist(Block block) {
   return tag.size;
 }
 
-Block Arena::ALargestFreeBlock() const {
+Block Arena::WhereToCompact() const {
   for (size_t word = nonempty_lists_.size(); word-- > 0;) {
-    const uint64_t bits = nonempty_lists_[word];
-    if (bits != 0) return lists_[word * 64 + std::bit_width(bits) - 1];
+    for (uint64_t bits = nonempty_lists_[word]; bits != 0; bits ^= std::bit_floor(bits)) {
+      Block block = lists_[word * 64 + std::bit_width(bits) - 1];
+      if (block + Tag(block).size == granules_) block = Tag(block).next;
+      if (block != kNoBlock) return block;
+    }
   }
-  return kNoBlock;
+  return 0;
 }
 
 Block Arena::FirstFrom(uint32_t size_class) const {

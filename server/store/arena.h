@@ -44,7 +44,9 @@ class Arena {
   // For compaction. `block` must be where a block starts.
   bool IsFree(Block block) const { return (in_use_[block / 64] >> block % 64 & 1) == 0; }
   uint32_t TakeWhole(Block block);  // Allocates that free block, and returns its size.
-  Block ALargestFreeBlock() const;
+  // One of the largest free blocks, or else the first block. A free block at the arena's end is
+  // passed over: it cannot grow, and would send every compaction back to the same records.
+  Block WhereToCompact() const;
 
  private:
   // Free blocks of nearly equal size share a list.

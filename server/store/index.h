@@ -7,6 +7,8 @@
 #include "common/bytes.h"
 #include "common/prefetch.h"
 #include "proto/index_format.h"
+#include "server/store/observer.h"
+#include "server/store/records.h"
 
 namespace leasekv::server {
 
@@ -16,27 +18,48 @@ void PublishWord(Word& word, Word value) {
   std::atomic_ref<Word>(word).store(value, std::memory_order_release);
 }
 
-// The writer's side of the hash index. proto::Bucket states what readers rely on.
+// The writer's side of one partition's hash index. proto::Bucket states what readers rely on.
+//
+// Overflow blocks come from the arena, so the index grows and shrinks with the number of records.
+// The store allocates them, since that may take an eviction, and the index frees them.
 class Index {
  public:
-  // An entry lies within this many buckets of its home. Random keys never fill so many in a row,
-  // even at the highest load, but a client knows the hash's seed and could choose keys that do.
-  static constexpr uint64_t kReach = 64;
+  // Random keys never fill so many, but a client knows the hash's seed and could choose keys that
+  // do.
+  static constexpr size_t kMaxEntriesPerBucket =
+      proto::Bucket().entries.size() + proto::OverflowBlock::kMaxSlots;
 
-  Index(char* region, const proto::Geometry& geometry)
-      : buckets_(reinterpret_cast<proto::Bucket*>(region)), geometry_(geometry) {}
+  // A copy of a bucket's entries, which stays whole while they are erased.
+  class Entries {
+   public:
+    void Add(proto::Entry entry) { entries_[size_++] = entry; }
+    const proto::Entry* begin() const { return entries_.data(); }
+    const proto::Entry* end() const { return begin() + size_; }
+
+   private:
+    std::array<proto::Entry, kMaxEntriesPerBucket> entries_;
+    size_t size_ = 0;
+  };
+
+  Index(char* region, const proto::Geometry& geometry, uint64_t first_bucket,
+        const Records& records, Arena& arena, StoreObserver* observer)
+      : buckets_(reinterpret_cast<proto::Bucket*>(region)),
+        geometry_(geometry),
+        first_bucket_(first_bucket),
+        records_(records),
+        arena_(arena),
+        observer_(observer) {}
 
   // The slot whose entry has the hash's tag and satisfies `matches`, or null.
   template <typename Predicate>
   proto::Entry* Find(uint64_t hash, Predicate matches) const {
-    uint64_t number = geometry_.HomeBucket(hash);
-    for (uint64_t seen = 0; seen < reach(); ++seen) {
-      proto::Bucket& bucket = buckets_[number];
-      for (proto::Entry& slot : bucket.entries) {
-        if (slot.MayBe(hash) && matches(slot)) return &slot;
-      }
-      if ((bucket.marks & proto::Bucket::kOverflowed) == 0) break;
-      number = geometry_.NextBucket(number);
+    proto::Bucket& bucket = buckets_[geometry_.HomeBucket(hash)];
+    for (proto::Entry& slot : bucket.entries) {
+      if (slot.MayBe(hash) && matches(slot)) return &slot;
+    }
+    if (!bucket.MayOverflowWith(hash)) return nullptr;
+    for (proto::Entry& slot : OverflowSlotsOf(bucket)) {
+      if (slot.MayBe(hash) && matches(slot)) return &slot;
     }
     return nullptr;
   }
@@ -45,40 +68,59 @@ class Index {
     leasekv::Prefetch(BytesOf(buckets_[geometry_.HomeBucket(hash)]));
   }
 
-  // The first slot within reach of the hash's home that satisfies `wanted`, or null.
-  template <typename Predicate>
-  const proto::Entry* FindWithinReach(uint64_t hash, Predicate wanted) const {
-    uint64_t number = geometry_.HomeBucket(hash);
-    for (uint64_t seen = 0; seen < reach(); ++seen, number = geometry_.NextBucket(number)) {
-      for (const proto::Entry& slot : buckets_[number].entries) {
-        if (wanted(slot)) return &slot;
-      }
-    }
-    return nullptr;
-  }
+  Entries EntriesOf(uint64_t bucket) const;
 
-  // Requires a free slot within reach.
-  const proto::Entry* Insert(uint64_t hash, proto::Entry entry);
+  // Insert requires this. Once it holds, only an Insert ends it.
+  bool HasFreeSlot(uint64_t hash) const;
+  // The size of the hash's next overflow block, or zero if it has the largest.
+  uint32_t GranulesToGrow(uint64_t hash) const;
+  // Takes over a block of that size. Requires that there is no free slot.
+  void Grow(uint64_t hash, Block block);
+
+  void Insert(uint64_t hash, proto::Entry entry);
+  // These take a slot from Find.
+  void Replace(uint64_t hash, proto::Entry* slot, proto::Entry entry);
   void Erase(uint64_t hash, proto::Entry* slot);
 
-  uint64_t BucketOf(const proto::Entry* slot) const {
-    return (reinterpret_cast<const char*>(slot) - reinterpret_cast<const char*>(buckets_)) /
-           sizeof(proto::Bucket);
-  }
+  void MarkIncomplete(uint64_t bucket);
 
-  void MarkIncomplete(uint64_t bucket) {
-    PublishWord(buckets_[bucket].marks, buckets_[bucket].marks | proto::Bucket::kAskServer);
-  }
+  // For compaction. Move's blocks may overlap, and the caller disposes of what is left of `from`.
+  bool IsOverflow(Block block) const { return records_.links(block).previous == kOverflowMark; }
+  uint32_t GranulesOf(Block overflow) const;
+  void Move(Block from, Block to);
 
-  std::span<const proto::Entry> EntriesOf(uint64_t bucket) const {
-    return buckets_[bucket].entries;
-  }
+  uint64_t overflow_bytes() const { return overflow_granules_ * kGranuleBytes; }
 
  private:
-  uint64_t reach() const { return std::min(kReach, geometry_.buckets_per_partition); }
+  // An overflow block's Links are this, which is no block, and its bucket's number in the
+  // partition.
+  static constexpr Block kOverflowMark = kNoBlock - 1;
 
-  proto::Bucket* buckets_;
-  proto::Geometry geometry_;
+  proto::OverflowBlock& OverflowAt(Block block) const {
+    return reinterpret_cast<proto::OverflowBlock&>(records_.header(block));
+  }
+  Block OverflowOf(const proto::Bucket& bucket) const {
+    return records_.BlockAt(bucket.overflow.offset());
+  }
+  std::span<proto::Entry> OverflowSlotsOf(const proto::Bucket& bucket) const {
+    if (bucket.overflow.read_size() == 0) return {};
+    return {OverflowAt(OverflowOf(bucket)).entries.data(),
+            proto::OverflowBlock::SlotsIn(bucket.overflow.read_size())};
+  }
+
+  void Unseal(const proto::Bucket& bucket);
+  // Points the bucket at the block, with marks for its entries, and seals the block.
+  void Link(proto::Bucket& bucket, Block block, uint32_t granules);
+  void Free(Block block, uint32_t granules);
+  void Step() const;
+
+  proto::Bucket* const buckets_;
+  const proto::Geometry geometry_;
+  const uint64_t first_bucket_;
+  const Records& records_;
+  Arena& arena_;
+  StoreObserver* const observer_;
+  uint64_t overflow_granules_ = 0;
 };
 
 }  // namespace leasekv::server

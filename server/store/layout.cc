@@ -11,9 +11,8 @@ constexpr uint64_t kMinPartitionBytes = 10 * proto::kMaxValueBytes;
 constexpr uint64_t kMaxPartitionBytes = 32 * kGiB;  // Well within what a Block can number.
 constexpr uint64_t kPartitionsPerThread = 4;
 
-// With these, the index runs out before the arena only when key and value average under 100 bytes.
-constexpr uint64_t kIndexShare = 16;
-constexpr double kMaxIndexLoad = 0.85;
+// The buckets have a slot for each 200 bytes of memory. Smaller records fill overflow blocks too.
+constexpr uint64_t kIndexShare = 24;
 
 constexpr double kMaxLeasedShare = 0.97;
 
@@ -25,12 +24,10 @@ Layout Layout::For(uint64_t memory_bytes, uint32_t threads) {
   const uint64_t partitions = std::max(fewest, std::min(wanted, memory_bytes / kMinPartitionBytes));
   const uint64_t share = memory_bytes / partitions;
   const uint64_t buckets = share / kIndexShare / sizeof(proto::Bucket);
-  const uint64_t slots = buckets * proto::Bucket().entries.size();
   const uint64_t rest = share - buckets * sizeof(proto::Bucket) - sizeof(Links);
   return {.partitions = static_cast<uint32_t>(partitions),
           .assured_value_bytes = std::min<uint64_t>(memory_bytes / 10, proto::kMaxValueBytes),
           .buckets = buckets,
-          .max_records = static_cast<uint64_t>(static_cast<double>(slots) * kMaxIndexLoad),
           .arena_bytes = rest * 8 / (8 * kGranuleBytes + 1) * kGranuleBytes};
 }
 
@@ -41,11 +38,11 @@ uint64_t Layout::ArenaOffset(uint32_t partition) const {
 }
 
 proto::Geometry Layout::MakeGeometry(uint64_t hash_seed, uint64_t seal_seed) const {
-  return {region_bytes(), partitions * buckets, buckets, hash_seed, seal_seed};
+  return {region_bytes(), partitions * buckets, hash_seed, seal_seed};
 }
 
 Budget Layout::budget() const {
-  const uint64_t assured = GranulesFor(proto::kMaxKeyBytes, assured_value_bytes) * kGranuleBytes;
+  const uint64_t assured = GranulesFor({proto::kMaxKeyBytes, assured_value_bytes}) * kGranuleBytes;
   Budget budget{.capacity_bytes = arena_bytes, .spare_bytes = spare_bytes()};
   budget.max_leased_bytes =
       std::min(budget.Share(kMaxLeasedShare), arena_bytes - spare_bytes() - assured);

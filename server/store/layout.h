@@ -44,7 +44,6 @@ struct Layout {
   uint64_t assured_value_bytes;  // A SET up to this size is never refused for lack of room.
   // These are per partition.
   uint64_t buckets;
-  uint64_t max_records;
   uint64_t arena_bytes;
 };
 

@@ -15,9 +15,16 @@ struct Links {
   Block next;
 };
 
-constexpr uint32_t GranulesFor(size_t key_size, size_t value_size) {
-  const size_t bytes = sizeof(Links) + sizeof(proto::RecordHeader) + key_size + value_size;
-  return (bytes + kGranuleBytes - 1) / kGranuleBytes;
+constexpr uint32_t GranulesFor(const proto::RecordShape& shape) {
+  return (sizeof(Links) + shape.record_size() + kGranuleBytes - 1) / kGranuleBytes;
+}
+
+// The arena that a record of so many granules uses up in a full cache of its like. The smaller the
+// records, the more of their entries are in overflow blocks.
+constexpr uint64_t BytesWithOverflow(uint32_t granules) {
+  constexpr uint32_t kGranulesWithNone = 20;
+  return granules * uint64_t{kGranuleBytes} +
+         (kGranulesWithNone - std::min(granules, kGranulesWithNone)) / 2;
 }
 
 // A view of one partition's blocks as records. It owns nothing, and is cheap to copy.
@@ -26,7 +33,7 @@ class Records {
   Records(char* region, const Layout& layout, uint32_t partition)
       : first_offset_(layout.ArenaOffset(partition) + sizeof(Links)),
         first_header_(region + first_offset_),
-        min_charge_(layout.arena_bytes / layout.max_records + 1) {}
+        is_indexed_(true) {}
 
   // For records that no client reads, as in trace replay.
   explicit Records(proto::RecordHeader* first) : first_header_(reinterpret_cast<char*>(first)) {}
@@ -35,17 +42,17 @@ class Records {
     return *reinterpret_cast<proto::RecordHeader*>(first_header_ + size_t{block} * kGranuleBytes);
   }
   Links& links(Block block) const { return reinterpret_cast<Links*>(&header(block))[-1]; }
-  char* key_data(Block block) const { return reinterpret_cast<char*>(&header(block) + 1); }
+  char* key_data(Block block) const {
+    return reinterpret_cast<char*>(&header(block)) + header(block).size();
+  }
   char* value_data(Block block) const { return key_data(block) + header(block).key_size; }
 
-  uint32_t granules(Block block) const {
-    return GranulesFor(header(block).key_size, header(block).value_size);
-  }
+  uint32_t granules(Block block) const { return GranulesFor(header(block).shape()); }
 
-  // The bytes that a record counts as when leased. A tiny record counts as one index slot's share
-  // of the arena, so that the cap on leased bytes also keeps leases from taking every slot.
+  // The bytes that a record counts as when leased, so that leases leave room for the index.
   uint64_t charge(Block block) const {
-    return std::max(granules(block) * uint64_t{kGranuleBytes}, min_charge_);
+    return is_indexed_ ? BytesWithOverflow(granules(block))
+                       : granules(block) * uint64_t{kGranuleBytes};
   }
 
   // These convert between blocks and the offsets that clients use.
@@ -55,7 +62,7 @@ class Records {
  private:
   uint64_t first_offset_ = 0;
   char* first_header_;
-  uint64_t min_charge_ = 0;
+  bool is_indexed_ = false;
 };
 
 }  // namespace leasekv::server

@@ -84,7 +84,7 @@ void Store::EvictFor(const Gap& gap, Block keep, ServerTime now, MayGoOn may_go_
 Block Store::Compact(uint32_t granules, Block keep, ServerTime now) {
   if (arena_.free_granules() < granules) return kNoBlock;
   Gap gap{granules};
-  RestartGap(gap, arena_.ALargestFreeBlock());
+  RestartGap(gap, arena_.WhereToCompact());
   while (gap.size() < granules) {
     if (!GrowGap(gap, keep, now)) return kNoBlock;
   }
@@ -109,7 +109,8 @@ std::optional<uint32_t> Store::GrowGap(Gap& gap, Block& keep, ServerTime now) {
     return 0;
   }
   const Block record = gap.end;
-  const uint32_t size = records_.granules(record);
+  const bool is_overflow = index_.IsOverflow(record);
+  const uint32_t size = is_overflow ? index_.GranulesOf(record) : records_.granules(record);
   if (IsPinned(record)) {
     RestartGap(gap, record + size);
     return 0;
@@ -125,60 +126,61 @@ std::optional<uint32_t> Store::GrowGap(Gap& gap, Block& keep, ServerTime now) {
     // records without a lease are evicted instead.
     const bool may_evict = arena_.free_granules() + gap.size() - size < arena_.granules() / 8 &&
                            !expiries_.HasDue(now);
-    if (may_evict && record != keep && !records_.header(record).lease.leased()) {
+    if (may_evict && !is_overflow && record != keep && !records_.header(record).lease.leased()) {
       UnpublishVictim(record, now);
       return 0;
     }
     place = std::exchange(gap.start, gap.start + size);
   }
-  if (place != record) Move(record, place, now);
+  if (place != record) is_overflow ? index_.Move(record, place) : Move(record, place, now);
   if (record == keep) keep = place;
   return size;
 }
 
-// It takes the steps that Allocate would. If one of them fails, Reserve will find out why.
 bool Store::PrepareRoom(const Key& key, size_t value_size, bool keep_old, ServerTime now) {
-  const uint32_t granules = GranulesFor(key.bytes.size(), value_size);
+  const uint32_t granules = GranulesFor({key.bytes.size(), value_size});
   if (preparation_ && preparation_->gap.wanted > granules) return true;  // The larger one goes on.
   if (!preparation_ && arena_.CanAllocate(granules)) return true;
   if (!preparation_) preparation_.emplace();
+  preparation_->gap.wanted = granules;
+  policy_.Advance(now);
+  if (!MayPin(granules, value_size) || GatherSome(keep_old ? &key : nullptr, now)) {
+    DropPreparation();
+    return true;
+  }
+  EndSomeLeasesFor(granules, now);
+  preparation_->gathered = arena_.free_granules() + preparation_->gap.size();
+  preparation_->last_call = now;
+  return false;
+}
+
+// Takes Allocate's steps, as far as one call's effort goes. Returns whether the room is there, or
+// cannot be had. In that case Reserve will find out why.
+bool Store::GatherSome(const Key* kept_key, ServerTime now) {
   Gap& gap = preparation_->gap;
-  gap.wanted = granules;
   const auto gathered = [&] { return arena_.free_granules() + gap.size(); };
+  const auto has_room = [&] { return gap.size() >= gap.wanted || arena_.CanAllocate(gap.wanted); };
   // What other writes have taken since the last call is made up for first, or they could starve it.
   int64_t effort = kRecordsPerStep;
   const auto may_go_on = [&](int64_t records) {
     return gathered() < preparation_->gathered || (effort -= records) >= 0;
   };
 
-  policy_.Advance(now);
-  bool may_succeed = MayPin(granules, value_size);
-  if (may_succeed) ExpireFor(gap, now, may_go_on);
-  Block keep = keep_old ? Find(key) : kNoBlock;
-  may_succeed = may_succeed && (effort < 0 || arena_.CanAllocate(granules) ||
-                                CheckLeases(granules, keep, now) == Room::kFound);
-  if (may_succeed && effort >= 0) EvictFor(gap, keep, now, may_go_on);
-  const auto is_unfinished = [&] {
-    return may_succeed && gap.size() < granules && !arena_.CanAllocate(granules);
-  };
-  if (effort >= 0 && is_unfinished()) {
-    may_succeed = gathered() >= granules && granules < blocked_by_pins_;
-    if (gap.size() == 0) RestartGap(gap, arena_.ALargestFreeBlock());
-    // Only a gap that is not empty keeps its place while other calls run.
-    while (is_unfinished() && (effort >= 0 || gap.size() == 0)) {
-      const std::optional<uint32_t> copied = GrowGap(gap, keep, now);
-      may_succeed = copied.has_value();
-      effort -= 1 + static_cast<int64_t>(Bytes(copied.value_or(0)) / kKiB);
-    }
+  ExpireFor(gap, now, may_go_on);
+  if (effort < 0 || has_room()) return has_room();
+  Block keep = kept_key != nullptr ? Find(*kept_key) : kNoBlock;
+  if (CheckLeases(gap.wanted, keep, now) != Room::kFound) return true;
+  EvictFor(gap, keep, now, may_go_on);
+  if (effort < 0 || has_room()) return has_room();
+  if (gathered() < gap.wanted || gap.wanted >= blocked_by_pins_) return true;
+  if (gap.size() == 0) RestartGap(gap, arena_.WhereToCompact());
+  // Only a gap that is not empty keeps its place while other calls run.
+  while (!has_room() && (effort >= 0 || gap.size() == 0)) {
+    const std::optional<uint32_t> copied = GrowGap(gap, keep, now);
+    if (!copied) return true;
+    effort -= 1 + static_cast<int64_t>(Bytes(*copied) / kKiB);
   }
-  if (!is_unfinished()) {
-    DropPreparation();
-    return true;
-  }
-  EndSomeLeasesFor(granules, now);
-  preparation_->gathered = gathered();
-  preparation_->last_call = now;
-  return false;
+  return has_room();
 }
 
 // A large record's lease ends as many bytes of other leases, all at once. So if those are many,
@@ -204,23 +206,30 @@ void Store::DropPreparation() {
   preparation_.reset();
 }
 
-// Makes room in the index for a new key with this hash. Returns whether it succeeded.
-bool Store::FindSlotFor(uint64_t hash, ServerTime now) {
-  // Clear the home bucket's expired entries first, or they could push the key into the next bucket.
-  if (expiries_.HasDue(now)) ExpireIn(geometry_.HomeBucket(hash), now);
-  while (record_count_ == layout_.max_records && ExpireSome(now)) continue;
-  // Leases never take every slot (see Records::charge), so there is a victim.
-  if (record_count_ == layout_.max_records) Evict(policy_.NextVictim(now), now);
-  if (index_.FindWithinReach(hash, std::mem_fn(&proto::Entry::empty)) != nullptr) return true;
-  // Every slot within reach is taken, so evict any record whose promise has run out.
-  const proto::Entry* victim = index_.FindWithinReach(hash, [&](proto::Entry entry) {
-    return records_.header(records_.BlockAt(entry.offset())).lease.expires() <= now;
-  });
-  if (victim != nullptr) {
-    CountEviction(records_.BlockAt(victim->offset()));
-    Remove(records_.BlockAt(victim->offset()));
+// Makes room in the index for a new key with this hash.
+Store::Room Store::MakeSlotFor(uint64_t hash, ServerTime now) {
+  const uint64_t bucket = geometry_.HomeBucket(hash);
+  // Expired entries go first, or they could push the key into the overflow block.
+  if (expiries_.HasDue(now)) ExpireIn(bucket, now);
+  if (index_.HasFreeSlot(hash)) return Room::kFound;
+  Allocation larger{Room::kNever};
+  if (const uint32_t granules = index_.GranulesToGrow(hash); granules != 0) {
+    larger = Allocate(granules, kNoBlock, now);
+    // That may have evicted a record of this very bucket.
+    if (larger.room == Room::kFound)
+      index_.HasFreeSlot(hash) ? arena_.Free(larger.block, granules)
+                               : index_.Grow(hash, larger.block);
   }
-  return victim != nullptr;
+  if (index_.HasFreeSlot(hash)) return Room::kFound;
+  // The bucket cannot grow, so evict any of its records whose promise has run out.
+  for (const proto::Entry entry : index_.EntriesOf(bucket)) {
+    const Block record = records_.BlockAt(entry.offset());
+    if (records_.header(record).lease.expires() > now) continue;
+    CountEviction(record);
+    Remove(record);
+    return Room::kFound;
+  }
+  return larger.room;
 }
 
 void Store::Evict(Block record, ServerTime now) {
@@ -250,18 +259,18 @@ void Store::Release(Block block) {
 }
 
 Store::Allocation Store::Reserve(const Key& key, size_t value_size, bool keep_old, ServerTime now) {
-  const uint32_t granules = GranulesFor(key.bytes.size(), value_size);
+  const uint32_t granules = GranulesFor({key.bytes.size(), value_size});
   if (!MayPin(granules, value_size)) return {Room::kWait};
   const Allocation allocation = Allocate(granules, keep_old ? Find(key) : kNoBlock, now);
   if (allocation.room == Room::kFound) {
-    WriteHead(allocation.block, key, value_size);
+    WriteHead(allocation.block, key, {key.bytes.size(), value_size});
     AddPin(allocation.block, /*current=*/false);
   }
   return allocation;
 }
 
 bool Store::Pin(Block record) {
-  if (!IsPinned(record) && !MayPin(records_.granules(record), records_.header(record).value_size))
+  if (!IsPinned(record) && !MayPin(records_.granules(record), records_.header(record).value_size()))
     return false;
   AddPin(record, /*current=*/true);
   return true;
@@ -279,8 +288,8 @@ bool Store::MayPin(uint32_t granules, size_t value_size) const {
 }
 
 uint64_t& Store::PinnedBytesLike(Block block) {
-  return IsSmallTransfer(records_.header(block).value_size) ? small_pinned_bytes_
-                                                            : large_pinned_bytes_;
+  return IsSmallTransfer(records_.header(block).value_size()) ? small_pinned_bytes_
+                                                              : large_pinned_bytes_;
 }
 
 void Store::AddPin(Block block, bool current) {

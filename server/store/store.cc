@@ -12,8 +12,8 @@ Store::Store(char* region, const Layout& layout, const proto::Geometry& geometry
       geometry_(geometry),
       records_(region, layout, partition),
       arena_({region + layout.ArenaOffset(partition), layout.arena_bytes}),
-      index_(region, geometry),
       first_bucket_(partition * layout.buckets),
+      index_(region, geometry, first_bucket_, records_, arena_, observer),
       expiries_(layout.buckets),
       policy_(policy),
       observer_(observer) {}
@@ -61,42 +61,46 @@ void Store::PrefetchRecordAt(proto::Entry entry, Intent intent) const {
 Store::Room Store::Put(const Key& key, std::string_view value, const Attributes& attributes,
                        bool keep_old, ServerTime now) {
   const Block old = Find(key);
-  if (CanOverwrite(old, value.size())) {
+  if (CanOverwrite(old, value.size(), attributes)) {
     Overwrite(old, key, value, attributes, now);
     return Room::kFound;
   }
-  const uint32_t granules = GranulesFor(key.bytes.size(), value.size());
-  const auto [room, block] = Allocate(granules, keep_old ? old : kNoBlock, now);
+  // The slot comes first, since compaction must not meet a block that is neither pinned nor
+  // indexed.
+  if (old == kNoBlock) {
+    if (const Room slot = MakeSlotFor(key.hash, now); slot != Room::kFound) return slot;
+  }
+  const proto::RecordShape shape = attributes.ShapeFor(key.bytes.size(), value.size());
+  const auto [room, block] = Allocate(GranulesFor(shape), keep_old ? old : kNoBlock, now);
   if (room != Room::kFound) return room;
-  WriteHead(block, key, value.size());
+  WriteHead(block, key, shape);
   CopyTo(records_.value_data(block), value);
-  const Room published = Publish(block, key, HashValue(value), attributes, now);
-  if (published != Room::kFound) Release(block);
-  return published;
+  return Publish(block, key, HashValue(value), attributes, now);
 }
 
 Store::Room Store::Extend(const Key& key, std::string_view before, std::string_view after,
                           const Attributes& attributes, ServerTime now) {
-  const size_t size = before.size() + records_.header(Find(key)).value_size + after.size();
-  const auto [room, block] = Allocate(GranulesFor(key.bytes.size(), size), Find(key), now);
+  const size_t size = before.size() + records_.header(Find(key)).value_size() + after.size();
+  const proto::RecordShape shape = attributes.ShapeFor(key.bytes.size(), size);
+  const auto [room, block] = Allocate(GranulesFor(shape), Find(key), now);
   if (room != Room::kFound) return room;
   const Block old = Find(key);
-  WriteHead(block, key, size);
+  WriteHead(block, key, shape);
   CopyTo(CopyTo(CopyTo(records_.value_data(block), before), records_.header(old).value()), after);
   return Publish(block, key, HashValue(records_.header(block).value()), attributes, now);
 }
 
-void Store::WriteHead(Block block, const Key& key, size_t value_size) {
+void Store::WriteHead(Block block, const Key& key, const proto::RecordShape& shape) {
   records_.links(block) = {};
-  records_.header(block) = {.value_size = static_cast<uint32_t>(value_size),
-                            .key_size = key.bytes.size()};
+  records_.header(block) = {};
+  records_.header(block).set_shape(shape);
   CopyTo(records_.key_data(block), key.bytes);
   WipePadding(block);
 }
 
 // The bytes between a value and the end of its block may have held another value.
 void Store::WipePadding(Block block) {
-  std::fill(records_.value_data(block) + records_.header(block).value_size,
+  std::fill(records_.value_data(block) + records_.header(block).value_size(),
             arena_.At(block + records_.granules(block)), 0);
 }
 
@@ -106,23 +110,24 @@ Store::Room Store::Publish(Block reserved, const Key& key, uint64_t value_hash,
   Step();
 
   const Block old = Find(key);
-  if (old == kNoBlock && !FindSlotFor(key.hash, now)) return Room::kNever;
-  if (IsPinned(reserved)) pins_[reserved].current = true;
+  if (IsPinned(reserved)) {
+    if (old == kNoBlock && MakeSlotFor(key.hash, now) != Room::kFound) return Room::kNever;
+    pins_[reserved].current = true;
+  }
   if (old == kNoBlock) {
     ++record_count_;
     policy_.OnInsert(reserved, key.hash, now);
-    NoteExpiry(reserved, index_.Insert(key.hash, EntryFor(reserved, key.hash)));
+    index_.Insert(key.hash, EntryFor(reserved, key.hash));
   } else {
     records_.links(reserved) = records_.links(old);
     records_.header(reserved).lease = records_.header(old).lease;
     policy_.OnReplace(reserved, records_.charge(old), now);
     NoteUse(reserved, key.hash, now);
     Unseal(old);
-    proto::Entry* slot = SlotOf(old, key.hash);
-    PublishWord(*slot, EntryFor(reserved, key.hash));
-    NoteExpiry(reserved, slot);
+    index_.Replace(key.hash, SlotOf(old, key.hash), EntryFor(reserved, key.hash));
     Release(old);
   }
+  NoteExpiry(reserved, key.hash);
   Step();
   Seal(reserved, value_hash);
   return Room::kFound;
@@ -134,16 +139,22 @@ void Store::Overwrite(Block record, const Key& key, std::string_view value,
   proto::RecordHeader& header = records_.header(record);
   const uint32_t old_granules = records_.granules(record);
   const uint64_t old_charge = records_.charge(record);
-  const bool resized = header.value_size != value.size();
+  const ServerTime old_expiry = header.expiry();
+  const proto::RecordShape shape = attributes.ShapeFor(key.bytes.size(), value.size());
+  const bool resized = shape != header.shape();
   Unseal(record);
-  header.value_size = value.size();
-  SetAttributes(record, attributes);
+  if (resized) {
+    header.set_shape(shape);
+    CopyTo(records_.key_data(record), key.bytes);
+  }
+  attributes.ApplyTo(header);
+  if (attributes.expiry < old_expiry) NoteExpiry(record, key.hash);
   CopyTo(records_.value_data(record), value);
   if (resized) {
     WipePadding(record);
     const uint32_t granules = records_.granules(record);
     if (granules < old_granules) arena_.Free(record + granules, old_granules - granules);
-    PublishWord(*SlotOf(record, key.hash), EntryFor(record, key.hash));
+    index_.Replace(key.hash, SlotOf(record, key.hash), EntryFor(record, key.hash));
     policy_.OnReplace(record, old_charge, now);
   }
   NoteUse(record, key.hash, now);
@@ -151,23 +162,22 @@ void Store::Overwrite(Block record, const Key& key, std::string_view value,
   Seal(record, HashValue(value));
 }
 
-void Store::Amend(Block record, const Attributes& attributes) {
+Store::Room Store::Amend(Block record, const Key& key, const Attributes& attributes,
+                         ServerTime now) {
+  proto::RecordHeader& header = records_.header(record);
+  if (!header.is_long && attributes.has_flags_or_ttl())
+    return Put(key, std::string(header.value()), attributes, /*keep_old=*/true, now);
   const uint64_t value_hash = ValueHashOf(record);
   Unseal(record);
-  SetAttributes(record, attributes);
+  attributes.ApplyTo(header);
+  NoteExpiry(record, key.hash);
   Step();
   Seal(record, value_hash);
+  return Room::kFound;
 }
 
-void Store::SetAttributes(Block record, const Attributes& attributes) {
-  proto::RecordHeader& header = records_.header(record);
-  const bool ends_sooner = attributes.expiry < header.expiry();
-  attributes.ApplyTo(header);
-  if (ends_sooner) NoteExpiry(record, SlotOf(record, geometry_.HashKey(header.key())));
-}
-
-void Store::NoteExpiry(Block record, const proto::Entry* slot) {
-  expiries_.Add(index_.BucketOf(slot) - first_bucket_, records_.header(record).expiry());
+void Store::NoteExpiry(Block record, uint64_t hash) {
+  expiries_.Add(geometry_.HomeBucket(hash) - first_bucket_, records_.header(record).expiry());
 }
 
 // The two blocks may overlap. The caller disposes of what is left of `from`.
@@ -178,7 +188,7 @@ void Store::Move(Block from, Block to, ServerTime now) {
   std::memmove(arena_.At(to), arena_.At(from), Bytes(records_.granules(from)));
   policy_.OnReplace(to, records_.charge(to), now);
   Step();
-  PublishWord(*SlotOf(from, hash), EntryFor(to, hash));
+  index_.Replace(hash, SlotOf(from, hash), EntryFor(to, hash));
   Step();
   Seal(to, value_hash);
   ++moves_;
@@ -205,13 +215,11 @@ bool Store::ExpireSome(ServerTime now) {
 
 void Store::ExpireIn(uint64_t bucket, ServerTime now) {
   if (!expiries_.IsDue(bucket - first_bucket_, now)) return;
-  const std::span<const proto::Entry> entries = index_.EntriesOf(bucket);
-  for (const proto::Entry entry : entries) {
-    if (!entry.empty()) Prefetch(BytesOf(records_.header(records_.BlockAt(entry.offset()))));
-  }
+  const Index::Entries entries = index_.EntriesOf(bucket);
+  for (const proto::Entry entry : entries)
+    Prefetch(BytesOf(records_.header(records_.BlockAt(entry.offset()))));
   ServerTime earliest = proto::kNever;
   for (const proto::Entry entry : entries) {
-    if (entry.empty()) continue;
     const Block record = records_.BlockAt(entry.offset());
     const ServerTime expiry = records_.header(record).expiry();
     if (expiry <= now) {
@@ -232,12 +240,11 @@ void Store::Unpublish(Block record, uint64_t hash) {
 }
 
 uint64_t Store::ClearSomeBuckets(uint64_t first, uint64_t end) {
-  constexpr uint64_t kBucketsPerStep = 512;
+  constexpr uint64_t kBucketsPerStep = 256;
   end = std::min(end, first + kBucketsPerStep);
   for (uint64_t bucket = first; bucket < end; ++bucket) {
-    for (const proto::Entry entry : index_.EntriesOf(bucket)) {
-      if (!entry.empty()) Remove(records_.BlockAt(entry.offset()));
-    }
+    for (const proto::Entry entry : index_.EntriesOf(bucket))
+      Remove(records_.BlockAt(entry.offset()));
   }
   return end;
 }

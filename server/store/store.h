@@ -27,23 +27,19 @@ struct Attributes {
   uint8_t marks = 0;
 
   static Attributes Of(const proto::RecordHeader& header) {
-    return {header.version, header.flags, header.expiry(), static_cast<uint8_t>(header.marks)};
+    return {header.version, header.flags(), header.expiry(), static_cast<uint8_t>(header.marks)};
   }
+  bool has_flags_or_ttl() const { return flags != 0 || expiry != proto::kNever; }
+  proto::RecordShape ShapeFor(size_t key_size, size_t value_size) const {
+    return proto::RecordShape::Smallest(key_size, value_size, has_flags_or_ttl());
+  }
+  // Requires a header that has room for them.
   void ApplyTo(proto::RecordHeader& header) const {
     header.version = version;
-    header.flags = flags;
-    header.set_expiry(expiry);
+    header.set_flags_and_expiry(flags, expiry);
     header.marks = marks;
   }
   bool operator==(const Attributes&) const = default;
-};
-
-// Lets a simulation watch a store, and run readers in the middle of its operations.
-class StoreObserver {
- public:
-  virtual ~StoreObserver() = default;
-  virtual void OnStep() = 0;  // After each change that a reader could see.
-  virtual void OnEvict(const proto::RecordHeader& record) = 0;
 };
 
 // One partition's records. Calls must not overlap, but clients read the memory concurrently.
@@ -52,7 +48,7 @@ class StoreObserver {
 //   1. At most one record of a key is sealed at any moment, and the index then points at it.
 //   2. So a write or a move unseals the old record, points the index at the new, and seals it last.
 //      A removal unseals the record before it erases the entry.
-//   3. A key's entry stays, in its slot, through every write and move.
+//   3. A key's entry stays in the index through every write and move.
 // Unsealed memory is reused at once: a reader that still has its address finds no valid seal.
 class Store {
  public:
@@ -97,9 +93,10 @@ class Store {
            ServerTime now);
 
   // The usual case of Put, for a caller that has found the key's record, or kNoBlock.
-  bool CanOverwrite(Block record, size_t value_size) const {
+  bool CanOverwrite(Block record, size_t value_size, const Attributes& attributes) const {
     return record != kNoBlock && !IsPinned(record) &&
-           GranulesFor(records_.header(record).key_size, value_size) <= records_.granules(record);
+           GranulesFor(attributes.ShapeFor(records_.header(record).key_size, value_size)) <=
+               records_.granules(record);
   }
   void Overwrite(Block record, const Key& key, std::string_view value, const Attributes& attributes,
                  ServerTime now);
@@ -120,7 +117,8 @@ class Store {
   // Frees the memory that those calls have gathered, if their caller seems to have gone.
   void DropIdlePreparation(ServerTime now);
 
-  void Amend(Block record, const Attributes& attributes);
+  // Keeps the value. A record with a short header is written again when it gets flags or a TTL.
+  Room Amend(Block record, const Key& key, const Attributes& attributes, ServerTime now);
   void Remove(Block record);
   void Expire(Block record);  // Like Remove, but counts an expiration.
 
@@ -132,9 +130,7 @@ class Store {
   uint64_t ClearSomeBuckets(uint64_t first, uint64_t end);
   // Sets Bucket::kAskServer, so that a reader that finds no entry here asks the server.
   void MarkIncomplete(uint64_t bucket) { index_.MarkIncomplete(bucket); }
-  std::span<const proto::Entry> EntriesOf(uint64_t bucket) const {
-    return index_.EntriesOf(bucket);
-  }
+  Index::Entries EntriesOf(uint64_t bucket) const { return index_.EntriesOf(bucket); }
 
   // Reports a read to the policy.
   void Renew(Block record, uint64_t key_hash, ServerTime now);
@@ -189,12 +185,11 @@ class Store {
   bool IsPinned(Block block) const { return !pins_.empty() && pins_.contains(block); }
 
   // store.cc: changes that readers see.
-  void WriteHead(Block block, const Key& key, size_t value_size);
+  void WriteHead(Block block, const Key& key, const proto::RecordShape& shape);
   void WipePadding(Block block);
   void Move(Block from, Block to, ServerTime now);
   void Unpublish(Block record, uint64_t hash);
-  void SetAttributes(Block record, const Attributes& attributes);
-  void NoteExpiry(Block record, const proto::Entry* slot);
+  void NoteExpiry(Block record, uint64_t hash);
   void ExpireIn(uint64_t bucket, ServerTime now);
   void Unseal(Block record);
   void Seal(Block record, uint64_t value_hash);
@@ -215,9 +210,10 @@ class Store {
   Block Compact(uint32_t granules, Block keep, ServerTime now);
   void RestartGap(Gap& gap, Block at);
   std::optional<uint32_t> GrowGap(Gap& gap, Block& keep, ServerTime now);
+  bool GatherSome(const Key* kept_key, ServerTime now);
   void EndSomeLeasesFor(uint32_t granules, ServerTime now);
   void DropPreparation();
-  bool FindSlotFor(uint64_t hash, ServerTime now);
+  Room MakeSlotFor(uint64_t hash, ServerTime now);
   void Evict(Block record, ServerTime now);
   void UnpublishVictim(Block record, ServerTime now);
   void CountEviction(Block record);
@@ -230,8 +226,8 @@ class Store {
   const proto::Geometry geometry_;
   Records records_;
   Arena arena_;
-  Index index_;
   const uint64_t first_bucket_;
+  Index index_;
   ExpiryIndex expiries_;
   ResidencyPolicy& policy_;
   StoreObserver* const observer_;

@@ -98,6 +98,19 @@ TEST(Plan, TakesAShardOnlyFromTheDeadAndCallsOffOnlyMovesToThem) {
   }
 }
 
+TEST(Plan, MovesNoShardBackWhenAMemberJoinsDuringAHandover) {
+  std::vector<Member> members = {NewMember(1, 1)};
+  ShardMap map = Settled(Plan({}, members));
+  members.push_back(NewMember(2, 2));
+  map = Plan(map, members);
+  members.push_back(NewMember(3, 5));
+  map = Settled(Plan(map, members));
+  EXPECT_EQ(Counts(map)[1], kShards / 8);
+  map = Settled(Plan(map, members));
+  EXPECT_THAT(Counts(map), ElementsAre(std::pair(1, kShards / 8), std::pair(2, kShards / 4),
+                                       std::pair(3, kShards * 5 / 8)));
+}
+
 TEST(Plan, PrefersADrainedMemberToOneThatStopsAndKeepsTheCountOfLostRecords) {
   std::vector<Member> members = {NewMember(1), NewMember(2)};
   ShardMap map = Settled(Plan({}, members));

@@ -52,6 +52,8 @@ leasekv_plant_fault(seal_before_index server/store/store.cc
   "attributes.ApplyTo(records_.header(reserved))"
   "attributes.ApplyTo(records_.header(reserved)), Seal(reserved, value_hash)")
 leasekv_plant_fault(no_checksum client/core/reader.cc "header.seal != seal" "header.seal == 0")
+leasekv_plant_fault(overflow_unchecked client/core/reader.cc
+  "block.seal != block.Checksum(" "0 == block.Checksum(")
 leasekv_plant_fault(no_silence server/engine/engine.cc
   "IsSilentAt(now)" "false" 2)
 leasekv_plant_fault(no_drift_margin client/cache/lease_keeper.cc "proto::SafePartOf(" "Duration(")

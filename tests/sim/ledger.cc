@@ -96,7 +96,7 @@ void Ledger::OnEviction(const proto::RecordHeader& record) {
   const uint64_t key = std::stoull(std::string(name.substr(name.find_first_of("0123456789"))));
   Record({.kind = Event::Kind::kEvict,
           .key = key,
-          .value = IdOf(key, record.value(), record.flags).value_or(0),
+          .value = IdOf(key, record.value(), record.flags()).value_or(0),
           .start = world_.now(),
           .end = world_.now()});
 }

@@ -37,8 +37,8 @@ void DrawData(Dice& dice, Plan& plan) {
     case 1:
     case 2:  // Evictions and moves.
       return use(16 * kKiB, dice.Between(8, 24), 3 * kKiB);
-    case 3:  // The index overflows and runs out.
-      return use(4 * kKiB, 40, 24);
+    case 3:  // The only bucket's overflow block grows, shrinks and moves.
+      return use(4 * kKiB, dice.Between(20, 60), 24);
     default:
       return use(32 * kKiB, dice.Between(1, 6), dice.OneOf({16, 100, 1000}));
   }

@@ -99,9 +99,10 @@ TEST_P(Conformance, SizesOnEitherSideOfEveryBuffer) {
   for (const std::string& key : {"k"s, std::string(proto::kMaxKeyBytes, 'k')}) {
     const size_t first_part = proto::kMaxRequestBody - key.size();
     const size_t head = sizeof(proto::RecordHeader) + key.size();
-    for (const size_t edge : {size_t{1}, size_t{219}, first_part, proto::kMaxReplyBody,
-                              first_part + proto::kMaxRequestBody, 2 * proto::kMaxReplyBody,
-                              64 * kKiB, 256 * kKiB - head}) {
+    for (const size_t edge :
+         {size_t{1}, size_t{219}, proto::kLargestShortRecordBytes - proto::kShortHeaderBytes - 1,
+          size_t{1} << 17, first_part, proto::kMaxReplyBody, first_part + proto::kMaxRequestBody,
+          2 * proto::kMaxReplyBody, 64 * kKiB, 256 * kKiB - head}) {
       for (const size_t size : {edge - 1, edge, edge + 1}) {
         const std::string value = Pattern(key, size, size);
         ASSERT_OK(writer->Set(key, value));

@@ -35,9 +35,9 @@ TEST(ExpiryIndex, AlwaysNamesTheEarliestBucket) {
   }
 }
 
-// With 10-byte values the index is full before the arena is.
 TEST(Expiry, WithHalfOfAFullCacheExpiredAsManyNewWritesEvictNothing) {
-  for (const auto& [old_size, new_size] : {std::pair(10, 10), {1000, 1000}, {200, 3000}}) {
+  for (const auto& [old_size, new_size] :
+       {std::pair<size_t, size_t>(10, 10), {1000, 1000}, {200, 3000}}) {
     Rig rig(kMiB, {.lease = {.fixed_term = 1h}});
     const auto client = rig.NewClient();
     uint64_t brief = 0;
@@ -48,11 +48,13 @@ TEST(Expiry, WithHalfOfAFullCacheExpiredAsManyNewWritesEvictNothing) {
     }
     const double evictions = Stat(*client, "evictions");
     rig.clock().SleepFor(1s);
-    // A value of another size leaves the spare memory free, to compact with.
-    const uint64_t count = (brief - 2) * GranulesFor(9, old_size) / GranulesFor(9, new_size) *
-                           (old_size == new_size ? 100 : 96) / 100;
+    // A value of another size leaves the spare memory free, to compact with. Other tiny keys need
+    // other overflow blocks.
+    const uint64_t percent = old_size != new_size ? 96 : old_size == 10 ? 99 : 100;
+    const uint64_t count =
+        (brief - 2) * GranulesFor({9, old_size}) / GranulesFor({9, new_size}) * percent / 100;
     for (uint64_t i = 0; i < count; ++i)
-      ASSERT_OK(client->Set(StrCat("next", 10'000 + i), std::string(new_size, 'v')));
+      ASSERT_OK(client->Set(StrCat("next", 10'000 + i), std::string(new_size, 'v'), {.ttl = 1h}));
     EXPECT_EQ(Stat(*client, "evictions"), evictions) << old_size;
   }
 }

@@ -13,7 +13,8 @@ namespace {
 constexpr uint64_t kMemory = 2 * kMiB;
 constexpr size_t kKeyBytes = 7;
 constexpr size_t kValueBytes = 200;
-constexpr double kRecordBytes = GranulesFor(kKeyBytes, kValueBytes) * kGranuleBytes;
+constexpr double kRecordBytes =
+    BytesWithOverflow(GranulesFor(proto::RecordShape::Smallest(kKeyBytes, kValueBytes, false)));
 constexpr auto kPopulation = static_cast<uint64_t>(10 * kMemory / kRecordBytes);
 
 // The T, in requests, at which F(λ,T) is `records`.
@@ -81,7 +82,7 @@ TEST_P(Controller, FindsTheRootAtEachRateAndMissesLikeLru) {
     const MissRatios misses = Run(rate, 3 * root);
     EXPECT_NEAR(Stat(client, "lease_term_s") * rate / root, 1, 0.1);
     EXPECT_NEAR(Stat(client, "leased_bytes") / target, 1, 0.01);
-    EXPECT_EQ(Stat(client, "records"), std::floor(rig.layout().arena_bytes / kRecordBytes));
+    EXPECT_NEAR(Stat(client, "records") * kRecordBytes / rig.layout().arena_bytes, 1, 0.01);
     EXPECT_NEAR(misses.ours, misses.lru, 0.01);
   }
 }

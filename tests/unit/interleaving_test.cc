@@ -45,7 +45,8 @@ class PhotoChannel final : public Channel {
       const size_t start = now;
       const size_t size = read.head.size() + read.tail.size();
       // A record's seal, the rest of its head and each half of its value; or each word of a bucket.
-      const size_t head = sizeof(proto::RecordHeader) + kKey.size();
+      // An overflow block is cut as a record is.
+      const size_t head = proto::kShortHeaderBytes + kKey.size();
       std::vector<size_t> cuts = {0, 8, head, (head + size) / 2, size};
       if (read.offset < index_bytes_) {
         cuts.clear();
@@ -189,6 +190,15 @@ class Interleavings : public testing::Test, public StoreObserver {
     RecordProperty("schedules", static_cast<int>(schedules));
   }
 
+  // Writes a value that fits only once the hole has joined the free memory at the arena's end.
+  void CheckCompaction(size_t hole_value_size) {
+    Delete("hole");
+    const auto free_bytes =
+        static_cast<size_t>(Stat(writer(), "capacity_bytes") - Stat(writer(), "used_bytes"));
+    Check({[&] { Set("needs the hole", free_bytes - 64 - hole_value_size); }});
+    EXPECT_GT(Stat(writer(), "moves"), 0);
+  }
+
  private:
   void NoteState() {
     const proto::Command command{.op = proto::Op::kGet, .key = kKey};
@@ -223,7 +233,7 @@ TEST_F(Interleavings, InsertDeleteAndInsertAgain) {
   Check({[&] { Set(kKey, 32); }, [&] { Delete(kKey); }, [&] { Set(kKey, 32); }});
 }
 
-TEST_F(Interleavings, Touch) {
+TEST_F(Interleavings, TouchLengthensTheHeaderAndAWriteShortensIt) {
   Set(kKey, 32);
   Check({[&] { EXPECT_OK(writer().Touch(kKey, 24h)); }, [&] { Set(kKey, 32); }});
 }
@@ -236,14 +246,41 @@ TEST_F(Interleavings, AnOverflowedKeyWhileItsBucketChanges) {
          [&] { Delete(kKey); }});
 }
 
+TEST_F(Interleavings, TouchOfALongHeader) {
+  EXPECT_OK(writer().Set(kKey, Pattern(kKey, 0, 32), {.ttl = 12h}));
+  Check({[&] { EXPECT_OK(writer().Touch(kKey, 24h)); }, [&] { Set(kKey, 32); }});
+}
+
+TEST_F(Interleavings, AnOverflowBlockGrowsAndItsOldMemoryIsUsedAgain) {
+  std::vector<std::string> others = Neighbours(21);
+  const std::string last = others.back();
+  others.pop_back();
+  for (const std::string& other : others) Set(other, 8);
+  Set(kKey, 32);
+  Check({[&] { Set(last, 8); }, [&] { Set("another", 16); }});
+}
+
+TEST_F(Interleavings, AnOverflowBlockShrinksAndItsLastEntryFillsTheHole) {
+  const std::vector<std::string> others = Neighbours(22);
+  for (const std::string& other : others) Set(other, 8);
+  Delete(others[15]);
+  Delete(others[16]);
+  Set(kKey, 32);
+  Check({[&] { Delete(others[17]); }, [&] { Delete(others[18]); }});
+}
+
+TEST_F(Interleavings, CompactionMovesAnOverflowBlock) {
+  const std::vector<std::string> others = Neighbours(15);
+  for (const std::string& other : others) Set(other, 8);
+  Set("hole", 200);
+  Set(kKey, 8);
+  CheckCompaction(200);
+}
+
 TEST_F(Interleavings, CompactionSlidesARecordOverItself) {
   Set("hole", 16);
   Set(kKey, 200);
-  Delete("hole");
-  const auto free_bytes =
-      static_cast<size_t>(Stat(writer(), "capacity_bytes") - Stat(writer(), "used_bytes"));
-  Check({[&] { Set("needs the hole", free_bytes - 64); }});
-  EXPECT_GT(Stat(writer(), "moves"), 0);
+  CheckCompaction(16);
 }
 
 }  // namespace

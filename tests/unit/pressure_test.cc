@@ -8,7 +8,7 @@
 namespace leasekv {
 namespace {
 
-TEST(Pressure, KeysChosenToCollideFillOnlyAFewBuckets) {
+TEST(Pressure, KeysChosenToCollideFillOnlyTheirOwnBucket) {
   Rig rig(kMiB, {.lease = {.fixed_term = 1s}});
   const auto client = rig.NewClient();
   const proto::Geometry& geometry = rig.engine().geometry();
@@ -22,8 +22,7 @@ TEST(Pressure, KeysChosenToCollideFillOnlyAFewBuckets) {
     ASSERT_EQ(ValueOf(*client, key) == kMiss, !stored.ok());
     refused += stored.ok() ? 0 : 1;
   }
-  const uint64_t slots = server::Index::kReach * proto::Bucket().entries.size();
-  EXPECT_EQ(Stat(*client, "records"), slots);
+  EXPECT_EQ(Stat(*client, "records"), server::Index::kMaxEntriesPerBucket);
   EXPECT_GT(refused, 0);
 
   // They keep others out only while their leases are promised.

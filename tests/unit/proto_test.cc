@@ -11,13 +11,19 @@ ServerTime At(Duration since_start) { return ServerTime(since_start); }
 // These bytes are the protocol. A change here needs a new kProtocolVersion.
 TEST(Format, IsPinned) {
   struct {
-    RecordHeader header{.version = 7, .flags = 9, .value_size = 5, .key_size = 3};
+    RecordHeader header{.version = 7};
     std::array<char, 8> bytes{'k', 'e', 'y', 'v', 'a', 'l', 'u', 'e'};
   } record;
-  record.header.set_expiry(At(1us));
-  EXPECT_EQ(Escape({reinterpret_cast<char*>(&record) + 32, 3}), R"(\x03\x08\x00)");
+  record.header.set_shape({3, 5});
+  record.header.set_flags_and_expiry(9, At(1us));
+  EXPECT_EQ(Escape({reinterpret_cast<char*>(&record) + 24, 10}),
+            R"(\x03\xc0\x02\x00\x09\x00\x00\x00\x01\x00)");
   EXPECT_EQ(Seal(HashHead(record.header, 4096, 1), HashValue(record.header.value(), 1)),
-            13829186782388132491U);
+            10996366738929050751U);
+  record.header.set_shape(RecordShape::Smallest(3, 5, /*has_flags_or_ttl=*/false));
+  EXPECT_EQ(record.header.key().data(), reinterpret_cast<char*>(&record) + 28);
+  EXPECT_EQ(Bucket::OverflowMarkOf(0), 2);
+  EXPECT_EQ(Bucket::OverflowMarkOf(0xffff), 0x8000);
   EXPECT_EQ(std::bit_cast<uint64_t>(Entry(0xabcd1234, 4096, 48)), 0x400031234U);
   EXPECT_EQ(LeaseWord(At(1s), At(3s), 500ms, 1).bits(),
             15258 | 15ULL << 43 | 11ULL << 47 | 47ULL << 52 | 1ULL << 60);

@@ -156,7 +156,7 @@ class Ycsb : public testing::Test {
 TEST_F(Ycsb, MissesLessThanLruAsReplayAndPlanPredict) {
   Run(10 * room, 60'000);
   const Ratios ratios = Run(10 * room, 100'000);
-  EXPECT_NEAR(Stat(*client, "records"), room, 1);
+  EXPECT_NEAR(Stat(*client, "records"), room, room / 200.0);  // Overflow blocks vary.
   EXPECT_LT(ratios.misses, ratios.lru_misses - 0.03);
   EXPECT_LT(ratios.renewals, 0.15);
   EXPECT_NEAR(ratios.misses, ratios.replay_misses, 0.005);

@@ -44,12 +44,13 @@ TEST_P(RandomWork, MatchesAMapAndEvictsOnlyTheUnleased) {
   Random random(GetParam());
   Model model;
   const bool fixed = GetParam() % 2 == 1;
-  Rig rig(kMiB, {.lease = {.policy = GetParam() / 2 % 2 == 0 ? kStaged : kLease,
-                           .fixed_term = fixed ? std::optional(400ms) : std::nullopt},
-                 .observer = &model});
+  const int largest_log = GetParam() < 4 ? 6 : 17;  // The first four need overflow blocks.
+  Rig rig(largest_log == 6 ? kMiB / 2 : kMiB,
+          {.lease = {.policy = GetParam() / 2 % 2 == 0 ? kStaged : kLease,
+                     .fixed_term = fixed ? std::optional(400ms) : std::nullopt},
+           .observer = &model});
   model.engine = &rig.engine();
   const auto client = rig.NewClient();
-  const int largest_log = GetParam() < 4 ? 6 : 17;  // The first four fill the index, not the arena.
 
   for (uint64_t step = 0; step < 40'000; ++step) {
     rig.clock().SleepFor(Duration(random.Below(200'000)));
@@ -196,7 +197,7 @@ TEST(FullCache, MemoryFlowsBetweenSizes) {
         Fill(*client, first_key += 1'000'000, 4 * kMiB, size);
         rig.clock().SleepFor(1s);
       }
-      const double block = GranulesFor(11, size) * kGranuleBytes;
+      const double block = BytesWithOverflow(GranulesFor(Attributes().ShapeFor(11, size)));
       EXPECT_NEAR(Stat(*client, "records") * block / Stat(*client, "capacity_bytes"), 0.97, 0.04)
           << size;
     }

@@ -121,7 +121,7 @@ void WriteDebug(const CommandLine& command, const Outcome& outcome, TcpStream& o
   Write(out, "ME ", command.sent_key, " exp=", TtlSeconds(command, details),
         " la=", details.idle / 1s, " cas=", CasOf(outcome.version),
         " fetch=", (details.marks & proto::kFetched) != 0 ? "yes" : "no",
-        " cls=1 size=", GranulesFor(command.key.size(), details.value_size) * kGranuleBytes,
+        " cls=1 size=", GranulesFor({command.key.size(), details.value_size}) * kGranuleBytes,
         kLineEnd);
 }
 

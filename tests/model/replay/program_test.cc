@@ -65,7 +65,7 @@ TEST(Plan, SizesATraceByItsPeakAndCountsEachKeyOnce) {
   const TempFile trace(rows);
   const nlohmann::json plan =
       nlohmann::json::parse(Model({"plan", "--trace=" + trace.path(), "--hit_ratio=1", "--json"}));
-  EXPECT_NEAR(plan["memory_bytes"], 10'000 * 176 / 0.93, 60'000);
+  EXPECT_NEAR(plan["memory_bytes"], 10'000 * 165 / 0.95, 60'000);
 }
 
 TEST(Plan, FindsTheMemoryForAHitRatioAndTheReverse) {
@@ -84,7 +84,7 @@ TEST(Plan, FindsTheMemoryForAHitRatioAndTheReverse) {
   for (int i = 0; i < 100'000; ++i) loop += StrCat(i % 10'000, "\n");
   const TempFile trace(loop);
   const nlohmann::json traced = plan("--hit_ratio=0.899", "--trace=" + trace.path());
-  EXPECT_NEAR(traced["memory_bytes"], 10'000 * 176 / 0.93, 60'000);
+  EXPECT_NEAR(traced["memory_bytes"], 10'000 * 165 / 0.95, 60'000);
   EXPECT_THAT(Model({"plan", "--trace=" + trace.path(), "--value_size=100", "--hit_ratio=95%"}),
               HasSubstr("no memory gives this trace a hit ratio above 0.9000"));
 }
