@@ -78,11 +78,12 @@ class AsyncClient::Impl {
                    Report done) {
     struct State {
       Call call;
-      std::string key, value, result;
+      std::string key, value, after, result;
     };
     const auto state =
         std::make_shared<State>(State{std::move(call), std::move(key), std::move(value)});
     state->call.command.key = state->key;
+    state->call.after = state->after.assign(state->call.after);
     if (!state->call.needs_registered_memory) {
       state->call.command.value = state->value;
       state->call.result = &state->result;
@@ -192,6 +193,19 @@ void AsyncClient::Drain() {
 Status AsyncClient::Get(std::string key, std::function<void(GetResult)> done,
                         const CallOptions& options) {
   return OnKey(*impl_, Op::kGet, std::move(key), {}, {.timeout = options.timeout}, std::move(done));
+}
+
+Status AsyncClient::GetRange(std::string key, uint64_t offset, uint64_t length,
+                             std::function<void(GetResult)> done, const CallOptions& options) {
+  return impl_->StartFor<GetResult>(
+      options.timeout,
+      [done = std::move(done)](Status status, GetResult result) {
+        result.status = std::move(status);
+        if (done) done(std::move(result));
+      },
+      [key = std::move(key), offset, length](Job& job, GetResult* result) {
+        return client::GetRange(job, key, {offset, length}, &result->value, &result->info);
+      });
 }
 
 Status AsyncClient::GetAndTouch(std::string key, Ttl ttl, std::function<void(GetResult)> done,
@@ -310,9 +324,13 @@ Status AsyncClient::DeleteBatch(Keys keys, DoneForEach<Status> done, const CallO
 }
 
 Status AsyncClient::SetBatch(Pairs items, DoneForEach<Status> done, const WriteOptions& options) {
+  // The work is copied before it runs, so the key that `after` refers to is shared.
+  const auto after = std::make_shared<std::string>(options.after);
+  WriteOptions own = options;
+  own.after = *after;
   return impl_->StartBatch<KeyValue>(std::move(items), options.timeout, std::move(done),
-                                     [options](Job& job, const auto& views, auto* results) {
-                                       return client::SetBatch(job, views, options, results);
+                                     [own, after](Job& job, const auto& views, auto* results) {
+                                       return client::SetBatch(job, views, own, results);
                                      });
 }
 
@@ -364,6 +382,27 @@ Status AsyncClient::SetFrom(std::string key, std::span<const char> value, Done d
                             const WriteOptions& options) {
   return impl_->StartCall(client::FromBuffer({}, value, options), std::move(key), {},
                           options.timeout, Report(std::move(done)));
+}
+
+Status AsyncClient::GetIntoParts(std::string key, std::vector<std::span<char>> parts,
+                                 std::function<void(GetIntoResult)> done,
+                                 const CallOptions& options) {
+  const auto list = std::make_shared<decltype(parts)>(std::move(parts));
+  return impl_->StartCall(client::IntoBuffers({}, client::BufferList<char>(*list)), std::move(key),
+                          {}, options.timeout,
+                          [list, done = std::move(done)](const Call& call, std::string&) {
+                            if (done) done(client::IntoResult(call));
+                          });
+}
+
+Status AsyncClient::SetFromParts(std::string key, std::vector<std::span<const char>> parts,
+                                 Done done, const WriteOptions& options) {
+  const auto list = std::make_shared<decltype(parts)>(std::move(parts));
+  return impl_->StartCall(client::FromBuffers({}, client::BufferList<const char>(*list), options),
+                          std::move(key), {}, options.timeout,
+                          [list, done = std::move(done)](const Call& call, std::string&) {
+                            if (done) done(call.status);
+                          });
 }
 
 Status AsyncClient::Stats(DoneWith<proto::Stats> done, const CallOptions& options) {

@@ -96,6 +96,13 @@ WriteOptions OptionsOf(const leasekv_write* write) {
           .lease_for = Milliseconds(write->lease_for_ms)};
 }
 
+WriteOptions ChainOptionsOf(const leasekv_write* write, leasekv_bytes after) {
+  WriteOptions options = OptionsOf(write);
+  if (IsGiven(after)) options.after = View(after);
+  options.chain = true;
+  return options;
+}
+
 LoadOptions OptionsOf(const leasekv_load* load) {
   if (load == nullptr) return {};
   LoadOptions options{.ttl = Milliseconds(load->ttl_ms), .flags = load->flags};
@@ -148,6 +155,18 @@ int WithCodes(leasekv_client* client, size_t count, int32_t* codes, Batch batch,
   };
   if (codes != nullptr) std::fill_n(codes, count, LEASEKV_INVALID_ARGUMENT);
   return With(client, run, needed...);
+}
+
+template <typename... Needed>
+int SetBatch(leasekv_client* client, std::span<const leasekv_bytes> keys,
+             std::span<const leasekv_bytes> values, const WriteOptions& options, int32_t* codes,
+             Needed... needed) {
+  const auto set = [&](Client& inner) {
+    std::vector<KeyValue> items(keys.size());
+    for (size_t i = 0; i < keys.size(); ++i) items[i] = {View(keys[i]), View(values[i])};
+    return inner.SetBatch(items, options);
+  };
+  return WithCodes(client, keys.size(), codes, set, keys, values, needed...);
 }
 
 // `buffer_at(i)` gives each key's buffer.
@@ -254,6 +273,13 @@ const char* leasekv_transport(const leasekv_client* client) {
 int leasekv_get(leasekv_client* client, leasekv_bytes key, leasekv_record* record) {
   return GetRecord(client, key, record, [&](auto& name, auto* value, auto* info) {
     return client->client->Get(name, value, info);
+  });
+}
+
+int leasekv_get_range(leasekv_client* client, leasekv_bytes key, uint64_t offset, uint64_t length,
+                      leasekv_record* record) {
+  return GetRecord(client, key, record, [&](auto& name, auto* value, auto* info) {
+    return client->client->GetRange(name, offset, length, value, info);
   });
 }
 
@@ -388,12 +414,14 @@ int leasekv_get_batch(leasekv_client* client, const leasekv_bytes* keys, size_t 
 int leasekv_set_batch(leasekv_client* client, const leasekv_bytes* keys,
                       const leasekv_bytes* values, size_t count, const leasekv_write* write,
                       int32_t* codes) {
-  const auto set = [&](Client& inner) {
-    std::vector<KeyValue> items(count);
-    for (size_t i = 0; i < count; ++i) items[i] = {View(keys[i]), View(values[i])};
-    return inner.SetBatch(items, OptionsOf(write));
-  };
-  return WithCodes(client, count, codes, set, std::span(keys, count), std::span(values, count));
+  return SetBatch(client, {keys, count}, {values, count}, OptionsOf(write), codes);
+}
+
+int leasekv_set_chain(leasekv_client* client, leasekv_bytes after, const leasekv_bytes* keys,
+                      const leasekv_bytes* values, size_t count, const leasekv_write* write,
+                      int32_t* codes) {
+  return SetBatch(client, {keys, count}, {values, count}, ChainOptionsOf(write, after), codes,
+                  after);
 }
 
 int leasekv_exists_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,
@@ -436,6 +464,28 @@ int leasekv_get_into(leasekv_client* client, leasekv_bytes key, void* buffer, si
   if (record == nullptr) record = &own;
   const int code = leasekv_get_batch_into(client, &key, &buffer, &size, 1, record);
   return code != LEASEKV_OK ? code : Guard([&] { return Status(static_cast<Code>(record->code)); });
+}
+
+int leasekv_get_into_parts(leasekv_client* client, leasekv_bytes key, void* const* buffers,
+                           const size_t* sizes, size_t count, leasekv_record* record) {
+  const auto get = [&](Client& inner) {
+    std::vector<std::span<char>> parts(count);
+    for (size_t i = 0; i < count; ++i) parts[i] = {static_cast<char*>(buffers[i]), sizes[i]};
+    const auto [status, size, info] = inner.GetIntoParts(View(key), parts);
+    return Describe(record, status, {nullptr, size}, info);
+  };
+  MarkRefused(record, 1);
+  return With(client, get, key, buffers, sizes);
+}
+
+int leasekv_set_from_parts(leasekv_client* client, leasekv_bytes after, leasekv_bytes key,
+                           const leasekv_bytes* parts, size_t count, const leasekv_write* write) {
+  const auto set = [&](Client& inner) {
+    std::vector<std::span<const char>> buffers(count);
+    for (size_t i = 0; i < count; ++i) buffers[i] = View(parts[i]);
+    return inner.SetFromParts(View(key), buffers, ChainOptionsOf(write, after));
+  };
+  return With(client, set, after, key, std::span(parts, count));
 }
 
 int leasekv_get_batch_into(leasekv_client* client, const leasekv_bytes* keys, void* const* buffers,

@@ -83,6 +83,13 @@ Status Client::GetOrLoad(std::string_view key, const Loader& loader, std::string
   return status;
 }
 
+Status Client::GetRange(std::string_view key, uint64_t offset, uint64_t length, std::string* value,
+                        RecordInfo* info, const CallOptions& options) {
+  return impl_->Run(options.timeout, [&](Job& job) {
+    return client::GetRange(job, key, {offset, length}, value, info);
+  });
+}
+
 Status Client::Exists(std::string_view key, const CallOptions& options) {
   return Run(*impl_, KeyCall(Op::kExists, key), options.timeout);
 }
@@ -206,6 +213,19 @@ std::vector<GetIntoResult> Client::GetRowsInto(client::Keys keys, std::span<char
 Status Client::SetFrom(std::string_view key, std::span<const char> value,
                        const WriteOptions& options) {
   return Run(*impl_, client::FromBuffer(key, value, options), options.timeout);
+}
+
+GetIntoResult Client::GetIntoParts(std::string_view key, std::span<const std::span<char>> parts,
+                                   const CallOptions& options) {
+  Call call = client::IntoBuffers(key, client::BufferList<char>(parts));
+  call.status = impl_->Run(call, options.timeout);
+  return client::IntoResult(call);
+}
+
+Status Client::SetFromParts(std::string_view key, std::span<const std::span<const char>> parts,
+                            const WriteOptions& options) {
+  return Run(*impl_, client::FromBuffers(key, client::BufferList<const char>(parts), options),
+             options.timeout);
 }
 
 Status Client::Stats(proto::Stats* stats, const CallOptions& options) {

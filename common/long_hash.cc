@@ -19,7 +19,7 @@ uint64_t HashLong(std::string_view bytes, uint64_t seed) {
   return XXH3_64bits_withSeed(bytes.data(), bytes.size(), seed);
 }
 
-Hasher::Hasher(uint64_t seed) : state_(XXH3_createState()) {
+Hasher::Hasher(uint64_t seed) : seed_(seed), state_(XXH3_createState()) {
   if (!state_) throw std::bad_alloc();
   XXH3_64bits_reset_withSeed(AsState(state_.get()), seed);
 }
@@ -28,7 +28,11 @@ void Hasher::Add(std::string_view part) {
   XXH3_64bits_update(AsState(state_.get()), part.data(), part.size());
 }
 
-uint64_t Hasher::Result() const { return XXH3_64bits_digest(AsState(state_.get())); }
+uint64_t Hasher::TakeResult() {
+  const uint64_t hash = XXH3_64bits_digest(AsState(state_.get()));
+  XXH3_64bits_reset_withSeed(AsState(state_.get()), seed_);
+  return hash;
+}
 
 void Hasher::Deleter::operator()(void* state) const { XXH3_freeState(AsState(state)); }
 

@@ -16,12 +16,14 @@ class Hasher {
   explicit Hasher(uint64_t seed);
 
   void Add(std::string_view part);
-  uint64_t Result() const;
+  // Of the bytes so far. It then starts again.
+  uint64_t TakeResult();
 
  private:
   struct Deleter {
     void operator()(void* state) const;
   };
+  uint64_t seed_;
   std::unique_ptr<void, Deleter> state_;
 };
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <string_view>
 
 #include "common/clock.h"
@@ -46,10 +47,10 @@ enum class Op : uint8_t {
   kRelease = 133,      // Gives back the read leases on RecordIds.
   kPrefetch = 134,     // The value is the key hashes of requests that follow.
   kDeclareList = 135,  // The version is the id of this connection's fixed list.
-  // In place of a value's other parts: a RemoteRegion, where the server READs them. From the
-  // server: it has finished.
+  // In place of a value's next parts: a RemoteRegion, where the server READs them. From the server:
+  // it has finished.
   kPull = 136,
-  kEndPull = 137,  // The client's answer to that. The version is the value's hash, for its seal.
+  kEndPull = 137,  // Follows the last of those, with the table of the value's Pieces.
 };
 
 inline bool IsNotification(Op op) { return op >= Op::kMore; }
@@ -129,7 +130,8 @@ enum Switch : uint64_t {
   kMarkFetched = 1 << 10,
   kMayWinRefill = 1 << 11,  // The first get of a stale, new or ending record is told to refill it.
   kRefillByNewTtl = 1 << 12,  // `refill_ttl` is compared with the TTL that the command leaves.
-  kAllSwitches = (1 << 13) - 1,
+  kRange = 1 << 13,  // A fetch returns only the part that `range_offset` and `range_length` give.
+  kAllSwitches = (1 << 14) - 1,
 };
 
 // A command's optional fields. Each travels only if it is not zero, and is named on the wire by its
@@ -143,8 +145,23 @@ struct Modifiers {
   Duration refill_ttl{0};   // A record with less time left than this is ending.
   uint64_t size_limit = 0;  // A fetch of a longer value fails with kOverSizeLimit.
   int64_t map_epoch = 0;    // A flush or a listing fails unless the cluster rests at this map.
+  uint64_t range_offset = 0;
+  uint64_t range_length = 0;
+  uint64_t parent_hash = 0;  // Of the key that the stored one follows in a chain.
 };
 inline constexpr Modifiers kNoModifiers;
+
+// A part of a value. It may reach past the value's end.
+struct Range {
+  Range Within(uint64_t value_size) const {
+    const uint64_t start = std::min(offset, value_size);
+    return {start, std::min(length, value_size - start)};
+  }
+  bool operator==(const Range&) const = default;
+
+  uint64_t offset = 0;
+  uint64_t length = UINT64_MAX;
+};
 
 // A record's marks, which are kept for memcached's meta commands.
 inline constexpr uint8_t kStale = 1;
@@ -171,6 +188,9 @@ struct Command {
   bool Has(Switch wanted) const { return (modifiers->switches & wanted) != 0; }
   bool writes() const { return Is(kWrites) || Has(kCreate); }
   bool returns_value() const { return Is(kFetches) && !Has(kNoValue); }
+  Range range() const {
+    return Has(kRange) ? Range{modifiers->range_offset, modifiers->range_length} : Range();
+  }
   bool renews() const { return op != Op::kExists && !Has(kNoRenewal); }
   // It replaces whatever the key has.
   bool is_plain_set() const { return op == Op::kSet && !Has(kCompare); }

@@ -14,7 +14,7 @@ inline constexpr uint16_t kProtocolVersion = 2;
 
 inline constexpr uint16_t kDefaultPort = 7411;
 inline constexpr size_t kMaxKeyBytes = 1024;
-inline constexpr size_t kMaxValueBytes = 64 * kMiB;
+inline constexpr size_t kMaxValueBytes = kGiB;
 inline constexpr size_t kMaxTokenBytes = 1024;
 inline constexpr Duration kMaxTtl = 3653 * 24h;
 inline constexpr Duration kMaxLeaseFor = 60s;

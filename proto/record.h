@@ -7,6 +7,7 @@
 #include "common/hash.h"
 #include "proto/lease_word.h"
 #include "proto/limits.h"
+#include "proto/pieces.h"
 
 namespace leasekv::proto {
 
@@ -29,7 +30,8 @@ struct RecordShape {
   }
 
   constexpr size_t record_size() const {
-    return (is_long ? kLongHeaderBytes : kShortHeaderBytes) + key_size + value_size;
+    return (is_long ? kLongHeaderBytes : kShortHeaderBytes) + key_size + value_size +
+           Pieces(value_size).table_bytes();
   }
   bool operator==(const RecordShape&) const = default;
 
@@ -38,10 +40,10 @@ struct RecordShape {
   bool is_long = true;
 };
 
-// A record is this header, the key and the value. A READ may fetch its bytes in any order while the
-// server rewrites them, so the reader must validate it: `seal` holds a checksum of the record while
-// it is current, and zero otherwise. If the fetched bytes match the fetched seal, they were the
-// current record at the moment the seal was fetched.
+// A record is this header, the key, the value and any table of its Pieces. A READ may fetch its
+// bytes in any order while the server rewrites them, so the reader must validate it: `seal` holds a
+// checksum of the record while it is current, and zero otherwise. If the fetched bytes match the
+// fetched seal, they were the current record at the moment the seal was fetched.
 struct RecordHeader {
   RecordShape shape() const { return {key_size, value_size(), is_long != 0}; }
   // The key must be written afterwards, since it may move.
@@ -54,7 +56,7 @@ struct RecordHeader {
 
   size_t size() const { return is_long ? kLongHeaderBytes : kShortHeaderBytes; }
   uint32_t value_size() const { return value_size_low | (is_long ? value_size_high << 17 : 0); }
-  size_t record_size() const { return size() + key_size + value_size(); }
+  size_t record_size() const { return shape().record_size(); }
 
   uint32_t flags() const { return is_long ? long_flags : 0; }
   ServerTime expiry() const {
@@ -96,10 +98,6 @@ static_assert(offsetof(RecordHeader, version) == 16 &&
 inline uint64_t HashHead(const RecordHeader& header, uint64_t offset, uint64_t seal_seed) {
   return Hash({reinterpret_cast<const char*>(&header.version), header.key().end()},
               seal_seed + offset);
-}
-
-inline uint64_t HashValue(std::string_view value, uint64_t seal_seed) {
-  return Hash(value, seal_seed);
 }
 
 // Never zero. Seal(head_hash, seal) recovers the value's hash, except for the lowest bit, which no

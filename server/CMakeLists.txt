@@ -13,7 +13,8 @@ add_library(leasekv_engine STATIC
   lease/holder_table.cc lease/read_term.cc
   net/access.cc net/connection_runner.cc net/control_commands.cc net/forwarder.cc
   net/native_codec.cc net/service.cc net/tickets.cc
-  store/arena.cc store/expiry_index.cc store/index.cc store/room.cc store/store.cc)
+  store/arena.cc store/chains.cc store/expiry_index.cc store/index.cc store/room.cc store/store.cc
+  store/victims.cc)
 target_link_libraries(leasekv_engine PUBLIC leasekv_client leasekv_cluster leasekv_policy)
 
 add_library(leasekv_server STATIC

@@ -27,19 +27,6 @@ struct KeyTurn : ListNode {
 inline constexpr proto::Modifiers kOneMessage{.size_limit = proto::kMaxReplyBody};
 inline constexpr proto::Modifiers kAnySize{.size_limit = UINT64_MAX};
 
-// While such a command waits, or its value is on its way, its connection carries no other.
-inline bool MayHoldUpItsConnection(const proto::Command& command) {
-  return command.value.size() + command.key.size() > proto::kMaxRequestBody / 2 ||
-         command.modifiers->size_limit > proto::kMaxReplyBody ||
-         command.op == proto::Op::kGetAndTouch || command.Is(proto::kAdmin);
-}
-
-// In a batch, such a call may take one of the server's rails.
-inline bool IsWorthARail(const proto::Command& command, const Destination& result) {
-  constexpr size_t kLeastBytes = 256 * kKiB;
-  return command.value.size() >= kLeastBytes || result.buffer().size() >= kLeastBytes;
-}
-
 // Where a get has looked for its value. It does not look there again.
 enum class Tried : uint8_t { kNothing, kLocalCache, kServerMemory };
 
@@ -78,12 +65,29 @@ struct Call : ListNode {
     return status.ok() ? RecordInfo{reply.version, reply.flags} : RecordInfo();
   }
 
+  size_t value_size() const { return command.value.size() + value_parts.size(); }
+  bool fetches_whole_value() const {
+    return command.op == proto::Op::kGet && !command.Has(proto::kRange);
+  }
+
+  // While such a call waits, or its value is on its way, its connection carries no other.
+  bool MayHoldUpItsConnection() const {
+    return value_size() + command.key.size() > proto::kMaxRequestBody / 2 ||
+           command.modifiers->size_limit > proto::kMaxReplyBody ||
+           command.op == proto::Op::kGetAndTouch || command.Is(proto::kAdmin);
+  }
+  // In a batch, such a call may take one of the server's rails.
+  bool IsWorthARail() const { return std::max(value_size(), result.room()) >= 256 * kKiB; }
+
   proto::Command command;
   Destination result;
+  BufferList<const char> value_parts;   // In place of the command's value.
+  std::string_view after;               // As in WriteOptions.
   proto::Details* details = nullptr;    // Needed if the command has kDescribe.
   const std::string* server = nullptr;  // Where it is to go, if not to its key's owner.
   bool fails_fast = false;              // It does not wait for a server that cannot be reached.
   bool needs_registered_memory = false;
+  bool is_probe = false;  // An exists that may be answered from the server's memory.
   Tried tried = Tried::kNothing;
 
   State state = State::kUnsent;

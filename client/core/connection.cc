@@ -16,7 +16,14 @@ constexpr int kMessagesPerTurn = 256;
 // A shorter value is on its way in messages before a pull could begin.
 constexpr size_t kLeastPulledBytes = 64 * kKiB;
 // Hashing this much counts as one message of a turn.
-constexpr size_t kHashedBytesPerMessage = 32 * kKiB;
+constexpr size_t kHashedBytesPerMessage = 64 * kKiB;
+
+// From the last `left` bytes of the call's value, those that lie in one buffer.
+std::string_view NextPart(const Call& call, size_t left) {
+  if (call.value_parts.empty()) return call.command.value.substr(call.command.value.size() - left);
+  const std::span<const char> part = call.value_parts.From(call.value_size() - left);
+  return {part.data(), part.size()};
+}
 
 Status Unexpected() {
   return Error(Code::kProtocolError, "the server sent a reply that fits no request");
@@ -69,7 +76,7 @@ void Connection::TakeBack(CallList& calls) {
 bool Connection::Notify(const proto::Command& notification) {
   // Nothing may come between the parts of a value.
   if (upload_left_ > 0 || must_cancel_ || !channel_.HasRoom()) return false;
-  SendHead(notification, /*id=*/0);
+  SendHead(notification, notification.value.size(), /*id=*/0);
   return true;
 }
 
@@ -140,7 +147,11 @@ Status Connection::Pin(const RegisteredBuffers& buffers, Duration timeout) {
       continue;
     } else {
       --announced_;
-      upload_left_ = SendHead(call.command, TakeSlot(call, now));
+      upload_left_ = SendFirstMessage(call, TakeSlot(call, now));
+      if (upload_left_ >= kLeastPulledBytes && MayBePulled(call)) {
+        pull_.emplace(
+            Pull{{call.value_size(), link_.geometry.seal_seed}, call.value_size(), upload_left_});
+      }
     }
     if (upload_left_ > 0) continue;
     call.state = Call::State::kSent;
@@ -154,28 +165,39 @@ Status Connection::Pin(const RegisteredBuffers& buffers, Duration timeout) {
 }
 
 void Connection::SendNextParts(const Call& call) {
-  const std::string_view rest = call.command.value.substr(call.command.value.size() - upload_left_);
-  if (pull_) return AdvancePull(*pull_);
-  const std::optional<RemoteRegion> exposed =
-      rest.size() >= kLeastPulledBytes ? channel_.Expose(rest) : std::nullopt;
-  if (!exposed) {
-    upload_left_ -= channel_.SendParts(BytesOf(proto::Request{.op = Op::kMore}), rest);
-    return;
+  if (pull_) return AdvancePull(call, *pull_);
+  upload_left_ -=
+      channel_.SendParts(BytesOf(proto::Request{.op = Op::kMore}), NextPart(call, upload_left_));
+}
+
+// Each pull takes a round trip, so it is not for small buffers.
+bool Connection::MayBePulled(const Call& call) const {
+  if (call.value_size() < call.value_parts.buffers().size() * kLeastPulledBytes) return false;
+  for (size_t left = upload_left_; left > 0; left -= NextPart(call, left).size()) {
+    if (!channel_.Expose(NextPart(call, left))) return false;
   }
-  channel_.Send(BytesOf(proto::Request{.op = Op::kPull}), BytesOf(*exposed));
-  channel_.Flush();
-  pull_.emplace(Pull{Hasher(link_.geometry.seal_seed), call.command.value});
+  return true;
 }
 
 // The value is hashed here while the server's card READs it, so the server's CPU never touches it.
-void Connection::AdvancePull(Pull& pull) {
-  const std::string_view part = pull.unhashed.substr(0, kHashedBytesPerMessage);
-  pull.hasher.Add(part);
-  pull.unhashed.remove_prefix(part.size());
-  if (!pull.unhashed.empty() || !pull.has_arrived) return;
-  channel_.Send(BytesOf(proto::Request{.op = Op::kEndPull, .version = pull.hasher.Result()}), {});
-  pull_.reset();
-  upload_left_ = 0;
+void Connection::AdvancePull(const Call& call, Pull& pull) {
+  if (pull.has_arrived && pull.unasked > 0) {
+    const std::string_view part = NextPart(call, pull.unasked);
+    // If the buffer has been unregistered meanwhile, the server ends the connection.
+    const RemoteRegion exposed = channel_.Expose(part).value_or(RemoteRegion{});
+    channel_.Send(BytesOf(proto::Request{.op = Op::kPull}), BytesOf(exposed));
+    channel_.Flush();
+    pull.unasked -= part.size();
+    pull.has_arrived = false;
+  } else if (pull.unhashed > 0) {
+    const std::string_view part = NextPart(call, pull.unhashed).substr(0, kHashedBytesPerMessage);
+    pull.hasher.Add(part);
+    pull.unhashed -= part.size();
+  } else if (pull.has_arrived) {
+    channel_.Send(BytesOf(proto::Request{.op = Op::kEndPull}), pull.hasher.table());
+    pull_.reset();
+    upload_left_ = 0;
+  }
 }
 
 // Tells the server the next few keys, so that its cache misses overlap. Returns whether it has.
@@ -210,11 +232,27 @@ uint16_t Connection::TakeSlot(Call& call, Instant now) {
   return call.id;
 }
 
-// Sends a command's first message, and returns how much of its value is left.
-size_t Connection::SendHead(const proto::Command& command, uint16_t id) {
+// These two return how much of the value is left.
+size_t Connection::SendFirstMessage(const Call& call, uint16_t id) {
+  if (call.value_parts.empty() && call.after.empty())
+    return SendHead(call.command, call.command.value.size(), id);
+  proto::Command command = call.command;
+  proto::Modifiers modifiers = *command.modifiers;
+  command.modifiers = &modifiers;
+  if (!call.after.empty()) modifiers.parent_hash = link_.geometry.HashKey(call.after);
+  std::string start;
+  call.value_parts.ForEachIn(0, kMaxMessageBytes, [&](std::span<const char> part) {
+    start.append(part.data(), part.size());
+  });
+  if (!call.value_parts.empty()) command.value = start;
+  return SendHead(command, call.value_size(), id);
+}
+
+// The command has the whole value, or at least as much as fills a message.
+size_t Connection::SendHead(const proto::Command& command, size_t value_size, uint16_t id) {
   // The server refuses an oversized value by its size alone.
-  const bool omitted =
-      command.value.size() > proto::kMaxValueBytes || command.Has(proto::kValueOmitted);
+  const bool omitted = value_size > proto::kMaxValueBytes || command.Has(proto::kValueOmitted);
+  if (omitted) value_size = 0;
   std::string fields;
   if (omitted || command.modifiers != &proto::kNoModifiers) {
     proto::Modifiers modifiers = *command.modifiers;
@@ -228,7 +266,7 @@ size_t Connection::SendHead(const proto::Command& command, uint16_t id) {
       .key_size = static_cast<uint16_t>(command.key.size()),
       .id = id,
       .fields_size = static_cast<uint16_t>(fields.size()),
-      .value_size = static_cast<uint32_t>(value.size()),
+      .value_size = static_cast<uint32_t>(value_size),
       .flags = command.flags,
       .ttl_ns = command.ttl.count(),
       .version = command.version};
@@ -236,7 +274,7 @@ size_t Connection::SendHead(const proto::Command& command, uint16_t id) {
   const char* end = CopyTo(CopyTo(CopyTo(head.data(), BytesOf(request)), fields), command.key);
   const std::string_view part = value.substr(0, kMaxMessageBytes - (end - head.data()));
   channel_.Send({head.data(), end}, part);
-  return value.size() - part.size();
+  return value_size - part.size();
 }
 
 Status Connection::Receive(std::string_view message, CallList& finished) {

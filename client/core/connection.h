@@ -40,7 +40,7 @@ class Connection {
   Status Await(Call& call, Deadline& deadline);
 
   bool has_output() const {
-    return (!unsent_.empty() && !(pull_ && pull_->unhashed.empty() && !pull_->has_arrived)) ||
+    return (!unsent_.empty() && !(pull_ && pull_->unhashed == 0 && !pull_->has_arrived)) ||
            must_cancel_;
   }
   bool has_calls() const {
@@ -94,19 +94,22 @@ class Connection {
     Instant sent_at;
   };
 
-  // The server's READ of a value. The write counts as sent only after it, so until then the call
-  // can be withdrawn, or sent again elsewhere.
+  // The server's READs of a value, one buffer after another. The write counts as sent only after
+  // them, so until then the call can be withdrawn, or sent again elsewhere.
   struct Pull {
-    Hasher hasher;
-    std::string_view unhashed;
-    bool has_arrived = false;
+    proto::ValueHasher hasher;
+    size_t unhashed;
+    size_t unasked;
+    bool has_arrived = true;  // All that has been asked for.
   };
 
   bool Announce();
   uint16_t TakeSlot(Call& call, Instant now);
   void SendNextParts(const Call& call);
-  void AdvancePull(Pull& pull);
-  size_t SendHead(const proto::Command& command, uint16_t id);
+  bool MayBePulled(const Call& call) const;
+  void AdvancePull(const Call& call, Pull& pull);
+  size_t SendFirstMessage(const Call& call, uint16_t id);
+  size_t SendHead(const proto::Command& command, size_t value_size, uint16_t id);
   Status Receive(std::string_view message, CallList& finished);
 
   Link link_;

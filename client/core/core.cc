@@ -15,6 +15,17 @@ constexpr Duration kWaitForEach = 1ms;
 constexpr Duration kShortestPause = 250us;
 constexpr Duration kLongestPause = Deadline::kCancelInterval;
 
+Status CheckRegistered(const Call& call, const RegisteredBuffers& buffers) {
+  if (call.command.writes() && call.value_parts.empty())
+    return buffers.CheckCovers(call.command.value);
+  for (const std::span<const char> part : call.value_parts.buffers())
+    LEASEKV_RETURN_IF_ERROR(buffers.CheckCovers(part));
+  if (call.command.writes()) return {};
+  for (const std::span<char> part : call.result.buffers().buffers())
+    LEASEKV_RETURN_IF_ERROR(buffers.CheckCovers(part));
+  return {};
+}
+
 Status CheckArguments(const Call& call, const RegisteredBuffers& buffers) {
   const proto::Command& command = call.command;
   const size_t key_size = command.key.size();
@@ -22,9 +33,9 @@ Status CheckArguments(const Call& call, const RegisteredBuffers& buffers) {
       (key_size > 0 || command.Is(proto::kOnKey) || command.op == Op::kLeases))
     return proto::CheckKeySize(key_size);
   if (call.needs_registered_memory) {
-    LEASEKV_RETURN_IF_ERROR(buffers.CheckCovers(
-        command.writes() ? std::span<const char>(command.value) : call.result.buffer()));
+    LEASEKV_RETURN_IF_ERROR(CheckRegistered(call, buffers));
   }
+  if (!call.after.empty()) LEASEKV_RETURN_IF_ERROR(proto::CheckKeySize(call.after.size()));
   if (command.lease_for != 0ns) LEASEKV_RETURN_IF_ERROR(proto::CheckLeaseFor(command.lease_for));
   // Only a memcached command that is being forwarded has both.
   const bool is_over =
@@ -104,9 +115,7 @@ void Core::Submit(Job& job, std::span<Call> calls, Duration limit) {
 void Core::Admit(Job& job) {
   const auto may_overtake = [&] {
     return !has_one_server_ || mode_ == Mode::kEvents ||
-           std::ranges::any_of(job.calls_, [](const Call& call) {
-             return IsWorthARail(call.command, call.result);
-           });
+           std::ranges::any_of(job.calls_, &Call::IsWorthARail);
   };
   const bool is_write_batch = job.calls_.size() > 1 && job.calls_[0].command.writes();
   const bool takes_turns = job.order == Job::Order::kByKey ||
@@ -137,7 +146,7 @@ void Core::Complete(Call& call, Status status) {
   if (!call.status.ok()) {
     call.result.Resize(0);
   } else if (call.result.overflowed()) {
-    call.status = BufferTooShort(call.result.size(), call.result.buffer().size());
+    call.status = BufferTooShort(call.result.size(), call.result.room());
   }
   if (call.turn) key_order_.Leave(call);
   if (--call.job->unfinished_ == 0) EndStep(*call.job);
@@ -303,7 +312,7 @@ void Core::LeaveRemnant(Job& job) {
              .job = &remnant,
              .peer = call.peer,
              .turn = std::move(call.turn)});
-    if (MayHoldUpItsConnection(call.command)) stand_in.command.modifiers = &kAnySize;
+    if (call.MayHoldUpItsConnection()) stand_in.command.modifiers = &kAnySize;
     if (stand_in.turn) stand_in.turn->call = &stand_in;
     call.peer->connection()->AwaitInstead(stand_in);
   }

@@ -2,30 +2,48 @@
 
 #include <span>
 #include <string>
+#include <utility>
 
+#include "client/core/buffer_list.h"
 #include "common/bytes.h"
 
 namespace leasekv::client {
 
-// Where a call puts its value: a string, which grows, or a caller's buffer, which does not. By
+// Where a call puts its value: a string, which grows, or a caller's buffers, which do not. By
 // default the value is dropped.
 class Destination {
  public:
   Destination() = default;
   Destination(std::string* string) : string_(string) {}
   explicit Destination(std::span<char> buffer) : buffer_(buffer), is_buffer_(true) {}
+  explicit Destination(BufferList<char> list)
+      : buffer_(list.buffers().size() == 1 ? list.buffers().front() : std::span<char>()),
+        list_(list.buffers().size() == 1 ? BufferList<char>() : list),
+        is_buffer_(true) {}
 
   std::string* string() const { return string_; }  // Null unless it is one.
-  std::span<char> buffer() const { return buffer_; }
-  size_t size() const { return size_; }  // Of the value, even if it does not fit.
-  bool overflowed() const { return is_buffer_ && size_ > buffer_.size(); }
+  bool is_list() const { return !list_.empty(); }
+  // These two are about a caller's buffers. The first lasts as long as this object.
+  BufferList<char> buffers() const { return is_list() ? list_ : BufferList<char>({&buffer_, 1}); }
+  size_t room() const { return buffer_.size() + list_.size(); }
 
-  // Returns as much of that size as there is room for.
+  size_t size() const { return size_; }  // Of the value, even if it does not fit.
+  bool overflowed() const { return is_buffer_ && size_ > room(); }
+
+  // Returns as much of that size as there is room for. It is not for a list.
   std::span<char> Resize(size_t size) {
     if (string_ == nullptr) return buffer_.first(size_ = std::min(size, buffer_.size()));
     size_ = size;
     if (string_->size() != size) string_->resize(size);
     return *string_;
+  }
+
+  // Takes that size, and passes `visit` the memory for it. False if there is too little.
+  template <typename Visit>
+  bool ForEachPartOf(size_t size, Visit visit) {
+    if (string_ == nullptr && size > room()) return false;
+    is_list() ? list_.ForEachIn(0, size_ = size, visit) : visit(Resize(size));
+    return true;
   }
 
   // For a value that comes in parts.
@@ -36,14 +54,18 @@ class Destination {
     if (size > string_->capacity()) string_->reserve(size);
   }
   void Append(std::string_view part) {
-    size_ += part.size();
-    if (string_ != nullptr) string_->append(part);
-    if (size_ <= buffer_.size()) CopyTo(buffer_.data() + size_ - part.size(), part);
+    const size_t offset = std::exchange(size_, size_ + part.size());
+    if (string_ != nullptr) return static_cast<void>(string_->append(part));
+    buffers().ForEachIn(offset, part.size(), [&](std::span<char> place) {
+      CopyTo(place.data(), part.substr(0, place.size()));
+      part.remove_prefix(place.size());
+    });
   }
 
  private:
   std::string* string_ = nullptr;
   std::span<char> buffer_;
+  BufferList<char> list_;  // In place of the buffer, if there are several.
   uint32_t size_ = 0;
   bool is_buffer_ = false;
 };

@@ -34,7 +34,7 @@ class KeyOrder {
   };
 
   bool MayPipeline(const Call& call) const {
-    return has_one_server_ && call.command.writes() && !MayHoldUpItsConnection(call.command);
+    return has_one_server_ && call.command.writes() && !call.MayHoldUpItsConnection();
   }
   void Wake(const KeyTurn* turn);
 

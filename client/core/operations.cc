@@ -14,8 +14,10 @@ using proto::Op;
 // How many keys at the front are present, and are promised for `lease_for`.
 Task CountPresent(Job& job, Keys keys, Duration lease_for, size_t* count) {
   std::vector<Call> calls;
+  calls.reserve(keys.size());
   for (const std::string_view key : keys)
-    calls.push_back(WriteCall(Op::kExists, {key}, {.lease_for = lease_for}));
+    calls.emplace_back(WriteCall(Op::kExists, {key}, {.lease_for = lease_for})).is_probe =
+        lease_for == 0ns;
   const Status first = co_await job.Run(calls);
   *count = std::ranges::find_if(calls, [](const Call& call) { return !call.status.ok(); }) -
            calls.begin();
@@ -72,7 +74,10 @@ Task GetRowsInto(Job& job, Keys keys, std::span<char> rows, std::vector<GetIntoR
 Task SetBatch(Job& job, std::span<const KeyValue> items, WriteOptions options,
               std::vector<Status>* results) {
   return RunBatch(
-      job, items.size(), [=](size_t i) { return WriteCall(Op::kSet, items[i], options); },
+      job, items.size(),
+      [=](size_t i) {
+        return WriteCall(Op::kSet, items[i], InBatch(options, i > 0 ? items[i - 1].key : ""));
+      },
       KeepStatusIn(results, items.size()));
 }
 
@@ -98,6 +103,19 @@ Task LongestPrefix(Job& job, Keys keys, Duration lease_for, size_t* count) {
     if (present < slice.size()) break;
   }
   co_return Status();
+}
+
+Task GetRange(Job& job, std::string_view key, proto::Range range, std::string* value,
+              RecordInfo* info) {
+  const proto::Modifiers modifiers{
+      .switches = proto::kRange,
+      .size_limit = range.length > proto::kMaxReplyBody ? kAnySize.size_limit : 0,
+      .range_offset = range.offset,
+      .range_length = range.length};
+  Call call{.command = {.op = Op::kGet, .key = key, .modifiers = &modifiers}, .result = value};
+  const Status status = co_await job.Run(call);
+  if (info != nullptr) *info = call.info();
+  co_return status;
 }
 
 Task GetTtl(Job& job, std::string_view key, Duration* ttl) {

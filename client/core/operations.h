@@ -15,7 +15,14 @@ inline Call WriteCall(proto::Op op, KeyValue item, const WriteOptions& options,
                       uint64_t version = 0, Destination result = {}) {
   return {
       .command = {op, options.flags, item.key, item.value, options.ttl, options.lease_for, version},
-      .result = result};
+      .result = result,
+      .after = options.after};
+}
+
+// The options of a batch's write, given the key of the write before it, if there is one.
+inline WriteOptions InBatch(WriteOptions options, std::string_view previous_key) {
+  if (options.chain && !previous_key.empty()) options.after = previous_key;
+  return options;
 }
 
 inline Call IntoBuffer(KeyBuffer item) {
@@ -28,6 +35,20 @@ inline Call FromBuffer(std::string_view key, std::span<const char> value,
                        const WriteOptions& options) {
   Call call = WriteCall(proto::Op::kSet, {key, {value.data(), value.size()}}, options);
   call.needs_registered_memory = true;
+  return call;
+}
+
+inline Call IntoBuffers(std::string_view key, BufferList<char> buffers) {
+  Call call = KeyCall(proto::Op::kGet, key, Destination(buffers));
+  call.needs_registered_memory = true;
+  return call;
+}
+
+inline Call FromBuffers(std::string_view key, BufferList<const char> buffers,
+                        const WriteOptions& options) {
+  Call call = WriteCall(proto::Op::kSet, {key}, options);
+  call.value_parts = buffers;
+  call.needs_registered_memory = !buffers.empty();
   return call;
 }
 
@@ -130,6 +151,8 @@ Task SetBatch(Job& job, std::span<const KeyValue> items, WriteOptions options,
               std::vector<Status>* results);
 Task OnEachKey(Job& job, proto::Op op, Keys keys, std::vector<Status>* results);
 Task LongestPrefix(Job& job, Keys keys, Duration lease_for, size_t* count);
+Task GetRange(Job& job, std::string_view key, proto::Range range, std::string* value,
+              RecordInfo* info);
 Task GetTtl(Job& job, std::string_view key, Duration* ttl);
 
 // GetOrLoad, in steps, since each API runs the loader in its own way.

@@ -128,7 +128,8 @@ void Peer::Add(Call& call) {
   }
   call.peer = this;
   last_job_ = call.job;
-  if (reader_ && call.command.op == proto::Op::kGet && call.tried != Tried::kServerMemory)
+  if (reader_ && (call.command.op == proto::Op::kGet || call.is_probe) &&
+      call.tried != Tried::kServerMemory)
     return reader_->Add(call);
   connection_->Send(call);
 }
@@ -171,7 +172,7 @@ void Peer::Recover(bool timed_out) {
 
 void Peer::OnSuccess(const Call& call) {
   if (reader_ && !call.reply.entry.empty()) reader_->Learn(call.key_hash, call.reply.entry);
-  if (cache_ && call.command.op == proto::Op::kGet && call.result.string() != nullptr)
+  if (cache_ && call.fetches_whole_value() && call.result.string() != nullptr)
     cache_->Offer(*cache_reader_, call.command.key, *call.result.string(), call.info());
 }
 

@@ -33,7 +33,7 @@ bool Reader::Advance(CallList& finished) {
     connection_.Ping();
     return progress;
   }
-  for (const Lookup& lookup : window()) {
+  for (Lookup& lookup : window()) {
     Call& call = *lookup.call;
     const Code code = Conclude(lookup);
     if (code == Code::kUnavailable) {
@@ -59,7 +59,7 @@ bool Reader::Advance(CallList& finished) {
   OpenWindow();
   FinishRounds();
   const bool is_trusted = connection_.trust().HoldsAt(read_at_);
-  for (const Lookup& lookup : window().first(is_trusted ? window_size_ : 0)) {
+  for (Lookup& lookup : window().first(is_trusted ? window_size_ : 0)) {
     InlineGet& get = *lookup.get;
     get.tried = Tried::kServerMemory;
     get.code = Conclude(lookup);
@@ -91,6 +91,7 @@ void Reader::TakeBack(CallList& calls) {
 
 Reader::Lookup& Reader::AddLookup(std::string_view key, Destination& result) {
   Lookup& lookup = lookups_[window_size_++];
+  lookup.call = nullptr;
   lookup.key = key;
   lookup.result = &result;
   lookup.hash = geometry_.HashKey(key);
@@ -127,6 +128,8 @@ bool Reader::FinishRounds() {
         OnBucket(lookup);
       } else if (lookup.state == Lookup::State::kReadOverflow) {
         OnOverflow(lookup);
+      } else if (lookup.state == Lookup::State::kReadValue) {
+        CheckSeal(lookup, lookup.range_read->ValueHash());
       }
     }
   }
@@ -138,22 +141,26 @@ void Reader::HashWhatHasArrived() {
   uint64_t arrived = channel_.read_progress().arrived;
   for (Lookup& lookup : window()) {
     if (!lookup.needs_read()) continue;
-    const auto& [offset, head, tail] = *lookup.read;
-    if (arrived <= head.size()) return;
-    arrived -= head.size();
-    // The header may be torn. The seal then fails, whatever has been hashed.
-    if (tail.size() > kHashPartBytes)
-      HashArrived(
-          lookup,
-          tail.first(std::min<size_t>({arrived, tail.size(), lookup.header().value_size()})));
-    arrived -= std::min(arrived, tail.size());
+    const bool is_range = lookup.state == Lookup::State::kReadValue;
+    const auto own = std::span(reads_).subspan(lookup.first_read,
+                                               is_range ? lookup.range_read->reads().size() : 1);
+    if (is_range) {
+      lookup.range_read->OnArrival(arrived);
+    } else if (const auto& [offset, head, tail] = own.front();
+               arrived > head.size() && tail.size() > kHashPartBytes) {
+      // The header may be torn. The seal then fails, whatever has been hashed.
+      HashArrived(lookup, tail.first(std::min<size_t>(
+                              {arrived - head.size(), tail.size(), lookup.header().value_size()})));
+    }
+    for (const RemoteRead& read : own)
+      arrived -= std::min<uint64_t>(arrived, read.head.size() + read.tail.size());
   }
 }
 
 // `arrived` is all of the value so far.
 void Reader::HashArrived(Lookup& lookup, std::span<const char> arrived) const {
   if (!lookup.hasher) {
-    lookup.hasher.emplace(geometry_.seal_seed);
+    lookup.hasher.emplace(lookup.header().value_size(), geometry_.seal_seed);
     lookup.hashed = 0;
   }
   lookup.hasher->Add({arrived.data() + lookup.hashed, arrived.size() - lookup.hashed});
@@ -161,42 +168,45 @@ void Reader::HashArrived(Lookup& lookup, std::span<const char> arrived) const {
 }
 
 void Reader::StartRound() {
-  size_t count = 0;
+  reads_.clear();
   for (Lookup& lookup : window()) {
-    if (lookup.needs_read() && Plan(lookup, reads_[count])) lookup.read = &reads_[count++];
+    if (lookup.needs_read()) Plan(lookup);
   }
-  reading_ = count > 0;
+  reading_ = !reads_.empty();
   if (reading_) {
-    channel_.StartReads({reads_.data(), count});
+    channel_.StartReads(reads_);
   } else {
     read_at_ = clock_.Now();  // Only now: this thread may have been paused at any point before.
   }
 }
 
-// Describes the lookup's next READ, or gives up on it.
-bool Reader::Plan(Lookup& lookup, RemoteRead& read) {
+// Adds the lookup's next READs, or gives up on it.
+void Reader::Plan(Lookup& lookup) {
   if (lookup.reads == kMaxReads) {
     lookup.state = Lookup::State::kAskServer;
-    return false;
+    return;
   }
   ++lookup.reads;
+  lookup.first_read = reads_.size();
+  if (lookup.state == Lookup::State::kReadValue) {
+    std::ranges::copy(lookup.range_read->reads(), std::back_inserter(reads_));
+    return;
+  }
   // An entry can be torn too, and a READ out of bounds would cost the connection.
-  const uint64_t offset = std::min(lookup.entry.offset(), geometry_.region_bytes);
-  lookup.read_size = std::min(lookup.entry.read_size(), geometry_.region_bytes - offset);
-  read = {offset};
+  RemoteRead& read = reads_.emplace_back();
+  read.offset = std::min(lookup.entry.offset(), geometry_.region_bytes);
+  lookup.read_size = std::min(lookup.entry.read_size(), geometry_.region_bytes - read.offset);
   if ((lookup.state == Lookup::State::kReadRecord && PlanRecordRead(lookup, read)) ||
       (lookup.state == Lookup::State::kReadOverflow && PlanOverflowRead(lookup, read)))
-    return true;
+    return;
   GoToIndex(lookup);
   read = {geometry_.HomeBucket(lookup.hash) * sizeof(proto::Bucket),
           {lookup.landing.data(), sizeof(proto::Bucket)}};
-  return true;
 }
 
 // These two return false if the entry cannot be right.
 bool Reader::PlanRecordRead(Lookup& lookup, RemoteRead& read) const {
   const size_t size = lookup.read_size;
-  lookup.hasher.reset();
   if (size <= proto::kLargestShortRecordBytes) {
     lookup.value = Lookup::Value::kInLanding;
     read.head = {lookup.landing.data(), size};
@@ -205,9 +215,11 @@ bool Reader::PlanRecordRead(Lookup& lookup, RemoteRead& read) const {
   const size_t head_size = proto::kLongHeaderBytes + lookup.key.size();
   if (size < head_size || size > kMaxReadBytes) return false;
   read.head = {lookup.landing.data(), head_size};
-  const bool reads_in_parts = reads_by_copying_ && size - head_size > kHashPartBytes;
-  lookup.value = reads_in_parts ? Lookup::Value::kUnread : Lookup::Value::kInResult;
-  if (!reads_in_parts) read.tail = lookup.result->Resize(size - head_size);
+  const bool is_one_read = lookup.wants_whole_value() && !lookup.result->is_list() &&
+                           !(reads_by_copying_ && size > kHashPartBytes);
+  lookup.value = is_one_read ? Lookup::Value::kInResult : Lookup::Value::kUnread;
+  if (is_one_read) read.tail = lookup.result->Resize(size - head_size);
+  lookup.hasher.reset();
   return true;
 }
 
@@ -224,40 +236,57 @@ void Reader::OnRecord(Lookup& lookup) {
   if (header.record_size() > lookup.read_size || header.key_size != lookup.key.size() ||
       header.key() != lookup.key || (!header.is_long && lookup.value != Lookup::Value::kInLanding))
     return GoToIndex(lookup);
-  const std::span<char> value = lookup.result->Resize(header.value_size());
-  if (value.size() < header.value_size()) {
-    // Only the server can say for sure that the buffer is too short.
-    lookup.state = Lookup::State::kAskServer;
-    return;
+  // Unless one of these says otherwise, only the server can say for sure that a buffer is too
+  // short.
+  lookup.state = Lookup::State::kAskServer;
+  switch (lookup.value) {
+    case Lookup::Value::kInLanding:
+      return TakeLandedValue(lookup);
+    case Lookup::Value::kInResult:
+      return TakeValueInResult(lookup);
+    case Lookup::Value::kUnread:
+      return BeginRangeRead(lookup);
   }
-  const uint64_t value_hash = HashValue(lookup, value);
-  const uint64_t seal =
-      proto::Seal(proto::HashHead(header, lookup.entry.offset(), geometry_.seal_seed), value_hash);
-  if (header.seal != seal) return GoToIndex(lookup);
-  lookup.state = Lookup::State::kHit;
 }
 
-uint64_t Reader::HashValue(Lookup& lookup, std::span<char> value) {
-  if (lookup.value == Lookup::Value::kInLanding) {
-    CopyTo(value.data(), lookup.header().value());
-    return proto::HashValue(lookup.header().value(), geometry_.seal_seed);
-  }
-  if (lookup.value == Lookup::Value::kUnread) ReadInParts(lookup, value);
-  if (!lookup.hasher) return proto::HashValue({value.data(), value.size()}, geometry_.seal_seed);
+void Reader::TakeLandedValue(Lookup& lookup) const {
+  const std::string_view value = lookup.header().value();
+  const proto::Range range = lookup.range();
+  const char* next = value.data() + range.offset;
+  const bool fits = lookup.result->ForEachPartOf(range.length, [&](std::span<char> place) {
+    CopyTo(place.data(), {std::exchange(next, next + place.size()), place.size()});
+  });
+  if (fits) CheckSeal(lookup, proto::HashValue(value, geometry_.seal_seed));
+}
+
+void Reader::TakeValueInResult(Lookup& lookup) const {
+  const std::span<char> value = lookup.result->Resize(lookup.header().value_size());
+  if (value.size() < lookup.header().value_size()) return;
+  if (!lookup.hasher)
+    return CheckSeal(lookup, proto::HashValue({value.data(), value.size()}, geometry_.seal_seed));
   HashArrived(lookup, value);
-  return lookup.hasher->Result();
+  CheckSeal(lookup, lookup.hasher->Result());
 }
 
-// Hashes each part while it is still in the CPU's cache.
-void Reader::ReadInParts(Lookup& lookup, std::span<char> value) {
-  const uint64_t offset = lookup.entry.offset() + proto::kLongHeaderBytes + lookup.key.size();
-  for (size_t from = 0; from < value.size(); from += kHashPartBytes) {
-    const RemoteRead read{
-        .offset = offset + from,
-        .tail = value.subspan(from, std::min(kHashPartBytes, value.size() - from))};
-    channel_.StartReads({&read, 1});
-    HashArrived(lookup, value.first(from + read.tail.size()));
-  }
+void Reader::BeginRangeRead(Lookup& lookup) {
+  const proto::RecordHeader& header = lookup.header();
+  if (header.seal == 0) return GoToIndex(lookup);
+  lookup.range_read =
+      std::make_unique<RangeRead>(lookup.entry.offset() + header.size() + header.key_size,
+                                  header.value_size(), lookup.range(), geometry_.seal_seed);
+  if (!lookup.range_read->Plan(*lookup.result)) return;
+  lookup.state = Lookup::State::kReadValue;
+  if (!reads_by_copying_ && !lookup.range_read->reads().empty()) return;
+  lookup.range_read->Copy(channel_);
+  CheckSeal(lookup, lookup.range_read->ValueHash());
+}
+
+void Reader::CheckSeal(Lookup& lookup, std::optional<uint64_t> value_hash) const {
+  const proto::RecordHeader& header = lookup.header();
+  const uint64_t seal = proto::Seal(
+      proto::HashHead(header, lookup.entry.offset(), geometry_.seal_seed), value_hash.value_or(0));
+  if (!value_hash || header.seal != seal) return GoToIndex(lookup);
+  lookup.state = Lookup::State::kHit;
 }
 
 void Reader::OnBucket(Lookup& lookup) {
@@ -293,9 +322,10 @@ void Reader::OnNoEntry(Lookup& lookup) {
 }
 
 // Gives kOk, kNotFound, or kUnavailable if the server must be asked.
-Code Reader::Conclude(const Lookup& lookup) {
+Code Reader::Conclude(Lookup& lookup) {
+  lookup.range_read.reset();
   counters_.reads.Add(lookup.reads);
-  if (lookup.warm) {
+  if (lookup.warm && !lookup.is_probe()) {
     counters_.warm_gets.Add();
     counters_.warm_reads.Add(lookup.reads);
   }
@@ -306,15 +336,16 @@ Code Reader::Conclude(const Lookup& lookup) {
       (hit && trust.LatestServerTime(read_at_) >= header.expiry()))
     return Code::kUnavailable;
 
+  if (hit ? lookup.from_index : lookup.warm)
+    addresses_->Remember(lookup.hash, hit ? lookup.entry : proto::Entry());
+  if (lookup.is_probe()) return hit ? Code::kOk : Code::kNotFound;
   const ServerTime now = trust.LikelyServerTime(read_at_);
   if (hit) {
     ++connection_.unreported().one_sided_hits;
-    if (lookup.from_index) addresses_->Remember(lookup.hash, lookup.entry);
     connection_.renewals().OnRead({lookup.hash, header.version}, header.lease, now);
   } else {
     ++connection_.unreported().one_sided_misses;
     connection_.renewals().OnMiss(lookup.hash, now);
-    if (lookup.warm) addresses_->Remember(lookup.hash, {});
   }
   return hit ? Code::kOk : Code::kNotFound;
 }

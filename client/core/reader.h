@@ -2,12 +2,15 @@
 
 #include "client/core/address_cache.h"
 #include "client/core/connection.h"
+#include "client/core/range_read.h"
 
 namespace leasekv::client {
 
 // Answers GETs from the server's memory, with no help from its CPU: one READ at a remembered
-// address, or a READ of the index and then of the record. It works on a window of calls at a time,
-// whose READs go out together. A GET that finds no reliable answer there goes to the connection.
+// address, or a READ of the index and then of the record. A range, or a value for several buffers,
+// takes one more round, since the record's header must say where the value ends. It works on a
+// window of calls at a time, whose READs go out together. A GET that finds no reliable answer there
+// goes to the connection.
 class Reader {
  public:
   static constexpr size_t kMaxLookups = 32;
@@ -45,14 +48,30 @@ class Reader {
  private:
   // One call's progress.
   struct Lookup {
-    enum class State : uint8_t { kReadRecord, kReadBucket, kReadOverflow, kHit, kMiss, kAskServer };
+    enum class State : uint8_t {
+      kReadRecord,
+      kReadBucket,
+      kReadOverflow,
+      kReadValue,
+      kHit,
+      kMiss,
+      kAskServer
+    };
 
-    bool needs_read() const { return state <= State::kReadOverflow; }
+    bool needs_read() const { return state <= State::kReadValue; }
+    bool is_probe() const { return call != nullptr && call->is_probe; }
+    bool wants_whole_value() const { return call == nullptr || call->fetches_whole_value(); }
+    proto::Range range() const {
+      return (is_probe()        ? proto::Range{0, 0}
+              : call == nullptr ? proto::Range()
+                                : call->command.range())
+          .Within(header().value_size());
+    }
     const proto::RecordHeader& header() const {
       return *reinterpret_cast<const proto::RecordHeader*>(landing.data());
     }
 
-    Call* call;  // Or else `get`.
+    Call* call;  // If null, it is for `get`.
     InlineGet* get;
     std::string_view key;
     Destination* result;  // It holds scraps unless the state is kHit.
@@ -63,11 +82,12 @@ class Reader {
     enum class Value : uint8_t { kInResult, kInLanding, kUnread } value;
     uint8_t reads;
     uint64_t hash;
-    const RemoteRead* read;  // While it is under way.
-    size_t read_size;        // The most bytes of record that the entry covers.
-    proto::Entry entry;      // Of the record, or else the bucket's link to its overflow block.
-    std::optional<Hasher> hasher;  // For a large value, which is hashed as it arrives,
-    size_t hashed;                 // so far.
+    size_t first_read;   // Its place among the READs that are under way.
+    size_t read_size;    // The most bytes of record that the entry covers.
+    proto::Entry entry;  // Of the record, or else the bucket's link to its overflow block.
+    std::optional<proto::ValueHasher> hasher;  // For a large value, which is hashed as it arrives,
+    size_t hashed;                             // so far.
+    std::unique_ptr<RangeRead> range_read;     // For a value that the first READ has left unread.
     // Where the READs land: a part of the index, or a record's header and key, and perhaps its
     // value.
     alignas(8) std::array<char, sizeof(proto::RecordHeader) + proto::kMaxKeyBytes> landing;
@@ -78,20 +98,22 @@ class Reader {
   void OpenWindow();
   bool FinishRounds();
   void StartRound();
-  bool Plan(Lookup& lookup, RemoteRead& read);
+  void Plan(Lookup& lookup);
   bool PlanRecordRead(Lookup& lookup, RemoteRead& read) const;
   static bool PlanOverflowRead(Lookup& lookup, RemoteRead& read);
   void OnRecord(Lookup& lookup);
   void HashWhatHasArrived();
   void HashArrived(Lookup& lookup, std::span<const char> arrived) const;
-  uint64_t HashValue(Lookup& lookup, std::span<char> value);
-  void ReadInParts(Lookup& lookup, std::span<char> value);
+  void TakeLandedValue(Lookup& lookup) const;
+  void TakeValueInResult(Lookup& lookup) const;
+  void BeginRangeRead(Lookup& lookup);
+  void CheckSeal(Lookup& lookup, std::optional<uint64_t> value_hash) const;
   static void OnBucket(Lookup& lookup);
   void OnOverflow(Lookup& lookup) const;
   static bool FindEntry(Lookup& lookup, std::span<const proto::Entry> entries);
   static void OnNoEntry(Lookup& lookup);
   static void GoToIndex(Lookup& lookup) { lookup.state = Lookup::State::kReadBucket; }
-  Code Conclude(const Lookup& lookup);
+  Code Conclude(Lookup& lookup);
 
   Connection& connection_;
   Channel& channel_;
@@ -105,7 +127,7 @@ class Reader {
   size_t window_size_ = 0;
   bool reading_ = false;
   Instant read_at_;  // When the window's last READ had arrived.
-  std::array<RemoteRead, kMaxLookups> reads_;
+  std::vector<RemoteRead> reads_;
   std::array<Lookup, kMaxLookups> lookups_;
 };
 

@@ -99,7 +99,7 @@ Peer& Core::PeerAt(const std::string& address, int lane) {
 // takes an idle one, or else the one that was answered last, since that is least likely to be
 // stuck.
 Peer* Core::Route(const Call& call) {
-  const bool is_slow = mode_ == Mode::kEvents && MayHoldUpItsConnection(call.command);
+  const bool is_slow = mode_ == Mode::kEvents && call.MayHoldUpItsConnection();
   if (call.server == nullptr && !is_slow) return OwnerOf(call.command.key);
   const cluster::Member* member =
       call.server != nullptr ? map()->Find(*call.server) : map()->OwnerOf(call.command.key);
@@ -157,7 +157,7 @@ void Core::Dispatch(Call& call) {
     return call.server != nullptr ? Complete(call, std::move(moved))
                                   : Retry(call, std::move(moved));
   }
-  if (RecordInfo info; has_cache_ && op == proto::Op::kGet && call.tried == Tried::kNothing &&
+  if (RecordInfo info; has_cache_ && call.fetches_whole_value() && call.tried == Tried::kNothing &&
                        call.result.string() != nullptr &&
                        peer->GetLocal(call.command.key, call.result.string(), &info)) {
     call.result.Resize(call.result.string()->size());
@@ -165,8 +165,7 @@ void Core::Dispatch(Call& call) {
     call.reply.flags = info.flags;
     return Complete(call, {});
   }
-  if (peer->rails() > 0 && job.calls_.size() > 1 && call.server == nullptr &&
-      IsWorthARail(call.command, call.result))
+  if (peer->rails() > 0 && job.calls_.size() > 1 && call.server == nullptr && call.IsWorthARail())
     peer = SpreadOverRails(call, *peer);
   if (peer->connection() == nullptr && !Connect(*peer, call))
     return peer->connecting() ? Retry(call, peer->failure()) : OnFailure(call, peer->failure());

@@ -1,12 +1,10 @@
 #include "client/python/batch.h"
 
-#include "common/bytes.h"
-
 namespace leasekv::python {
 namespace {
 
-// A batch goes in groups of about this size, which bounds the memory for values that are staged.
-constexpr size_t kGroupBytes = size_t{16} << 20;
+// A batch goes in groups of about this size, and each has the whole timeout.
+constexpr size_t kGroupBytes = 16 * kMiB;
 
 bool IsLost(const Status& status) {
   return status.code() == Code::kUnavailable || status.code() == Code::kDeadlineExceeded ||
@@ -29,18 +27,15 @@ struct Batch final : Pending, BatchCommand {
 
   void Add(Key key, py::handle buffers);
   void AddPart(std::span<char> part);
-  std::span<const std::span<char>> PartsOf(const Entry& entry) const {
-    return std::span(parts).subspan(entry.first_part, entry.part_count);
-  }
   client::Task RunGroup(client::Job& job, std::span<Entry> group);
   client::Call CallFor(Entry& entry) const;
-  void TakeResult(Entry& entry, Status status, size_t size, RecordInfo info) const;
   client::Task Start(client::Job& job) override;
   py::object Finish(const Status& status) override;
 
   bool is_one = false;
   HostBuffers held{op == proto::Op::kGet ? HostBuffer::Use::kWrite : HostBuffer::Use::kRead};
-  std::vector<std::span<char>> parts;
+  std::vector<std::span<char>> parts;              // For gets,
+  std::vector<std::span<const char>> value_parts;  // and for sets.
   std::vector<Entry> entries;
 };
 
@@ -54,55 +49,46 @@ void Batch::Add(Key key, py::handle buffers) {
 // Adds it to the last entry.
 void Batch::AddPart(std::span<char> part) {
   Entry& entry = entries.back();
-  if (entry.part_count++ == 0) entry.first_part = parts.size();
-  entry.room += parts.emplace_back(part).size();
+  if (entry.part_count++ == 0) entry.first_part = parts.size() + value_parts.size();
+  entry.room += part.size();
+  op == proto::Op::kSet ? value_parts.push_back(part) : parts.push_back(part);
 }
 
-// A value in one part moves directly. Any other is staged in the entry's string.
 client::Task Batch::RunGroup(client::Job& job, std::span<Entry> group) {
+  const auto take = [=](size_t i, Status status, size_t size, RecordInfo info) {
+    group[i].status = std::move(status);
+    group[i].size = size;
+    group[i].info = info;
+  };
   if (op != proto::Op::kGet) {
     return client::RunBatch(
         job, group.size(), [=, this](size_t i) { return CallFor(group[i]); },
-        [=, this](size_t i, client::Call& call) {
-          TakeResult(group[i], call.status, call.result.size(), call.info());
+        [=](size_t i, client::Call& call) {
+          take(i, call.status, call.result.size(), call.info());
         });
   }
   const auto describe = [=, this](size_t i) {
     Entry& entry = group[i];
-    return std::pair(entry.key.view, entry.part_count == 1
-                                         ? client::Destination(parts[entry.first_part])
-                                         : client::Destination(&entry.value));
+    const client::BufferList<char> buffers(
+        std::span(parts).subspan(entry.first_part, entry.part_count));
+    return std::pair(entry.key.view, with == With::kBuffers ? client::Destination(buffers)
+                                                            : client::Destination(&entry.value));
   };
-  return client::RunGets(job, group.size(), describe,
-                         [=, this](size_t i, Status status, size_t size, RecordInfo info) {
-                           TakeResult(group[i], std::move(status), size, info);
-                         });
+  return client::RunGets(job, group.size(), describe, take);
 }
 
 client::Call Batch::CallFor(Entry& entry) const {
   if (op != proto::Op::kSet) return client::KeyCall(op, entry.key.view, &entry.value);
-  if (entry.part_count != 1) {
-    entry.value.reserve(entry.room);
-    for (const std::span<char> part : PartsOf(entry)) entry.value.append(part.data(), part.size());
+  const std::string_view previous = &entry == entries.data() ? "" : (&entry - 1)->key.view;
+  client::Call call =
+      client::WriteCall(op, {entry.key.view}, client::InBatch(write.options, previous));
+  const auto buffers = std::span(value_parts).subspan(entry.first_part, entry.part_count);
+  if (buffers.size() == 1) {
+    call.command.value = {buffers[0].data(), buffers[0].size()};
+  } else {
+    call.value_parts = client::BufferList<const char>(buffers);
   }
-  const std::span<char> value = entry.part_count == 1 ? parts[entry.first_part] : entry.value;
-  return client::WriteCall(op, {entry.key.view, {value.data(), value.size()}}, options);
-}
-
-void Batch::TakeResult(Entry& entry, Status status, size_t size, RecordInfo info) const {
-  entry.info = info;
-  entry.size = size;
-  entry.status = std::move(status);
-  if (with == With::kNothing || entry.part_count == 1) return;
-  const std::string staged = std::move(entry.value);
-  if (op != proto::Op::kGet || !entry.status.ok()) return;
-  if (entry.size > entry.room) entry.status = client::BufferTooShort(entry.size, entry.room);
-  std::string_view rest = staged;
-  for (const std::span<char> part : PartsOf(entry)) {
-    const std::string_view piece = rest.substr(0, part.size());
-    CopyTo(part.data(), piece);
-    rest.remove_prefix(piece.size());
-  }
+  return call;
 }
 
 // Each group has the whole timeout. An ordered job sends its groups together, with the sum of their

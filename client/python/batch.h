@@ -12,7 +12,7 @@ struct BatchCommand {
   proto::Op op;
   Converter convert;
   With with = With::kNothing;
-  WriteOptions options;
+  OwnedWriteOptions write;
 };
 
 PendingPtr BatchOfKeys(const BatchCommand& command, py::handle keys);

@@ -29,8 +29,15 @@ py::object AsRecord(const Outcome& got) {
   return py::cast(Record{got.value, got.info.version, got.info.flags});
 }
 
-WriteOptions OptionsOf(Ttl ttl, uint32_t flags = 0, double lease_for = 0) {
-  return {.ttl = DurationOf(ttl.value_or(0)), .flags = flags, .lease_for = DurationOf(lease_for)};
+OwnedWriteOptions OptionsOf(Ttl ttl, uint32_t flags = 0, double lease_for = 0,
+                            py::handle after = {}, bool chain = false) {
+  const bool follows = after && !after.is_none();
+  return {{.ttl = DurationOf(ttl.value_or(0)),
+           .flags = flags,
+           .lease_for = DurationOf(lease_for),
+           .after = follows ? KeyOf(after) : "",
+           .chain = chain},
+          py::reinterpret_borrow<py::object>(after)};
 }
 
 // Calls on one key.
@@ -56,13 +63,14 @@ KeyCommand Count(py::handle key, uint64_t amount) {
 }
 
 template <Op kOp, Converter kConvert>
-KeyCommand Write(py::handle key, py::handle value, Ttl ttl, uint32_t flags, double lease_for) {
-  return {kOp, kConvert, key, HostBuffer::OfValue(value), OptionsOf(ttl, flags, lease_for)};
+KeyCommand Write(py::handle key, py::handle value, Ttl ttl, uint32_t flags, double lease_for,
+                 py::handle after) {
+  return {kOp, kConvert, key, HostBuffer::OfValue(value), OptionsOf(ttl, flags, lease_for, after)};
 }
 
 KeyCommand CompareAndSet(py::handle key, py::handle value, uint64_t version, Ttl ttl,
-                         uint32_t flags, double lease_for) {
-  const WriteOptions options = OptionsOf(ttl, flags, lease_for);
+                         uint32_t flags, double lease_for, py::handle after) {
+  const OwnedWriteOptions options = OptionsOf(ttl, flags, lease_for, after);
   return {Op::kCompareAndSet, AsBool, key, HostBuffer::OfValue(value), options, version};
 }
 
@@ -74,22 +82,25 @@ PendingPtr OnKeys(py::handle keys) {
 }
 
 template <With kWith>
-PendingPtr PutMany(py::handle items, Ttl ttl, uint32_t flags, double lease_for) {
-  return BatchOfItems({Op::kSet, AsNone, kWith, OptionsOf(ttl, flags, lease_for)}, items);
+PendingPtr PutMany(py::handle items, Ttl ttl, uint32_t flags, double lease_for, py::handle after,
+                   bool chain) {
+  return BatchOfItems({Op::kSet, AsNone, kWith, OptionsOf(ttl, flags, lease_for, after, chain)},
+                      items);
 }
 
-PendingPtr PutFrom(py::handle key, py::handle buffers, Ttl ttl, uint32_t flags, double lease_for) {
-  return BatchOfOne({Op::kSet, AsNone, With::kBuffers, OptionsOf(ttl, flags, lease_for)}, key,
-                    buffers);
+PendingPtr PutFrom(py::handle key, py::handle buffers, Ttl ttl, uint32_t flags, double lease_for,
+                   py::handle after) {
+  return BatchOfOne({Op::kSet, AsNone, With::kBuffers, OptionsOf(ttl, flags, lease_for, after)},
+                    key, buffers);
 }
 
-constexpr BatchCommand kGetInto{Op::kGet, AsSize, With::kBuffers};
+BatchCommand IntoBuffers() { return {Op::kGet, AsSize, With::kBuffers}; }
 PendingPtr GetInto(py::handle key, py::handle buffers) {
-  return BatchOfOne(kGetInto, key, buffers);
+  return BatchOfOne(IntoBuffers(), key, buffers);
 }
-PendingPtr GetManyInto(py::handle items) { return BatchOfItems(kGetInto, items); }
+PendingPtr GetManyInto(py::handle items) { return BatchOfItems(IntoBuffers(), items); }
 PendingPtr GetRowsInto(py::handle keys, py::handle rows) {
-  return BatchOfRows(kGetInto, keys, rows);
+  return BatchOfRows(IntoBuffers(), keys, rows);
 }
 
 // The other calls. `work(job, &result)` makes the task, and owns the arguments.
@@ -136,6 +147,12 @@ PendingPtr AskAbout(py::handle key) {
       [key = Key(key)](Job& job, T* result) { return kTask(job, key.view, result); });
 }
 
+PendingPtr GetRange(py::handle key, uint64_t offset, uint64_t length) {
+  return PendingTask<std::string>([key = Key(key), offset, length](Job& job, std::string* value) {
+    return client::GetRange(job, key.view, {offset, length}, value, /*info=*/nullptr);
+  });
+}
+
 PendingPtr Stats() { return PendingTask<proto::Stats>(client::Stats); }
 
 PendingPtr Backup(py::handle name) {
@@ -164,7 +181,7 @@ PendingPtr ListKeys(py::handle prefix) {
 // The steps of get_or_load.
 
 LoadPtr NewLoad(py::handle key, Ttl ttl, uint32_t flags, double load_limit) {
-  const LoadOptions options{OptionsOf(ttl).ttl, flags, DurationOf(load_limit)};
+  const LoadOptions options{OptionsOf(ttl).options.ttl, flags, DurationOf(load_limit)};
   return std::make_shared<client::Load>(std::string(KeyOf(key)), options);
 }
 
@@ -221,7 +238,12 @@ struct Methods {
 
   void AddWrite(const char* name, auto make, const auto&... names) {
     Add(name, make, names..., py::kw_only(), "ttl"_a = py::none(), "flags"_a = 0,
-        "lease_for"_a = 0.0);
+        "lease_for"_a = 0.0, "after"_a = py::none());
+  }
+
+  void AddBatchWrite(const char* name, auto make) {
+    Add(name, make, "items"_a, py::kw_only(), "ttl"_a = py::none(), "flags"_a = 0,
+        "lease_for"_a = 0.0, "after"_a = py::none(), "chain"_a = false);
   }
 
   py::class_<SharedClient> blocking;
@@ -231,6 +253,7 @@ struct Methods {
 void AddCalls(Methods& all) {
   all.Add("get", OnKey<Op::kGet, AsBytes>, "key"_a);
   all.Add("get_record", OnKey<Op::kGet, AsRecord>, "key"_a);
+  all.Add("get_range", GetRange, "key"_a, "offset"_a, "length"_a);
   all.Add("get_and_touch", Touch<Op::kGetAndTouch, AsBytes>, "key"_a, "ttl"_a);
   all.Add("get_ttl", AskAbout<Duration, client::GetTtl>, "key"_a);
   all.Add("exists", OnKey<Op::kExists, AsBool>, "key"_a);
@@ -247,13 +270,13 @@ void AddCalls(Methods& all) {
   all.Add("get_records", OnKeys<Op::kGet, AsRecord>, "keys"_a);
   all.Add("exists_many", OnKeys<Op::kExists, AsBool>, "keys"_a);
   all.Add("delete_many", OnKeys<Op::kDelete, AsBool>, "keys"_a);
-  all.AddWrite("set_many", PutMany<With::kValue>, "items"_a);
+  all.AddBatchWrite("set_many", PutMany<With::kValue>);
   all.Add("longest_prefix", LongestPrefix, "keys"_a, py::kw_only(), "lease_for"_a = 0.0);
   all.Add("get_into", GetInto, "key"_a, "buffers"_a);
   all.Add("get_many_into", GetManyInto, "items"_a);
   all.Add("get_rows_into", GetRowsInto, "keys"_a, "rows"_a);
   all.AddWrite("put_from", PutFrom, "key"_a, "buffers"_a);
-  all.AddWrite("put_many_from", PutMany<With::kBuffers>, "items"_a);
+  all.AddBatchWrite("put_many_from", PutMany<With::kBuffers>);
   all.Add("keys", ListKeys, "prefix"_a = "");
   all.Add("delete_prefix", AskAbout<uint64_t, client::DeletePrefix>, "prefix"_a);
   all.Add("flush", Do<client::Flush>);

@@ -37,14 +37,22 @@ inline py::object ResultOrRaise(const Outcome& outcome, Converter convert) {
   return code == Code::kOk || convert == AsBool ? convert(outcome) : py::object(py::none());
 }
 
+// A write's options, with the key that they refer to.
+struct OwnedWriteOptions {
+  WriteOptions options;
+  py::object after;
+};
+
 // One command on one key. The blocking API runs its Call directly, and so allocates nothing.
 struct KeyCommand final : Pending {
   KeyCommand(proto::Op op, Converter converter, py::handle given_key, HostBuffer given_value = {},
-             const WriteOptions& options = {}, uint64_t version = 0)
+             OwnedWriteOptions given_options = {}, uint64_t version = 0)
       : key(given_key),
+        write(std::move(given_options)),
         value(std::move(given_value)),
         convert(converter),
-        call(client::WriteCall(op, {key.view, value.view()}, options, version, &outcome.value)) {}
+        call(client::WriteCall(op, {key.view, value.view()}, write.options, version,
+                               &outcome.value)) {}
   KeyCommand(KeyCommand&&) = delete;
 
   client::Task Start(client::Job& job) override { return client::RunCall(job, call); }
@@ -55,6 +63,7 @@ struct KeyCommand final : Pending {
   }
 
   const Key key;
+  const OwnedWriteOptions write;
   const HostBuffer value;
   const Converter convert;
   Outcome outcome;

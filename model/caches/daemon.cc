@@ -36,7 +36,6 @@ static_assert(kUnitBytes % server::kGranuleBytes == 0);
 
 constexpr uint64_t kLargestRecord =
     server::GranulesFor({proto::kMaxKeyBytes, proto::kMaxValueBytes}) * server::kGranuleBytes;
-static_assert(kLargestRecord * kUnitBytes <= UINT32_MAX);
 
 // These are the same proportions as in a server with the default memory.
 server::Budget BudgetFor(Capacity capacity) {
@@ -177,7 +176,7 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
   void SetValue(EntryId id, uint32_t size) {
     Slot& slot = table_[id];
     slot.header.version = ++writes_ << 32 | id;
-    slot.header.set_shape({0, (size - 1) * kUnitBytes});
+    slot.header.seal = size * kUnitBytes;
     slot.size = size;
     used_ += size;
   }

@@ -104,6 +104,8 @@ std::shared_ptr<HeldValue> DiskBacking::Hold(LockedKey& locked, Record current) 
 Result<Backing::Committed> DiskBacking::Commit(LockedKey& locked, const Change& change,
                                                Record current) {
   Execution::State& state = locked.state;
+  if (change.kind == Kind::kAppend || change.kind == Kind::kPrepend)
+    LEASEKV_RETURN_IF_ERROR(CheckSize(current->value_size() + locked.execution.value_size()));
   if (!state.on_disk) state.on_disk = locked.partition.on_disk.Insert(locked.key);
   const std::shared_ptr<Image> image = ImageAfter(locked, change, current);
   LEASEKV_RETURN_IF_ERROR(
@@ -114,9 +116,18 @@ Result<Backing::Committed> DiskBacking::Commit(LockedKey& locked, const Change& 
   return Committed{Committed::State::kQueued, image ? &image->header() : nullptr};
 }
 
+Status DiskBacking::CheckSize(uint64_t value_size) const {
+  if (value_size <= layout_.max_heap_value_bytes()) return {};
+  return Error(Code::kNoRoom, "a value of ", FormatSize(value_size), " is over the ",
+               FormatSize(layout_.max_heap_value_bytes()),
+               " that this server's memory allows; split it, or give the server more --memory");
+}
+
 Progress DiskBacking::Reserve(LockedKey& locked) {
-  if (uploads_.used_up()) return Progress::kWaiting;
   const uint64_t size = locked.execution.value_size();
+  locked.state.refusal = CheckSize(size);
+  if (!locked.state.refusal.ok()) return Progress::kDone;
+  if (uploads_.used_up()) return Progress::kWaiting;
   locked.state.upload = std::make_unique<Upload>(
       std::make_shared<Image>(locked.key.bytes, size, uploads_.Take(size)));
   return Progress::kDone;

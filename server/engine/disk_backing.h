@@ -43,6 +43,8 @@ class DiskBacking final : public Backing {
  private:
   std::optional<Record> Visible(const LockedKey& locked) const;
 
+  Status CheckSize(uint64_t value_size) const;
+
   // These two need the partition's lock.
   Status StartLoad(Partition& partition, const DiskTable::Ref& key);
   Status StartCommit(Partition& partition, const DiskTable::Ref& key, std::shared_ptr<Image> image,
@@ -60,8 +62,8 @@ class DiskBacking final : public Backing {
 
   // A command takes from these in this order, so none waits for what a later one holds. The
   // first two count values over one message, and have room for one beside a stalled client's.
-  ByteBudget uploads_{proto::kMaxValueBytes + 16 * kMiB};
-  ByteBudget loads_{proto::kMaxValueBytes + 16 * kMiB};
+  ByteBudget uploads_{kHeapTransferBytes + 16 * kMiB};
+  ByteBudget loads_{kHeapTransferBytes + 16 * kMiB};
   ByteBudget commits_{4 * kMiB};
 };
 

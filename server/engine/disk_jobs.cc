@@ -36,10 +36,10 @@ bool MakeResident(Partition& partition, std::unique_lock<std::mutex>& lock, cons
   }
   const auto [room, block] = store.Reserve(key, value.size(), /*keep_old=*/false, partition.now);
   if (room != Store::Room::kFound) return false;
-  char* const place = store.records().value_data(block);
+  const std::span<char> place = store.records().value(block);
   lock.unlock();
-  CopyTo(place, value);
-  const uint64_t value_hash = store.HashValue(value);
+  CopyTo(place.data(), value);
+  const uint64_t value_hash = store.WriteChecksums(place);
   lock.lock();
   const bool published =
       still_wanted() && store.Publish(block, key, value_hash, Attributes::Of(record),

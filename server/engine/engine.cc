@@ -11,6 +11,8 @@ using proto::Op;
 // A read lease takes about 80 bytes, so a full table adds 4% to the memory.
 constexpr uint64_t kBytesPerReadLease = 2 * kKiB;
 constexpr uint64_t kMinReadLeases = 4096;
+// A node takes about 100 bytes, so chains of small records can add a fifth.
+constexpr uint64_t kBytesPerChainNode = 512;
 
 Status CheckArguments(const proto::Command& command) {
   const proto::Modifiers& modifiers = *command.modifiers;
@@ -40,12 +42,15 @@ Engine::Engine(char* region, const Layout& layout, const Secrets& secrets,
       read_lease_options_(options.read_leases),
       trust_term_(options.trust_term),
       clock_(clock),
-      started_(clock.Now()) {
+      started_(clock.Now()),
+      chains_(layout.region_bytes() / kBytesPerChainNode, layout.partitions,
+              std::bind_front(&Engine::EvictTail, this)) {
   const size_t max_read_leases = options.read_leases.max_leases.value_or(
       std::max(kMinReadLeases, layout.arena_bytes / kBytesPerReadLease));
   for (uint32_t number = 0; number < layout.partitions; ++number) {
-    partitions_.push_back(std::make_unique<Partition>(
-        region, layout, geometry_, number, options.lease, max_read_leases, options.observer));
+    partitions_.push_back(std::make_unique<Partition>(region, layout, geometry_, number,
+                                                      options.lease, max_read_leases, chains_,
+                                                      options.observer));
   }
   backing_ =
       std::make_unique<MemoryBacking>(layout_, geometry_, partitions_, options.before_upload);
@@ -68,6 +73,14 @@ void Engine::RecordTrust(ServerTime now) {
 
 Partition& Engine::PartitionOf(uint64_t hash) const {
   return *partitions_[Spread(hash, partitions_.size())];
+}
+
+// The caller has another partition's lock, so it must not wait for this one.
+Chains::Evicted Engine::EvictTail(uint64_t hash, bool even_if_leased) {
+  Partition& partition = PartitionOf(hash);
+  const std::unique_lock lock(partition.mutex, std::try_to_lock);
+  if (!lock.owns_lock()) return Chains::Evicted::kTryAgain;
+  return partition.store.EvictTail(hash, even_if_leased, partition.AdvanceTo(Now()));
 }
 
 void Engine::KeepOn(Disk& disk) {

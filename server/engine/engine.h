@@ -139,6 +139,7 @@ class Engine {
 
  private:
   Partition& PartitionOf(uint64_t hash) const;
+  Chains::Evicted EvictTail(uint64_t hash, bool even_if_leased);
   void MarkIndexIncomplete();
   bool IsSilentAt(ServerTime now) const { return now.time_since_epoch() < silence_; }
   void RecordTrust(ServerTime now);
@@ -161,6 +162,7 @@ class Engine {
   std::atomic<ServerTime> trust_recorded_until_;  // Covers the replies that are sent before then.
   Clock& clock_;
   const Instant started_;
+  Chains chains_;
   std::vector<std::unique_ptr<Partition>> partitions_;
   ListMembership list_;
   std::unique_ptr<Backing> backing_;

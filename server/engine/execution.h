@@ -24,7 +24,8 @@ inline constexpr proto::Command kFlushAll{.op = proto::Op::kFlush};
 struct Outcome {
   std::string_view value() const {
     if (!large_value) return small_value;
-    return {large_value->bytes().data(), large_value->bytes().size()};
+    return std::string_view(large_value->bytes().data(), large_value->bytes().size())
+        .substr(range.offset, range.length);
   }
 
   Status status;
@@ -34,7 +35,8 @@ struct Outcome {
   proto::Entry entry;
   proto::Details details;
   std::string small_value;
-  std::shared_ptr<HeldValue> large_value;  // For a value that is longer than a message.
+  std::shared_ptr<HeldValue> large_value;  // For a value that is longer than a message,
+  proto::Range range;                      // of which only this part counts.
 };
 
 // One command on its way through the engine. Destroying it abandons the command.

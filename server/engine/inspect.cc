@@ -10,6 +10,7 @@ proto::Stats Engine::Stats() {
   proto::Stats stats = {{"capacity_bytes", capacity},
                         {"assured_value_bytes", static_cast<double>(layout_.assured_value_bytes)},
                         {"partitions", count},
+                        {"chained_keys", static_cast<double>(chains_.size())},
                         {"uptime_s", Seconds(Now().time_since_epoch())}};
   const auto add = [&](const char* name, uint64_t value) {
     stats[name] += static_cast<double>(value);

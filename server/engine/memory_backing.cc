@@ -30,7 +30,8 @@ Room Write(LockedKey& locked, const Change& change) {
   } else if (change.kind == Kind::kPrepend) {
     room = store.Extend(locked.key, value, {}, attributes, locked.now);
   } else if (const Upload* upload = ReservedUpload(locked)) {
-    room = store.Publish(upload->block(), locked.key, upload->value_hash(), attributes, locked.now);
+    room = store.Publish(upload->block(), locked.key, upload->WriteChecksums(), attributes,
+                         locked.now);
   } else if (store.CanOverwrite(locked.block, value.size(), attributes)) {
     store.Overwrite(locked.block, locked.key, value, attributes, locked.now);
     return room;

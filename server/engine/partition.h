@@ -19,12 +19,13 @@ namespace leasekv::server {
 struct alignas(64) Partition {
   static constexpr size_t kMaxFills = 65'536;
   Partition(char* region, const Layout& layout, const proto::Geometry& geometry, uint32_t number,
-            const LeaseOptions& options, size_t max_read_leases, StoreObserver* observer)
+            const LeaseOptions& options, size_t max_read_leases, Chains& chains,
+            StoreObserver* observer)
       : records(region, layout, number),
         policy(options.policy == LeaseOptions::Policy::kStaged
                    ? std::make_unique<StagedPolicy>(records, layout.budget(), options)
                    : std::make_unique<LeasePolicy>(records, layout.budget(), options)),
-        store(region, layout, geometry, number, *policy, observer),
+        store(region, layout, geometry, number, *policy, chains, observer),
         holders(max_read_leases),
         fills(kMaxFills) {}
 
@@ -77,10 +78,7 @@ class PinnedValue final : public HeldValue {
  public:
   // Takes over a pin that the store has granted.
   PinnedValue(Partition& partition, Block block)
-      : partition_(partition),
-        block_(block),
-        bytes_(partition.store.records().value_data(block),
-               partition.store.records().header(block).value_size()) {}
+      : partition_(partition), block_(block), bytes_(partition.store.records().value(block)) {}
   PinnedValue(const PinnedValue&) = delete;
   PinnedValue& operator=(const PinnedValue&) = delete;
   ~PinnedValue() override {

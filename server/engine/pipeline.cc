@@ -73,16 +73,19 @@ Change Pipeline::Decide(Record current) {
 // False if it must wait for memory.
 bool Pipeline::Fetch(Record current) {
   if (current == nullptr || !command_.returns_value()) return true;
-  const std::string_view value = current->value();
+  const proto::Range range = command_.range().Within(current->value_size());
+  const std::string_view value = current->value().substr(range.offset, range.length);
   if (value.size() <= proto::kMaxReplyBody) {
     outcome_.small_value.assign(value);
     return true;
   }
   if (current != locked_.resident()) {
     outcome_.large_value = backing_.Hold(locked_, current);
-  } else if (locked_.TakeTurn(value.size(), [&] { return locked_.store.Pin(locked_.block); })) {
+  } else if (locked_.TakeTurn(current->value_size(),
+                              [&] { return locked_.store.Pin(locked_.block); })) {
     outcome_.large_value = std::make_shared<PinnedValue>(partition_, locked_.block);
   }
+  outcome_.range = range;
   return outcome_.large_value != nullptr;
 }
 
@@ -113,6 +116,8 @@ Progress Pipeline::Commit(Change& change, Record current) {
   if (rewrites) partition_.write_rates.OnRewrite(locked_.key.hash, locked_.now);
   if (change.stores()) {
     ++partition_.writes;
+    if (const uint64_t parent = command_.modifiers->parent_hash; parent != 0 && !backing_.durable())
+      locked_.store.Follow(locked_.key.hash, parent);
     // If the shard was closed just now, its keys are taken only after this lock is given up.
     if (ownership_ != nullptr && ownership_->state(shard_) != Ownership::State::kOwned)
       partition_.leaving.Add(shard_, locked_.key.hash, locked_.store);

@@ -11,7 +11,8 @@ namespace leasekv::server {
 class Upload {
  public:
   Upload(Partition& partition, Block block, uint64_t seal_seed)
-      : hasher_(seal_seed),
+      : seal_seed_(seal_seed),
+        hasher_(std::in_place, partition.records.header(block).value_size(), seal_seed),
         block_(block),
         value_(std::make_shared<PinnedValue>(partition, block)) {}
   explicit Upload(const std::shared_ptr<Image>& image) : image_(image), value_(image) {}
@@ -19,7 +20,7 @@ class Upload {
   std::span<char> unfilled() const { return value_->bytes().subspan(filled_); }
 
   // Requires that the parts add up to the size reserved. If a part is in its place already, it is
-  // not read, and SetValueHash must follow.
+  // not read, and SetTable must follow.
   void Append(std::string_view part) {
     char* const place = unfilled().data();
     filled_ += part.size();
@@ -41,9 +42,13 @@ class Upload {
 
   // For a value that goes into the store.
   Block block() const { return block_; }
-  uint64_t value_hash() const { return given_hash_ ? *given_hash_ : hasher_->Result(); }
-  // If it is wrong, the record's seal never matches, and readers ask the server for the value.
-  void SetValueHash(uint64_t hash) { given_hash_ = hash; }
+  // Writes the table after the whole value, and returns the value's hash.
+  uint64_t WriteChecksums() const {
+    CopyTo(unfilled().data(), given_table_.empty() ? hasher_->table() : given_table_);
+    return given_table_.empty() ? hasher_->Result() : proto::HashTable(given_table_, seal_seed_);
+  }
+  // It must have the right size. If its hashes are wrong, readers ask the server for the value.
+  void SetTable(std::string_view table) { given_table_ = table; }
 
   // For a value that goes to the disk, or to another member.
   const std::shared_ptr<Image>& image() const { return image_; }
@@ -52,8 +57,9 @@ class Upload {
   // A smaller value is better left in the CPU's cache, for its first reader.
   static constexpr size_t kLeastStreamedBytes = 256 * kKiB;
 
-  std::optional<Hasher> hasher_;
-  std::optional<uint64_t> given_hash_;
+  uint64_t seal_seed_ = 0;
+  std::optional<proto::ValueHasher> hasher_;
+  std::string given_table_;
   Block block_ = kNoBlock;
   std::shared_ptr<Image> image_;
   std::shared_ptr<HeldValue> value_;

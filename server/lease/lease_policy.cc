@@ -122,6 +122,11 @@ void LeasePolicy::Unlink(Block record) {
   pool.leased_bytes -= records_.charge(record);
 }
 
+void LeasePolicy::Park(Block victim) {
+  Unlink(victim);
+  records_.links(victim) = {victim, victim};
+}
+
 void LeasePolicy::Advance(ServerTime now) {
   Advance(main_, now);
   Advance(written_, now);

@@ -34,6 +34,7 @@ class LeasePolicy : public ResidencyPolicy {
   bool ReduceTo(uint64_t bytes, ServerTime now) final;
   void SetAside(uint64_t bytes) final;
   Block NextVictim(ServerTime /*now*/) override { return main_.lapsed.front(); }
+  void Park(Block victim) override;
 
   uint64_t leased_bytes() const final { return main_.leased_bytes + written_.leased_bytes; }
   uint64_t target_bytes() const override { return main_.controller.target_bytes(); }

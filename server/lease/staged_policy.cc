@@ -155,6 +155,14 @@ Block StagedPolicy::NextVictim(ServerTime now) {
   return filled != kNoBlock ? filled : written;
 }
 
+void StagedPolicy::Park(Block victim) {
+  if (!OnProbation(victim)) return LeasePolicy::Park(victim);
+  LeaveProbation(victim);
+  const LeaseWord lease = LeaseOf(victim);
+  LeaseOf(victim).Update({lease.granted(), lease.expires(), lease.quiet(), LeaseWord::kLapsed});
+  records_.links(victim) = {victim, victim};
+}
+
 // A record in its quiet time may be in heavy use, since readers do not report it. So end its quiet
 // time and move it to the back of the queue, where a renewal can still save it.
 Block StagedPolicy::WrittenVictim(ServerTime now) {

@@ -37,6 +37,7 @@ class StagedPolicy final : public LeasePolicy {
   void OnDelete(Block record, uint64_t key_hash) override;
   void OnReplace(Block record, uint64_t old_charge, ServerTime now) override;
   Block NextVictim(ServerTime now) override;
+  void Park(Block victim) override;
   uint64_t target_bytes() const override;
 
  private:

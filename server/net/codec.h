@@ -32,7 +32,8 @@ class Codec {
   struct Part {
     std::string_view bytes;  // They last until the next call of Decode or DecodePart.
     bool is_last = false;
-    std::optional<uint64_t> value_hash;  // With the last, if any part was put in its place.
+    std::string_view
+        table;          // Of the value's pieces, with the last part, if any was put in its place.
     Status withdrawal;  // If set, the request must not run, and this is its outcome.
   };
 

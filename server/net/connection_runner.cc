@@ -249,7 +249,7 @@ Activity ConnectionRunner::Receive() {
     transfer_.OnProgress(engine_.Now());
     return Activity::kBusy;
   }
-  if (upload != nullptr && part->value_hash) upload->SetValueHash(*part->value_hash);
+  if (upload != nullptr) upload->SetTable(part->table);
   if (!part->withdrawal.ok()) current_->outcome.status = std::move(part->withdrawal);
   transfer_.Stop();
   state_ = State::kExecuting;

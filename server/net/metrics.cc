@@ -28,6 +28,7 @@ constexpr std::array kMetrics = {
     Metric{"lease_term_seconds", "lease_term_s", "The residency lease term: T."},
     Metric{"uptime_seconds", "uptime_s", "Time since the server started."},
     Metric{"read_leases", "read_leases", "Read leases now held."},
+    Metric{"chained_keys", "chained_keys", "Keys that follow another in a chain, or are followed."},
     Metric{"writes_total", "writes", "Values stored."},
     Metric{"refused_writes_total", "refused", "Values refused for their size or for lack of room."},
     Metric{"evictions_total", "evictions", "Records removed for room."},

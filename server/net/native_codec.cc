@@ -72,7 +72,7 @@ Status NativeCodec::Parse(std::string_view message, Request& request) {
                      .ttl = Duration(head->ttl_ns),
                      .lease_for = proto::LeaseForUnits(head->lease_for),
                      .version = head->version};
-  request.value_size = head->value_size;
+  request.value_size = value_size_ = head->value_size;
   request.id = head->id;
   if (traits == 0) {
     request.refusal = proto::Unsupported(StrCat("operation ", static_cast<int>(head->op)));
@@ -91,15 +91,16 @@ std::optional<Codec::Part> NativeCodec::DecodePart(std::span<char> place, uint64
     CloseIfBroken();
     return std::nullopt;
   }
-  const proto::Request head = Take<proto::Request>(*message).value_or(proto::Request{});
-  const Op op = head.op;
-  const bool follows_pull = std::exchange(awaits_end_of_pull_, false);
+  const Op op = Take<proto::Request>(*message).value_or(proto::Request{}).op;
+  const std::optional<uint64_t> unpulled = std::exchange(unpulled_, std::nullopt);
   if (op == Op::kCancel && message->empty())
     return Part{.is_last = true,
                 .withdrawal = Error(Code::kDeadlineExceeded, "the call was cancelled")};
-  if (op == Op::kPull && !follows_pull) return BeginPull(*message, place, left);
-  if (op == Op::kEndPull && follows_pull) return Part{.is_last = true, .value_hash = head.version};
-  if (op != Op::kMore || follows_pull || message->empty() || message->size() > left) {
+  if (op == Op::kPull) return BeginPull(*message, place, unpulled.value_or(left));
+  if (op == Op::kEndPull && unpulled == 0U &&
+      message->size() == proto::Pieces(value_size_).table_bytes())
+    return Part{.is_last = true, .table = *message};
+  if (op != Op::kMore || unpulled || message->empty() || message->size() > left) {
     Close(Malformed("it is not the next part of the value being sent"));
     return Part{};
   }
@@ -107,11 +108,12 @@ std::optional<Codec::Part> NativeCodec::DecodePart(std::span<char> place, uint64
 }
 
 Codec::Part NativeCodec::BeginPull(std::string_view body, std::span<char> place, uint64_t left) {
-  const std::optional<RemoteRegion> from = Take<RemoteRegion>(body);
-  const bool is_valid = from && body.empty() && from->size == left;
+  const RemoteRegion from = Take<RemoteRegion>(body).value_or(RemoteRegion{});
+  const bool is_valid = body.empty() && from.size > 0 && from.size <= left;
+  unpulled_ = left - from.size;
   if (is_valid && place.empty()) {  // The value is not needed.
     ReportPulled();
-  } else if (is_valid && channel_->StartPull(*from, place)) {
+  } else if (is_valid && channel_->StartPull(from, place.first(from.size))) {
     pulled_ = 0;
   } else {
     Close(Malformed("it is not a pull of the rest of the value, or this connection has none"));
@@ -126,14 +128,13 @@ std::optional<Codec::Part> NativeCodec::TakePulled(std::span<char> place) {
   const size_t size = channel_->read_progress().arrived - *pulled_;
   if (size == 0) return std::nullopt;
   *pulled_ += size;
-  if (size == place.size()) ReportPulled();
+  if (place.size() - size == unpulled_) ReportPulled();
   return Part{.bytes = {place.data(), size}};
 }
 
 void NativeCodec::ReportPulled() {
   channel_->Send(BytesOf(proto::Reply{.op = Op::kPull}), {});
   pulled_.reset();
-  awaits_end_of_pull_ = true;
 }
 
 size_t NativeCodec::Encode(const Reply& reply) {

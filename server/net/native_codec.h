@@ -41,8 +41,9 @@ class NativeCodec final : public Codec {
   bool greeted_;
   ServerTime give_up_at_;  // On the hello, or on the last reply being read.
   proto::Modifiers modifiers_;
-  std::optional<uint64_t> pulled_;  // During a pull, how much of it has been given out as parts.
-  bool awaits_end_of_pull_ = false;
+  std::optional<uint64_t> pulled_;    // During a pull, how much of it has been given out as parts.
+  std::optional<uint64_t> unpulled_;  // Of a value whose pulls have begun, what none has asked for.
+  uint32_t value_size_ = 0;           // Of the last request.
 };
 
 }  // namespace leasekv::server

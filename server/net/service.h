@@ -36,8 +36,8 @@ struct Service {
   Access access;
   DelayedFlush delayed_flush;
   // For large values on their way to other members, and from them.
-  ByteBudget forwarded_uploads{proto::kMaxValueBytes};
-  ByteBudget forwarded_downloads{proto::kMaxValueBytes};
+  ByteBudget forwarded_uploads{kHeapTransferBytes};
+  ByteBudget forwarded_downloads{kHeapTransferBytes};
   ByteBudget ordered_requests{32 * kMiB};  // See OrderedRequests.
   std::array<std::atomic<uint64_t>, kConnectionKindNames.size()>
       connections{};  // Now open, by ConnectionKind.

@@ -7,7 +7,9 @@
 namespace leasekv::server {
 namespace {
 
-constexpr uint64_t kMinPartitionBytes = 10 * proto::kMaxValueBytes;
+constexpr uint64_t kMostAssuredBytes = 128 * kMiB;
+constexpr uint64_t kMinPartitionBytes = 10 * kMostAssuredBytes;
+static_assert(kMinPartitionBytes * 0.9 > proto::kMaxValueBytes);
 constexpr uint64_t kMaxPartitionBytes = 32 * kGiB;  // Well within what a Block can number.
 constexpr uint64_t kPartitionsPerThread = 4;
 
@@ -26,7 +28,7 @@ Layout Layout::For(uint64_t memory_bytes, uint32_t threads) {
   const uint64_t buckets = share / kIndexShare / sizeof(proto::Bucket);
   const uint64_t rest = share - buckets * sizeof(proto::Bucket) - sizeof(Links);
   return {.partitions = static_cast<uint32_t>(partitions),
-          .assured_value_bytes = std::min<uint64_t>(memory_bytes / 10, proto::kMaxValueBytes),
+          .assured_value_bytes = std::min<uint64_t>(memory_bytes / 10, kMostAssuredBytes),
           .buckets = buckets,
           .arena_bytes = rest * 8 / (8 * kGranuleBytes + 1) * kGranuleBytes};
 }

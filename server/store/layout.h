@@ -6,6 +6,9 @@
 
 namespace leasekv::server {
 
+// The heap that large values may take on each of their ways, beside the one that passes the limit.
+inline constexpr uint64_t kHeapTransferBytes = 64 * kMiB;
+
 // The memory that one policy manages.
 struct Budget {
   uint64_t Share(double share) const {
@@ -23,7 +26,7 @@ struct Budget {
 // every partition's arena. The rest of --memory is the arenas' bitmaps.
 //
 // Partitions share nothing, so threads that write to different ones do not contend. Each is large
-// enough to keep room for the largest value free of leases.
+// enough for the largest value.
 struct Layout {
   static constexpr uint64_t kMinMemoryBytes = kMiB;
   static constexpr uint64_t kDefaultMemoryBytes = 256 * kMiB;
@@ -36,6 +39,9 @@ struct Layout {
   proto::Geometry MakeGeometry(uint64_t hash_seed, uint64_t seal_seed) const;
 
   Budget budget() const;  // Of one partition.
+
+  // The largest value that may pass through the heap. A larger one could not be held in memory.
+  uint64_t max_heap_value_bytes() const { return std::max(kHeapTransferBytes, arena_bytes); }
 
   // Memory that leases and large transfers leave alone, so that small writes never wait.
   uint64_t spare_bytes() const { return arena_bytes / 64; }

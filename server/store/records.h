@@ -35,24 +35,31 @@ class Records {
         first_header_(region + first_offset_),
         is_indexed_(true) {}
 
-  // For records that no client reads, as in trace replay.
+  // For records that are only headers, as in trace replay. Each has its charge in place of a seal.
   explicit Records(proto::RecordHeader* first) : first_header_(reinterpret_cast<char*>(first)) {}
 
   proto::RecordHeader& header(Block block) const {
     return *reinterpret_cast<proto::RecordHeader*>(first_header_ + size_t{block} * kGranuleBytes);
   }
   Links& links(Block block) const { return reinterpret_cast<Links*>(&header(block))[-1]; }
+  // A parked record is linked to itself, so that taking it out of its queue changes nothing.
+  bool IsParked(Block record) const { return links(record).next == record; }
+  Links LinksAfterMove(Block from, Block to) const {
+    return IsParked(from) ? Links{to, to} : links(from);
+  }
   char* key_data(Block block) const {
     return reinterpret_cast<char*>(&header(block)) + header(block).size();
   }
   char* value_data(Block block) const { return key_data(block) + header(block).key_size; }
+  std::span<char> value(Block block) const {
+    return {value_data(block), header(block).value_size()};
+  }
 
   uint32_t granules(Block block) const { return GranulesFor(header(block).shape()); }
 
   // The bytes that a record counts as when leased, so that leases leave room for the index.
   uint64_t charge(Block block) const {
-    return is_indexed_ ? BytesWithOverflow(granules(block))
-                       : granules(block) * uint64_t{kGranuleBytes};
+    return is_indexed_ ? BytesWithOverflow(granules(block)) : header(block).seal;
   }
 
   // These convert between blocks and the offsets that clients use.

@@ -44,6 +44,8 @@ class ResidencyPolicy {
 
   // The record without a lease that is least worth keeping, or kNoBlock.
   virtual Block NextVictim(ServerTime now) = 0;
+  // Takes such a record out of line, until it is renewed or the store evicts it.
+  virtual void Park(Block victim) = 0;
 
   virtual uint64_t leased_bytes() const = 0;
   virtual uint64_t target_bytes() const = 0;  // k.

@@ -1,4 +1,4 @@
-// How a Store finds memory: eviction, compaction, and the pins that stand in their way.
+// How a Store finds memory: how much it evicts, compaction, and the pins that stand in their way.
 
 #include "server/store/store.h"
 
@@ -22,7 +22,7 @@ Store::Allocation Store::Allocate(uint32_t granules, Block keep, ServerTime now)
   ExpireFor({granules}, now, kToTheEnd);
   if (!arena_.CanAllocate(granules)) {
     if (const Room room = CheckLeases(granules, keep, now); room != Room::kFound) return {room};
-    EvictFor({granules}, keep, now, kToTheEnd);
+    if (!EvictFor({granules}, keep, now, kToTheEnd)) return {Room::kWait};
   }
   // Compaction must see every block, so it gets back the gap that PrepareRoom has grown. The rest
   // of that will be the largest free block, from which PrepareRoom goes on.
@@ -50,7 +50,8 @@ Store::Room Store::CheckLeases(uint32_t granules, Block keep, ServerTime now) {
 // Freeing more than is asked for leaves holes for compaction to move records into.
 bool Store::MustFreeMore(const Gap& gap) const {
   return !arena_.CanAllocate(gap.wanted) &&
-         Bytes(arena_.free_granules() + gap.size()) < Bytes(gap.wanted) + layout_.spare_bytes();
+         Bytes(arena_.free_granules() + gap.size() + awaited_granules_) <
+             Bytes(gap.wanted) + layout_.spare_bytes();
 }
 
 // These two ask `may_go_on` before each piece of work, with the number of records in it.
@@ -61,14 +62,17 @@ void Store::ExpireFor(const Gap& gap, ServerTime now, MayGoOn may_go_on) {
     ExpireSome(now);
 }
 
+// Returns false if the caller must wait: for victims that are pinned, or for another partition.
 template <typename MayGoOn>
-void Store::EvictFor(const Gap& gap, Block keep, ServerTime now, MayGoOn may_go_on) {
+bool Store::EvictFor(const Gap& gap, Block keep, ServerTime now, MayGoOn may_go_on) {
   std::optional<uint64_t> kept_hash;  // Set if `keep` had to leave the policy's queue.
+  bool must_wait = false;
   while (MustFreeMore(gap) && may_go_on(1)) {
-    const Block victim = policy_.NextVictim(now);
+    const auto [room, victim] = NextVictim(keep, now);
+    must_wait = room == Room::kWait;
     if (victim == kNoBlock) break;
     if (victim == keep) {
-      kept_hash = geometry_.HashKey(records_.header(keep).key());
+      kept_hash = HashOf(keep);
       policy_.OnDelete(keep, *kept_hash);
     } else {
       Evict(victim, now);
@@ -78,6 +82,7 @@ void Store::EvictFor(const Gap& gap, Block keep, ServerTime now, MayGoOn may_go_
     policy_.OnInsert(keep, *kept_hash, now);
     MarkRead(keep);  // The write in progress reads this record's value.
   }
+  return arena_.CanAllocate(gap.wanted) || (!must_wait && awaited_granules_ == 0);
 }
 
 // A pass over the whole arena gathers all its free memory, so only pins can make this fail.
@@ -126,7 +131,7 @@ std::optional<uint32_t> Store::GrowGap(Gap& gap, Block& keep, ServerTime now) {
     // records without a lease are evicted instead.
     const bool may_evict = arena_.free_granules() + gap.size() - size < arena_.granules() / 8 &&
                            !expiries_.HasDue(now);
-    if (may_evict && !is_overflow && record != keep && !records_.header(record).lease.leased()) {
+    if (may_evict && !is_overflow && record != keep && MayGoOutOfTurn(record)) {
       UnpublishVictim(record, now);
       return 0;
     }
@@ -135,6 +140,11 @@ std::optional<uint32_t> Store::GrowGap(Gap& gap, Block& keep, ServerTime now) {
   if (place != record) is_overflow ? index_.Move(record, place) : Move(record, place, now);
   if (record == keep) keep = place;
   return size;
+}
+
+bool Store::MayGoOutOfTurn(Block record) const {
+  return !records_.header(record).lease.leased() && !IsHead(record) &&
+         !(on_evict && IsTooLargeToCopy(record));
 }
 
 bool Store::PrepareRoom(const Key& key, size_t value_size, bool keep_old, ServerTime now) {
@@ -170,9 +180,9 @@ bool Store::GatherSome(const Key* kept_key, ServerTime now) {
   if (effort < 0 || has_room()) return has_room();
   Block keep = kept_key != nullptr ? Find(*kept_key) : kNoBlock;
   if (CheckLeases(gap.wanted, keep, now) != Room::kFound) return true;
-  EvictFor(gap, keep, now, may_go_on);
+  const bool must_wait = !EvictFor(gap, keep, now, may_go_on);
   if (effort < 0 || has_room()) return has_room();
-  if (gathered() < gap.wanted || gap.wanted >= blocked_by_pins_) return true;
+  if (must_wait || gathered() < gap.wanted || gap.wanted >= blocked_by_pins_) return true;
   if (gap.size() == 0) RestartGap(gap, arena_.WhereToCompact());
   // Only a gap that is not empty keeps its place while other calls run.
   while (!has_room() && (effort >= 0 || gap.size() == 0)) {
@@ -224,30 +234,12 @@ Store::Room Store::MakeSlotFor(uint64_t hash, ServerTime now) {
   // The bucket cannot grow, so evict any of its records whose promise has run out.
   for (const proto::Entry entry : index_.EntriesOf(bucket)) {
     const Block record = records_.BlockAt(entry.offset());
-    if (records_.header(record).lease.expires() > now) continue;
+    if (records_.header(record).lease.expires() > now || IsHead(record)) continue;
     CountEviction(record);
     Remove(record);
     return Room::kFound;
   }
   return larger.room;
-}
-
-void Store::Evict(Block record, ServerTime now) {
-  UnpublishVictim(record, now);
-  Release(record);
-}
-
-void Store::UnpublishVictim(Block record, ServerTime now) {
-  const uint64_t hash = geometry_.HashKey(records_.header(record).key());
-  CountEviction(record);
-  policy_.OnEvict(record, hash, now);
-  if (observer_ != nullptr) observer_->OnEvict(records_.header(record));
-  Unpublish(record, hash);
-}
-
-void Store::CountEviction(Block record) {
-  ++evictions_;
-  unread_evictions_ += records_.header(record).lease.unread() ? 1 : 0;
 }
 
 void Store::Release(Block block) {
@@ -265,8 +257,18 @@ Store::Allocation Store::Reserve(const Key& key, size_t value_size, bool keep_ol
   if (allocation.room == Room::kFound) {
     WriteHead(allocation.block, key, {key.bytes.size(), value_size});
     AddPin(allocation.block, /*current=*/false);
+    if (on_evict && IsTooLargeToCopy(allocation.block))
+      EvictAhead(granules, keep_old ? Find(key) : kNoBlock, now);
   }
   return allocation;
+}
+
+// Keeps the disk busy with the victims for the next few values of this size.
+void Store::EvictAhead(uint32_t granules, Block keep, ServerTime now) {
+  constexpr uint64_t kValuesAhead = 4;
+  const uint32_t wanted = std::min<uint64_t>(kValuesAhead * granules, arena_.granules() / 16);
+  int effort = kRecordsPerStep;
+  EvictFor({wanted}, keep, now, [&](int records) { return (effort -= records) >= 0; });
 }
 
 bool Store::Pin(Block record) {

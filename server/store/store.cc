@@ -7,8 +7,9 @@
 namespace leasekv::server {
 
 Store::Store(char* region, const Layout& layout, const proto::Geometry& geometry,
-             uint32_t partition, ResidencyPolicy& policy, StoreObserver* observer)
+             uint32_t partition, ResidencyPolicy& policy, Chains& chains, StoreObserver* observer)
     : layout_(layout),
+      partition_(partition),
       geometry_(geometry),
       records_(region, layout, partition),
       arena_({region + layout.ArenaOffset(partition), layout.arena_bytes}),
@@ -16,6 +17,7 @@ Store::Store(char* region, const Layout& layout, const proto::Geometry& geometry
       index_(region, geometry, first_bucket_, records_, arena_, observer),
       expiries_(layout.buckets),
       policy_(policy),
+      chains_(chains),
       observer_(observer) {}
 
 proto::Entry Store::EntryFor(Block record, uint64_t hash) const {
@@ -75,7 +77,7 @@ Store::Room Store::Put(const Key& key, std::string_view value, const Attributes&
   if (room != Room::kFound) return room;
   WriteHead(block, key, shape);
   CopyTo(records_.value_data(block), value);
-  return Publish(block, key, HashValue(value), attributes, now);
+  return Publish(block, key, WriteChecksums(records_.value(block)), attributes, now);
 }
 
 Store::Room Store::Extend(const Key& key, std::string_view before, std::string_view after,
@@ -87,7 +89,7 @@ Store::Room Store::Extend(const Key& key, std::string_view before, std::string_v
   const Block old = Find(key);
   WriteHead(block, key, shape);
   CopyTo(CopyTo(CopyTo(records_.value_data(block), before), records_.header(old).value()), after);
-  return Publish(block, key, HashValue(records_.header(block).value()), attributes, now);
+  return Publish(block, key, WriteChecksums(records_.value(block)), attributes, now);
 }
 
 void Store::WriteHead(Block block, const Key& key, const proto::RecordShape& shape) {
@@ -119,7 +121,7 @@ Store::Room Store::Publish(Block reserved, const Key& key, uint64_t value_hash,
     policy_.OnInsert(reserved, key.hash, now);
     index_.Insert(key.hash, EntryFor(reserved, key.hash));
   } else {
-    records_.links(reserved) = records_.links(old);
+    records_.links(reserved) = records_.LinksAfterMove(old, reserved);
     records_.header(reserved).lease = records_.header(old).lease;
     policy_.OnReplace(reserved, records_.charge(old), now);
     NoteUse(reserved, key.hash, now);
@@ -158,8 +160,9 @@ void Store::Overwrite(Block record, const Key& key, std::string_view value,
     policy_.OnReplace(record, old_charge, now);
   }
   NoteUse(record, key.hash, now);
+  const uint64_t value_hash = WriteChecksums(records_.value(record));
   Step();
-  Seal(record, HashValue(value));
+  Seal(record, value_hash);
 }
 
 Store::Room Store::Amend(Block record, const Key& key, const Attributes& attributes,
@@ -182,10 +185,12 @@ void Store::NoteExpiry(Block record, uint64_t hash) {
 
 // The two blocks may overlap. The caller disposes of what is left of `from`.
 void Store::Move(Block from, Block to, ServerTime now) {
-  const uint64_t hash = geometry_.HashKey(records_.header(from).key());
+  const uint64_t hash = HashOf(from);
+  const Links links = records_.LinksAfterMove(from, to);
   const uint64_t value_hash = ValueHashOf(from);
   Unseal(from);
   std::memmove(arena_.At(to), arena_.At(from), Bytes(records_.granules(from)));
+  records_.links(to) = links;
   policy_.OnReplace(to, records_.charge(to), now);
   Step();
   index_.Replace(hash, SlotOf(from, hash), EntryFor(to, hash));
@@ -195,7 +200,7 @@ void Store::Move(Block from, Block to, ServerTime now) {
 }
 
 void Store::Remove(Block record) {
-  const uint64_t hash = geometry_.HashKey(records_.header(record).key());
+  const uint64_t hash = HashOf(record);
   policy_.OnDelete(record, hash);
   Unpublish(record, hash);
   Release(record);
@@ -235,6 +240,7 @@ void Store::ExpireIn(uint64_t bucket, ServerTime now) {
 void Store::Unpublish(Block record, uint64_t hash) {
   Unseal(record);
   index_.Erase(hash, SlotOf(record, hash));
+  if (!chains_.empty()) chains_.OnRemove(hash);
   --record_count_;
   Step();
 }

@@ -8,6 +8,7 @@
 
 #include "common/prefetch.h"
 #include "server/store/arena.h"
+#include "server/store/chains.h"
 #include "server/store/expiry_index.h"
 #include "server/store/index.h"
 #include "server/store/records.h"
@@ -63,15 +64,17 @@ class Store {
   };
 
   Store(char* region, const Layout& layout, const proto::Geometry& geometry, uint32_t partition,
-        ResidencyPolicy& policy, StoreObserver* observer = nullptr);
+        ResidencyPolicy& policy, Chains& chains, StoreObserver* observer = nullptr);
 
   const Records& records() const { return records_; }
   proto::Entry EntryFor(Block record, uint64_t hash) const;
 
-  // For Publish. Any thread may call it.
-  uint64_t HashValue(std::string_view value) const {
-    return proto::HashValue(value, geometry_.seal_seed);
+  // Hashes the value in a block, and writes its table. For a pinned block it needs no lock.
+  uint64_t WriteChecksums(std::span<char> value) const {
+    return proto::HashValue({value.data(), value.size()}, geometry_.seal_seed,
+                            value.data() + value.size());
   }
+  uint64_t ValueHashOf(Block record) const;  // Its lowest bit is always set.
 
   // The current record, or kNoBlock. Any change to the store may move it, unless it is pinned.
   Block Find(const Key& key, Intent intent = Intent::kRead) const;
@@ -147,6 +150,19 @@ class Store {
   bool Pin(Block record);
   void Unpin(Block block);
 
+  // From now on the key's record follows that other key's, which is not evicted before it.
+  void Follow(uint64_t hash, uint64_t parent_hash) { chains_.Link(hash, parent_hash); }
+  uint64_t ParentOf(uint64_t hash) const { return chains_.empty() ? 0 : chains_.ParentOf(hash); }
+  Chains::Evicted EvictTail(uint64_t hash, bool even_if_leased, ServerTime now);
+
+  // If set, it sees each victim while that is still current. It may pin one that is too large to
+  // copy. Writes then wait for that memory, in place of evicting more.
+  std::function<void(Block victim, uint64_t hash)> on_evict;
+  bool IsTooLargeToCopy(Block victim) const;
+  void PinVictim(Block victim);
+  void UnpinVictim(Block victim);
+  void StopAwaitingVictims();
+
   // Small transfers have a budget of their own, so that large ones cannot hold them up.
   bool IsSmallTransfer(size_t value_size) const { return value_size <= layout_.spare_bytes() / 8; }
 
@@ -162,6 +178,7 @@ class Store {
   struct PinState {
     uint32_t count = 0;
     bool current = false;  // Whether the index points at it. If not, the last Unpin frees it.
+    bool is_awaited = false;
   };
 
   // A run of memory, [start, end), that compaction is growing. To the arena it is in use.
@@ -182,6 +199,7 @@ class Store {
   };
 
   static uint64_t Bytes(uint32_t granules) { return granules * uint64_t{kGranuleBytes}; }
+  uint64_t HashOf(Block record) const { return geometry_.HashKey(records_.header(record).key()); }
   bool IsPinned(Block block) const { return !pins_.empty() && pins_.contains(block); }
 
   // store.cc: changes that readers see.
@@ -193,7 +211,6 @@ class Store {
   void ExpireIn(uint64_t bucket, ServerTime now);
   void Unseal(Block record);
   void Seal(Block record, uint64_t value_hash);
-  uint64_t ValueHashOf(Block record) const;
   proto::Entry* SlotOf(Block record, uint64_t hash) const;
   void PrefetchRecordAt(proto::Entry entry, Intent intent) const;
   void Step() const;
@@ -206,7 +223,7 @@ class Store {
   template <typename MayGoOn>
   void ExpireFor(const Gap& gap, ServerTime now, MayGoOn may_go_on);
   template <typename MayGoOn>
-  void EvictFor(const Gap& gap, Block keep, ServerTime now, MayGoOn may_go_on);
+  bool EvictFor(const Gap& gap, Block keep, ServerTime now, MayGoOn may_go_on);
   Block Compact(uint32_t granules, Block keep, ServerTime now);
   void RestartGap(Gap& gap, Block at);
   std::optional<uint32_t> GrowGap(Gap& gap, Block& keep, ServerTime now);
@@ -214,15 +231,23 @@ class Store {
   void EndSomeLeasesFor(uint32_t granules, ServerTime now);
   void DropPreparation();
   Room MakeSlotFor(uint64_t hash, ServerTime now);
-  void Evict(Block record, ServerTime now);
-  void UnpublishVictim(Block record, ServerTime now);
-  void CountEviction(Block record);
+  bool MayGoOutOfTurn(Block record) const;
+  void EvictAhead(uint32_t granules, Block keep, ServerTime now);
   void Release(Block block);
   bool MayPin(uint32_t granules, size_t value_size) const;
   uint64_t& PinnedBytesLike(Block block);
   void AddPin(Block block, bool current);
 
+  // victims.cc
+  Allocation NextVictim(Block keep, ServerTime now);  // Its block is kNoBlock if there is none.
+  Chains::Evicted GetNearerTo(uint64_t head_hash, Block keep, ServerTime now);
+  bool IsHead(Block record) const;
+  void Evict(Block record, ServerTime now);
+  void UnpublishVictim(Block record, ServerTime now);
+  void CountEviction(Block record);
+
   const Layout layout_;
+  const uint32_t partition_;
   const proto::Geometry geometry_;
   Records records_;
   Arena arena_;
@@ -230,11 +255,13 @@ class Store {
   Index index_;
   ExpiryIndex expiries_;
   ResidencyPolicy& policy_;
+  Chains& chains_;
   StoreObserver* const observer_;
 
   std::unordered_map<Block, PinState> pins_;
   uint64_t small_pinned_bytes_ = 0;
   uint64_t large_pinned_bytes_ = 0;
+  uint32_t awaited_granules_ = 0;          // Of the victims that are pinned.
   uint32_t blocked_by_pins_ = UINT32_MAX;  // Compaction to this size fails until the next Unpin.
 
   std::optional<Preparation> preparation_;

@@ -135,7 +135,8 @@ TEST_P(VerbsTransfers, APullCanBeCancelledAndAWrongHashOnlyCostsARequest) {
     std::string_view report = Must(proto::AwaitMessage(*channel, deadline));
     ASSERT_EQ(Take<proto::Reply>(report).value_or(proto::Reply{}).op, proto::Op::kPull);
     ASSERT_TRUE(Eventually([&] { return channel->HasRoom(); }));
-    channel->Send(BytesOf(proto::Request{.op = end, .version = 12345}), {});
+    const size_t table_bytes = end == proto::Op::kCancel ? 0 : proto::Pieces(kMiB).table_bytes();
+    channel->Send(BytesOf(proto::Request{.op = end}), std::string(table_bytes, 'x'));
     channel->Flush();
     ASSERT_OK(proto::AwaitMessage(*channel, deadline).status());
     EXPECT_TRUE(ValueOf(*client, "k") ==

@@ -135,7 +135,7 @@ TEST(Hash, IsTheSameInlineInOneCallAndInParts) {
     hasher.Add(std::string_view(bytes).substr(0, size / 3));
     hasher.Add(std::string_view(bytes).substr(size / 3));
     ASSERT_EQ(Hash(bytes, 7), XXH3_64bits_withSeed(bytes.data(), size, 7)) << size;
-    ASSERT_EQ(hasher.Result(), Hash(bytes, 7)) << size;
+    ASSERT_EQ(hasher.TakeResult(), Hash(bytes, 7)) << size;
   }
 }
 

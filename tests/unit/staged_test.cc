@@ -76,7 +76,7 @@ class Stages : public testing::Test {
   }
 
   static constexpr Block kRecord = 1;
-  std::array<proto::RecordHeader, 3> memory{};
+  std::array<proto::RecordHeader, 3> memory{{{.seal = 48}, {.seal = 48}, {.seal = 48}}};
   Records records{memory.data()};
   StagedPolicy policy{records, {480, 400, 0}, {.target_share = 0.11, .fixed_term = kTerm}};
   ServerTime now{1h};

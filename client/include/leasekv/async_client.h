@@ -41,6 +41,8 @@ class AsyncClient {
   using Ttl = std::chrono::nanoseconds;
 
   Status Get(std::string key, std::function<void(GetResult)> done, const CallOptions& options = {});
+  Status GetRange(std::string key, uint64_t offset, uint64_t length,
+                  std::function<void(GetResult)> done, const CallOptions& options = {});
   Status GetAndTouch(std::string key, Ttl ttl, std::function<void(GetResult)> done,
                      const CallOptions& options = {});
   Status Exists(std::string key, Done done, const CallOptions& options = {});
@@ -85,6 +87,10 @@ class AsyncClient {
                      const CallOptions& options = {});
   Status SetFrom(std::string key, std::span<const char> value, Done done,
                  const WriteOptions& options = {});
+  Status GetIntoParts(std::string key, std::vector<std::span<char>> parts,
+                      std::function<void(GetIntoResult)> done, const CallOptions& options = {});
+  Status SetFromParts(std::string key, std::vector<std::span<const char>> parts, Done done,
+                      const WriteOptions& options = {});
 
   Status Stats(DoneWith<std::map<std::string, double>> done, const CallOptions& options = {});
   Status Leases(std::string key, DoneWith<std::map<std::string, double>> done,

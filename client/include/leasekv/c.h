@@ -81,6 +81,8 @@ const char* leasekv_transport(const leasekv_client* client);
 int leasekv_get(leasekv_client* client, leasekv_bytes key, leasekv_record* record);
 int leasekv_get_and_touch(leasekv_client* client, leasekv_bytes key, uint64_t ttl_ms,
                           leasekv_record* record);
+int leasekv_get_range(leasekv_client* client, leasekv_bytes key, uint64_t offset, uint64_t length,
+                      leasekv_record* record);
 int leasekv_exists(leasekv_client* client, leasekv_bytes key);
 int leasekv_set(leasekv_client* client, leasekv_bytes key, leasekv_bytes value,
                 const leasekv_write* write);
@@ -124,6 +126,11 @@ int leasekv_get_batch(leasekv_client* client, const leasekv_bytes* keys, size_t 
 int leasekv_set_batch(leasekv_client* client, const leasekv_bytes* keys,
                       const leasekv_bytes* values, size_t count, const leasekv_write* write,
                       int32_t* codes);
+/* The same, where each key follows the one before it in a chain. The first follows `after`, unless
+ * that is empty. */
+int leasekv_set_chain(leasekv_client* client, leasekv_bytes after, const leasekv_bytes* keys,
+                      const leasekv_bytes* values, size_t count, const leasekv_write* write,
+                      int32_t* codes);
 
 int leasekv_exists_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,
                          int32_t* codes);
@@ -138,6 +145,13 @@ int leasekv_register_buffer(leasekv_client* client, void* buffer, size_t size);
 int leasekv_unregister_buffer(leasekv_client* client, void* buffer, size_t size);
 int leasekv_get_into(leasekv_client* client, leasekv_bytes key, void* buffer, size_t size,
                      leasekv_record* record);
+
+/* These move one value to or from `count` registered buffers, in order. The record's value has only
+ * its size. `after` is as in leasekv_set_chain. */
+int leasekv_get_into_parts(leasekv_client* client, leasekv_bytes key, void* const* buffers,
+                           const size_t* sizes, size_t count, leasekv_record* record);
+int leasekv_set_from_parts(leasekv_client* client, leasekv_bytes after, leasekv_bytes key,
+                           const leasekv_bytes* parts, size_t count, const leasekv_write* write);
 
 /* `buffers` has an address for each key, and `sizes` a size. */
 int leasekv_get_batch_into(leasekv_client* client, const leasekv_bytes* keys, void* const* buffers,

@@ -56,7 +56,7 @@ struct Counters {
 
 // A connection to a leasekv server, or to many; docs/cluster.md says what differs then.
 //
-// Keys are 1 to 1,024 bytes and values 0 to 64 MiB, both binary. Calls are linearizable per key.
+// Keys are 1 to 1,024 bytes and values 0 to 1 GiB, both binary. Calls are linearizable per key.
 //
 // Threads: any number may share a Client. Their calls run in parallel, and one that waits holds up
 // no other. After fork, the child's copy reconnects and goes without the local cache; the parent's
@@ -80,6 +80,11 @@ class Client {
   // Passing the same string again saves an allocation. `key` must not point into it.
   Status Get(std::string_view key, std::string* value, RecordInfo* info = nullptr,
              const CallOptions& options = {});
+
+  // Get, for up to `length` bytes from `offset` on. It gives fewer if the value ends first. It
+  // fetches and checks only the pieces of the value that it needs, and passes the local cache by.
+  Status GetRange(std::string_view key, uint64_t offset, uint64_t length, std::string* value,
+                  RecordInfo* info = nullptr, const CallOptions& options = {});
 
   // Ok or kNotFound. It moves no value and renews no lease.
   Status Exists(std::string_view key, const CallOptions& options = {});
@@ -149,7 +154,8 @@ class Client {
   std::vector<Status> DeleteBatch(std::span<const std::string_view> keys,
                                   const CallOptions& options = {});
 
-  // How many keys at the front of the list are present. It moves no value.
+  // How many keys at the front of the list are present. It moves no large value, and on
+  // shm and rdma it asks the server only for a lease, or about keys that may be on its disk.
   Status LongestPrefix(std::span<const std::string_view> keys, size_t* count,
                        const PrefixOptions& options = {});
 
@@ -176,6 +182,12 @@ class Client {
   // this one makes it an error if it does not.
   Status SetFrom(std::string_view key, std::span<const char> value,
                  const WriteOptions& options = {});
+
+  // GetInto and SetFrom, where several buffers hold one value, in order.
+  GetIntoResult GetIntoParts(std::string_view key, std::span<const std::span<char>> parts,
+                             const CallOptions& options = {});
+  Status SetFromParts(std::string_view key, std::span<const std::span<const char>> parts,
+                      const WriteOptions& options = {});
 
   // The server's statistics by name, such as "records" and "lease_term_s".
   Status Stats(std::map<std::string, double>* stats, const CallOptions& options = {});

@@ -77,6 +77,12 @@ struct WriteOptions {
   // The value is not evicted for this long, up to a minute. It can still be written, deleted or
   // ended by its TTL. If no more memory can be promised it is stored anyway, with kNotLeased.
   std::chrono::nanoseconds lease_for{0};
+
+  // The key that this one follows in a chain, as a page of a prompt follows the page before it. If
+  // one server has both, it does not evict that key before this one.
+  std::string_view after;
+  // In a batch, each item follows the one before it. The first follows `after`.
+  bool chain = false;
 };
 
 struct LoadOptions {

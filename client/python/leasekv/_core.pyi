@@ -37,7 +37,9 @@ class Client:
     """Threads may share a client. Their calls run in parallel.
 
     A str is stored as UTF-8. Times are in seconds, and a `ttl` of None or 0 means no expiry.
-    `lease_for`, up to 60, keeps a key from eviction for that long.
+    `lease_for`, up to 60, keeps a key from eviction for that long. `after` names the key that
+    a value follows in a chain, which is then not evicted first. With `chain`, each item of a batch
+    follows the one before it.
     """
 
     def __init__(
@@ -53,6 +55,9 @@ class Client:
     def get_and_touch(self, key: _Key, ttl: _Ttl) -> bytes | None: ...
     def exists(self, key: _Key) -> bool: ...
 
+    def get_range(self, key: _Key, offset: int, length: int) -> bytes | None:
+        """That part of the value, which is shorter if the value ends first."""
+
     def get_ttl(self, key: _Key) -> float | None:
         """The seconds that the key has left, or 0 if it has no expiry. A miss is None."""
 
@@ -65,14 +70,17 @@ class Client:
         """
 
     def set(self, key: _Key, value: _Value, *,
-            ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...) -> None: ...
+            ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...,
+            after: _Key | None = ...) -> None: ...
 
     def add(self, key: _Key, value: _Value, *,
-            ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...) -> bool:
+            ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...,
+            after: _Key | None = ...) -> bool:
         """Stores the value only if the key is absent."""
 
     def compare_and_set(self, key: _Key, value: _Value, version: int, *,
-                        ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...) -> bool:
+                        ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...,
+                        after: _Key | None = ...) -> bool:
         """Stores the value only if the key still has the version that get_record gave."""
 
     def append(self, key: _Key, value: _Value) -> bool: ...
@@ -95,7 +103,8 @@ class Client:
     def keys(self, prefix: _Key = ...) -> list[bytes]: ...
 
     def set_many(self, items: Mapping[_K, _Value] | Iterable[tuple[_Key, _Value]], *,
-                 ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...) -> None: ...
+                 ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...,
+                 after: _Key | None = ..., chain: bool = ...) -> None: ...
 
     def longest_prefix(self, keys: Iterable[_Key], *, lease_for: float = ...) -> int:
         """How many keys at the front are present, and could be promised for `lease_for`."""
@@ -108,7 +117,8 @@ class Client:
         """
 
     def put_from(self, key: _Key, buffers: _Buffers, *,
-                 ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...) -> None:
+                 ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...,
+                 after: _Key | None = ...) -> None:
         """Stores a host buffer, or a list of them as one value."""
 
     def get_many_into(
@@ -119,7 +129,8 @@ class Client:
         """get_many_into, with one row of the array for each key."""
 
     def put_many_from(self, items: Mapping[_K, _Buffers] | Iterable[tuple[_Key, _Buffers]], *,
-                      ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...) -> None: ...
+                      ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...,
+                      after: _Key | None = ..., chain: bool = ...) -> None: ...
 
     def register(self, buffer: _Buffer) -> None:
         """Pins it, so that over RDMA a value within it is not copied. The client keeps it alive."""

@@ -132,6 +132,7 @@ class AsyncClient:
 
     get = _awaited(Client.get)
     get_record = _awaited(Client.get_record)
+    get_range = _awaited(Client.get_range)
     get_and_touch = _awaited(Client.get_and_touch)
     get_ttl = _awaited(Client.get_ttl)
     exists = _awaited(Client.exists)

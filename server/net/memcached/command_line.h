@@ -5,11 +5,13 @@
 #include <string>
 #include <string_view>
 
+#include "common/units.h"
 #include "proto/command.h"
 
 namespace leasekv::server::memcached {
 
 inline constexpr size_t kMaxKeyBytes = 250;
+inline constexpr size_t kMaxItemBytes = 64 * kMiB;  // A member holds one on the heap to forward it.
 // Clients choose their commands by the number, so it is that of the protocol.
 inline constexpr std::string_view kVersionLine = "VERSION 1.6.18-leasekv";
 inline constexpr std::string_view kBadFormat = "CLIENT_ERROR bad command line format";

@@ -152,7 +152,7 @@ void WriteStats(std::string_view group, const proto::Stats& stats, TcpStream& ou
   } else if (group == "settings") {
     line("maxbytes", of("capacity_bytes"));
     line("num_threads", of("threads"));
-    line("item_size_max", proto::kMaxValueBytes);
+    line("item_size_max", kMaxItemBytes);
     line("cas_enabled", "yes");
     line("binding_protocol", "ascii");
   } else if (group == "reset") {

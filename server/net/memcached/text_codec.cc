@@ -144,7 +144,7 @@ Input TextCodec::Begin(Request& request) {
     state_ = State::kValue;
     return TakeValue(request);
   }
-  if (block <= proto::kMaxValueBytes) {
+  if (block <= kMaxItemBytes) {
     request.value_size = block;
   } else {
     modifiers_.switches |= proto::kValueOmitted;  // It is refused before it has come.
