@@ -144,6 +144,7 @@ void StagedPolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) 
   headroom_.Remove(old_charge);
   headroom_.Add(charge);
   if (!OnProbation(record)) return LeasePolicy::OnReplace(record, old_charge, now);
+  if (records_.IsParked(record)) return;
   probation_.Relink(record);
   probation_bytes_ += charge - old_charge;
 }
@@ -158,8 +159,6 @@ Block StagedPolicy::NextVictim(ServerTime now) {
 void StagedPolicy::Park(Block victim) {
   if (!OnProbation(victim)) return LeasePolicy::Park(victim);
   LeaveProbation(victim);
-  const LeaseWord lease = LeaseOf(victim);
-  LeaseOf(victim).Update({lease.granted(), lease.expires(), lease.quiet(), LeaseWord::kLapsed});
   records_.links(victim) = {victim, victim};
 }
 
@@ -273,6 +272,7 @@ void StagedPolicy::StartProbation(Block record, ServerTime now) {
 }
 
 void StagedPolicy::LeaveProbation(Block record) {
+  if (records_.IsParked(record)) return;
   probation_.Remove(record);
   probation_bytes_ -= records_.charge(record);
 }

@@ -6,13 +6,14 @@ namespace leasekv::server {
 namespace {
 
 constexpr size_t kLargestCopiedVictim = 64 * kKiB;
+constexpr int kMostHeadsPassedOver = 256;
 
 }  // namespace
 
 // The policy chooses, except that no head goes before its tails.
 Store::Allocation Store::NextVictim(Block keep, ServerTime now) {
   if (chains_.empty()) return {Room::kFound, policy_.NextVictim(now)};
-  while (true) {
+  for (int passed_over = 0;;) {
     while (const std::optional<uint64_t> due = chains_.TakeDue(partition_)) {
       if (const Block record = FindHash(*due); record != kNoBlock && records_.IsParked(record))
         return {Room::kFound, record};
@@ -30,7 +31,9 @@ Store::Allocation Store::NextVictim(Block keep, ServerTime now) {
         is_parked ? GetNearerTo(*oldest, keep, now) : Chains::Evicted::kNo;
     if (nearer == Chains::Evicted::kTryAgain) return {Room::kWait};
     if (nearer == Chains::Evicted::kYes) continue;
-    // If its tails are all promised, a broken chain is better than a refused write.
+    // Its tail is promised, so it goes to the back. If all are, a broken chain is better than a
+    // refused write.
+    if (is_parked && ++passed_over < kMostHeadsPassedOver && chains_.ParkIfHead(*oldest)) continue;
     chains_.Unpark(*oldest);
     if (is_parked) return {Room::kFound, head};
   }
