@@ -8,7 +8,8 @@ target_link_libraries(leasekv_policy PUBLIC leasekv_proto)
 add_library(leasekv_engine STATIC
   cluster/departure.cc cluster/failure_detector.cc cluster/handover_sender.cc
   cluster/membership.cc cluster/planner.cc cluster/shard_manager.cc
-  engine/change.cc engine/disk_backing.cc engine/disk_jobs.cc engine/engine.cc engine/handover.cc
+  engine/change.cc engine/disk_backing.cc engine/disk_cache_backing.cc engine/disk_jobs.cc
+  engine/engine.cc engine/evicted_keys.cc engine/handover.cc
   engine/inspect.cc engine/list_membership.cc engine/memory_backing.cc engine/pipeline.cc
   lease/holder_table.cc lease/read_term.cc
   net/access.cc net/connection_runner.cc net/control_commands.cc net/forwarder.cc
@@ -18,7 +19,7 @@ add_library(leasekv_engine STATIC
 target_link_libraries(leasekv_engine PUBLIC leasekv_client leasekv_cluster leasekv_policy)
 
 add_library(leasekv_server STATIC
-  cluster/node.cc
+  cluster/node.cc disk_cache/ring_file.cc
   durable/blob_list.cc durable/database.cc durable/directory.cc durable/disk_space.cc
   durable/expiry_filter.cc durable/expiry_search.cc
   durable/file_hooks.cc durable/list_file.cc durable/log_scanner.cc durable/reclaimer.cc

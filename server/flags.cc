@@ -33,6 +33,10 @@ DEFINE_string(disk_memory, "128MiB",
               "Memory for RocksDB's buffers and cache, beside --memory. From 16MiB.");
 DEFINE_string(backup_dir, "",
               "The folder that 'leasekv-cli backup' writes in. Without it, backups are refused.");
+DEFINE_string(cache_dir, "",
+              "Keep what memory evicts in this folder, on a local SSD, until the server stops. "
+              "Needs --cache_dir_size.");
+DEFINE_string(cache_dir_size, "", "The space to take there, from 1MiB.");
 DEFINE_string(etcd, "",
               "Join a cluster through etcd, at these URLs with commas between. Needs --cluster.");
 DEFINE_string(cluster, "", "The cluster's name.");
@@ -94,8 +98,8 @@ Result<uint64_t> MemoryFlag(const char* name, const std::string& text, uint64_t 
 
 // An unset variable in a script must not turn a store into a cache, or a protection off.
 Status RefuseEmptyFlags() {
-  for (const char* name :
-       {"bind", "auth_token_file", "admin_token_file", "data_dir", "backup_dir", "etcd_ca_file"}) {
+  for (const char* name : {"bind", "auth_token_file", "admin_token_file", "data_dir", "backup_dir",
+                           "cache_dir", "etcd_ca_file"}) {
     if (FlagIsSet(name) && gflags::GetCommandLineFlagInfoOrDie(name).current_value.empty())
       return BadFlag(name, " is empty; give it a value, or drop it");
   }
@@ -115,6 +119,22 @@ Result<std::optional<DiskOptions>> DiskFlags() {
   LEASEKV_ASSIGN_OR_RETURN(disk.memory_bytes, MemoryFlag("disk_memory", FLAGS_disk_memory,
                                                          DiskOptions::kMinMemoryBytes));
   return disk;
+}
+
+Result<std::optional<DiskCacheOptions>> DiskCacheFlags() {
+  if (FLAGS_cache_dir.empty()) {
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags({"cache_dir_size"}, "needs --cache_dir"));
+    return std::nullopt;
+  }
+  LEASEKV_RETURN_IF_ERROR(RefuseFlags(
+      {"data_dir"},
+      "conflicts with --cache_dir: a store has every record on disk already; drop one"));
+  if (FLAGS_cache_dir_size.empty())
+    return BadFlag("cache_dir needs --cache_dir_size, such as 100GiB");
+  LEASEKV_ASSIGN_OR_RETURN(const uint64_t bytes,
+                           ForFlag("cache_dir_size", ParseSize(FLAGS_cache_dir_size)));
+  if (bytes < kMiB) return BadFlag("cache_dir_size must be at least 1MiB, not ", FormatSize(bytes));
+  return DiskCacheOptions{FLAGS_cache_dir, bytes};
 }
 
 Result<std::optional<ClusterOptions>> ClusterFlags() {
@@ -218,6 +238,7 @@ Examples:
   leasekv-server --memory=64GiB --threads=4 --bind=192.0.2.1 --auth_token_file=token --rdma=on
   leasekv-server --memcached_port=11211 --metrics_port=9411
   leasekv-server --data_dir=data --backup_dir=backups
+  leasekv-server --memory=16GiB --cache_dir=cache --cache_dir_size=500GiB
   leasekv-server --etcd=http://127.0.0.1:2379 --cluster=demo
 
 SIGHUP reads the token files again.
@@ -266,6 +287,7 @@ Result<ServerOptions> OptionsFromFlags() {
   LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes,
                            MemoryFlag("memory", FLAGS_memory, Layout::kMinMemoryBytes));
   LEASEKV_ASSIGN_OR_RETURN(options.disk, DiskFlags());
+  LEASEKV_ASSIGN_OR_RETURN(options.disk_cache, DiskCacheFlags());
   LEASEKV_ASSIGN_OR_RETURN(options.cluster, ClusterFlags());
   LEASEKV_ASSIGN_OR_RETURN(options.rdma, RdmaFlag());
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.fixed_term, LeaseTermFlag());

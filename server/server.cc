@@ -8,6 +8,7 @@
 #include "proto/greeting.h"
 #include "server/cache_list.h"
 #include "server/cluster/node.h"
+#include "server/disk_cache/ring_file.h"
 #include "server/durable/list_file.h"
 #include "server/durable/threaded_disk.h"
 #include "server/trust_marker.h"
@@ -94,6 +95,11 @@ Status Server::StartEngine(const ServerOptions& options, const Layout& layout, C
                         .silence = std::min(marker.FormerTrustLeft(), options.engine.trust_term),
                         .record_trust = [marker](Duration left) { marker.Record(left); }};
   if (succession.silence > 0ns) succession.silence += engine_->Now().time_since_epoch();
+  if (const std::optional<DiskCacheOptions>& cache = options.disk_cache) {
+    LEASEKV_ASSIGN_OR_RETURN(cache_device_,
+                             ForFlag("cache_dir", RingFile::Create(cache->folder, cache->bytes)));
+    engine_->EvictTo(*cache_device_);
+  }
   if (!directory) {
     if (!options.cluster) KeepCacheList(engine_->list(), TrustMarker::kFolder, endpoint_);
     engine_->Succeed(std::move(succession));

@@ -22,6 +22,11 @@ enum class RdmaMode {
   kOff,
 };
 
+struct DiskCacheOptions {
+  std::string folder;
+  uint64_t bytes = 0;
+};
+
 struct ServerOptions {
   HostPort listen{"127.0.0.1", proto::kDefaultPort};  // Port 0 takes any free one.
   Tokens tokens;
@@ -38,6 +43,7 @@ struct ServerOptions {
   bool memcached_insecure = false;
   std::optional<uint16_t> metrics_port;
   std::optional<DiskOptions> disk;  // None makes it a cache.
+  std::optional<DiskCacheOptions> disk_cache;
   std::optional<ClusterOptions> cluster;
   EngineOptions engine;
 };
@@ -82,6 +88,7 @@ class Server {
   Endpoint endpoint_;
   std::optional<Engine> engine_;
   std::unique_ptr<Disk> disk_;
+  std::unique_ptr<CacheDevice> cache_device_;
   std::optional<Cleaner> cleaner_;
   std::optional<Service> service_;
   std::unique_ptr<Node> node_;

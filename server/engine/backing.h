@@ -6,7 +6,7 @@ namespace leasekv::server {
 
 using Partitions = std::span<const std::unique_ptr<Partition>>;
 
-// What lies behind the memory that clients read: nothing, or a disk. No call blocks.
+// What lies behind the memory that clients read: nothing, a disk cache, or a store. No call blocks.
 class Backing {
  public:
   // What is known of a key.
@@ -59,6 +59,8 @@ class Backing {
 
   // Starts on the writes so far. Until then they gather, to share one sync.
   virtual void Dispatch() {}
+  // One thread calls it a few times a second, with the partition locked.
+  virtual void Tick(Partition& /*partition*/, ServerTime /*now*/) {}
   virtual void AddStats(proto::Stats& /*stats*/) const {}
 
  protected:

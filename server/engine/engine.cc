@@ -1,6 +1,7 @@
 #include "server/engine/engine.h"
 
 #include "server/engine/disk_backing.h"
+#include "server/engine/disk_cache_backing.h"
 #include "server/engine/pipeline.h"
 
 namespace leasekv::server {
@@ -85,6 +86,12 @@ Chains::Evicted Engine::EvictTail(uint64_t hash, bool even_if_leased) {
 
 void Engine::KeepOn(Disk& disk) {
   backing_ = std::make_unique<DiskBacking>(disk, layout_, partitions_, trust_term_);
+  MarkIndexIncomplete();
+}
+
+void Engine::EvictTo(CacheDevice& device) {
+  backing_ = std::make_unique<DiskCacheBacking>(dynamic_cast<MemoryBacking&>(*backing_), device,
+                                                ownership_);
   MarkIndexIncomplete();
 }
 
@@ -234,6 +241,7 @@ Duration Engine::Clean(ServerTime now) {
     const std::lock_guard lock(partition->mutex);
     if (now >= partition->next_cleaning) {
       partition->store.DropIdlePreparation(now);
+      backing_->Tick(*partition, now);
       int buckets = 0;
       while (buckets < kBucketsPerStep && partition->store.ExpireSome(partition->AdvanceTo(now)))
         ++buckets;

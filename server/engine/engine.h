@@ -11,6 +11,7 @@
 #include "proto/messages.h"
 #include "proto/renewal.h"
 #include "server/engine/backing.h"
+#include "server/engine/cache_device.h"
 #include "server/engine/disk.h"
 #include "server/engine/list_membership.h"
 #include "server/engine/memory_backing.h"
@@ -66,6 +67,8 @@ class Engine {
   // Makes it a store: `disk` has every key, and the memory the best of them. It comes before any
   // command. The disk must end its work before this is destroyed.
   void KeepOn(Disk& disk);
+  // Has a cache keep what it evicts on `device`. The same rules hold as for KeepOn.
+  void EvictTo(CacheDevice& device);
   bool durable() const { return backing_->durable(); }
 
   // A member of a cluster is in no list: its clients all count as having one server.

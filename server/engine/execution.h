@@ -50,7 +50,8 @@ class Execution {
     std::shared_ptr<Claim> claim;
     uint64_t buckets_flushed = 0;
     std::shared_ptr<DiskJob> job;  // What it waits for.
-    bool owns_job = false;  // If so, the job needs nothing more of it, and gives it its outcome.
+    bool owns_job = false;    // If so, the job needs nothing more of it, and gives it its outcome.
+    bool has_loaded = false;  // It has waited for its record to come from the disk cache.
     DiskTable::Ref on_disk;
   };
 

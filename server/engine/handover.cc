@@ -71,6 +71,7 @@ Progress Engine::TakeRecords(size_t shard, Duration clock_offset, std::string& s
     const std::lock_guard lock(partition->mutex);
     // The new owner's writes will not reach them, and the shard may come back.
     partition->fills.EndShard(shard);
+    partition->evicted.DropShard(shard);
     std::vector<uint64_t>* hashes = partition->leaving.Of(shard);
     if (hashes == nullptr) continue;
     for (size_t i = hashes->size(); i-- > 0;) {

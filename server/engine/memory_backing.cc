@@ -47,7 +47,7 @@ Room Write(LockedKey& locked, const Change& change) {
 Result<Backing::Committed> MemoryBacking::Commit(LockedKey& locked, const Change& change,
                                                  Record /*current*/) {
   if (change.kind == Kind::kRemove) {
-    locked.store.Remove(std::exchange(locked.block, kNoBlock));
+    if (locked.block != kNoBlock) locked.store.Remove(std::exchange(locked.block, kNoBlock));
   } else {
     const Room room = Write(locked, change);
     // An upload that waited for room might be waiting for its own pin.
@@ -98,7 +98,9 @@ Progress MemoryBacking::Flush(Execution& execution) {
   const uint64_t number = bucket / layout_.buckets;
   Partition& partition = *partitions_[number];
   const std::lock_guard lock(partition.mutex);
+  const uint64_t first = bucket;
   bucket = partition.store.ClearSomeBuckets(bucket, (number + 1) * layout_.buckets);
+  partition.evicted.EraseHashes(geometry_.FirstHashOf(first), geometry_.FirstHashOf(bucket));
   return bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
 }
 
@@ -112,13 +114,19 @@ Progress MemoryBacking::ListKeys(Execution& execution, ServerTime now) {
   const std::lock_guard lock(partition.mutex);
   std::vector<std::pair<uint64_t, std::string_view>> keys;
   for (uint64_t bucket = first; bucket < end; ++bucket, keys.clear()) {
+    const auto add = [&](std::string_view key, const proto::RecordHeader& header) {
+      if (key.starts_with(command.key) && header.expiry() > now)
+        keys.emplace_back(geometry_.HashKey(key), key);
+    };
     for (const proto::Entry entry : partition.store.EntriesOf(bucket)) {
       const proto::RecordHeader& header =
           partition.records.header(partition.records.BlockAt(entry.offset()));
-      if (header.key().starts_with(command.key) && header.expiry() > now)
-        keys.emplace_back(geometry_.HashKey(header.key()), header.key());
+      add(header.key(), header);
     }
+    partition.evicted.ForEachIn(geometry_.FirstHashOf(bucket), geometry_.FirstHashOf(bucket + 1),
+                                [&](const auto& entry) { add(entry.key, entry.header); });
     std::ranges::sort(keys);
+    keys.erase(std::unique(keys.begin(), keys.end()), keys.end());
     for (const auto& [hash, key] : keys) {
       if (hash < command.version || AddToPage(key, execution.outcome.small_value)) continue;
       execution.outcome.version = hash;

@@ -5,7 +5,7 @@
 namespace leasekv::server {
 
 // For a cache, where a key that is not in the store does not exist.
-class MemoryBacking final : public Backing {
+class MemoryBacking : public Backing {
  public:
   // If set, it is told where a large value is about to go.
   using BeforeUpload = std::function<void(std::span<const char>)>;
@@ -26,12 +26,14 @@ class MemoryBacking final : public Backing {
   Progress ListKeys(Execution& execution, ServerTime now) override;
   Progress Backup(Execution& execution) override;
 
- private:
-  Status NoRoom(const LockedKey& locked) const;
-
+ protected:
   const Layout layout_;
   const proto::Geometry geometry_;
   const Partitions partitions_;
+
+ private:
+  Status NoRoom(const LockedKey& locked) const;
+
   const BeforeUpload before_upload_;
 };
 

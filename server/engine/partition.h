@@ -5,6 +5,7 @@
 #include <unordered_set>
 
 #include "server/engine/disk_table.h"
+#include "server/engine/evicted_keys.h"
 #include "server/engine/fill_table.h"
 #include "server/engine/leaving_keys.h"
 #include "server/engine/version_clock.h"
@@ -51,6 +52,7 @@ struct alignas(64) Partition {
   WriteRates write_rates;
   FillTable fills;
   LeavingKeys leaving;
+  EvictedKeys evicted;
   DiskTable on_disk;
   std::unordered_set<uint64_t> unsynced;  // Hashes of the keys in a group whose sync has failed.
   uint32_t wipes = 0;  // Flushes that the disk is busy with. No load or write starts meanwhile.

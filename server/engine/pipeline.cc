@@ -79,10 +79,11 @@ bool Pipeline::Fetch(Record current) {
     outcome_.small_value.assign(value);
     return true;
   }
+  // A load has had its turn already. In line again, its record could be evicted before it is sent.
+  const auto pin = [this] { return locked_.store.Pin(locked_.block); };
   if (current != locked_.resident()) {
     outcome_.large_value = backing_.Hold(locked_, current);
-  } else if (locked_.TakeTurn(current->value_size(),
-                              [&] { return locked_.store.Pin(locked_.block); })) {
+  } else if ((locked_.state.has_loaded && pin()) || locked_.TakeTurn(current->value_size(), pin)) {
     outcome_.large_value = std::make_shared<PinnedValue>(partition_, locked_.block);
   }
   outcome_.range = range;

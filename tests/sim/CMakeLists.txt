@@ -62,6 +62,8 @@ leasekv_plant_fault(answer_before_sync server/engine/disk_jobs.cc
   "!state.job->done" "!state.job->done && !state.owns_job")
 leasekv_plant_fault(miss_without_asking server/engine/engine.cc
   "store.MarkIncomplete(bucket)" "store.record_count()")
+leasekv_plant_fault(write_keeps_disk_copy server/engine/disk_cache_backing.cc
+  "committed->state == Committed::State::kVisible" "false")
 leasekv_plant_fault(lease_during_commit server/engine/engine.cc
   "partition.on_disk.IsBeingWritten(hash)" "false")
 leasekv_plant_fault(no_fence server/cluster/membership.cc

@@ -26,6 +26,7 @@ void Caller::CallAtRandom() {
     case Verb::kGetBatch:
       return GetBatch();
     case Verb::kExists:
+      if (dice.Chance(0.6)) return dice.Chance(0.5) ? GetRange(key) : Probe(key);
       return Record({.kind = Kind::kExists, .key = key},
                     client_.Exists(Ledger::KeyName(key), {timeout_}));
     case Verb::kExistsBatch:
@@ -87,6 +88,27 @@ Status Caller::Get(uint64_t key) {
   });
   RecordGet(key, result_);
   return result_.status;
+}
+
+// A range need not show which value it is from, so its version must.
+void Caller::GetRange(uint64_t key) {
+  const uint64_t offset = world_.dice.Below(DrawSize());
+  RecordInfo info;
+  const Status status =
+      client_.GetRange(Ledger::KeyName(key), offset, DrawSize(), &result_.value, &info, {timeout_});
+  if (status.ok()) world_.tally.Add(Seen::kRangeRead);
+  if (status.ok() && !ledger_.IsPartOfAValue(key, info.version, offset, result_.value))
+    world_.Fail(kInconsistent, "a range of key ", key, " is torn");
+  Record({.kind = Kind::kExists, .key = key}, status);
+}
+
+void Caller::Probe(uint64_t key) {
+  const std::string name = Ledger::KeyName(key);
+  const std::string_view view = name;
+  size_t count = 0;
+  const Status status = client_.LongestPrefix({&view, 1}, &count, {.timeout = timeout_});
+  Record({.kind = Kind::kExists, .key = key},
+         status.ok() && count == 0 ? Status(Code::kNotFound) : status);
 }
 
 Status Caller::Write(Kind kind, uint64_t key, size_t size) {
@@ -206,8 +228,13 @@ Duration Caller::DrawTtl() {
 }
 
 WriteOptions Caller::DrawWriteOptions() {
-  return {
-      .ttl = DrawTtl(), .flags = static_cast<uint32_t>(world_.dice.Next()), .timeout = timeout_};
+  after_ = world_.dice.Chance(world_.plan.chain_chance) ? Ledger::KeyName(DrawKey()) : "";
+  // With neither flags nor a TTL, a small record has a short header.
+  return {.ttl = DrawTtl(),
+          .flags = world_.dice.Chance(0.5) ? 0 : static_cast<uint32_t>(world_.dice.Next()),
+          .timeout = timeout_,
+          .after = after_,
+          .chain = !after_.empty()};
 }
 
 void Caller::RecordGet(uint64_t key, const GetResult& result) {
@@ -269,7 +296,8 @@ void Caller::CheckWriteTime() {
 Duration Caller::LongestWriteTime() const {
   const Plan& plan = world_.plan;
   // It may wait for a load, for the group before its own, and for a flush.
-  const Duration disk = plan.durable ? 45 * plan.pace + 40 * plan.disk_latency : 0ns;
+  const bool has_disk = plan.durable || plan.disk_cache_bytes > 0;
+  const Duration disk = has_disk ? 45 * plan.pace + 40 * plan.disk_latency : 0ns;
   return Scale(plan.read_term(), 1 / 0.9) + 2 * plan.pace + 6 * plan.latency + disk;
 }
 

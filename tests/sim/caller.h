@@ -43,6 +43,8 @@ class Caller {
   };
 
   Status Get(uint64_t key);
+  void GetRange(uint64_t key);
+  void Probe(uint64_t key);
   Status Write(Kind kind, uint64_t key, size_t size);
   void Append(uint64_t key);
   void UseCounter(uint64_t key);
@@ -81,6 +83,7 @@ class Caller {
   EventClient* const events_;
   std::vector<Sighting> last_read_;  // By key.
   GetResult result_;
+  std::string after_;
   Time start_{0};  // Of the call in progress.
   Duration timeout_{0};
   bool uses_memcached_ = false;

@@ -94,11 +94,24 @@ void Ledger::Record(const Event& event) {
 void Ledger::OnEviction(const proto::RecordHeader& record) {
   const std::string_view name = record.key();
   const uint64_t key = std::stoull(std::string(name.substr(name.find_first_of("0123456789"))));
+  const uint64_t value = IdOf(key, record.value(), record.flags()).value_or(0);
+  // A disk cache may lose the value at any time after its first eviction.
+  const bool may_stay = world_.plan.disk_cache_bytes > 0;
+  if (may_stay && !evicted_.insert(value).second) return;
   Record({.kind = Event::Kind::kEvict,
           .key = key,
-          .value = IdOf(key, record.value(), record.flags()).value_or(0),
+          .value = value,
           .start = world_.now(),
-          .end = world_.now()});
+          .end = may_stay ? Duration::max() : world_.now()});
+}
+
+bool Ledger::IsPartOfAValue(uint64_t key, uint64_t version, uint64_t offset,
+                            std::string_view bytes) const {
+  const auto id = id_of_version_.find({key, version});
+  if (id == id_of_version_.end() || written_[id->second - 1].is_tail) return true;
+  const std::string whole =
+      StrCat(BytesOf(id->second), Filling(id->second, written_[id->second - 1].size));
+  return std::string_view(whole).substr(std::min(offset, whole.size())).starts_with(bytes);
 }
 
 void Ledger::OnServerAnswering() {

@@ -2,6 +2,7 @@
 
 #include <map>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -36,6 +37,9 @@ class Ledger {
   uint64_t Identify(uint64_t key, std::string_view bytes, const RecordInfo& info);
 
   void Record(const history::Event& event);
+  // False if the bytes are not at that offset in the value that is known to have that version.
+  bool IsPartOfAValue(uint64_t key, uint64_t version, uint64_t offset,
+                      std::string_view bytes) const;
   void OnEviction(const proto::RecordHeader& record);
   void OnServerCrash() { unsettled_crashes_.push_back(world_.now()); }
   void OnServerAnswering();
@@ -64,6 +68,7 @@ class Ledger {
   std::map<std::pair<uint64_t, uint64_t>, uint64_t> id_of_version_;  // With its key.
   std::vector<Time> unsettled_crashes_;
   std::vector<history::Event> events_;
+  std::set<uint64_t> evicted_;
 };
 
 }  // namespace leasekv::sim

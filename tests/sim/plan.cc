@@ -108,6 +108,9 @@ Plan Plan::Draw(Dice& dice) {
   if (!plan.durable && !plan.clustered() && dice.Chance(0.15)) DrawList(dice, plan);
   // A server in a list refuses that port's keys.
   if (!plan.listed) plan.memcached_chance = dice.OneOf({0.0, 0.0, 0.3});
+  if (!plan.durable && dice.Chance(0.3))
+    plan.disk_cache_bytes = plan.memory_bytes * dice.OneOf({1, 8});
+  plan.chain_chance = dice.OneOf({0.0, 0.0, 0.8});
   return plan;
 }
 
@@ -121,6 +124,7 @@ std::string Plan::ToString() const {
        << late_chance << ", tear " << tear_chance << ", client pause " << client_pause_chance
        << ", server pause " << server_pause_chance << ", step pause " << step_pause_chance
        << (durable ? ", disk latency " + FormatDuration(disk_latency) : "")
+       << (disk_cache_bytes > 0 ? ", disk cache " + FormatSize(disk_cache_bytes) : "")
        << (clustered() ? StrCat(", ", servers, " servers, lease ", FormatDuration(etcd_lease)) : "")
        << (listed ? StrCat(", a list of up to ", servers, " servers") : "")
        << (memcached_chance > 0 ? ", memcached port" : "") << (wild_clocks ? ", wild clocks" : "");

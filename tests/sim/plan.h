@@ -70,6 +70,7 @@ struct Plan {
   bool listed;  // Clients have a fixed list of the servers, in place of etcd.
 
   bool durable;
+  uint64_t disk_cache_bytes;  // Zero for none.
   Duration disk_latency;
   double disk_fault_chance;
 
@@ -77,6 +78,7 @@ struct Plan {
   uint64_t keys;
   uint64_t largest_value;
   double ttl_chance;
+  double chain_chance;      // That a write names a key before it.
   double memcached_chance;  // Of a call on one key.
   std::array<uint64_t, static_cast<size_t>(Verb::kCount)> verb_weights;
 

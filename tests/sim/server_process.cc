@@ -34,6 +34,7 @@ ServerProcess::ServerProcess(World& world, Ledger& ledger, Platter& platter, std
   // The time of day differs from host to host by up to a minute, and may have been set back.
   engine_.Succeed({.version_origin = world.dice.UpTo(1min)});
   if (world.plan.durable) engine_.KeepOn(disk_.emplace(world, platter, engine_));
+  if (world.plan.disk_cache_bytes > 0) engine_.EvictTo(cache_device_.emplace(world));
   host_.AllowPauses(world.plan.server_pause_chance);
 }
 
@@ -102,6 +103,7 @@ void ServerProcess::Run() {
     }
     engine_.Dispatch();
     Time due_at = disk_ ? std::min(sweep_at, disk_->Step()) : sweep_at;
+    if (cache_device_) due_at = std::min(due_at, cache_device_->Step());
     if (forwarder_) {
       if (forwarder_->TakeNeedsPoll()) world_.tally.Add(Seen::kForwardedCommand);
       due_at = std::min(due_at, members_->Poll());
@@ -114,6 +116,7 @@ void ServerProcess::Run() {
   connections_.clear();
   members_.reset();
   if (disk_) disk_->Drain();
+  if (cache_device_) cache_device_->Drain();
 }
 
 // As in the daemon, a connection is served only when something says so: a lost wake-up shows.

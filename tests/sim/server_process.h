@@ -5,6 +5,7 @@
 #include <memory>
 
 #include "server/net/connection_runner.h"
+#include "tests/sim/cache_device.h"
 #include "tests/sim/disk.h"
 #include "tests/sim/event_core.h"
 #include "tests/sim/host.h"
@@ -73,6 +74,7 @@ class ServerProcess final : private server::StoreObserver {
   server::Engine engine_;
   const Instant started_;
   std::optional<Disk> disk_;
+  std::optional<CacheDevice> cache_device_;
   server::Service service_;
   std::optional<EventCore> members_;
   std::optional<server::Forwarder> forwarder_;
