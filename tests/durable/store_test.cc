@@ -244,8 +244,9 @@ TEST_P(Store, ServesAValueLargerThanItsMemoryAndKeepsItPastARefusedSet) {
   const std::string large = Pattern("large", 1, 5 * kMiB);
   ASSERT_OK(client->Set("large", "small at first"));
   ASSERT_OK(client->Set("large", large));
-  EXPECT_THAT(client->Set("large", std::string(proto::kMaxValueBytes + 1, 'x')),
-              Is(Code::kInvalidArgument));
+  EXPECT_THAT(client->Set("large", Zeros(proto::kMaxValueBytes + 1)), Is(Code::kInvalidArgument));
+  EXPECT_THAT(client->Set("large", Zeros(server::kHeapTransferBytes + 1)),
+              Is(Code::kNoRoom, "--memory"));
   ASSERT_OK(client->Append("large", large));
   EXPECT_TRUE(ValueOf(*client, "large") == large + large);
   EXPECT_THAT(client->Set("large", large, {.lease_for = 1s}), Is(Code::kNotLeased));

@@ -160,6 +160,29 @@ TEST_F(CApi, ALoaderMayUseTheClient) {
   EXPECT_EQ(Get(), "copied");
 }
 
+TEST_F(CApi, HasRangesListsOfBuffersAndChains) {
+  std::string memory = "abcdef";
+  ASSERT_EQ(leasekv_register_buffer(client, memory.data(), memory.size()), LEASEKV_OK);
+  const std::array<leasekv_bytes, 2> parts = {{{&memory[2], 4}, {memory.data(), 2}}};
+  ASSERT_EQ(leasekv_set_from_parts(client, {}, key, parts.data(), 2, nullptr), LEASEKV_OK);
+  ASSERT_EQ(leasekv_get_range(client, key, 3, 9, &record), LEASEKV_OK);
+  EXPECT_EQ(Text(record), "fab");
+  const std::array<void*, 2> buffers = {memory.data(), &memory[1]};
+  const std::array<size_t, 2> sizes = {1, 5};
+  ASSERT_EQ(leasekv_get_into_parts(client, key, buffers.data(), sizes.data(), 2, &record),
+            LEASEKV_OK);
+  EXPECT_EQ(memory.substr(0, record.value.size), "cdefab");
+
+  const std::array keys = {Bytes("second"), Bytes("third")};
+  EXPECT_EQ(leasekv_set_chain(client, {nullptr, 1}, keys.data(), keys.data(), 2, nullptr, nullptr),
+            LEASEKV_INVALID_ARGUMENT);
+  ASSERT_EQ(leasekv_set_chain(client, key, keys.data(), keys.data(), 2, nullptr, nullptr),
+            LEASEKV_OK);
+  double chained = 0;
+  EXPECT_EQ(leasekv_stat(client, "chained_keys", &chained), LEASEKV_OK);
+  EXPECT_EQ(chained, 3);
+}
+
 TEST_F(CApi, OneOfManyCallersLoads) {
   constexpr int kCallers = 4;
   std::atomic<int> calling = 0;

@@ -41,6 +41,13 @@ inline std::string ValueOf(Client& client, std::string_view key) {
 }
 inline constexpr std::string_view kMiss = "<not found>";
 
+inline RecordInfo InfoOf(Client& client, std::string_view key) {
+  std::string value;
+  RecordInfo info;
+  EXPECT_OK(client.Get(key, &value, &info));
+  return info;
+}
+
 inline double Stat(Client& client, const std::string& name) {
   std::map<std::string, double> stats;
   EXPECT_OK(client.Stats(&stats));

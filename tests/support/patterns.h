@@ -4,6 +4,8 @@
 
 #include "bench/values.h"
 #include "common/clock.h"
+#include "common/mapping.h"
+#include "common/units.h"
 
 namespace leasekv {
 
@@ -21,6 +23,12 @@ bool Eventually(Condition condition) {
     if (condition()) return true;
   }
   return false;
+}
+
+// Up to 2 GiB of them, which take no memory.
+inline std::string_view Zeros(size_t size) {
+  static const Result<Mapping> zeros = Mapping::Private(2 * kGiB);
+  return {zeros->data(), size};
 }
 
 }  // namespace leasekv

@@ -65,6 +65,11 @@ class ClientChannel final : private Queues, public QueueChannel {
     return QueueChannel::Receive();
   }
 
+  void Send(std::string_view head, std::string_view body) override {
+    ++rig_.messages_sent;
+    QueueChannel::Send(head, body);
+  }
+
   void Doze(Duration /*longest*/, const Fd& /*bell*/) override {}
 
   void Flush() override { Serve(); }
@@ -129,7 +134,10 @@ std::unique_ptr<Client::Impl> NewImpl(const Options& options,
 }
 
 Rig::Rig(uint64_t memory_bytes, const server::EngineOptions& options, uint32_t threads)
-    : layout_(server::Layout::For(memory_bytes, threads)),
+    : Rig(server::Layout::For(memory_bytes, threads), options) {}
+
+Rig::Rig(const server::Layout& layout, const server::EngineOptions& options)
+    : layout_(layout),
       region_(Must(Mapping::Private(layout_.region_bytes()))),
       engine_(region_.data(), layout_, {11, 22}, options, clock_),
       service_(engine_) {}

@@ -46,6 +46,7 @@ class Rig {
 
   explicit Rig(uint64_t memory_bytes, const server::EngineOptions& options = {},
                uint32_t threads = 1);
+  Rig(const server::Layout& layout, const server::EngineOptions& options);
 
   std::unique_ptr<Client> NewClient(const Options& options = {}, ReadHook read = nullptr);
 
@@ -54,6 +55,8 @@ class Rig {
 
   void Pass(Duration duration);
   std::function<void()> on_wait;  // Runs each millisecond that a client waits for the server.
+
+  uint64_t messages_sent = 0;  // By all clients.
 
   ManualClock& clock() { return clock_; }
   const server::Layout& layout() const { return layout_; }

@@ -9,13 +9,6 @@ namespace {
 
 using namespace std::string_literals;
 
-RecordInfo InfoOf(Client& client, std::string_view key) {
-  std::string value;
-  RecordInfo info;
-  EXPECT_OK(client.Get(key, &value, &info));
-  return info;
-}
-
 TEST_P(Conformance, SetGetDelete) {
   Start();
   const auto writer = Connect();
@@ -112,16 +105,16 @@ TEST_P(Conformance, SizesOnEitherSideOfEveryBuffer) {
   }
 }
 
-TEST_P(Conformance, TheLargestValueAndOneByteMore) {
+TEST_P(Conformance, AValueThatTakesMostOfTheMemoryAndOneOverTheLimit) {
   Start({.memory_bytes = 96 * kMiB});
   const auto client = Connect();
-  std::string value = Pattern("large", 1, proto::kMaxValueBytes);
+  const std::string large = Pattern("large", 1, 64 * kMiB + 1);
   ASSERT_OK(client->Set("bystander", "v"));
-  ASSERT_OK(client->Set("large", value));
-  EXPECT_TRUE(ValueOf(*Connect(), "large") == value);
+  ASSERT_OK(client->Set("large", large));
+  EXPECT_TRUE(ValueOf(*Connect(), "large") == large);
 
-  value += '!';
-  const auto too_large = Is(Code::kInvalidArgument, "limit of 64MiB; split it");
+  const std::string_view value = Zeros(proto::kMaxValueBytes + 1);
+  const auto too_large = Is(Code::kInvalidArgument, "limit of 1GiB; split it");
   EXPECT_THAT(client->Add("new", value), too_large);
   EXPECT_THAT(client->CompareAndSet("bystander", value, InfoOf(*client, "bystander").version),
               too_large);

@@ -94,10 +94,9 @@ TEST_P(Conformance, ARefusedWriteLooksTheSameLocallyByReadAndByRequest) {
     for (Client* reader : {cached.get(), writer.get(), asking.get()})
       EXPECT_EQ(ValueOf(*reader, "key"), value);
   };
-  const std::string too_large(proto::kMaxValueBytes + 1, 'x');
-  for (const auto& [value, code] :
-       {std::pair(std::string_view(too_large), Code::kInvalidArgument),
-        std::pair(std::string_view(too_large).substr(0, kMiB), Code::kNoRoom)}) {
+  const std::string_view too_large = Zeros(proto::kMaxValueBytes + 1);
+  for (const auto& [value, code] : {std::pair(too_large, Code::kInvalidArgument),
+                                    std::pair(too_large.substr(0, kMiB), Code::kNoRoom)}) {
     for (const bool in_a_batch : {false, true}) {
       ASSERT_OK(writer->Set("key", "old"));
       ASSERT_TRUE(BecomesLocal(*cached, "key", "old"));

@@ -145,6 +145,27 @@ TEST_P(VerbsTransfers, APullCanBeCancelledAndAWrongHashOnlyCostsARequest) {
   EXPECT_EQ(Stat(*client, "served_gets"), 1);
 }
 
+TEST_P(VerbsTransfers, AListOfRegisteredBuffersIsPulledAndAPrefixLookUpSendsNothing) {
+  Start();
+  const auto client = Connect();
+  std::string memory = Pattern("key", 1, 2 * kMiB);
+  ASSERT_OK(client->RegisterBuffer(memory));
+  const std::span<const char> bytes = memory;
+  uint64_t before = SendsSoFar();
+  ASSERT_OK(client->SetFromParts("key", std::array{bytes.last(kMiB), bytes.first(kMiB)}));
+  EXPECT_LT(SendsSoFar() - before, 20);
+  EXPECT_TRUE(ValueOf(*client, "key") == memory.substr(kMiB) + memory.substr(0, kMiB));
+  EXPECT_EQ(Stat(*client, "served_gets"), 0);
+
+  before = SendsSoFar();
+  const uint64_t pings = client->counters().messages;
+  size_t count = 0;
+  ASSERT_OK(client->LongestPrefix(std::vector<std::string_view>(1000, "key"), &count));
+  EXPECT_EQ(count, 1000);
+  // A ping has a reply, and either may return credits. So may the calls before this one.
+  EXPECT_LE(SendsSoFar() - before, 4 * (client->counters().messages - pings) + 2);
+}
+
 TEST_P(VerbsTransfers, ABatchTakesSeveralQueuePairsAndItsBufferIsRegisteredOnce) {
   constexpr size_t kValueBytes = 256 * kKiB;
   constexpr size_t kValues = 13;

@@ -97,7 +97,7 @@ TEST_P(Race, EveryWayToReadChecksWhatItRead) {
 TEST_P(Conformance, WorkMayOutlastTheShortestLease) {
   Start({.memory_bytes = 96 * kMiB, .engine = {.lease = {.fixed_term = 1ms}}});
   const auto client = Connect();
-  const std::string large = Pattern("large", 1, proto::kMaxValueBytes);
+  const std::string large = Pattern("large", 1, 64 * kMiB);
   ASSERT_OK(client->Set("large", large));
   std::vector<std::string> names(7000);
   std::vector<KeyValue> items(names.size());

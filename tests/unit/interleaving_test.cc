@@ -278,9 +278,9 @@ TEST_F(Interleavings, CompactionMovesAnOverflowBlock) {
 }
 
 TEST_F(Interleavings, CompactionSlidesARecordOverItself) {
-  Set("hole", 16);
+  Set("hole", 24);
   Set(kKey, 200);
-  CheckCompaction(16);
+  CheckCompaction(24);
 }
 
 }  // namespace

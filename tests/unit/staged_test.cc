@@ -64,6 +64,7 @@ class Stages : public testing::Test {
   }
 
   void Fill(Block record, uint64_t key_hash) {
+    records.header(record).seal = 48;  // Its charge.
     policy.OnMiss(key_hash);
     policy.OnInsert(record, key_hash, now);
   }
@@ -76,7 +77,7 @@ class Stages : public testing::Test {
   }
 
   static constexpr Block kRecord = 1;
-  std::array<proto::RecordHeader, 3> memory{{{.seal = 48}, {.seal = 48}, {.seal = 48}}};
+  std::array<proto::RecordHeader, 3> memory{};
   Records records{memory.data()};
   StagedPolicy policy{records, {480, 400, 0}, {.target_share = 0.11, .fixed_term = kTerm}};
   ServerTime now{1h};

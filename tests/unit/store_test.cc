@@ -315,7 +315,7 @@ TEST(Handover, VoidsOnlyTheFillTicketsOfTheShardThatMoves) {
 }
 
 TEST(Partitions, ShareTheKeysAndNeverRepeatAVersion) {
-  Rig rig(2 * kGiB, {}, /*threads=*/2);
+  Rig rig(4 * kGiB, {}, /*threads=*/2);
   const auto client = rig.NewClient();
   ASSERT_EQ(Stat(*client, "partitions"), 3);
   std::set<uint64_t> versions;
