@@ -3,7 +3,8 @@
 #include <gflags/gflags.h>
 
 DEFINE_string(trace, "", "The trace to replay: plain, gzip, xz, zstd or bzip2. - is stdin.");
-DEFINE_string(trace_format, "auto", "auto, keys (one a line), csv, twitter or oracleGeneral.");
+DEFINE_string(trace_format, "auto",
+              "auto, keys (one a line), csv, twitter, mooncake or oracleGeneral.");
 DEFINE_string(key_column, "", "The trace's column of keys, by name or by number from 1.");
 DEFINE_string(size_column, "", "The trace's column of sizes in bytes, by name or by number.");
 DEFINE_string(op_column, "", "The trace's column of operations, or none to make every row a read.");

@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "common/clock.h"
+#include "model/trace/prefix.h"
 
 namespace leasekv::model {
 
@@ -24,6 +25,7 @@ struct Request {
   uint32_t size = 1;  // Bytes, or 1 when capacity is a count of records.
   Op op = Op::kGetOrFill;
   bool size_includes_key = false;
+  Page page = Page::kNone;
   Duration ttl = 0ns;  // Zero means never.
   // Since the trace began. Either every request of a trace has one, and they never go back, or none
   // has.

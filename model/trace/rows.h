@@ -10,6 +10,7 @@
 #include <string_view>
 #include <vector>
 
+#include "common/hash.h"
 #include "common/number_text.h"
 #include "model/trace/request.h"
 
@@ -63,6 +64,14 @@ inline bool AllEmpty(const std::vector<std::string_view>& fields) {
 
 inline std::optional<uint64_t> ParseWhole(std::string_view text) {
   return ParseNumber<uint64_t>(text);
+}
+
+// A plain decimal number is its own key, and any other text is hashed.
+inline uint64_t KeyOf(std::string_view text) {
+  // 007 and 7 are different keys.
+  const bool padded = text.size() > 1 && text[0] == '0';
+  const std::optional<uint64_t> number = padded ? std::nullopt : ParseWhole(text);
+  return number ? *number : Hash(text, 0);
 }
 
 enum class Quoting { kValid, kUnclosed, kTextAfterQuote };

@@ -1,26 +1,12 @@
-#include <cmath>
 #include <unordered_set>
 
-#include "common/hash.h"
 #include "model/trace/layout.h"
+#include "model/trace/times.h"
 
 namespace leasekv::model {
 namespace {
 
 static_assert(2 * kMaxLineBytes < Input::kWindowBytes);
-
-uint64_t KeyOf(std::string_view text) {
-  // 007 and 7 are different keys.
-  const bool padded = text.size() > 1 && text[0] == '0';
-  const std::optional<uint64_t> number = padded ? std::nullopt : ParseWhole(text);
-  return number ? *number : Hash(text, 0);
-}
-
-// Ten years. Longer TTLs and times are clamped to this.
-constexpr Duration kLongestTime = 3653 * 24h;
-
-// Logs of several threads are a little out of order.
-constexpr Duration kMostDisorder = 10min;
 
 // A set comes soon after the miss that caused it, so older misses may be forgotten.
 constexpr size_t kMostUnfilledKeys = 1 << 20;
@@ -28,13 +14,6 @@ constexpr size_t kMostUnfilledKeys = 1 << 20;
 // A timestamp this large is not in seconds: it would be past the year 5000, but in milliseconds it
 // is 1973.
 constexpr double kTooManySeconds = 1e11;
-
-// Rounds to a microsecond, since a double that counts seconds since 1970 is no more precise.
-Duration DurationOf(double count, const TimeColumn& column) {
-  const double limit = Seconds(kLongestTime);
-  const double seconds = std::clamp(count * Seconds(column.unit.value_or(1s)), -limit, limit);
-  return std::chrono::microseconds(std::llround(seconds * 1e6));
-}
 
 class TextTrace final : public Trace {
  public:
@@ -215,7 +194,8 @@ class TextTrace final : public Trace {
       return RefuseCell(ttl.column, "is not a TTL; write a number such as 3600 or 0.5, with 0 for ",
                         "none, or give --ttl_column=none");
     }
-    if (*count > 0) request_.ttl = std::max<Duration>(DurationOf(*count, ttl), 1us);
+    if (*count > 0)
+      request_.ttl = std::max<Duration>(DurationOf(*count, ttl.unit.value_or(1s)), 1us);
     return {};
   }
 
@@ -231,13 +211,11 @@ class TextTrace final : public Trace {
       return RefuseCell(time.column, "is too large for seconds; name the column time_ms, time_us ",
                         "or time_ns");
     }
-    if (!first_time_) first_time_ = count;
-    const Duration since_first = DurationOf(*count - *first_time_, time);
-    if (since_first < latest_time_ - kMostDisorder) {
+    request_.time = time_.Advance(*count, time.unit.value_or(1s));
+    if (!request_.time) {
       return RefuseCell(time.column, "is long before an earlier row; sort the rows by time, or ",
                         "give --time_column=none to space the requests by --rate");
     }
-    request_.time = latest_time_ = std::max(latest_time_, since_first);
     return {};
   }
 
@@ -269,8 +247,7 @@ class TextTrace final : public Trace {
   std::vector<std::string_view> fields_;
   Request request_;
   uint64_t repeats_ = 0;  // How many more times request_ is due.
-  std::optional<double> first_time_;
-  Duration latest_time_ = 0ns;
+  TraceTime time_;
   std::vector<Request> batch_;
   bool any_request_ = false;
 };

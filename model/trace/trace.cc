@@ -7,6 +7,7 @@
 #include "common/bytes.h"
 #include "common/zipf.h"
 #include "model/trace/layout.h"
+#include "model/trace/mooncake.h"
 
 namespace leasekv::model {
 namespace {
@@ -214,14 +215,17 @@ Result<RawTrace> OpenRaw(const std::string& path, const TraceOptions& options) {
   LEASEKV_ASSIGN_OR_RETURN(std::unique_ptr<Input> input, Input::Open(path));
   if (format != "oracleGeneral" && (format != "auto" || !LooksLikeOracle(input->window()))) {
     if (input->window().find('\0') != std::string_view::npos) return RefuseBinary(*input);
+    if (format == "mooncake" || (format == "auto" && LooksLikeMooncake(input->window()))) {
+      RawTrace raw;
+      LEASEKV_ASSIGN_OR_RETURN(raw.trace, OpenMooncakeTrace(std::move(input), options));
+      return raw;
+    }
     LEASEKV_ASSIGN_OR_RETURN(Layout layout, DetectLayout(*input, options));
     RawTrace raw{.may_store = layout.op_column && !options.reads_only};
     raw.trace = OpenTextTrace(std::move(input), std::move(layout), options);
     return raw;
   }
-  const std::string columns = StrCat(options.key_column, options.size_column, options.op_column,
-                                     options.ttl_column, options.time_column, options.count_column);
-  if (options.reads_only || options.needs_times || !columns.empty()) {
+  if (options.reads_only || options.needs_times || options.NamesColumns()) {
     return input->Refuse(
         "", "it is binary; drop --reads_only, --trace_speed and the flags that name columns");
   }
@@ -232,8 +236,8 @@ Result<RawTrace> OpenRaw(const std::string& path, const TraceOptions& options) {
 
 Result<std::unique_ptr<Trace>> OpenTrace(const std::string& path, const TraceOptions& options) {
   const std::string& format = options.trace_format;
-  LEASEKV_RETURN_IF_ERROR(
-      CheckChoice("trace_format", format, {"auto", "keys", "csv", "twitter", "oracleGeneral"}));
+  LEASEKV_RETURN_IF_ERROR(CheckChoice(
+      "trace_format", format, {"auto", "keys", "csv", "twitter", "mooncake", "oracleGeneral"}));
   LEASEKV_RETURN_IF_ERROR(CheckChoice("header", options.header, {"auto", "yes", "no"}));
   LEASEKV_RETURN_IF_ERROR(CheckChoice("fill", options.fill, {"auto", "yes", "no"}));
   LEASEKV_ASSIGN_OR_RETURN(RawTrace raw, OpenRaw(path, options));

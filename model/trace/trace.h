@@ -39,7 +39,12 @@ inline constexpr size_t kFillLookAhead = 64 * Trace::kBatchRequests;
 
 // Whatever is left at "auto" or empty is detected. Messages name these as flags: --key_column.
 struct TraceOptions {
-  std::string trace_format = "auto";  // Or keys, csv, twitter, oracleGeneral.
+  bool NamesColumns() const {
+    return !StrCat(key_column, size_column, op_column, ttl_column, time_column, count_column)
+                .empty();
+  }
+
+  std::string trace_format = "auto";  // Or keys, csv, twitter, mooncake, oracleGeneral.
   std::string key_column;             // A name, or a number from 1.
   std::string size_column;
   // These four may also be "none", to leave the column unread.

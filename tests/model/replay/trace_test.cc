@@ -78,6 +78,12 @@ TEST(Trace, ReadsAKeyPerLineHoweverItWasSaved) {
   }
 }
 
+TEST(Trace, ReadsCompressedPrompts) {
+  for (const auto compress : {Gzip, Xz, Zstd, Bzip2}) {
+    EXPECT_EQ(Read(compress(R"({"hash_ids": [7, 8]})")), "7:1 8:1 ");
+  }
+}
+
 TEST(Trace, ComparesKeysAsText) {
   const std::string a = Read("a");
   EXPECT_EQ(Read("key\na\n\"a\"\n"), a + a);
