@@ -21,6 +21,12 @@ struct Capacity {
   Unit unit = Unit::kRecords;
 };
 
+// A disk cache behind a capacity in bytes. Only the daemon's policies use one.
+struct Disk {
+  uint64_t bytes = 0;            // Zero is none.
+  uint32_t record_overhead = 0;  // The part of a record's size that is not its value.
+};
+
 struct CacheState {
   uint64_t records = 0;
   uint64_t used = 0;  // This and `leased` are in the capacity's unit.
@@ -31,6 +37,8 @@ struct CacheState {
   // Only the daemon's policies give these.
   uint64_t lost_records = 0;  // Evicted or refused so far.
   uint64_t most_used = 0;
+  uint64_t disk_hits = 0;
+  uint64_t disk_written_bytes = 0;
 };
 
 // A cache under replay. Time is counted in requests.
@@ -42,6 +50,9 @@ class Cache {
   virtual uint64_t Serve(std::span<const Request> requests) = 0;
 
   virtual CacheState State() const = 0;
+
+  // How many pages so far lay in their prompt's usable prefix.
+  virtual uint64_t usable_hits() const { return 0; }
 };
 
 }  // namespace leasekv::model

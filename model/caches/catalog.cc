@@ -54,7 +54,7 @@ Status SetParameter(const NamedPolicy& policy, std::string_view letter, std::str
 }  // namespace
 
 Result<std::unique_ptr<Cache>> MakeCache(std::string_view policy, Capacity capacity, uint64_t seed,
-                                         double rate) {
+                                         double rate, Disk disk) {
   if (capacity.amount == 0) return Error(Code::kInvalidArgument, "the capacity must be above 0");
   const std::vector<std::string_view> given = SplitAt(policy, ':');
   std::vector<std::string> names;
@@ -65,7 +65,7 @@ Result<std::unique_ptr<Cache>> MakeCache(std::string_view policy, Capacity capac
     if (Simplified(pattern[0]) != Simplified(given[0])) continue;
     forms += StrCat(forms.empty() ? "" : " or ", known.pattern);
     if (pattern.size() != given.size()) continue;
-    CacheSpec spec{.capacity = capacity, .seed = seed, .rate = rate};
+    CacheSpec spec{.capacity = capacity, .seed = seed, .rate = rate, .disk = disk};
     for (size_t i = 1; i < pattern.size(); ++i) {
       LEASEKV_RETURN_IF_ERROR(SetParameter(known, pattern[i], given[i], spec));
     }

@@ -12,7 +12,8 @@ namespace leasekv::model {
 
 // An empty cache, by a name such as "lru", "kru:3" or "lease-strict:5000".
 Result<std::unique_ptr<Cache>> MakeCache(std::string_view policy, Capacity capacity,
-                                         uint64_t seed = 1, double rate = kDefaultRate);
+                                         uint64_t seed = 1, double rate = kDefaultRate,
+                                         Disk disk = {});
 
 // One line for each policy, with its name and what it does.
 std::string DescribePolicies();

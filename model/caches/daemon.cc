@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "model/caches/disk_ring.h"
 #include "model/caches/serving_cache.h"
 #include "model/caches/table.h"
 #include "proto/renewal.h"
@@ -53,7 +54,9 @@ template <typename Policy>
 class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
  public:
   explicit DaemonCache(const CacheSpec& spec)
-      : ServingCache<DaemonCache>(spec), policy_(records_, BudgetFor(spec.capacity), {}) {}
+      : ServingCache<DaemonCache>(spec), policy_(records_, BudgetFor(spec.capacity), {}) {
+    if (spec.disk.bytes > 0) disk_.emplace(spec.disk);
+  }
 
   void Prefetch(uint64_t soon, uint64_t later) override { table_.Prefetch(soon, later); }
 
@@ -69,16 +72,16 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
       policy_.OnMiss(HashOf(key));  // A client reports a miss before its next write.
     }
     if (batch_.IsDue(now_)) SendRenewals();
-    return id != kNoEntry;
+    return id != kNoEntry || ReadFromDisk(key);
   }
 
   std::optional<uint32_t> SizeOf(uint64_t key) override {
     SendRenewals();
     const EntryId id = table_.Find(key);
-    return id == kNoEntry ? std::nullopt : std::optional(table_[id].size);
+    return id == kNoEntry ? SizeOnDisk(key) : table_[id].size;
   }
 
-  bool MayHold(uint64_t key) override { return table_.Find(key) != kNoEntry; }
+  bool MayHold(uint64_t key) override { return table_.Find(key) != kNoEntry || SizeOnDisk(key); }
 
   void Insert(uint64_t key, uint32_t size) override {
     SendRenewals();
@@ -95,6 +98,7 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
       if (!MakeRoom(size)) return Expire(key);
       id = table_.Find(key);
     }
+    if (disk_) disk_->Drop(key);
     id == kNoEntry ? Publish(key, size) : Overwrite(id, size);
   }
 
@@ -104,6 +108,7 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
   }
 
   void Expire(uint64_t key) override {
+    if (disk_) disk_->Drop(key);
     const EntryId id = table_.Find(key);
     if (id == kNoEntry) return;
     policy_.OnDelete(BlockOf(id), HashOf(key));
@@ -117,11 +122,26 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
             .term = Seconds(policy_.term()) / Seconds(this->request_time_),
             .renewals = renewals_,
             .lost_records = lost_records_,
-            .most_used = most_used_};
+            .most_used = most_used_,
+            .disk_hits = disk_hits_,
+            .disk_written_bytes = disk_ ? disk_->written_bytes() : 0};
   }
 
  private:
   static uint64_t HashOf(uint64_t key) { return (key ^ key >> 32) * 0x9e3779b97f4a7c15; }
+
+  std::optional<uint32_t> SizeOnDisk(uint64_t key) const {
+    return disk_ ? disk_->Find(key) : std::nullopt;
+  }
+
+  // A hit on disk brings the record back into memory.
+  bool ReadFromDisk(uint64_t key) {
+    const std::optional<uint32_t> size = SizeOnDisk(key);
+    if (!size) return false;
+    ++disk_hits_;
+    Insert(key, *size);
+    return true;
+  }
 
   // The client does this before every request. A version identifies a slot, and the record in that
   // slot may have expired since it was read.
@@ -184,6 +204,7 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
   void Evict(EntryId id) {
     ++lost_records_;
     policy_.OnEvict(BlockOf(id), HashOf(table_[id].key), now_);
+    if (disk_) disk_->Spill(table_[id].key, table_[id].size);
     Remove(id);
   }
 
@@ -197,12 +218,14 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
   server::Records records_{&table_[0].header};
   Policy policy_;
   proto::RenewalBatch batch_;
+  std::optional<DiskRing> disk_;
   ServerTime now_;
   uint64_t used_ = 0;
   uint64_t most_used_ = 0;
   uint64_t lost_records_ = 0;
   uint64_t writes_ = 0;
   uint64_t renewals_ = 0;
+  uint64_t disk_hits_ = 0;
 };
 
 }  // namespace

@@ -19,6 +19,7 @@ struct CacheSpec {
   std::optional<double> term;    // The T in a policy's name, in requests.
   uint64_t seed = 1;
   double rate = kDefaultRate;
+  Disk disk;
 };
 
 struct NamedPolicy {

@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <span>
 #include <string>
 #include <vector>
@@ -20,9 +21,15 @@ struct Run {
   uint64_t requests = 0;
   uint64_t reads = 0;
   uint64_t misses = 0;
+  uint64_t pages = 0;   // The reads that belong to prompts.
   double used_sum = 0;  // The occupancy after each batch, times the batch's length.
 
   double MissRatio() const { return Ratio(misses, reads); }
+  double HitRatio() const { return Ratio(reads - misses, reads); }
+  // Only a trace of prompts has one.
+  std::optional<double> UsableHitRatio() const {
+    return pages == 0 ? std::nullopt : std::optional(Ratio(cache->usable_hits(), pages));
+  }
   double MeanUsed() const { return used_sum / static_cast<double>(requests); }
 };
 
@@ -31,7 +38,7 @@ class Replay {
  public:
   explicit Replay(uint64_t seed, double rate = kDefaultRate) : seed_(seed), rate_(rate) {}
 
-  Status Add(const std::string& policy, Capacity capacity);
+  Status Add(const std::string& policy, Capacity capacity, Disk disk = {});
 
   // A cache whose capacity is a number of records sees every record with size 1, even after an
   // append.

@@ -30,15 +30,16 @@ class ServingCache : public Cache {
       if (!expiries_.empty()) ExpireDue(requests[i]);
       if (!requests[i].reads()) {
         Change(requests[i]);
-      } else if (!self().Read(requests[i].key)) {
+      } else if (!ReadOrFill(requests[i])) {
         ++misses;
-        if (requests[i].op == Op::kGetOrFill) Fill(requests[i]);
       }
     }
     expiries_.Prune([this](uint64_t key) { return MayHold(key); });
     EndBatch();
     return misses;
   }
+
+  uint64_t usable_hits() const final { return usable_hits_; }
 
   virtual void Prefetch(uint64_t soon, uint64_t later) = 0;
   virtual void BeginRequest() {}
@@ -75,9 +76,15 @@ class ServingCache : public Cache {
     while (const std::optional<uint64_t> key = expiries_.TakeDue(TimeOf(request))) Expire(*key);
   }
 
-  void Fill(const Request& request) {
-    self().Insert(request.key, request.size);
-    StartTtl(request);
+  // Returns whether it hit.
+  bool ReadOrFill(const Request& request) {
+    const bool hit = self().Read(request.key);
+    if (request.page != Page::kNone) usable_hits_ += prefix_.Extend(request.page, hit);
+    if (!hit && request.op == Op::kGetOrFill) {
+      self().Insert(request.key, request.size);
+      StartTtl(request);
+    }
+    return hit;
   }
 
   void Change(const Request& request) {
@@ -103,6 +110,8 @@ class ServingCache : public Cache {
 
   Duration elapsed_ = 0ns;
   Expiries expiries_;
+  UsablePrefix prefix_;
+  uint64_t usable_hits_ = 0;
 };
 
 }  // namespace leasekv::model

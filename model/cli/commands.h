@@ -52,8 +52,10 @@ struct PlanOptions {
   uint64_t key_bytes = 0;
   double rate = kDefaultRate;
   std::string policy;
-  std::optional<double> hit_ratio;  // If set, the plan finds the memory for this hit ratio.
-  uint64_t memory_bytes = 0;        // Otherwise it predicts the hit ratio for this memory.
+  // The plan finds the first of these that is not set.
+  std::optional<uint64_t> memory_bytes;
+  std::optional<double> hit_ratio;
+  std::optional<uint64_t> disk_bytes;
   bool json = false;
 };
 

@@ -19,7 +19,7 @@
 #include "model/trace/flags.h"
 #include "proto/limits.h"
 
-DEFINE_string(value_size, "", "One size for every record, in place of the trace's own.");
+DEFINE_string(value_size, "", "One size for every record or page, in place of the trace's own.");
 DEFINE_uint64(records, 0, "In place of --trace: generate Zipf traffic over this many records.");
 DEFINE_double(alpha, 0.99, "The skew of the generated traffic; 0 is uniform.");
 DEFINE_uint64(requests, 0,
@@ -32,7 +32,9 @@ DEFINE_bool(json, false, "Print a line of JSON for each result.");
 DEFINE_string(timeline, "", "Write the term, occupancy and miss ratio over time to this CSV file.");
 DEFINE_uint64(timeline_step, 1000, "Requests between the rows of the timeline.");
 DEFINE_string(hit_ratio, "", "For plan: the hit ratio to reach, such as 0.9 or 90%.");
-DEFINE_string(memory, "", "For plan, in place of --hit_ratio: the server's --memory.");
+DEFINE_string(memory, "",
+              "For plan: the server's --memory. With --hit_ratio, plan finds the disk.");
+DEFINE_string(cache_dir_size, "", "For plan, with --trace: the size of the server's disk cache.");
 DEFINE_string(distribution, "zipf", "For plan: zipf, with --alpha; or ycsb, YCSB's own Zipfian.");
 DEFINE_uint64(key_size, 24, "For plan: the bytes in a key.");
 DEFINE_string(plot, "", "Draw charts into this SVG file.");
@@ -45,7 +47,7 @@ leasekv-model: predicts how a cache will do, from the theory or from a trace.
 
 Commands:
   simulate    Replay a trace or Zipf traffic through caches, and count the misses.
-  plan        Find the memory for a hit ratio, or the reverse, with the term and the renewals.
+  plan        Find the memory or disk for a hit ratio, or the reverse, with the term and renewals.
   eval        Solve one model. It reads a JSON case on stdin and prints a JSON result.
   papers      Recompute the source papers' tables; with --plot, their figures too.
 
@@ -55,6 +57,7 @@ Examples:
   leasekv-model simulate --trace=requests.csv.zst --policy=lru,s3fifo --capacity=64MiB,256MiB
   leasekv-model simulate --records=100000 --alpha=0.9 --capacity=10000 --plot=misses.svg
   leasekv-model plan --records=100000000 --value_size=500 --rate=2000000 --hit_ratio=90%
+  leasekv-model plan --trace=prompts.jsonl --value_size=64MiB --memory=128GiB --hit_ratio=30%
 
 Policies:
 )";
@@ -62,7 +65,7 @@ Policies:
 using FlagNames = std::vector<const char*>;
 
 const FlagNames kZipfFlags = {"records", "alpha", "requests", "distribution"};
-const FlagNames kPlanFlags = {"hit_ratio", "memory", "distribution", "key_size"};
+const FlagNames kPlanFlags = {"hit_ratio", "memory", "cache_dir_size", "distribution", "key_size"};
 const FlagNames kSimulateFlags = {"capacity", "requests",      "seed",
                                   "timeline", "timeline_step", "plot"};
 
@@ -163,10 +166,24 @@ Result<double> HitRatioFromFlag() {
                Quote(text));
 }
 
+// Returns nothing if the flag is empty.
+Result<std::optional<uint64_t>> PlannedSize(const char* flag, const std::string& text,
+                                            uint64_t least) {
+  if (text.empty()) return std::optional<uint64_t>();
+  LEASEKV_ASSIGN_OR_RETURN(const uint64_t bytes, ForFlag(flag, ParseSize(text)));
+  if (bytes >= least && bytes <= kMostMemory) return std::optional(bytes);
+  return Error(Code::kInvalidArgument, "--", flag, " must be at least ", FormatSize(least),
+               " and at most ", FormatSize(kMostMemory));
+}
+
 Status CheckPlanFlags() {
   LEASEKV_RETURN_IF_ERROR(RefuseFlags(kSimulateFlags, "is for simulate, not for plan"));
-  if (FLAGS_hit_ratio.empty() == FLAGS_memory.empty()) {
+  if (FLAGS_hit_ratio.empty() && FLAGS_memory.empty()) {
     return Error(Code::kInvalidArgument, "give one of --hit_ratio=90% and --memory=1GiB");
+  }
+  if (!FLAGS_hit_ratio.empty() && !FLAGS_memory.empty() && !FLAGS_cache_dir_size.empty()) {
+    return Error(Code::kInvalidArgument,
+                 "drop the one of --hit_ratio, --memory and --cache_dir_size that plan is to find");
   }
   if (FLAGS_policy != "staged" && FLAGS_policy != "lease") {
     return Error(Code::kInvalidArgument, "plan takes a --policy of the daemon: staged or lease");
@@ -194,15 +211,12 @@ Status RunPlan() {
     return Error(Code::kInvalidArgument, "--value_size is over the server's limit of ",
                  FormatSize(proto::kMaxValueBytes));
   }
-  if (FLAGS_memory.empty()) {
+  if (!FLAGS_hit_ratio.empty()) {
     LEASEKV_ASSIGN_OR_RETURN(options.hit_ratio, HitRatioFromFlag());
-  } else {
-    LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes, ForFlag("memory", ParseSize(FLAGS_memory)));
-    if (options.memory_bytes < kLeastMemory || options.memory_bytes > kMostMemory) {
-      return Error(Code::kInvalidArgument, "--memory must be at least ", FormatSize(kLeastMemory),
-                   " and at most ", FormatSize(kMostMemory));
-    }
   }
+  LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes, PlannedSize("memory", FLAGS_memory, kLeastMemory));
+  LEASEKV_ASSIGN_OR_RETURN(options.disk_bytes,
+                           PlannedSize("cache_dir_size", FLAGS_cache_dir_size, 0));
   return Plan(options);
 }
 

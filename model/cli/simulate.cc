@@ -21,6 +21,10 @@ std::string JsonLine(const Run& run) {
       R"(,"capacity_unit":")", run.capacity.in_bytes() ? "bytes" : "records", R"(","requests":)",
       run.requests, R"(,"reads":)", run.reads, R"(,"misses":)", run.misses, R"(,"miss_ratio":)",
       Exact(run.MissRatio()), R"(,"mean_occupancy":)", Fixed(run.MeanUsed(), 2));
+  if (const std::optional<double> usable = run.UsableHitRatio()) {
+    json += StrCat(R"(,"hit_ratio":)", Exact(run.HitRatio()), R"(,"usable_hit_ratio":)",
+                   Exact(*usable));
+  }
   if (state.term && std::isfinite(*state.term)) json += StrCat(R"(,"term":)", Exact(*state.term));
   if (state.renewals) {
     json += StrCat(R"(,"renewals_per_request":)", Exact(Ratio(*state.renewals, run.requests)));
@@ -30,13 +34,15 @@ std::string JsonLine(const Run& run) {
 
 // Columns in which no run has a value are left out.
 std::string TableOf(std::span<const Run> runs) {
-  using Row = std::array<std::string, 7>;
-  std::vector<Row> rows = {
-      {"policy", "capacity", "misses", "miss ratio", "mean use", "term", "renewals/request"}};
+  using Row = std::array<std::string, 9>;
+  std::vector<Row> rows = {{"policy", "capacity", "misses", "miss ratio", "hit ratio", "usable",
+                            "mean use", "term", "renewals/request"}};
   for (const Run& run : runs) {
     const CacheState state = run.cache->State();
+    const std::optional<double> usable = run.UsableHitRatio();
     rows.push_back({run.policy, FormatCapacity(run.capacity), StrCat(run.misses),
-                    Fixed(run.MissRatio(), 4),
+                    Fixed(run.MissRatio(), 4), usable ? Fixed(run.HitRatio(), 4) : "",
+                    usable ? Fixed(*usable, 4) : "",
                     Fixed(100 * run.MeanUsed() / static_cast<double>(run.capacity.amount), 0) + "%",
                     state.term ? Fixed(*state.term, *state.term < 100 ? 2 : 0) : "",
                     state.renewals ? Fixed(Ratio(*state.renewals, run.requests), 4) : ""});

@@ -24,12 +24,14 @@ uint64_t RoomIn(uint64_t memory_bytes) {
   return static_cast<uint64_t>(static_cast<double>(memory_bytes) * RoomPerByte());
 }
 
-uint64_t MemoryFor(double room_bytes) {
-  const double bytes = std::max<double>(kLeastMemory, room_bytes / RoomPerByte());
+uint64_t RoundedSize(double bytes) {
+  bytes = std::max<double>(kLeastMemory, bytes);
   uint64_t unit = kKiB;
   while (bytes / static_cast<double>(unit) >= 100 * 1024) unit *= 1024;
   const auto units = static_cast<uint64_t>(std::ceil(bytes / static_cast<double>(unit)));
   return units * unit;
 }
+
+uint64_t MemoryFor(double room_bytes) { return RoundedSize(room_bytes / RoomPerByte()); }
 
 }  // namespace leasekv::model

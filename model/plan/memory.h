@@ -20,7 +20,10 @@ uint64_t RecordBytes(uint64_t key_bytes, uint64_t value_bytes, bool has_ttl = fa
 // for more memory than one server can have.
 uint64_t RoomIn(uint64_t memory_bytes);
 
-// The least --memory with that much room, rounded up by at most 1% to whole KiB, MiB or GiB.
+// A size for a flag: at least kLeastMemory, and rounded up by at most 1% to whole KiB, MiB or GiB.
+uint64_t RoundedSize(double bytes);
+
+// The least --memory with that much room, as a RoundedSize.
 uint64_t MemoryFor(double room_bytes);
 
 }  // namespace leasekv::model

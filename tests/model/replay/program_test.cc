@@ -3,9 +3,12 @@
 #include <sys/resource.h>
 
 #include <nlohmann/json.hpp>
+#include <numeric>
 
 #include "common/files.h"
+#include "common/number_text.h"
 #include "common/zipf.h"
+#include "proto/limits.h"
 #include "tests/support/matchers.h"
 #include "tests/support/process.h"
 
@@ -87,6 +90,95 @@ TEST(Plan, FindsTheMemoryForAHitRatioAndTheReverse) {
   EXPECT_NEAR(traced["memory_bytes"], 10'000 * 165 / 0.95, 60'000);
   EXPECT_THAT(Model({"plan", "--trace=" + trace.path(), "--value_size=100", "--hit_ratio=95%"}),
               HasSubstr("no memory gives this trace a hit ratio above 0.9000"));
+}
+
+// Each of `prompts` has ten pages of its own. All are asked for in turn, five times over.
+std::string PromptsInALoop(int prompts) {
+  std::string lines;
+  for (int i = 0; i < 5 * prompts; ++i) {
+    std::vector<int> ids(10);
+    std::iota(ids.begin(), ids.end(), 10 * (i % prompts));
+    lines += nlohmann::json{{"timestamp", i}, {"hash_ids", ids}}.dump() + "\n";
+  }
+  return lines;
+}
+
+// Page 2 hits in the second prompt, but after a miss.
+constexpr const char* kBrokenPrefix = R"({"hash_ids": [1, 2]}
+{"hash_ids": [1, 3, 2]})";
+
+TEST(Simulate, ReportsTheUsableHitsOfPrompts) {
+  Words words = {"simulate", "--trace=-", "--policy=lru", "--capacity=4"};
+  EXPECT_EQ(Model(words, kBrokenPrefix),
+            "5 requests: stdin, Mooncake's prompts\n\n"
+            "policy  capacity  misses  miss ratio  hit ratio  usable  mean use\n"
+            "lru            4       3      0.6000     0.4000  0.2000       75%\n");
+  words.emplace_back("--json");
+  EXPECT_THAT(Model(words, kBrokenPrefix), HasSubstr(R"("hit_ratio":0.4,"usable_hit_ratio":0.2)"));
+}
+
+TEST(Plan, AimsAtTheUsableHitRatioOfPrompts) {
+  const TempFile trace(kBrokenPrefix);
+  const auto plan = [&](const char* goal) {
+    return Model({"plan", "--trace=" + trace.path(), "--value_size=1KiB", goal});
+  };
+  EXPECT_THAT(plan("--hit_ratio=20%"), HasSubstr("hit ratio   0.4000\nusable      0.2000"));
+  EXPECT_THAT(plan("--hit_ratio=30%"), HasSubstr("a usable hit ratio above 0.2000"));
+}
+
+class PlanWithDisk : public testing::TestWithParam<uint64_t> {
+ protected:
+  // Flag values are in pages.
+  static std::string Size(const char* flag, uint64_t pages) {
+    return StrCat("--", flag, "=", pages * GetParam());
+  }
+  static double Pages(const nlohmann::json& bytes) { return Ratio(bytes, GetParam()); }
+
+  nlohmann::json Plan(const std::string& first, const std::string& second) const {
+    return nlohmann::json::parse(
+        Model({"plan", "--trace=" + trace.path(), Size("value_size", 1), "--json", first, second}));
+  }
+
+  const TempFile trace{PromptsInALoop(100)};
+};
+INSTANTIATE_TEST_SUITE_P(PageSizes, PlanWithDisk,
+                         testing::Values(64 * kKiB, proto::kMaxValueBytes));
+
+TEST_P(PlanWithDisk, PredictsWhatTheDiskServes) {
+  const nlohmann::json plan = Plan(Size("memory", 100), Size("cache_dir_size", 2000));
+  EXPECT_NEAR(plan["records"], 95, 5);
+  EXPECT_EQ(plan["usable_hit_ratio"], 0.8);
+  EXPECT_NEAR(plan["disk_hit_ratio"], 0.76, 0.04);
+  EXPECT_LT(Plan(Size("memory", 100), "--cache_dir_size=0")["hit_ratio"], 0.1);
+}
+
+TEST_P(PlanWithDisk, FindsTheDiskForAHitRatio) {
+  const nlohmann::json found = Plan(Size("memory", 100), "--hit_ratio=0.8");
+  EXPECT_NEAR(Pages(found["disk_bytes"]), 1100, 200);
+  const uint64_t disk = found["disk_bytes"];
+  EXPECT_EQ(Plan(Size("memory", 100), StrCat("--cache_dir_size=", disk)), found);
+  EXPECT_LT(Plan(Size("memory", 100), StrCat("--cache_dir_size=", disk / 10 * 9))["hit_ratio"],
+            0.8);
+  EXPECT_EQ(Plan(Size("memory", 2000), "--hit_ratio=0.8")["disk_bytes"], 0);
+}
+
+TEST_P(PlanWithDisk, FindsTheMemoryBesideADisk) {
+  const double alone = Pages(Plan("--hit_ratio=0.8", "--cache_dir_size=0")["memory_bytes"]);
+  EXPECT_NEAR(alone, 1050, 50);
+  EXPECT_LT(Pages(Plan("--hit_ratio=0.8", Size("cache_dir_size", 2000))["memory_bytes"]), 20);
+}
+
+TEST(Plan, SaysWhyNoDiskWillDo) {
+  const TempFile file(PromptsInALoop(2));
+  const std::string trace = "--trace=" + file.path();
+  EXPECT_THAT(Model({"plan", trace, "--value_size=2MiB", "--memory=1MiB", "--hit_ratio=0.5"}),
+              HasSubstr("must fit in memory first"));
+  EXPECT_THAT(Model({"plan", trace, "--value_size=2MiB", "--memory=9MiB", "--hit_ratio=0.9"}),
+              HasSubstr("no disk gives this trace a usable hit ratio above 0.8000"));
+  EXPECT_THAT(Model({"plan", trace, "--memory=1GiB", "--hit_ratio=1", "--cache_dir_size=1GiB"}),
+              HasSubstr("drop the one"));
+  EXPECT_THAT(Model({"plan", "--records=9", "--memory=1GiB", "--cache_dir_size=1GiB"}),
+              HasSubstr("needs a --trace"));
 }
 
 TEST(Plan, SaysWhatIsWrongWithItsFlags) {
