@@ -12,6 +12,7 @@
 #include "bench/target.h"
 #include "bench/workload.h"
 #include "common/random.h"
+#include "model/trace/prefix.h"
 
 namespace leasekv::bench {
 
@@ -30,6 +31,7 @@ struct Operation {
   Kind kind = Kind::kRead;
   Edit edit = Edit::kDelete;  // For kEdit. Only a trace has other edits than deletes.
   bool may_fill = true;
+  model::Page page = model::Page::kNone;
 };
 
 // One thread's supply of operations.

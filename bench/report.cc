@@ -15,6 +15,10 @@ double HitRatio(const Measurements& measured) {
   return Ratio(measured.hits, measured.hits + measured.misses);
 }
 
+double UsableHitRatio(const Measurements& measured) {
+  return Ratio(measured.usable_hits, measured.pages);
+}
+
 double OperationsPerSecond(const Measurements& measured) {
   return 1e9 * Ratio(measured.latency_ns.count(), (measured.end - measured.start).count());
 }
@@ -79,6 +83,10 @@ std::string FormatTable(const Plan& plan, const RunResult& result) {
       WithCommas(latency.count()), " in ", FormatDuration(measured.end - measured.start), ")");
   row("p50 / p99", FormatNs(latency.Quantile(0.5)), " / ", FormatNs(latency.Quantile(0.99)));
   row("hit ratio", Fixed(HitRatio(measured), 4));
+  if (measured.pages > 0) {
+    row("usable hit ratio", Fixed(UsableHitRatio(measured), 4), " (",
+        Fixed(100 * Ratio(measured.usable_hits, measured.hits), 2), "% of the hits)");
+  }
   if (counters.local_hits > 0)
     row("local hit ratio", Fixed(Ratio(counters.local_hits, counters.gets), 4));
   row("READs per GET", Fixed(Ratio(counters.reads, counters.gets), 3));
@@ -120,6 +128,7 @@ std::string FormatJson(const Plan& plan, const RunResult& result) {
       {"gets", counters.gets},
       {"warm_gets", counters.warm_gets},
       {"hit_ratio", HitRatio(measured)},
+      {"usable_hit_ratio", measured.pages > 0 ? Json(UsableHitRatio(measured)) : Json()},
       {"local_hit_ratio", Ratio(counters.local_hits, counters.gets)},
       {"reads_per_get", Ratio(counters.reads, counters.gets)},
       {"reads_per_warm_get", Ratio(counters.warm_reads, counters.warm_gets)},

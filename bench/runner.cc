@@ -50,6 +50,7 @@ class Runner {
       const Random stamps(options_.seed + getpid(), ~thread);
       workers_.push_back(
           std::make_unique<Worker>(std::move(target), workload_, stamps, clock_, failures_));
+      if (options_.trace != nullptr) trace_shares_.emplace_back(*options_.trace);
     }
     return {};
   }
@@ -120,8 +121,10 @@ class Runner {
     const double gap_ns = rate > 0 ? 1e9 / rate : 0;
     return RunPhase(phase, operations, [&](Worker& worker, uint64_t thread) {
       WorkloadSource mix(workload_, inserts_, Random(options_.seed, first_stream + thread));
+      OperationSource* source = &mix;
+      if (options_.trace != nullptr) source = &trace_shares_[thread];
       // The threads take turns, so that arrivals are even and not in bursts.
-      return worker.Run(options_.trace != nullptr ? *options_.trace : mix,
+      return worker.Run(*source,
                         {.operations = Share(operations, thread),
                          .depth = workload_.depth,
                          .duration = duration,
@@ -183,6 +186,7 @@ class Runner {
   // Kept off the cache line of the flag in failures_, which every operation reads.
   alignas(64) InsertSequence inserts_;
   std::vector<std::unique_ptr<Worker>> workers_;
+  std::vector<TraceShare> trace_shares_;  // A prompt may last from one phase into the next.
   uint64_t next_stream_ = 0;
 };
 

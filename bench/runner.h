@@ -6,6 +6,7 @@
 #include <string>
 
 #include "bench/target.h"
+#include "bench/trace_source.h"
 #include "bench/worker.h"
 #include "bench/workload.h"
 #include "common/clock.h"
@@ -20,7 +21,7 @@ struct RunOptions {
   bool preread = false;  // Every thread reads every record once.
   uint64_t warmup_operations = 0;
 
-  OperationSource* trace = nullptr;  // In place of the workload's mix. The threads share it.
+  TraceSource* trace = nullptr;  // In place of the workload's mix. The threads share it.
 
   // The targets share one client, so each reports the counters of all.
   bool shared_client = false;

@@ -36,13 +36,15 @@ uint64_t ValueBytes(const model::Request& request) {
 
 }  // namespace
 
-size_t TraceSource::Fill(std::span<Operation> block) {
+void TraceSource::Take(size_t count, std::vector<Operation>& operations) {
   const std::lock_guard lock(mutex_);
-  size_t filled = 0;
-  for (; filled < block.size() && HasRequest(); ++filled, unread_ = unread_.subspan(1)) {
-    block[filled] = OperationFor(unread_.front());
-  }
-  return filled;
+  const auto take_one = [&] {
+    operations.push_back(OperationFor(unread_.front()));
+    unread_ = unread_.subspan(1);
+  };
+  for (; count > 0 && HasRequest(); --count) take_one();
+  if (operations.empty() || operations.back().page == model::Page::kNone) return;
+  while (HasRequest() && unread_.front().page == model::Page::kLater) take_one();
 }
 
 // Whether unread_ starts with a request that can run. It reads more of the trace if need be.
@@ -75,6 +77,7 @@ Status TraceSource::Check(const model::Request& request) const {
 Operation TraceSource::OperationFor(const model::Request& request) {
   Operation operation = OperationOf(request.op);
   operation.value_bytes = ValueBytes(request);
+  operation.page = request.page;
   operation.key.Assign(request.key, kKeyDigits);
   if (request.ttl > 0ns) {
     operation.ttl = std::clamp<Duration>(Scaled(request.ttl), 1us, proto::kMaxTtl);
@@ -89,6 +92,14 @@ Operation TraceSource::OperationFor(const model::Request& request) {
 Duration TraceSource::Scaled(Duration duration) const {
   if (options_.speed == 0) return duration;
   return std::chrono::duration_cast<Duration>(duration / options_.speed);
+}
+
+size_t TraceShare::Fill(std::span<Operation> block) {
+  if (taken_.size() < block.size()) source_.Take(block.size() - taken_.size(), taken_);
+  const auto count = std::min(std::ssize(block), std::ssize(taken_));
+  std::copy_n(taken_.begin(), count, block.begin());
+  taken_.erase(taken_.begin(), taken_.begin() + count);
+  return count;
 }
 
 }  // namespace leasekv::bench

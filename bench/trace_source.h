@@ -2,14 +2,15 @@
 
 #include <memory>
 #include <mutex>
+#include <vector>
 
 #include "bench/operations.h"
 #include "model/trace/trace.h"
 
 namespace leasekv::bench {
 
-// A trace's requests. Threads share one, and take its requests a block at a time.
-class TraceSource final : public OperationSource {
+// A trace's requests. Threads share one, each through a TraceShare.
+class TraceSource {
  public:
   struct Options {
     uint64_t depth = 1;  // A value that is too large for such batches ends the trace.
@@ -21,8 +22,9 @@ class TraceSource final : public OperationSource {
   TraceSource(std::unique_ptr<model::Trace> trace, const Options& options, Clock& clock)
       : trace_(std::move(trace)), options_(options), clock_(clock) {}
 
-  size_t Fill(std::span<Operation> block) override;
-  bool KeepsOrder() const override { return true; }
+  // Appends the next `count` operations, or as many as are left, and the rest of the last one's
+  // prompt.
+  void Take(size_t count, std::vector<Operation>& operations);
 
   // Why the trace ended early, if it did. Call it only when no thread is reading.
   const Status& status() const { return status_; }
@@ -41,6 +43,20 @@ class TraceSource final : public OperationSource {
   std::span<const model::Request> unread_;
   bool ended_ = false;
   Status status_;
+};
+
+// One thread's part of a trace. It gets whole prompts, so that the thread can tell which pages are
+// usable and which page comes before each.
+class TraceShare final : public OperationSource {
+ public:
+  explicit TraceShare(TraceSource& source) : source_(source) {}
+
+  size_t Fill(std::span<Operation> block) override;
+  bool KeepsOrder() const override { return true; }
+
+ private:
+  TraceSource& source_;
+  std::vector<Operation> taken_;  // Not yet handed on.
 };
 
 }  // namespace leasekv::bench

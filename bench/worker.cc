@@ -21,11 +21,12 @@ Duration DueAfter(const PhaseSettings& settings, uint64_t done) {
 }
 
 // How many operations at the front can share a call without a change to their order or timing.
+// As in an LLM server, prompts do not share one.
 size_t CountAlike(std::span<const Operation> operations, Instant now) {
   const Operation& first = operations.front();
   const auto differs = [&](const Operation& next) {
     return next.kind != first.kind || next.edit != first.edit || next.ttl != first.ttl ||
-           next.due > now;
+           next.due > now || next.page == model::Page::kFirst;
   };
   return std::find_if(operations.begin() + 1, operations.end(), differs) - operations.begin();
 }
@@ -35,6 +36,8 @@ size_t CountAlike(std::span<const Operation> operations, Instant now) {
 void Measurements::Merge(const Measurements& other) {
   hits += other.hits;
   misses += other.misses;
+  pages += other.pages;
+  usable_hits += other.usable_hits;
   latency_ns.Merge(other.latency_ns);
   get_latency_ns.Merge(other.get_latency_ns);
   max_lag = std::max(max_lag, other.max_lag);
@@ -178,6 +181,10 @@ Instant Worker::WaitUntil(Instant due, Instant now) {
 inline bool Worker::NeedsFill(const Operation& operation, const Status& status,
                               std::string_view value) {
   const std::string_view key = operation.key.view();
+  if (operation.page != model::Page::kNone) {
+    ++measured_.pages;
+    measured_.usable_hits += prefix_.Extend(operation.page, status.ok());
+  }
   if (status.ok()) {
     ++measured_.hits;
     // In a trace, a key's size may have been another when it was written.

@@ -31,6 +31,8 @@ struct Measurements {
 
   uint64_t hits = 0;
   uint64_t misses = 0;
+  uint64_t pages = 0;        // The reads that belong to prompts.
+  uint64_t usable_hits = 0;  // The pages before their prompt's first miss.
   Histogram latency_ns;      // One entry for each operation.
   Histogram get_latency_ns;  // Reads that hit; in batches, the get call of every read.
   Duration max_lag = 0ns;    // The furthest that an operation fell behind its time in the trace.
@@ -75,6 +77,8 @@ class alignas(64) Worker {
   Failures& failures_;
   Measurements measured_;
   std::atomic<uint64_t> completed_ = 0;
+
+  model::UsablePrefix prefix_;
 
   std::string value_read_;
   std::vector<std::string> values_to_write_;

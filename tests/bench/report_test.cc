@@ -49,6 +49,14 @@ TEST(ReportTest, ARunOfNoOperationsGivesZeros) {
   EXPECT_TRUE(json.at("lease_term_s").is_null());
 }
 
+TEST(ReportTest, TableShowsUsableHitsOnlyForPrompts) {
+  RunResult result = SampleResult();
+  EXPECT_THAT(FormatTable({}, result), testing::Not(ContainsRegex("usable")));
+  result.measured.pages = 1000;
+  result.measured.usable_hits = 600;
+  EXPECT_THAT(FormatTable({}, result), ContainsRegex("usable hit ratio +0.6000 .80.00% of the"));
+}
+
 TEST(ReportTest, TableEndsWithTheHistogram) {
   const std::string table = FormatTable({}, SampleResult());
   EXPECT_THAT(table, ContainsRegex("throughput +4,000 ops/s"));

@@ -3,6 +3,7 @@
 #include <gmock/gmock.h>
 
 #include <nlohmann/json.hpp>
+#include <numeric>
 
 #include "common/random.h"
 #include "common/text.h"
@@ -44,6 +45,27 @@ TEST_P(BenchTrace, HitsExactlyWhatTheTraceHasStored) {
   const nlohmann::json result = Replay(trace, {"--verify"});
   EXPECT_EQ(result["operations"], 1000);
   EXPECT_EQ(result["hit_ratio"], hits / reads);
+}
+
+TEST_P(BenchTrace, CountsTheHitsBeforeAPromptsFirstMiss) {
+  const nlohmann::json result = Replay(R"({"hash_ids": [1, 2]}
+{"hash_ids": [1, 3, 2]})",
+                                       {"--verify"});
+  EXPECT_EQ(result["hit_ratio"], 0.4);
+  EXPECT_EQ(result["usable_hit_ratio"], 0.2);
+  EXPECT_TRUE(Replay("a\na\n")["usable_hit_ratio"].is_null());
+}
+
+TEST_P(BenchTrace, GivesEachThreadWholePrompts) {
+  std::vector<int> ids(700);  // Longer than the blocks in which threads take requests.
+  std::iota(ids.begin(), ids.end(), 0);
+  const std::string prompt = nlohmann::json{{"hash_ids", ids}}.dump() + "\n";
+  Replay(prompt);
+  std::string trace;
+  for (int i = 0; i < 20; ++i) trace += prompt;
+  const nlohmann::json result = Replay(trace, {"--threads=3"});
+  EXPECT_EQ(result["operations"], 14'000);
+  EXPECT_EQ(result["usable_hit_ratio"], 1);
 }
 
 TEST_P(BenchTrace, FollowsTheTimesSoThatTtlsEnd) {
