@@ -22,6 +22,7 @@ struct Operation {
   bool reads() const { return kind == Kind::kRead || kind == Kind::kReadModifyWrite; }
   bool sets() const { return kind != Kind::kRead && kind != Kind::kEdit; }
   bool edits() const { return kind == Kind::kEdit; }
+  bool is_page() const { return page != model::Page::kNone; }
 
   RecordKey key;
   uint64_t record = 0;

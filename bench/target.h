@@ -45,6 +45,17 @@ class Target {
   virtual void SetBatch(std::span<const KeyValue> items, Duration ttl,
                         std::vector<Status>* results) = 0;
 
+  // These store pages of a prompt. Each follows the one before it, and the first follows `after`,
+  // unless that is empty. A store that has no chains sets them as it would any keys.
+  virtual Status SetPage(std::string_view key, std::string_view value, Duration ttl,
+                         std::string_view /*after*/) {
+    return Set(key, value, ttl);
+  }
+  virtual void SetPages(std::span<const KeyValue> pages, Duration ttl, std::string_view /*after*/,
+                        std::vector<Status>* results) {
+    SetBatch(pages, ttl, results);
+  }
+
   virtual std::string_view transport() const = 0;
   virtual Counters counters() const = 0;
 

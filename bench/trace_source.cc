@@ -43,7 +43,7 @@ void TraceSource::Take(size_t count, std::vector<Operation>& operations) {
     unread_ = unread_.subspan(1);
   };
   for (; count > 0 && HasRequest(); --count) take_one();
-  if (operations.empty() || operations.back().page == model::Page::kNone) return;
+  if (operations.empty() || !operations.back().is_page()) return;
   while (HasRequest() && unread_.front().page == model::Page::kLater) take_one();
 }
 

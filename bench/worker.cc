@@ -107,10 +107,14 @@ inline Instant Worker::RunSingle(const Operation& operation, Instant start) {
     write |= NeedsFill(operation, status, value_read_);
   }
   if (write) {
-    const Status status =
-        target_->Set(key, MakeValue(operation, 0), operation.ttl.value_or(workload_.ttl));
+    const std::string_view value = MakeValue(operation, 0);
+    const Duration ttl = operation.ttl.value_or(workload_.ttl);
+    const Status status = operation.is_page()
+                              ? target_->SetPage(key, value, ttl, KeyBefore(operation))
+                              : target_->Set(key, value, ttl);
     if (!status.ok()) failures_.AddFailedCall("set", key, status);
   }
+  if (operation.is_page()) last_page_ = operation.key;
   if (operation.edits()) RunEdit(operation);
   const Instant end = clock_.Now();
   // To save time, a hit is recorded in one histogram only. Run adds those to the total at the end.
@@ -129,7 +133,7 @@ Instant Worker::RunBatch(std::span<const Operation> batch, Instant start) {
     measured_.get_latency_ns.Record((clock_.Now() - start).count(), batch_keys_.size());
   }
 
-  batch_items_.clear();
+  std::string_view after = KeyBefore(batch.front());
   auto result = batch_results_.begin();
   for (const Operation& operation : batch) {
     const std::string_view key = operation.key.view();
@@ -138,21 +142,33 @@ Instant Worker::RunBatch(std::span<const Operation> batch, Instant start) {
       write |= NeedsFill(operation, result->status, result->value);
       ++result;
     }
-    if (write) batch_items_.push_back({key, MakeValue(operation, batch_items_.size())});
-  }
-  if (!batch_items_.empty() && !failures_.server_lost()) {
-    target_->SetBatch(batch_items_, batch.front().ttl.value_or(workload_.ttl), &batch_statuses_);
-    for (size_t i = 0; i < batch_items_.size(); ++i) {
-      const Status& status = batch_statuses_[i];
-      if (!status.ok()) failures_.AddFailedCall("set", batch_items_[i].key, status);
+    if (write) {
+      batch_items_.push_back({key, MakeValue(operation, batch_items_.size())});
+    } else if (operation.is_page()) {  // The next page to be set follows this one.
+      SetItems(operation, std::exchange(after, key));
     }
   }
+  SetItems(batch.front(), after);
+  if (batch.back().is_page()) last_page_ = batch.back().key;
   for (const Operation& operation : batch) {
     if (operation.edits() && !failures_.server_lost()) RunEdit(operation);
   }
   const Instant end = clock_.Now();
   measured_.latency_ns.Record((end - start).count(), batch.size());
   return end;
+}
+
+void Worker::SetItems(const Operation& like, std::string_view after) {
+  if (!batch_items_.empty() && !failures_.server_lost()) {
+    const Duration ttl = like.ttl.value_or(workload_.ttl);
+    like.is_page() ? target_->SetPages(batch_items_, ttl, after, &batch_statuses_)
+                   : target_->SetBatch(batch_items_, ttl, &batch_statuses_);
+    for (size_t i = 0; i < batch_items_.size(); ++i) {
+      const Status& status = batch_statuses_[i];
+      if (!status.ok()) failures_.AddFailedCall("set", batch_items_[i].key, status);
+    }
+  }
+  batch_items_.clear();
 }
 
 void Worker::RunEdit(const Operation& operation) {
@@ -181,7 +197,7 @@ Instant Worker::WaitUntil(Instant due, Instant now) {
 inline bool Worker::NeedsFill(const Operation& operation, const Status& status,
                               std::string_view value) {
   const std::string_view key = operation.key.view();
-  if (operation.page != model::Page::kNone) {
+  if (operation.is_page()) {
     ++measured_.pages;
     measured_.usable_hits += prefix_.Extend(operation.page, status.ok());
   }

@@ -60,6 +60,14 @@ class alignas(64) Worker {
   Instant RunSingle(const Operation& operation, Instant start);
   Instant RunBatch(std::span<const Operation> batch, Instant start);
 
+  // Sets batch_items_ as `like` would be set, and empties it. Pages form a chain from `after`.
+  void SetItems(const Operation& like, std::string_view after);
+
+  // The key of the page before this one, if it is next to run. Empty at a prompt's start.
+  std::string_view KeyBefore(const Operation& page) const {
+    return page.page == model::Page::kLater ? last_page_.view() : "";
+  }
+
   void RunEdit(const Operation& operation);
 
   Instant WaitUntil(Instant due, Instant now);
@@ -79,6 +87,7 @@ class alignas(64) Worker {
   std::atomic<uint64_t> completed_ = 0;
 
   model::UsablePrefix prefix_;
+  RecordKey last_page_;
 
   std::string value_read_;
   std::vector<std::string> values_to_write_;

@@ -46,6 +46,16 @@ class LeasekvTarget : public Target {
     *results = client_->SetBatch(items, {.ttl = ttl});
   }
 
+  Status SetPage(std::string_view key, std::string_view value, Duration ttl,
+                 std::string_view after) override {
+    return client_->Set(key, value, {.ttl = ttl, .after = after});
+  }
+
+  void SetPages(std::span<const KeyValue> pages, Duration ttl, std::string_view after,
+                std::vector<Status>* results) override {
+    *results = client_->SetBatch(pages, {.ttl = ttl, .after = after, .chain = true});
+  }
+
   std::string_view transport() const override { return TransportName(client_->transport()); }
   Counters counters() const override { return client_->counters(); }
 

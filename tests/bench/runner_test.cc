@@ -3,7 +3,11 @@
 #include <gmock/gmock.h>
 
 #include <mutex>
+#include <nlohmann/json.hpp>
 #include <sstream>
+
+#include "tests/support/matchers.h"
+#include "tests/support/process.h"
 
 namespace leasekv::bench {
 namespace {
@@ -28,6 +32,7 @@ struct FakeStore {
   uint64_t deletes = 0;
   Duration last_ttl = 0ns;
   uint64_t batches = 0;
+  std::map<int, int> page_before;  // For each page that was set. 0 is none.
   std::function<Status()> before_call = [] { return Status(); };
 };
 
@@ -77,6 +82,25 @@ class FakeTarget final : public Target {
                 std::vector<Status>* results) override {
     results->clear();
     for (const KeyValue& item : items) results->push_back(Set(item.key, item.value, ttl));
+  }
+
+  Status SetPage(std::string_view key, std::string_view value, Duration ttl,
+                 std::string_view after) override {
+    const auto number = [](std::string_view name) {
+      return name.empty() ? 0 : std::stoi(std::string(name.substr(4)));
+    };
+    LEASEKV_RETURN_IF_ERROR(Set(key, value, ttl));
+    const std::lock_guard lock(store_.mutex);
+    store_.page_before[number(key)] = number(after);
+    return {};
+  }
+
+  void SetPages(std::span<const KeyValue> pages, Duration ttl, std::string_view after,
+                std::vector<Status>* results) override {
+    results->clear();
+    for (const KeyValue& page : pages) {
+      results->push_back(SetPage(page.key, page.value, ttl, std::exchange(after, page.key)));
+    }
   }
 
   std::string_view transport() const override { return "fake"; }
@@ -204,6 +228,40 @@ TEST_P(RunnerAtDepthTest, ALostServerEndsTheRun) {
   EXPECT_GE(result.errors, 1);
   EXPECT_LE(result.errors, workload.threads * workload.depth);
   EXPECT_THAT(log.str(), HasSubstr("lost the server"));
+}
+
+class PromptRunnerTest : public RunnerAtDepthTest {
+ protected:
+  RunResult Replay(const std::vector<std::vector<int>>& prompts) {
+    std::string lines;
+    for (const auto& ids : prompts) lines += nlohmann::json{{"hash_ids", ids}}.dump() + "\n";
+    TraceSource trace(Must(model::OpenTrace(TempFile(lines).path(), {})), {}, clock);
+    options.trace = &trace;
+    options.load = false;
+    workload.operations = kUnlimited;
+    return RunBench();
+  }
+};
+INSTANTIATE_TEST_SUITE_P(Depths, PromptRunnerTest, testing::Values(1, 2, 300));
+
+TEST_P(PromptRunnerTest, APageIsSetAfterThePageBeforeIt) {
+  Replay({{1, 2}, {1, 3, 4, 2, 5}, {6}});
+  EXPECT_EQ(store.page_before,
+            (std::map<int, int>{{1, 0}, {2, 1}, {3, 1}, {4, 3}, {5, 2}, {6, 0}}));
+}
+
+TEST_P(PromptRunnerTest, ThreadsAndTheWarmUpKeepChainsWhole) {
+  std::vector<std::vector<int>> prompts(20);
+  std::map<int, int> expected;
+  for (int page = 1; page <= 14'000; ++page) {
+    std::vector<int>& prompt = prompts[(page - 1) / 700];
+    expected[page] = prompt.empty() ? 0 : prompt.back();
+    prompt.push_back(page);
+  }
+  workload.threads = 3;
+  options.warmup_operations = 1000;
+  EXPECT_EQ(Replay(prompts).measured.pages, 13'000);
+  EXPECT_EQ(store.page_before, expected);
 }
 
 TEST_F(RunnerTest, CountersCoverOnlyTheTimedPhase) {

@@ -56,16 +56,18 @@ TEST_P(BenchTrace, CountsTheHitsBeforeAPromptsFirstMiss) {
   EXPECT_TRUE(Replay("a\na\n")["usable_hit_ratio"].is_null());
 }
 
-TEST_P(BenchTrace, GivesEachThreadWholePrompts) {
-  std::vector<int> ids(700);  // Longer than the blocks in which threads take requests.
-  std::iota(ids.begin(), ids.end(), 0);
-  const std::string prompt = nlohmann::json{{"hash_ids", ids}}.dump() + "\n";
-  Replay(prompt);
+TEST_P(BenchTrace, AFullServerKeepsTheHeadsOfPrompts) {
   std::string trace;
-  for (int i = 0; i < 20; ++i) trace += prompt;
-  const nlohmann::json result = Replay(trace, {"--threads=3"});
-  EXPECT_EQ(result["operations"], 14'000);
-  EXPECT_EQ(result["usable_hit_ratio"], 1);
+  Random random(1);
+  for (int i = 0; i < 1000; ++i) {
+    std::vector<uint64_t> ids(1 + random.Below(30));
+    std::iota(ids.begin(), ids.end(), 100 * random.Below(50));
+    trace += nlohmann::json{{"hash_ids", ids}}.dump() + "\n";
+  }
+  const Daemon small({"--memory=2MiB"});
+  const nlohmann::json result = Replay(trace, {"--server=" + small.address(), "--value_size=4KiB"});
+  EXPECT_NEAR(result["hit_ratio"], 0.5, 0.3);
+  EXPECT_GE(result["usable_hit_ratio"], 0.99 * result["hit_ratio"].get<double>());
 }
 
 TEST_P(BenchTrace, FollowsTheTimesSoThatTtlsEnd) {
