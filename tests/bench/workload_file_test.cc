@@ -93,7 +93,7 @@ TEST(WorkloadFileTest, NamesTheLineOfABadValue) {
         "readproportion=0,5", "readproportion=nan", "readproportion=-1", "readproportion=1 # all",
         "requestdistribution=hotspot", "fieldlengthdistribution=uniform", "insertstart=5",
         "insertcount=5", "ttlseconds=-1", "ttlseconds=1e12", "batch.size=0", "keyprefix=mine",
-        "fieldlength=10000000", "workload=site.ycsb.workloads.RestWorkload"}) {
+        "fieldlength=200000000", "workload=site.ycsb.workloads.RestWorkload"}) {
     EXPECT_THAT(ComplaintAbout(StrCat("# one\nfieldcount=10\n", line, "\ntable=t")),
                 AllOf(HasSubstr("line 3"), HasSubstr(line)));
   }
