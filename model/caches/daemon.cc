@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "model/caches/chains.h"
 #include "model/caches/disk_ring.h"
 #include "model/caches/serving_cache.h"
 #include "model/caches/table.h"
@@ -115,6 +116,10 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
     Remove(id);
   }
 
+  void Follow(uint64_t key, uint64_t parent_key) override {
+    if (table_.Find(key) != kNoEntry) chains_.Link(key, parent_key);
+  }
+
   CacheState State() const override {
     return {.records = table_.records(),
             .used = used_,
@@ -169,9 +174,30 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
       ++lost_records_;
       return false;
     }
-    while (used_ + size > capacity) Evict(SlotOf(policy_.NextVictim(now_)));
+    while (used_ + size > capacity) Evict(NextVictim());
     most_used_ = std::max(most_used_, used_ + size);
     return true;
+  }
+
+  // As Store::NextVictim does: the policy chooses, except that no head goes before its tails.
+  EntryId NextVictim() {
+    if (chains_.empty()) return SlotOf(policy_.NextVictim(now_));
+    while (true) {
+      std::optional<uint64_t> parked = chains_.TakeDue();
+      if (!parked) {
+        if (const Block victim = policy_.NextVictim(now_); victim != server::kNoBlock) {
+          if (!chains_.ParkIfHead(table_[SlotOf(victim)].key)) return SlotOf(victim);
+          policy_.Park(victim);
+          continue;
+        }
+        // Only heads have no lease. A chain is broken only if no lease can be ended.
+        const uint64_t leased = policy_.leased_bytes();
+        if (leased > 0 && policy_.ReduceTo(leased - 1, now_)) continue;
+        parked = chains_.TakeParked();
+      }
+      const EntryId id = table_.Find(parked.value());
+      if (records_.IsParked(BlockOf(id))) return id;
+    }
   }
 
   // As Store::Publish does for a new key.
@@ -209,6 +235,7 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
   }
 
   void Remove(EntryId id) {
+    if (!chains_.empty()) chains_.OnRemove(table_[id].key);
     table_[id].header.version = 0;
     used_ -= table_[id].size;
     table_.Erase(id);
@@ -218,6 +245,7 @@ class DaemonCache final : public ServingCache<DaemonCache<Policy>> {
   server::Records records_{&table_[0].header};
   Policy policy_;
   proto::RenewalBatch batch_;
+  Chains chains_;
   std::optional<DiskRing> disk_;
   ServerTime now_;
   uint64_t used_ = 0;

@@ -59,6 +59,8 @@ class ServingCache : public Cache {
   // These two do nothing to a key that is not held.
   virtual void Delete(uint64_t key) = 0;
   virtual void Expire(uint64_t key) { Delete(key); }
+  // Says which page of a prompt comes before this one, whether or not either is held.
+  virtual void Follow(uint64_t /*key*/, uint64_t /*parent_key*/) {}
 
  protected:
   // The time that follows from the request rate. The trace's own times are often whole seconds,
@@ -79,12 +81,18 @@ class ServingCache : public Cache {
   // Returns whether it hit.
   bool ReadOrFill(const Request& request) {
     const bool hit = self().Read(request.key);
-    if (request.page != Page::kNone) usable_hits_ += prefix_.Extend(request.page, hit);
     if (!hit && request.op == Op::kGetOrFill) {
       self().Insert(request.key, request.size);
       StartTtl(request);
     }
+    if (request.page != Page::kNone) NotePage(request, hit);
     return hit;
+  }
+
+  void NotePage(const Request& request, bool hit) {
+    usable_hits_ += prefix_.Extend(request.page, hit);
+    if (request.page == Page::kLater) self().Follow(request.key, last_page_);
+    last_page_ = request.key;
   }
 
   void Change(const Request& request) {
@@ -111,6 +119,7 @@ class ServingCache : public Cache {
   Duration elapsed_ = 0ns;
   Expiries expiries_;
   UsablePrefix prefix_;
+  uint64_t last_page_ = 0;
   uint64_t usable_hits_ = 0;
 };
 
