@@ -15,6 +15,8 @@ target_precompile_headers(leasekv_python PRIVATE <pybind11/pybind11.h> <pybind11
 target_link_libraries(leasekv_python PRIVATE leasekv_client pybind11::headers)
 target_link_options(leasekv_python PRIVATE LINKER:--exclude-libs,ALL)
 
-foreach(file __init__.py _core.pyi aio.py errors.py py.typed)
+foreach(file __init__.py _core.pyi aio.py errors.py py.typed
+             integrations/__init__.py integrations/_pages.py integrations/lmcache.py
+             integrations/sglang.py integrations/vllm.py)
   configure_file(leasekv/${file} ${package}/${file} COPYONLY)
 endforeach()

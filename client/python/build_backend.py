@@ -67,7 +67,9 @@ def build_wheel(wheel_directory: str, config_settings: Settings = None,
     python = f"cp{sys.version_info.major}{sys.version_info.minor}"
     tag = f"{python}-{python}{sys.abiflags}-{re.sub('[-.]', '_', sysconfig.get_platform())}"
     with tempfile.TemporaryDirectory() as build:
-        files = {f"leasekv/{file.name}": file.read_bytes() for file in _compile(build).iterdir()}
+        package = _compile(build)
+        files = {str(file.relative_to(package.parent)): file.read_bytes()
+                 for file in package.rglob("*") if file.is_file()}
     info = f"{NAME}.dist-info"
     files[f"{info}/METADATA"] = METADATA
     files[f"{info}/LICENSE"] = (ROOT / "LICENSE").read_bytes()

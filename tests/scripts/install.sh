@@ -103,6 +103,8 @@ quietly env CMAKE_BUILD_TYPE=None venv/bin/python -m pip install --no-index "git
 cp "$checkout/examples/tensor_blocks.py" .
 venv/bin/python tensor_blocks.py "$server" | grep -qx '6 of 8 blocks came over shm; all are right' ||
   die "the Python example failed"
+venv/bin/python -c 'import leasekv.integrations.lmcache, leasekv.integrations.sglang' ||
+  die "the package lacks its connectors"
 pass 'pip installs from a git URL'
 stop_server
 

@@ -1,0 +1,1 @@
+"""Back ends that other programs load by name. Each module imports its own host, and no other."""
