@@ -2,7 +2,8 @@ set(suites cluster cluster_etcd cluster_fence cluster_handover cluster_stop clus
            disk_cache durable encryption memcached_clients memcached_differential memcached_flags
            memcached_login memcached_pipelining memcached_port metrics operations server_list)
 if(LEASEKV_BUILD_PYTHON)
-  list(APPEND suites calls cluster_clients cluster_faults concurrency large_pages package timeouts)
+  list(APPEND suites calls cluster_clients cluster_faults concurrency large_pages llm package
+                     timeouts)
 endif()
 if(LEASEKV_SANITIZE)
   list(REMOVE_ITEM suites memcached_clients) # They run no code that the others leave out.
