@@ -13,6 +13,7 @@ import cluster
 import durable
 import large
 import limits
+import llm
 import peers
 import python_client
 import rdma
@@ -30,7 +31,7 @@ PARTS: dict[str, Callable[[Report], None]] = {
     "python": python_client.python, "durable": durable.durable,
     "disk": durable.beyond_memory, "cluster": cluster.cluster, "rdma": rdma.rdma,
     "unread": write_first.write_first, "cleaning": cleaning.cleaning,
-    "threads": threads.threads}
+    "threads": threads.threads, "llm": llm.llm}
 
 
 def describe_machine() -> str:
