@@ -11,7 +11,10 @@ constexpr uint64_t kArenaBytesPerHeapByte = 8;  // For the keys of the evicted r
 constexpr uint64_t kLeastHeapBytes = kMiB;
 
 // The others are decided from the record's header, and replace or remove its value.
-bool NeedsValue(const proto::Command& command) {
+bool NeedsValue(const proto::Command& command, size_t value_size) {
+  const uint64_t limit = command.modifiers->size_limit;
+  if (command.op == Op::kGet && limit != 0 && value_size > limit && command.returns_value())
+    return false;
   if (command.op == Op::kExists) return command.lease_for != 0ns;
   if (command.op == Op::kDelete) return command.Has(proto::kInvalidate);
   return command.op != Op::kDropFill && (!command.Is(proto::kStores) || command.extends());
@@ -74,7 +77,7 @@ Backing::Resolved DiskCacheBacking::Resolve(LockedKey& locked) {
   if (locked.resident() != nullptr) return {.visible = locked.resident()};
   const Entry* const entry = Find(locked.partition, locked.key);
   if (entry == nullptr) return {.visible = nullptr};
-  const bool needs_value = NeedsValue(locked.command);
+  const bool needs_value = NeedsValue(locked.command, entry->header.value_size());
   if (entry->header.expiry() > locked.now && !(needs_value && is_stalled_))
     return needs_value ? Resolved() : Resolved{.visible = &entry->header};
   locked.partition.evicted.Erase(locked.key.hash);
@@ -96,6 +99,8 @@ Status DiskCacheBacking::Await(LockedKey& locked) {
   Entry* entry = partition.evicted.Find(locked.key);
   if (!entry->load) {
     const auto [room, block] = ReserveForLoad(locked, entry->header.value_size());
+    // An upload that waited for room might be waiting for its own pin.
+    if (room == Room::kWait && locked.execution.upload() != nullptr) return NoRoom(locked);
     if (room == Room::kNever) partition.evicted.Erase(locked.key.hash);
     if (room != Room::kFound) return {};
     entry = Find(partition, locked.key);
@@ -115,6 +120,9 @@ Status DiskCacheBacking::Await(LockedKey& locked) {
 }
 
 Store::Allocation DiskCacheBacking::ReserveForLoad(LockedKey& locked, size_t value_size) const {
+  // A long append has had its turn, and its own pin may have used up the budget.
+  if (locked.execution.upload() != nullptr)
+    return locked.store.ReserveOutOfTurn(locked.key, value_size, /*keep_old=*/false, locked.now);
   constexpr int kStepsPerTry = 16;  // A try comes only once a millisecond.
   Store::Allocation allocation{Room::kWait};
   locked.TakeTurn(value_size, [&] {
@@ -124,7 +132,7 @@ Store::Allocation DiskCacheBacking::ReserveForLoad(LockedKey& locked, size_t val
       allocation = locked.store.Reserve(locked.key, value_size, /*keep_old=*/false, locked.now);
       break;
     }
-    return allocation.room != Room::kWait;
+    return !allocation.must_wait();
   });
   return allocation;
 }

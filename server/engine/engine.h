@@ -74,6 +74,7 @@ class Engine {
   // A member of a cluster is in no list: its clients all count as having one server.
   ListMembership& list() { return list_; }
 
+  const Layout& layout() const { return layout_; }
   const proto::Geometry& geometry() const { return geometry_; }
   // The trust term that a reply sent now grants. Zero while the engine is silent.
   Duration TrustTermAt(ServerTime now) const {
@@ -132,8 +133,9 @@ class Engine {
 
   Status CheckOffer(size_t shard, int64_t move, ServerTime now) const;
   // Returns how many records were lost for lack of room: this one, or those evicted for it.
-  uint64_t Adopt(const proto::MovedRecord& head, std::string_view name, std::string_view value,
-                 int64_t move, ServerTime now);
+  // It gives nothing if there will be room soon, and must then be called again.
+  std::optional<uint64_t> Adopt(const proto::MovedRecord& head, std::string_view name,
+                                std::string_view value, int64_t move, ServerTime now);
 
   // inspect.cc: for operators. These renew nothing.
 

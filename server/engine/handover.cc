@@ -108,8 +108,8 @@ Status Engine::CheckOffer(size_t shard, int64_t move, ServerTime now) const {
 }
 
 // One that finds no room is dropped, as if it had been evicted.
-uint64_t Engine::Adopt(const proto::MovedRecord& head, std::string_view name,
-                       std::string_view value, int64_t move, ServerTime now) {
+std::optional<uint64_t> Engine::Adopt(const proto::MovedRecord& head, std::string_view name,
+                                      std::string_view value, int64_t move, ServerTime now) {
   const Key key{name, geometry_.HashKey(name)};
   Partition& partition = PartitionOf(key.hash);
   const std::lock_guard lock(partition.mutex);
@@ -122,13 +122,18 @@ uint64_t Engine::Adopt(const proto::MovedRecord& head, std::string_view name,
   const Attributes attributes{head.version, head.flags, expiry, head.marks};
   if (head.written == 0 && head.unread == 0) partition.policy->OnMiss(key.hash);  // It was a fill.
   const uint64_t evictions = partition.store.evictions();
-  if (partition.store.Put(key, value, attributes, /*keep_old=*/false, now) != Store::Room::kFound)
-    return partition.store.evictions() - evictions + 1;
+  // What goes to a disk cache is not lost.
+  const auto lost = [&] {
+    return partition.store.on_evict ? 0 : partition.store.evictions() - evictions;
+  };
+  const Store::Room room = partition.store.Put(key, value, attributes, /*keep_old=*/false, now);
+  if (room == Store::Room::kSoon) return std::nullopt;
+  if (room != Store::Room::kFound) return lost() + 1;
   ++partition.adopted;
   const Block record = partition.store.Find(key);
   if (head.unread == 0) partition.store.MarkRead(record);
   if (head.leased != 0) partition.policy->OnRenew(record, key.hash, now);
-  return partition.store.evictions() - evictions;
+  return lost();
 }
 
 }  // namespace leasekv::server

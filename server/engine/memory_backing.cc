@@ -51,7 +51,7 @@ Result<Backing::Committed> MemoryBacking::Commit(LockedKey& locked, const Change
   } else {
     const Room room = Write(locked, change);
     // An upload that waited for room might be waiting for its own pin.
-    if (room == Room::kWait && ReservedUpload(locked) == nullptr)
+    if (room == Room::kSoon || (room == Room::kWait && ReservedUpload(locked) == nullptr))
       return Committed{Committed::State::kNotYet};
     if (room != Room::kFound) return NoRoom(locked);
     locked.is_just_stored = change.stores();
@@ -72,9 +72,9 @@ Progress MemoryBacking::Reserve(LockedKey& locked) {
     is_prepared = locked.store.PrepareRoom(locked.key, size, KeepsOld(locked), locked.now);
     if (is_prepared)
       allocation = locked.store.Reserve(locked.key, size, KeepsOld(locked), locked.now);
-    return allocation.room != Room::kWait;
+    return !allocation.must_wait();
   });
-  if (allocation.room == Room::kWait) return is_prepared ? Progress::kWaiting : Progress::kPartial;
+  if (allocation.must_wait()) return is_prepared ? Progress::kWaiting : Progress::kPartial;
   if (allocation.room == Room::kNever) {
     locked.state.refusal = NoRoom(locked);
     return Progress::kDone;

@@ -27,13 +27,13 @@ class MemoryBacking : public Backing {
   Progress Backup(Execution& execution) override;
 
  protected:
+  Status NoRoom(const LockedKey& locked) const;
+
   const Layout layout_;
   const proto::Geometry geometry_;
   const Partitions partitions_;
 
  private:
-  Status NoRoom(const LockedKey& locked) const;
-
   const BeforeUpload before_upload_;
 };
 

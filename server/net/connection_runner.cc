@@ -45,7 +45,7 @@ Activity ConnectionRunner::Serve() {
   bytes_this_turn_ = 0;
   reading_.reset();
   // A read that the disk has answered holds memory, which the one before it may be waiting for.
-  if (ordered_.has_reads() && engine_.durable()) {
+  if (ordered_.has_reads()) {
     for (OrderedRequests::Entry& entry : ordered_.entries()) Advance(entry);
   }
   for (int steps = 0; steps < (ordered_.empty() ? kStepsPerTurn : kOrderedStepsPerTurn) &&
@@ -173,10 +173,7 @@ Activity ConnectionRunner::Begin() {
   const proto::Command& command = request.command;
   state_ = State::kDecoding;
   if (request.refusal.ok()) request.refusal = CheckPermission(command, codec_->role());
-  if (request.refusal.ok() && command.Is(proto::kControl)) {
-    RunControl(request);
-    return Activity::kBusy;
-  }
+  if (request.refusal.ok() && command.Is(proto::kControl)) return RunControl(request);
   Outcome& outcome = current_.emplace(command, origin_, request.value_size).outcome;
   outcome.status = std::move(request.refusal);
   outcome.small_value.swap(spare_buffer_);
@@ -186,14 +183,19 @@ Activity ConnectionRunner::Begin() {
   return state_ == State::kReserving ? Reserve() : Execute();
 }
 
-void ConnectionRunner::RunControl(const Codec::Request& request) {
+Activity ConnectionRunner::RunControl(Codec::Request& request) {
   Outcome outcome;
   outcome.status = control_.Run(request.command, outcome);
   if (outcome.status.code() == Code::kProtocolError) {
     codec_->Close(std::move(outcome.status));
+  } else if (control_.is_waiting()) {
+    request.command.value = {};
+    state_ = State::kAwaitingTurn;
+    return Activity::kWaiting;
   } else if (!proto::IsNotification(request.command.op)) {
     Answer(request.id, request.command, outcome, engine_.Now());
   }
+  return Activity::kBusy;
 }
 
 // A flush replaces a delayed one. One that is delayed itself is then answered at once.

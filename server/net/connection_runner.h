@@ -73,7 +73,7 @@ class ConnectionRunner {
   bool Advance(OrderedRequests::Entry& entry);
   Activity Decode();
   Activity Begin();
-  void RunControl(const Codec::Request& request);
+  Activity RunControl(Codec::Request& request);
   Status BeginFlush();
   Activity Reserve();
   Activity Receive();

@@ -5,7 +5,7 @@
 
 namespace leasekv::server {
 
-// Runs one connection's commands that have the trait kControl. They never wait.
+// Runs one connection's commands that have the trait kControl.
 class ControlCommands {
  public:
   ControlCommands(Service& service, Origin& origin)
@@ -13,6 +13,8 @@ class ControlCommands {
 
   // kProtocolError means that the command is malformed.
   Status Run(const proto::Command& command, Outcome& outcome);
+  // Only a handover waits. The last command must then be run again, without its value.
+  bool is_waiting() const { return adoption_ && adoption_->awaits_room(); }
 
  private:
   Status Renew(std::string_view body);

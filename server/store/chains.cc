@@ -48,9 +48,11 @@ bool Chains::IsHead(uint64_t hash) {
 
 uint64_t Chains::ATailOf(uint64_t head_hash) {
   const std::lock_guard lock(mutex_);
-  const Node* node = Find(head_hash);
+  const Node* node =
+      Find(last_walk_ && last_walk_->head == head_hash ? last_walk_->end : head_hash);
   if (node == nullptr) return head_hash;
   while (!node->followers.empty()) node = node->followers.front();
+  last_walk_ = {head_hash, node->parking.hash};
   return node->parking.hash;
 }
 
@@ -104,6 +106,13 @@ Chains::Lists& Chains::ListsOf(const Node& node) {
 void Chains::LeaveParent(Node& node) {
   Node* const parent = std::exchange(node.parent, nullptr);
   node.Unlink();
+  if (last_walk_ && parent != nullptr) {
+    if (!node.followers.empty() || node.parking.hash == last_walk_->head) {
+      last_walk_.reset();
+    } else if (node.parking.hash == last_walk_->end) {
+      last_walk_->end = parent->parking.hash;
+    }
+  }
   if (parent == nullptr || !parent->followers.empty()) return;
   if (parent->parking.linked()) ListsOf(*parent).due.PushBack(parent->parking);
   EraseIfUnused(*parent);

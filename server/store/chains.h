@@ -62,6 +62,12 @@ class Chains {
     IntrusiveList<Parking> due;
   };
 
+  // A record, and one that is below it.
+  struct Walk {
+    uint64_t head;
+    uint64_t end;
+  };
+
   Node* Find(uint64_t hash);
   Node& FindOrAdd(uint64_t hash);
   Lists& ListsOf(const Node& node);
@@ -72,6 +78,7 @@ class Chains {
   std::mutex mutex_;
   std::deque<Lists> lists_;
   std::unordered_map<uint64_t, Node> nodes_;
+  std::optional<Walk> last_walk_;  // So that a long chain is not walked for each of its records.
   std::atomic<size_t> size_ = 0;
 };
 

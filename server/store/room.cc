@@ -22,7 +22,7 @@ Store::Allocation Store::Allocate(uint32_t granules, Block keep, ServerTime now)
   ExpireFor({granules}, now, kToTheEnd);
   if (!arena_.CanAllocate(granules)) {
     if (const Room room = CheckLeases(granules, keep, now); room != Room::kFound) return {room};
-    if (!EvictFor({granules}, keep, now, kToTheEnd)) return {Room::kWait};
+    if (!EvictFor({granules}, keep, now, kToTheEnd)) return {Room::kSoon};
   }
   // Compaction must see every block, so it gets back the gap that PrepareRoom has grown. The rest
   // of that will be the largest free block, from which PrepareRoom goes on.
@@ -30,9 +30,9 @@ Store::Allocation Store::Allocate(uint32_t granules, Block keep, ServerTime now)
   block = arena_.Allocate(granules);
   if (block == kNoBlock && granules < blocked_by_pins_) block = Compact(granules, keep, now);
   if (block != kNoBlock) return {Room::kFound, block};
-  if (pins_.empty()) return {Room::kNever};
+  if (pinned_bytes() == stuck_bytes_) return {Room::kNever};
   if (keep == kNoBlock) blocked_by_pins_ = std::min(blocked_by_pins_, granules);
-  return {Room::kWait};
+  return {WaitForPins()};
 }
 
 // Whether leases and pins leave room for so much. It ends leases that are no longer promised.
@@ -40,10 +40,11 @@ Store::Room Store::CheckLeases(uint32_t granules, Block keep, ServerTime now) {
   const bool kept_without_lease = keep != kNoBlock && !records_.header(keep).lease.leased();
   const uint64_t needed =
       Bytes(granules) + (kept_without_lease ? Bytes(records_.granules(keep)) : 0);
-  if (needed > layout_.arena_bytes) return Room::kNever;
-  const uint64_t for_others = layout_.arena_bytes - needed;
-  if (policy_.leased_bytes() + pinned_bytes() <= for_others) return Room::kFound;
-  if (large_pinned_bytes_ > 0 || small_pinned_bytes_ > for_others) return Room::kWait;
+  if (needed + stuck_bytes_ > layout_.arena_bytes) return Room::kNever;
+  const uint64_t for_others = layout_.arena_bytes - needed - stuck_bytes_;
+  if (policy_.leased_bytes() + small_pinned_bytes_ + large_pinned_bytes_ <= for_others)
+    return Room::kFound;
+  if (large_pinned_bytes_ > 0 || small_pinned_bytes_ > for_others) return WaitForPins();
   return policy_.ReduceTo(for_others - small_pinned_bytes_, now) ? Room::kFound : Room::kNever;
 }
 
@@ -69,7 +70,7 @@ bool Store::EvictFor(const Gap& gap, Block keep, ServerTime now, MayGoOn may_go_
   bool must_wait = false;
   while (MustFreeMore(gap) && may_go_on(1)) {
     const auto [room, victim] = NextVictim(keep, now);
-    must_wait = room == Room::kWait;
+    must_wait = room == Room::kSoon;
     if (victim == kNoBlock) break;
     if (victim == keep) {
       kept_hash = HashOf(keep);
@@ -251,8 +252,13 @@ void Store::Release(Block block) {
 }
 
 Store::Allocation Store::Reserve(const Key& key, size_t value_size, bool keep_old, ServerTime now) {
+  if (!MayPin(GranulesFor({key.bytes.size(), value_size}), value_size)) return {WaitForPins()};
+  return ReserveOutOfTurn(key, value_size, keep_old, now);
+}
+
+Store::Allocation Store::ReserveOutOfTurn(const Key& key, size_t value_size, bool keep_old,
+                                          ServerTime now) {
   const uint32_t granules = GranulesFor({key.bytes.size(), value_size});
-  if (!MayPin(granules, value_size)) return {Room::kWait};
   const Allocation allocation = Allocate(granules, keep_old ? Find(key) : kNoBlock, now);
   if (allocation.room == Room::kFound) {
     WriteHead(allocation.block, key, {key.bytes.size(), value_size});
@@ -305,7 +311,7 @@ void Store::Unpin(Block block) {
   const auto pin = pins_.find(block);
   if (--pin->second.count > 0) return;
   const uint32_t granules = records_.granules(block);
-  PinnedBytesLike(block) -= Bytes(granules);
+  (pin->second.is_stuck ? stuck_bytes_ : PinnedBytesLike(block)) -= Bytes(granules);
   if (!pin->second.current) arena_.Free(block, granules);
   pins_.erase(pin);
   policy_.SetAside(large_pinned_bytes_);

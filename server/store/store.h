@@ -55,10 +55,13 @@ class Store {
  public:
   enum class Room {
     kFound,
-    kWait,   // Pinned blocks are in the way.
+    kSoon,   // Victims are on their way to the disk, or another partition is busy.
+    kWait,   // Transfers' pinned blocks are in the way, perhaps the caller's own.
     kNever,  // Leases, or the record to keep, are in the way.
   };
   struct Allocation {
+    bool must_wait() const { return room == Room::kSoon || room == Room::kWait; }
+
     Room room;
     Block block = kNoBlock;
   };
@@ -111,6 +114,8 @@ class Store {
   // Put in steps, for a value that comes in parts: Reserve a pinned block, fill its value_data,
   // Publish it or not, and Unpin it.
   Allocation Reserve(const Key& key, size_t value_size, bool keep_old, ServerTime now);
+  // Reserve, beyond the budget for pins.
+  Allocation ReserveOutOfTurn(const Key& key, size_t value_size, bool keep_old, ServerTime now);
   Room Publish(Block reserved, const Key& key, uint64_t value_hash, const Attributes& attributes,
                ServerTime now);
 
@@ -168,7 +173,7 @@ class Store {
 
   uint64_t record_count() const { return record_count_; }
   uint64_t used_bytes() const { return Bytes(arena_.granules() - arena_.free_granules()); }
-  uint64_t pinned_bytes() const { return small_pinned_bytes_ + large_pinned_bytes_; }
+  uint64_t pinned_bytes() const { return small_pinned_bytes_ + large_pinned_bytes_ + stuck_bytes_; }
   uint64_t evictions() const { return evictions_; }
   uint64_t unread_evictions() const { return unread_evictions_; }
   uint64_t expirations() const { return expirations_; }
@@ -177,8 +182,9 @@ class Store {
  private:
   struct PinState {
     uint32_t count = 0;
-    bool current = false;  // Whether the index points at it. If not, the last Unpin frees it.
-    bool is_awaited = false;
+    bool current = false;     // Whether the index points at it. If not, the last Unpin frees it.
+    bool is_awaited = false;  // A victim, which the disk is about to take,
+    bool is_stuck = false;    // or which it has stopped before.
   };
 
   // A run of memory, [start, end), that compaction is growing. To the arena it is in use.
@@ -233,6 +239,7 @@ class Store {
   Room MakeSlotFor(uint64_t hash, ServerTime now);
   bool MayGoOutOfTurn(Block record) const;
   void EvictAhead(uint32_t granules, Block keep, ServerTime now);
+  Room WaitForPins() const { return awaited_granules_ > 0 ? Room::kSoon : Room::kWait; }
   void Release(Block block);
   bool MayPin(uint32_t granules, size_t value_size) const;
   uint64_t& PinnedBytesLike(Block block);
@@ -261,6 +268,7 @@ class Store {
   std::unordered_map<Block, PinState> pins_;
   uint64_t small_pinned_bytes_ = 0;
   uint64_t large_pinned_bytes_ = 0;
+  uint64_t stuck_bytes_ = 0;
   uint32_t awaited_granules_ = 0;          // Of the victims that are pinned.
   uint32_t blocked_by_pins_ = UINT32_MAX;  // Compaction to this size fails until the next Unpin.
 

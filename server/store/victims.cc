@@ -29,7 +29,7 @@ Store::Allocation Store::NextVictim(Block keep, ServerTime now) {
     const bool is_parked = head != kNoBlock && records_.IsParked(head);
     const Chains::Evicted nearer =
         is_parked ? GetNearerTo(*oldest, keep, now) : Chains::Evicted::kNo;
-    if (nearer == Chains::Evicted::kTryAgain) return {Room::kWait};
+    if (nearer == Chains::Evicted::kTryAgain) return {Room::kSoon};
     if (nearer == Chains::Evicted::kYes) continue;
     // Its tail is promised, so it goes to the back. If all are, a broken chain is better than a
     // refused write.
@@ -105,8 +105,13 @@ void Store::UnpinVictim(Block victim) {
   Unpin(victim);
 }
 
+// They no longer count as transfers either, which the next ones would have to wait for.
 void Store::StopAwaitingVictims() {
-  for (auto& [block, pin] : pins_) pin.is_awaited = false;
+  for (auto& [block, pin] : pins_) {
+    if (!std::exchange(pin.is_awaited, false) || std::exchange(pin.is_stuck, true)) continue;
+    PinnedBytesLike(block) -= Bytes(records_.granules(block));
+    stuck_bytes_ += Bytes(records_.granules(block));
+  }
   awaited_granules_ = 0;
 }
 

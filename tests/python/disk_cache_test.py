@@ -56,6 +56,28 @@ def test_the_memcached_port_uses_it_and_a_crash_leaves_nothing(tmp_path):
         assert port.exchange(b"get key filler0\r\n") == b"END\r\n"
 
 
+def test_a_get_of_many_large_values_and_a_long_append_wait_for_nothing_of_their_own(tmp_path):
+    page = bytes(2 << 20)
+    with Server("--memory=32MiB", "--memcached_port=0", *flags(tmp_path, "256MiB")) as server:
+        with server.memcached() as port:
+            port.exchange(store(b"big", 3 * page), *(store(b"k%d" % i, page) for i in range(30)))
+            assert port.exchange(b"get k0 k29 k1 k2 k3 k4\r\n").count(b"VALUE") == 6
+            append = b"append big 0 0 %d\r\n%s\r\n" % (1 << 20, bytes(1 << 20))
+            # It is over the size that always fits, so it may be refused.
+            mib = 7 if port.exchange(append) == b"STORED\r\n" else 6
+            assert port.exchange(b"mg big s\r\n") == b"HD s%d\r\n" % (mib << 20)
+
+
+def test_a_full_member_takes_over_large_values_without_loss(etcd, tmp_path):
+    with Cluster(etcd, "full", "--memory=4MiB", *flags(tmp_path)) as cluster:
+        cluster.join(2)
+        cluster.bench("--records=100", "--value_size=200KiB", "--operations=0")
+        leaving, staying = cluster.servers
+        in_memory = leaving.stats()["records"]
+        assert cluster.cli("cluster", "drain", leaving.address).returncode == 0
+        assert staying.stats()["adopted"] == in_memory > 10
+
+
 def test_members_of_a_cluster_use_it_and_never_serve_what_a_shard_left_behind(etcd, tmp_path):
     with Cluster(etcd, "cached", "--memory=1MiB", *flags(tmp_path)) as cluster:
         cluster.join(2)

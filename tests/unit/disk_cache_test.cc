@@ -162,8 +162,22 @@ TEST_F(DiskCache, ADiskThatStopsHoldsWritesUpOnlyBriefly) {
   for (int i = 0; i < 100; ++i) ASSERT_OK(client->Set(StrCat(i), std::string(40'000, 'v')));
   EXPECT_GT(Stat(*client, "cache_dir_skipped"), 50);
   EXPECT_EQ(ValueOf(*client, "filler0"), kMiss);
+  EXPECT_OK(client->Set("large", std::string(100'000, 'v')));
+  EXPECT_THAT(client->Set("larger", std::string(900'000, 'v')), Is(Code::kNoRoom));
   device.Run();
   EXPECT_EQ(Stat(*client, "transfer_bytes"), 0);
+}
+
+TEST_F(DiskCache, ALongAppendWorksOnAValueInMemoryOrOnDisk) {
+  const std::string value(30'000, 'v');
+  const std::string more(17'000, '+');
+  for (const bool is_evicted : {false, true}) {
+    Evict();
+    ASSERT_OK(client->Set("key", value));
+    if (is_evicted) Evict();
+    ASSERT_OK(client->Append("key", more));
+    EXPECT_TRUE(ValueOf(*client, "key") == value + more);
+  }
 }
 
 TEST_F(DiskCache, TheKeysOfTinyRecordsTakeABoundedHeap) {
