@@ -144,7 +144,10 @@ void Core::Complete(Call& call, Status status) {
   call.state = Call::State::kDone;
   call.status = std::move(status);
   if (!call.status.ok()) {
-    call.result.Resize(0);
+    call.result.Clear();
+  } else if (call.result.is_out_of_memory()) {
+    call.status = Error(Code::kNoRoom, "this process has no memory for a value of ",
+                        FormatSize(call.result.size()), "; read it in ranges");
   } else if (call.result.overflowed()) {
     call.status = BufferTooShort(call.result.size(), call.result.room());
   }

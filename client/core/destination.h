@@ -1,5 +1,6 @@
 #pragma once
 
+#include <new>
 #include <span>
 #include <string>
 #include <utility>
@@ -29,19 +30,21 @@ class Destination {
 
   size_t size() const { return size_; }  // Of the value, even if it does not fit.
   bool overflowed() const { return is_buffer_ && size_ > room(); }
+  bool is_out_of_memory() const { return is_out_of_memory_; }
 
-  // Returns as much of that size as there is room for. It is not for a list.
+  void Clear() { Resize(0); }
+  // Returns as much of that size as there is room for. A list has no room in one piece.
   std::span<char> Resize(size_t size) {
     if (string_ == nullptr) return buffer_.first(size_ = std::min(size, buffer_.size()));
-    size_ = size;
-    if (string_->size() != size) string_->resize(size);
+    if (string_->size() != size) string_->resize(Reserve(size) ? size : 0);
+    size_ = string_->size();
     return *string_;
   }
 
   // Takes that size, and passes `visit` the memory for it. False if there is too little.
   template <typename Visit>
   bool ForEachPartOf(size_t size, Visit visit) {
-    if (string_ == nullptr && size > room()) return false;
+    if (string_ == nullptr ? size > room() : !Reserve(size)) return false;
     is_list() ? list_.ForEachIn(0, size_ = size, visit) : visit(Resize(size));
     return true;
   }
@@ -51,23 +54,37 @@ class Destination {
     size_ = 0;
     if (string_ == nullptr) return;
     string_->clear();
-    if (size > string_->capacity()) string_->reserve(size);
+    is_out_of_memory_ = !Reserve(size);
   }
   void Append(std::string_view part) {
     const size_t offset = std::exchange(size_, size_ + part.size());
+    if (is_out_of_memory_) return;
     if (string_ != nullptr) return static_cast<void>(string_->append(part));
-    buffers().ForEachIn(offset, part.size(), [&](std::span<char> place) {
+    const auto fill = [&](std::span<char> place) {
       CopyTo(place.data(), part.substr(0, place.size()));
       part.remove_prefix(place.size());
-    });
+    };
+    is_list() ? list_.ForEachIn(offset, part.size(), fill)
+              : buffers().ForEachIn(offset, part.size(), fill);
   }
 
  private:
+  // A value can be far larger than its reader expects, and that must fail no other call.
+  bool Reserve(size_t size) {
+    try {
+      if (size > string_->capacity()) string_->reserve(size);
+      return true;
+    } catch (const std::bad_alloc&) {
+      return false;
+    }
+  }
+
   std::string* string_ = nullptr;
   std::span<char> buffer_;
   BufferList<char> list_;  // In place of the buffer, if there are several.
   uint32_t size_ = 0;
   bool is_buffer_ = false;
+  bool is_out_of_memory_ = false;
 };
 
 }  // namespace leasekv::client

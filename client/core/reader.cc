@@ -66,7 +66,7 @@ bool Reader::Advance(CallList& finished) {
     if (get.code == Code::kOk) {
       get.info = {lookup.header().version, lookup.header().flags()};
     } else {
-      get.result.Resize(0);
+      get.result.Clear();
     }
   }
   window_size_ = 0;
@@ -271,6 +271,8 @@ void Reader::TakeValueInResult(Lookup& lookup) const {
 void Reader::BeginRangeRead(Lookup& lookup) {
   const proto::RecordHeader& header = lookup.header();
   if (header.seal == 0) return GoToIndex(lookup);
+  // ReadNow would throw the copy away.
+  if (lookup.call == nullptr && !connection_.trust().HoldsAt(clock_.Now())) return;
   lookup.range_read =
       std::make_unique<RangeRead>(lookup.entry.offset() + header.size() + header.key_size,
                                   header.value_size(), lookup.range(), geometry_.seal_seed);

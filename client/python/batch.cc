@@ -3,7 +3,7 @@
 namespace leasekv::python {
 namespace {
 
-// A batch goes in groups of about this size, and each has the whole timeout.
+// A batch goes in groups of about this size, or of one larger value.
 constexpr size_t kGroupBytes = 16 * kMiB;
 
 bool IsLost(const Status& status) {
@@ -78,7 +78,11 @@ client::Task Batch::RunGroup(client::Job& job, std::span<Entry> group) {
 }
 
 client::Call Batch::CallFor(Entry& entry) const {
-  if (op != proto::Op::kSet) return client::KeyCall(op, entry.key.view, &entry.value);
+  if (op != proto::Op::kSet) {
+    client::Call call = client::KeyCall(op, entry.key.view, &entry.value);
+    call.is_probe = op == proto::Op::kExists;
+    return call;
+  }
   const std::string_view previous = &entry == entries.data() ? "" : (&entry - 1)->key.view;
   client::Call call =
       client::WriteCall(op, {entry.key.view}, client::InBatch(write.options, previous));
@@ -91,17 +95,17 @@ client::Call Batch::CallFor(Entry& entry) const {
   return call;
 }
 
-// Each group has the whole timeout. An ordered job sends its groups together, with the sum of their
-// timeouts, since a later job could get between two of them.
+// Each 16 MiB of a group has the whole timeout. An ordered job sends its groups together, with the
+// sum of their timeouts, since a later job could get between two of them.
 client::Task Batch::Start(client::Job& job) {
   const Duration timeout = job.deadline().timeout();
   for (std::span<Entry> rest = entries; !rest.empty();) {
     size_t count = 0;
     int64_t groups = 0;
     do {
-      for (size_t bytes = 0; count < rest.size() && bytes < kGroupBytes;)
-        bytes += rest[count++].room;
-      ++groups;
+      size_t bytes = 0;
+      while (count < rest.size() && bytes < kGroupBytes) bytes += rest[count++].room;
+      groups += std::clamp<int64_t>(bytes / kGroupBytes, 1, proto::kMaxValueBytes / kGroupBytes);
     } while (count < rest.size() && job.order != client::Job::Order::kAny);
     job.Restart(std::min(timeout, Duration::max() / 2 / groups) * groups);
     (void)co_await RunGroup(job, rest.first(count));

@@ -3,6 +3,8 @@
 import asyncio
 import concurrent.futures
 import random
+import subprocess
+import sys
 
 import leasekv
 import numpy
@@ -28,6 +30,28 @@ def test_a_value_of_a_gibibyte_is_stored_and_read_in_ranges():
                 with pytest.raises(leasekv.InvalidArgument, match="limit of 1GiB"):
                     client.put_from("page", [*parts, b"!"])
                 assert client.get_range("page", 0, 1) is None
+
+
+SHORT_OF_MEMORY = """
+import leasekv, resource, sys
+client = leasekv.Client(sys.argv[1], transport=sys.argv[2], timeout=60)
+client.get("small")
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (size + (32 << 20), -1))
+try:
+    client.get("large")
+except leasekv.NoRoom as error:
+    print(error, client.get("small"))
+"""
+
+
+@pytest.mark.parametrize("transport", ["shm", "tcp"])
+def test_a_value_that_the_client_has_no_memory_for_fails_alone(transport):
+    with Server("--memory=256MiB") as server, leasekv.Client(server.address) as client:
+        client.set_many({"large": bytes(96 * MIB), "small": "v"})
+        said = subprocess.check_output(
+            [sys.executable, "-c", SHORT_OF_MEMORY, server.address, transport], text=True)
+    assert "no memory for a value of 96MiB" in said and said.endswith("b'v'\n")
 
 
 def test_four_writers_of_three_times_the_memory_are_never_refused():

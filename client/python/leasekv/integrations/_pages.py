@@ -119,15 +119,16 @@ class PageStore:
         # put would replace it.
         try:
             sizes = self._client.get_many_into(zip(names, pages, strict=True))
-        except InvalidArgument as too_long:
-            if not too_long.keys:
+        except InvalidArgument as failure:
+            if not failure.keys:
                 raise
-            self._client.delete_many(too_long.keys)
-            sizes = self._client.get_many_into(zip(names, pages))
+            if len(names) > 1:  # Some of its keys may have failed for another reason.
+                return [self._get([name], [page])[0] for name, page in zip(names, pages)]
+            sizes = [-1]
         filled = [size == _size_of(page) for size, page in zip(sizes, pages)]
-        if too_short := [name for name, size, full in zip(names, sizes, filled)
-                         if size is not None and not full]:
-            self._client.delete_many(too_short)
+        if wrong := [name for name, size, full in zip(names, sizes, filled)
+                     if size is not None and not full]:
+            self._client.delete_many(wrong)
         return filled
 
     def _attempt(self, call: Callable[[], _T], miss: _T) -> _T:
