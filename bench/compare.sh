@@ -17,6 +17,7 @@
 #   limits   time and memory at each limit and at a tenth of it, and the refusals past it
 #   python   the Python package against pymemcache, and its asyncio client against redis.asyncio
 #   llm      KV pages through the SGLang connector, against memcpy and against redis-py
+#   ssd      --cache_dir with ten times its memory in pages, against dd and --data_dir
 #   threads  one Client for many threads, against one each, and while a call waits for a recall
 #   durable  --data_dir against a cache and against Redis with appendfsync always
 #   disk     --data_dir with 10M records, ten times its memory: the peak, and the time to start
@@ -39,7 +40,7 @@ parts=$(printf '%s\n' "$@" | grep -E '^[a-z]+$' || echo all)
 [[ ! $parts =~ all|rdma ]] || [[ $* == *--peer* ]] || rdma_address >/dev/null ||
   deploy/install-deps.sh guest
 build_programs >&2
-[[ ! $parts =~ all|python|llm|limits|unread ]] || build leasekv_python >&2
+[[ ! $parts =~ all|python|llm|ssd|limits|unread ]] || build leasekv_python >&2
 [[ ! $parts =~ all|threads ]] || build leasekv-recallbench >&2
 compare=$PWD/bench/compare
 cd "$caller_dir"

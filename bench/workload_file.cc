@@ -195,7 +195,7 @@ Result<Workload> Finish(const ParsedFile& parsed, const std::vector<Property>& p
   if (workload.operations == 0) workload.operations = kUnlimited;
 
   if (workload.value_bytes > kMaxValueBytes) {
-    return refuse_last("field", "fieldcount x fieldlength is over 64MiB; lower one of them");
+    return refuse_last("field", "fieldcount x fieldlength is over 1GiB; lower one of them");
   }
   if (!std::isnormal(workload.mix.total())) {
     return refuse_last("proportion", "the proportions leave nothing to do; make them add up to 1");

@@ -151,7 +151,7 @@ def long_key(address: str, size: int) -> Step:
 
 def long_value(address: str, size: int) -> Step:
     client, value = leasekv.Client(address), bytes(size)
-    return refusal(lambda: client.set("k", value), "limit of 64MiB")
+    return refusal(lambda: client.set("k", value), "limit of 1GiB")
 
 
 def one_connection_more(address: str, size: int) -> Step:

@@ -13,10 +13,10 @@ HEAP_CAP = 128 << 20
 HEAP_CAP_PER_CONNECTION = 256 << 10
 SECONDS_CAP = 60
 
-GROWING = {"key_bytes": 100, "value_bytes": (64 << 20) // 10, "batch_keys": 100_000,
+GROWING = {"key_bytes": 100, "value_bytes": (1 << 30) // 10, "batch_keys": 100_000,
            "connections": 400, "requests_in_flight": 100_000, "lease_holders": 200,
            "waiting_connections": 400}
-REFUSED = {"long_key": 10_240, "long_value": 640 << 20, "one_connection_more": 4096,
+REFUSED = {"long_key": 10_240, "long_value": 2 << 30, "one_connection_more": 4096,
            "replies_never_read": 1 << 30, "no_hello": 1000}
 CONNECTIONS_EACH = {"connections": 1, "lease_holders": 2, "waiting_connections": 1,
                     "one_connection_more": 1, "no_hello": 1}
@@ -27,7 +27,7 @@ WITH_LONG_LEASES = {"lease_holders", "waiting_connections"}
 def capped_server(job: str, size: int) -> Iterator[servers.Server]:
     flags = ["--max_read_lease=60s", "--read_lease_term=60s"] if job in WITH_LONG_LEASES else []
     cap = HEAP_CAP + HEAP_CAP_PER_CONNECTION * size * CONNECTIONS_EACH.get(job, 0)
-    with servers.start("leasekv", 1024, flags=flags) as store:
+    with servers.start("leasekv", 1280, flags=flags) as store:
         resource.prlimit(store.pid, resource.RLIMIT_DATA, (cap, cap))
         store.load("--records=1")
         yield store

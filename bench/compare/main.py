@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import cleaning
 import cluster
+import disk_cache
 import durable
 import large
 import limits
@@ -31,7 +32,7 @@ PARTS: dict[str, Callable[[Report], None]] = {
     "python": python_client.python, "durable": durable.durable,
     "disk": durable.beyond_memory, "cluster": cluster.cluster, "rdma": rdma.rdma,
     "unread": write_first.write_first, "cleaning": cleaning.cleaning,
-    "threads": threads.threads, "llm": llm.llm}
+    "threads": threads.threads, "llm": llm.llm, "ssd": disk_cache.disk_cache}
 
 
 def describe_machine() -> str:
