@@ -131,7 +131,9 @@ enum Switch : uint64_t {
   kMayWinRefill = 1 << 11,  // The first get of a stale, new or ending record is told to refill it.
   kRefillByNewTtl = 1 << 12,  // `refill_ttl` is compared with the TTL that the command leaves.
   kRange = 1 << 13,  // A fetch returns only the part that `range_offset` and `range_length` give.
-  kAllSwitches = (1 << 14) - 1,
+  // A get of a long value brings it into memory. If that works, it fails with kOverSizeLimit.
+  kLeaveInMemory = 1 << 14,
+  kAllSwitches = (1 << 15) - 1,
 };
 
 // A command's optional fields. Each travels only if it is not zero, and is named on the wire by its

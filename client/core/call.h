@@ -26,6 +26,9 @@ struct KeyTurn : ListNode {
 // Where jobs share a core, a get first asks for a value that fits in one message.
 inline constexpr proto::Modifiers kOneMessage{.size_limit = proto::kMaxReplyBody};
 inline constexpr proto::Modifiers kAnySize{.size_limit = UINT64_MAX};
+// A large value that is on the server's disk is read from its memory, which is faster than
+// messages.
+inline constexpr proto::Modifiers kLoadForReader{.switches = proto::kLeaveInMemory};
 
 // Where a get has looked for its value. It does not look there again.
 enum class Tried : uint8_t { kNothing, kLocalCache, kServerMemory };

@@ -128,6 +128,9 @@ void Peer::Add(Call& call) {
   }
   call.peer = this;
   last_job_ = call.job;
+  if (reader_ && call.fetches_whole_value() && call.IsWorthARail() &&
+      call.command.modifiers == &proto::kNoModifiers)
+    call.command.modifiers = &kLoadForReader;
   if (reader_ && (call.command.op == proto::Op::kGet || call.is_probe) &&
       call.tried != Tried::kServerMemory)
     return reader_->Add(call);

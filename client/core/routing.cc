@@ -233,11 +233,13 @@ void Core::SettleReturned() {
       Complete(call, UnknownOutcome(call, call.status));
     } else if (!call.done()) {
       OnFailure(call, Status(call.status));
-    } else if (code == proto::kOverSizeLimit && call.command.modifiers == &kOneMessage) {
+    } else if (const bool is_loaded = call.command.modifiers == &kLoadForReader;
+               code == proto::kOverSizeLimit &&
+               (is_loaded || call.command.modifiers == &kOneMessage)) {
       call.command.modifiers = &kAnySize;
       call.state = Call::State::kUnsent;
       call.status = {};
-      call.tried = Tried::kServerMemory;
+      call.tried = is_loaded ? Tried::kLocalCache : Tried::kServerMemory;
       granted_.PushBack(call);
     } else if (code == proto::kMoved && call.server == nullptr) {
       if (!map()->is_fixed_list) {

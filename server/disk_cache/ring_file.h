@@ -39,15 +39,17 @@ class RingFile final : public CacheDevice {
     Done done;
   };
 
-  RingFile(Fd file, uint64_t size);
+  RingFile(Fd file, Fd direct_file, uint64_t size);
 
   void RunWriter();
   void AwaitWritten(uint64_t position);
+  size_t ReadDirect(uint64_t position, std::span<char> into) const;
   // Calls pread or pwrite for a part of the ring.
   template <typename Char, typename Move>
   void Transfer(uint64_t position, std::span<Char> bytes, Move move);
 
   const Fd file_;
+  const Fd direct_file_;  // The same, with O_DIRECT.
   const uint64_t size_;
   std::atomic<uint64_t> end_ = 0;
   std::atomic<uint64_t> written_ = 0;
@@ -63,6 +65,7 @@ class RingFile final : public CacheDevice {
 
   std::thread writer_;
   std::optional<JobPool> readers_;
+  std::optional<JobPool> large_readers_;
 };
 
 }  // namespace leasekv::server

@@ -93,6 +93,11 @@ bool Pipeline::Fetch(Record current) {
 Progress Pipeline::Answer(Change& change, Record current) {
   const bool succeeds = current != nullptr && change.status.ok();
   if (succeeds && locked_.resident() == nullptr) backing_.Promote(locked_, current);
+  if (succeeds && command_.Has(proto::kLeaveInMemory) && locked_.resident() != nullptr &&
+      current->value_size() > proto::kMaxReplyBody) {
+    outcome_.status = Status(proto::kOverSizeLimit);
+    return Progress::kDone;
+  }
   if (succeeds && !Fetch(current)) return Progress::kWaiting;
   // At most the marks change, and those are not worth a commit.
   if (change.kind == Change::Kind::kAmend && locked_.resident() != nullptr &&

@@ -29,7 +29,7 @@ def test_wrong_flags_are_named(tmp_path, given, message):
 
 
 def test_it_holds_ten_times_the_memory_within_its_size(tmp_path):
-    pages = "--records=320", "--value_size=256KiB", "--verify", "--distribution=uniform"
+    pages = "--records=320", "--value_size=400001", "--verify", "--distribution=uniform"
     with Server("--memory=8MiB", *flags(tmp_path / "new", "200MiB")) as server:
         result = server.bench(*pages, "--workload=b", "--threads=4", "--operations=600")
         assert result["hit_ratio"] == 1
@@ -37,8 +37,8 @@ def test_it_holds_ten_times_the_memory_within_its_size(tmp_path):
         assert stats["cache_dir_reads"] > 200 and stats["cache_dir_errors"] == 0
         assert stats["cache_dir_written_bytes"] <= stats["cache_dir_evicted_bytes"]
         files = pathlib.Path(f"/proc/{server.process.pid}/fd").iterdir()
-        (ring,) = (file for file in files if os.readlink(file).startswith(str(tmp_path)))
-        assert ring.stat().st_size <= 200 << 20
+        (ring,) = {file.stat() for file in files if os.readlink(file).startswith(str(tmp_path))}
+        assert ring.st_size <= 200 << 20
 
 
 def test_the_memcached_port_uses_it_and_a_crash_leaves_nothing(tmp_path):

@@ -180,6 +180,20 @@ TEST_F(DiskCache, ALongAppendWorksOnAValueInMemoryOrOnDisk) {
   }
 }
 
+TEST_F(DiskCache, AValueForALargeBufferIsLoadedAndThenReadFromMemory) {
+  const std::string value = Pattern("key", 1, 100'000);
+  ASSERT_OK(client->Set("key", value));
+  Evict();
+  std::string buffer(256 * kKiB, '\0');
+  ASSERT_OK(client->RegisterBuffer(buffer));
+  ASSERT_EQ(client->GetInto("key", buffer).size, value.size());
+  EXPECT_TRUE(buffer.starts_with(value));
+  EXPECT_EQ(Stat(*client, "cache_dir_reads"), 1);
+  EXPECT_EQ(Stat(*client, "served_gets"), 0);
+  EXPECT_THAT(client->GetInto("absent", buffer).status, Is(Code::kNotFound));
+  ASSERT_OK(client->UnregisterBuffer(buffer));
+}
+
 TEST_F(DiskCache, TheKeysOfTinyRecordsTakeABoundedHeap) {
   for (int i = 0; i < 30'000; ++i) ASSERT_OK(client->Set(StrCat(i), "v"));
   EXPECT_THAT(Stat(*client, "cache_dir_records"),
