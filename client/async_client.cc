@@ -67,9 +67,8 @@ class AsyncClient::Impl {
         [done = std::move(done)](const Status&, std::vector<T> results) {
           if (done) done(std::move(results));
         },
-        [owned, views = std::move(views), work](Job& job, std::vector<T>* results) {
-          return work(job, views, results);
-        });
+        [owned, views = std::move(views), work = std::move(work)](
+            Job& job, std::vector<T>* results) { return work(job, views, results); });
   }
 
   // `call` is still to be given its key and its value. `done` gets it back, with any text result.

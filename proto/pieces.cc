@@ -12,7 +12,8 @@ void ValueHasher::Add(std::string_view bytes) {
     if (part.size() < piece_bytes) {
       if (!open_piece_) open_piece_.emplace(seed_);
       open_piece_->Add(part);
-      if ((open_bytes_ += part.size()) < piece_bytes) return;
+      open_bytes_ += part.size();
+      if (open_bytes_ < piece_bytes) return;
     }
     hashes_.append(BytesOf(open_bytes_ > 0 ? open_piece_->TakeResult() : Hash(part, seed_)));
     open_bytes_ = 0;

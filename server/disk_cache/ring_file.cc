@@ -12,7 +12,7 @@
 namespace leasekv::server {
 namespace {
 
-constexpr size_t kReaders = 8;
+constexpr size_t kSmallReaders = 8;
 // Two such reads keep a disk busy. More would all end together, and leave it idle while the client
 // takes them.
 constexpr size_t kLargeReaders = 2;
@@ -55,7 +55,7 @@ RingFile::RingFile(Fd file, Fd direct_file, uint64_t size)
       direct_file_(std::move(direct_file)),
       size_(size),
       writer_([this] { RunWriter(); }),
-      readers_(std::in_place, "leasekv-load", kReaders, SIZE_MAX),
+      readers_(std::in_place, "leasekv-load", kSmallReaders, SIZE_MAX),
       large_readers_(std::in_place, "leasekv-load", kLargeReaders, SIZE_MAX) {}
 
 // A load may evict, and so append, until it has ended.

@@ -120,7 +120,7 @@ void Chains::LeaveParent(Node& node) {
 
 void Chains::EraseIfUnused(Node& node) {
   if (node.parent != nullptr || !node.followers.empty() || node.parking.linked()) return;
-  nodes_.erase(uint64_t{node.parking.hash});
+  nodes_.erase(nodes_.find(node.parking.hash));
   size_ = nodes_.size();
 }
 

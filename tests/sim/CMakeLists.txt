@@ -78,7 +78,7 @@ leasekv_plant_fault(trust_under_any_list server/net/native_codec.cc
   "engine.list().MayRead(origin.list_id)" "true")
 leasekv_plant_fault(counter_stands_still server/engine/change.cc "*number + amount" "*number")
 leasekv_plant_fault(append_at_the_front server/engine/disk_backing.cc
-  "change.kind == Kind::kPrepend" "change.kind == Kind::kAppend")
+  "Kind::kPrepend) std::swap" "Kind::kAppend) std::swap")
 leasekv_plant_fault(memcached_ignores_cas server/net/memcached/translate.cc
   "(line.version) return Op::kCompareAndSet" "(false) return Op::kCompareAndSet")
 leasekv_plant_fault(forwarding_hides_failure server/net/forwarder.cc
