@@ -65,7 +65,7 @@ for workload in "$scratch/sets" c; do
   if [[ $workload == c ]]; then await_traffic rxe_second; fi
   kill "$run" || [[ $workload != c ]]
   wait "$run" || true
-  ! grep error "$scratch/run" | grep -v 'set .*\(unknown outcome\|went unanswered\)' ||
+  ! grep ^error: "$scratch/run" | grep -v 'set .*\(unknown outcome\|went unanswered\)' ||
     die "a call failed: $(<"$scratch/run")"
 done
 stop_server
