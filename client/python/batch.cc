@@ -69,8 +69,7 @@ client::Task Batch::RunGroup(client::Job& job, std::span<Entry> group) {
   }
   const auto describe = [=, this](size_t i) {
     Entry& entry = group[i];
-    const client::BufferList<char> buffers(
-        std::span(parts).subspan(entry.first_part, entry.part_count));
+    const client::BufferList<char> buffers({parts.data() + entry.first_part, entry.part_count});
     return std::pair(entry.key.view, with == With::kBuffers ? client::Destination(buffers)
                                                             : client::Destination(&entry.value));
   };
