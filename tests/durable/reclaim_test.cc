@@ -75,7 +75,10 @@ TEST_P(FullStore, DeletingRecentKeysFreesSpaceAfterLittleWork) {
   const uint64_t first = count - 24 * kMiB / GetParam();
   const uint64_t end = count - 16 * kMiB / GetParam();
   for (uint64_t i = first; i < end; i += 2) ASSERT_OK(store.Commit({Name(i)}));
-  const uint64_t before = store.disk.bytes_written;
+  // A compaction that the load has left under way is no work for these deletes.
+  uint64_t before = 0;
+  while (std::exchange(before, store.disk.bytes_written) != store.disk.bytes_written)
+    std::this_thread::sleep_for(500ms);
   store.disk.low_mark = store.disk.used_bytes() - kMiB;
   ShrinkDisk();
   ASSERT_NO_FATAL_FAILURE(AwaitLowMark());
