@@ -41,7 +41,9 @@ class BareStore {
 
   Status Commit(const Write& write) const {
     LEASEKV_RETURN_IF_ERROR(database->Admit(write));
-    return database->Write({&write, 1}, /*record_time=*/false);
+    Status written = database->Write({&write, 1}, /*record_time=*/false);
+    disk.OrderBeforeLaterFiles();
+    return written;
   }
   Status Tick() const { return database->Write({}, /*record_time=*/true); }
 

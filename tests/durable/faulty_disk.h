@@ -27,6 +27,10 @@ class FaultyDisk {
   void CopyAfterPowerCut(const std::filesystem::path& from, const std::filesystem::path& to,
                          Random& random);
 
+  // RocksDB orders a write before the flush that reads it with atomics, which TSan cannot see. This
+  // states that order with the lock that a flush takes when it makes its file.
+  void OrderBeforeLaterFiles() const { const std::lock_guard lock(mutex_); }
+
   // The files written through it hold this much, and appends beyond it fail.
   std::atomic<uint64_t> capacity = UINT64_MAX;
   std::atomic<uint64_t> overflows = 0;
@@ -64,7 +68,7 @@ class FaultyDisk {
     std::map<uint64_t, std::string> overwritten;  // What was at each offset, until the next sync.
   };
 
-  std::mutex mutex_;  // Held while a file changes.
+  mutable std::mutex mutex_;  // Held while a file changes.
   std::map<std::string, std::shared_ptr<File>> files_;
   std::atomic<uint64_t> used_bytes_ = 0;
   std::unique_ptr<rocksdb::Env> env_;
