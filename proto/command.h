@@ -37,6 +37,7 @@ enum class Op : uint8_t {
   kOffer = 25,       // From a member: is the shard in the flags expected, in the version's move?
   kAdopt = 26,       // The value is that move's next bytes. The reply counts the records lost.
   kList = 27,        // About the fixed list that the server belongs to; see server_list.h.
+  kRestart = 28,     // Once it has answered, the server stops and starts again with its records.
 
   // From here on they are notifications: they get no reply, and an unknown one is ignored.
   kMore = 128,         // The next part of a value, either way.
@@ -51,6 +52,9 @@ enum class Op : uint8_t {
   // it has finished.
   kPull = 136,
   kEndPull = 137,  // Follows the last of those, with the table of the value's Pieces.
+  // The server's last message as it stops. The requests that it has not answered have changed
+  // nothing, and never will.
+  kGoodbye = 138,
 };
 
 inline bool IsNotification(Op op) { return op >= Op::kMore; }
@@ -101,6 +105,7 @@ constexpr uint32_t TraitsOf(Op op) {
     case Op::kOffer:
       return kControl | kAdmin;
     case Op::kAdopt:
+    case Op::kRestart:
       return kControl | kAdmin | kWrites;
     case Op::kStats:
     case Op::kLease:

@@ -283,6 +283,11 @@ Status Connection::Receive(std::string_view message, CallList& finished) {
   const std::string_view fields = message.substr(0, reply->fields_size);
   message.remove_prefix(fields.size());
   if (reply->op == Op::kError) return {Code::kProtocolError, Escape(message)};
+  if (reply->op == Op::kGoodbye) {
+    for (Call* call = sent_.front(); call != nullptr; call = sent_.After(*call))
+      call->state = Call::State::kUnsent;
+    return Error(Code::kUnavailable, "the server has stopped");
+  }
   if (reply->op == Op::kRecall && on_recall) on_recall(message);
   if (reply->op == Op::kPull && pull_) pull_->has_arrived = true;
   const bool is_part = reply->op == Op::kMore;

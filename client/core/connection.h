@@ -34,6 +34,12 @@ class Connection {
   bool Advance(CallList& finished);
   bool SendRequests();                 // Its sending half.
   std::function<void(Call&)> on_sent;  // If set, it follows the flush.
+  // Advance looks for no message while no reply is due. But a goodbye may come, and would end
+  // every Wait at once.
+  void TakeUnasked(CallList& finished) {
+    if (!failure_.ok()) return;
+    if (const auto message = channel_.Receive()) failure_ = Receive(*message, finished);
+  }
   void Wait(Deadline& deadline) { channel_.Wait(/*for_room=*/has_output(), deadline); }
   // Sends a call, and advances and waits until it is done. Other calls that end meanwhile are not
   // reported.

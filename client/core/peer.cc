@@ -143,8 +143,15 @@ bool Peer::Advance() {
     progress |= connection_->Advance(shared_.returned);
     if (connection_->last_answered() != Instant::min()) connector_.attempts().OnProof();
   }
+  if (!progress && !connection_->awaits_replies() && has_work())
+    connection_->TakeUnasked(shared_.returned);
   // Replies that came before a failure are taken first.
   if (progress || connection_->status().ok()) return progress;
+  // A send may have failed first, while the server's goodbye is still to be read.
+  if (connection_->awaits_replies()) {
+    connection_->channel().CheckPeer();
+    if (connection_->Advance(shared_.returned)) return true;
+  }
   Disconnect(Status(connection_->status()));
   return true;
 }

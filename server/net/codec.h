@@ -69,6 +69,10 @@ class Codec {
   // How many bytes of a value it may be writing to their place just now.
   virtual uint64_t bytes_arriving() const { return 0; }
 
+  // Whether it can tell its client to send again the requests that have no answer, and does so.
+  virtual bool has_goodbye() const { return false; }
+  virtual void SayGoodbye() {}
+
   // Tells the client why, if it can. From then on Decode gives no request.
   virtual void Close(Status why) = 0;
   bool is_closing() const { return !why_closing_.ok(); }

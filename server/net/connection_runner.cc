@@ -11,6 +11,8 @@ constexpr int kStepsPerTurn = 64;
 constexpr size_t kBytesPerTurn = 60 * kKiB;
 // Enough to start all the ordered requests that may be under way, so that they go out together.
 constexpr int kOrderedStepsPerTurn = 3 * kStepsPerTurn;
+// Closing with requests unread resets the connection, which could destroy the goodbye on its way.
+constexpr Duration kLingerAfterGoodbye = 50ms;
 
 Status CheckPermission(const proto::Command& command, Role role) {
   const bool changes_list =
@@ -62,6 +64,9 @@ Activity ConnectionRunner::Serve() {
     parked_ = {};
     ordered_.Clear();
   }
+  // A client that can get no goodbye is served until it pauses. A handover ends by itself.
+  if (is_closing_ && is_drained_ && !codec_->has_goodbye() && ordered_.empty() && !has_transfer())
+    close_at_ = ServerTime();
   codec_->Flush();
   return activity;
 }
@@ -73,6 +78,7 @@ void ConnectionRunner::Tick() {
 
 Status ConnectionRunner::StatusAt(ServerTime now) const {
   LEASEKV_RETURN_IF_ERROR(codec_->StatusAt(now));
+  if (close_at_ && now >= *close_at_) return Error(Code::kUnavailable, "the server stops");
   if (download_) LEASEKV_RETURN_IF_ERROR(download_->watch.StatusAt(now));
   return transfer_.StatusAt(now);
 }
@@ -84,6 +90,7 @@ Activity ConnectionRunner::Step() {
     SendPart();
     return Activity::kBusy;
   }
+  if (RefusesRequests() && TrySayGoodbye()) return Activity::kWaiting;
   if (SendRecalls() || FinishParked() || FinishOrdered()) return Activity::kBusy;
   switch (state_) {
     case State::kAwaitingTurn:
@@ -99,7 +106,18 @@ Activity ConnectionRunner::Step() {
     case State::kDecoding:
       break;
   }
-  return Decode();
+  return RefusesRequests() ? Activity::kWaiting : Decode();
+}
+
+// A request that may have begun to take effect is answered first. The others never run.
+bool ConnectionRunner::TrySayGoodbye() {
+  if (close_at_) return true;
+  const bool has_begun =
+      current_ && (current_->is_queued() || !current_->command().Is(proto::kOnKey));
+  if (has_begun || parked_.has_queued_write()) return false;
+  codec_->SayGoodbye();
+  close_at_ = engine_.Now() + kLingerAfterGoodbye;
+  return true;
 }
 
 bool ConnectionRunner::SendRecalls() {

@@ -31,6 +31,9 @@ class ConnectionRunner {
   // After this, `wake` is not called, and another thread may destroy the runner.
   void StopWaking();
 
+  // For a server that stops: has the connection end soon, with no write left in doubt.
+  void BeginClosing() { is_closing_ = true; }
+
   Pollable& link() { return codec_->link(); }
 
   // Does a bounded amount of work.
@@ -67,6 +70,10 @@ class ConnectionRunner {
   };
 
   Activity Step();
+  bool RefusesRequests() const {
+    return is_closing_ && codec_->has_goodbye() && !control_.is_handover();
+  }
+  bool TrySayGoodbye();
   bool SendRecalls();
   bool FinishParked();
   bool FinishOrdered();
@@ -112,6 +119,8 @@ class ConnectionRunner {
   bool parked_are_waiting_ = false;  // So they need no other look in this turn.
   bool has_had_its_turn_ = false;
   bool is_drained_ = false;
+  bool is_closing_ = false;
+  std::optional<ServerTime> close_at_;
 };
 
 }  // namespace leasekv::server

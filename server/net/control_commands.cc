@@ -46,6 +46,8 @@ Status ControlCommands::Run(const proto::Command& command, Outcome& outcome) {
     }
     case Op::kAdopt:
       return Adopt(command.value, outcome);
+    case Op::kRestart:
+      return service_.restart ? service_.restart() : proto::Unsupported("a restart");
     default:
       return proto::Unsupported("that command");
   }

@@ -15,6 +15,7 @@ class ControlCommands {
   Status Run(const proto::Command& command, Outcome& outcome);
   // Only a handover waits. The last command must then be run again, without its value.
   bool is_waiting() const { return adoption_ && adoption_->awaits_room(); }
+  bool is_handover() const { return adoption_.has_value(); }
 
  private:
   Status Renew(std::string_view body);

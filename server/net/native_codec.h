@@ -25,6 +25,11 @@ class NativeCodec final : public Codec {
     return pulled_ ? channel_->read_progress().asked - *pulled_ : 0;
   }
 
+  bool has_goodbye() const override { return greeted_; }
+  void SayGoodbye() override {
+    channel_->Send(BytesOf(proto::Reply{.op = proto::Op::kGoodbye}), {});
+  }
+
   void Close(Status why) override;
   Status StatusAt(ServerTime now) const override;
 

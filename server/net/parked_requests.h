@@ -13,6 +13,10 @@ namespace leasekv::server {
 class ParkedRequests {
  public:
   bool empty() const { return parked_.empty(); }
+  bool has_queued_write() const {
+    return std::ranges::any_of(parked_,
+                               [](const Parked& parked) { return parked.execution.is_queued(); });
+  }
 
   // Whether `execution` must wait for one of these, to keep a connection's order on each key.
   bool MustPrecede(const Execution& execution) const {

@@ -19,6 +19,7 @@ proto::Stats Service::Stats() const {
   }
   set("connections_made", connections_made);
   set("threads", threads);
+  if (is_warm) set("warm_start", *is_warm ? 1 : 0);
   stats["hits"] = set("one_sided_hits", one_sided_hits_) + set("local_hits", local_hits_) +
                   stats["served_gets"];
   stats["misses"] = set("one_sided_misses", one_sided_misses_) + stats["served_misses"];

@@ -32,6 +32,8 @@ struct Service {
   std::string why_no_rdma;
   uint32_t threads = 1;
   bool busy_poll = false;
+  std::function<Status()> restart;  // Has the server restart soon, or says why it cannot.
+  std::optional<bool> is_warm;      // With a state directory: whether it started with its records.
 
   Access access;
   DelayedFlush delayed_flush;

@@ -62,7 +62,8 @@ Worker::Worker(Service& service, Poller poller, std::unique_ptr<client::EventQue
     : service_(service),
       poller_(std::move(poller)),
       awake_time_(service.busy_poll ? 1s : IdlePolicy::kLongestPoll),
-      member_events_(std::move(member_events)) {
+      member_events_(std::move(member_events)),
+      last_sweep_(service.engine.Now()) {
   if (member_events_) forwarder_.emplace(member_events_->core(), service.forwarded_downloads);
   thread_ = std::thread([this] { Run(); });
 }
@@ -78,6 +79,12 @@ void Worker::Adopt(Arrival arrival) {
   ++connection_count_;
   const std::lock_guard lock(inbox_mutex_);
   arrivals_.push_back(std::move(arrival));
+  poller_.Interrupt();
+}
+
+void Worker::CloseConnections() {
+  const std::lock_guard lock(inbox_mutex_);
+  must_close_ = true;
   poller_.Interrupt();
 }
 
@@ -194,8 +201,10 @@ void Worker::HandleEvents(std::chrono::milliseconds longest) {
 
 void Worker::TakeInbox() {
   std::vector<Arrival> arrivals;
+  bool must_close = false;
   {
     const std::lock_guard lock(inbox_mutex_);
+    must_close = std::exchange(must_close_, false);
     arrivals.swap(arrivals_);
     for (const Connection* connection : to_wake_) {
       if (const auto open = connections_.find(connection); open != connections_.end())
@@ -210,6 +219,11 @@ void Worker::TakeInbox() {
     const Status status =
         poller_.Add(connection.runner->link(), reinterpret_cast<uintptr_t>(&connection));
     status.ok() ? WakeUp(connection) : Close(connection, status);
+  }
+  if (!must_close) return;
+  for (const auto& [key, connection] : connections_) {
+    connection->runner->BeginClosing();
+    WakeUp(*connection);
   }
 }
 

@@ -37,6 +37,7 @@ class Worker {
 
   // Any thread may call these.
   void Adopt(Arrival arrival);
+  void CloseConnections();  // Soon, each as ConnectionRunner::BeginClosing does.
   size_t connection_count() const { return connection_count_; }
   ServerTime last_sweep() const { return last_sweep_; }  // Recent, unless the thread is stuck.
 
@@ -86,6 +87,7 @@ class Worker {
 
   std::mutex inbox_mutex_;
   std::vector<Arrival> arrivals_;
+  bool must_close_ = false;
   std::unordered_set<const Connection*> to_wake_;  // They may have closed since.
   std::atomic<size_t> connection_count_ = 0;
   std::atomic<ServerTime> last_sweep_;
