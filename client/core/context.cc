@@ -50,7 +50,9 @@ Result<std::shared_ptr<AddressCache>> Context::AddressesOf(const proto::Geometry
                                                            size_t servers) {
   const std::lock_guard lock(ForkDetector::Mutex());
   std::erase_if(addresses_, [](const auto& entry) { return entry.second.expired(); });
-  if (auto shared = addresses_[geometry.hash_seed].lock()) return shared;
+  // A server keeps its seed when it restarts with another size.
+  std::weak_ptr<AddressCache>& known = addresses_[geometry.hash_seed ^ geometry.region_bytes];
+  if (auto shared = known.lock()) return shared;
   Mapping memory;
   if (const size_t all = options_.address_cache_bytes; all != 0) {
     const size_t share = std::max(all / servers, std::min(all, kLeastAddressCacheBytes));
@@ -60,7 +62,7 @@ Result<std::shared_ptr<AddressCache>> Context::AddressesOf(const proto::Geometry
     if (options_.numa_node) LEASEKV_RETURN_IF_ERROR(memory.PreferNode(*options_.numa_node));
   }
   auto made = std::make_shared<AddressCache>(std::move(memory));
-  addresses_[geometry.hash_seed] = made;
+  known = made;
   return made;
 }
 

@@ -70,7 +70,7 @@ class Context {
 
   RegisteredBuffers buffers_;
   std::atomic<uint64_t> buffers_version_ = 0;
-  std::map<uint64_t, std::weak_ptr<AddressCache>> addresses_;  // By the server's hash seed.
+  std::map<uint64_t, std::weak_ptr<AddressCache>> addresses_;  // For each server's memory.
   std::list<CoreCounters> counters_;
   std::atomic<Transport> transport_ = Transport::kTcp;
   std::set<std::string> reasons_{""};  // None is dropped, since a thread may be reading it.

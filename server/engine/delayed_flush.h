@@ -14,6 +14,8 @@ class DelayedFlush {
 
   // Replaces the time set before. Any thread may call it.
   void BeginAt(ServerTime time) { begin_at_ = time; }
+  // For a server that has stopped. If a flush has begun and not ended, it is in the past.
+  ServerTime begin_at() const { return flush_ ? ServerTime() : begin_at_.load(); }
 
   // For one thread. Returns how soon it wants to be called again.
   Duration Step(ServerTime now) {

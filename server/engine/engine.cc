@@ -36,14 +36,14 @@ bool Fails(Execution& execution, Status status) {
 
 }  // namespace
 
-Engine::Engine(char* region, const Layout& layout, const Secrets& secrets,
-               const EngineOptions& options, Clock& clock)
+Engine::Engine(char* region, Contents contents, const Layout& layout, const Secrets& secrets,
+               const EngineOptions& options, Clock& clock, Instant time_zero)
     : layout_(layout),
       geometry_(layout.MakeGeometry(secrets.hash_seed, secrets.seal_seed)),
       read_lease_options_(options.read_leases),
       trust_term_(options.trust_term),
       clock_(clock),
-      started_(clock.Now()),
+      time_zero_(time_zero),
       chains_(layout.region_bytes() / kBytesPerChainNode, layout.partitions,
               std::bind_front(&Engine::EvictTail, this)) {
   const size_t max_read_leases = options.read_leases.max_leases.value_or(
@@ -51,17 +51,20 @@ Engine::Engine(char* region, const Layout& layout, const Secrets& secrets,
   for (uint32_t number = 0; number < layout.partitions; ++number) {
     partitions_.push_back(std::make_unique<Partition>(region, layout, geometry_, number,
                                                       options.lease, max_read_leases, chains_,
-                                                      options.observer));
+                                                      options.observer, contents));
   }
   backing_ =
       std::make_unique<MemoryBacking>(layout_, geometry_, partitions_, options.before_upload);
 }
 
 void Engine::Succeed(Succession succession) {
-  silence_ = std::min(succession.silence, trust_term_);
+  silent_until_ =
+      std::max(former_leases_end_, made_at_ + std::min(succession.silence, trust_term_));
   record_trust_ = std::move(succession.record_trust);
-  for (const auto& partition : partitions_)
-    partition->versions = VersionClock(succession.version_origin);
+  for (const auto& partition : partitions_) {
+    partition->versions = VersionClock(
+        std::max(succession.version_origin, partition->versions.OriginAfter(made_at_)));
+  }
 }
 
 void Engine::RecordTrust(ServerTime now) {
@@ -211,6 +214,7 @@ Duration Engine::GrantReadLease(const std::shared_ptr<Mailbox>& holder,
       !partition.policy->Promise(record, hash, now + term, now))
     return 0ns;
   partition.holders.Grant(holder, request.record, now + term);
+  partition.read_leases_end = std::max(partition.read_leases_end, now + term);
   ++partition.read_leases_granted;
   return term;
 }

@@ -13,12 +13,14 @@
 #include "server/engine/backing.h"
 #include "server/engine/cache_device.h"
 #include "server/engine/disk.h"
+#include "server/engine/engine_state.h"
 #include "server/engine/list_membership.h"
 #include "server/engine/memory_backing.h"
 #include "server/engine/ownership.h"
 
 namespace leasekv::server {
 
+class FormerRegion;
 class Pipeline;
 
 struct EngineOptions {
@@ -29,7 +31,7 @@ struct EngineOptions {
   MemoryBacking::BeforeUpload before_upload;
 };
 
-// Random, and new at each start.
+// Random, and new at each start that has no former records.
 struct Secrets {
   uint64_t hash_seed;
   uint64_t seal_seed;
@@ -38,10 +40,11 @@ struct Secrets {
 // What an engine needs to know of the servers that came before it, and to tell those after it.
 struct Succession {
   // Versions follow the clock, so that they rise across restarts and from member to member. This is
-  // what a lasting clock read when the engine was made.
+  // what a lasting clock read when the engine's own read zero.
   Duration version_origin{0};
 
-  // For how long from then a client may still trust a former server. It is at most one trust term.
+  // For how long from the engine's making a client may still be reading a former server's memory,
+  // if that is not this one's. It is at most one trust term.
   Duration silence = Duration::max();
 
   // Is told, before a reply grants trust, that clients may trust this server for so much longer.
@@ -58,11 +61,28 @@ class Engine {
  public:
   // `region` is layout.region_bytes() of zeros.
   Engine(char* region, const Layout& layout, const Secrets& secrets, const EngineOptions& options,
-         Clock& clock);
+         Clock& clock)
+      : Engine(region, Contents::kZeros, layout, secrets, options, clock, clock.Now()) {}
 
   // It comes before any command.
   void Succeed(Succession succession);
-  Duration silence() const { return silence_; }
+  Duration silence() const { return std::max(silent_until_ - made_at_, 0ns); }
+  Duration uptime() const { return Now() - made_at_; }
+
+  // restart.cc: for a server that keeps its records through a restart.
+
+  // Goes on from an engine that had the same clock. With Contents::kSaved, `region` is that one's,
+  // and the state must have its internals. Otherwise MoveIn should follow.
+  Engine(char* region, Contents contents, const Layout& layout, const EngineState& former,
+         const EngineOptions& options, Clock& clock);
+  // Equal only if one engine can take over the other's internals.
+  static uint64_t Fingerprint(const Layout& layout, const LeaseOptions& options);
+  // Copies the most valuable records that fit, before any command. Returns how many did not.
+  // Now and then it tells `expect` where it is writing.
+  uint64_t MoveIn(FormerRegion& former, std::span<const Chains::Pair> chains,
+                  const MemoryBacking::BeforeUpload& expect = nullptr);
+  // No other call may be under way, or follow.
+  EngineState Save();
 
   // Makes it a store: `disk` has every key, and the memory the best of them. It comes before any
   // command. The disk must end its work before this is destroyed.
@@ -86,7 +106,7 @@ class Engine {
     if (now >= trust_recorded_until_.load(std::memory_order_acquire)) RecordTrust(now);
     return TrustTermAt(now);
   }
-  ServerTime Now() const { return ServerTime(clock_.Now() - started_); }
+  ServerTime Now() const { return ServerTime(clock_.Now() - time_zero_); }
 
   // In these calls `now` is a reading of Now() taken after the request arrived.
 
@@ -143,10 +163,14 @@ class Engine {
   Result<proto::Stats> LeasesOf(std::string_view key, ServerTime now);
 
  private:
+  Engine(char* region, Contents contents, const Layout& layout, const Secrets& secrets,
+         const EngineOptions& options, Clock& clock, Instant time_zero);
+
+  void Persist(Archive& archive, std::vector<uint64_t>& parked);
   Partition& PartitionOf(uint64_t hash) const;
   Chains::Evicted EvictTail(uint64_t hash, bool even_if_leased);
   void MarkIndexIncomplete();
-  bool IsSilentAt(ServerTime now) const { return now.time_since_epoch() < silence_; }
+  bool IsSilentAt(ServerTime now) const { return now < silent_until_; }
   void RecordTrust(ServerTime now);
 
   // The fence: nothing is promised beyond the member's authority, so nothing is left when that
@@ -161,12 +185,14 @@ class Engine {
   const proto::Geometry geometry_;
   const ReadLeaseOptions read_lease_options_;
   const Duration trust_term_;
-  Duration silence_ = trust_term_;
   std::mutex record_trust_mutex_;
   std::function<void(Duration)> record_trust_ = Succession().record_trust;
   std::atomic<ServerTime> trust_recorded_until_;  // Covers the replies that are sent before then.
   Clock& clock_;
-  const Instant started_;
+  const Instant time_zero_;
+  ServerTime made_at_;
+  ServerTime former_leases_end_;
+  ServerTime silent_until_{trust_term_};
   Chains chains_;
   std::vector<std::unique_ptr<Partition>> partitions_;
   ListMembership list_;

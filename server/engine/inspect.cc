@@ -11,7 +11,7 @@ proto::Stats Engine::Stats() {
                         {"assured_value_bytes", static_cast<double>(layout_.assured_value_bytes)},
                         {"partitions", count},
                         {"chained_keys", static_cast<double>(chains_.size())},
-                        {"uptime_s", Seconds(Now().time_since_epoch())}};
+                        {"uptime_s", Seconds(uptime())}};
   const auto add = [&](const char* name, uint64_t value) {
     stats[name] += static_cast<double>(value);
   };

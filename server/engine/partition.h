@@ -21,12 +21,12 @@ struct alignas(64) Partition {
   static constexpr size_t kMaxFills = 65'536;
   Partition(char* region, const Layout& layout, const proto::Geometry& geometry, uint32_t number,
             const LeaseOptions& options, size_t max_read_leases, Chains& chains,
-            StoreObserver* observer)
+            StoreObserver* observer, Contents contents)
       : records(region, layout, number),
         policy(options.policy == LeaseOptions::Policy::kStaged
                    ? std::make_unique<StagedPolicy>(records, layout.budget(), options)
                    : std::make_unique<LeasePolicy>(records, layout.budget(), options)),
-        store(region, layout, geometry, number, *policy, chains, observer),
+        store(region, layout, geometry, number, *policy, chains, observer, contents),
         holders(max_read_leases),
         fills(kMaxFills) {}
 
@@ -59,6 +59,7 @@ struct alignas(64) Partition {
 
   ServerTime now;
   ServerTime next_cleaning;
+  ServerTime read_leases_end;  // Of all that it has granted.
   VersionClock versions;
 
   // The transfer that has waited longest for memory. Others let it go first, or a stream of

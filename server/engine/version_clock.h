@@ -14,6 +14,11 @@ class VersionClock {
   // `origin` is what that clock read when the server's own read zero.
   explicit VersionClock(Duration origin = 0ns) : origin_(kLowest + origin.count()) {}
 
+  // A clock with this origin gives none of the versions that this one has given by `now`.
+  Duration OriginAfter(proto::ServerTime now) const {
+    return Duration(std::max(last_ + 1, At(now)) - kLowest) - now.time_since_epoch();
+  }
+
   uint64_t Take(proto::ServerTime now) { return last_ = std::max(last_ + 1, At(now)); }
 
   // For a record from another member, whose clock may be ahead. This clock then runs on from there:

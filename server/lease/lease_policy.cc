@@ -55,6 +55,24 @@ void LeasePolicy::OnReplace(Block record, uint64_t old_charge, ServerTime now) {
   }
 }
 
+// This policy has one pool, and no probation.
+void LeasePolicy::OnRestore(Block record, uint64_t /*key_hash*/, ServerTime now) {
+  const LeaseWord former = LeaseOf(record);
+  const LeaseWord same(former.granted(), former.expires(), former.quiet(),
+                       former.leased() ? former.standing() : LeaseWord::kLapsed);
+  LeaseOf(record) = former.unread() ? LeaseWord::Unread(/*in_written_pool=*/false) : LeaseWord();
+  LeaseOf(record).Update(former.covers_read_lease() ? same.Covering(former.expires()) : same);
+  Requeue(record, now);
+}
+
+void LeasePolicy::Requeue(Block record, ServerTime now) {
+  Pool& pool = PoolOf(record);
+  if (!LeaseOf(record).leased()) return pool.lapsed.PushBack(record);
+  if (!MakeRoomFor(record, now)) return Deny(record, now);
+  pool.leased.PushBack(record);
+  pool.leased_bytes += records_.charge(record);
+}
+
 bool LeasePolicy::Promise(Block record, uint64_t key_hash, ServerTime time, ServerTime now) {
   // Renew first, since the lease word stores an expiry more precisely when the grant is recent.
   OnRenew(record, key_hash, now);

@@ -35,6 +35,8 @@ class LeasePolicy : public ResidencyPolicy {
   void SetAside(uint64_t bytes) final;
   Block NextVictim(ServerTime /*now*/) override { return main_.lapsed.front(); }
   void Park(Block victim) override;
+  void Persist(Archive& archive) override { archive(main_, written_); }
+  void OnRestore(Block record, uint64_t key_hash, ServerTime now) override;
 
   uint64_t leased_bytes() const final { return main_.leased_bytes + written_.leased_bytes; }
   uint64_t target_bytes() const override { return main_.controller.target_bytes(); }
@@ -45,6 +47,8 @@ class LeasePolicy : public ResidencyPolicy {
 
  protected:
   struct Pool {
+    void Persist(Archive& archive) { archive(controller, leased, lapsed, leased_bytes); }
+
     TermController controller;
     RecordQueue leased;  // In order of grant.
     RecordQueue lapsed;
@@ -60,6 +64,8 @@ class LeasePolicy : public ResidencyPolicy {
   // Both require that the record is in no queue. GrantOrDeny returns whether it got the lease.
   bool GrantOrDeny(Block record, uint32_t terms, ServerTime now);
   void GrantToNewRecord(Block record, ServerTime now);
+  // The same holds for this. The record keeps the lease that it has, if the cap allows.
+  void Requeue(Block record, ServerTime now);
 
   // Both require that the record is in its pool's `leased` or `lapsed` queue.
   void Renew(Block record, uint32_t terms, ServerTime now);

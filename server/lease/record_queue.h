@@ -9,6 +9,8 @@ class RecordQueue {
  public:
   explicit RecordQueue(const Records& records) : records_(records) {}
 
+  void Persist(Archive& archive) { archive(front_, back_); }
+
   Block front() const { return front_; }
 
   void PushBack(Block record) {

@@ -27,6 +27,14 @@ void ShadowLru::Clear() {
   while (!order_.empty()) Drop(order_.begin());
 }
 
+void ShadowLru::Persist(Archive& archive) {
+  std::vector<Sample> samples(order_.begin(), order_.end());
+  archive(samples, bytes_, horizon_);
+  if (!archive.is_reading()) return;
+  for (const Sample& sample : samples)
+    places_[sample.key_hash] = order_.insert(order_.end(), sample);
+}
+
 void ShadowLru::Drop(std::list<Sample>::iterator sample) {
   bytes_[sample->written ? 1 : 0] -= sample->weight;
   places_.erase(sample->key_hash);

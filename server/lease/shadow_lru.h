@@ -6,6 +6,7 @@
 #include <unordered_map>
 
 #include "proto/server_time.h"
+#include "server/store/archive.h"
 
 namespace leasekv::server {
 
@@ -21,6 +22,7 @@ class ShadowLru {
   bool Erase(uint64_t key_hash, uint64_t bytes);
 
   void Clear();
+  void Persist(Archive& archive);
 
   // Whether LRU would have evicted a key that was last used at that time.
   bool HasEvicted(proto::ServerTime last_use) const { return last_use <= horizon_; }

@@ -59,9 +59,7 @@ void StagedPolicy::OnMiss(uint64_t key_hash) {
 
 void StagedPolicy::OnInsert(Block record, uint64_t key_hash, ServerTime now) {
   const uint64_t charge = records_.charge(record);
-  held_bytes_ += charge;
-  ++held_records_;
-  headroom_.Add(charge);
+  Count(record);
   insert_pace_.Add(charge, budget_.capacity_bytes, now);
   last_insert_ = now;
   if (++inserts_ % kInsertsPerTarget == 0) ChooseTargets();
@@ -127,6 +125,30 @@ void StagedPolicy::OnEvict(Block record, uint64_t key_hash, ServerTime now) {
 void StagedPolicy::OnDelete(Block record, uint64_t key_hash) {
   if (written_records_ > 0 && lru_.Erase(key_hash, records_.charge(record))) ChooseTargets();
   Remove(record);
+}
+
+// The ghosts are left out: they take 8 bytes for each record, and are soon learned again.
+void StagedPolicy::Persist(Archive& archive) {
+  LeasePolicy::Persist(archive);
+  archive(held_bytes_, held_records_, inserts_, insert_pace_, last_insert_, last_eviction_,
+          headroom_, written_records_, lru_, refills_, first_reads_, probation_, probation_bytes_,
+          probation_target_, last_shift_, shift_detector_, rereads_);
+}
+
+void StagedPolicy::OnRestore(Block record, uint64_t key_hash, ServerTime now) {
+  Count(record);
+  written_records_ += IsWritten(record) ? 1 : 0;
+  NoteUse(record, key_hash, LeaseOf(record).granted());
+  if (!OnProbation(record)) return Requeue(record, now);
+  probation_.PushBack(record);
+  probation_bytes_ += records_.charge(record);
+}
+
+void StagedPolicy::Count(Block record) {
+  const uint64_t charge = records_.charge(record);
+  held_bytes_ += charge;
+  ++held_records_;
+  headroom_.Add(charge);
 }
 
 void StagedPolicy::Remove(Block record) {

@@ -38,6 +38,8 @@ class StagedPolicy final : public LeasePolicy {
   void OnReplace(Block record, uint64_t old_charge, ServerTime now) override;
   Block NextVictim(ServerTime now) override;
   void Park(Block victim) override;
+  void Persist(Archive& archive) override;
+  void OnRestore(Block record, uint64_t key_hash, ServerTime now) override;
   uint64_t target_bytes() const override;
 
  private:
@@ -48,6 +50,7 @@ class StagedPolicy final : public LeasePolicy {
   bool EvictsOldestFirst() const { return rereads_.nearly_all(); }
 
   void NoteUse(Block record, uint64_t key_hash, ServerTime now);
+  void Count(Block record);
   void Remove(Block record);
   void ChooseTargets();
   double ShareOfPool(bool written) const;

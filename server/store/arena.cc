@@ -20,14 +20,14 @@ void AssignBits(std::vector<uint64_t>& words, uint64_t first, uint64_t end, bool
 
 }  // namespace
 
-Arena::Arena(std::span<char> memory)
+Arena::Arena(std::span<char> memory, Contents contents)
     : memory_(memory.data()),
       granules_(memory.size() / kGranuleBytes),
       in_use_(granules_ / 64 + 2),
       unwiped_(in_use_.size() / 64 + 1) {
   AssignBits(in_use_, granules_, in_use_.size() * 64, true);
   lists_.fill(kNoBlock);
-  List(0, granules_);
+  if (contents == Contents::kZeros) List(0, granules_);
 }
 
 Block Arena::FreeBlockFor(uint32_t size) const {

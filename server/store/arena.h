@@ -7,6 +7,7 @@
 
 #include "common/log_scale.h"
 #include "proto/record.h"
+#include "server/store/archive.h"
 
 namespace leasekv::server {
 
@@ -24,7 +25,12 @@ inline constexpr Block kNoBlock = UINT32_MAX;
 // Clients can read all of the memory, so freed memory is tracked and later zeroed by WipeSome.
 class Arena {
  public:
-  explicit Arena(std::span<char> memory);
+  explicit Arena(std::span<char> memory, Contents contents = Contents::kZeros);
+
+  void Persist(Archive& archive) {
+    archive(free_granules_, in_use_, unwiped_, may_have_unwiped_, next_to_wipe_, lists_,
+            nonempty_lists_);
+  }
 
   uint32_t granules() const { return granules_; }
   uint32_t free_granules() const { return free_granules_; }

@@ -87,6 +87,41 @@ void Chains::Unpark(uint64_t hash) {
   EraseIfUnused(*node);
 }
 
+std::vector<Chains::Pair> Chains::AllPairs() {
+  const std::lock_guard lock(mutex_);
+  std::vector<Pair> pairs;
+  for (const auto& [hash, node] : nodes_) {
+    if (node.parent != nullptr) pairs.push_back({hash, node.parent->parking.hash});
+  }
+  return pairs;
+}
+
+std::vector<uint64_t> Chains::AllParked() {
+  const std::lock_guard lock(mutex_);
+  std::vector<uint64_t> hashes;
+  for (const Lists& lists : lists_) {
+    for (const IntrusiveList<Parking>* list : {&lists.due, &lists.parked}) {
+      for (const Parking* item = list->front(); item != nullptr; item = list->After(*item))
+        hashes.push_back(item->hash);
+    }
+  }
+  return hashes;
+}
+
+void Chains::Restore(std::span<const Pair> pairs, std::span<const uint64_t> parked) {
+  const std::lock_guard lock(mutex_);
+  for (const auto& [hash, parent_hash] : pairs) {
+    if (nodes_.size() > max_nodes_) break;
+    Node& node = FindOrAdd(hash);
+    node.parent = &FindOrAdd(parent_hash);
+    node.parent->followers.PushBack(node);
+  }
+  for (const uint64_t hash : parked) {
+    Node& node = FindOrAdd(hash);
+    (node.followers.empty() ? ListsOf(node).due : ListsOf(node).parked).PushBack(node.parking);
+  }
+}
+
 Chains::Node* Chains::Find(uint64_t hash) {
   const auto found = nodes_.find(hash);
   return found != nodes_.end() ? &found->second : nullptr;

@@ -6,7 +6,9 @@
 #include <functional>
 #include <mutex>
 #include <optional>
+#include <span>
 #include <unordered_map>
+#include <vector>
 
 #include "common/intrusive_list.h"
 
@@ -22,6 +24,11 @@ class Chains {
   // Has a tail's own partition evict it. If the tail has a lease, it goes only `even_if_leased`.
   enum class Evicted { kYes, kNo, kTryAgain };
   using EvictTail = std::function<Evicted(uint64_t hash, bool even_if_leased)>;
+
+  struct Pair {
+    uint64_t hash;
+    uint64_t parent_hash;
+  };
 
   Chains(size_t max_nodes, uint32_t partitions, EvictTail evict)
       : evict_tail(std::move(evict)), max_nodes_(max_nodes), lists_(partitions) {}
@@ -44,6 +51,11 @@ class Chains {
   std::optional<uint64_t> TakeDue(uint32_t partition);
   std::optional<uint64_t> OldestParked(uint32_t partition);
   void Unpark(uint64_t hash);
+
+  // For a restart. The pairs must have no ring, as those of AllPairs have none.
+  std::vector<Pair> AllPairs();
+  std::vector<uint64_t> AllParked();  // With those that are due.
+  void Restore(std::span<const Pair> pairs, std::span<const uint64_t> parked);
 
   const EvictTail evict_tail;
 

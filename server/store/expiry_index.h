@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "proto/record.h"
+#include "server/store/archive.h"
 
 namespace leasekv::server {
 
@@ -17,6 +18,12 @@ namespace leasekv::server {
 class ExpiryIndex {
  public:
   explicit ExpiryIndex(uint64_t buckets);
+
+  void Persist(Archive& archive) {
+    int64_t& root = *levels_.back();
+    archive(root);
+    if (root != 0) archive.Array(std::span(nodes_.get(), &root));
+  }
 
   void Add(uint64_t bucket, proto::ServerTime expiry);
 

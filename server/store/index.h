@@ -50,6 +50,8 @@ class Index {
         arena_(arena),
         observer_(observer) {}
 
+  void Persist(Archive& archive) { archive(overflow_granules_); }
+
   // The slot whose entry has the hash's tag and satisfies `matches`, or null.
   template <typename Predicate>
   proto::Entry* Find(uint64_t hash, Predicate matches) const {

@@ -36,6 +36,11 @@ struct Layout {
 
   uint64_t ArenaOffset(uint32_t partition) const;
   uint64_t region_bytes() const { return ArenaOffset(partitions); }
+  // A card translates addresses with huge pages only if the whole mapping consists of them.
+  uint64_t mapped_bytes() const {
+    const uint64_t unit = region_bytes() < 2 * kMiB ? 4 * kKiB : 2 * kMiB;
+    return (region_bytes() + unit - 1) / unit * unit;
+  }
   proto::Geometry MakeGeometry(uint64_t hash_seed, uint64_t seal_seed) const;
 
   Budget budget() const;  // Of one partition.

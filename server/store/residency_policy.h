@@ -47,6 +47,12 @@ class ResidencyPolicy {
   // Takes such a record out of line, until it is renewed or the store evicts it.
   virtual void Park(Block victim) = 0;
 
+  // For a restart in the same memory: all that it needs to go on where it stopped.
+  virtual void Persist(Archive& archive) = 0;
+  // For one in new memory, in place of OnInsert. The record has the lease word that some former
+  // policy gave it. Records come in the order of their grants.
+  virtual void OnRestore(Block record, uint64_t key_hash, ServerTime now) = 0;
+
   virtual uint64_t leased_bytes() const = 0;
   virtual uint64_t target_bytes() const = 0;  // k.
   virtual uint64_t denials() const = 0;

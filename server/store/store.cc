@@ -7,18 +7,43 @@
 namespace leasekv::server {
 
 Store::Store(char* region, const Layout& layout, const proto::Geometry& geometry,
-             uint32_t partition, ResidencyPolicy& policy, Chains& chains, StoreObserver* observer)
+             uint32_t partition, ResidencyPolicy& policy, Chains& chains, StoreObserver* observer,
+             Contents contents)
     : layout_(layout),
       partition_(partition),
       geometry_(geometry),
       records_(region, layout, partition),
-      arena_({region + layout.ArenaOffset(partition), layout.arena_bytes}),
+      arena_({region + layout.ArenaOffset(partition), layout.arena_bytes}, contents),
       first_bucket_(partition * layout.buckets),
       index_(region, geometry, first_bucket_, records_, arena_, observer),
       expiries_(layout.buckets),
       policy_(policy),
       chains_(chains),
       observer_(observer) {}
+
+void Store::Persist(Archive& archive) {
+  if (preparation_) DropPreparation();
+  archive(arena_, index_, expiries_, record_count_);
+}
+
+Block Store::Restore(const proto::RecordHeader& former, uint64_t former_offset, uint64_t key_hash) {
+  if (!index_.HasFreeSlot(key_hash)) {
+    const uint32_t granules = index_.GranulesToGrow(key_hash);
+    const Block larger = granules == 0 ? kNoBlock : arena_.Allocate(granules);
+    if (larger == kNoBlock) return kNoBlock;
+    index_.Grow(key_hash, larger);
+  }
+  const Block record = arena_.Allocate(GranulesFor(former.shape()));
+  if (record == kNoBlock) return kNoBlock;
+  records_.links(record) = {};
+  CopyTo(reinterpret_cast<char*>(&records_.header(record)),
+         {reinterpret_cast<const char*>(&former), former.record_size()});
+  ++record_count_;
+  index_.Insert(key_hash, EntryFor(record, key_hash));
+  NoteExpiry(record, key_hash);
+  Seal(record, ValueHashOf(former, former_offset));
+  return record;
+}
 
 proto::Entry Store::EntryFor(Block record, uint64_t hash) const {
   return {hash, records_.OffsetOf(record), records_.header(record).record_size()};
@@ -282,9 +307,11 @@ void Store::Seal(Block record, uint64_t value_hash) {
 }
 
 uint64_t Store::ValueHashOf(Block record) const {
-  const proto::RecordHeader& header = records_.header(record);
-  return proto::Seal(proto::HashHead(header, records_.OffsetOf(record), geometry_.seal_seed),
-                     header.seal);
+  return ValueHashOf(records_.header(record), records_.OffsetOf(record));
+}
+
+uint64_t Store::ValueHashOf(const proto::RecordHeader& header, uint64_t offset) const {
+  return proto::Seal(proto::HashHead(header, offset, geometry_.seal_seed), header.seal);
 }
 
 proto::Entry* Store::SlotOf(Block record, uint64_t hash) const {

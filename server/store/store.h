@@ -67,7 +67,14 @@ class Store {
   };
 
   Store(char* region, const Layout& layout, const proto::Geometry& geometry, uint32_t partition,
-        ResidencyPolicy& policy, Chains& chains, StoreObserver* observer = nullptr);
+        ResidencyPolicy& policy, Chains& chains, StoreObserver* observer = nullptr,
+        Contents contents = Contents::kZeros);
+
+  // Requires that nothing is pinned.
+  void Persist(Archive& archive);
+  // Adds a copy of a record that a former store, with the same seeds, had at that offset. It evicts
+  // nothing, and gives kNoBlock if there is no room. The caller must tell the policy.
+  Block Restore(const proto::RecordHeader& former, uint64_t former_offset, uint64_t key_hash);
 
   const Records& records() const { return records_; }
   proto::Entry EntryFor(Block record, uint64_t hash) const;
@@ -205,6 +212,7 @@ class Store {
   };
 
   static uint64_t Bytes(uint32_t granules) { return granules * uint64_t{kGranuleBytes}; }
+  uint64_t ValueHashOf(const proto::RecordHeader& header, uint64_t offset) const;
   uint64_t HashOf(Block record) const { return geometry_.HashKey(records_.header(record).key()); }
   bool IsPinned(Block block) const { return !pins_.empty() && pins_.contains(block); }
 
