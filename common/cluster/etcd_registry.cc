@@ -64,6 +64,14 @@ void EtcdRegistry::KeepToClusterOf(const EtcdRegistry& member) {
   is_member_ = true;
 }
 
+void EtcdRegistry::Resume(const History& history) {
+  identity_ = history.identity;
+  is_member_ = true;
+  generation_ = history.generation;
+  latest_ = {.cluster = history.etcd_id, .revision = history.revision};
+  log_length_ = history.log_length;
+}
+
 // Every transaction reads the identity too, since any URL may lead to another etcd.
 Result<Etcd::Snapshot> EtcdRegistry::Run(Etcd::Transaction transaction) {
   transaction.queries.push_back({Key("identity")});
@@ -240,15 +248,26 @@ std::string EtcdRegistry::Alarm() {
 }
 
 Status EtcdRegistry::Drain(uint64_t id, bool stopping) {
+  return Amend(id, [stopping](Member& member) {
+    member.draining = true;
+    member.stopping |= stopping;
+  });
+}
+
+Status EtcdRegistry::SetWeight(uint64_t id, uint64_t weight) {
+  return Amend(id, [weight](Member& member) { member.weight = weight; });
+}
+
+Status EtcdRegistry::Amend(uint64_t id, const std::function<void(Member&)>& change) {
   const std::string key = MemberKey(id);
-  // Each of the two flags is only ever set, so two tries can fail at most.
-  for (int tries = 0; tries < 3; ++tries) {
+  // Each of the three fields changes once in a server's life, so three tries can fail at most.
+  for (int tries = 0; tries < 4; ++tries) {
     LEASEKV_ASSIGN_OR_RETURN(const Etcd::Snapshot before, Run({.queries = {{key}}}));
     if (before.found[0].empty()) break;
-    LEASEKV_ASSIGN_OR_RETURN(Member member, DecodeMember(key, ValueOf(before.found[0])));
-    if (member.draining && (member.stopping || !stopping)) return {};
-    member.draining = true;
-    member.stopping = stopping;
+    LEASEKV_ASSIGN_OR_RETURN(const Member stored, DecodeMember(key, ValueOf(before.found[0])));
+    Member member = stored;
+    change(member);
+    if (member == stored) return {};
     LEASEKV_ASSIGN_OR_RETURN(
         const Etcd::Snapshot after,
         Run({.conditions = {{.key = key, .revision = RevisionOf(before.found[0])}},

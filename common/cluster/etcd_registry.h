@@ -8,6 +8,15 @@ namespace leasekv::cluster {
 // A cluster's keys in etcd. docs/cluster.md describes them.
 class EtcdRegistry final : public Registry {
  public:
+  // What a member has seen of etcd, by which it can tell another etcd, or a restored one.
+  struct History {
+    std::string identity;
+    std::string generation;
+    std::string etcd_id;
+    int64_t revision = 0;
+    int64_t log_length = 0;
+  };
+
   // `protocol` is the version that this process speaks; `timeout` is for each of etcd's URLs.
   EtcdRegistry(const ClusterAddress& address, int protocol, Duration timeout)
       : name_(address.name), protocol_(protocol), etcd_(address.etcd, timeout) {}
@@ -19,6 +28,12 @@ class EtcdRegistry final : public Registry {
   // From now on it refuses every cluster but the one that `member` has joined.
   void KeepToClusterOf(const EtcdRegistry& member);
 
+  // For a member that restarts in place. Resume takes the place of Join.
+  History history() const {
+    return {identity_, generation_, latest_.cluster, latest_.revision, log_length_};
+  }
+  void Resume(const History& history);
+
   // Fails if the URLs lead to different etcds. It waits only for `moment` for one that lags.
   Status CheckOneEtcd(Duration moment = 250ms);
 
@@ -27,6 +42,7 @@ class EtcdRegistry final : public Registry {
   bool is_displaced() const override { return is_displaced_; }
   Result<HeartbeatReply> Heartbeat(uint64_t id) override;
   Status Drain(uint64_t id, bool stopping) override;
+  Status SetWeight(uint64_t id, uint64_t weight) override;
   Status Leave(uint64_t id) override;
   Result<std::vector<Member>> ReadMembers() override;
   Status PublishLiveness(const Member& member) override;
@@ -59,6 +75,7 @@ class EtcdRegistry final : public Registry {
 
   Result<Etcd::Snapshot> Run(Etcd::Transaction transaction);
   Status CheckIdentity(const std::string& found, const std::string& etcd_id);
+  Status Amend(uint64_t id, const std::function<void(Member&)>& change);
   Status EnterGeneration(const Member& self);
   Result<Duration> LongestLiveTerm(const Member& self);
   Result<bool> HasGoneBack(const Etcd::Snapshot& heartbeat);

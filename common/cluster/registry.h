@@ -44,6 +44,7 @@ class Registry {
   virtual bool is_displaced() const = 0;
   virtual Result<HeartbeatReply> Heartbeat(uint64_t id) = 0;
   virtual Status Drain(uint64_t id, bool stopping) = 0;
+  virtual Status SetWeight(uint64_t id, uint64_t weight) = 0;
   virtual Status Leave(uint64_t id) = 0;
   virtual Result<std::vector<Member>> ReadMembers() = 0;
 

@@ -86,6 +86,11 @@ Status Membership::Step() {
   if (reply.epoch != view().map->epoch) LEASEKV_RETURN_IF_ERROR(FetchMap(reply.epoch));
   LEASEKV_RETURN_IF_ERROR(registry_.PublishLiveness(self_));
 
+  // It may have restarted in place with another --memory.
+  const Map known = map();
+  if (const uint16_t own = known->NumberOf(self_.id);
+      own != ShardMap::kNobody && known->members[own].weight != self_.weight)
+    LEASEKV_RETURN_IF_ERROR(registry_.SetWeight(self_.id, self_.weight));
   if (goal_ != Goal::kStay && !self_.stopping) {
     LEASEKV_RETURN_IF_ERROR(registry_.Drain(self_.id, /*stopping=*/true));
     self_.stopping = true;

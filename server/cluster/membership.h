@@ -31,6 +31,9 @@ class Membership : private client::Directory {
   Membership(cluster::Registry& registry, cluster::Member self, Engine& engine,
              Ownership& ownership, const ClusterTimes& times, Clock& clock, ClusterLog log);
 
+  // Goes on as a member that has restarted in place, if it has not been removed. It comes first.
+  void Resume(uint64_t id) { self_.id = view_.id = id; }
+
   // Joins, and takes the first step. Run does that too, but reports no failure.
   Status Start() { return Step(); }
   void Run();

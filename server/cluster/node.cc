@@ -3,9 +3,9 @@
 #include <glog/logging.h>
 
 #include "common/thread.h"
-#include "common/transport/ruled_out.h"
 #include "server/cluster/departure.h"
 #include "server/net/forwarder.h"
+#include "server/net/member_dialer.h"
 
 namespace leasekv::server {
 namespace {
@@ -17,38 +17,13 @@ Duration EtcdTimeout(const ClusterTimes& times) {
   return std::max<Duration>(times.call_timeout(), 1s);
 }
 
-// Offers each of this server's tokens in turn, as they are at the time.
-class MemberDialer final : public client::Dialer {
- public:
-  MemberDialer(std::string address, std::string cluster, const Access& access)
-      : address_(std::move(address)), cluster_(std::move(cluster)), access_(access) {}
-
-  Result<client::Link> Dial(Deadline& deadline) override {
-    LEASEKV_ASSIGN_OR_RETURN(const HostPort member, ParseHostPort(address_, proto::kDefaultPort));
-    std::vector<std::string> tokens = access_.OwnTokens();
-    if (tokens.empty()) tokens.emplace_back();
-    for (std::string& token : tokens) {
-      const Options options{.transport = Transport::kTcp, .auth_token = std::move(token)};
-      Result<client::Link> link =
-          client::NewNetworkDialer(member, options, cluster_)->Dial(deadline);
-      if (link.status().code() != Code::kPermissionDenied) return link;
-    }
-    return Error(
-        kRuledOut,
-        "that member does not share this server's token; give every member the same token files");
-  }
-
- private:
-  const std::string address_;
-  const std::string cluster_;
-  const Access& access_;
-};
-
 }  // namespace
 
 Node::Node(const ClusterOptions& options, const cluster::Member& self, Engine& engine,
            const Access& access)
     : times_{options.lease},
+      name_(options.address.name),
+      address_(self.address),
       engine_(engine),
       ownership_(engine.JoinCluster()),
       membership_registry_(options.address, proto::kProtocolVersion, EtcdTimeout(times_)),
@@ -66,21 +41,66 @@ Node::Node(const ClusterOptions& options, const cluster::Member& self, Engine& e
           },
           times_, SystemClock(), Log) {}
 
-Result<std::unique_ptr<Node>> Node::Join(const ClusterOptions& options, const cluster::Member& self,
-                                         Engine& engine, const Access& access) {
+Result<std::unique_ptr<Node>> Node::Join(ClusterOptions options, const cluster::Member& self,
+                                         Engine& engine, const Access& access,
+                                         const std::optional<SavedMember>& former) {
+  // The others may have read its term, and would remove it after that long.
+  if (former && std::exchange(options.lease, former->term) != former->term) {
+    Log(StrCat("it keeps its term of ", FormatDuration(former->term),
+               "; for a new --etcd_lease, stop it with SIGTERM and start it again"));
+  }
   std::unique_ptr<Node> node(new Node(options, self, engine, access));
+  if (former) {
+    node->keeps_its_place_ = true;  // Even if this start fails.
+    node->membership_registry_.Resume(former->history);
+    node->membership_.Resume(former->id);
+    node->manager_.Resume(former->duties);
+  }
   LEASEKV_RETURN_IF_ERROR(node->membership_registry_.CheckOneEtcd(/*moment=*/1s));
   LEASEKV_RETURN_IF_ERROR(node->membership_.Start());
   node->full_name_ = node->membership_registry_.FullName();
   node->manager_registry_.KeepToClusterOf(node->membership_registry_);
-  LOG(INFO) << "joined the cluster " << Escape(node->full_name_) << " as " << self.address;
+  LOG(INFO) << (former ? "is back in the cluster " : "joined the cluster ")
+            << Escape(node->full_name_) << " as " << self.address;
   LEASEKV_ASSIGN_OR_RETURN(
       node->membership_thread_,
       StartThread("leasekv-etcd", [own = node.get()] { own->membership_.Run(); }));
   LEASEKV_ASSIGN_OR_RETURN(node->manager_thread_, StartThread("leasekv-shards", [own = node.get()] {
                              own->manager_.Run();
                            }));
+  node->keeps_its_place_ = false;
   return node;
+}
+
+Result<bool> Node::IsStillMember(const ClusterOptions& options, const SavedMember& former) {
+  cluster::EtcdRegistry registry(options.address, proto::kProtocolVersion,
+                                 EtcdTimeout({former.term}));
+  registry.Resume(former.history);
+  const Result<cluster::Registry::HeartbeatReply> reply = registry.Heartbeat(former.id);
+  if (reply.ok()) return reply->state == cluster::Registry::HeartbeatReply::State::kMember;
+  return registry.is_displaced() ? Result<bool>(false) : reply.status();
+}
+
+bool Node::is_drained() const {
+  const Membership::View view = membership_.view();
+  const uint16_t self = view.map->NumberOf(view.id);
+  return self != cluster::ShardMap::kNobody && view.map->members[self].draining;
+}
+
+void Node::Pause() {
+  keeps_its_place_ = true;
+  manager_.Pause();
+  manager_thread_.join();
+}
+
+std::optional<SavedMember> Node::Save() {
+  membership_.Stop();
+  membership_registry_.http().Stop();
+  membership_thread_.join();
+  const Membership::View view = membership_.view();
+  if (view.ended || view.id == 0) return std::nullopt;
+  return SavedMember{
+      name_, address_, view.id, times_.lease, membership_registry_.history(), manager_.duties()};
 }
 
 void Node::Leave(const Deadline::Cancelled& interrupted) {
@@ -98,7 +118,7 @@ Node::~Node() {
   manager_registry_.http().Stop();
   if (membership_thread_.joinable()) membership_thread_.join();
   if (manager_thread_.joinable()) manager_thread_.join();
-  if (manager_.is_idle()) (void)membership_.Leave();
+  if (manager_.is_idle() && !keeps_its_place_) (void)membership_.Leave();
 }
 
 }  // namespace leasekv::server

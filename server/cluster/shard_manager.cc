@@ -31,8 +31,20 @@ ShardManager::ShardManager(Membership& membership, cluster::Registry& registry, 
       clock_(clock),
       log_(std::move(log)) {}
 
+// A shard that has been emptied stays closed, since its target has the records.
+void ShardManager::Resume(std::vector<Duty> duties) {
+  duties_ = std::move(duties);
+  for (size_t shard = 0; shard < kShards; ++shard) {
+    Duty& duty = duties_[shard];
+    if (duty.progress != Duty::Progress::kHeld) continue;
+    if (duty.state == State::kLeaving) duty = {State::kOwned};  // Follow lists its keys again.
+    ownership_.Set(shard, duty.state, duty.move);
+  }
+  followed_ = membership_.view();  // It has no map yet, which must not be followed.
+}
+
 void ShardManager::Run() {
-  while (!is_ending()) {
+  while (!is_ending() && !pausing_) {
     const Membership::View view = membership_.view();
     if (view.ended) {
       DropEverything();
@@ -43,7 +55,7 @@ void ShardManager::Run() {
     if (has_moves_) membership_.RequestRefresh();
     if (!has_moves_ || !HandOverSome()) clock_.SleepFor(times_.poll_interval());
   }
-  if (stopping_) return;
+  if (stopping_ || pausing_) return;
   if (!is_idle()) DropEverything();
   retired_ = !stopping_;
 }
@@ -68,7 +80,7 @@ void ShardManager::Follow(const Membership::View& view) {
     has_moves_ |= duty.move != 0;
     if (duty.state == held.state && duty.target == held.target && duty.move == held.move) continue;
     const bool keeps_it = duty.state == State::kOwned || duty.state == State::kLeaving;
-    if (!keeps_it && held.state != State::kForeign && held.progress == Duty::kHeld) {
+    if (!keeps_it && held.state != State::kForeign && held.progress == Duty::Progress::kHeld) {
       log_("a shard was taken from it, so it drops its records");
       DropEverything();
       return;
@@ -81,7 +93,7 @@ void ShardManager::Follow(const Membership::View& view) {
   }
   ownership_.SetEpoch(map.epoch);
   ownership_.SetHandingOver(std::any_of(duties_.begin(), duties_.end(), [](const Duty& duty) {
-    return duty.progress != Duty::kHeld;
+    return duty.progress != Duty::Progress::kHeld;
   }));
   followed_ = view;
   if (lost_with_target > 0) {
@@ -119,7 +131,7 @@ bool ShardManager::HandOverSome() {
   GiveEmptiedShards();
   // With etcd out of reach, a shard that was emptied would stay closed.
   if (std::any_of(duties_.begin(), duties_.end(),
-                  [](const Duty& duty) { return duty.progress == Duty::kEmptied; }))
+                  [](const Duty& duty) { return duty.progress == Duty::Progress::kEmptied; }))
     return false;
   // A flush needs the map to hold still.
   if (engine_.Now() - ownership_.flush_refused_at() < times_.call_timeout()) return false;
@@ -139,7 +151,8 @@ ShardManager::Shards ShardManager::NextBatchFor(uint64_t target) {
   uint64_t bytes = 0;
   for (size_t shard = 0; shard < kShards && bytes < kBatchBytes; ++shard) {
     const Duty& duty = duties_[shard];
-    if (duty.state != State::kLeaving || duty.progress != Duty::kHeld || duty.target != target)
+    if (duty.state != State::kLeaving || duty.progress != Duty::Progress::kHeld ||
+        duty.target != target)
       continue;
     if (!batch.empty() && duty.move != duties_[batch[0]].move) continue;
     batch.push_back(shard);
@@ -205,7 +218,7 @@ Result<uint64_t> ShardManager::Empty(Shards batch, HandoverSender* sender, Durat
         duties_[shard].records += CountRecords(std::string_view(records).substr(before));
         if (progress == Progress::kPartial) send();
       }
-      if (progress == Progress::kDone) duties_[shard].progress = Duty::kEmptied;
+      if (progress == Progress::kDone) duties_[shard].progress = Duty::Progress::kEmptied;
       return progress == Progress::kDone;
     });
     send();
@@ -219,7 +232,7 @@ Result<uint64_t> ShardManager::Empty(Shards batch, HandoverSender* sender, Durat
 void ShardManager::GiveEmptiedShards() {
   Shards emptied;
   for (size_t shard = 0; shard < kShards; ++shard) {
-    if (duties_[shard].progress == Duty::kEmptied) emptied.push_back(shard);
+    if (duties_[shard].progress == Duty::Progress::kEmptied) emptied.push_back(shard);
   }
   for (bool given = emptied.empty(); !given;) {
     Result<ShardMap> map = registry_.ReadMap();
@@ -235,7 +248,7 @@ void ShardManager::GiveEmptiedShards() {
     if (!replaced.ok()) return;
     given = *replaced;
   }
-  for (const size_t shard : emptied) duties_[shard].progress = Duty::kGiven;
+  for (const size_t shard : emptied) duties_[shard].progress = Duty::Progress::kGiven;
 }
 
 }  // namespace leasekv::server

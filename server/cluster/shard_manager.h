@@ -2,6 +2,7 @@
 
 #include <map>
 
+#include "server/cluster/duty.h"
 #include "server/cluster/handover_sender.h"
 #include "server/cluster/membership.h"
 
@@ -16,6 +17,7 @@ namespace leasekv::server {
 //      authority has ended, and with it all that it granted.
 //   3. So a record in a trusted server's memory is the only copy of its key. No miss is read there.
 //   4. A server that has been removed drops every record before it joins again.
+//   5. One that restarts in place keeps its id and its duties. So it is like one that has paused.
 class ShardManager {
  public:
   // Gives a dialer for another member, which accepts this one as an admin.
@@ -29,6 +31,12 @@ class ShardManager {
   void Run();
   void Stop() { stopping_ = true; }
 
+  // Has Run return between two handovers. The duties are then for a successor's Resume, which comes
+  // before its Run.
+  void Pause() { pausing_ = true; }
+  const std::vector<Duty>& duties() const { return duties_; }
+  void Resume(std::vector<Duty> duties);
+
   // Has Run drop what is left, and return. Once it has retired, no client can read a record here.
   void Retire() { retiring_ = true; }
   bool has_retired() const { return retired_; }
@@ -41,18 +49,11 @@ class ShardManager {
   // After Run: whether the server has no record that a client could read.
   bool is_idle() const {
     return std::all_of(duties_.begin(), duties_.end(), [](const Duty& duty) {
-      return duty.state == Ownership::State::kForeign || duty.progress != Duty::kHeld;
+      return duty.state == Ownership::State::kForeign || duty.progress != Duty::Progress::kHeld;
     });
   }
 
  private:
-  struct Duty {
-    Ownership::State state = Ownership::State::kForeign;
-    uint64_t target = 0;  // A member's id.
-    int64_t move = 0;
-    enum { kHeld, kEmptied, kGiven } progress = kHeld;  // Of one that is leaving.
-    uint64_t records = 0;                               // That the target has taken.
-  };
   using Shards = std::vector<size_t>;
 
   void Follow(const Membership::View& view);
@@ -74,6 +75,7 @@ class ShardManager {
   Clock& clock_;
   const ClusterLog log_;
   std::atomic<bool> stopping_ = false;
+  std::atomic<bool> pausing_ = false;
   std::atomic<bool> retiring_ = false;
   std::atomic<bool> retired_ = false;
   std::atomic<bool> at_work_ = false;
