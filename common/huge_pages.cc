@@ -1,6 +1,7 @@
 #include "common/huge_pages.h"
 
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 
 #include <algorithm>
@@ -27,10 +28,19 @@ bool Merge(char* huge_page) { return madvise(huge_page, HugePageBytes(), kCollap
 HugePager::HugePager(const SharedMemory& memory)
     : memory_(memory), merged_(memory.mapping.size() / HugePageBytes()) {}
 
-void HugePager::MergeWhatIsUsed(const std::stop_token& stop) {
+// A number that changes whenever more of the memory is used. A file whose room has been reserved
+// has all its blocks from the start, so then page faults must tell.
+int64_t HugePager::Growth() const {
   struct stat info {};
-  if (fstat(memory_.file.get(), &info) != 0 || info.st_blocks == blocks_seen_) return;
-  blocks_seen_ = info.st_blocks;
+  fstat(memory_.file.get(), &info);
+  if (info.st_blocks * S_BLKSIZE < info.st_size) return info.st_blocks;
+  rusage usage{};
+  getrusage(RUSAGE_SELF, &usage);
+  return usage.ru_minflt;
+}
+
+void HugePager::MergeWhatIsUsed(const std::stop_token& stop) {
+  if (const int64_t growth = Growth(); std::exchange(growth_seen_, growth) == growth) return;
   std::vector<unsigned char> present(HugePageBytes() / PageBytes());
   for (size_t i = 0; i < merged_.size() && !stop.stop_requested(); ++i) {
     char* start = memory_.mapping.data() + i * HugePageBytes();
@@ -40,7 +50,7 @@ void HugePager::MergeWhatIsUsed(const std::stop_token& stop) {
     if (used < present.size() * 7 / 8) continue;
     // A page that was busy may be merged next time. Any other refusal would only be repeated.
     merged_[i] = Merge(start) || errno != EAGAIN;
-    if (!merged_[i]) blocks_seen_ = 0;
+    if (!merged_[i]) growth_seen_ = 0;
   }
 }
 

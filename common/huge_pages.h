@@ -33,11 +33,12 @@ class HugePager {
 
  private:
   void Run(const std::stop_token& stop);
+  int64_t Growth() const;
   bool Populate(size_t page);
 
   const SharedMemory& memory_;
   std::vector<bool> merged_;
-  int64_t blocks_seen_ = 0;
+  int64_t growth_seen_ = 0;
 
   std::mutex mutex_;  // For the next three.
   std::condition_variable_any wakeup_;

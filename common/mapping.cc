@@ -69,13 +69,17 @@ Result<Mapping> Mapping::Private(size_t bytes) {
   return Map(bytes, Access::kReadWrite, MAP_PRIVATE | MAP_ANONYMOUS, -1);
 }
 
+Result<Mapping> Mapping::OfFile(const Fd& file, Access access) {
+  struct stat info {};
+  if (fstat(file.get(), &info) != 0) return SystemError("find the size of shared memory");
+  return Map(info.st_size, access, MAP_SHARED, file.get());
+}
+
 Result<Mapping> Mapping::OfSealedFile(const Fd& file, Access access) {
   const int seals = fcntl(file.get(), F_GET_SEALS);
-  struct stat info {};
-  if (seals < 0 || (seals & F_SEAL_SHRINK) == 0 || fstat(file.get(), &info) != 0) {
+  if (seals < 0 || (seals & F_SEAL_SHRINK) == 0)
     return Error(Code::kProtocolError, "the peer shared memory that is not sealed");
-  }
-  return Map(info.st_size, access, MAP_SHARED, file.get());
+  return OfFile(file, access);
 }
 
 // Not through libnuma, which prints and exits on some errors.

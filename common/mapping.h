@@ -21,8 +21,9 @@ class Mapping {
 
   static Result<Mapping> Private(size_t bytes);
 
-  // Maps a file from another process. It must be sealed against shrinking, or that process could
-  // end this one with SIGBUS.
+  // Whoever can shrink the file can end this process with SIGBUS.
+  static Result<Mapping> OfFile(const Fd& file, Access access);
+  // The same, if the file is sealed against that.
   static Result<Mapping> OfSealedFile(const Fd& file, Access access);
 
   Mapping() = default;

@@ -9,14 +9,26 @@ add_library(leasekv_engine STATIC
   cluster/departure.cc cluster/failure_detector.cc cluster/handover_sender.cc
   cluster/membership.cc cluster/planner.cc cluster/shard_manager.cc
   engine/change.cc engine/disk_backing.cc engine/disk_cache_backing.cc engine/disk_jobs.cc
-  engine/engine.cc engine/evicted_keys.cc engine/handover.cc
+  engine/engine.cc engine/evicted_keys.cc engine/former_region.cc engine/handover.cc
   engine/inspect.cc engine/list_membership.cc engine/memory_backing.cc engine/pipeline.cc
+  engine/restart.cc engine/selection.cc
   lease/holder_table.cc lease/read_term.cc
   net/access.cc net/connection_runner.cc net/control_commands.cc net/forwarder.cc
   net/native_codec.cc net/service.cc net/tickets.cc
   store/arena.cc store/chains.cc store/expiry_index.cc store/index.cc store/room.cc store/store.cc
   store/victims.cc)
 target_link_libraries(leasekv_engine PUBLIC leasekv_client leasekv_cluster leasekv_policy)
+
+# A server uses a former one's memory as it is only if both were built from the same such files.
+file(GLOB internals CONFIGURE_DEPENDS engine/restart.cc lease/* store/* ../common/log_scale.h ../proto/*.h)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${internals})
+set(internals_hash "")
+foreach(file IN LISTS internals)
+  file(SHA256 ${file} file_hash)
+  string(SHA256 internals_hash "${internals_hash}${file_hash}")
+endforeach()
+set_source_files_properties(engine/restart.cc PROPERTIES
+  COMPILE_DEFINITIONS LEASEKV_INTERNALS_HASH="${internals_hash}")
 
 add_library(leasekv_server STATIC
   cluster/node.cc disk_cache/ring_file.cc
@@ -28,10 +40,11 @@ add_library(leasekv_server STATIC
   net/memcached/login.cc net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
   net/memcached/text_codec.cc net/memcached/text_codec_login.cc net/memcached/translate.cc
   net/acceptor.cc net/metrics.cc net/metrics_server.cc net/worker.cc server.cc
-  cache_list.cc trust_marker.cc)
+  state/memory_checksum.cc state/saved_state.cc state/state_directory.cc state/state_keeper.cc
+  cache_list.cc cgroup.cc marker_file.cc trust_marker.cc)
 target_link_libraries(leasekv_server
   PUBLIC leasekv_engine PkgConfig::GLOG
-  PRIVATE leasekv_program PkgConfig::EVENT PkgConfig::PROMETHEUS PkgConfig::ROCKSDB)
+  PRIVATE leasekv_program nlohmann_json::nlohmann_json PkgConfig::EVENT PkgConfig::PROMETHEUS PkgConfig::ROCKSDB)
 
 add_executable(leasekv-server flags.cc main.cc)
 target_link_libraries(leasekv-server

@@ -3,11 +3,13 @@
 #include <glog/logging.h>
 #include <sys/stat.h>
 
+#include "client/core/connection.h"
 #include "common/cluster/address.h"
 #include "common/transport/resolver.h"
 #include "common/transport/socket.h"
 #include "proto/limits.h"
 #include "server/durable/list_file.h"
+#include "server/net/member_dialer.h"
 
 namespace leasekv::server {
 namespace {
@@ -41,9 +43,41 @@ bool OthersMayBeRunning(const Assignment& assignment) {
   });
 }
 
+// A server that does not answer says nothing against the list.
+bool HasLeftList(const std::string& address, uint64_t list_id, const Access& access,
+                 Deadline& deadline) {
+  Result<client::Link> link = MemberDialer(address, /*cluster=*/"", access).Dial(deadline);
+  if (!link.ok()) return false;
+  client::CoreCounters counters;
+  std::string text;
+  client::Call ask{.command = {.op = proto::Op::kList}, .result = &text};
+  if (!client::Connection(std::move(*link), SystemClock(), counters).Await(ask, deadline).ok())
+    return false;
+  return static_cast<proto::ListState>(ask.reply.flags & 0xff) == proto::ListState::kClosed ||
+         (ask.reply.version != list_id && ask.reply.version != proto::kNoList);
+}
+
 }  // namespace
 
-void KeepCacheList(ListMembership& list, const fs::path& folder, const Endpoint& endpoint) {
+Status ConfirmList(const Assignment& assignment, const Tokens& tokens) {
+  if (assignment.state == proto::ListState::kClosed)
+    return Error(Code::kUnavailable, "its list of servers was being changed");
+  const Result<std::vector<std::string>> list =
+      cluster::ParseServerList(assignment.list, proto::kDefaultPort);
+  if (assignment.list.empty() || !list.ok()) return {};
+  Access access;
+  LEASEKV_RETURN_IF_ERROR(access.SetTokens(tokens));
+  Deadline deadline(SystemClock(), 2 * kProbeTime);
+  for (const std::string& address : *list) {
+    Deadline share = deadline.Share(2);
+    if (address != assignment.own_address && HasLeftList(address, assignment.id, access, share))
+      return Error(Code::kUnavailable, Escape(address), " has left the list ", assignment.list);
+  }
+  return {};
+}
+
+void KeepCacheList(ListMembership& list, const fs::path& folder, const Endpoint& endpoint,
+                   const std::optional<Assignment>& kept) {
   const fs::path own_folder = folder / StrCat("leasekv-lists-", geteuid());
   const fs::path path = own_folder / endpoint.ToString();
   // A cache must run even where it cannot write files, so a failure to save is not an error.
@@ -54,9 +88,9 @@ void KeepCacheList(ListMembership& list, const fs::path& folder, const Endpoint&
     return Status();
   };
 
-  Assignment former;
+  Assignment former = kept.value_or(Assignment());
   if (Result<Assignment> saved = ReadListFile(path);
-      saved.ok() && IsOwnFolder(own_folder) && OthersMayBeRunning(*saved)) {
+      !kept && saved.ok() && IsOwnFolder(own_folder) && OthersMayBeRunning(*saved)) {
     former = std::move(*saved);
     LOG(INFO) << "it is still in the list " << Escape(former.list);
   }

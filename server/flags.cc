@@ -7,6 +7,7 @@
 #include "common/files.h"
 #include "common/number_text.h"
 #include "common/program/flags.h"
+#include "server/cgroup.h"
 
 DEFINE_uint32(port, leasekv::proto::kDefaultPort, "The port for TCP and RDMA. 0 takes a free one.");
 DEFINE_string(bind, "127.0.0.1",
@@ -21,8 +22,14 @@ DEFINE_int32(memcached_port, -1,
              "Speak memcached's text and meta protocol on this port. -1 is none.");
 DEFINE_bool(memcached_insecure, false,
             "Allow --memcached_port beyond loopback on a server with no --auth_token_file.");
-DEFINE_int32(metrics_port, -1, "Serve /metrics and /health over HTTP on this port. -1 is none.");
-DEFINE_string(memory, "256MiB", "Memory for records and their index, from 1MiB.");
+DEFINE_int32(metrics_port, -1,
+             "Serve /metrics, /health, /ready and /live over HTTP on this port. -1 is none.");
+DEFINE_string(memory, "256MiB",
+              "Memory for records and their index, from 1MiB. In a cgroup with a limit, the "
+              "default follows that.");
+DEFINE_string(state_dir, "", "Keep the records through a restart, in this folder on a tmpfs.");
+DEFINE_string(max_downtime, "30s",
+              "After a longer time without service, those records are dropped.");
 DEFINE_string(data_dir, "",
               "Keep every record on disk in this folder, and the best of them in memory. Without "
               "it, a cache.");
@@ -52,7 +59,9 @@ DEFINE_string(etcd_cert_file, "", "A certificate to show to etcd.");
 DEFINE_string(etcd_key_file, "", "That certificate's key.");
 DEFINE_string(etcd_user, "", "Log in to etcd as this user.");
 DEFINE_string(etcd_password_file, "", "A file with that user's password.");
-DEFINE_uint32(threads, 1, "Threads that serve requests. One-sided GETs need none.");
+DEFINE_uint32(threads, 1,
+              "Threads that serve requests. One-sided GETs need none. In a cgroup with a CPU "
+              "quota, the default follows that.");
 DEFINE_bool(
     busy_poll, false,
     "Have each of --threads poll and never sleep, for the lowest latency. Each takes a core.");
@@ -87,19 +96,37 @@ Status BadFlag(const Parts&... parts) {
   return Error(Code::kInvalidArgument, "--", parts...);
 }
 
+uint64_t MostMemoryBytes() {
+  return std::min<uint64_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE),
+                            Layout::kMaxMemoryBytes);
+}
+
 Result<uint64_t> MemoryFlag(const char* name, const std::string& text, uint64_t least) {
   LEASEKV_ASSIGN_OR_RETURN(const uint64_t bytes, ForFlag(name, ParseSize(text)));
-  const uint64_t installed = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
-  const uint64_t most = std::min(installed, Layout::kMaxMemoryBytes);
+  const uint64_t most = MostMemoryBytes();
   if (bytes >= least && bytes <= most) return bytes;
   return BadFlag(name, " must be from ", FormatSize(least), " to ", FormatSize(most),
                  " on this host, not ", FormatSize(bytes));
 }
 
+// The rest of the limit is for what the server takes beyond --memory.
+void TakeDefaultsFromCgroup(ServerOptions& options) {
+  constexpr uint64_t kProgramBytes = 32 * kMiB;
+  const CgroupLimits limits = CgroupLimits::Read();
+  if (!FlagIsSet("threads") && limits.cores) {
+    options.threads = std::min<uint64_t>(
+        {*limits.cores, std::max(std::thread::hardware_concurrency(), 1U), kMaxThreads});
+  }
+  if (FlagIsSet("memory") || limits.memory_bytes.value_or(UINT64_MAX) > MostMemoryBytes()) return;
+  const uint64_t others = kProgramBytes + (options.disk ? options.disk->memory_bytes : 0);
+  const uint64_t left = *limits.memory_bytes - std::min(*limits.memory_bytes, others);
+  options.memory_bytes = std::max(left / 4 * 3 / kMiB * kMiB, Layout::kMinMemoryBytes);
+}
+
 // An unset variable in a script must not turn a store into a cache, or a protection off.
 Status RefuseEmptyFlags() {
   for (const char* name : {"bind", "auth_token_file", "admin_token_file", "data_dir", "backup_dir",
-                           "cache_dir", "etcd_ca_file"}) {
+                           "cache_dir", "state_dir", "etcd_ca_file"}) {
     if (FlagIsSet(name) && gflags::GetCommandLineFlagInfoOrDie(name).current_value.empty())
       return BadFlag(name, " is empty; give it a value, or drop it");
   }
@@ -135,6 +162,16 @@ Result<std::optional<DiskCacheOptions>> DiskCacheFlags() {
                            ForFlag("cache_dir_size", ParseSize(FLAGS_cache_dir_size)));
   if (bytes < kMiB) return BadFlag("cache_dir_size must be at least 1MiB, not ", FormatSize(bytes));
   return DiskCacheOptions{FLAGS_cache_dir, bytes};
+}
+
+Result<std::optional<StateOptions>> StateFlags() {
+  if (FLAGS_state_dir.empty()) {
+    LEASEKV_RETURN_IF_ERROR(RefuseFlags({"max_downtime"}, "needs --state_dir"));
+    return std::nullopt;
+  }
+  LEASEKV_ASSIGN_OR_RETURN(const Duration downtime,
+                           ForFlag("max_downtime", ParseDuration(FLAGS_max_downtime)));
+  return StateOptions{FLAGS_state_dir, downtime};
 }
 
 Result<std::optional<ClusterOptions>> ClusterFlags() {
@@ -237,11 +274,13 @@ Examples:
   leasekv-server --memory=1GiB
   leasekv-server --memory=64GiB --threads=4 --bind=192.0.2.1 --auth_token_file=token --rdma=on
   leasekv-server --memcached_port=11211 --metrics_port=9411
+  leasekv-server --memory=16GiB --state_dir=/dev/shm/leasekv
   leasekv-server --data_dir=data --backup_dir=backups
   leasekv-server --memory=16GiB --cache_dir=cache --cache_dir_size=500GiB
   leasekv-server --etcd=http://127.0.0.1:2379 --cluster=demo
 
-SIGHUP reads the token files again.
+SIGHUP reads the token files again. SIGTERM stops it, and a member of a cluster hands its shards
+over first. SIGUSR2 stops it for a restart in place, and a member with --state_dir keeps them.
 )",
                        __FILE__, "allow it 256KiB for each of --max_connections, or lower that"};
 
@@ -287,6 +326,8 @@ Result<ServerOptions> OptionsFromFlags() {
   LEASEKV_ASSIGN_OR_RETURN(options.memory_bytes,
                            MemoryFlag("memory", FLAGS_memory, Layout::kMinMemoryBytes));
   LEASEKV_ASSIGN_OR_RETURN(options.disk, DiskFlags());
+  TakeDefaultsFromCgroup(options);
+  LEASEKV_ASSIGN_OR_RETURN(options.state, StateFlags());
   LEASEKV_ASSIGN_OR_RETURN(options.disk_cache, DiskCacheFlags());
   LEASEKV_ASSIGN_OR_RETURN(options.cluster, ClusterFlags());
   LEASEKV_ASSIGN_OR_RETURN(options.rdma, RdmaFlag());

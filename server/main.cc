@@ -49,15 +49,15 @@ Result<int> AwaitStop(Server& server, const sigset_t& signals) {
     }
     const int signal = sigtimedwait(&signals, nullptr, ready ? &kFailurePoll : &kReadinessPoll);
     if (signal == SIGHUP) ReloadTokens(server);
-    if (signal == SIGTERM || signal == SIGINT) return signal;
+    if (signal == SIGTERM || signal == SIGINT || signal == SIGUSR2) return signal;
   }
 }
 
 // A handover takes as long as its records need, and gives up by itself when it makes no progress.
 // So systemd is asked for more time for as long as it lasts.
-void LeaveCluster(Server& server, const sigset_t& signals) {
+Status Stop(Server& server, Server::Shards shards, const sigset_t& signals) {
   Instant extend_at = Instant::min();
-  server.LeaveCluster([&] {
+  return server.Stop(shards, [&] {
     if (const Instant now = SystemClock().Now(); now >= extend_at) {
       NotifyServiceManager(StrCat("EXTEND_TIMEOUT_USEC=", 30s / 1us));
       extend_at = now + 5s;
@@ -69,12 +69,18 @@ void LeaveCluster(Server& server, const sigset_t& signals) {
   });
 }
 
-Status Run(const std::vector<std::string>& arguments) {
+// Returns whether the program is to start again.
+Result<bool> Run(const std::vector<std::string>& arguments) {
   if (!arguments.empty()) {
     return Error(Code::kInvalidArgument, "unexpected argument ", Quote(arguments.front()),
                  "; write flags as --name=value");
   }
-  LEASEKV_ASSIGN_OR_RETURN(const ServerOptions options, OptionsFromFlags());
+  LEASEKV_ASSIGN_OR_RETURN(ServerOptions options, OptionsFromFlags());
+  std::atomic<bool> restarts = false;
+  options.on_restart = [&restarts] {
+    restarts = true;
+    kill(getpid(), SIGUSR2);
+  };
   LEASEKV_RETURN_IF_ERROR(MoveToNumaNode());
   RaiseFileLimit(options.max_connections);
   if (options.disk) LimitHeap(options.threads);
@@ -82,8 +88,9 @@ Status Run(const std::vector<std::string>& arguments) {
   // Blocked before any thread starts, so that only this one sees them.
   sigset_t signals;
   sigemptyset(&signals);
-  for (const int signal : {SIGTERM, SIGINT, SIGHUP}) sigaddset(&signals, signal);
+  for (const int signal : {SIGTERM, SIGINT, SIGHUP, SIGUSR2}) sigaddset(&signals, signal);
   pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  std::signal(SIGUSR2, SIG_DFL);  // The program before a restart has ignored it.
   std::signal(SIGPIPE, SIG_IGN);  // A log reader that goes away must not end the server.
 
   LEASEKV_ASSIGN_OR_RETURN(const std::unique_ptr<Server> server,
@@ -94,10 +101,16 @@ Status Run(const std::vector<std::string>& arguments) {
       << "requests for keys wait for the first " << FormatDuration(server->silence())
       << ", until no client can be trusting a former server";
   LEASEKV_ASSIGN_OR_RETURN(const int signal, AwaitStop(*server, signals));
-  LOG(INFO) << "stopping on SIG" << sigabbrev_np(signal);
-  NotifyServiceManager("STOPPING=1");
-  LeaveCluster(*server, signals);
-  return {};
+  const bool starts_again = signal == SIGUSR2 && restarts;
+  LOG(INFO) << (starts_again ? "restarting" : StrCat("stopping on SIG", sigabbrev_np(signal)));
+  NotifyServiceManager(starts_again ? "RELOADING=1" : "STOPPING=1");
+  const Status stopped =
+      Stop(*server, signal == SIGUSR2 ? Server::Shards::kKeep : Server::Shards::kHandOver, signals);
+  if (!starts_again && !stopped.ok()) return stopped;
+  LOG_IF(ERROR, !stopped.ok()) << stopped.message();
+  // A second request may have come meanwhile, and would stop the next program.
+  std::signal(SIGUSR2, SIG_IGN);
+  return starts_again;
 }
 
 }  // namespace
@@ -105,9 +118,14 @@ Status Run(const std::vector<std::string>& arguments) {
 
 int main(int argc, char** argv) {
   using leasekv::server::kProgram;
+  const std::vector<char*> command(argv, argv + argc + 1);
   const std::vector<std::string> arguments = leasekv::ParseCommandLine(kProgram, argc, argv);
   FLAGS_logtostderr = true;
   google::InitGoogleLogging(argv[0]);
-  const leasekv::Status status = leasekv::server::Run(arguments);
-  return status.ok() ? 0 : leasekv::ReportError(kProgram, status);
+  const leasekv::Result<bool> starts_again = leasekv::server::Run(arguments);
+  if (!starts_again.ok()) return leasekv::ReportError(kProgram, starts_again.status());
+  if (!*starts_again) return 0;
+  // By its name, so that an upgraded program takes over.
+  execvp(command[0], command.data());
+  return leasekv::ReportError(kProgram, leasekv::SystemError("start the program again"));
 }

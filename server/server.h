@@ -2,55 +2,28 @@
 
 #include <memory>
 #include <optional>
-#include <string>
 #include <vector>
 
 #include "common/huge_pages.h"
 #include "server/cleaner.h"
-#include "server/cluster/options.h"
-#include "server/durable/options.h"
 #include "server/net/acceptor.h"
 #include "server/net/metrics_server.h"
+#include "server/options.h"
 
 namespace leasekv::server {
 
 class Node;
+class StateKeeper;
 
-enum class RdmaMode {
-  kAuto,  // Offer RDMA if it can be set up.
-  kOn,    // Do not start without it.
-  kOff,
-};
-
-struct DiskCacheOptions {
-  std::string folder;
-  uint64_t bytes = 0;
-};
-
-struct ServerOptions {
-  HostPort listen{"127.0.0.1", proto::kDefaultPort};  // Port 0 takes any free one.
-  Tokens tokens;
-  bool insecure = false;
-  uint64_t memory_bytes = Layout::kDefaultMemoryBytes;
-  uint32_t threads = 1;
-  bool busy_poll = false;  // The workers never sleep.
-  size_t max_connections = 4096;
-  RdmaMode rdma = RdmaMode::kAuto;
-  std::string rdma_device;
-  uint8_t rdma_traffic_class = 0;
-  uint32_t rdma_receive_buffers = SharedReceives::kDefaultBuffers;
-  std::optional<uint16_t> memcached_port;
-  bool memcached_insecure = false;
-  std::optional<uint16_t> metrics_port;
-  std::optional<DiskOptions> disk;  // None makes it a cache.
-  std::optional<DiskCacheOptions> disk_cache;
-  std::optional<ClusterOptions> cluster;
-  EngineOptions engine;
-};
-
-// A running server. Destroying it closes every connection.
+// A running server. Destroying it without Stop breaks its connections, and keeps no state.
 class Server {
  public:
+  // What a member of a cluster does with its shards when it stops.
+  enum class Shards {
+    kHandOver,
+    kKeep,  // For a restart in place. One that is drained, or has no state directory, cannot.
+  };
+
   static Result<std::unique_ptr<Server>> Start(const ServerOptions& options, Clock& clock);
 
   ~Server();
@@ -63,8 +36,9 @@ class Server {
   // For connections made from now on. A failure changes nothing.
   Status SetTokens(const Tokens& tokens);
 
-  // A member hands its shards over, unless `interrupted` says to stop at once.
-  void LeaveCluster(const Deadline::Cancelled& interrupted);
+  // Ends its connections in order, and saves its state if it has a directory for that. A handover
+  // ends at once if `interrupted` says so. Only destruction may follow.
+  Status Stop(Shards shards, const Deadline::Cancelled& interrupted);
 
   // Ok if it answers requests.
   Status Health() const;
@@ -72,20 +46,33 @@ class Server {
   Status Failure() const;
 
  private:
-  Server();
+  explicit Server(Clock& clock);
 
+  Status StartParts(const ServerOptions& options);
   Status Listen(const ServerOptions& options);
-  Status StartEngine(const ServerOptions& options, const Layout& layout, Clock& clock);
+  Status MakeEngine(const ServerOptions& options);
+  Status StartEngine(const ServerOptions& options);
+  Status StartService(const ServerOptions& options);
   Status JoinCluster(const ServerOptions& options);
   Status OfferRdma(const ServerOptions& options);
-  Status OfferMetrics(Fd listener);
+  Status OfferMetrics();
+  Status CheckWorkers() const;
+  void CloseConnections();
+  Status SaveState(Instant last_served);
+
+  Clock& clock_;
+  std::atomic<bool> stopping_ = false;
 
   // Destroyed from the bottom up. The port is given up only when no thread can grant trust any
   // more, since a successor counts its silence from when it has the port.
   SharedMemory region_;
   std::optional<HugePager> pager_;
   Listeners listeners_;
+  Fd metrics_listener_;
   Endpoint endpoint_;
+  std::vector<uint16_t> ports_;  // Those that take writes.
+  std::string member_address_;
+  std::unique_ptr<StateKeeper> keeper_;
   std::optional<Engine> engine_;
   std::unique_ptr<Disk> disk_;
   std::unique_ptr<CacheDevice> cache_device_;

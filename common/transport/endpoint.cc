@@ -108,6 +108,11 @@ bool Endpoint::IsLoopback() const {
          (IN6_IS_ADDR_V4MAPPED(&v6.sin6_addr) && v6.sin6_addr.s6_addr[12] == IN_LOOPBACKNET);
 }
 
+bool Endpoint::IsWildcard() const {
+  const std::string text = ToString();
+  return text.starts_with("0.0.0.0:") || text.starts_with("[::]:");
+}
+
 std::string Endpoint::ToString() const {
   std::array<char, NI_MAXHOST> host{};
   if (getnameinfo(address(), size_, host.data(), host.size(), nullptr, 0, NI_NUMERICHOST) != 0) {

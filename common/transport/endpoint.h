@@ -37,6 +37,7 @@ class Endpoint {
   uint16_t port() const;
   Endpoint WithPort(uint16_t port) const;
   bool IsLoopback() const;
+  bool IsWildcard() const;
   std::string ToString() const;
 
  private:

@@ -252,7 +252,8 @@ Result<std::unique_ptr<Channel>> ConnectShm(std::string_view name, std::string_v
     return SystemError("send to the server's local socket");
   }
   LEASEKV_ASSIGN_OR_RETURN(const std::vector<Fd> files, ReceiveFiles(socket, 2, deadline));
-  LEASEKV_ASSIGN_OR_RETURN(Mapping region, Mapping::OfSealedFile(files[0], Mapping::Access::kRead));
+  // A file in a state directory cannot be sealed. Only the server's own user can change it.
+  LEASEKV_ASSIGN_OR_RETURN(Mapping region, Mapping::OfFile(files[0], Mapping::Access::kRead));
   LEASEKV_ASSIGN_OR_RETURN(Mapping rings,
                            Mapping::OfSealedFile(files[1], Mapping::Access::kReadWrite));
   if (rings.size() != sizeof(Rings)) {

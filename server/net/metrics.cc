@@ -27,6 +27,7 @@ constexpr std::array kMetrics = {
     Metric{"transfer_bytes", "transfer_bytes", "Memory pinned by large values on their way."},
     Metric{"lease_term_seconds", "lease_term_s", "The residency lease term: T."},
     Metric{"uptime_seconds", "uptime_s", "Time since the server started."},
+    Metric{"warm_start", "warm_start", "1 if it started with the records in its --state_dir."},
     Metric{"read_leases", "read_leases", "Read leases now held."},
     Metric{"chained_keys", "chained_keys", "Keys that follow another in a chain, or are followed."},
     Metric{"writes_total", "writes", "Values stored."},

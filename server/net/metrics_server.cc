@@ -31,15 +31,21 @@ void Handle(evhttp_request* request, void* context) {
   const auto& sources = *static_cast<const MetricsServer::Sources*>(context);
   const char* given = evhttp_uri_get_path(evhttp_request_get_evhttp_uri(request));
   const std::string_view path = given != nullptr ? given : "";
-  const Status health = sources.health();
+  const auto probe = [request](const Status& status) {
+    Respond(request, status.ok() ? HTTP_OK : HTTP_SERVUNAVAIL, "text/plain",
+            status.ToString() + "\n");
+  };
   if (path == "/metrics") {
     Respond(request, HTTP_OK, "text/plain; version=0.0.4",
-            FormatMetrics(sources.stats(), health.ok()));
+            FormatMetrics(sources.stats(), sources.health().ok()));
   } else if (path == "/health") {
-    Respond(request, health.ok() ? HTTP_OK : HTTP_SERVUNAVAIL, "text/plain",
-            health.ToString() + "\n");
+    probe(sources.health());
+  } else if (path == "/ready") {
+    probe(sources.readiness());
+  } else if (path == "/live") {
+    probe(sources.liveness());
   } else {
-    Respond(request, HTTP_NOTFOUND, "text/plain", "try /metrics or /health\n");
+    Respond(request, HTTP_NOTFOUND, "text/plain", "try /metrics, /health, /ready or /live\n");
   }
 }
 

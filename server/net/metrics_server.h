@@ -16,13 +16,15 @@ struct evhttp;
 
 namespace leasekv::server {
 
-// Serves /metrics for Prometheus and /health, over HTTP, on a thread of its own.
+// Serves /metrics for Prometheus and three probes, over HTTP, on a thread of its own.
 class MetricsServer {
  public:
-  // Both are called on the metrics thread.
+  // All are called on the metrics thread.
   struct Sources {
     std::function<proto::Stats()> stats;
     std::function<Status()> health;
+    std::function<Status()> readiness;
+    std::function<Status()> liveness;
   };
 
   static Result<std::unique_ptr<MetricsServer>> Start(Fd listener, Sources sources);
