@@ -11,9 +11,13 @@ target_include_directories(leasekv_client PUBLIC include)
 target_link_libraries(leasekv_client PUBLIC leasekv_common PRIVATE leasekv_cluster leasekv_proto)
 
 if(LEASEKV_BUILD_PROGRAMS)
-  add_executable(leasekv-cli cli/cluster.cc cli/doctor.cc cli/host_checks.cc cli/main.cc cli/top.cc)
+  add_library(leasekv_record_stream STATIC cli/record_stream.cc) # The tests link it too.
+  target_link_libraries(leasekv_record_stream PUBLIC leasekv_proto)
+  add_executable(leasekv-cli cli/cluster.cc cli/doctor.cc cli/host_checks.cc cli/main.cc
+    cli/restart.cc cli/top.cc cli/transfer.cc)
   target_link_libraries(leasekv-cli
-    PRIVATE leasekv_client leasekv_cluster leasekv_program nlohmann_json::nlohmann_json)
+    PRIVATE leasekv_client leasekv_cluster leasekv_program leasekv_record_stream
+            nlohmann_json::nlohmann_json)
 
   # What is installed, as leasekv::client too.
   add_library(leasekv_shared SHARED $<TARGET_OBJECTS:leasekv_client>)

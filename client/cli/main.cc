@@ -9,7 +9,9 @@
 
 #include "client/cli/cluster.h"
 #include "client/cli/doctor.h"
+#include "client/cli/restart.h"
 #include "client/cli/top.h"
+#include "client/cli/transfer.h"
 #include "client/cluster/fixed_list.h"
 #include "client/core/dialer.h"
 #include "common/cluster/address.h"
@@ -59,6 +61,9 @@ Commands:
   leases KEY               Show the key's residency lease and read leases.
   backup [NAME]            Copy the store to NAME in the server's --backup_dir, and print NAME.
                            By default it is the time, in UTC.
+  export                   Write every record to stdout, with its TTL and flags.
+  import                   Store the records of an export, from stdin.
+  restart                  Restart each server in turn, in place, and wait until it is back.
   cluster status           Show a cluster's members, their shares, and the moves under way.
   cluster drain SERVER     Have that member hand over its shards, and wait until it can be stopped.
   set-list [FORMER...]     Make --server the list that its servers belong to, in place of the
@@ -212,6 +217,24 @@ Status Backup(Client& client, Arguments given) {
   return made;
 }
 
+Status Export(Client& client, Arguments /*arguments*/) {
+  if (isatty(STDOUT_FILENO) != 0)
+    return Error(Code::kInvalidArgument, "an export is binary; send it to a file or a pipe");
+  return cli::Export(client, std::cout, std::cerr);
+}
+
+Status Import(Client& client, Arguments /*arguments*/) {
+  if (isatty(STDIN_FILENO) != 0)
+    return Error(Code::kInvalidArgument, "give the export on stdin, from a file or a pipe");
+  return cli::Import(client, std::cin, std::cerr);
+}
+
+// A large server that has to move its records takes long, so the default timeout is long.
+Status Restart(Client& client, Arguments /*arguments*/) {
+  LEASEKV_ASSIGN_OR_RETURN(const Duration timeout, ParseDuration(FLAGS_timeout));
+  return cli::Restart(client, FlagIsSet("timeout") ? timeout : 2min, std::cout);
+}
+
 Status Cluster(Arguments words, Duration timeout) {
   LEASEKV_RETURN_IF_ERROR(client::CheckTimeout(timeout));
   if (words[0] == "status" && words.size() == 1)
@@ -287,6 +310,9 @@ Result<Command> FindCommand(Arguments words) {
       {"keys", {"[PREFIX]"}, Keys},
       {"leases", {"KEY"}, Leases},
       {"backup", {"[NAME]"}, Backup},
+      {"export", {}, Export},
+      {"import", {}, Import},
+      {"restart", {}, Restart},
       {"cluster", {"status|drain", "[SERVER]"}, nullptr},
       {"set-list", {"[FORMER...]"}, nullptr},
       {"doctor", {}, nullptr},
