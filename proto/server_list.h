@@ -42,7 +42,8 @@ enum class ListAction : uint8_t {
   kAsk,
   kReserve,  // These two succeed only for a server with no list, or with this one.
   kConfirm,
-  kClose,  // These two need the admin token. Their TTL is a number that names the change.
+  // These two need the admin token. Their TTL is a number that names the change.
+  kClose,  // The list is the one that the server is leaving, if it is.
   kOpen,   // With kNoList it leaves the server with none.
 };
 

@@ -54,7 +54,8 @@ struct ListedServer {
   }
 
   std::string address;
-  Core* core = nullptr;  // Of its own, while the list is changed.
+  Core* core = nullptr;             // Of its own, while the list is changed.
+  std::vector<std::string> leaves;  // The list that it is taken out of meanwhile.
   std::string name;
   std::string reply_value;
   Status answer{Code::kUnavailable};
@@ -142,7 +143,7 @@ class Changer {
 
     const Duration number = clock_.Now().time_since_epoch() % proto::kMaxTtl;
     for (ListedServer& server : servers_)
-      LEASEKV_RETURN_IF_ERROR(Act(server, ListAction::kClose, {}, number));
+      LEASEKV_RETURN_IF_ERROR(Act(server, ListAction::kClose, server.leaves, number));
     clock_.SleepFor(proto::AtMostOnServer(change_.trust_term));
     LEASEKV_RETURN_IF_ERROR(CheckStoresAreEmpty());
     for (const ListedServer& server : servers_) {
@@ -201,12 +202,14 @@ class Changer {
       for (const std::string& address : former) {
         if (std::ranges::count(change_.list, address) > 0) continue;
         if (!AddServer(address).ok()) continue;
-        const ListedServer& server = servers_.back();
+        ListedServer& server = servers_.back();
+        server.leaves = former;
         const auto is_same = [&](const ListedServer& other) {
           return other.identity == server.identity;
         };
-        if (!server.Has(proto::ListId(former)) || FindServer(servers_, is_same) != &server)
-          servers_.pop_back();
+        // One that has no list may be about to join this one.
+        const bool is_concerned = server.Has(proto::ListId(former)) || server.Has(proto::kNoList);
+        if (!is_concerned || FindServer(servers_, is_same) != &server) servers_.pop_back();
       }
     }
     if (const ListedServer* lost = FindUnaccountedFor(servers_);

@@ -61,6 +61,10 @@ Status ListMembership::Apply(ListAction action, uint64_t id, std::string_view na
       [[fallthrough]];
     case ListAction::kConfirm:
       if (member_of_ == id) return {};
+      if (assignment_.state == ListState::kNone && ended_lists_.contains(id)) {
+        return Error(proto::kWrongList, "the server has been taken out of this list; ",
+                     proto::HowToChangeList(named.list, ""));
+      }
       if (assignment_.state == ListState::kNone ||
           (assignment_.state == ListState::kReserved && assignment_.id == id)) {
         return id == proto::kNoList ? Status() : Become(std::move(named));
@@ -68,6 +72,9 @@ Status ListMembership::Apply(ListAction action, uint64_t id, std::string_view na
       return Refusal();
     case ListAction::kClose:
       change_ = change;
+      for (const uint64_t ended : {id, assignment_.id}) {
+        if (ended != proto::kAloneList && ended != proto::kNoList) ended_lists_.insert(ended);
+      }
       named = assignment_;
       named.state = ListState::kClosed;
       return Become(std::move(named));

@@ -3,6 +3,7 @@
 #include <atomic>
 #include <functional>
 #include <mutex>
+#include <set>
 #include <string>
 
 #include "common/clock.h"
@@ -57,6 +58,8 @@ class ListMembership {
   mutable std::mutex mutex_;
   Assignment assignment_;
   Duration change_{0};  // Names the change that has closed it.
+  // Lists that a change has ended. A client that stalled while it joined one must not revive it.
+  std::set<uint64_t> ended_lists_;
   Save save_;
   std::atomic<uint64_t> member_of_ = kUnclaimed;
 };
