@@ -22,6 +22,7 @@
 #   durable  --data_dir against a cache and against Redis with appendfsync always
 #   disk     --data_dir with 10M records, ten times its memory: the peak, and the time to start
 #   cluster  what routing and forwarding cost a GET, and what a join costs the hit ratio
+#   restart  --state_dir: the time without service, the peak memory, and the hit ratio across it
 #   unread   the hit ratio when writes come before their reads, against memcached
 #   cleaning what expiry and wiping cost, and how soon they are done
 #   rdma     against perftest: on this host's RDMA device, or else on SoftRoCE in a guest

@@ -20,7 +20,7 @@ declare -A packages=(
   [guest]="qemu-system-x86 busybox-static kmod cpio xz-utils iproute2 ibverbs-providers jq"
   [test]="memcached redis-server perftest iperf3 python3 jq git libmemcached-tools nutcracker prometheus
           python3-pytest python3-numpy python3-pymemcache python3-pylibmc python3-redis python3-pip
-          dpkg-dev fakeroot file systemd clang-22 libclang-rt-22-dev
+          python3-yaml dpkg-dev fakeroot file systemd clang-22 libclang-rt-22-dev
           etcd-server etcd-client nftables openssl"
   [lint]="git clang-format clang-22 libclang-rt-22-dev clang-tidy-22 shellcheck flake8 mypy python3-numpy jq"
 )

@@ -42,7 +42,7 @@ add_library(leasekv_transport_suites OBJECT
   transports/async.cc transports/buffers.cc transports/conformance.cc transports/edits.cc
   transports/faults.cc transports/loading.cc transports/local_cache.cc transports/protocol.cc
   transports/pages.cc transports/race.cc transports/scenarios.cc transports/sharing.cc
-  transports/hooks.cc transports/upgrades.cc)
+  transports/hooks.cc transports/restart.cc transports/upgrades.cc)
 target_link_libraries(leasekv_transport_suites PUBLIC leasekv_test_support)
 leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_transport_suites)
 
@@ -70,7 +70,8 @@ if(NOT LEASEKV_SANITIZE MATCHES thread)
             unit/write_first_test.cc unit/fabric_test.cc unit/idle_policy_test.cc
             unit/index_test.cc unit/large_write_test.cc unit/rdma_reads_test.cc
             unit/chains_test.cc unit/disk_cache_test.cc unit/pieces_test.cc
-    LIBRARIES leasekv_plan leasekv_test_support)
+            unit/list_membership_test.cc unit/restart_test.cc unit/state_files_test.cc
+    LIBRARIES leasekv_plan leasekv_record_stream leasekv_test_support)
   add_subdirectory(sim)
 endif()
 

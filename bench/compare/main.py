@@ -18,6 +18,7 @@ import llm
 import peers
 import python_client
 import rdma
+import restart
 import servers
 import sizes
 import threads
@@ -32,7 +33,8 @@ PARTS: dict[str, Callable[[Report], None]] = {
     "python": python_client.python, "durable": durable.durable,
     "disk": durable.beyond_memory, "cluster": cluster.cluster, "rdma": rdma.rdma,
     "unread": write_first.write_first, "cleaning": cleaning.cleaning,
-    "threads": threads.threads, "llm": llm.llm, "ssd": disk_cache.disk_cache}
+    "threads": threads.threads, "llm": llm.llm, "ssd": disk_cache.disk_cache,
+    "restart": restart.restart}
 
 
 def describe_machine() -> str:

@@ -20,7 +20,7 @@ auto ChosenTarget() {
   const std::map<std::string_view, void (*)(FuzzedDataProvider&)> targets = {
       {"requests", Requests}, {"memcached", Memcached}, {"replies", Replies},
       {"records", Records},   {"workloads", Workloads}, {"traces", Traces},
-      {"etcd", Etcd},         {"stored", Stored}};
+      {"etcd", Etcd},         {"stored", Stored},       {"restart", Restart}};
   const char* name = std::getenv("LEASEKV_FUZZ");
   Require(name != nullptr && targets.contains(name), "LEASEKV_FUZZ names a target");
   return targets.at(name);

@@ -16,6 +16,7 @@ void Workloads(FuzzedDataProvider& input);
 void Traces(FuzzedDataProvider& input);
 void Etcd(FuzzedDataProvider& input);
 void Stored(FuzzedDataProvider& input);
+void Restart(FuzzedDataProvider& input);
 
 void Require(bool holds, std::string_view what);
 

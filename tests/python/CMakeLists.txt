@@ -1,8 +1,11 @@
-set(suites cluster cluster_etcd cluster_fence cluster_handover cluster_stop cluster_tokens defaults
+set(suites cluster cluster_etcd cluster_fence cluster_handover cluster_restart cluster_stop
+           cluster_tokens defaults
            disk_cache durable encryption memcached_clients memcached_differential memcached_flags
-           memcached_login memcached_pipelining memcached_port metrics operations server_list)
+           memcached_login memcached_pipelining memcached_port metrics operations restart
+           server_list)
 if(LEASEKV_BUILD_PYTHON)
-  list(APPEND suites calls cluster_clients cluster_faults concurrency large_pages llm package
+  list(APPEND suites calls cluster_clients cluster_faults concurrency container export large_pages
+                     llm package
                      timeouts)
 endif()
 if(LEASEKV_SANITIZE)

@@ -45,7 +45,8 @@ install_packages() {
   fi
   sed "s|=/usr/bin/|=$root/usr/bin/|" "$root/lib/systemd/system/leasekv.service" \
     >"$scratch/leasekv.service"
-  quietly systemd-analyze verify "$scratch/leasekv.service"
+  cp "$root/lib/systemd/system/run-leasekv.mount" "$scratch"
+  quietly systemd-analyze verify "$scratch"/{leasekv.service,run-leasekv.mount}
   [[ ! -s $scratch/log ]] || die "systemd finds fault with the unit: $(<"$scratch/log")"
   pass 'the packages install'
 }
@@ -116,4 +117,5 @@ in_guest --add="$python" --add="$scratch/from-package/from-package" --add="$scra
   --copy="$library" --copy="$site" --copy="$root/usr/lib/libleasekv.so.0" \
   env PYTHONHOME=/usr PYTHONPATH="$site" LD_LIBRARY_PATH="$LD_LIBRARY_PATH" \
   tests/scripts/installed-rdma.sh
+tests/scripts/systemd.sh "$scratch"/packages/leasekv_*.deb
 check_removal

@@ -91,3 +91,9 @@ leasekv_plant_fault(handover_without_recall server/engine/handover.cc
   "!partition->holders.Recall(hash, nullptr, claim, now)" "false")
 leasekv_plant_fault(rejoin_with_old_values server/cluster/shard_manager.cc
   "engine_.Advance(flush, engine_.Now())" "Progress::kDone")
+leasekv_plant_fault(restart_ignores_read_leases server/engine/engine.cc
+  "std::max(former_leases_end_, " "std::max(made_at_, ")
+leasekv_plant_fault(goodbye_with_a_write_queued server/net/connection_runner.cc
+  "has_begun || parked_.has_queued_write()" "false")
+leasekv_plant_fault(restart_opens_emptied_shards server/cluster/shard_manager.cc
+  "if (duty.progress != Duty::Progress::kHeld) continue" "")

@@ -67,6 +67,8 @@ void Cluster::Inflict(Fault fault) {
       return std::exchange(client, StartClient())->Exit();
     case Fault::kCrashServer:
       return RestartServer(number);
+    case Fault::kRestartInOrder:
+      return RestartInOrder(number);
     case Fault::kCutOffFromEtcd:
     case Fault::kCutOffFromMembers:
     case Fault::kStopEtcd:
@@ -121,6 +123,23 @@ void Cluster::RestartServer(size_t number) {
   StartServer(number);
   world_.tally.Add(Seen::kServerRestart);
   world_.Trace("server ", number, ": starts");
+}
+
+// A cache keeps its records, and a member its shards. Nothing tells the ledger of a loss.
+void Cluster::RestartInOrder(size_t number) {
+  ServerProcess& server = servers_[number].back();
+  Member* const member = world_.plan.clustered() ? &members_[number].back() : nullptr;
+  if ((!server.has_answered() && world_.dice.Chance(0.8)) ||
+      (member != nullptr && !member->Pause()))
+    return;
+  server.StopInOrder();
+  if (member != nullptr) member->Stop();
+  if (world_.dice.Chance(0.3)) world_.scheduler.SleepUntil(world_.EndOfFault());
+  world_.Trace("server ", number, ": starts again");
+  if (world_.plan.durable || (member != nullptr && !member->can_be_resumed()))
+    return StartServer(number);
+  servers_[number].emplace_back(world_, ledger_, platter_, StrCat("server ", number), &server);
+  if (member != nullptr) members_[number].emplace_back(world_, etcd_, servers_, number, member);
 }
 
 // A crash at a random time would hardly ever fall between a write and its sync.

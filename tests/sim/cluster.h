@@ -27,6 +27,7 @@ class Cluster {
   void InflictOnMember(Fault fault, size_t number, Time until);
   void StartServer(size_t number);
   void RestartServer(size_t number);
+  void RestartInOrder(size_t number);
   void StopMember(size_t number);
   void AwaitUnsyncedWrite();
   void ChangeClock(Host& host);

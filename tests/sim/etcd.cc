@@ -122,6 +122,14 @@ Status Etcd::Link::Drain(uint64_t id, bool stopping) {
       .status();
 }
 
+Status Etcd::Link::SetWeight(uint64_t id, uint64_t weight) {
+  return Call([this, id, weight] {
+           if (etcd_.members_.contains(id)) etcd_.members_[id].weight = weight;
+           return true;
+         })
+      .status();
+}
+
 Status Etcd::Link::Leave(uint64_t id) {
   return Call([this, id] { return etcd_.Remove(id, *this); }).status();
 }

@@ -49,6 +49,7 @@ class Etcd::Link final : public cluster::Registry {
   bool is_displaced() const override { return false; }
   Result<HeartbeatReply> Heartbeat(uint64_t id) override;
   Status Drain(uint64_t id, bool stopping) override;
+  Status SetWeight(uint64_t id, uint64_t weight) override;
   Status Leave(uint64_t id) override;
   Result<std::vector<cluster::Member>> ReadMembers() override;
   Status PublishLiveness(const cluster::Member& member) override;
@@ -58,6 +59,8 @@ class Etcd::Link final : public cluster::Registry {
   Result<int64_t> ReadEpoch() override;
   Result<cluster::ShardMap> ReadMap() override;
   Result<bool> ReplaceMap(const cluster::ShardMap& next) override;
+
+  void Resume(uint64_t id) { etcd_.joined_through_[id] = this; }
 
   std::function<bool(uint64_t id)> has_authority;  // Whether its server has it as that member.
   Time cut_until{0};

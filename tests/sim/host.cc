@@ -2,11 +2,12 @@
 
 namespace leasekv::sim {
 
-Host::Host(World& world, std::string name)
+Host::Host(World& world, std::string name, const Host* former)
     : world_(world),
       name_(std::move(name)),
       base_time_(world.now()),
-      base_reading_(Scale(1s, world.dice.Magnitude(1e3, 1e8))) {
+      base_reading_(former != nullptr ? former->Reading()
+                                      : Instant(Scale(1s, world.dice.Magnitude(1e3, 1e8)))) {
   ChangeRate();
 }
 

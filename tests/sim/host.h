@@ -9,7 +9,8 @@ namespace leasekv::sim {
 // One process's machine: its clock, and the pauses of its threads.
 class Host final : public Clock {
  public:
-  Host(World& world, std::string name);
+  // With `former`, it is the same machine, and so has the same clock.
+  Host(World& world, std::string name, const Host* former = nullptr);
 
   Instant Now() override;
   void SleepFor(Duration duration) override;

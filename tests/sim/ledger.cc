@@ -114,6 +114,16 @@ bool Ledger::IsPartOfAValue(uint64_t key, uint64_t version, uint64_t offset,
   return std::string_view(whole).substr(std::min(offset, whole.size())).starts_with(bytes);
 }
 
+void Ledger::OnUnknownLoss() {
+  for (uint64_t key = 0; key < world_.plan.keys + Plan::kCounters; ++key) {
+    Record({.kind = Event::Kind::kDelete,
+            .key = key,
+            .code = Code::kUnknownOutcome,
+            .start = world_.now(),
+            .end = world_.now()});
+  }
+}
+
 void Ledger::OnServerAnswering() {
   for (const Time crash : std::exchange(unsettled_crashes_, {})) {
     Record({.kind = Event::Kind::kCrash, .start = crash, .end = world_.now()});

@@ -41,6 +41,7 @@ class Ledger {
   bool IsPartOfAValue(uint64_t key, uint64_t version, uint64_t offset,
                       std::string_view bytes) const;
   void OnEviction(const proto::RecordHeader& record);
+  void OnUnknownLoss();  // Any of the keys may be gone.
   void OnServerCrash() { unsettled_crashes_.push_back(world_.now()); }
   void OnServerAnswering();
 

@@ -5,7 +5,7 @@
 namespace leasekv::sim {
 
 // A server's address is its number.
-Member::Member(World& world, Etcd& etcd, Servers& servers, size_t number)
+Member::Member(World& world, Etcd& etcd, Servers& servers, size_t number, const Member* former)
     : world_(world),
       server_(servers[number].back()),
       ownership_(server_.engine().JoinCluster()),
@@ -25,11 +25,21 @@ Member::Member(World& world, Etcd& etcd, Servers& servers, size_t number)
   for (size_t i = 0; i < 2 * servers.size(); ++i)
     lines_.emplace_back(world, server_.host(), servers[i % servers.size()], Transport::kTcp);
   server_.ForwardThrough(members_);
+  if (former != nullptr) {
+    world.tally.Add(Seen::kMemberResumed);
+    membership_link_.Resume(former->last_view_.id);
+    manager_link_.lost_records = former->manager_link_.lost_records;
+    membership_.Resume(former->last_view_.id);
+    manager_.Resume(former->manager_.duties());
+  }
   if (number > 0 && world.dice.Chance(0.5))
     CutOffFromEtcd(
         std::min(world.now() + world.dice.UpTo(world.plan.calm_at / 2), world.plan.calm_at));
   world.scheduler.Spawn([this] { membership_.Run(); });
-  world.scheduler.Spawn([this] { manager_.Run(); });
+  world.scheduler.Spawn([this] {
+    manager_.Run();
+    manager_has_ended_ = true;
+  });
 }
 
 void Member::CutOffFromEtcd(Time until) {
@@ -52,7 +62,15 @@ bool Member::Depart() {
   return true;
 }
 
+bool Member::Pause() {
+  if (std::exchange(departing_, true)) return false;
+  manager_.Pause();
+  while (!manager_has_ended_) world_.scheduler.SleepFor(world_.plan.pace);
+  return true;
+}
+
 void Member::Stop() {
+  last_view_ = membership_.view();
   CutOffFromEtcd(kNever);
   for (Line& line : lines_) line.Unplug();
   membership_.Stop();

@@ -110,6 +110,8 @@ Plan Plan::Draw(Dice& dice) {
   if (!plan.listed) plan.memcached_chance = dice.OneOf({0.0, 0.0, 0.3});
   if (!plan.durable && dice.Chance(0.3))
     plan.disk_cache_bytes = plan.memory_bytes * dice.OneOf({1, 8});
+  if (plan.listed || plan.wild_clocks)
+    plan.fault_weights[static_cast<size_t>(Fault::kRestartInOrder)] = 0;
   plan.chain_chance = dice.OneOf({0.0, 0.0, 0.8});
   return plan;
 }

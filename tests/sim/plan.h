@@ -44,6 +44,7 @@ enum class Fault : uint8_t {
   kEndLeasesEarly,
   kStopMember,
   kChangeList,
+  kRestartInOrder,
   kCount,
 };
 

@@ -2,6 +2,7 @@
 
 #include <cstdlib>
 
+#include "server/engine/former_region.h"
 #include "server/net/memcached/text_codec.h"
 #include "server/net/native_codec.h"
 
@@ -12,30 +13,59 @@ using Activity = server::ConnectionRunner::Activity;
 
 constexpr Duration kSweepInterval = 250ms;
 
-Mapping NewRegion(const server::Layout& layout) {
+std::shared_ptr<const Mapping> NewRegion(const server::Layout& layout) {
   Result<Mapping> region = Mapping::Private(layout.region_bytes());
   if (!region.ok()) std::abort();
-  return std::move(*region);
+  return std::make_shared<Mapping>(std::move(*region));
 }
 
 }  // namespace
 
-ServerProcess::ServerProcess(World& world, Ledger& ledger, Platter& platter, std::string name)
+ServerProcess::ServerProcess(World& world, Ledger& ledger, Platter& platter, std::string name,
+                             ServerProcess* former)
     : world_(world),
       ledger_(ledger),
-      host_(world, std::move(name)),
-      layout_(server::Layout::For(world.plan.memory_bytes, 1)),
-      region_(NewRegion(layout_)),
-      memory_{{region_.data(), region_.size()}},
-      engine_(region_.data(), layout_, {world.dice.Next(), world.dice.Next()}, Options(), host_),
-      started_(host_.last_reading()),
+      host_(world, std::move(name), former != nullptr ? &former->host_ : nullptr),
+      is_in_place_(former != nullptr && !former->saved_.internals.empty() &&
+                   world.dice.Chance(0.7)),
+      layout_(is_in_place_
+                  ? former->layout_
+                  : server::Layout::For(world.plan.memory_bytes *
+                                            (former != nullptr ? world.dice.Between(1, 2) : 1),
+                                        1)),
+      region_(is_in_place_ ? former->region_ : NewRegion(layout_)),
+      memory_{{region_->data(), region_->size()}},
+      engine_(NewEngine(former)),
+      time_zero_(former != nullptr ? former->time_zero_ : host_.last_reading()),
       service_(engine_),
       thread_(world.scheduler.Spawn([this] { Run(); })) {
+  if (former != nullptr)
+    world.tally.Add(is_in_place_ ? Seen::kRestartInPlace : Seen::kRestartWithMove);
+  if (former != nullptr && !is_in_place_) MoveIn(*former);
   // The time of day differs from host to host by up to a minute, and may have been set back.
-  engine_.Succeed({.version_origin = world.dice.UpTo(1min)});
+  engine_.Succeed(
+      {.version_origin = world.dice.UpTo(1min), .silence = is_in_place_ ? 0ns : Duration::max()});
   if (world.plan.durable) engine_.KeepOn(disk_.emplace(world, platter, engine_));
   if (world.plan.disk_cache_bytes > 0) engine_.EvictTo(cache_device_.emplace(world));
   host_.AllowPauses(world.plan.server_pause_chance);
+}
+
+server::Engine ServerProcess::NewEngine(const ServerProcess* former) {
+  if (former == nullptr)
+    return {region_->data(), layout_, {world_.dice.Next(), world_.dice.Next()}, Options(), host_};
+  return {region_->data(), is_in_place_ ? server::Contents::kSaved : server::Contents::kZeros,
+          layout_,         former->saved_,
+          Options(),       host_};
+}
+
+// Clients go on reading the former memory, whose records are gone afterwards.
+void ServerProcess::MoveIn(ServerProcess& former) {
+  const std::span<char> bytes = former.region_->bytes();
+  server::FormerRegion records(bytes, former.geometry(), [](std::span<char>) {});
+  stopping_ = true;  // So that no step pauses.
+  if (engine_.MoveIn(records, former.saved_.chains) > 0) ledger_.OnUnknownLoss();
+  stopping_ = false;
+  std::ranges::fill(bytes.subspan(former.layout_.ArenaOffset(0)), 0);
 }
 
 server::EngineOptions ServerProcess::Options() {
@@ -59,7 +89,7 @@ void ServerProcess::Accept(const std::shared_ptr<Wire>& wire, Port port) {
     codec =
         std::make_unique<server::NativeCodec>(service_, std::move(channel), server::Role::kAdmin);
   }
-  if (stopping_) return wire->Break();
+  if (!running()) return wire->Break();
   connection.runner = std::make_unique<server::ConnectionRunner>(
       service_, std::move(codec), wake,
       connection.memcached && forwarder_ ? &*forwarder_ : nullptr);
@@ -81,6 +111,23 @@ void ServerProcess::Crash() {
 void ServerProcess::Stop() {
   stopping_ = true;
   world_.scheduler.Wake(thread_, world_.now());
+}
+
+void ServerProcess::StopInOrder() {
+  world_.Trace(host_.name(), ": stops in order");
+  closing_ = true;
+  for (Connection& connection : connections_) {
+    connection.runner->BeginClosing();
+    connection.retry_at = 0ns;
+  }
+  world_.scheduler.Wake(thread_, world_.now());
+  const Time limit = world_.now() + world_.dice.UpTo(20 * world_.plan.pace);
+  while (!connections_.empty() && world_.now() < limit) world_.scheduler.SleepFor(world_.plan.pace);
+  if (disk_) return Crash();
+  Stop();
+  while (!has_ended_) world_.scheduler.SleepFor(world_.plan.pace);
+  memory_.server_dead = true;
+  saved_ = engine_.Save();
 }
 
 void ServerProcess::Run() {
@@ -117,6 +164,7 @@ void ServerProcess::Run() {
   members_.reset();
   if (disk_) disk_->Drain();
   if (cache_device_) cache_device_->Drain();
+  has_ended_ = true;
 }
 
 // As in the daemon, a connection is served only when something says so: a lost wake-up shows.
@@ -169,7 +217,7 @@ void ServerProcess::OnStep() {
 
 void ServerProcess::OnEvict(const proto::RecordHeader& record) {
   if (stopping_) return;
-  const proto::ServerTime now(host_.last_reading() - started_);
+  const proto::ServerTime now(host_.last_reading() - time_zero_);
   if (!world_.plan.wild_clocks && now < record.lease.expires()) {
     world_.Fail(kInconsistent, "the server evicted ", record.key(), " under a valid lease");
   }

@@ -20,12 +20,14 @@ enum class Port { kNative, kMemcached };
 // One life of the server: the real engine, runners and codecs, on one thread.
 class ServerProcess final : private server::StoreObserver {
  public:
-  ServerProcess(World& world, Ledger& ledger, Platter& platter, std::string name);
+  // With `former`, which has stopped in order, it starts with that one's records.
+  ServerProcess(World& world, Ledger& ledger, Platter& platter, std::string name,
+                ServerProcess* former = nullptr);
 
   Host& host() { return host_; }
   server::Engine& engine() { return engine_; }
-  proto::ServerTime Reading() const { return proto::ServerTime(host_.Reading() - started_); }
-  bool running() const { return !stopping_; }
+  proto::ServerTime Reading() const { return proto::ServerTime(host_.Reading() - time_zero_); }
+  bool running() const { return !stopping_ && !closing_; }
   bool has_answered() const { return answering_since_ != kNever; }
   const ServedMemory& memory() const { return memory_; }
   const proto::Geometry& geometry() const { return engine_.geometry(); }
@@ -45,6 +47,8 @@ class ServerProcess final : private server::StoreObserver {
   // end unheard, while clients are left with a copy of the memory as it is now.
   void Crash();
   void Stop();
+  // What Server::Stop does. It returns when the thread has ended.
+  void StopInOrder();
 
  private:
   struct Connection {
@@ -56,6 +60,8 @@ class ServerProcess final : private server::StoreObserver {
     Time retry_at{0};
   };
 
+  server::Engine NewEngine(const ServerProcess* former);
+  void MoveIn(ServerProcess& former);
   void Run();
   bool Serve(Connection& connection);
   static Time DueAt(Connection& connection);
@@ -67,12 +73,14 @@ class ServerProcess final : private server::StoreObserver {
   World& world_;
   Ledger& ledger_;
   Host host_;
+  const bool is_in_place_;
   const server::Layout layout_;
-  const Mapping region_;
+  const std::shared_ptr<const Mapping> region_;
   std::string region_at_crash_;
   ServedMemory memory_;
   server::Engine engine_;
-  const Instant started_;
+  const Instant time_zero_;
+  server::EngineState saved_;
   std::optional<Disk> disk_;
   std::optional<CacheDevice> cache_device_;
   server::Service service_;
@@ -80,7 +88,9 @@ class ServerProcess final : private server::StoreObserver {
   std::optional<server::Forwarder> forwarder_;
   std::list<Connection> connections_;
   Time answering_since_ = kNever;
+  bool closing_ = false;
   bool stopping_ = false;
+  bool has_ended_ = false;
   const Scheduler::ThreadId thread_;
 };
 

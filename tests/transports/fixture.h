@@ -46,6 +46,15 @@ class TransportTest : public testing::TestWithParam<Transport> {
     options.rdma = GetParam() == Transport::kRdma ? server::RdmaMode::kOn : server::RdmaMode::kOff;
     server_ = Must(server::Server::Start(options, server_clock_));
     SkipServerTime(proto::kTrustTerm);
+    server_options = std::move(options);
+    server_options.listen.port = endpoint().port();
+  }
+
+  // In order, and on the same port.
+  void RestartServer() {
+    EXPECT_OK(server_->Stop(server::Server::Shards::kKeep, [] { return false; }));
+    server_.reset();
+    server_ = Must(server::Server::Start(server_options, server_clock_));
   }
 
   void StopServer() { server_.reset(); }
@@ -78,6 +87,7 @@ class TransportTest : public testing::TestWithParam<Transport> {
   }
 
   Deadline deadline{SystemClock(), 2 * kTimeout};
+  server::ServerOptions server_options;
 
  private:
   struct SkippingClock final : Clock {

@@ -2,10 +2,17 @@
 
 #include <fcntl.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+
+#include <filesystem>
 
 #include "client/core/connector.h"
 #include "common/random.h"
 #include "common/transport/shm_channel.h"
+#include "tests/support/process.h"
 #include "tests/support/rig.h"
 #include "tests/transports/hooks.h"
 
@@ -47,6 +54,47 @@ TEST_P(Shm, AClientCannotWriteTheRegion) {
   EXPECT_EQ(mprotect(mapping.data(), mapping.size(), PROT_READ | PROT_WRITE), -1);
   EXPECT_EQ(madvise(mapping.data(), 4096, MADV_REMOVE), -1);
   EXPECT_EQ(ftruncate(files[2].get(), 0), -1);
+}
+
+bool CanChange(int file) {
+  void* const readable = mmap(nullptr, 4096, PROT_READ, MAP_SHARED, file, 0);
+  const Fd own_memory(open("/proc/self/mem", O_RDWR));
+  return mmap(nullptr, 4096, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0) != MAP_FAILED ||
+         pwrite(file, "x", 1, 0) != -1 || ftruncate(file, 0) != -1 ||
+         fallocate(file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, 4096) != -1 ||
+         mprotect(readable, 4096, PROT_READ | PROT_WRITE) != -1 ||
+         madvise(readable, 4096, MADV_REMOVE) != -1 ||
+         pwrite(own_memory.get(), "x", 1, reinterpret_cast<off_t>(readable)) != -1;
+}
+
+TEST_P(Shm, AClientCannotWriteTheFileInAStateDirectory) {
+  const TempFolder state;
+  ASSERT_EQ(chmod(state.path().c_str(), 0777), 0);
+  Start({.memory_bytes = kMiB, .state = {{state.path()}}});
+  const std::vector<Fd> files = Attach();
+  const int region = files[1].get();
+  const std::string name = state.path() + "/leasekv.memory";
+  EXPECT_FALSE(CanChange(region));
+  EXPECT_EQ(std::filesystem::status(name).permissions(), std::filesystem::perms(0600));
+  if (geteuid() != 0) return;  // Only root can become another user.
+
+  const std::string by_descriptor = StrCat("/proc/self/fd/", region);
+  const std::string link = state.path() + "/link";
+  const pid_t child = fork();
+  if (child == 0) {
+    constexpr uid_t kNobody = 65534;
+    if (syscall(SYS_setgid, kNobody) != 0 || syscall(SYS_setuid, kNobody) != 0) _exit(2);
+    prctl(PR_SET_DUMPABLE, 1);  // Or its own /proc files would be root's.
+    linkat(AT_FDCWD, by_descriptor.c_str(), AT_FDCWD, link.c_str(), AT_SYMLINK_FOLLOW);
+    bool can =
+        CanChange(region) || fchmod(region, 0666) == 0 || fchown(region, kNobody, kNobody) == 0;
+    for (const std::string* path : {&name, &by_descriptor, &link})
+      can |= open(path->c_str(), O_RDWR) >= 0 || truncate(path->c_str(), 0) == 0;
+    _exit(can || open(name.c_str(), O_RDONLY) >= 0 ? 1 : 0);
+  }
+  int status = -1;
+  waitpid(child, &status, 0);
+  EXPECT_EQ(status, 0);
 }
 
 TEST_P(Shm, NoDescriptorIsGivenWithoutTheTicket) {

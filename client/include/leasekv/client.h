@@ -63,7 +63,7 @@ struct Counters {
 // is unharmed.
 //
 // Failures: a call that finds the connection broken reconnects, with back-off, until its timeout.
-// A write is never sent twice: one that was sent and not answered returns kUnknownOutcome.
+// A write never runs twice: one that was sent and not answered returns kUnknownOutcome.
 // The library never prints, aborts or raises a signal.
 class Client {
  public:
