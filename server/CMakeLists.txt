@@ -46,6 +46,6 @@ target_link_libraries(leasekv_server
   PUBLIC leasekv_engine PkgConfig::GLOG
   PRIVATE leasekv_program nlohmann_json::nlohmann_json PkgConfig::EVENT PkgConfig::PROMETHEUS PkgConfig::ROCKSDB)
 
-add_executable(leasekv-server flags.cc main.cc)
+add_executable(leasekv-server flags.cc main.cc own_command.cc)
 target_link_libraries(leasekv-server
   PRIVATE leasekv_server leasekv_program ${NUMA_LIBRARY})

@@ -27,6 +27,7 @@ DEFINE_int32(metrics_port, -1,
 DEFINE_string(memory, "256MiB",
               "Memory for records and their index, from 1MiB. In a cgroup with a limit, the "
               "default follows that.");
+DEFINE_bool(check_flags, false, "Only check the flags and the token files, and exit.");
 DEFINE_string(state_dir, "", "Keep the records through a restart, in this folder on a tmpfs.");
 DEFINE_string(max_downtime, "30s",
               "After a longer time without service, those records are dropped.");
@@ -283,6 +284,8 @@ SIGHUP reads the token files again. SIGTERM stops it, and a member of a cluster 
 over first. SIGUSR2 stops it for a restart in place, and a member with --state_dir keeps them.
 )",
                        __FILE__, "allow it 256KiB for each of --max_connections, or lower that"};
+
+bool OnlyChecksFlags() { return FLAGS_check_flags; }
 
 Result<Tokens> TokensFromFlags() {
   Tokens tokens;

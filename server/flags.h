@@ -11,6 +11,8 @@ extern const Program kProgram;
 
 Result<ServerOptions> OptionsFromFlags();
 
+bool OnlyChecksFlags();
+
 // Reads the files each time.
 Result<Tokens> TokensFromFlags();
 

@@ -5,6 +5,7 @@
 #include <csignal>
 
 #include "server/flags.h"
+#include "server/own_command.h"
 #include "server/service_manager.h"
 
 namespace leasekv::server {
@@ -65,23 +66,28 @@ Status Stop(Server& server, Server::Shards shards, const sigset_t& signals) {
     constexpr timespec kNoWait{};
     const int signal = sigtimedwait(&signals, nullptr, &kNoWait);
     if (signal == SIGHUP) ReloadTokens(server);
-    return signal == SIGTERM || signal == SIGINT;
+    if (signal != SIGTERM && signal != SIGINT) return false;
+    kill(getpid(), signal);  // It stays pending, so that it also ends a program that follows.
+    return true;
   });
 }
 
 // Returns whether the program is to start again.
-Result<bool> Run(const std::vector<std::string>& arguments) {
+Result<bool> Run(const OwnCommand& command, const std::vector<std::string>& arguments) {
   if (!arguments.empty()) {
     return Error(Code::kInvalidArgument, "unexpected argument ", Quote(arguments.front()),
                  "; write flags as --name=value");
   }
   LEASEKV_ASSIGN_OR_RETURN(ServerOptions options, OptionsFromFlags());
   std::atomic<bool> restarts = false;
-  options.on_restart = [&restarts] {
+  options.on_restart = [&]() -> Status {
+    LEASEKV_RETURN_IF_ERROR(command.Check());
     restarts = true;
     kill(getpid(), SIGUSR2);
+    return {};
   };
   LEASEKV_RETURN_IF_ERROR(MoveToNumaNode());
+  if (OnlyChecksFlags()) return false;
   RaiseFileLimit(options.max_connections);
   if (options.disk) LimitHeap(options.threads);
 
@@ -118,14 +124,11 @@ Result<bool> Run(const std::vector<std::string>& arguments) {
 
 int main(int argc, char** argv) {
   using leasekv::server::kProgram;
-  const std::vector<char*> command(argv, argv + argc + 1);
+  const leasekv::server::OwnCommand command(argc, argv);
   const std::vector<std::string> arguments = leasekv::ParseCommandLine(kProgram, argc, argv);
   FLAGS_logtostderr = true;
   google::InitGoogleLogging(argv[0]);
-  const leasekv::Result<bool> starts_again = leasekv::server::Run(arguments);
+  const leasekv::Result<bool> starts_again = leasekv::server::Run(command, arguments);
   if (!starts_again.ok()) return leasekv::ReportError(kProgram, starts_again.status());
-  if (!*starts_again) return 0;
-  // By its name, so that an upgraded program takes over.
-  execvp(command[0], command.data());
-  return leasekv::ReportError(kProgram, leasekv::SystemError("start the program again"));
+  return *starts_again ? leasekv::ReportError(kProgram, command.Exec()) : 0;
 }

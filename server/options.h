@@ -48,8 +48,8 @@ struct ServerOptions {
   std::optional<ClusterOptions> cluster;
   EngineOptions engine;
   std::optional<StateOptions> state;
-  // If set, an admin may ask for a restart. It must have another thread make one.
-  std::function<void()> on_restart;
+  // If set, an admin may ask for a restart. It has another thread make one, or says why not.
+  std::function<Status()> on_restart;
 };
 
 }  // namespace leasekv::server

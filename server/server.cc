@@ -175,9 +175,11 @@ Status Server::StartService(const ServerOptions& options) {
   service.threads = options.threads;
   service.busy_poll = options.busy_poll;
   if (options.on_restart) {
-    service.restart = [refusal = CheckRestartable(options), on_restart = options.on_restart] {
-      if (refusal.ok()) on_restart();
-      return refusal;
+    service.restart = [this, refusal = CheckRestartable(options), begin = options.on_restart] {
+      if (node_ && node_->is_drained())
+        return Error(Code::kInvalidArgument,
+                     "it is drained, and would take shards again; stop it instead");
+      return refusal.ok() ? begin() : refusal;
     };
   }
   if (keeper_) service.is_warm = keeper_->former().has_value();

@@ -93,11 +93,12 @@ def time_and_memory(report: Report) -> None:
 
 
 def hit_ratio_lost(report: Report, name: str, route: list[str], server_flag: str) -> None:
-    """YCSB-B on data that is thrice the memory. The bench fails if a call fails or a value is wrong.
+    """YCSB-B on thrice the memory. The bench fails if a call fails or a value is wrong.
 
     It cannot reconnect to a memcached port, so there the restart comes between two runs.
     """
-    load = [*route, "--records=600000", "--value_size=100", "--workload=b", "--verify", "--depth=16"]
+    load = [*route, "--records=600000", "--value_size=100", "--workload=b", "--verify",
+            "--depth=16"]
     servers.bench_with_misses(*load, "--operations=2000000")
     command = ["leasekv-bench", "--json", *load, "--noload", "--operations=600000", "--rate=200000"]
     restart = ["leasekv-cli", server_flag, "restart"]

@@ -38,7 +38,12 @@ Status Restart(Client& client, Duration patience, std::ostream& out) {
   LEASEKV_RETURN_IF_ERROR(
       Client::Impl::Of(client).Run(std::nullopt, [&](client::Job& job) -> client::Task {
         LEASEKV_CO_RETURN_IF_ERROR(co_await client::Connect(job));
-        servers = job.core().map()->Addresses();
+        for (const cluster::Member& member : job.core().map()->members) {
+          if (member.draining)
+            out << Escape(member.address) << " is drained, so it is left as it is\n";
+          if (!member.draining && std::ranges::count(servers, member.address) == 0)
+            servers.push_back(member.address);
+        }
         co_return Status();
       }));
   for (const std::string& server : servers) {

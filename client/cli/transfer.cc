@@ -83,7 +83,11 @@ class Exporter {
     RunAll(client_, calls);
     for (size_t i = 0; i < keys.size(); ++i) {
       const Status& status = calls[i].status;
-      if (status.IsNotFound() || (details[i].marks & proto::kStale) != 0) continue;
+      // Without their marks, these would look like fresh values to memcached's meta commands.
+      const bool is_placeholder =
+          status.ok() && records[i].value.empty() && (details[i].marks & proto::kRefillTaken) != 0;
+      if (status.IsNotFound() || is_placeholder || (details[i].marks & proto::kStale) != 0)
+        continue;
       if (status.code() == proto::kOverSizeLimit) {
         LEASEKV_RETURN_IF_ERROR(Copy(keys.subspan(i, 1), kWhole));
         continue;

@@ -79,6 +79,11 @@ class Execution {
   bool is_elsewhere() const { return state_.refusal.code() == proto::kMoved; }
   // Its write has been handed to the disk, which keeps the order of writes.
   bool is_queued() const { return state_.owns_job; }
+  // Whether it may have changed something, although it has no outcome yet.
+  bool has_begun() const {
+    return state_.owns_job || state_.buckets_flushed > 0 ||
+           (state_.job && !command_->Is(proto::kOnKey));
+  }
   bool waits_for_recall_or_disk() const { return state_.claim || state_.job; }
 
   // Copies what it still needs of its key, value and modifiers.

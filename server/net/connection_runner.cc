@@ -112,8 +112,7 @@ Activity ConnectionRunner::Step() {
 // A request that may have begun to take effect is answered first. The others never run.
 bool ConnectionRunner::TrySayGoodbye() {
   if (close_at_) return true;
-  const bool has_begun =
-      current_ && (current_->is_queued() || !current_->command().Is(proto::kOnKey));
+  const bool has_begun = current_ && current_->has_begun();
   if (has_begun || parked_.has_queued_write()) return false;
   codec_->SayGoodbye();
   close_at_ = engine_.Now() + kLingerAfterGoodbye;

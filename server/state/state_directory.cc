@@ -15,6 +15,9 @@ namespace {
 constexpr const char* kLockFile = "leasekv.lock";
 constexpr const char* kMemoryFile = "leasekv.memory";
 constexpr const char* kStateFile = "leasekv.state";
+constexpr const char* kSpareFile = "leasekv.spare";  // Holds the state file's room until the stop.
+
+uint64_t MostStateBytes(uint64_t memory_bytes) { return memory_bytes / 20 + kMiB; }
 
 }  // namespace
 
@@ -42,6 +45,7 @@ Result<std::string> StateDirectory::ReadState() const {
 }
 
 Status StateDirectory::WriteState(std::string_view bytes) const {
+  LEASEKV_RETURN_IF_ERROR(Remove(kSpareFile));
   LEASEKV_ASSIGN_OR_RETURN(const Fd file, OpenPrivate(kStateFile, O_WRONLY | O_CREAT | O_EXCL));
   while (!bytes.empty()) {
     const ssize_t written = write(file.get(), bytes.data(), bytes.size());
@@ -64,13 +68,15 @@ Result<SharedMemory> StateDirectory::OpenMemory() const {
 }
 
 Result<SharedMemory> StateDirectory::ReplaceMemory(uint64_t bytes) const {
-  LEASEKV_RETURN_IF_ERROR(Remove(kMemoryFile));
+  RemoveMemory();
   LEASEKV_ASSIGN_OR_RETURN(const Fd file, OpenPrivate(kMemoryFile, O_RDWR | O_CREAT | O_EXCL));
   if (ftruncate(file.get(), static_cast<off_t>(bytes)) != 0) return FileError("grow", kMemoryFile);
   return OpenMemory();
 }
 
-void StateDirectory::RemoveMemory() const { (void)Remove(kMemoryFile); }
+void StateDirectory::RemoveMemory() const {
+  for (const char* name : {kMemoryFile, kSpareFile}) (void)Remove(name);
+}
 
 uint64_t StateDirectory::FreeBytes() const {
   struct statfs about {};
@@ -81,29 +87,35 @@ uint64_t StateDirectory::FreeBytes() const {
 
 Status StateDirectory::CheckRoomFor(uint64_t bytes) const {
   uint64_t room = FreeBytes();
-  for (const char* name : {kMemoryFile, kStateFile}) {
+  for (const char* name : {kMemoryFile, kSpareFile, kStateFile}) {
     if (struct stat about{}; fstatat(folder_.get(), name, &about, AT_SYMLINK_NOFOLLOW) == 0)
       room += about.st_blocks * S_BLKSIZE;
   }
-  const uint64_t needed = bytes + bytes / 32 + kMiB;  // With the state.
+  const uint64_t needed = bytes + MostStateBytes(bytes);
   if (room >= needed) return {};
   return Error(Code::kNoRoom, Quote(path_.string()), " has room for ", FormatSize(room),
                ", and this --memory needs ", FormatSize(needed),
                "; give its file system a larger size, or lower --memory");
 }
 
-Status StateDirectory::ReserveMemory(uint64_t bytes, const std::stop_token& stop) const {
-  LEASEKV_ASSIGN_OR_RETURN(const Fd file, OpenPrivate(kMemoryFile, O_RDWR));
+Status StateDirectory::ReserveRoom(uint64_t memory_bytes, const std::stop_token& stop) const {
   struct stat own {};
   struct stat parent {};
-  if (fstat(file.get(), &own) == 0 && fstatat(folder_.get(), "..", &parent, 0) == 0 &&
-      (own.st_dev != parent.st_dev || static_cast<uint64_t>(own.st_blocks) * S_BLKSIZE >= bytes))
+  if (fstat(folder_.get(), &own) == 0 && fstatat(folder_.get(), "..", &parent, 0) == 0 &&
+      own.st_dev != parent.st_dev && own.st_uid == geteuid() && (own.st_mode & 022) == 0)
     return {};
+  LEASEKV_RETURN_IF_ERROR(Reserve(kMemoryFile, memory_bytes, stop));
+  return Reserve(kSpareFile, MostStateBytes(memory_bytes), stop);
+}
+
+Status StateDirectory::Reserve(const char* name, uint64_t bytes,
+                               const std::stop_token& stop) const {
+  LEASEKV_ASSIGN_OR_RETURN(const Fd file, OpenPrivate(name, O_RDWR | O_CREAT));
   constexpr uint64_t kStepBytes = 8 * kMiB;
   for (uint64_t done = 0; done < bytes && !stop.stop_requested(); done += kStepBytes) {
     if (fallocate(file.get(), 0, static_cast<off_t>(done),
                   static_cast<off_t>(std::min(kStepBytes, bytes - done))) != 0)
-      return FileError("take the room for", kMemoryFile);
+      return FileError("take the room for", name);
   }
   return {};
 }

@@ -31,15 +31,16 @@ class StateDirectory {
   // Fails unless a memory file of this size would fit in place of the present one.
   Status CheckRoomFor(uint64_t bytes) const;
   uint64_t FreeBytes() const;
-  // Touching a page that the file system has no room for ends a process. So this takes all of the
-  // memory file's room, unless the folder is a file system of its own. It may take seconds.
-  Status ReserveMemory(uint64_t bytes, const std::stop_token& stop) const;
+  // Touching a page that the file system has no room for ends a process. So this takes the room for
+  // both files, unless no other user can write in that file system. It may take seconds.
+  Status ReserveRoom(uint64_t memory_bytes, const std::stop_token& stop) const;
 
  private:
   StateDirectory(std::filesystem::path path, Fd folder)
       : path_(std::move(path)), folder_(std::move(folder)) {}
 
   Result<Fd> OpenPrivate(const char* name, int flags) const;
+  Status Reserve(const char* name, uint64_t bytes, const std::stop_token& stop) const;
   Status Remove(const char* name) const;
   Status FileError(std::string_view action, const char* name, int error = errno) const;
 

@@ -19,6 +19,8 @@ Status Unusable(const Parts&... parts) {
   return Error(Code::kUnavailable, parts...);
 }
 
+Status Removed() { return Unusable("etcd no longer has it as a member, so its shards have moved"); }
+
 Result<std::string> BootId() {
   LEASEKV_ASSIGN_OR_RETURN(const std::string text, ReadTextFile("/proc/sys/kernel/random/boot_id"));
   return std::string(Trim(text));
@@ -64,12 +66,10 @@ Status StateKeeper::Start(SharedMemory& region, std::optional<Engine>& engine) {
   Result<SharedMemory> memory = directory_.OpenMemory();
   Result<SavedState> state = ReadFormer(memory);
   Status why_cold = state.status();
-  if (why_cold.ok() && state->member) {
+  if (why_cold.ok()) {
     // If etcd cannot be reached, the start fails, and the next one finds the state as it was.
-    LEASEKV_ASSIGN_OR_RETURN(const bool is_member,
-                             Node::IsStillMember(*options_.cluster, *state->member));
-    if (!is_member)
-      why_cold = Unusable("etcd no longer has it as a member, so its shards have moved");
+    LEASEKV_ASSIGN_OR_RETURN(const bool has_keys, StillHasItsKeys(*state));
+    if (!has_keys) why_cold = Removed();
   }
   if (why_cold.ok() && ChecksumOf(*memory) != state->memory_checksum)
     why_cold = Unusable("its memory has been changed or damaged since it stopped");
@@ -85,9 +85,14 @@ Status StateKeeper::Start(SharedMemory& region, std::optional<Engine>& engine) {
   } else if (why_cold.ok()) {
     why_cold = MoveRecords(*state, *memory, region, engine);
   }
-  if (why_cold.ok()) why_cold = CheckDowntime(*state);  // The start itself counts too.
-
   if (!is_in_place_ && memory.ok()) Release(*memory);
+
+  // All that may have taken long.
+  if (why_cold.ok()) why_cold = CheckDowntime(*state);
+  if (why_cold.ok()) {
+    if (const Result<bool> has_keys = StillHasItsKeys(*state); has_keys.ok() && !*has_keys)
+      why_cold = Removed();
+  }
   if (why_cold.ok()) {
     state->engine = {};
     former_ = std::move(*state);
@@ -99,8 +104,9 @@ Status StateKeeper::Start(SharedMemory& region, std::optional<Engine>& engine) {
     LEASEKV_ASSIGN_OR_RETURN(region, directory_.ReplaceMemory(bytes));
   }
   reserver_ = std::jthread([this, bytes](const std::stop_token& stop) {
-    const Status reserved = directory_.ReserveMemory(bytes, stop);
-    LOG_IF(ERROR, !reserved.ok()) << reserved.message() << "; the server will crash if it fills";
+    const Status reserved = directory_.ReserveRoom(bytes, stop);
+    LOG_IF(ERROR, !reserved.ok()) << reserved.message()
+                                  << "; free some room there, or the server may crash";
   });
   return {};
 }
@@ -121,6 +127,10 @@ Result<SavedState> StateKeeper::ReadFormer(const Result<SharedMemory>& memory) c
   LEASEKV_RETURN_IF_ERROR(CheckDowntime(state));
   LEASEKV_RETURN_IF_ERROR(ConfirmList(state.list, options_.tokens));
   return state;
+}
+
+Result<bool> StateKeeper::StillHasItsKeys(const SavedState& state) const {
+  return state.member ? Node::IsStillMember(*options_.cluster, *state.member) : true;
 }
 
 Status StateKeeper::CheckPlace(const SavedState& state) const {

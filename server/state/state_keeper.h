@@ -43,6 +43,7 @@ class StateKeeper {
  private:
   uint64_t FingerprintWith(const Tokens& tokens) const;
   Result<SavedState> ReadFormer(const Result<SharedMemory>& memory) const;
+  Result<bool> StillHasItsKeys(const SavedState& state) const;
   Status CheckPlace(const SavedState& state) const;
   Status CheckDowntime(const SavedState& state) const;
   Status MoveRecords(const SavedState& state, SharedMemory& from, SharedMemory& region,

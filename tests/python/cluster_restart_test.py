@@ -36,7 +36,8 @@ class Restartable(Cluster):
 
 @pytest.mark.parametrize("transport", ["shm", "tcp"])
 def test_a_rolling_restart_loses_nothing_and_moves_no_shard(etcd, transport):
-    with Restartable(etcd, f"roll-{transport}", 3, "--etcd_lease=30s", "--read_lease_term=1s") as cluster:
+    flags = "--etcd_lease=30s", "--read_lease_term=1s"
+    with Restartable(etcd, f"rolling-{transport}", 3, *flags) as cluster:
         before = cluster.status()
         with Witness(cluster.address, transport) as witness:
             witness.report()
@@ -73,6 +74,8 @@ def test_sigterm_and_a_drain_still_make_it_leave(etcd):
             assert cluster.servers[1].stats()["records"] == 3000
         settled(cluster.address, 2)
         assert cluster.cli("cluster", "drain", cluster.servers[0].address).returncode == 0
+        done = cluster.cli("restart")
+        assert done.returncode == 0 and "is drained" in done.stdout and "is back" in done.stdout
         with cluster.stopped(0):
             pass
         assert [*settled(cluster.address, 2).values()] == [2048, 2048]

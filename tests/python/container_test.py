@@ -14,8 +14,9 @@ CONTAINER = MANIFEST["spec"]["template"]["spec"]["containers"][0]
 def probe(server, kind):
     path = CONTAINER[f"{kind}Probe"]["httpGet"]["path"]
     url = f"http://127.0.0.1:{server.port_of('metrics')}{path}"
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=PATIENCE):
+        with direct.open(url, timeout=PATIENCE):
             return True
     except urllib.error.HTTPError as error:
         assert error.code == 503

@@ -62,6 +62,14 @@ def test_records_go_from_each_kind_of_server_to_the_next(etcd, tmp_path):
                 move(small.address, last.address)
 
 
+def test_stale_records_and_placeholders_are_left_out():
+    with Server("--memcached_port=0") as server, server.memcached() as connection:
+        connection.exchange(b"mg placeholder N300\r\nms stale 1\r\nx\r\nmd stale I\r\n")
+        connection.exchange(b"ms empty 0\r\n\r\n")
+        assert server.stats()["records"] == 3
+        assert cli(server.address, "export").stderr == b"exported 1 records\n"
+
+
 def test_a_ttl_runs_on_in_the_file():
     with Server() as source, Server() as target:
         assert source.cli("set", "brief", "value", "--ttl=3s").returncode == 0

@@ -151,8 +151,9 @@ def test_a_delayed_flush_still_comes(place):
 
 def test_a_start_that_fails_keeps_the_state(place):
     place.fill()
-    for flags in ["--rdma=on"], ["--memory=32MiB", "--cache_dir=/dev/null/x", "--cache_dir_size=1G"]:
-        refusal(*place.flags, *flags)
+    assert "RDMA" in refusal(*place.flags, "--rdma=on")
+    disk_cache = "--cache_dir=/dev/null/x", "--cache_dir_size=1GiB"
+    assert "--cache_dir" in refusal(*place.flags, "--memory=32MiB", *disk_cache)
     with place.start() as server:
         assert values(server) == [b"old"] * len(KEYS)
         assert "in use by another server" in refusal(f"--state_dir={place.folder}")
@@ -215,7 +216,8 @@ def test_one_command_restarts_it_under_load_and_no_call_fails(place, transport):
         data = "--records=2000", "--value_size=100", "--verify", f"--transport={transport}"
         server.bench(*data, "--operations=0")
         load = "leasekv-bench", f"--server={server.address}", f"--timeout={PATIENCE}s", *data
-        with Process(*load, "--noload", "--workload=a", "--local_cache=1MiB", "--duration=1h") as bench:
+        load += "--noload", "--workload=a", "--local_cache=1MiB", "--duration=1h"
+        with Process(*load) as bench:
             for _ in range(3):
                 before = server.stats()["writes"]
                 bench.wait_until(lambda: server.stats()["writes"] > before + 100)
@@ -231,6 +233,33 @@ def test_a_restart_that_would_lose_the_records_or_lacks_the_admin_token_is_refus
     (tmp_path / "token").write_text("admin")
     with place.start(f"--admin_token_file={tmp_path}/token") as server:
         assert "admin token" in server.cli("restart").stderr
+
+
+def test_a_restart_with_flags_that_have_gone_bad_is_refused(place, tmp_path):
+    flags = tmp_path / "flags"
+    flags.write_text("")
+    with place.start(f"--flagfile={flags}") as server:
+        flags.write_text("--policy=best")
+        assert "not start again: leasekv-server: --policy takes" in server.cli("restart").stderr
+        flags.write_text("--memory=16MiB")
+        assert server.cli("restart").returncode == 0
+        assert server.stats()["capacity_bytes"] < 16 << 20
+
+
+def test_a_file_system_that_others_fill_costs_no_record(place, tmp_path):
+    mount = f"mount -t tmpfs -o size=48m tmpfs {tmp_path} && echo mounted && exec sleep infinity"
+    with Process("unshare", "-rm", "sh", "-c", mount) as holder:
+        holder.wait_until(holder.log)
+        folder = Path(f"/proc/{holder.process.pid}/root{tmp_path}")
+        flags = *place.ports, f"--state_dir={folder}"
+        assert "has room for 48MiB" in refusal(*flags, "--memory=64MiB")
+        with Server(*flags) as server:
+            spare = folder / "leasekv.spare"
+            eventually(lambda: spare.exists() and spare.stat().st_size)
+            assert "No space" in run("dd", "if=/dev/zero", f"of={folder}/other", "bs=4k").stderr
+            write(server, b"v" * 100_000)
+        with Server(*flags) as server:
+            assert len(values(server)) == len(KEYS)
 
 
 def test_the_command_says_when_a_server_is_back_without_its_records(place):

@@ -36,7 +36,7 @@ if (($$ != 1)) && [[ ! -v container ]]; then
     "$package" "$scratch/status" &
   read -r status <"$scratch/status"
   ((status == 0)) || cat /var/log/leasekv
-  kill -KILL $!
+  { kill -KILL $! && wait $!; } 2>/dev/null || true
   exit "$status"
 fi
 

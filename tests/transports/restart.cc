@@ -76,6 +76,34 @@ TEST_P(Faults, NoCallFailsOrCountsTwiceThroughRestarts) {
   EXPECT_EQ(Stat(*idle, "warm_start"), 1);
 }
 
+TEST_P(Faults, AFlushThatWaitsForAReadLeaseIsSentAgainAndWaitsOn) {
+  const TempFolder state;
+  server::ServerOptions options = WithState(state);
+  options.engine.read_leases = {.max_term = 1min, .fixed_term = 1min};
+  Start(options);
+  const auto client = Connect();
+  RecordInfo info;
+  std::string value;
+  ASSERT_OK(client->Set("key", "value"));
+  ASSERT_OK(client->Get("key", &value, &info));
+  // This holder never answers a recall.
+  client::CoreCounters counters;
+  client::Connection holder(Must(NewDialer()->Dial(deadline)), SystemClock(), counters);
+  const proto::LeaseRequest wanted{{holder.link().geometry.HashKey("key"), info.version}, 1, 1};
+  client::Call lease{.command = {.op = proto::Op::kLease, .value = BytesOf(wanted)},
+                     .result = &value};
+  ASSERT_OK(holder.Await(lease, deadline));
+  const Instant trusted_until = holder.trust().until();
+
+  const auto watcher = Connect();
+  auto flushed = std::async(std::launch::async, [&] { return client->Flush(); });
+  ASSERT_TRUE(Eventually([&] { return Stat(*watcher, "recalls") == 1; }));
+  RestartServer();
+  EXPECT_OK(flushed.get());
+  EXPECT_GE(SystemClock().Now(), trusted_until);
+  EXPECT_TRUE(client->Exists("key").IsNotFound());
+}
+
 TEST_P(Faults, AStoreAnswersTheWritesThatItsDiskHasBeforeItStops) {
   const TempFolder data;
   Start({.memory_bytes = 16 * kMiB, .disk = {{.data_dir = data.path()}}});
