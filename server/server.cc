@@ -82,8 +82,7 @@ Status Server::StartParts(const ServerOptions& options) {
   return metrics_listener_.valid() ? OfferMetrics() : Status();
 }
 
-Status Server::MakeEngine(const ServerOptions& given) {
-  ServerOptions options = given;
+Status Server::MakeEngine(ServerOptions options) {
   options.engine.before_upload = [this](std::span<const char> bytes) { pager_->Expect(bytes); };
   const Layout layout = Layout::For(options.memory_bytes, options.threads);
   if (options.state) {
@@ -230,7 +229,8 @@ void Server::CloseConnections() {
 Status Server::SaveState(Instant last_served) {
   SavedState state = keeper_->former().value_or(SavedState());
   state.last_served = last_served;
-  if (node_ && !(state.member = node_->Save())) {
+  if (node_) state.member = node_->Save();
+  if (node_ && !state.member) {
     LOG(WARNING) << "keeping no state, since it is no longer a member of its cluster";
     return {};
   }

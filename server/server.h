@@ -50,7 +50,7 @@ class Server {
 
   Status StartParts(const ServerOptions& options);
   Status Listen(const ServerOptions& options);
-  Status MakeEngine(const ServerOptions& options);
+  Status MakeEngine(ServerOptions options);
   Status StartEngine(const ServerOptions& options);
   Status StartService(const ServerOptions& options);
   Status JoinCluster(const ServerOptions& options);

@@ -10,7 +10,7 @@ namespace {
 Status Ask(Client& client, const std::string& server, proto::Op op, std::optional<Duration> timeout,
            std::string* reply = nullptr) {
   client::Call call{.command = {.op = op}, .result = reply, .server = &server};
-  const Status status = Client::Impl::Of(client).Run(call, timeout);
+  Status status = Client::Impl::Of(client).Run(call, timeout);
   if (status.code() != proto::kMoved) return status;
   return Error(Code::kUnavailable, Escape(server), " has dropped out of its cluster; read its log");
 }
@@ -60,7 +60,8 @@ Status Restart(Client& client, Duration patience, std::ostream& out) {
                    " is back without its records; its log says why");
     }
     out << Escape(server) << " is back after " << FormatDuration(SystemClock().Now() - asked)
-        << std::endl;
+        << '\n'
+        << std::flush;
   }
   return {};
 }

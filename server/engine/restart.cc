@@ -1,5 +1,7 @@
 // How an Engine leaves its records to the next one on its host, and takes them from the last.
 
+#include <ranges>
+
 #include "server/engine/engine.h"
 #include "server/engine/selection.h"
 
@@ -102,8 +104,7 @@ uint64_t Engine::MoveIn(FormerRegion& former, std::span<const Chains::Pair> chai
   for (size_t number = 0; number < partitions_.size(); ++number) {
     Partition& partition = *partitions_[number];
     const auto ages = std::span(by_age).subspan(number * Selection::kAges, Selection::kAges);
-    for (auto age = ages.rbegin(); age != ages.rend(); ++age) {
-      const std::vector<Block>& records = *age;
+    for (const std::vector<Block>& records : std::views::reverse(ages)) {
       for (size_t i = 0; i < records.size(); ++i) {
         const Block next = records[std::min(i + kLookAhead, records.size() - 1)];
         leasekv::Prefetch<Intent::kWrite>(BytesOf(partition.records.header(next)));

@@ -6,8 +6,9 @@ source "$(dirname "$0")/lib.sh"
 
 package=$1
 if ! is_guest; then
-  # The guest gets leasekv's own programs for their libraries.
-  in_guest --add={/lib/systemd/systemd,systemctl,dpkg,dpkg-deb,dpkg-split,useradd,ldconfig} \
+  # The guest gets leasekv's own programs for their libraries. It has one CPU, since systemd makes
+  # Linux patch its own code, which can hang a second one; see deploy/guest/init.
+  VM_CORES=1 in_guest --add={/lib/systemd/systemd,systemctl,dpkg,dpkg-deb,dpkg-split,useradd,ldconfig} \
     --add={mount,umount,tar,find,diff,rm,start-stop-daemon} --copy="$package" \
     --copy=/bin/mount --copy=/bin/umount tests/scripts/systemd.sh "$package"
   exit
