@@ -111,10 +111,10 @@ Status StateDirectory::ReserveRoom(uint64_t memory_bytes, const std::stop_token&
 Status StateDirectory::Reserve(const char* name, uint64_t bytes,
                                const std::stop_token& stop) const {
   LEASEKV_ASSIGN_OR_RETURN(const Fd file, OpenPrivate(name, O_RDWR | O_CREAT));
-  constexpr uint64_t kStepBytes = 8 * kMiB;
-  for (uint64_t done = 0; done < bytes && !stop.stop_requested(); done += kStepBytes) {
+  constexpr uint64_t kReservedAtOnce = 8 * kMiB;
+  for (uint64_t done = 0; done < bytes && !stop.stop_requested(); done += kReservedAtOnce) {
     if (fallocate(file.get(), 0, static_cast<off_t>(done),
-                  static_cast<off_t>(std::min(kStepBytes, bytes - done))) != 0)
+                  static_cast<off_t>(std::min(kReservedAtOnce, bytes - done))) != 0)
       return FileError("take the room for", name);
   }
   return {};
