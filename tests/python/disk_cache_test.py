@@ -36,8 +36,9 @@ def test_it_holds_ten_times_the_memory_within_its_size(tmp_path):
         stats = server.stats()
         assert stats["cache_dir_reads"] > 200 and stats["cache_dir_errors"] == 0
         assert stats["cache_dir_written_bytes"] <= stats["cache_dir_evicted_bytes"]
-        files = pathlib.Path(f"/proc/{server.process.pid}/fd").iterdir()
-        (ring,) = {file.stat() for file in files if os.readlink(file).startswith(str(tmp_path))}
+        with server.frozen():  # Or a connection might close while its descriptor is looked at.
+            files = pathlib.Path(f"/proc/{server.process.pid}/fd").iterdir()
+            (ring,) = {file.stat() for file in files if os.readlink(file).startswith(str(tmp_path))}
         assert ring.st_size <= 200 << 20
 
 
