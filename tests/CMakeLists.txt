@@ -20,6 +20,13 @@ function(leasekv_add_test name)
   gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST NO_PRETTY_VALUES PROPERTIES TIMEOUT 300)
 endfunction()
 
+add_library(leasekv_rocksdb_races OBJECT EXCLUDE_FROM_ALL support/rocksdb_races.cc)
+if(LEASEKV_SANITIZE MATCHES thread)
+  target_compile_options(leasekv_rocksdb_races PRIVATE -fno-sanitize=thread)
+  target_link_libraries(leasekv_server INTERFACE $<TARGET_OBJECTS:leasekv_rocksdb_races>)
+  add_dependencies(leasekv_server leasekv_rocksdb_races)
+endif()
+
 if(NOT LEASEKV_SANITIZE)
   add_subdirectory(bench) # The other tests run leasekv-bench itself.
 endif()

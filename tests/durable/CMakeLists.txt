@@ -12,7 +12,7 @@ add_dependencies(durable_test durable_victim)
 # The suppressions must leave a race in one of RocksDB's callbacks to be reported.
 if(LEASEKV_SANITIZE MATCHES thread)
   add_executable(durable_callback_race callback_race.cc)
-  target_link_libraries(durable_callback_race PRIVATE PkgConfig::ROCKSDB)
+  target_link_libraries(durable_callback_race PRIVATE leasekv_rocksdb_races PkgConfig::ROCKSDB)
   add_test(NAME Suppressions.HideNoRaceInACallback COMMAND durable_callback_race)
   set_tests_properties(Suppressions.HideNoRaceInACallback PROPERTIES
     PASS_REGULAR_EXPRESSION "SUMMARY: ThreadSanitizer: data race.* in (Filter|main)")
