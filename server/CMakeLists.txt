@@ -39,7 +39,8 @@ add_library(leasekv_server STATIC
   durable/zeroed_log.cc
   net/memcached/login.cc net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
   net/memcached/text_codec.cc net/memcached/text_codec_login.cc net/memcached/translate.cc
-  net/acceptor.cc net/metrics.cc net/metrics_server.cc net/worker.cc server.cc
+  net/acceptor.cc net/metrics.cc net/metrics_server.cc net/stream_codec.cc
+  net/worker.cc server.cc
   state/memory_checksum.cc state/saved_state.cc state/state_directory.cc state/state_keeper.cc
   cache_list.cc cgroup.cc marker_file.cc trust_marker.cc)
 target_link_libraries(leasekv_server

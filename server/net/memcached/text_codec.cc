@@ -1,6 +1,5 @@
 #include "server/net/memcached/text_codec.h"
 
-#include "common/transport/endpoint.h"
 #include "server/net/memcached/login.h"
 #include "server/net/memcached/replies.h"
 
@@ -28,34 +27,17 @@ void WriteLine(std::string_view line, TcpStream& stream) {
   stream.Write(kLineEnd);
 }
 
-// Whether the peer's bytes never leave this host.
-bool IsLocalPeer(const Fd& socket) {
-  const Endpoint peer = Endpoint::PeerOf(socket);
-  return peer.address()->sa_family == AF_UNIX || peer.IsLoopback();
-}
-
 }  // namespace
 
 TextCodec::TextCodec(Service& service, Fd socket)
-    : service_(service),
-      peer_is_local_(IsLocalPeer(socket)),
-      stream_(std::move(socket)),
-      next_guess_at_(service.engine.Now()) {
+    : StreamCodec(service, std::move(socket), kReplyRoom), next_guess_at_(service.engine.Now()) {
   give_up_at_ = next_guess_at_ + Access::kHandshakeTime;
-  if (FindTlsKey find_key = service.access.KeyFinder()) {
-    stream_.OfferTls(std::move(find_key));
-  } else {
-    Admit(Role::kAdmin);
-  }
-}
-
-bool TextCodec::HasRoom() {
-  if (stream_.room() < kReplyRoom) stream_.Flush();
-  return stream_.room() >= kReplyRoom;
+  if (!service.access.KeyFinder()) Admit(Role::kAdmin);
 }
 
 Input TextCodec::Decode(Request& request) {
   request.arrived_earlier = true;  // A call that reads the socket gives no request.
+  if (is_closing()) return Linger();
   if (!deferred_.empty() && MustAwaitDeferred()) return Input::kNone;
   if (!deferred_close_.ok()) return CloseFor(std::exchange(deferred_close_, {}));
   switch (state_) {
@@ -68,12 +50,9 @@ Input TextCodec::Decode(Request& request) {
     case State::kValue:
       return TakeValue(request);
     case State::kSkipping:
-      return Skip();
-    case State::kClosing:
-    case State::kLingering:
       break;
   }
-  return Linger();
+  return Skip();
 }
 
 void TextCodec::Defer() {
@@ -95,8 +74,8 @@ bool TextCodec::MustAwaitDeferred() const {
 
 // A client may end its output and still wait for the replies, as netcat does.
 Input TextCodec::AwaitInput() {
-  if (stream_.readable() && stream_.Fill()) return Input::kHandled;
-  return stream_.ended() ? CloseFor(Status(Code::kUnavailable)) : Input::kNone;
+  const std::optional<Input> input = ReadMore();
+  return input ? *input : CloseFor(Status(Code::kUnavailable));
 }
 
 Input TextCodec::TakeLine(Request& request) {
@@ -248,14 +227,8 @@ size_t TextCodec::Encode(const Reply& reply) {
 }
 
 size_t TextCodec::EncodePart(uint16_t /*id*/, std::string_view rest) {
-  if (rest.size() > TcpStream::kBufferBytes) {
-    const std::string_view part = rest.substr(0, std::min(kMaxBurstBytes, rest.size() - 1));
-    if (const size_t sent = stream_.WriteDirectly({&part, 1}); sent > 0) return rest.size() - sent;
-  }
   const size_t kept_free = kLineEnd.size() + (deferred_.empty() ? 0 : kDeferredAnswersRoom);
-  const std::string_view part = rest.substr(0, stream_.room() - kept_free);
-  stream_.Write(part);
-  if (part.size() < rest.size()) return rest.size() - part.size();
+  if (const size_t left = rest.size() - WritePart(rest, kept_free); left > 0) return left;
   stream_.Write(kLineEnd);
   EndReply();
   return 0;
@@ -289,11 +262,6 @@ Input TextCodec::RefuseBinary() {
   return CloseFor(Error(Code::kProtocolError, kWhy));
 }
 
-void TextCodec::Close(Status why) {
-  why_closing_ = std::move(why);
-  state_ = State::kClosing;
-}
-
 Input TextCodec::CloseFor(Status why) {
   if (deferred_.empty()) {
     Close(std::move(why));
@@ -303,24 +271,9 @@ Input TextCodec::CloseFor(Status why) {
   return Input::kHandled;
 }
 
-// Closing with input unread would reset the connection, and could destroy the last replies.
-Input TextCodec::Linger() {
-  if (state_ == State::kClosing) {
-    stream_.Flush();
-    if (!stream_.flushed()) return Input::kNone;
-    stream_.EndOutput();
-    give_up_at_ = service_.engine.Now() + kLingerTime;
-    state_ = State::kLingering;
-  }
-  stream_.Consume(stream_.input().size());
-  return stream_.readable() && stream_.Fill() ? Input::kHandled : Input::kNone;
-}
-
 Status TextCodec::StatusAt(ServerTime now) const {
-  LEASEKV_RETURN_IF_ERROR(stream_.status());
-  if (state_ == State::kLogin) return LoginStatusAt(now);
-  return state_ == State::kLingering && (stream_.ended() || now >= give_up_at_) ? why_closing_
-                                                                                : Status();
+  LEASEKV_RETURN_IF_ERROR(StreamCodec::StatusAt(now));
+  return state_ == State::kLogin && !is_closing() ? LoginStatusAt(now) : Status();
 }
 
 }  // namespace leasekv::server::memcached

@@ -2,30 +2,22 @@
 
 #include <deque>
 
-#include "common/transport/tcp_stream.h"
-#include "server/net/codec.h"
 #include "server/net/memcached/command_line.h"
-#include "server/net/service.h"
+#include "server/net/stream_codec.h"
 
 namespace leasekv::server::memcached {
 
 // memcached's text and meta protocol.
-class TextCodec final : public Codec {
+class TextCodec final : public StreamCodec {
  public:
   TextCodec(Service& service, Fd socket);
 
-  Pollable& link() override { return stream_; }
-  bool reorders_replies() const override { return false; }
-
   void Defer() override;
-  bool HasRoom() override;
   Input Decode(Request& request) override;
   std::optional<Part> DecodePart(std::span<char> place, uint64_t left) override;
   size_t Encode(const Reply& reply) override;
   size_t EncodePart(uint16_t id, std::string_view rest) override;
   void Flush() override;
-
-  void Close(Status why) override;
   Status StatusAt(ServerTime now) const override;
 
  private:
@@ -33,11 +25,9 @@ class TextCodec final : public Codec {
   enum class State {
     kLogin,
     kLine,
-    kKeys,       // The rest of the line of a get, which may be of any length.
-    kValue,      // A small value, which is taken whole.
-    kSkipping,   // The data block of a command that has been refused.
-    kClosing,    // The last replies are on their way.
-    kLingering,  // They are with the kernel, and input is dropped until the client leaves.
+    kKeys,      // The rest of the line of a get, which may be of any length.
+    kValue,     // A small value, which is taken whole.
+    kSkipping,  // The data block of a command that has been refused.
   };
 
   // A command that is still to be answered. If its verb is kReply, the codec answers it itself.
@@ -58,7 +48,6 @@ class TextCodec final : public Codec {
   Input TakeValue(Request& request);
   Status TakeDataEnd();
   Input Skip();
-  Input Linger();
   void SkipData();
   void Answer(std::string_view line);
   Input CloseFor(Status why);
@@ -74,12 +63,9 @@ class TextCodec final : public Codec {
   Input RefuseLogin(std::string_view line);
   Status LoginStatusAt(ServerTime now) const;
 
-  Service& service_;
-  const bool peer_is_local_;
-  TcpStream stream_;
   State state_ = State::kLogin;
   bool first_line_ = true;
-  ServerTime give_up_at_;                // On a login, or on the last replies being read.
+  ServerTime give_up_at_;                // On a login.
   std::vector<std::string> login_keys_;  // Of the latest sets that were logins.
   ServerTime next_guess_at_;
 

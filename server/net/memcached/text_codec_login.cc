@@ -34,7 +34,7 @@ Input TextCodec::TakeLogin() {
       login->error.empty() ? access.RoleOfToken(login->password) : std::nullopt;
   // With only an admin token, a first command that does not hold it is an ordinary one.
   if (const Result<Role> anyone = access.Admit(""); anyone.ok() && !role) return Admit(*anyone);
-  if (!peer_is_local_) return RefuseLogin(kLoginNotFromHere);
+  if (!is_private()) return RefuseLogin(kLoginNotFromHere);
   if (login->bytes == 0) return RefuseLogin(login->error);
   first_line_ = false;
   if (role) KeepLoginKey(login->key);
@@ -69,7 +69,7 @@ std::optional<Input> TextCodec::TakeLaterLogin() {
     role = service_.access.RoleOfToken(value.substr(space + 1));
   }
   if (!role && !SetsLoginKey()) return std::nullopt;
-  if (role && !peer_is_local_) {
+  if (role && !is_private()) {
     line_.noreply = false;
     return RefuseLogin(kLoginNotFromHere);
   }
