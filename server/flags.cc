@@ -22,6 +22,7 @@ DEFINE_int32(memcached_port, -1,
              "Speak memcached's text and meta protocol on this port. -1 is none.");
 DEFINE_bool(memcached_insecure, false,
             "Allow --memcached_port beyond loopback on a server with no --auth_token_file.");
+DEFINE_int32(redis_port, -1, "Speak Redis's protocol on this port. -1 is none.");
 DEFINE_int32(metrics_port, -1,
              "Serve /metrics, /health, /ready and /live over HTTP on this port. -1 is none.");
 DEFINE_string(memory, "256MiB",
@@ -274,7 +275,7 @@ leasekv-server: a key-value store that clients read with one-sided RDMA READ.
 Examples:
   leasekv-server --memory=1GiB
   leasekv-server --memory=64GiB --threads=4 --bind=192.0.2.1 --auth_token_file=token --rdma=on
-  leasekv-server --memcached_port=11211 --metrics_port=9411
+  leasekv-server --memcached_port=11211 --redis_port=6379 --metrics_port=9411
   leasekv-server --memory=16GiB --state_dir=/dev/shm/leasekv
   leasekv-server --data_dir=data --backup_dir=backups
   leasekv-server --memory=16GiB --cache_dir=cache --cache_dir_size=500GiB
@@ -323,6 +324,7 @@ Result<ServerOptions> OptionsFromFlags() {
   LEASEKV_ASSIGN_OR_RETURN(options.memcached_port,
                            OptionalPortFlag("memcached_port", FLAGS_memcached_port));
   options.memcached_insecure = FLAGS_memcached_insecure;
+  LEASEKV_ASSIGN_OR_RETURN(options.redis_port, OptionalPortFlag("redis_port", FLAGS_redis_port));
   LEASEKV_ASSIGN_OR_RETURN(options.metrics_port,
                            OptionalPortFlag("metrics_port", FLAGS_metrics_port));
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.policy, PolicyFlag());

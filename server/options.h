@@ -42,6 +42,7 @@ struct ServerOptions {
   uint32_t rdma_receive_buffers = SharedReceives::kDefaultBuffers;
   std::optional<uint16_t> memcached_port;
   bool memcached_insecure = false;
+  std::optional<uint16_t> redis_port;
   std::optional<uint16_t> metrics_port;
   std::optional<DiskOptions> disk;  // None makes it a cache.
   std::optional<DiskCacheOptions> disk_cache;

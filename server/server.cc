@@ -304,12 +304,16 @@ Status Server::Listen(const ServerOptions& options) {
     LEASEKV_ASSIGN_OR_RETURN(
         metrics_listener_, ListenTcp(endpoint_.WithPort(*options.metrics_port), "--metrics_port"));
   }
-  if (!options.memcached_port) return {};
-  LEASEKV_ASSIGN_OR_RETURN(
-      listeners_.memcached,
-      ListenTcp(endpoint_.WithPort(*options.memcached_port), "--memcached_port"));
-  ports_.push_back(Endpoint::LocalOf(listeners_.memcached).port());
-  LOG(INFO) << "memcached protocol on " << Endpoint::LocalOf(listeners_.memcached).ToString();
+  LEASEKV_RETURN_IF_ERROR(ListenFor("memcached", options.memcached_port, listeners_.memcached));
+  return ListenFor("redis", options.redis_port, listeners_.redis);
+}
+
+Status Server::ListenFor(std::string_view protocol, std::optional<uint16_t> port, Fd& listener) {
+  if (!port) return {};
+  LEASEKV_ASSIGN_OR_RETURN(listener,
+                           ListenTcp(endpoint_.WithPort(*port), StrCat("--", protocol, "_port")));
+  ports_.push_back(Endpoint::LocalOf(listener).port());
+  LOG(INFO) << protocol << " protocol on " << Endpoint::LocalOf(listener).ToString();
   return {};
 }
 

@@ -50,6 +50,7 @@ class Server {
 
   Status StartParts(const ServerOptions& options);
   Status Listen(const ServerOptions& options);
+  Status ListenFor(std::string_view protocol, std::optional<uint16_t> port, Fd& listener);
   Status MakeEngine(ServerOptions options);
   Status StartEngine(const ServerOptions& options);
   Status StartService(const ServerOptions& options);

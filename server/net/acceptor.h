@@ -15,7 +15,8 @@ namespace leasekv::server {
 struct Listeners {
   Fd tcp;
   Fd shm;
-  Fd memcached;  // If it is offered.
+  Fd memcached;  // These two, if they are offered.
+  Fd redis;
   std::optional<RdmaListener> rdma;
 };
 
