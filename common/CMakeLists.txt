@@ -11,7 +11,8 @@ add_library(leasekv_transport STATIC
   transport/rdma_domains.cc transport/rdma_listener.cc transport/rdma_port.cc transport/rdma_reads.cc
   transport/shared_receives.cc transport/shm_channel.cc transport/socket.cc
   transport/tcp_channel.cc transport/tcp_stream.cc transport/verbs.cc
-  transport/openssl_call.cc transport/poller.cc transport/resolver.cc transport/tls_key.cc transport/tls_session.cc)
+  transport/openssl_call.cc transport/poller.cc transport/resolver.cc transport/tls_key.cc transport/tls_session.cc
+  transport/tls_certificate.cc transport/tls_context.cc)
 target_link_libraries(leasekv_transport
   PUBLIC leasekv_common PkgConfig::VERBS PRIVATE PkgConfig::OPENSSL ${CMAKE_DL_LIBS})
 

@@ -42,7 +42,7 @@ add_library(leasekv_server STATIC
   net/acceptor.cc net/metrics.cc net/metrics_server.cc net/stream_codec.cc
   net/worker.cc server.cc
   state/memory_checksum.cc state/saved_state.cc state/state_directory.cc state/state_keeper.cc
-  cache_list.cc cgroup.cc marker_file.cc trust_marker.cc)
+  cache_list.cc cgroup.cc marker_file.cc net/clear_refusal.cc trust_marker.cc)
 target_link_libraries(leasekv_server
   PUBLIC leasekv_engine PkgConfig::GLOG
   PRIVATE leasekv_program nlohmann_json::nlohmann_json PkgConfig::EVENT PkgConfig::PROMETHEUS PkgConfig::ROCKSDB)

@@ -23,12 +23,16 @@ DEFINE_int32(memcached_port, -1,
 DEFINE_bool(memcached_insecure, false,
             "Allow --memcached_port beyond loopback on a server with no --auth_token_file.");
 DEFINE_int32(redis_port, -1, "Speak Redis's protocol on this port. -1 is none.");
+DEFINE_string(tls_cert_file, "",
+              "Take only TLS on --memcached_port and --redis_port, with the certificate in this "
+              "PEM file. Its issuers' may follow it.");
+DEFINE_string(tls_key_file, "", "That certificate's key, in PEM with no passphrase.");
 DEFINE_int32(metrics_port, -1,
              "Serve /metrics, /health, /ready and /live over HTTP on this port. -1 is none.");
 DEFINE_string(memory, "256MiB",
               "Memory for records and their index, from 1MiB. In a cgroup with a limit, the "
               "default follows that.");
-DEFINE_bool(check_flags, false, "Only check the flags and the token files, and exit.");
+DEFINE_bool(check_flags, false, "Only check the flags and the token and TLS files, and exit.");
 DEFINE_string(state_dir, "", "Keep the records through a restart, in this folder on a tmpfs.");
 DEFINE_string(max_downtime, "30s",
               "After a longer time without service, those records are dropped.");
@@ -127,8 +131,9 @@ void TakeDefaultsFromCgroup(ServerOptions& options) {
 
 // An unset variable in a script must not turn a store into a cache, or a protection off.
 Status RefuseEmptyFlags() {
-  for (const char* name : {"bind", "auth_token_file", "admin_token_file", "data_dir", "backup_dir",
-                           "cache_dir", "state_dir", "etcd_ca_file"}) {
+  for (const char* name :
+       {"bind", "auth_token_file", "admin_token_file", "data_dir", "backup_dir", "cache_dir",
+        "state_dir", "etcd_ca_file", "tls_cert_file", "tls_key_file"}) {
     if (FlagIsSet(name) && gflags::GetCommandLineFlagInfoOrDie(name).current_value.empty())
       return BadFlag(name, " is empty; give it a value, or drop it");
   }
@@ -276,13 +281,14 @@ Examples:
   leasekv-server --memory=1GiB
   leasekv-server --memory=64GiB --threads=4 --bind=192.0.2.1 --auth_token_file=token --rdma=on
   leasekv-server --memcached_port=11211 --redis_port=6379 --metrics_port=9411
+  leasekv-server --redis_port=6379 --tls_cert_file=cert.pem --tls_key_file=key.pem
   leasekv-server --memory=16GiB --state_dir=/dev/shm/leasekv
   leasekv-server --data_dir=data --backup_dir=backups
   leasekv-server --memory=16GiB --cache_dir=cache --cache_dir_size=500GiB
   leasekv-server --etcd=http://127.0.0.1:2379 --cluster=demo
 
-SIGHUP reads the token files again. SIGTERM stops it, and a member of a cluster hands its shards
-over first. SIGUSR2 stops it for a restart in place, and a member with --state_dir keeps them.
+SIGHUP reads the token and TLS files again. SIGTERM stops it, and a member of a cluster hands its
+shards over first. SIGUSR2 stops it for a restart in place, and a member with --state_dir keeps them.
 )",
                        __FILE__, "allow it 256KiB for each of --max_connections, or lower that"};
 
@@ -295,6 +301,24 @@ Result<Tokens> TokensFromFlags() {
   LEASEKV_ASSIGN_OR_RETURN(tokens.admins,
                            ForFlag("admin_token_file", ReadTokens(FLAGS_admin_token_file)));
   return tokens;
+}
+
+Result<std::optional<TlsCertificate>> CertificateFromFlags() {
+  if (FLAGS_tls_cert_file.empty()) {
+    if (FLAGS_tls_key_file.empty()) return std::nullopt;
+    return BadFlag("tls_key_file needs --tls_cert_file, with that key's certificate");
+  }
+  if (FLAGS_tls_key_file.empty())
+    return BadFlag("tls_cert_file needs --tls_key_file; if one file holds both, name it twice");
+  if (FLAGS_memcached_port == -1 && FLAGS_redis_port == -1) {
+    return BadFlag(
+        "tls_cert_file is for --memcached_port and --redis_port, and neither is on; add one, or "
+        "use --auth_token_file, which is what encrypts the native port");
+  }
+  LEASEKV_ASSIGN_OR_RETURN(TlsCertificate certificate,
+                           TlsCertificate::Load({"--tls_cert_file", FLAGS_tls_cert_file},
+                                                {"--tls_key_file", FLAGS_tls_key_file}));
+  return certificate;
 }
 
 Result<ServerOptions> OptionsFromFlags() {
@@ -325,6 +349,7 @@ Result<ServerOptions> OptionsFromFlags() {
                            OptionalPortFlag("memcached_port", FLAGS_memcached_port));
   options.memcached_insecure = FLAGS_memcached_insecure;
   LEASEKV_ASSIGN_OR_RETURN(options.redis_port, OptionalPortFlag("redis_port", FLAGS_redis_port));
+  LEASEKV_ASSIGN_OR_RETURN(options.certificate, CertificateFromFlags());
   LEASEKV_ASSIGN_OR_RETURN(options.metrics_port,
                            OptionalPortFlag("metrics_port", FLAGS_metrics_port));
   LEASEKV_ASSIGN_OR_RETURN(options.engine.lease.policy, PolicyFlag());

@@ -13,8 +13,9 @@ Result<ServerOptions> OptionsFromFlags();
 
 bool OnlyChecksFlags();
 
-// Reads the files each time.
+// These read the files each time.
 Result<Tokens> TokensFromFlags();
+Result<std::optional<TlsCertificate>> CertificateFromFlags();
 
 // Call it before any thread starts or memory is touched, so that all of them follow.
 Status MoveToNumaNode();

@@ -37,6 +37,21 @@ void ReloadTokens(Server& server) {
   LOG_IF(ERROR, !status.ok()) << "keeping the old tokens: " << status.message();
 }
 
+void ReloadCertificate(Server& server) {
+  const Result<std::optional<TlsCertificate>> loaded = CertificateFromFlags();
+  if (!loaded.ok()) {
+    LOG(ERROR) << "keeping the old certificate: " << loaded.status().message();
+  } else if (const std::optional<TlsCertificate>& certificate = *loaded) {
+    server.SetCertificate(*certificate);
+  }
+}
+
+// Each by itself, so that a faulty certificate cannot keep a leaked token valid.
+void Reload(Server& server) {
+  ReloadTokens(server);
+  ReloadCertificate(server);
+}
+
 // Returns the signal, or why the server cannot go on. Meanwhile it tells systemd when the server
 // begins to answer.
 Result<int> AwaitStop(Server& server, const sigset_t& signals) {
@@ -49,7 +64,7 @@ Result<int> AwaitStop(Server& server, const sigset_t& signals) {
       NotifyServiceManager("READY=1");
     }
     const int signal = sigtimedwait(&signals, nullptr, ready ? &kFailurePoll : &kReadinessPoll);
-    if (signal == SIGHUP) ReloadTokens(server);
+    if (signal == SIGHUP) Reload(server);
     if (signal == SIGTERM || signal == SIGINT || signal == SIGUSR2) return signal;
   }
 }
@@ -65,7 +80,7 @@ Status Stop(Server& server, Server::Shards shards, const sigset_t& signals) {
     }
     constexpr timespec kNoWait{};
     const int signal = sigtimedwait(&signals, nullptr, &kNoWait);
-    if (signal == SIGHUP) ReloadTokens(server);
+    if (signal == SIGHUP) Reload(server);
     if (signal != SIGTERM && signal != SIGINT) return false;
     kill(getpid(), signal);  // It stays pending, so that it also ends a program that follows.
     return true;

@@ -43,6 +43,7 @@ struct ServerOptions {
   std::optional<uint16_t> memcached_port;
   bool memcached_insecure = false;
   std::optional<uint16_t> redis_port;
+  std::optional<TlsCertificate> certificate;  // For those two ports.
   std::optional<uint16_t> metrics_port;
   std::optional<DiskOptions> disk;  // None makes it a cache.
   std::optional<DiskCacheOptions> disk_cache;

@@ -188,6 +188,7 @@ Status Server::StartService(const ServerOptions& options) {
               << " records";
   }
   LEASEKV_RETURN_IF_ERROR(SetTokens(options.tokens));
+  if (options.certificate) SetCertificate(*options.certificate);
   LEASEKV_ASSIGN_OR_RETURN(service.welcome.shm_id, RandomSecret<uint64_t>());
   LEASEKV_ASSIGN_OR_RETURN(listeners_.shm,
                            ListenLocal(proto::ShmSocketName(service.welcome.shm_id)));
@@ -254,6 +255,15 @@ Status Server::SetTokens(const Tokens& tokens) {
   return {};
 }
 
+// Wrong dates are no error, since the clock may be what is wrong, and some clients check none.
+void Server::SetCertificate(const TlsCertificate& certificate) {
+  service_->access.SetCertificate(certificate);
+  LOG(INFO) << "using the certificate " << certificate.description();
+  LOG_IF(WARNING, !certificate.was_current())
+      << "the certificate is not valid now, so clients will refuse it; renew --tls_cert_file and "
+         "send SIGHUP";
+}
+
 Status Server::Failure() const { return node_ ? node_->membership().failure() : Status(); }
 
 Status Server::Health() const {
@@ -289,7 +299,8 @@ Status Server::Listen(const ServerOptions& options) {
   if (!options.tokens.users.empty() && options.memcached_insecure) {
     return Error(Code::kInvalidArgument,
                  "with --auth_token_file the memcached port demands the token too; drop "
-                 "--memcached_insecure, and have its clients log in over loopback");
+                 "--memcached_insecure, and have its clients log in over loopback, or over TLS "
+                 "with --tls_cert_file");
   }
   if (!endpoints.front().IsLoopback() && options.memcached_port && options.tokens.users.empty() &&
       !options.memcached_insecure) {

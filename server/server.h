@@ -35,6 +35,7 @@ class Server {
 
   // For connections made from now on. A failure changes nothing.
   Status SetTokens(const Tokens& tokens);
+  void SetCertificate(const TlsCertificate& certificate);
 
   // Ends its connections in order, and saves its state if it has a directory for that. A handover
   // ends at once if `interrupted` says so. Only destruction may follow.

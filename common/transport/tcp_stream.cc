@@ -9,6 +9,8 @@ namespace leasekv {
 namespace {
 
 constexpr int kSendFlags = MSG_NOSIGNAL | MSG_DONTWAIT;
+// Enough of a connection's start to answer it in its own protocol.
+constexpr size_t kPeekedBytes = 24;
 
 }  // namespace
 
@@ -32,6 +34,11 @@ TcpStream::TcpStream(Fd socket) : socket_(std::move(socket)) {
 
 void TcpStream::ConnectTls(TlsKey key) {
   UseTls(TlsSession::Connect(socket_.get(), std::move(key)));
+}
+
+void TcpStream::DemandTls(TlsCertificate certificate, FindTlsKey find_key) {
+  offer_ = {std::move(find_key), std::move(certificate)};
+  demands_tls_ = true;
 }
 
 void TcpStream::UseTls(Result<std::unique_ptr<TlsSession>> session) {
@@ -63,7 +70,7 @@ bool TcpStream::FillBlocking() {
 
 bool TcpStream::Receive(int flags) {
   input_.MoveToFront();
-  if ((find_key_ && !DetectTls()) || tls_failed_) {
+  if ((!offer_.empty() && !DetectTls()) || tls_failed_) {
     readable_ = false;
     return false;
   }
@@ -74,7 +81,7 @@ bool TcpStream::Receive(int flags) {
   // already reported raises none, so then keep reading until the end.
   readable_ = got == static_cast<ssize_t>(space) || (got > 0 && hung_up_);
   if (got > 0) {
-    input_.end += got;
+    if (!demands_tls_) input_.end += got;
   } else if (got == 0) {
     ended_ = true;
   } else if (errno != EAGAIN && errno != EINTR) {
@@ -85,13 +92,17 @@ bool TcpStream::Receive(int flags) {
 
 // Peeks at the first bytes, and starts TLS if they are TLS. Returns false if they are too few yet.
 bool TcpStream::DetectTls() {
-  std::array<char, kTlsSignatureBytes> bytes{};
+  std::array<char, kPeekedBytes> bytes{};
   const ssize_t got = recv(socket_.get(), bytes.data(), bytes.size(), MSG_PEEK | MSG_DONTWAIT);
   const std::string_view first(bytes.data(), std::max<ssize_t>(got, 0));
   if (got < 0 && errno != EAGAIN) Fail(SystemError("receive"));
   if (got < 0 || (got > 0 && !hung_up_ && MayBecomeTlsRecord(first))) return false;
-  FindTlsKey find_key = std::exchange(find_key_, nullptr);
-  if (StartsWithTlsRecord(first)) UseTls(TlsSession::Accept(socket_.get(), std::move(find_key)));
+  TlsOffer offer = std::exchange(offer_, {});
+  if (StartsWithTlsRecord(first)) {
+    UseTls(TlsSession::Accept(socket_.get(), std::move(offer)));
+  } else if (demands_tls_) {
+    refused_input_ = first;
+  }
   return true;
 }
 

@@ -25,14 +25,19 @@ class TcpStream final : public Pollable {
 
   // Call at most one of these, before any I/O. After ConnectTls, no byte is sent or delivered in
   // clear. After OfferTls, the peer's first bytes select TLS or clear; an empty `find_key` disables
-  // TLS.
+  // TLS. After DemandTls, clear input is never delivered.
   void ConnectTls(TlsKey key);
-  void OfferTls(FindTlsKey find_key) { find_key_ = std::move(find_key); }
+  void OfferTls(FindTlsKey find_key) { offer_.find_key = std::move(find_key); }
+  void DemandTls(TlsCertificate certificate, FindTlsKey find_key);
 
   // Returns whether data can move. It never waits, and Fill and Flush call it as needed.
   bool Handshake();
 
   bool encrypted() const { return tls_ != nullptr; }
+  // Whether a handshake has begun or is demanded, and is not complete.
+  bool awaits_handshake() const { return tls_ ? !tls_->established() : demands_tls_; }
+  // The first bytes, if they came in clear after DemandTls. The peer may be answered in clear.
+  std::string_view refused_input() const { return refused_input_; }
   // As in TlsSession, and empty without one.
   std::string_view proven_identity() const { return tls_ ? tls_->identity() : ""; }
   std::string_view clear_reply() const { return tls_ ? tls_->clear_reply() : ""; }
@@ -91,12 +96,14 @@ class TcpStream final : public Pollable {
   void Fail(Status why);
 
   Fd socket_;
-  FindTlsKey find_key_;  // Set until the first bytes show whether the peer speaks TLS.
+  TlsOffer offer_;  // Set until the first bytes show whether the peer speaks TLS.
+  std::string refused_input_;
   std::unique_ptr<TlsSession> tls_;
   Buffer input_;
   Buffer output_;
   Status status_;
   bool tls_failed_ = false;  // TLS could not start. There is no fallback to clear text.
+  bool demands_tls_ = false;
   bool may_block_ = false;
   bool readable_ = false;
   bool writable_ = true;

@@ -5,6 +5,7 @@
 
 #include "common/transport/openssl_call.h"
 #include "common/transport/socket.h"
+#include "common/transport/tls_context.h"
 
 namespace leasekv {
 namespace {
@@ -77,7 +78,7 @@ struct TlsSession::Callbacks {
     return *session != nullptr ? 1 : 0;
   }
 
-  // With no key the handshake fails, since the server has no certificate.
+  // With no key the handshake goes on by the server's certificate, or fails if it has none.
   static int FindKey(SSL* ssl, const unsigned char* identity, size_t size, SSL_SESSION** session) {
     TlsSession& self = Of(ssl);
     self.key_ = self.find_key_({reinterpret_cast<const char*>(identity), size}).value_or(TlsKey{});
@@ -101,23 +102,12 @@ struct TlsSession::Callbacks {
     return method;
   }
 
-  // Sets every option that matters, since the system's configuration can change the defaults.
+  // For connections on which only a pre-shared key will do.
   static SSL_CTX* NewContext() {
-    std::unique_ptr<SSL_CTX, void (*)(SSL_CTX*)> owned(SSL_CTX_new(TLS_method()), SSL_CTX_free);
+    TlsContext owned = NewTlsContext(TLS1_3_VERSION, kSuites);
     SSL_CTX* context = owned.get();
-    if (context == nullptr || SSL_CTX_set_min_proto_version(context, TLS1_3_VERSION) != 1 ||
-        SSL_CTX_set_max_proto_version(context, TLS1_3_VERSION) != 1 ||
-        SSL_CTX_set_ciphersuites(context, kSuites) != 1) {
-      return nullptr;
-    }
-    SSL_CTX_clear_options(context, SSL_OP_ALLOW_NO_DHE_KEX | SSL_OP_ENABLE_MIDDLEBOX_COMPAT);
-    SSL_CTX_set_options(context, SSL_OP_NO_TICKET);
-    SSL_CTX_set_num_tickets(context, 0);
-    SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
-    SSL_CTX_set_max_early_data(context, 0);
-    SSL_CTX_set_mode(context, SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER |
-                                  SSL_MODE_AUTO_RETRY);
-    SSL_CTX_set_read_ahead(context, 1);
+    if (context == nullptr) return nullptr;
+    SSL_CTX_clear_options(context, SSL_OP_ENABLE_MIDDLEBOX_COMPAT);
     SSL_CTX_set_cert_verify_callback(context, RefuseCertificate, nullptr);
     return owned.release();
   }
@@ -132,22 +122,25 @@ Result<std::unique_ptr<TlsSession>> TlsSession::Connect(int socket, TlsKey key,
                                                         uint64_t records_per_key) {
   std::unique_ptr<TlsSession> self(new TlsSession(socket, records_per_key));
   self->key_ = std::move(key);
-  LEASEKV_RETURN_IF_ERROR(self->Start());
+  LEASEKV_RETURN_IF_ERROR(self->Start(nullptr));
   return self;
 }
 
-Result<std::unique_ptr<TlsSession>> TlsSession::Accept(int socket, FindTlsKey find_key) {
+Result<std::unique_ptr<TlsSession>> TlsSession::Accept(int socket, TlsOffer offer) {
   std::unique_ptr<TlsSession> self(new TlsSession(socket, kRecordsPerKey));
-  self->find_key_ = std::move(find_key);
-  LEASEKV_RETURN_IF_ERROR(self->Start());
+  self->is_server_ = true;
+  self->has_certificate_ = offer.certificate.has_value();
+  self->find_key_ = std::move(offer.find_key);
+  LEASEKV_RETURN_IF_ERROR(self->Start(offer.certificate ? offer.certificate->context() : nullptr));
   return self;
 }
 
-Status TlsSession::Start() {
+Status TlsSession::Start(ssl_ctx_st* certificate_context) {
   const OpenSslCall call;
   // These two are never freed, because a connection may outlive the static objects.
-  static SSL_CTX* const context = Callbacks::NewContext();
+  static SSL_CTX* const key_context = Callbacks::NewContext();
   static const BIO_METHOD* const method = Callbacks::NewMethod();
+  SSL_CTX* context = has_certificate_ ? certificate_context : key_context;
   if (context != nullptr && method != nullptr) ssl_.reset(SSL_new(context));
   SSL* ssl = ssl_.get();
   BIO* bio = ssl != nullptr && SSL_set_app_data(ssl, this) == 1 ? BIO_new(method) : nullptr;
@@ -155,8 +148,8 @@ Status TlsSession::Start() {
   BIO_set_data(bio, this);
   BIO_set_init(bio, 1);
   SSL_set_bio(ssl, bio, bio);
-  if (find_key_) {
-    SSL_set_psk_find_session_callback(ssl, Callbacks::FindKey);
+  if (is_server_) {
+    if (find_key_) SSL_set_psk_find_session_callback(ssl, Callbacks::FindKey);
     SSL_set_accept_state(ssl);
   } else {
     SSL_set_psk_use_session_callback(ssl, Callbacks::OfferKey);
@@ -175,7 +168,10 @@ bool TlsSession::Handshake() {
     return false;
   }
   // OpenSSL counts a handshake on a pre-shared key as the reuse of a session.
-  established_ = SSL_session_reused(ssl_.get()) == 1 && !key_.identity.empty();
+  const bool proved_key = SSL_session_reused(ssl_.get()) == 1 && !key_.identity.empty();
+  // A client may name a key, which takes no secret, and then go on by the certificate.
+  if (has_certificate_ && !proved_key) key_ = {};
+  established_ = proved_key || has_certificate_;
   if (!established_) Fail(HandshakeFailure());
   std::string().swap(first_reply_);
   return established_;
@@ -183,7 +179,11 @@ bool TlsSession::Handshake() {
 
 Status TlsSession::HandshakeFailure() const {
   const std::string reason = TakeOpenSslError();
-  if (find_key_) {
+  if (has_certificate_ && key_.identity.empty()) {
+    return Error(Code::kProtocolError, "the TLS handshake failed (", reason,
+                 "); check that the client trusts the certificate, and has TLS 1.2 or 1.3");
+  }
+  if (is_server_) {
     return Error(Code::kPermissionDenied, "the client did not prove a token of this server (TLS: ",
                  key_.identity.empty() ? "no known key was offered" : reason, ")");
   }
@@ -239,6 +239,7 @@ void TlsSession::ReplaceKeyIfDue() {
   pollfd room{socket_, POLLOUT, 0};
   if (++records_sent_ < records_per_key_ || !PollFor({&room, 1}, 0ns)) return;
   records_sent_ = 0;
+  if (SSL_version(ssl_.get()) < TLS1_3_VERSION) return;  // It has no key updates.
   const OpenSslCall call;
   if (SSL_key_update(ssl_.get(), SSL_KEY_UPDATE_NOT_REQUESTED) == 1) SSL_do_handshake(ssl_.get());
 }
@@ -260,7 +261,7 @@ void TlsSession::NoteStop() {
   }
 }
 
-// An end with no closing alert counts as a normal end: both protocols detect a truncated message.
+// An end with no closing alert counts as a normal end: every protocol detects a truncated message.
 size_t TlsSession::Receive(std::span<char> space) {
   if (bytes_without_data_ > kMaxBytesWithoutData) {
     Fail(Error(Code::kProtocolError, "the peer sends TLS records that carry no data"));
@@ -275,7 +276,7 @@ size_t TlsSession::Receive(std::span<char> space) {
   const size_t count = std::max<ssize_t>(got, 0);
   drained_ = mode_ == ReadMode::kUntilShort && count < space.size();
   bytes_without_data_ += count;
-  if (!established_ && !find_key_)
+  if (!established_ && !is_server_)
     first_reply_.append(space.data(), std::min(count, kMaxClearReplyBytes - first_reply_.size()));
   return count;
 }

@@ -2,22 +2,32 @@
 
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
 
+#include "common/transport/tls_certificate.h"
 #include "common/transport/tls_key.h"
 
 struct ssl_st;
 
 namespace leasekv {
 
-// This many bytes distinguish TLS from both the native protocol and memcached's.
+// This many bytes distinguish TLS from the native protocol, memcached's and Redis's.
 inline constexpr size_t kTlsSignatureBytes = 3;
 bool StartsWithTlsRecord(std::string_view bytes);
 bool MayBecomeTlsRecord(std::string_view bytes);  // True if more bytes are needed to decide.
 
-// One end of a TLS 1.3 connection, on which both ends prove a pre-shared key. It does not own the
+// The handshakes that a server accepts.
+struct TlsOffer {
+  bool empty() const { return !find_key && !certificate; }
+
+  FindTlsKey find_key;                        // TLS 1.3, on which both ends prove a pre-shared key.
+  std::optional<TlsCertificate> certificate;  // TLS 1.2 or 1.3, on which the client proves nothing.
+};
+
+// One end of a TLS connection. A client's end always demands a pre-shared key. It does not own the
 // socket, and sends nothing when it is destroyed.
 class TlsSession {
  public:
@@ -33,7 +43,7 @@ class TlsSession {
 
   static Result<std::unique_ptr<TlsSession>> Connect(int socket, TlsKey key,
                                                      uint64_t records_per_key = kRecordsPerKey);
-  static Result<std::unique_ptr<TlsSession>> Accept(int socket, FindTlsKey find_key);
+  static Result<std::unique_ptr<TlsSession>> Accept(int socket, TlsOffer offer);
 
   // Takes the handshake as far as it goes without waiting. Returns whether it is complete.
   bool Handshake();
@@ -49,7 +59,7 @@ class TlsSession {
   bool ended() const { return ended_; }
   bool wants_room() const { return wants_room_; }
 
-  // The identity of the key that the peer has proved. Empty until the handshake is complete.
+  // The identity of the key that the peer has proved. Empty unless it has proved one.
   std::string_view identity() const { return established_ ? key_.identity : std::string_view(); }
 
   // What the server sent in clear instead of a TLS handshake. It is not authenticated.
@@ -64,7 +74,7 @@ class TlsSession {
   TlsSession(int socket, uint64_t records_per_key)
       : socket_(socket), records_per_key_(records_per_key) {}
 
-  Status Start();
+  Status Start(ssl_ctx_st* certificate_context);
   size_t Receive(std::span<char> space);
   size_t Send(std::string_view bytes);
   void ReplaceKeyIfDue();
@@ -82,6 +92,8 @@ class TlsSession {
   ReadMode mode_ = ReadMode::kUntilEmpty;
   size_t bytes_without_data_ = 0;
   uint64_t records_sent_ = 0;
+  bool is_server_ = false;
+  bool has_certificate_ = false;
   bool established_ = false;
   bool saw_certificate_ = false;
   bool drained_ = false;

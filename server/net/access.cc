@@ -36,6 +36,16 @@ Status Access::SetTokens(const Tokens& tokens) {
   return {};
 }
 
+void Access::SetCertificate(TlsCertificate certificate) {
+  const std::lock_guard lock(mutex_);
+  certificate_ = std::move(certificate);
+}
+
+std::optional<TlsCertificate> Access::certificate() const {
+  const std::lock_guard lock(mutex_);
+  return certificate_;
+}
+
 FindTlsKey Access::KeyFinder() const {
   if (const std::lock_guard lock(mutex_); credentials_.empty()) return nullptr;
   return [this](std::string_view identity) {

@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include "common/transport/tls_certificate.h"
 #include "common/transport/tls_key.h"
 #include "server/net/tickets.h"
 
@@ -25,6 +26,10 @@ class Access {
 
   // A failure changes nothing.
   Status SetTokens(const Tokens& tokens);
+
+  // With one, the memcached and Redis ports take only TLS. It proves nothing about a client.
+  void SetCertificate(TlsCertificate certificate);
+  std::optional<TlsCertificate> certificate() const;
 
   // For TLS handshakes. It is empty if the server has no token.
   FindTlsKey KeyFinder() const;
@@ -57,6 +62,7 @@ class Access {
   std::vector<Credential> credentials_;  // The users' and then the admins', as in their files.
   std::optional<Role> role_without_token_ = Role::kAdmin;
   std::atomic<uint64_t> token_sizes_ = 0;  // A bit for each size, modulo 64.
+  std::optional<TlsCertificate> certificate_;
   Tickets tickets_;
 };
 

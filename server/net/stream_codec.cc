@@ -1,6 +1,7 @@
 #include "server/net/stream_codec.h"
 
 #include "common/transport/endpoint.h"
+#include "server/net/clear_refusal.h"
 
 namespace leasekv::server {
 namespace {
@@ -17,8 +18,13 @@ StreamCodec::StreamCodec(Service& service, Fd socket, size_t reply_room)
     : service_(service),
       peer_is_local_(IsLocalPeer(socket)),
       reply_room_(reply_room),
+      handshake_due_(service.engine.Now() + Access::kHandshakeTime),
       stream_(std::move(socket)) {
-  stream_.OfferTls(service.access.KeyFinder());
+  if (std::optional<TlsCertificate> certificate = service.access.certificate()) {
+    stream_.DemandTls(std::move(*certificate), service.access.KeyFinder());
+  } else {
+    stream_.OfferTls(service.access.KeyFinder());
+  }
 }
 
 bool StreamCodec::HasRoom() {
@@ -27,8 +33,13 @@ bool StreamCodec::HasRoom() {
 }
 
 std::optional<Codec::Input> StreamCodec::ReadMore() {
-  if (stream_.readable() && stream_.Fill()) return Input::kHandled;
-  return stream_.ended() ? std::nullopt : std::optional(Input::kNone);
+  if (!stream_.readable() || !stream_.Fill())
+    return stream_.ended() ? std::nullopt : std::optional(Input::kNone);
+  if (!stream_.refused_input().empty() && !is_closing()) {
+    stream_.Write(ClearRefusalFor(stream_.refused_input()));
+    Close(Error(Code::kProtocolError, kNeedsTls));
+  }
+  return Input::kHandled;
 }
 
 // Closing with input unread would reset the connection, and could destroy the last replies.
@@ -56,6 +67,8 @@ size_t StreamCodec::WritePart(std::string_view rest, size_t kept_free) {
 
 Status StreamCodec::StatusAt(ServerTime now) const {
   LEASEKV_RETURN_IF_ERROR(stream_.status());
+  if (stream_.awaits_handshake() && !is_closing() && now >= handshake_due_)
+    return Error(Code::kDeadlineExceeded, "the client did not complete a TLS handshake");
   return lingers_until_ && (stream_.ended() || now >= *lingers_until_) ? why_closing_ : Status();
 }
 

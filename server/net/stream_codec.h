@@ -7,7 +7,7 @@
 namespace leasekv::server {
 
 // What the codecs of other stores' protocols share: a TCP stream whose replies keep their order,
-// and the way that it ends.
+// its TLS, and the way that it ends.
 class StreamCodec : public Codec {
  public:
   Pollable& link() final { return stream_; }
@@ -26,6 +26,7 @@ class StreamCodec : public Codec {
   bool is_private() const { return peer_is_local_ || stream_.encrypted(); }
 
   // Reads more. Gives nothing once the client has ended its output, and may still await replies.
+  // It closes a client that sends clear text to a server that has a certificate.
   std::optional<Input> ReadMore();
   // What Decode does while it is closing.
   Input Linger();
@@ -37,6 +38,7 @@ class StreamCodec : public Codec {
  private:
   const bool peer_is_local_;
   const size_t reply_room_;
+  const ServerTime handshake_due_;
   std::optional<ServerTime> lingers_until_;  // Set once the last replies are with the kernel.
 
  protected:

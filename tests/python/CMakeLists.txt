@@ -8,6 +8,7 @@ if(LEASEKV_BUILD_PYTHON)
                      llm package
                      timeouts)
 endif()
+list(APPEND suites certificate)
 if(LEASEKV_SANITIZE)
   list(REMOVE_ITEM suites memcached_clients) # They run no code that the others leave out.
 endif()
