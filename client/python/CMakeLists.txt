@@ -17,6 +17,7 @@ target_link_options(leasekv_python PRIVATE LINKER:--exclude-libs,ALL)
 
 foreach(file __init__.py _core.pyi aio.py errors.py py.typed
              integrations/__init__.py integrations/_pages.py integrations/lmcache.py
-             integrations/sglang.py integrations/vllm.py)
+             integrations/sglang.py integrations/vllm.py
+             integrations/_memcached_values.py integrations/django.py)
   configure_file(leasekv/${file} ${package}/${file} COPYONLY)
 endforeach()
