@@ -94,7 +94,7 @@ class Core {
   void TakeNewMap();
   Peer& PeerAt(const std::string& address, int lane);
   Peer* OwnerOf(std::string_view key) const {
-    const uint16_t owner = has_one_server_ ? 0 : owners_[cluster::ShardOf(key)];
+    const uint16_t owner = has_one_server_ ? 0 : owners_[map()->PlaceOf(key)];
     return owner == cluster::ShardMap::kNobody ? nullptr : members_[owner];
   }
   Peer* Route(const Call& call);

@@ -10,10 +10,20 @@
 
 namespace leasekv::cluster {
 
-// Every client and server must agree on these two, so they never change.
+// Every client and server must agree on these three, so they never change.
 inline constexpr size_t kShards = 4096;
-inline size_t ShardOf(std::string_view key) {
+
+// For a fixed list of servers.
+inline size_t ShardOfWholeKey(std::string_view key) {
   return Spread(Hash(key, /*seed=*/0x6c656173656b76), kShards);
+}
+
+// For a cluster. As in Redis Cluster, only a key's first {tag} counts, unless that is empty.
+inline size_t ShardOf(std::string_view key) {
+  const size_t open = key.find('{');
+  const size_t close = key.find('}', open);
+  const bool has_tag = close != std::string_view::npos && close > open + 1;
+  return ShardOfWholeKey(has_tag ? key.substr(open + 1, close - open - 1) : key);
 }
 
 // One life of a server in a cluster.
@@ -48,8 +58,11 @@ struct ShardMap {
   uint16_t NumberOf(uint64_t id) const;
   std::vector<std::string> Addresses() const;  // Each once, though two lives of a server share one.
   const Member* Find(std::string_view address) const;
+  size_t PlaceOf(std::string_view key) const {
+    return is_fixed_list ? ShardOfWholeKey(key) : ShardOf(key);
+  }
   const Member* OwnerOf(std::string_view key) const {
-    const uint16_t owner = places[ShardOf(key)].owner;
+    const uint16_t owner = places[PlaceOf(key)].owner;
     return owner == kNobody ? nullptr : &members[owner];
   }
 
