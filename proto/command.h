@@ -4,6 +4,7 @@
 #include <string_view>
 
 #include "common/clock.h"
+#include "proto/database.h"
 
 // What can be asked of a server, whichever protocol asks it.
 namespace leasekv::proto {
@@ -33,11 +34,16 @@ enum class Op : uint8_t {
   kDropFill = 21,   // Ends the claim of the claimant that its version names.
   kBackup = 22,     // The key is the backup's name.
   kLease = 23,      // The value is LeaseRequests. The reply's has a LeaseTermUs for each.
-  kReleaseAll = 24,  // Gives back all of the connection's read leases, for good.
-  kOffer = 25,       // From a member: is the shard in the flags expected, in the version's move?
-  kAdopt = 26,       // The value is that move's next bytes. The reply counts the records lost.
-  kList = 27,        // About the fixed list that the server belongs to; see server_list.h.
-  kRestart = 28,     // Once it has answered, the server stops and starts again with its records.
+  kReleaseAll = 24,   // Gives back all of the connection's read leases, for good.
+  kOffer = 25,        // From a member: is the shard in the flags expected, in the version's move?
+  kAdopt = 26,        // The value is that move's next bytes. The reply counts the records lost.
+  kList = 27,         // About the fixed list that the server belongs to; see server_list.h.
+  kRestart = 28,      // Once it has answered, the server stops and starts again with its records.
+  kTransaction = 29,  // See transaction.h. The key is one of its own, and says where it goes.
+  // These three are only steps of a transaction.
+  kOverwrite = 30,  // Puts the value at the offset in its version, after zeros if need be.
+  kAddFloat = 31,   // The value is the amount. The reply's value is the result.
+  kRename = 32,     // The value is the new key.
 
   // From here on they are notifications: they get no reply, and an unknown one is ignored.
   kMore = 128,         // The next part of a value, either way.
@@ -67,17 +73,16 @@ enum Trait : uint32_t {
   kAdmin = 1 << 4,    // It needs the admin token, if the server has one.
   kEngine = 1 << 5,   // The engine runs it, and it may have to wait.
   kControl = 1 << 6,  // Its connection answers it at once.
+  kStep = 1 << 7,     // It may be a step of a transaction.
 };
 
 // Zero for an op that is no command to this release.
 constexpr uint32_t TraitsOf(Op op) {
-  constexpr uint32_t kKeyed = kOnKey | kEngine;
+  constexpr uint32_t kKeyed = kOnKey | kEngine | kStep;
   switch (op) {
     case Op::kGet:
-    case Op::kClaimFill:
       return kKeyed | kFetches;
     case Op::kExists:
-    case Op::kDropFill:
       return kKeyed;
     case Op::kSet:
     case Op::kAdd:
@@ -85,7 +90,6 @@ constexpr uint32_t TraitsOf(Op op) {
     case Op::kCompareAndSet:
     case Op::kAppend:
     case Op::kPrepend:
-    case Op::kFill:
       return kKeyed | kWrites | kStores;
     case Op::kDelete:
     case Op::kTouch:
@@ -94,6 +98,18 @@ constexpr uint32_t TraitsOf(Op op) {
       return kKeyed | kWrites;
     case Op::kGetAndTouch:
       return kKeyed | kWrites | kFetches;
+    case Op::kClaimFill:
+      return kOnKey | kEngine | kFetches;
+    case Op::kFill:
+      return kOnKey | kEngine | kWrites | kStores;
+    case Op::kDropFill:
+      return kOnKey | kEngine;
+    case Op::kTransaction:
+      return kOnKey | kEngine | kWrites | kStores | kFetches;
+    case Op::kOverwrite:
+    case Op::kAddFloat:
+    case Op::kRename:
+      return kOnKey | kStep | kWrites;
     case Op::kPing:
       return kEngine;
     case Op::kFlush:
@@ -138,7 +154,22 @@ enum Switch : uint64_t {
   kRange = 1 << 13,  // A fetch returns only the part that `range_offset` and `range_length` give.
   // A get of a long value brings it into memory. If that works, it fails with kOverSizeLimit.
   kLeaveInMemory = 1 << 14,
-  kAllSwitches = (1 << 15) - 1,
+  kSigned = 1 << 15,   // A counter is Redis's: it starts at zero, may be negative, and never wraps.
+  kKeepTtl = 1 << 16,  // A set leaves the key's TTL as it is.
+  kUnixTtl = 1 << 17,  // The TTL is a time since 1970. One that has passed deletes the key.
+  // A touch fails with kVersionMismatch unless these hold. No TTL counts as the longest.
+  kIfTtl = 1 << 18,
+  kIfNoTtl = 1 << 19,
+  kIfTtlRises = 1 << 20,
+  kIfTtlFalls = 1 << 21,
+  kCompareStamp =
+      1 << 22,  // An exists succeeds if Details::stamp is its version, even with no key.
+  // What follows from a step of a transaction.
+  kSkipIfOk = 1 << 23,
+  kSkipIfFailed = 1 << 24,
+  kAbortIfFailed = 1 << 25,  // The transaction then changes nothing, and fails as the step has.
+  kAllSwitches = (1 << 26) - 1,
+  kEveryMember = uint64_t{1} << 63,  // A listing goes through the whole cluster. It never travels.
 };
 
 // A command's optional fields. Each travels only if it is not zero, and is named on the wire by its
@@ -155,6 +186,7 @@ struct Modifiers {
   uint64_t range_offset = 0;
   uint64_t range_length = 0;
   uint64_t parent_hash = 0;  // Of the key that the stored one follows in a chain.
+  uint64_t databases = 0;    // See Command::databases.
 };
 inline constexpr Modifiers kNoModifiers;
 
@@ -184,6 +216,9 @@ struct Details {
   uint64_t value_size = 0;
   uint64_t created = 0;
   uint64_t won_refill = 0;
+  // These two also describe the record as it was found.
+  uint64_t stamp = 0;       // It changes with the version and the TTL. Zero if there is no record.
+  Duration unix_expiry{0};  // The end of the TTL, since 1970.
 };
 
 // As a TTL, it stores a record that has expired already.
@@ -200,10 +235,19 @@ struct Command {
   }
   bool renews() const { return op != Op::kExists && !Has(kNoRenewal); }
   // It replaces whatever the key has.
-  bool is_plain_set() const { return op == Op::kSet && !Has(kCompare); }
+  bool is_plain_set() const {
+    return op == Op::kSet && !Has(kCompare) && !Has(kKeepTtl) && !Has(kUnixTtl);
+  }
   bool touches() const { return op == Op::kTouch || op == Op::kGetAndTouch; }
   bool extends() const { return op == Op::kAppend || op == Op::kPrepend; }
-  bool counts() const { return op == Op::kIncrement || op == Op::kDecrement; }
+  bool counts() const {
+    return op == Op::kIncrement || op == Op::kDecrement || op == Op::kAddFloat;
+  }
+  // Those that a flush empties, by default all, or that a listing shows, by default the native one.
+  Databases databases() const {
+    if (modifiers->databases != 0) return Databases(modifiers->databases);
+    return op == Op::kFlush ? Databases::All() : Databases::Only(0);
+  }
 
   Op op{};
   uint32_t flags = 0;

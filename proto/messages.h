@@ -111,6 +111,9 @@ struct MovedRecord {
 // These never reach a user, and both mean that nothing has changed.
 inline constexpr Code kMoved{128};          // The server does not answer for the key just now.
 inline constexpr Code kOverSizeLimit{130};  // See Modifiers::size_limit.
+// Nor do these: for a transaction with keys in several shards, and for a step that did not run.
+inline constexpr Code kCrossShard{131};
+inline constexpr Code kSkipped{132};
 
 static_assert(Wire<MovedRecord> && sizeof(MovedRecord) == 32);
 static_assert(Wire<Hello> && sizeof(Hello) == 8 && Wire<Welcome> && sizeof(Welcome) == 72);
@@ -146,6 +149,9 @@ void EncodeFields(const Details& details, std::string& fields);
 // Malformed fields are kProtocolError, and a modifier that this release lacks is kUnsupported.
 Status DecodeFields(std::string_view fields, Modifiers& modifiers);
 Status DecodeFields(std::string_view fields, Details& details);
+
+// Whether its keys and times are within their limits.
+Status CheckArguments(const Command& command);
 
 // `what` is a part of a request that this server lacks.
 Status Unsupported(std::string_view what);

@@ -11,7 +11,7 @@ add_library(leasekv_engine STATIC
   engine/change.cc engine/disk_backing.cc engine/disk_cache_backing.cc engine/disk_jobs.cc
   engine/engine.cc engine/evicted_keys.cc engine/former_region.cc engine/handover.cc
   engine/inspect.cc engine/list_membership.cc engine/memory_backing.cc engine/pipeline.cc
-  engine/restart.cc engine/selection.cc
+  engine/edits.cc engine/numbers.cc engine/restart.cc engine/selection.cc engine/transaction.cc
   lease/holder_table.cc lease/read_term.cc
   net/access.cc net/connection_runner.cc net/control_commands.cc net/forwarder.cc
   net/native_codec.cc net/service.cc net/tickets.cc

@@ -37,7 +37,8 @@ class Exporter {
   // A key that moves from a member that is still to be listed to one that has been would be missed.
   // So it starts again if the map changes, and a key may come twice.
   Result<uint64_t> Run() {
-    std::optional<client::KeyListing> listing(std::in_place, "", /*needs_still_map=*/true);
+    std::optional<client::KeyListing> listing(std::in_place, "", /*needs_still_map=*/true,
+                                              proto::Databases::All());
     std::optional<Deadline> patience;
     while (!listing->done()) {
       const Status listed = Client::Impl::Of(client_).Run(std::nullopt, [&](Job& job) {
@@ -49,7 +50,7 @@ class Exporter {
         if (patience->Passed())
           return Error(Code::kUnavailable, listed.message(), "; export again when it has settled");
         SystemClock().SleepFor(100ms);
-        listing.emplace("", /*needs_still_map=*/true);
+        listing.emplace("", /*needs_still_map=*/true, proto::Databases::All());
         continue;
       }
       LEASEKV_RETURN_IF_ERROR(listed);

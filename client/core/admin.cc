@@ -5,25 +5,12 @@
 namespace leasekv::client {
 namespace {
 
-// Has the core take the latest map.
-Task AwaitMap(Job& job) {
-  Call call;
-  co_return co_await job.Run(call);
-}
-
 std::vector<Call> ToEach(const std::vector<std::string>& servers, const proto::Command& command) {
   std::vector<Call> calls;
   calls.reserve(servers.size());
   for (const std::string& server : servers)
     calls.push_back({.command = command, .server = &server});
   return calls;
-}
-
-// For when a server has refused the core's map.
-Task AwaitNextMap(Job& job) {
-  job.core().SuspectMap();
-  (void)co_await job.Sleep(Deadline::kCancelInterval);
-  co_return co_await AwaitMap(job);
 }
 
 Status Decode(std::string_view text, proto::Stats* stats) {
@@ -42,6 +29,17 @@ void AddUp(const proto::Stats& own, proto::Stats& total) {
 
 }  // namespace
 
+Task AwaitMap(Job& job) {
+  Call call;
+  co_return co_await job.Run(call);
+}
+
+Task AwaitNextMap(Job& job) {
+  job.core().SuspectMap();
+  (void)co_await job.Sleep(Deadline::kCancelInterval);
+  co_return co_await AwaitMap(job);
+}
+
 Task Connect(Job& job) {
   Call map_call{.fails_fast = true};
   LEASEKV_CO_RETURN_IF_ERROR(co_await job.Run(map_call));
@@ -58,11 +56,11 @@ Task Connect(Job& job) {
 }
 
 // It counts only if every member has done it under one map.
-Task Flush(Job& job) {
+Task FlushDatabases(Job& job, proto::Databases databases) {
   if (job.order == Job::Order::kByKey) job.order = Job::Order::kAlone;
   LEASEKV_CO_RETURN_IF_ERROR(co_await AwaitMap(job));
   bool touched = false;
-  proto::Modifiers modifiers{.map_epoch = -1};
+  proto::Modifiers modifiers{.map_epoch = -1, .databases = databases.bits()};
   std::vector<std::string> servers;  // Those that have not flushed at that epoch.
   while (true) {
     if (const Directory::Map& map = job.core().map(); map->epoch != modifiers.map_epoch) {
@@ -184,7 +182,8 @@ Task KeyListing::NextPage(Job& job) {
     servers_ = map_->Addresses();
     if (done()) co_return Status();
   }
-  const proto::Modifiers modifiers{.map_epoch = needs_still_map_ ? map_->epoch : 0};
+  const proto::Modifiers modifiers{.map_epoch = needs_still_map_ ? map_->epoch : 0,
+                                   .databases = databases_.bits()};
   Call call{.command = {.op = proto::Op::kListKeys,
                         .key = prefix_,
                         .value = last_key_,

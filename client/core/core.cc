@@ -40,7 +40,8 @@ Status CheckArguments(const Call& call, const RegisteredBuffers& buffers) {
   // Only a memcached command that is being forwarded has both.
   const bool is_over =
       command.ttl == proto::kAlreadyOver && command.modifiers != &proto::kNoModifiers;
-  return command.ttl == 0ns || is_over ? Status() : proto::CheckTtl(command.ttl);
+  if (command.ttl == 0ns || is_over || command.Has(proto::kUnixTtl)) return {};
+  return proto::CheckTtl(command.ttl);
 }
 
 bool IsLargeFetch(const Call& call) {

@@ -175,9 +175,13 @@ class Load {
 
 // The rest is in admin.cc.
 
+// These have the core take the latest map. The second is for when a server has refused its own.
+Task AwaitMap(Job& job);
+Task AwaitNextMap(Job& job);
 // Gets the map, and shows that some server accepts this client.
 Task Connect(Job& job);
-Task Flush(Job& job);
+Task FlushDatabases(Job& job, proto::Databases databases);
+inline Task Flush(Job& job) { return FlushDatabases(job, proto::Databases::All()); }
 Task DeletePrefix(Job& job, std::string_view prefix, uint64_t* count);
 Task Stats(Job& job, proto::Stats* stats);
 Task Leases(Job& job, std::string_view key, proto::Stats* leases);
@@ -187,8 +191,9 @@ Task Backup(Job& job, std::string_view name);
 class KeyListing {
  public:
   // With `needs_still_map`, it fails with kMoved if keys have moved between servers meanwhile.
-  explicit KeyListing(std::string prefix, bool needs_still_map = false)
-      : prefix_(std::move(prefix)), needs_still_map_(needs_still_map) {}
+  explicit KeyListing(std::string prefix, bool needs_still_map = false,
+                      proto::Databases databases = proto::Databases::Only(0))
+      : prefix_(std::move(prefix)), needs_still_map_(needs_still_map), databases_(databases) {}
 
   bool done() const { return map_ && server_ == servers_.size(); }
 
@@ -202,6 +207,7 @@ class KeyListing {
  private:
   const std::string prefix_;
   const bool needs_still_map_;
+  const proto::Databases databases_;
   Directory::Map map_;
   std::vector<std::string> servers_;
   size_t server_ = 0;

@@ -49,6 +49,26 @@ uint64_t RecordBytes(const Disk::Write& write) {
   return write.record ? kOverheadBytes + write.key.size() + write.record->value.size() : 0;
 }
 
+// Deletes the databases' keys from `prefix` up to `end`. Database 0 lies on both sides of the
+// others.
+void DeleteKeys(proto::Databases databases, std::string_view prefix, std::string_view end,
+                rocksdb::WriteBatch& batch) {
+  const auto start_of = [&](size_t database) {
+    return StrCat(prefix, proto::DatabasePrefix(database));
+  };
+  if (databases == proto::Databases::All()) {
+    batch.DeleteRange(prefix, end);
+    return;
+  }
+  if (databases.Has(0)) {
+    batch.DeleteRange(prefix, start_of(1));
+    batch.DeleteRange(start_of(proto::kDatabases), end);
+  }
+  for (size_t database = 1; database < proto::kDatabases; ++database) {
+    if (databases.Has(database)) batch.DeleteRange(start_of(database), start_of(database + 1));
+  }
+}
+
 rocksdb::Status BadRecord() { return rocksdb::Status::Corruption("a stored record is malformed"); }
 
 }  // namespace
@@ -264,7 +284,8 @@ void Database::Read(std::string_view key, const std::function<void(const Disk::F
   record ? done(record) : done(ReadFailure(BadRecord()));
 }
 
-Result<Disk::Page> Database::List(std::string_view prefix, std::string_view after) {
+Result<Disk::Page> Database::List(std::string_view prefix, proto::Databases databases,
+                                  std::string_view after) {
   // RocksDB reads the values along with the keys, so their size limits a page too.
   constexpr uint64_t kValueBytesPerPage = 16 * kMiB;
   LEASEKV_ASSIGN_OR_RETURN(const auto read_lock, LockForReading());
@@ -274,9 +295,20 @@ Result<Disk::Page> Database::List(std::string_view prefix, std::string_view afte
   const std::unique_ptr<rocksdb::Iterator> scan(db_->NewIterator(options));
   Disk::Page page;
   uint64_t value_bytes = 0;
-  for (scan->Seek(std::max(first, StrCat(stored::kRecordPrefix, after)));
-       scan->Valid() && scan->key().starts_with(first); scan->Next()) {
-    const std::string_view key = scan->key().ToStringView().substr(stored::kRecordPrefix.size());
+  const auto next_key = [&] {
+    while (scan->Valid() && scan->key().starts_with(first)) {
+      const std::string_view key = scan->key().ToStringView().substr(stored::kRecordPrefix.size());
+      if (databases.Hold(key)) return key;
+      if (!proto::HasDatabasePrefix(key)) {
+        scan->Next();
+        continue;
+      }
+      scan->Seek(StrCat(stored::kRecordPrefix, proto::DatabasePrefix(proto::DatabaseOf(key) + 1)));
+    }
+    return std::string_view();
+  };
+  scan->Seek(std::max(first, StrCat(stored::kRecordPrefix, after)));
+  for (std::string_view key; !(key = next_key()).empty(); scan->Next()) {
     const std::optional<Disk::Record> record = Decode(scan->value().ToStringView());
     if (!record) return ReadFailure(BadRecord());
     LEASEKV_RETURN_IF_ERROR(CheckExpiry(scan->value().ToStringView()));
@@ -421,8 +453,8 @@ void Database::FlushIfDue(const rocksdb::WriteBatch& batch) {
 void Database::Add(const Disk::Write& write, rocksdb::WriteBatch& batch) const {
   const std::array<rocksdb::Slice, 2> key = {stored::kRecordPrefix, write.key};
   if (write.key.empty()) {
-    batch.DeleteRange(stored::kRecordPrefix, stored::kAfterRecords);
-    batch.DeleteRange(stored::kExpiryHintPrefix, stored::kAfterExpiryHints);
+    DeleteKeys(write.databases, stored::kRecordPrefix, stored::kAfterRecords, batch);
+    DeleteKeys(write.databases, stored::kExpiryHintPrefix, stored::kAfterExpiryHints, batch);
   } else if (!write.record) {
     batch.Delete(rocksdb::SliceParts(key.data(), key.size()));
   } else {
@@ -461,9 +493,11 @@ Status Database::Writable() const {
   return refusal_;
 }
 
-Status Database::Admit(const Disk::Write& write) {
+Status Database::Admit(std::span<const Disk::Write> writes) {
   LEASEKV_RETURN_IF_ERROR(Writable());
-  return write.record ? parts_->space.Admit(RecordBytes(write)) : Status();
+  uint64_t bytes = 0;
+  for (const Disk::Write& write : writes) bytes += RecordBytes(write);
+  return bytes > 0 ? parts_->space.Admit(bytes) : Status();
 }
 
 void Database::StopWrites(const rocksdb::Status& cause) {

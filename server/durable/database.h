@@ -32,7 +32,8 @@ class Database {
   ~Database();
 
   void Read(std::string_view key, const std::function<void(const Disk::Found&)>& done);
-  Result<Disk::Page> List(std::string_view prefix, std::string_view after);
+  Result<Disk::Page> List(std::string_view prefix, proto::Databases databases,
+                          std::string_view after);
   Status Checkpoint(const std::filesystem::path& path);
 
   // Applies all of `writes` or none. With `record_time`, also stores the clock and syncs, in any
@@ -47,7 +48,7 @@ class Database {
 
   // Reserves disk space for `write`, which must then be passed to Write. A nearly full disk admits
   // only deletes.
-  Status Admit(const Disk::Write& write);
+  Status Admit(std::span<const Disk::Write> writes);
 
   // After a failure, writes are refused. TryToResume allows them again if the disk was only full.
   Status Writable() const;

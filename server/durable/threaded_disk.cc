@@ -41,10 +41,10 @@ Status ThreadedDisk::Read(std::string_view key, std::function<void(const Found&)
       readers_.TryPost([this, key, done = std::move(done)] { database_->Read(key, done); }));
 }
 
-Status ThreadedDisk::Commit(Write write) {
-  LEASEKV_RETURN_IF_ERROR(database_->Admit(write));
+Status ThreadedDisk::Commit(std::span<Write> writes) {
+  LEASEKV_RETURN_IF_ERROR(database_->Admit(writes));
   const std::lock_guard lock(mutex_);
-  gathered_.push_back(std::move(write));
+  std::ranges::move(writes, std::back_inserter(gathered_));
   undispatched_.store(true, std::memory_order_relaxed);
   return {};
 }
@@ -89,11 +89,11 @@ void ThreadedDisk::RunCommitter() {
   }
 }
 
-Status ThreadedDisk::List(std::string prefix, std::string after,
+Status ThreadedDisk::List(std::string prefix, proto::Databases databases, std::string after,
                           std::function<void(Result<Page>)> done) {
-  return Accepted(
-      lister_.TryPost([this, prefix = std::move(prefix), after = std::move(after),
-                       done = std::move(done)] { done(database_->List(prefix, after)); }));
+  return Accepted(lister_.TryPost(
+      [this, prefix = std::move(prefix), databases, after = std::move(after),
+       done = std::move(done)] { done(database_->List(prefix, databases, after)); }));
 }
 
 Status ThreadedDisk::Backup(std::string name, std::function<void(const Status&)> done) {

@@ -15,9 +15,9 @@ class ThreadedDisk final : public Disk {
   ~ThreadedDisk() override;
 
   Status Read(std::string_view key, std::function<void(const Found&)> done) override;
-  Status Commit(Write write) override;
+  Status Commit(std::span<Write> writes) override;
   void Dispatch() override;
-  Status List(std::string prefix, std::string after,
+  Status List(std::string prefix, proto::Databases databases, std::string after,
               std::function<void(Result<Page>)> done) override;
   Status Backup(std::string name, std::function<void(const Status&)> done) override;
   ServerTime recorded_time() const override { return database_->recorded_time(); }

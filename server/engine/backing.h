@@ -1,5 +1,6 @@
 #pragma once
 
+#include "server/engine/edits.h"
 #include "server/engine/locked_key.h"
 
 namespace leasekv::server {
@@ -34,6 +35,9 @@ class Backing {
   virtual Resolved Resolve(LockedKey& locked) = 0;
   virtual bool MayCommit(const LockedKey& /*locked*/) const { return true; }
   virtual Result<Committed> Commit(LockedKey& locked, const Change& change, Record current) = 0;
+  // For a transaction, with the edits' partitions locked.
+  virtual Result<Committed::State> CommitTogether(std::span<const Edit> edits,
+                                                  Execution& execution) = 0;
   // When it is done, the command has an upload or a refusal.
   virtual Progress Reserve(LockedKey& locked) = 0;
 

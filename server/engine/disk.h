@@ -23,9 +23,10 @@ class Disk {
   using Found = Result<std::optional<Record>>;  // Its TTL may have ended.
 
   struct Write {
-    std::string_view key;          // Empty for every key.
+    std::string_view key;          // Empty for every key of `databases`.
     std::optional<Record> record;  // None deletes.
-    std::function<void(const Status&)> done;
+    proto::Databases databases = proto::Databases::All();
+    std::function<void(const Status&)> done = [](const Status&) {};
     // Runs after `done` has for the whole group, so that a session is woken once.
     std::function<void()> wake = [] {};
   };
@@ -41,13 +42,14 @@ class Disk {
   virtual Status Read(std::string_view key, std::function<void(const Found&)> done) = 0;
 
   // Writes are stored, and their callbacks run, in order. When one fails, so does every write that
-  // is accepted before its callback returns, since those may build on it.
-  virtual Status Commit(Write write) = 0;
+  // is accepted before its callback returns, since those may build on it. A crash keeps all of
+  // those of one call, or none. They are moved from.
+  virtual Status Commit(std::span<Write> writes) = 0;
 
   // Starts on the writes so far. Until then they gather, to share one sync.
   virtual void Dispatch() = 0;
 
-  virtual Status List(std::string prefix, std::string after,
+  virtual Status List(std::string prefix, proto::Databases databases, std::string after,
                       std::function<void(Result<Page>)> done) = 0;
   virtual Status Backup(std::string name, std::function<void(const Status&)> done) = 0;
 

@@ -20,20 +20,12 @@ void WaitFor(const std::shared_ptr<DiskJob>& job, LockedKey& locked) {
   locked.state.job = job;  // With none, the command is simply tried again.
 }
 
-std::shared_ptr<Image> ImageAfter(LockedKey& locked, const Change& change, Record current) {
-  if (change.kind == Kind::kRemove) return nullptr;
-  std::shared_ptr<Image> image;
-  if (change.kind == Kind::kPut && locked.state.upload) {
-    image = locked.state.upload->image();
-  } else {
-    std::string_view first = change.kind == Kind::kPut ? "" : current->value();
-    std::string_view second = change.value ? *change.value : locked.execution.value();
-    if (!change.stores()) second = {};
-    if (change.kind == Kind::kPrepend) std::swap(first, second);
-    image = std::make_shared<Image>(locked.key.bytes, first.size() + second.size());
-    CopyTo(CopyTo(image->bytes().data(), first), second);
-  }
-  locked.AttributesAfter(change).ApplyTo(image->header());
+std::shared_ptr<Image> ImageFor(LockedKey& locked, const Change& change, Record current) {
+  const Attributes attributes = locked.AttributesAfter(change);
+  if (change.kind != Kind::kPut || !locked.state.upload)
+    return ImageAfter(locked.key.bytes, change, attributes, current, locked.execution.value());
+  const std::shared_ptr<Image>& image = locked.state.upload->image();
+  attributes.ApplyTo(image->header());
   return image;
 }
 
@@ -107,7 +99,7 @@ Result<Backing::Committed> DiskBacking::Commit(LockedKey& locked, const Change& 
   if (change.kind == Kind::kAppend || change.kind == Kind::kPrepend)
     LEASEKV_RETURN_IF_ERROR(CheckSize(current->value_size() + locked.execution.value_size()));
   if (!state.on_disk) state.on_disk = locked.partition.on_disk.Insert(locked.key);
-  const std::shared_ptr<Image> image = ImageAfter(locked, change, current);
+  const std::shared_ptr<Image> image = ImageFor(locked, change, current);
   LEASEKV_RETURN_IF_ERROR(
       StartCommit(locked.partition, state.on_disk, image, locked.command.lease_for));
   state.upload.reset();

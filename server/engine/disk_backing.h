@@ -33,6 +33,8 @@ class DiskBacking final : public Backing {
   }
 
   // disk_jobs.cc: what the disk does, and what follows when it has.
+  Result<Committed::State> CommitTogether(std::span<const Edit> edits,
+                                          Execution& execution) override;
   Progress Resume(Execution& execution) override;
   Progress Flush(Execution& execution) override;
   Progress ListKeys(Execution& execution, ServerTime now) override;
@@ -47,10 +49,10 @@ class DiskBacking final : public Backing {
 
   // These two need the partition's lock.
   Status StartLoad(Partition& partition, const DiskTable::Ref& key);
-  Status StartCommit(Partition& partition, const DiskTable::Ref& key, std::shared_ptr<Image> image,
-                     Duration lease_for);
+  Status StartCommit(Partition& partition, const DiskTable::Ref& key,
+                     const std::shared_ptr<Image>& image, Duration lease_for);
   void OnLoad(Partition& partition, DiskTable::Ref& key, DiskJob& job, const Disk::Found& found);
-  void EndFlush(bool wiped);
+  void EndFlush(proto::Databases wiped);
   // `start` hands the disk a job that only this command waits for.
   static Progress RunAlone(Execution& execution,
                            const std::function<Status(const std::shared_ptr<DiskJob>&)>& start);

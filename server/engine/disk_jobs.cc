@@ -13,10 +13,36 @@ constexpr uint64_t kCommitOverheadBytes = 512;
 constexpr size_t kLargestCopyUnderLock = 256 * kKiB;
 
 struct CommitJob : DiskJob {
+  Partition* partition;
   DiskTable::Ref key;
   std::shared_ptr<Image> image;
-  Duration lease_for;
+  Duration lease_for{0};
 };
+
+std::shared_ptr<CommitJob> MakeCommit(Partition& partition, const DiskTable::Ref& key,
+                                      const std::shared_ptr<Image>& image, ByteBudget& budget) {
+  auto commit = std::make_shared<CommitJob>();
+  commit->partition = &partition;
+  commit->key = key;
+  commit->image = image;
+  commit->share =
+      budget.Take(kCommitOverheadBytes + key->name.size() + (image ? image->bytes().size() : 0));
+  return commit;
+}
+
+Disk::Write WriteFor(const std::shared_ptr<CommitJob>& commit) {
+  Disk::Write write{.key = commit->key->name, .wake = [commit] { commit->WakeWaiters(); }};
+  if (const std::shared_ptr<Image>& image = commit->image)
+    write.record = {Attributes::Of(image->header()), image->header().value()};
+  return write;
+}
+
+// The disk has accepted it.
+void Stage(const std::shared_ptr<CommitJob>& commit) {
+  commit->key->load.reset();
+  commit->key->last_commit = commit;
+  commit->key->staged = commit->image;
+}
 
 // Puts a record in the store, if there is room, and if it is `still_wanted` once it is copied. The
 // lock is given up while a large value is copied and hashed, so the partition's other keys go on.
@@ -55,8 +81,6 @@ Status Publish(Partition& partition, std::unique_lock<std::mutex>& lock, CommitJ
   // Nothing else writes the key meanwhile: commits and flushes end in order, on one thread.
   const bool resident = commit.image && MakeResident(partition, lock, key, commit.image->header(),
                                                      [] { return true; });
-  commit.key->stored = commit.image;
-  commit.key->stored_since = partition.now;
   const Block record = store.Find(key);
   if (resident) {
     commit.entry = store.EntryFor(record, key.hash);
@@ -66,11 +90,15 @@ Status Publish(Partition& partition, std::unique_lock<std::mutex>& lock, CommitJ
   return commit.image ? partition.Promise(kNoBlock, key.hash, commit.lease_for) : Status();
 }
 
-void OnCommit(Partition& partition, CommitJob& commit, const Status& written) {
-  std::unique_lock lock(partition.mutex);
+void EndCommit(CommitJob& commit, const Status& written, Status outcome) {
+  Partition& partition = *commit.partition;
   if (written.code() == Code::kUnknownOutcome) partition.unsynced.insert(commit.key->hash);
-  if (written.ok() && !partition.unsynced.empty()) partition.unsynced.clear();
-  Status outcome = written.ok() ? Publish(partition, lock, commit) : written;
+  if (written.ok()) {
+    if (!partition.unsynced.empty()) partition.unsynced.clear();
+    commit.key->stored = commit.image;
+    commit.key->stored_since = partition.now;
+    partition.holders.Notify(commit.key->hash, Notice::kChanged);
+  }
   if (commit.key->last_commit.get() == &commit) {
     commit.key->last_commit.reset();
     commit.key->staged.reset();
@@ -79,6 +107,27 @@ void OnCommit(Partition& partition, CommitJob& commit, const Status& written) {
   commit.image.reset();
   commit.share.reset();
   commit.Settle(std::move(outcome));
+}
+
+void OnCommit(CommitJob& commit, const Status& written) {
+  std::unique_lock lock(commit.partition->mutex);
+  EndCommit(commit, written, written.ok() ? Publish(*commit.partition, lock, commit) : written);
+}
+
+void OnCommitTogether(std::span<const std::shared_ptr<CommitJob>> commits, const Status& written) {
+  std::vector<Edit> edits;
+  std::vector<Partition*> partitions;
+  for (const auto& commit : commits) {
+    edits.push_back({commit->partition, commit->key->key(), commit->image});
+    partitions.push_back(commit->partition);
+  }
+  const PartitionLocks locks(std::move(partitions));
+  // With no room, the old records go too. A reader that finds none asks the server.
+  if (written.ok() && PublishTogether(edits) != Store::Room::kFound) {
+    for (Edit& edit : edits) edit.image.reset();
+    PublishTogether(edits);
+  }
+  for (const auto& commit : commits) EndCommit(*commit, written, written);
 }
 
 }  // namespace
@@ -156,24 +205,37 @@ void DiskBacking::OnLoad(Partition& partition, DiskTable::Ref& key, DiskJob& job
 }
 
 Status DiskBacking::StartCommit(Partition& partition, const DiskTable::Ref& key,
-                                std::shared_ptr<Image> image, Duration lease_for) {
-  auto commit = std::make_shared<CommitJob>();
-  commit->key = key;
-  commit->image = image;
+                                const std::shared_ptr<Image>& image, Duration lease_for) {
+  const std::shared_ptr<CommitJob> commit = MakeCommit(partition, key, image, commits_);
   commit->lease_for = lease_for;
-  commit->share =
-      commits_.Take(kCommitOverheadBytes + key->name.size() + (image ? image->bytes().size() : 0));
-  Disk::Write write{.key = key->name};
-  write.done = [&partition, job = commit.get()](const Status& written) {
-    OnCommit(partition, *job, written);
-  };
-  write.wake = [commit] { commit->WakeWaiters(); };
-  if (image) write.record = {Attributes::Of(image->header()), image->header().value()};
-  LEASEKV_RETURN_IF_ERROR(disk_.Commit(std::move(write)));
-  key->load.reset();
-  key->last_commit = std::move(commit);
-  key->staged = std::move(image);
+  Disk::Write write = WriteFor(commit);
+  write.done = [job = commit.get()](const Status& written) { OnCommit(*job, written); };
+  LEASEKV_RETURN_IF_ERROR(disk_.Commit({&write, 1}));
+  Stage(commit);
   return {};
+}
+
+Result<Backing::Committed::State> DiskBacking::CommitTogether(std::span<const Edit> edits,
+                                                              Execution& execution) {
+  const auto is_being_wiped = [](const Edit& edit) { return edit.partition->wipes > 0; };
+  if (commits_.used_up() || std::ranges::any_of(edits, is_being_wiped))
+    return Committed::State::kNotYet;
+  std::vector<std::shared_ptr<CommitJob>> commits;
+  std::vector<Disk::Write> writes;
+  for (const Edit& edit : edits) {
+    DiskTable& table = edit.partition->on_disk;
+    DiskTable::Ref key = table.Find(edit.key);
+    if (!key) key = table.Insert(edit.key);
+    commits.push_back(MakeCommit(*edit.partition, key, edit.image, commits_));
+    writes.push_back(WriteFor(commits.back()));
+  }
+  writes.back().done = [commits](const Status& written) { OnCommitTogether(commits, written); };
+  LEASEKV_RETURN_IF_ERROR(disk_.Commit(writes));
+  std::ranges::for_each(commits, Stage);
+  commits.back()->AddWaiter(execution.origin().mailbox);
+  StateOf(execution).job = commits.back();
+  StateOf(execution).owns_job = true;
+  return Committed::State::kQueued;
 }
 
 Progress DiskBacking::Flush(Execution& execution) {
@@ -182,30 +244,34 @@ Progress DiskBacking::Flush(Execution& execution) {
     ++partition->wipes;
   }
   return RunAlone(execution, [&](const std::shared_ptr<DiskJob>& job) {
+    const proto::Databases databases = execution.command().databases();
+    const proto::Databases none(0);
+    Disk::Write write{.databases = databases};
     // The claim keeps read leases from being granted.
-    Status accepted =
-        disk_.Commit({.done = [this, job, claim = StateOf(execution).claim](const Status& wiped) {
-          EndFlush(wiped.ok());
-          job->Finish(wiped);
-        }});
-    accepted.ok() ? disk_.Dispatch() : EndFlush(/*wiped=*/false);
+    write.done = [=, this, claim = StateOf(execution).claim](const Status& wiped) {
+      EndFlush(wiped.ok() ? databases : none);
+      job->Finish(wiped);
+    };
+    Status accepted = disk_.Commit({&write, 1});
+    accepted.ok() ? disk_.Dispatch() : EndFlush(none);
     return accepted;
   });
 }
 
-void DiskBacking::EndFlush(bool wiped) {
+void DiskBacking::EndFlush(proto::Databases wiped) {
   for (size_t number = 0; number < partitions_.size(); ++number) {
     Partition& partition = *partitions_[number];
     const auto locked = [&partition](auto step) {
       const std::lock_guard lock(partition.mutex);
       step();
     };
-    if (wiped) {
+    if (wiped.bits() != 0) {
       locked([&] { partition.on_disk.ForgetAll(); });
       const uint64_t end = (number + 1) * layout_.buckets;
       for (uint64_t bucket = number * layout_.buckets; bucket < end;) {
-        locked([&] { bucket = partition.store.ClearSomeBuckets(bucket, end); });
+        locked([&] { bucket = partition.store.ClearSomeBuckets(bucket, end, wiped); });
       }
+      locked([&] { partition.holders.NotifyOfFlush(); });
     }
     locked([&] { --partition.wipes; });
   }
@@ -213,8 +279,8 @@ void DiskBacking::EndFlush(bool wiped) {
 
 Progress DiskBacking::ListKeys(Execution& execution, ServerTime /*now*/) {
   return RunAlone(execution, [&](const std::shared_ptr<DiskJob>& job) {
-    return disk_.List(std::string(execution.command().key), std::string(execution.command().value),
-                      [job](Result<Disk::Page> page) {
+    return disk_.List(std::string(execution.command().key), execution.command().databases(),
+                      std::string(execution.command().value), [job](Result<Disk::Page> page) {
                         if (page.ok()) job->page = std::move(*page);
                         job->Finish(page.status());
                       });

@@ -3,6 +3,7 @@
 #include "server/engine/disk_backing.h"
 #include "server/engine/disk_cache_backing.h"
 #include "server/engine/pipeline.h"
+#include "server/engine/transaction.h"
 
 namespace leasekv::server {
 namespace {
@@ -14,18 +15,6 @@ constexpr uint64_t kBytesPerReadLease = 2 * kKiB;
 constexpr uint64_t kMinReadLeases = 4096;
 // A node takes about 100 bytes, so chains of small records can add a fifth.
 constexpr uint64_t kBytesPerChainNode = 512;
-
-Status CheckArguments(const proto::Command& command) {
-  const proto::Modifiers& modifiers = *command.modifiers;
-  if (command.Is(proto::kOnKey) || !command.key.empty())
-    LEASEKV_RETURN_IF_ERROR(proto::CheckKeySize(command.key.size()));
-  if (command.lease_for != 0ns) LEASEKV_RETURN_IF_ERROR(proto::CheckLeaseFor(command.lease_for));
-  if (command.op == Op::kClaimFill) LEASEKV_RETURN_IF_ERROR(proto::CheckLoadLimit(command.ttl));
-  for (const Duration ttl : {command.ttl, modifiers.create_ttl, modifiers.refill_ttl}) {
-    if (ttl != 0ns && ttl != proto::kAlreadyOver) LEASEKV_RETURN_IF_ERROR(proto::CheckTtl(ttl));
-  }
-  return {};
-}
 
 // Ends the command if `status` is a failure, and returns whether it has.
 bool Fails(Execution& execution, Status status) {
@@ -99,6 +88,7 @@ void Engine::EvictTo(CacheDevice& device) {
 }
 
 void Engine::MarkIndexIncomplete() {
+  is_index_incomplete_ = true;
   for (uint64_t bucket = 0; bucket < geometry_.bucket_count; ++bucket) {
     partitions_[bucket / layout_.buckets]->store.MarkIncomplete(bucket);
   }
@@ -111,7 +101,7 @@ void Engine::MarkIndexIncomplete() {
     if (progress != Progress::kPartial) return progress;
   }
   const proto::Command& command = execution.command();
-  if (Fails(execution, CheckArguments(command))) return Progress::kDone;
+  if (Fails(execution, proto::CheckArguments(command))) return Progress::kDone;
   switch (command.op) {
     case Op::kPing:
       return Progress::kDone;
@@ -123,22 +113,46 @@ void Engine::MarkIndexIncomplete() {
       return backing_->ListKeys(execution, now);
     case Op::kBackup:
       return backing_->Backup(execution);
+    case Op::kTransaction:
+      return RunTransaction(execution, now);
     default:
+      if (!command.Is(proto::kEngine) && Fails(execution, proto::Unsupported("that step alone")))
+        return Progress::kDone;
       return RunPipeline(execution, &Pipeline::Advance, now);
   }
 }
 
 Progress Engine::BeginUpload(Execution& execution, ServerTime now) {
   if (IsSilentAt(now)) return Progress::kWaiting;
-  if (!CheckArguments(execution.command()).ok()) return Progress::kDone;
+  if (!proto::CheckArguments(execution.command()).ok()) return Progress::kDone;
+  if (execution.command().op == Op::kTransaction) return BeginTransaction(execution);
   return RunPipeline(execution, &Pipeline::BeginUpload, now);
+}
+
+Progress Engine::BeginTransaction(Execution& execution) {
+  const uint64_t size = execution.value_size();
+  if (size > proto::kMaxTransactionBytes) {
+    execution.state_.refusal = proto::TransactionTooLarge();
+    return Progress::kDone;
+  }
+  if (long_transactions_.used_up()) return Progress::kWaiting;
+  execution.MoveToHeap(long_transactions_.Take(size));
+  return Progress::kDone;
+}
+
+// Kept out of Advance, whose other paths are compiled as one.
+[[gnu::noinline]] Progress Engine::RunTransaction(Execution& execution, ServerTime now) {
+  const Transaction::Context context{geometry_,   partitions_, *backing_,
+                                     ownership(), list_,       long_replies_};
+  return Transaction(context, execution, execution.state_).Advance(now);
 }
 
 Progress Engine::RunPipeline(Execution& execution, Progress (Pipeline::*pass)(), ServerTime now) {
   const Key key{execution.command().key, geometry_.HashKey(execution.command().key)};
   Partition& partition = PartitionOf(key.hash);
   partition.store.PrefetchBucket(key.hash);  // The miss passes while the lock is taken.
-  LockedKey locked(partition, key, execution, execution.state_, now);
+  const std::lock_guard lock(partition.mutex);
+  LockedKey locked(partition, key, execution, execution.command(), execution.state_, now);
   return (Pipeline(locked, *backing_, ownership(), list_).*pass)();
 }
 
@@ -224,6 +238,25 @@ void Engine::ReleaseReadLease(const std::shared_ptr<Mailbox>& holder,
   Partition& partition = PartitionOf(record.key_hash);
   const std::lock_guard lock(partition.mutex);
   partition.holders.GiveBack(holder, record);
+}
+
+void Engine::Watch(const std::shared_ptr<Mailbox>& watcher, uint64_t key_hash) {
+  Partition& partition = PartitionOf(key_hash);
+  const std::lock_guard lock(partition.mutex);
+  partition.holders.Watch(watcher, key_hash);
+}
+
+void Engine::Unwatch(const std::shared_ptr<Mailbox>& watcher, uint64_t key_hash) {
+  Partition& partition = PartitionOf(key_hash);
+  const std::lock_guard lock(partition.mutex);
+  partition.holders.Unwatch(watcher, key_hash);
+}
+
+void Engine::SetUnixOffset(Duration offset) {
+  for (const auto& partition : partitions_) {
+    const std::lock_guard lock(partition->mutex);
+    partition->unix_offset = offset;
+  }
 }
 
 void Engine::Tick(ServerTime now) {

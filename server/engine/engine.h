@@ -129,6 +129,13 @@ class Engine {
                           const proto::LeaseRequest& request, uint32_t recall_cost, ServerTime now);
   void ReleaseReadLease(const std::shared_ptr<Mailbox>& holder, const proto::RecordId& record);
 
+  // See HolderTable::Watch.
+  void Watch(const std::shared_ptr<Mailbox>& watcher, uint64_t key_hash);
+  void Unwatch(const std::shared_ptr<Mailbox>& watcher, uint64_t key_hash);
+
+  // For TTLs that are given as dates. `offset` is as in Moment.
+  void SetUnixOffset(Duration offset);
+
   // Lets leases end when no request comes.
   void Tick(ServerTime now);
 
@@ -160,6 +167,9 @@ class Engine {
   // inspect.cc: for operators. These renew nothing.
 
   proto::Stats Stats();
+  std::array<uint64_t, proto::kDatabases> CountRecords();  // Those in memory.
+  // Whether no key is on a disk alone, or on another member.
+  bool has_every_key_in_memory() const { return !is_index_incomplete_; }
   Result<proto::Stats> LeasesOf(std::string_view key, ServerTime now);
 
  private:
@@ -179,6 +189,8 @@ class Engine {
     return ownership_ ? std::min(term, ownership_->AuthorityLeft(now)) : term;
   }
   Progress RunPipeline(Execution& execution, Progress (Pipeline::*pass)(), ServerTime now);
+  Progress RunTransaction(Execution& execution, ServerTime now);
+  Progress BeginTransaction(Execution& execution);
   Progress Flush(Execution& execution, ServerTime now);
 
   const Layout layout_;
@@ -196,6 +208,10 @@ class Engine {
   Chains chains_;
   std::vector<std::unique_ptr<Partition>> partitions_;
   ListMembership list_;
+  bool is_index_incomplete_ = false;
+  // For transactions that are longer than a message.
+  ByteBudget long_transactions_{kHeapTransferBytes};
+  ByteBudget long_replies_{kHeapTransferBytes};
   std::unique_ptr<Backing> backing_;
   std::unique_ptr<Ownership> ownership_;
 };

@@ -50,8 +50,9 @@ void EvictedKeys::DropShard(size_t shard) {
   dropped_before_[shard] = next_serial_;
 }
 
-void EvictedKeys::EraseHashes(uint64_t first, uint64_t end) {
-  for (auto next = entries_.lower_bound(first); IsBefore(next, end);) next = EraseAt(next);
+void EvictedKeys::EraseHashes(uint64_t first, uint64_t end, proto::Databases databases) {
+  for (auto next = entries_.lower_bound(first); IsBefore(next, end);)
+    next = databases.Hold(next->second.key) ? EraseAt(next) : std::next(next);
 }
 
 EvictedKeys::Map::iterator EvictedKeys::EraseAt(Map::iterator entry) {

@@ -39,7 +39,7 @@ class EvictedKeys {
   void DropShard(size_t shard);
 
   // For these two, an `end` of zero is past the last hash.
-  void EraseHashes(uint64_t first, uint64_t end);
+  void EraseHashes(uint64_t first, uint64_t end, proto::Databases databases);
   template <typename Visit>
   void ForEachIn(uint64_t first, uint64_t end, Visit visit) const {
     for (auto next = entries_.lower_bound(first); IsBefore(next, end); ++next) {

@@ -42,6 +42,8 @@ struct Outcome {
 // One command on its way through the engine. Destroying it abandons the command.
 class Execution {
  public:
+  struct TransactionState;
+
   // How far the pipeline has got.
   struct State {
     Status refusal;  // Why it is bound to fail, although it may still have to remove the old value.
@@ -53,6 +55,13 @@ class Execution {
     bool owns_job = false;    // If so, the job needs nothing more of it, and gives it its outcome.
     bool has_loaded = false;  // It has waited for its record to come from the disk cache.
     DiskTable::Ref on_disk;
+    std::unique_ptr<TransactionState> transaction;
+  };
+
+  struct TransactionState {
+    std::vector<State> keys;
+    size_t fewest_unknown = SIZE_MAX;  // Of the keys, in any pass so far.
+    ServerTime stuck_since = proto::kNever;
   };
 
   // `origin` must outlive it. So must `command` and what it refers to, until Detach. If the value

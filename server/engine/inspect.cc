@@ -46,6 +46,16 @@ proto::Stats Engine::Stats() {
   return stats;
 }
 
+std::array<uint64_t, proto::kDatabases> Engine::CountRecords() {
+  std::array<uint64_t, proto::kDatabases> counts{};
+  for (const auto& partition : partitions_) {
+    const std::lock_guard lock(partition->mutex);
+    std::ranges::transform(counts, partition->store.records_by_database(), counts.begin(),
+                           std::plus());
+  }
+  return counts;
+}
+
 Result<proto::Stats> Engine::LeasesOf(std::string_view key, ServerTime now) {
   const uint64_t hash = geometry_.HashKey(key);
   Partition& partition = PartitionOf(hash);

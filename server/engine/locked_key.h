@@ -7,16 +7,15 @@
 
 namespace leasekv::server {
 
-// A command's key, with its partition locked. The pipeline and the backing both work on it.
+// A command's key, whose partition the caller has locked. The pipeline and the backing work on it.
 struct LockedKey {
   LockedKey(Partition& its_partition, const Key& its_key, Execution& running,
-            Execution::State& its_state, ServerTime reading)
+            const proto::Command& its_command, Execution::State& its_state, ServerTime reading)
       : partition(its_partition),
-        lock(partition.mutex),
         store(partition.store),
         key(its_key),
         execution(running),
-        command(running.command()),
+        command(its_command),
         state(its_state),
         now(partition.AdvanceTo(reading)),
         block(store.Find(key, command.writes() ? Intent::kWrite : Intent::kRead)) {
@@ -26,6 +25,7 @@ struct LockedKey {
 
   // Null if the key is not in the store, or its TTL has ended it.
   Record resident() const { return block == kNoBlock ? nullptr : &store.records().header(block); }
+  Moment moment() const { return {now, partition.unix_offset}; }
   const std::shared_ptr<Mailbox>& waiter() const { return execution.origin().mailbox; }
 
   // Returns whether none is left. Eviction and expiry need no recall, since a read lease ends
@@ -56,7 +56,6 @@ struct LockedKey {
   }
 
   Partition& partition;
-  const std::lock_guard<std::mutex> lock;
   Store& store;
   const Key& key;
   Execution& execution;

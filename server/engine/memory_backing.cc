@@ -56,7 +56,33 @@ Result<Backing::Committed> MemoryBacking::Commit(LockedKey& locked, const Change
     if (room != Room::kFound) return NoRoom(locked);
     locked.is_just_stored = change.stores();
   }
+  locked.partition.holders.Notify(locked.key.hash, Notice::kChanged);
   return Committed{Committed::State::kVisible, locked.resident()};
+}
+
+Result<Backing::Committed::State> MemoryBacking::CommitTogether(std::span<const Edit> edits,
+                                                                Execution& /*execution*/) {
+  const uint64_t bytes = BytesOfRecords(edits);
+  Room room = Room::kNever;
+  if (bytes <= layout_.assured_value_bytes) {
+    // Or the room for one might be made by evicting what another builds on.
+    for (const auto& [partition, key, image, needs_resident] : edits) {
+      if (needs_resident)
+        partition->store.NoteUse(partition->store.Find(key), key.hash, partition->now);
+    }
+    room = PublishTogether(edits);
+  }
+  if (room == Room::kSoon || room == Room::kWait) return Committed::State::kNotYet;
+  if (room == Room::kNever) {
+    return Error(Code::kNoRoom, "the transaction's records take ", FormatSize(bytes),
+                 ", and this server has room for up to ", FormatSize(layout_.assured_value_bytes),
+                 " at once; split it, or give the server more --memory");
+  }
+  for (const Edit& edit : edits) {
+    edit.partition->evicted.Erase(edit.key.hash);
+    edit.partition->holders.Notify(edit.key.hash, Notice::kChanged);
+  }
+  return Committed::State::kVisible;
 }
 
 Progress MemoryBacking::Reserve(LockedKey& locked) {
@@ -99,23 +125,29 @@ Progress MemoryBacking::Flush(Execution& execution) {
   Partition& partition = *partitions_[number];
   const std::lock_guard lock(partition.mutex);
   const uint64_t first = bucket;
-  bucket = partition.store.ClearSomeBuckets(bucket, (number + 1) * layout_.buckets);
-  partition.evicted.EraseHashes(geometry_.FirstHashOf(first), geometry_.FirstHashOf(bucket));
+  const uint64_t end = (number + 1) * layout_.buckets;
+  const proto::Databases databases = execution.command().databases();
+  bucket = partition.store.ClearSomeBuckets(bucket, end, databases);
+  partition.evicted.EraseHashes(geometry_.FirstHashOf(first), geometry_.FirstHashOf(bucket),
+                                databases);
+  if (bucket == end) partition.holders.NotifyOfFlush();
   return bucket == geometry_.bucket_count ? Progress::kDone : Progress::kPartial;
 }
 
-// Keys come in the order of their hashes, as the buckets do. The cursor is the next hash.
+// Keys come in the order of their hashes, as the buckets do. The cursor is the next hash. If the
+// flags are not zero, the page ends soon after so many keys.
 Progress MemoryBacking::ListKeys(Execution& execution, ServerTime now) {
   const proto::Command& command = execution.command();
   const uint64_t first = geometry_.HomeBucket(command.version);
   const uint64_t number = first / layout_.buckets;
-  const uint64_t end = std::min(first + kBucketsPerPage, (number + 1) * layout_.buckets);
+  uint64_t end = std::min(first + kBucketsPerPage, (number + 1) * layout_.buckets);
   Partition& partition = *partitions_[number];
   const std::lock_guard lock(partition.mutex);
   std::vector<std::pair<uint64_t, std::string_view>> keys;
+  size_t listed = 0;
   for (uint64_t bucket = first; bucket < end; ++bucket, keys.clear()) {
     const auto add = [&](std::string_view key, const proto::RecordHeader& header) {
-      if (key.starts_with(command.key) && header.expiry() > now)
+      if (key.starts_with(command.key) && command.databases().Hold(key) && header.expiry() > now)
         keys.emplace_back(geometry_.HashKey(key), key);
     };
     for (const proto::Entry entry : partition.store.EntriesOf(bucket)) {
@@ -132,6 +164,8 @@ Progress MemoryBacking::ListKeys(Execution& execution, ServerTime now) {
       execution.outcome.version = hash;
       return Progress::kDone;
     }
+    listed += keys.size();
+    if (command.flags != 0 && listed >= command.flags) end = bucket + 1;
   }
   execution.outcome.version = geometry_.FirstHashOf(end);
   return Progress::kDone;

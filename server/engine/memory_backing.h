@@ -20,6 +20,8 @@ class MemoryBacking : public Backing {
   bool durable() const override { return false; }
   Resolved Resolve(LockedKey& locked) override { return {.visible = locked.resident()}; }
   Result<Committed> Commit(LockedKey& locked, const Change& change, Record current) override;
+  Result<Committed::State> CommitTogether(std::span<const Edit> edits,
+                                          Execution& execution) override;
   Progress Reserve(LockedKey& locked) override;
 
   Progress Flush(Execution& execution) override;

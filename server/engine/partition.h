@@ -58,6 +58,7 @@ struct alignas(64) Partition {
   uint32_t wipes = 0;  // Flushes that the disk is busy with. No load or write starts meanwhile.
 
   ServerTime now;
+  Duration unix_offset{0};  // As in Moment.
   ServerTime next_cleaning;
   ServerTime read_leases_end;  // Of all that it has granted.
   VersionClock versions;

@@ -59,14 +59,14 @@ Change Pipeline::Decide(Record current) {
   Change change = !refusal.ok() ? Change::Failure(refusal)
                   : lost_ticket ? Change::Failure(Code::kVersionMismatch)
                                 : server::Decide(command_, locked_.execution.value_size(), current,
-                                                 locked_.now);
+                                                 locked_.moment());
   // The user meant a plain set to replace the old value, so that must not go on being read. But a
   // durable record is not the server's to drop.
   if (!change.status.ok() && command_.is_plain_set() && !backing_.durable())
     change.kind = Change::Kind::kRemove;
   Status admitted = list_.Admit(locked_.execution.origin().list_id, change.Writes(current));
   if (!admitted.ok()) change = Change::Failure(std::move(admitted));
-  if (command_.Has(proto::kDescribe)) outcome_.details = Describe(current, locked_.now);
+  if (command_.Has(proto::kDescribe)) outcome_.details = Describe(current, locked_.moment());
   return change;
 }
 
@@ -103,6 +103,8 @@ Progress Pipeline::Answer(Change& change, Record current) {
   if (change.kind == Change::Kind::kAmend && locked_.resident() != nullptr &&
       change.attributes != Attributes::Of(*locked_.resident()))
     locked_.store.Amend(locked_.block, locked_.key, change.attributes, locked_.now);
+  if (const std::optional<Notice> notice = NoticeWithoutWrite(command_, change, current))
+    partition_.holders.Notify(locked_.key.hash, *notice);
   Conclude(change, current);
   if (succeeds) NoteSuccess();
   return Progress::kDone;

@@ -75,6 +75,26 @@ bool HolderTable::RecallAll(const std::shared_ptr<Claim>& claim, ServerTime now)
   return true;
 }
 
+void HolderTable::Unwatch(const Holder& watcher, uint64_t key_hash) {
+  const auto key = watchers_.find(key_hash);
+  if (key == watchers_.end()) return;
+  key->second.erase(watcher);
+  if (key->second.empty()) watchers_.erase(key);
+}
+
+void HolderTable::NotifyWatchers(uint64_t key_hash, Notice notice) {
+  const auto key = watchers_.extract(key_hash);
+  if (key.empty()) return;
+  for (const Holder& watcher : key.mapped())
+    watcher->Post({key_hash, static_cast<uint64_t>(notice)});
+}
+
+void HolderTable::NotifyOfFlush() {
+  std::set<Holder> all;
+  for (const auto& [key_hash, watchers] : watchers_) all.insert(watchers.begin(), watchers.end());
+  for (const Holder& watcher : all) watcher->Post({0, static_cast<uint64_t>(Notice::kFlushed)});
+}
+
 void HolderTable::Sweep(ServerTime now) {
   SweepBuckets(std::min<size_t>(keys_.bucket_count(), 16'384), &HolderTable::DropEnded, now);
   std::erase_if(claims_, [](const auto& claim) { return claim.second.expired(); });

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <set>
 #include <unordered_map>
 #include <vector>
 
@@ -13,6 +14,13 @@ namespace leasekv::server {
 // read lease is granted on those keys, so a stream of readers cannot starve the write.
 struct Claim {
   std::shared_ptr<Mailbox> writer;  // Woken when the key's last lease is given back. May be null.
+};
+
+// What a watcher is told, as the version of a RecordId.
+enum class Notice : uint64_t {
+  kChanged,
+  kMayHaveChanged,  // A write has found no record, which may have been evicted.
+  kFlushed,         // It names no key.
 };
 
 // Tracks who holds read leases on one partition's keys. A lease is removed only when its holder
@@ -42,6 +50,16 @@ class HolderTable {
 
   // Like Recall, for every key.
   bool RecallAll(const std::shared_ptr<Claim>& claim, proto::ServerTime now);
+
+  // A watcher is a holder that no write waits for: it is told afterwards. It must not hold leases
+  // too, and it watches a key until it is told of a change.
+  void Watch(const Holder& watcher, uint64_t key_hash) { watchers_[key_hash].insert(watcher); }
+  void Unwatch(const Holder& watcher, uint64_t key_hash);
+  // These follow a change that readers can see.
+  void Notify(uint64_t key_hash, Notice notice) {
+    if (!watchers_.empty()) NotifyWatchers(key_hash, notice);
+  }
+  void NotifyOfFlush();
 
   // Removes ended leases from the next part of the table.
   void Sweep(proto::ServerTime now);
@@ -83,11 +101,13 @@ class HolderTable {
 
   void SweepBuckets(size_t count, decltype(&HolderTable::Visit) sweep, proto::ServerTime now);
   void SendRecalls(uint64_t key_hash, Key& key, proto::ServerTime now);
+  void NotifyWatchers(uint64_t key_hash, Notice notice);
   bool IsClaimed(uint64_t key_hash) const;
 
   const size_t capacity_;
   size_t size_ = 0;
   Keys keys_;
+  std::unordered_map<uint64_t, std::set<Holder>> watchers_;
   std::unordered_multimap<uint64_t, std::weak_ptr<Claim>> claims_;
   std::vector<std::weak_ptr<Claim>> flush_claims_;
   size_t next_bucket_to_sweep_ = 0;

@@ -28,8 +28,9 @@ class ParkedRequests {
   bool TryPark(uint16_t id, Execution& waiting) {
     const proto::Command& command = waiting.command();
     const size_t size = command.key.size() + (waiting.is_queued() ? 0 : command.value.size());
-    const bool may_pin =
-        waiting.upload() != nullptr || (command.touches() && command.returns_value());
+    const bool may_pin = waiting.upload() != nullptr ||
+                         (command.touches() && command.returns_value()) ||
+                         command.op == proto::Op::kTransaction;
     if (!command.Is(proto::kOnKey) || may_pin || parked_.size() == kMaxRequests ||
         bytes_ + size > kMaxBytes)
       return false;
@@ -73,6 +74,7 @@ class ParkedRequests {
   bool AnyPrecedes(const proto::Command& command, std::list<Parked>::const_iterator end) const {
     return std::any_of(parked_.begin(), end, [&](const Parked& earlier) {
       if (command.is_plain_set() && earlier.execution.is_queued()) return false;
+      if (command.op == proto::Op::kTransaction) return true;
       return command.Is(proto::kOnKey) ? earlier.execution.command().key == command.key
                                        : command.Is(proto::kAdmin);
     });

@@ -1,5 +1,7 @@
 // How a Store finds memory: how much it evicts, compaction, and the pins that stand in their way.
 
+#include <unordered_set>
+
 #include "server/store/store.h"
 
 namespace leasekv::server {
@@ -241,6 +243,37 @@ Store::Room Store::MakeSlotFor(uint64_t hash, ServerTime now) {
     return Room::kFound;
   }
   return larger.room;
+}
+
+// Keys that share a bucket need more slots than MakeSlotFor gives, so memory is freed for those.
+Store::Room Store::MakeSlotsFor(std::span<const Key> keys, ServerTime now) {
+  constexpr uint32_t kGranulesPerKey = 4;
+  std::unordered_set<uint64_t> buckets;
+  uint32_t crowded = 0;
+  for (const Key& key : keys) {
+    crowded += buckets.insert(geometry_.HomeBucket(key.hash)).second ? 0 : 1;
+    if (Find(key) != kNoBlock) continue;
+    if (const Room room = MakeSlotFor(key.hash, now); room != Room::kFound) return room;
+  }
+  if (crowded == 0) return Room::kFound;
+  const uint32_t granules =
+      crowded * kGranulesPerKey + sizeof(proto::OverflowBlock) / kGranuleBytes;
+  // It is only a help: GrowIndexFor may well find its memory elsewhere.
+  if (const auto [room, block] = Allocate(granules, kNoBlock, now); room == Room::kFound)
+    arena_.Free(block, granules);
+  return Room::kFound;
+}
+
+Store::Allocation Store::ReserveCopy(const Key& key, const proto::RecordHeader& record,
+                                     ServerTime now) {
+  const proto::RecordShape shape =
+      Attributes::Of(record).ShapeFor(key.bytes.size(), record.value_size());
+  const Allocation allocation = Allocate(GranulesFor(shape), kNoBlock, now);
+  if (allocation.room != Room::kFound) return allocation;
+  WriteHead(allocation.block, key, shape);
+  CopyTo(records_.value_data(allocation.block), record.value());
+  AddPin(allocation.block, /*current=*/false);
+  return allocation;
 }
 
 void Store::Release(Block block) {

@@ -23,22 +23,30 @@ Store::Store(char* region, const Layout& layout, const proto::Geometry& geometry
 
 void Store::Persist(Archive& archive) {
   if (preparation_) DropPreparation();
-  archive(arena_, index_, expiries_, record_count_);
+  archive(arena_, index_, expiries_, record_count_, records_by_database_);
+}
+
+bool Store::GrowIndexFor(uint64_t hash) {
+  if (index_.HasFreeSlot(hash)) return true;
+  const uint32_t granules = index_.GranulesToGrow(hash);
+  const Block larger = granules == 0 ? kNoBlock : arena_.Allocate(granules);
+  if (larger != kNoBlock) index_.Grow(hash, larger);
+  return larger != kNoBlock;
+}
+
+void Store::Count(Block record, int64_t change) {
+  record_count_ += change;
+  records_by_database_[proto::DatabaseOf(records_.header(record).key())] += change;
 }
 
 Block Store::Restore(const proto::RecordHeader& former, uint64_t former_offset, uint64_t key_hash) {
-  if (!index_.HasFreeSlot(key_hash)) {
-    const uint32_t granules = index_.GranulesToGrow(key_hash);
-    const Block larger = granules == 0 ? kNoBlock : arena_.Allocate(granules);
-    if (larger == kNoBlock) return kNoBlock;
-    index_.Grow(key_hash, larger);
-  }
+  if (!GrowIndexFor(key_hash)) return kNoBlock;
   const Block record = arena_.Allocate(GranulesFor(former.shape()));
   if (record == kNoBlock) return kNoBlock;
   records_.links(record) = {};
   CopyTo(reinterpret_cast<char*>(&records_.header(record)),
          {reinterpret_cast<const char*>(&former), former.record_size()});
-  ++record_count_;
+  Count(record, 1);
   index_.Insert(key_hash, EntryFor(record, key_hash));
   NoteExpiry(record, key_hash);
   Seal(record, ValueHashOf(former, former_offset));
@@ -133,6 +141,13 @@ void Store::WipePadding(Block block) {
 
 Store::Room Store::Publish(Block reserved, const Key& key, uint64_t value_hash,
                            const Attributes& attributes, ServerTime now) {
+  const Room room = Link(reserved, key, attributes, now);
+  if (room == Room::kFound) Seal(reserved, value_hash);
+  return room;
+}
+
+Store::Room Store::Link(Block reserved, const Key& key, const Attributes& attributes,
+                        ServerTime now) {
   attributes.ApplyTo(records_.header(reserved));
   Step();
 
@@ -142,7 +157,7 @@ Store::Room Store::Publish(Block reserved, const Key& key, uint64_t value_hash,
     pins_[reserved].current = true;
   }
   if (old == kNoBlock) {
-    ++record_count_;
+    Count(reserved, 1);
     policy_.OnInsert(reserved, key.hash, now);
     index_.Insert(key.hash, EntryFor(reserved, key.hash));
   } else {
@@ -156,7 +171,6 @@ Store::Room Store::Publish(Block reserved, const Key& key, uint64_t value_hash,
   }
   NoteExpiry(reserved, key.hash);
   Step();
-  Seal(reserved, value_hash);
   return Room::kFound;
 }
 
@@ -266,16 +280,18 @@ void Store::Unpublish(Block record, uint64_t hash) {
   Unseal(record);
   index_.Erase(hash, SlotOf(record, hash));
   if (!chains_.empty()) chains_.OnRemove(hash);
-  --record_count_;
+  Count(record, -1);
   Step();
 }
 
-uint64_t Store::ClearSomeBuckets(uint64_t first, uint64_t end) {
+uint64_t Store::ClearSomeBuckets(uint64_t first, uint64_t end, proto::Databases databases) {
   constexpr uint64_t kBucketsPerStep = 256;
   end = std::min(end, first + kBucketsPerStep);
   for (uint64_t bucket = first; bucket < end; ++bucket) {
-    for (const proto::Entry entry : index_.EntriesOf(bucket))
-      Remove(records_.BlockAt(entry.offset()));
+    for (const proto::Entry entry : index_.EntriesOf(bucket)) {
+      const Block record = records_.BlockAt(entry.offset());
+      if (databases.Hold(records_.header(record).key())) Remove(record);
+    }
   }
   return end;
 }

@@ -7,6 +7,7 @@
 #include <unordered_map>
 
 #include "common/prefetch.h"
+#include "proto/database.h"
 #include "server/store/arena.h"
 #include "server/store/chains.h"
 #include "server/store/expiry_index.h"
@@ -126,6 +127,16 @@ class Store {
   Room Publish(Block reserved, const Key& key, uint64_t value_hash, const Attributes& attributes,
                ServerTime now);
 
+  // The steps of a change to several keys at once. The first two evict and move records, and so
+  // must not be called while one is unsealed.
+  Allocation ReserveCopy(const Key& key, const proto::RecordHeader& record, ServerTime now);
+  Room MakeSlotsFor(std::span<const Key> keys, ServerTime now);
+  bool GrowIndexFor(uint64_t hash);  // From free memory, unless it has a slot for a new key.
+  // Publish, except that it leaves the record unsealed.
+  Room Link(Block reserved, const Key& key, const Attributes& attributes, ServerTime now);
+  void Unseal(Block record);
+  void Seal(Block record, uint64_t value_hash);
+
   // Room for a large value can take a million evictions and moves. This does a few of them, so that
   // other commands can run in between. Call it until it returns true, and then Reserve at once.
   bool PrepareRoom(const Key& key, size_t value_size, bool keep_old, ServerTime now);
@@ -142,7 +153,7 @@ class Store {
   bool WipeSome() { return arena_.WipeSome(); }
 
   // Empties the buckets from `first` towards `end` for about 1 ms. Returns where it stopped.
-  uint64_t ClearSomeBuckets(uint64_t first, uint64_t end);
+  uint64_t ClearSomeBuckets(uint64_t first, uint64_t end, proto::Databases databases);
   // Sets Bucket::kAskServer, so that a reader that finds no entry here asks the server.
   void MarkIncomplete(uint64_t bucket) { index_.MarkIncomplete(bucket); }
   Index::Entries EntriesOf(uint64_t bucket) const { return index_.EntriesOf(bucket); }
@@ -179,6 +190,9 @@ class Store {
   bool IsSmallTransfer(size_t value_size) const { return value_size <= layout_.spare_bytes() / 8; }
 
   uint64_t record_count() const { return record_count_; }
+  const std::array<uint64_t, proto::kDatabases>& records_by_database() const {
+    return records_by_database_;
+  }
   uint64_t used_bytes() const { return Bytes(arena_.granules() - arena_.free_granules()); }
   uint64_t pinned_bytes() const { return small_pinned_bytes_ + large_pinned_bytes_ + stuck_bytes_; }
   uint64_t evictions() const { return evictions_; }
@@ -223,8 +237,7 @@ class Store {
   void Unpublish(Block record, uint64_t hash);
   void NoteExpiry(Block record, uint64_t hash);
   void ExpireIn(uint64_t bucket, ServerTime now);
-  void Unseal(Block record);
-  void Seal(Block record, uint64_t value_hash);
+  void Count(Block record, int64_t change);
   proto::Entry* SlotOf(Block record, uint64_t hash) const;
   void PrefetchRecordAt(proto::Entry entry, Intent intent) const;
   void Step() const;
@@ -283,6 +296,7 @@ class Store {
   std::optional<Preparation> preparation_;
 
   uint64_t record_count_ = 0;
+  std::array<uint64_t, proto::kDatabases> records_by_database_{};
   uint64_t evictions_ = 0;
   uint64_t unread_evictions_ = 0;
   uint64_t expirations_ = 0;

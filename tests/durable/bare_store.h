@@ -40,7 +40,7 @@ class BareStore {
   }
 
   Status Commit(const Write& write) const {
-    LEASEKV_RETURN_IF_ERROR(database->Admit(write));
+    LEASEKV_RETURN_IF_ERROR(database->Admit({&write, 1}));
     Status written = database->Write({&write, 1}, /*record_time=*/false);
     disk.OrderBeforeLaterFiles();
     return written;

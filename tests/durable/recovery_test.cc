@@ -33,7 +33,7 @@ class Script {
     if (Deletes(number)) change = {name};
     if (Flushes(number)) change = {};
     const std::array group = {change, BareStore::Put("last", text)};
-    for (const BareStore::Write& write : group) ASSERT_OK(store.database->Admit(write));
+    for (const BareStore::Write& write : group) ASSERT_OK(store.database->Admit({&write, 1}));
     ASSERT_OK(store.database->Write(group, /*record_time=*/false));
   }
 
@@ -319,7 +319,7 @@ TEST(EarlyAnswer, ComesOnceAWriteOutlastsAPowerCutAndEveryReadSeesIt) {
     ASSERT_OK(store.Commit(BareStore::Put("first in its log", "")));
     BareStore after_cut;
     std::future<std::string> read;
-    ASSERT_OK(store.database->Admit(write));
+    ASSERT_OK(store.database->Admit({&write, 1}));
     ASSERT_OK(store.database->Write({&write, 1}, /*record_time=*/false, [&] {
       store.disk.CopyAfterPowerCut(store.folder.path(), after_cut.folder.path(), random);
       read = std::async(std::launch::async, [&] { return store.Get("key"); });
@@ -340,7 +340,7 @@ TEST(EarlyAnswer, NeverComesForAWriteWhoseSyncFails) {
   ASSERT_OK(store.Commit(BareStore::Put("key", "old")));
   store.disk.syncs_fail = true;
   const BareStore::Write write = BareStore::Put("key", "new");
-  ASSERT_OK(store.database->Admit(write));
+  ASSERT_OK(store.database->Admit({&write, 1}));
   EXPECT_THAT(store.database->Write({&write, 1}, /*record_time=*/false, [] { ADD_FAILURE(); }),
               Is(Code::kUnknownOutcome));
   EXPECT_EQ(store.Get("key"), "old");

@@ -50,7 +50,7 @@ leasekv_plant_fault(close_ends_leases server/net/connection_runner.cc
   "origin_.mailbox->Close()" "origin_.mailbox->ReleaseAll(), origin_.mailbox->Close()")
 leasekv_plant_fault(seal_before_index server/store/store.cc
   "attributes.ApplyTo(records_.header(reserved))"
-  "attributes.ApplyTo(records_.header(reserved)), Seal(reserved, value_hash)")
+  "attributes.ApplyTo(records_.header(reserved)), Seal(reserved, WriteChecksums(records_.value(reserved)))")
 leasekv_plant_fault(no_checksum client/core/reader.cc "header.seal != seal" "header.seal == 0")
 leasekv_plant_fault(overflow_unchecked client/core/reader.cc
   "block.seal != block.Checksum(" "0 == block.Checksum(")
@@ -77,7 +77,7 @@ leasekv_plant_fault(list_change_keeps_records client/cluster/fixed_list.cc "!ser
 leasekv_plant_fault(trust_under_any_list server/net/native_codec.cc
   "engine.list().MayRead(origin.list_id)" "true")
 leasekv_plant_fault(counter_stands_still server/engine/change.cc "*number + amount" "*number")
-leasekv_plant_fault(append_at_the_front server/engine/disk_backing.cc
+leasekv_plant_fault(append_at_the_front server/engine/change.cc
   "Kind::kPrepend) std::swap" "Kind::kAppend) std::swap")
 leasekv_plant_fault(memcached_ignores_cas server/net/memcached/translate.cc
   "(line.version) return Op::kCompareAndSet" "(false) return Op::kCompareAndSet")

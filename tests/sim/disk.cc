@@ -50,9 +50,9 @@ Status Disk::Read(std::string_view key, std::function<void(const Found&)> done) 
   return {};
 }
 
-Status Disk::Commit(Write write) {
+Status Disk::Commit(std::span<Write> writes) {
   if (refusing()) return Failed();
-  gathered_.push_back(std::move(write));
+  std::ranges::move(writes, std::back_inserter(gathered_));
   return {};
 }
 

@@ -33,9 +33,10 @@ class Disk final : public server::Disk {
   Disk(World& world, Platter& platter, const server::Engine& engine);
 
   Status Read(std::string_view key, std::function<void(const Found&)> done) override;
-  Status Commit(Write write) override;
+  Status Commit(std::span<Write> writes) override;
   void Dispatch() override;
-  Status List(std::string, std::string, std::function<void(Result<Page>)>) override {
+  Status List(std::string, proto::Databases, std::string,
+              std::function<void(Result<Page>)>) override {
     return Unused();
   }
   Status Backup(std::string, std::function<void(const Status&)>) override { return Unused(); }
