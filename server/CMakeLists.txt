@@ -39,10 +39,15 @@ add_library(leasekv_server STATIC
   durable/zeroed_log.cc
   net/memcached/login.cc net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
   net/memcached/text_codec.cc net/memcached/text_codec_login.cc net/memcached/translate.cc
+  net/redis/command_table.cc net/redis/connection_commands.cc net/redis/glob.cc
+  net/redis/key_commands.cc net/redis/keyspace_commands.cc net/redis/listing.cc net/redis/parser.cc
+  net/redis/resp_codec.cc net/redis/script.cc net/redis/server_commands.cc
+  net/redis/string_commands.cc net/redis/transaction_commands.cc net/redis/watches.cc
   net/acceptor.cc net/metrics.cc net/metrics_server.cc net/stream_codec.cc
   net/worker.cc server.cc
   state/memory_checksum.cc state/saved_state.cc state/state_directory.cc state/state_keeper.cc
   cache_list.cc cgroup.cc marker_file.cc net/clear_refusal.cc trust_marker.cc)
+target_compile_definitions(leasekv_server PRIVATE LEASEKV_VERSION="${PROJECT_VERSION}")
 target_link_libraries(leasekv_server
   PUBLIC leasekv_engine PkgConfig::GLOG
   PRIVATE leasekv_program nlohmann_json::nlohmann_json PkgConfig::EVENT PkgConfig::PROMETHEUS PkgConfig::ROCKSDB)

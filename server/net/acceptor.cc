@@ -31,7 +31,9 @@ Result<std::unique_ptr<Acceptor>> Acceptor::Start(Service& service, const Option
     for (const int fd : listeners.rdma->device_descriptors())
       LEASEKV_RETURN_IF_ERROR(poller.Add(fd, EPOLLIN | EPOLLET, TagOf(fd)));
   }
-  if (listeners.memcached.valid()) fds.push_back(listeners.memcached.get());
+  for (const Fd* optional : {&listeners.memcached, &listeners.redis}) {
+    if (optional->valid()) fds.push_back(optional->get());
+  }
   for (const int fd : fds) LEASEKV_RETURN_IF_ERROR(poller.Add(fd, EPOLLIN, TagOf(fd)));
   return std::unique_ptr<Acceptor>(new Acceptor(service, options, std::move(poller)));
 }
@@ -51,6 +53,7 @@ Acceptor::~Acceptor() {
 void Acceptor::Run() {
   pthread_setname_np(pthread_self(), "leasekv-accept");
   while (!stopping_) {
+    service_.FollowWallClock();
     const Duration rest =
         std::min<Duration>(service_.delayed_flush.Step(service_.engine.Now()), kTickInterval);
     for (const epoll_event& event :
@@ -69,8 +72,11 @@ void Acceptor::Run() {
 }
 
 Status Acceptor::Handle(int fd) {
-  if (fd == options_.listeners.tcp.get()) return AcceptTcp(ConnectionKind::kTcp);
-  if (fd == options_.listeners.memcached.get()) return AcceptTcp(ConnectionKind::kMemcached);
+  const Listeners& listeners = options_.listeners;
+  if (fd == listeners.tcp.get()) return AcceptTcp(listeners.tcp, ConnectionKind::kTcp);
+  if (fd == listeners.memcached.get())
+    return AcceptTcp(listeners.memcached, ConnectionKind::kMemcached);
+  if (fd == listeners.redis.get()) return AcceptTcp(listeners.redis, ConnectionKind::kRedis);
   if (fd == options_.listeners.shm.get()) return AcceptShmSocket();
   if (auto waiting = awaiting_ticket_.extract(fd)) {
     poller_.Remove(fd);
@@ -79,10 +85,9 @@ Status Acceptor::Handle(int fd) {
   return options_.listeners.rdma ? AcceptRdma() : Status();
 }
 
-Status Acceptor::AcceptTcp(ConnectionKind kind) {
+Status Acceptor::AcceptTcp(const Fd& listener, ConnectionKind kind) {
   const bool native = kind == ConnectionKind::kTcp;
-  LEASEKV_ASSIGN_OR_RETURN(Fd socket,
-                           Accept(native ? options_.listeners.tcp : options_.listeners.memcached));
+  LEASEKV_ASSIGN_OR_RETURN(Fd socket, Accept(listener));
   if (!socket.valid()) return {};
   Worker::Arrival arrival{kind, Endpoint::PeerOf(socket).ToString(), nullptr, std::nullopt,
                           std::move(socket)};
@@ -102,7 +107,9 @@ Status Acceptor::AcceptTcp(ConnectionKind kind) {
     arrival.channel->Send(BytesOf(proto::Hello{.code = Code::kUnavailable}), why);
     arrival.channel->Flush();
   } else {
-    const std::string line = StrCat("SERVER_ERROR ", why, "\r\n");
+    const std::string line = StrCat(
+        kind == ConnectionKind::kRedis ? "-ERR max number of clients reached: " : "SERVER_ERROR ",
+        why, "\r\n");
     send(arrival.socket.get(), line.data(), line.size(), MSG_NOSIGNAL);
   }
   return {};

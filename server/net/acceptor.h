@@ -46,7 +46,7 @@ class Acceptor {
 
   void Run();
   Status Handle(int fd);
-  Status AcceptTcp(ConnectionKind kind);
+  Status AcceptTcp(const Fd& listener, ConnectionKind kind);
   Status AcceptShmSocket();
   Status TakeShmTicket(Fd socket);
   Status AcceptRdma();

@@ -48,6 +48,9 @@ class Codec {
   virtual ~Codec() = default;
 
   virtual Pollable& link() = 0;
+  // It comes before any other call. The origin outlives the codec.
+  virtual void Attach(const Origin& /*origin*/) {}
+  virtual void Tick() {}  // As the runner's.
   // Whether a reply may overtake an earlier request's. If not, each Encode is for the oldest
   // request that has been deferred, or else for the last one.
   virtual bool reorders_replies() const = 0;

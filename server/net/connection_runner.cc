@@ -31,7 +31,9 @@ ConnectionRunner::ConnectionRunner(Service& service, std::unique_ptr<Codec> code
       engine_(service.engine),
       codec_(std::move(codec)),
       forwarder_(forwarder),
-      origin_{.mailbox = std::make_shared<Mailbox>(std::move(wake))} {}
+      origin_{.mailbox = std::make_shared<Mailbox>(std::move(wake))} {
+  codec_->Attach(origin_);
+}
 
 ConnectionRunner::~ConnectionRunner() {
   StopWaking();
@@ -72,6 +74,7 @@ Activity ConnectionRunner::Serve() {
 }
 
 void ConnectionRunner::Tick() {
+  codec_->Tick();
   if (current_ && current_->upload() != nullptr)
     current_->upload()->WipeIfSlow(codec_->bytes_arriving());
 }
@@ -196,6 +199,8 @@ Activity ConnectionRunner::Begin() {
   outcome.small_value.swap(spare_buffer_);
   state_ = command.value.size() < request.value_size ? State::kReserving : State::kExecuting;
   if (command.op == Op::kFlush && outcome.status.ok()) outcome.status = BeginFlush();
+  if (command.Has(proto::kEveryMember) && forwarder_ != nullptr && outcome.status.ok())
+    state_ = State::kForwarding;
   if (state_ == State::kForwarding) return Activity::kBusy;
   return state_ == State::kReserving ? Reserve() : Execute();
 }
@@ -215,7 +220,7 @@ Activity ConnectionRunner::RunControl(Codec::Request& request) {
   return Activity::kBusy;
 }
 
-// A flush replaces a delayed one. One that is delayed itself is then answered at once.
+// A flush of every key replaces a delayed one. One that is delayed itself is then answered at once.
 Status ConnectionRunner::BeginFlush() {
   const Duration delay = current_->command().ttl;
   if (delay > 0ns && (engine_.ownership() != nullptr || engine_.durable())) {
@@ -224,7 +229,8 @@ Status ConnectionRunner::BeginFlush() {
                  " a delayed flush_all");
   }
   if (delay > 0ns) LEASEKV_RETURN_IF_ERROR(proto::CheckTtl(delay));
-  service_.delayed_flush.BeginAt(delay > 0ns ? engine_.Now() + delay : proto::kNever);
+  if (current_->command().databases() == proto::Databases::All())
+    service_.delayed_flush.BeginAt(delay > 0ns ? engine_.Now() + delay : proto::kNever);
   if (forwarder_ != nullptr) state_ = State::kForwarding;
   return {};
 }

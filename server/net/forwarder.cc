@@ -35,7 +35,9 @@ void Forwarder::WakeFinished() {
 client::Task Forwarder::Run(client::Job& job, Execution& execution) {
   proto::Command command = execution.command();
   Outcome& outcome = execution.outcome;
-  if (command.op == proto::Op::kFlush) co_return co_await client::Flush(job);
+  if (command.op == proto::Op::kFlush)
+    co_return co_await client::FlushDatabases(job, command.databases());
+  if (command.op == proto::Op::kListKeys) co_return co_await List(job, execution);
 
   proto::Modifiers modifiers = *command.modifiers;
   command.modifiers = &modifiers;
@@ -66,6 +68,41 @@ client::Task Forwarder::Run(client::Job& job, Execution& execution) {
     const auto fetched = std::make_shared<FetchedValue>(downloads_.Take(modifiers.size_limit));
     value = &fetched->text;
     outcome.large_value = fetched;
+  }
+}
+
+// A key that moves from a member that is still to be listed to one that has been would be missed,
+// so it starts again if the map changes.
+client::Task Forwarder::List(client::Job& job, Execution& execution) {
+  proto::Command command = execution.command();
+  ListPlace place = Take<ListPlace>(command.value).value_or(ListPlace());
+  proto::Modifiers modifiers{.databases = command.modifiers->databases};
+  command.modifiers = &modifiers;
+  Outcome& outcome = execution.outcome;
+  LEASEKV_CO_RETURN_IF_ERROR(co_await client::AwaitMap(job));
+  while (true) {
+    modifiers.map_epoch = job.core().map()->epoch;
+    const std::vector<std::string> members = job.core().map()->Addresses();
+    if (members.empty()) co_return Error(Code::kUnavailable, "the cluster has no member");
+    const uint32_t tag = 1 + modifiers.map_epoch % (ListPlace::kTags - 1);
+    if (place.map_tag != 0 && place.map_tag != tag) {
+      place = {};
+      outcome.flags = 1;
+    }
+    place = {place.hash, static_cast<uint32_t>(place.member % members.size()), tag};
+    command.version = place.hash;
+    client::Call call{
+        .command = command, .result = &outcome.small_value, .server = &members[place.member]};
+    const Status listed = co_await job.Run(call);
+    if (listed.ok()) {
+      place.hash = call.reply.version;
+      if (place.hash == 0) ++place.member;
+      outcome.version = members.size() - place.member;
+      outcome.small_value.insert(0, BytesOf(place));
+      co_return Status();
+    }
+    if (listed.code() != proto::kMoved || job.deadline().Passed()) co_return listed;
+    (void)co_await client::AwaitNextMap(job);
   }
 }
 

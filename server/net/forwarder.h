@@ -31,6 +31,16 @@ class Forwarder {
     Mailbox& mailbox_;
   };
 
+  // Where a listing with kEveryMember stands. It is the command's value, and the next one opens the
+  // reply's. The outcome's version is zero at the end, and its flags are 1 if it has begun again.
+  struct ListPlace {
+    static constexpr uint32_t kTags = 1 << 11;
+
+    uint64_t hash = 0;
+    uint32_t member = 0;
+    uint32_t map_tag = 0;  // From the map's epoch, and below kTags. Zero stands for any map.
+  };
+
   // `core` is in the mode kEvents. `downloads` bounds the large values that have been fetched.
   Forwarder(client::Core& core, ByteBudget& downloads) : core_(core), downloads_(downloads) {}
 
@@ -45,6 +55,7 @@ class Forwarder {
 
  private:
   client::Task Run(client::Job& job, Execution& execution);
+  static client::Task List(client::Job& job, Execution& execution);
 
   client::Core& core_;
   ByteBudget& downloads_;

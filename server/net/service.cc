@@ -8,6 +8,19 @@ void Service::Add(const proto::ReadCounts& report) {
   local_hits_ += report.local_hits;
 }
 
+// The offset otherwise stays as it is, so that a TTL's date reads back as it was given.
+void Service::FollowWallClock() {
+  constexpr Duration kSmallestJump = 5ms;
+  const ServerTime before = engine.Now();
+  const Duration wall = std::chrono::system_clock::now().time_since_epoch();
+  const ServerTime after = engine.Now();
+  const Duration offset =
+      std::chrono::floor<std::chrono::microseconds>(wall - after.time_since_epoch());
+  // This thread may have been paused between the readings.
+  if (std::chrono::abs(offset - unix_offset_) > kSmallestJump + (after - before))
+    engine.SetUnixOffset(unix_offset_ = offset);
+}
+
 proto::Stats Service::Stats() const {
   proto::Stats stats = engine.Stats();
   const auto set = [&](const std::string& name, uint64_t value) {

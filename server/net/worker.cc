@@ -4,6 +4,7 @@
 
 #include "server/net/memcached/text_codec.h"
 #include "server/net/native_codec.h"
+#include "server/net/redis/resp_codec.h"
 
 namespace leasekv::server {
 namespace {
@@ -41,6 +42,10 @@ Worker::Connection::Connection(Worker& worker, Arrival arrival)
     runner.emplace(service,
                    std::make_unique<memcached::TextCodec>(service, std::move(arrival.socket)), wake,
                    worker.forwarder_ ? &*worker.forwarder_ : nullptr);
+  } else if (arrival.kind == ConnectionKind::kRedis) {
+    runner.emplace(service,
+                   std::make_unique<redis::RespCodec>(service, std::move(arrival.socket), peer),
+                   wake, worker.forwarder_ ? &*worker.forwarder_ : nullptr);
   } else {
     runner.emplace(service,
                    std::make_unique<NativeCodec>(service, std::move(arrival.channel), arrival.role),

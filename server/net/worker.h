@@ -28,7 +28,7 @@ class Worker {
     std::string peer;  // For the log.
     std::unique_ptr<Channel> channel;
     std::optional<Role> role;  // If a ticket has shown it.
-    Fd socket;                 // In place of the channel, for ConnectionKind::kMemcached.
+    Fd socket;                 // In place of the channel, on the memcached and Redis ports.
   };
 
   // `members` is how a member of a cluster reaches the others, or null.

@@ -1,0 +1,128 @@
+#include "server/net/redis/watches.h"
+
+#include "server/net/redis/script.h"
+
+namespace leasekv::server::redis {
+namespace {
+
+constexpr uint64_t kBytesPerWatch = 320;      // Here and in the engine, beside its key.
+constexpr Duration kExpiryLookAhead = 300ms;  // A little more than the time between two ticks.
+
+}  // namespace
+
+Watches::~Watches() {
+  for (const auto& [hash, entry] : entries_) service_.engine.Unwatch(mailbox_, hash);
+}
+
+// Null if there is no room for it.
+Watches::Entry* Watches::Add(std::string_view stored_key) {
+  const uint64_t hash = service_.engine.geometry().HashKey(stored_key);
+  if (const auto held = entries_.find(hash); held != entries_.end())
+    return held->second.key == stored_key ? &held->second : nullptr;
+  if (service_.watched_keys.used_up() && !entries_.empty())
+    Untrack(entries_.begin(), /*tells_client=*/true);
+  if (service_.watched_keys.used_up()) return nullptr;
+  service_.engine.Watch(mailbox_, hash);
+  return &(entries_[hash] = {std::string(stored_key),
+                             service_.watched_keys.Take(kBytesPerWatch + stored_key.size())});
+}
+
+void Watches::OnNotices(std::string_view record_ids) {
+  while (const std::optional<proto::RecordId> record = Take<proto::RecordId>(record_ids)) {
+    const auto notice = static_cast<Notice>(record->version);
+    if (notice == Notice::kFlushed) {
+      const bool must_tell =
+          was_flushed_ || !invalid_.empty() ||
+          std::ranges::any_of(entries_, [](const auto& entry) { return entry.second.is_tracked; });
+      StopTracking();
+      was_flushed_ = must_tell;
+    } else if (const auto entry = entries_.find(record->key_hash); entry != entries_.end()) {
+      if (entry->second.is_guarded) {
+        is_guard_broken_ |= notice == Notice::kChanged;
+        service_.engine.Watch(mailbox_, entry->first);
+      }
+      Untrack(entry, /*tells_client=*/true);
+    }
+  }
+}
+
+// A member would not hear of the writes to a key that is, or comes to be, another's.
+void Watches::Track(std::string_view stored_key) {
+  Entry* const entry = service_.engine.ownership() == nullptr ? Add(stored_key) : nullptr;
+  if (entry == nullptr) return Invalidate(stored_key);
+  entry->is_tracked = true;
+}
+
+void Watches::NoteTtl(std::string_view stored_key, Duration ttl) {
+  const auto entry = entries_.find(service_.engine.geometry().HashKey(stored_key));
+  if (ttl == 0ns || entry == entries_.end() || !entry->second.is_tracked) return;
+  if (ttl <= kExpiryLookAhead) return Untrack(entry, /*tells_client=*/true);
+  SetExpiry(entry, service_.engine.Now() + ttl);
+}
+
+void Watches::Invalidate(std::string_view stored_key) { invalid_.emplace_back(NameOf(stored_key)); }
+
+void Watches::Untrack(Entries::iterator entry, bool tells_client) {
+  if (std::exchange(entry->second.is_tracked, false) && tells_client) Invalidate(entry->second.key);
+  SetExpiry(entry, proto::kNever);
+  DropIfUnused(entry);
+}
+
+void Watches::SetExpiry(Entries::iterator entry, ServerTime expiry) {
+  expiries_.erase({std::exchange(entry->second.expiry, expiry), entry->first});
+  if (expiry != proto::kNever) expiries_.emplace(expiry, entry->first);
+}
+
+void Watches::DropIfUnused(Entries::iterator entry) {
+  if (entry->second.is_tracked || entry->second.is_guarded) return;
+  service_.engine.Unwatch(mailbox_, entry->first);
+  entries_.erase(entry);
+}
+
+void Watches::StopTracking() {
+  for (auto next = entries_.begin(); next != entries_.end();)
+    Untrack(next++, /*tells_client=*/false);
+  invalid_.clear();
+  was_flushed_ = false;
+}
+
+void Watches::Tick() {
+  if (expiries_.empty()) return;
+  const ServerTime soon = service_.engine.Now() + kExpiryLookAhead;
+  while (!expiries_.empty() && expiries_.begin()->first <= soon)
+    Untrack(entries_.find(expiries_.begin()->second), /*tells_client=*/true);
+  if (has_pushes()) mailbox_->Wake();
+}
+
+void Watches::WritePushes(Writer& out) {
+  const auto begin_push = [&out] {
+    out.Push(2);
+    out.Bulk("invalidate");
+  };
+  if (std::exchange(was_flushed_, false)) {
+    begin_push();
+    out.Null();
+  }
+  for (const std::string& name : std::exchange(invalid_, {})) {
+    begin_push();
+    out.Array(1);
+    out.Bulk(name);
+  }
+}
+
+void Watches::Guard(std::string_view stored_key) {
+  Entry* const entry = Add(stored_key);
+  if (entry != nullptr && !std::exchange(entry->is_guarded, true))
+    guarded_.push_back(service_.engine.geometry().HashKey(stored_key));
+}
+
+void Watches::StopGuarding() {
+  for (const uint64_t hash : std::exchange(guarded_, {})) {
+    const auto entry = entries_.find(hash);
+    entry->second.is_guarded = false;
+    DropIfUnused(entry);
+  }
+  is_guard_broken_ = false;
+}
+
+}  // namespace leasekv::server::redis
