@@ -21,9 +21,12 @@ declare -A packages=(
   [test]="memcached redis-server perftest iperf3 python3 jq git libmemcached-tools nutcracker prometheus
           python3-pytest python3-numpy python3-pymemcache python3-pylibmc python3-redis python3-pip
           python3-yaml dpkg-dev fakeroot file systemd clang-22 libclang-rt-22-dev
-          etcd-server etcd-client nftables openssl"
+          etcd-server etcd-client nftables openssl redis-tools python3-django tcl perl
+          php-cli php-memcached php-redis ruby ruby-dalli ruby-redis"
   [lint]="git clang-format clang-22 libclang-rt-22-dev clang-tidy-22 shellcheck flake8 mypy python3-numpy jq"
 )
+# Node from another source brings its own npm, and conflicts with Debian's.
+command -v npm >/dev/null || packages[test]+=" nodejs npm"
 
 # A source that cannot be reached matters only if the next step needs it.
 update_lists() { as_root apt-get update -qq || echo "Could not run 'apt-get update' as root." >&2; }
@@ -68,3 +71,5 @@ if [[ " $* " == *" guest "* ]] && ! deploy/guest/fetch-kernel.sh; then
   update_lists
   deploy/guest/fetch-kernel.sh
 fi
+
+[[ " $* " != *" test "* ]] || tests/clients/install.sh >/dev/null
