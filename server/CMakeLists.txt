@@ -37,6 +37,8 @@ add_library(leasekv_server STATIC
   durable/file_hooks.cc durable/list_file.cc durable/log_scanner.cc durable/reclaimer.cc
   durable/recovery.cc durable/threaded_disk.cc durable/tuning.cc durable/watermark.cc
   durable/zeroed_log.cc
+  net/memcached/binary_codec.cc net/memcached/key_dump.cc net/memcached/packet.cc
+  net/memcached/port_codec.cc net/memcached/responses.cc net/memcached/stats.cc
   net/memcached/login.cc net/memcached/parse.cc net/memcached/parse_meta.cc net/memcached/replies.cc
   net/memcached/text_codec.cc net/memcached/text_codec_login.cc net/memcached/translate.cc
   net/redis/command_table.cc net/redis/connection_commands.cc net/redis/glob.cc

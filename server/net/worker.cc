@@ -2,7 +2,7 @@
 
 #include <glog/logging.h>
 
-#include "server/net/memcached/text_codec.h"
+#include "server/net/memcached/port_codec.h"
 #include "server/net/native_codec.h"
 #include "server/net/redis/resp_codec.h"
 
@@ -40,7 +40,7 @@ Worker::Connection::Connection(Worker& worker, Arrival arrival)
   Service& service = worker.service_;
   if (arrival.kind == ConnectionKind::kMemcached) {
     runner.emplace(service,
-                   std::make_unique<memcached::TextCodec>(service, std::move(arrival.socket)), wake,
+                   std::make_unique<memcached::PortCodec>(service, std::move(arrival.socket)), wake,
                    worker.forwarder_ ? &*worker.forwarder_ : nullptr);
   } else if (arrival.kind == ConnectionKind::kRedis) {
     runner.emplace(service,

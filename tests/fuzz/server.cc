@@ -2,7 +2,7 @@
 
 #include <sys/socket.h>
 
-#include "server/net/memcached/text_codec.h"
+#include "server/net/memcached/port_codec.h"
 #include "tests/fuzz/scripted_channel.h"
 #include "tests/support/matchers.h"
 #include "tests/support/rig.h"
@@ -114,7 +114,7 @@ void Memcached(FuzzedDataProvider& input) {
   const Fd own(ends[0]);
   {
     server::ConnectionRunner runner(
-        rig.service(), std::make_unique<server::memcached::TextCodec>(rig.service(), Fd(ends[1])),
+        rig.service(), std::make_unique<server::memcached::PortCodec>(rig.service(), Fd(ends[1])),
         [] {});
     // A backslash ends what arrives at once, and a tilde stands for many bytes.
     while (input.remaining_bytes() > 0) {

@@ -3,7 +3,7 @@
 #include <cstdlib>
 
 #include "server/engine/former_region.h"
-#include "server/net/memcached/text_codec.h"
+#include "server/net/memcached/port_codec.h"
 #include "server/net/native_codec.h"
 
 namespace leasekv::sim {
@@ -83,7 +83,7 @@ void ServerProcess::Accept(const std::shared_ptr<Wire>& wire, Port port) {
   std::unique_ptr<server::Codec> codec;
   if (port == Port::kMemcached) {
     connection.memcached = std::make_unique<MemcachedPort>(std::move(channel));
-    codec = std::make_unique<server::memcached::TextCodec>(service_,
+    codec = std::make_unique<server::memcached::PortCodec>(service_,
                                                            connection.memcached->TakeServerEnd());
   } else {
     codec =

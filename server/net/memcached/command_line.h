@@ -14,6 +14,8 @@ inline constexpr size_t kMaxKeyBytes = 250;
 inline constexpr size_t kMaxItemBytes = 64 * kMiB;  // A member holds one on the heap to forward it.
 // Clients choose their commands by the number, so it is that of the protocol.
 inline constexpr std::string_view kVersionLine = "VERSION 1.6.18-leasekv";
+inline constexpr std::string_view kVersion = kVersionLine.substr(kVersionLine.find(' ') + 1);
+inline constexpr uint32_t kOnlyClass = 1;  // The slab class of every item.
 inline constexpr std::string_view kBadFormat = "CLIENT_ERROR bad command line format";
 
 // One line of memcached's protocol. A classic command is held as the meta command that it equals,
@@ -29,6 +31,8 @@ struct CommandLine {
     kDebug,
     kFlush,
     kStats,
+    kMetadump,
+    kCachedump,
     kQuit,
   };
 
@@ -45,6 +49,7 @@ struct CommandLine {
 
   bool Has(char letter) const { return letters.find(letter) != std::string::npos; }
   bool extends() const { return mode == kAppend || mode == kPrepend; }
+  bool dumps() const { return verb == Verb::kMetadump || verb == Verb::kCachedump; }
 
   Verb verb = Verb::kReply;
   bool meta = false;
@@ -61,7 +66,7 @@ struct CommandLine {
   std::optional<uint32_t> data_bytes;  // Of the block that follows the line.
   std::optional<uint64_t> version;
   uint64_t chosen_version = 0;  // From the E flag, as it is stored. Zero for none.
-  uint64_t amount = 1;
+  uint64_t amount = 1;          // For a dump, the most keys, or zero for all.
   uint64_t first_count = 0;
 
   // Zero is never, and less is already.
@@ -74,7 +79,7 @@ struct CommandLine {
 CommandLine Parse(std::string_view line, std::string& decoded_key);
 
 // What the line asks of the engine. The result refers to `modifiers`, and lacks a store's value.
-// Requires a verb other than kReply and kQuit.
+// Requires a verb other than kReply, kQuit and the dumps.
 proto::Command Translate(const CommandLine& line, proto::Modifiers& modifiers);
 
 // Takes the next word off `text`, or gives an empty one.

@@ -6,7 +6,6 @@ namespace leasekv::server::memcached {
 namespace {
 
 constexpr size_t kMaxLoginLineBytes = 2 * kKiB;
-constexpr size_t kMaxCredentialBytes = 4 * kKiB;
 static_assert(kMaxCredentialBytes > proto::kMaxTokenBytes);
 
 // The flags and the expiry mean nothing.
@@ -21,6 +20,15 @@ std::optional<uint32_t> SizeOfCredentials(std::string_view line, std::string_vie
 
 }  // namespace
 
+std::optional<std::string_view> PasswordOfPlain(std::string_view message) {
+  for (int names = 0; names < 2; ++names) {
+    const size_t end = message.find('\0');
+    if (end == std::string_view::npos) return std::nullopt;
+    message.remove_prefix(end + 1);
+  }
+  return message;
+}
+
 std::optional<Login> ParseLogin(std::string_view input) {
   const size_t end = input.substr(0, kMaxLoginLineBytes).find('\n');
   if (end == std::string_view::npos) {
@@ -30,7 +38,7 @@ std::optional<Login> ParseLogin(std::string_view input) {
   std::string_view key;
   const std::optional<uint32_t> size = SizeOfCredentials(input.substr(0, end), key);
   if (!size) return Login{.bytes = end + 1, .error = kUnauthenticated};
-  if (*size > kMaxCredentialBytes) return Login{.error = "CLIENT_ERROR auth token too long"};
+  if (*size > kMaxCredentialBytes) return Login{.error = kLoginTooLong};
 
   const size_t bytes = end + 1 + *size + 2;
   if (input.size() < bytes) return std::nullopt;

@@ -68,6 +68,35 @@ CommandLine ParseVerbosity(Words words) {
   return Reply(ReadNumber(words[0], level) ? "OK" : kBadFormat);
 }
 
+constexpr uint32_t kSlabClasses = 64;
+
+// The word after "metadump" is "all", "hash", or slab classes with commas between them.
+CommandLine ParseCrawler(Words words) {
+  if (words.size() != 2 || words[0] != "metadump") return Reply(kUnknown);
+  const CommandLine dump{.verb = Verb::kMetadump, .amount = 0};
+  if (words[1] == "all" || words[1] == "hash") return dump;
+  bool has_items = false;
+  for (std::string_view rest = words[1]; !rest.empty();) {
+    const std::string_view word = rest.substr(0, rest.find(','));
+    rest.remove_prefix(std::min(word.size() + 1, rest.size()));
+    uint32_t number = 0;
+    if (!ReadNumber(word, number) || number == 0 || number >= kSlabClasses)
+      return Reply("BADCLASS invalid class id");
+    has_items |= number == kOnlyClass;
+  }
+  return has_items ? dump : Reply("END");
+}
+
+// The words are a slab class and the most keys.
+CommandLine ParseCachedump(Words words) {
+  if (words.size() < 2) return Reply("CLIENT_ERROR bad command line");
+  CommandLine dump{.verb = Verb::kCachedump};
+  uint32_t number = 0;
+  if (!ReadNumber(words[0], number) || !ReadNumber(words[1], dump.amount)) return Reply(kBadFormat);
+  if (number >= kSlabClasses) return Reply("CLIENT_ERROR Illegal slab id");
+  return number == kOnlyClass ? dump : Reply("END");
+}
+
 // The commands that take "noreply" as their last word.
 struct Form {
   std::string_view name;
@@ -119,6 +148,8 @@ CommandLine Parse(std::string_view line, std::string& decoded_key) {
   }
   if (name == "mn") return Reply("MN");
   if (name == "version") return Reply(kVersionLine);
+  if (name == "lru_crawler") return ParseCrawler(words);
+  if (name == "stats" && all[0] == "cachedump") return ParseCachedump(words.subspan(1));
   if (name == "stats") return {.verb = Verb::kStats, .key = all[0]};
   if (name == "shutdown") return Reply("ERROR: shutdown not enabled");
   // A web page could otherwise make a browser send commands, as the body of a request.

@@ -1,11 +1,9 @@
 #include "server/net/memcached/replies.h"
 
-#include <unistd.h>
-
 #include <charconv>
-#include <ctime>
 
 #include "server/engine/chosen_version.h"
+#include "server/net/memcached/stats.h"
 
 namespace leasekv::server::memcached {
 namespace {
@@ -119,47 +117,14 @@ void WriteDebug(const CommandLine& command, const Outcome& outcome, TcpStream& o
   if (!outcome.status.ok()) return Write(out, "EN", kLineEnd);
   const proto::Details& details = outcome.details;
   Write(out, "ME ", command.sent_key, " exp=", TtlSeconds(command, details),
-        " la=", details.idle / 1s, " cas=", CasOf(outcome.version),
-        " fetch=", (details.marks & proto::kFetched) != 0 ? "yes" : "no",
-        " cls=1 size=", GranulesFor({command.key.size(), details.value_size}) * kGranuleBytes,
-        kLineEnd);
+        " la=", details.idle / 1s, ItemFields(command.key, outcome), kLineEnd);
 }
 
 void WriteStats(std::string_view group, const proto::Stats& stats, TcpStream& out) {
-  const auto of = [&](const char* name) { return static_cast<uint64_t>(stats.at(name)); };
-  const auto line = [&](std::string_view name, const auto& value) {
-    Write(out, "STAT ", name, " ", value, kLineEnd);
-  };
-  if (group.empty()) {
-    line("pid", getpid());
-    line("uptime", of("uptime_s"));
-    line("time", std::time(nullptr));
-    line("version", kVersionLine.substr(kVersionLine.find(' ') + 1));
-    line("pointer_size", 8 * sizeof(void*));
-    line("curr_connections", of("connections"));
-    line("total_connections", of("connections_made"));
-    line("cmd_get", of("hits") + of("misses"));
-    line("cmd_set", of("writes") + of("refused"));
-    line("get_hits", of("hits"));
-    line("get_misses", of("misses"));
-    line("limit_maxbytes", of("capacity_bytes"));
-    line("threads", of("threads"));
-    line("bytes", of("used_bytes"));
-    line("curr_items", of("records"));
-    line("total_items", of("writes"));
-    line("evictions", of("evictions"));
-    line("reclaimed", of("expirations"));
-  } else if (group == "settings") {
-    line("maxbytes", of("capacity_bytes"));
-    line("num_threads", of("threads"));
-    line("item_size_max", kMaxItemBytes);
-    line("cas_enabled", "yes");
-    line("binding_protocol", "ascii");
-  } else if (group == "reset") {
-    return Write(out, "RESET", kLineEnd);  // Counters that others scrape only rise.
-  } else if (group != "items" && group != "slabs" && group != "sizes") {
-    return Write(out, "ERROR", kLineEnd);
-  }
+  if (group == "reset") return Write(out, "RESET", kLineEnd);
+  const std::optional<Figures> figures = FiguresOf(group, stats);
+  if (!figures) return Write(out, "ERROR", kLineEnd);
+  for (const auto& [name, value] : *figures) Write(out, "STAT ", name, " ", value, kLineEnd);
   Write(out, "END", kLineEnd);
 }
 
@@ -172,14 +137,27 @@ bool IsServerFailure(const Status& status) {
   return std::ranges::find(kOthers, status.code()) == kOthers.end();
 }
 
+std::string ReasonFor(const Status& status) {
+  const bool names_code =
+      status.code() == Code::kStorageError || status.code() == Code::kUnknownOutcome;
+  return Escape(names_code ? status.ToString() : std::string(status.message()))
+      .substr(0, kReplyRoom / 2);
+}
+
+std::string ItemFields(std::string_view key, const Outcome& outcome) {
+  const proto::Details& details = outcome.details;
+  return StrCat(" cas=", CasOf(outcome.version),
+                " fetch=", (details.marks & proto::kFetched) != 0 ? "yes" : "no",
+                " cls=", kOnlyClass,
+                " size=", GranulesFor({key.size(), details.value_size}) * kGranuleBytes);
+}
+
 bool WriteOutcome(const CommandLine& command, const Outcome& outcome, TcpStream& out) {
   const Status& status = outcome.status;
   const Code code = status.code();
   if (command.noreply) return false;
   if (IsServerFailure(status)) {
-    const bool names_code = code == Code::kStorageError || code == Code::kUnknownOutcome;
-    const std::string why = names_code ? status.ToString() : std::string(status.message());
-    Write(out, "SERVER_ERROR ", Escape(why).substr(0, kReplyRoom / 2), kLineEnd);
+    Write(out, "SERVER_ERROR ", ReasonFor(status), kLineEnd);
   } else if (command.verb == Verb::kFlush && code == Code::kInvalidArgument) {
     Write(out, "CLIENT_ERROR ", status.message(), kLineEnd);
   } else if (const std::string_view error = ErrorLine(command, code); !error.empty()) {
@@ -194,14 +172,6 @@ bool WriteOutcome(const CommandLine& command, const Outcome& outcome, TcpStream&
     return command.meta ? WriteMeta(command, outcome, out) : WriteClassic(command, outcome, out);
   }
   return false;
-}
-
-void WriteBinaryRefusal(std::string_view request, std::string_view why, TcpStream& out) {
-  std::array<char, kBinaryHeaderBytes> header{'\x81', request[1]};  // A response, to that opcode.
-  header[7] = '\x83';                                               // Status: not supported.
-  header[11] = static_cast<char>(why.size());                       // The body's length.
-  CopyTo(&header[12], request.substr(12, 4));                       // The request's opaque.
-  Write(out, BytesOf(header), why);
 }
 
 }  // namespace leasekv::server::memcached

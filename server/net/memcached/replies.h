@@ -17,12 +17,13 @@ inline constexpr Code kBadDataChunk{192};
 // Whether the reply is a SERVER_ERROR with the failure's own message.
 bool IsServerFailure(const Status& status);
 
+// That message, on one line that fits a reply.
+std::string ReasonFor(const Status& status);
+
+// How the lines of `me` and of a metadump end. `outcome` is that of the verb kDebug.
+std::string ItemFields(std::string_view key, const Outcome& outcome);
+
 // Writes the line that answers a finished command, if any. Returns whether the value is to follow.
 bool WriteOutcome(const CommandLine& command, const Outcome& outcome, TcpStream& out);
-
-// Refuses the binary protocol in that protocol. `request` starts with a request's header.
-inline constexpr char kBinaryMagic = '\x80';
-inline constexpr size_t kBinaryHeaderBytes = 24;
-void WriteBinaryRefusal(std::string_view request, std::string_view why, TcpStream& out);
 
 }  // namespace leasekv::server::memcached

@@ -11,7 +11,6 @@ using Verb = CommandLine::Verb;
 
 // The lines of other commands than get. Bounded, so that a copy of one costs little.
 constexpr size_t kMaxLineBytes = 8 * kKiB;
-constexpr size_t kMaxSmallValueBytes = proto::kMaxRequestBody;
 
 // The codec's own answers that may follow a deferred reply, and the room that they need.
 constexpr ptrdiff_t kMaxDeferredAnswers = 2;
@@ -29,30 +28,24 @@ void WriteLine(std::string_view line, TcpStream& stream) {
 
 }  // namespace
 
-TextCodec::TextCodec(Service& service, Fd socket)
-    : StreamCodec(service, std::move(socket), kReplyRoom), next_guess_at_(service.engine.Now()) {
-  give_up_at_ = next_guess_at_ + Access::kHandshakeTime;
-  if (!service.access.KeyFinder()) Admit(Role::kAdmin);
-}
-
 Input TextCodec::Decode(Request& request) {
-  request.arrived_earlier = true;  // A call that reads the socket gives no request.
-  if (is_closing()) return Linger();
+  if (!port_.is_admitted()) return TakeLogin();
   if (!deferred_.empty() && MustAwaitDeferred()) return Input::kNone;
   if (!deferred_close_.ok()) return CloseFor(std::exchange(deferred_close_, {}));
+  if (bytes_to_skip_ > 0) return Skip();
+  if (dump_) {
+    request.command = dump_->NextCommand(modifiers_);
+    return Input::kRequest;
+  }
   switch (state_) {
-    case State::kLogin:
-      return TakeLogin();
     case State::kLine:
       return TakeLine(request);
     case State::kKeys:
       return TakeKey(request);
     case State::kValue:
-      return TakeValue(request);
-    case State::kSkipping:
       break;
   }
-  return Skip();
+  return TakeValue(request);
 }
 
 void TextCodec::Defer() {
@@ -69,18 +62,11 @@ bool TextCodec::MustAwaitDeferred() const {
   const auto last_request =
       std::find_if(deferred_.rbegin(), deferred_.rend(),
                    [](const auto& kept) { return kept.line.verb != Verb::kReply; });
-  return !deferred_close_.ok() || last_request - deferred_.rbegin() == kMaxDeferredAnswers;
-}
-
-// A client may end its output and still wait for the replies, as netcat does.
-Input TextCodec::AwaitInput() {
-  const std::optional<Input> input = ReadMore();
-  return input ? *input : CloseFor(Status(Code::kUnavailable));
+  return !deferred_close_.ok() || dump_ || last_request - deferred_.rbegin() == kMaxDeferredAnswers;
 }
 
 Input TextCodec::TakeLine(Request& request) {
   const std::string_view input = stream_.input();
-  if (first_line_ && input.starts_with(kBinaryMagic)) return RefuseBinary();
   if (first_line_ && StartsWithTlsRecord(input)) return RefuseLogin(kNoTokenHere);
   const size_t end = input.find('\n');
   if (end == std::string_view::npos && input.size() < TcpStream::kBufferBytes) return AwaitInput();
@@ -112,6 +98,10 @@ Input TextCodec::TakeLine(Request& request) {
 
 Input TextCodec::Begin(Request& request) {
   if (line_.verb == Verb::kQuit) return CloseFor(Status(Code::kUnavailable));
+  if (line_.dumps()) {
+    dump_.emplace(line_);
+    return Input::kHandled;
+  }
   const uint64_t block = line_.data_bytes.value_or(0);
   if (line_.verb == Verb::kReply || (block > kMaxSmallValueBytes && SetsLoginKey())) {
     Answer(line_.verb == Verb::kReply ? line_.reply : kLoginFailed);
@@ -123,12 +113,7 @@ Input TextCodec::Begin(Request& request) {
     state_ = State::kValue;
     return TakeValue(request);
   }
-  if (block <= kMaxItemBytes) {
-    request.value_size = block;
-  } else {
-    modifiers_.switches |= proto::kValueOmitted;  // It is refused before it has come.
-    SkipData();
-  }
+  if (!ExpectValue(block, request)) SkipData();
   return Input::kRequest;
 }
 
@@ -150,7 +135,7 @@ Input TextCodec::TakeKey(Request& request) {
     state_ = State::kLine;
     return Input::kHandled;
   }
-  if (keys_prefetched_ == 0 && input[end] == ' ') return Prefetch(request);
+  if (keys_prefetched_ == 0 && input[end] == ' ') return PrefetchKeys(request);
   keys_prefetched_ -= std::min<size_t>(keys_prefetched_, 1);
   stream_.Consume(end);
   if (line_.noreply) return Input::kHandled;  // An earlier key has failed.
@@ -159,14 +144,10 @@ Input TextCodec::TakeKey(Request& request) {
   return Input::kRequest;
 }
 
-Input TextCodec::Prefetch(Request& request) {
-  std::string_view keys = stream_.input().substr(0, key_hashes_.size() * (kMaxKeyBytes + 1));
+Input TextCodec::PrefetchKeys(Request& request) {
+  std::string_view keys = stream_.input().substr(0, proto::kMaxPrefetchKeys * (kMaxKeyBytes + 1));
   keys = WithoutReturn(keys.substr(0, keys.find('\n')));
-  while (keys_prefetched_ < key_hashes_.size() && !keys.empty())
-    key_hashes_[keys_prefetched_++] = service_.welcome.geometry.HashKey(TakeWord(keys));
-  request.command = {.op = proto::Op::kPrefetch,
-                     .value = BytesOfAll(std::span(key_hashes_).first(keys_prefetched_))};
-  return Input::kRequest;
+  return Prefetch(request, [&keys] { return TakeWord(keys); });
 }
 
 Input TextCodec::TakeValue(Request& request) {
@@ -187,37 +168,27 @@ Status TextCodec::TakeDataEnd() {
   return is_right ? Status() : Status(kBadDataChunk);
 }
 
-std::optional<Codec::Part> TextCodec::DecodePart(std::span<char> /*place*/, uint64_t left) {
-  if (stream_.input().size() < (left > 0 ? 1 : kLineEnd.size()))
-    return AwaitInput() == Input::kNone ? std::nullopt : std::optional(Part{});
-  if (left == 0) return Part{.is_last = true, .withdrawal = TakeDataEnd()};
-  const std::string_view part = stream_.input().substr(0, left);
-  stream_.Consume(part.size());
-  return Part{.bytes = part};
+std::optional<Codec::Part> TextCodec::DecodePart(uint64_t left) {
+  if (stream_.input().size() < (left > 0 ? 1 : kLineEnd.size())) return AwaitPart();
+  if (left == 0) return Codec::Part{.is_last = true, .withdrawal = TakeDataEnd()};
+  return Codec::Part{.bytes = TakeInput(left)};
 }
 
 void TextCodec::SkipData() {
-  if (!line_.data_bytes) return;
-  bytes_to_skip_ = *line_.data_bytes + kLineEnd.size();
-  state_ = State::kSkipping;
+  if (line_.data_bytes) bytes_to_skip_ = *line_.data_bytes + kLineEnd.size();
 }
 
-Input TextCodec::Skip() {
-  if (stream_.input().empty()) return AwaitInput();
-  const size_t size = std::min(stream_.input().size(), bytes_to_skip_);
-  stream_.Consume(size);
-  bytes_to_skip_ -= size;
-  if (bytes_to_skip_ == 0) state_ = State::kLine;
-  return Input::kHandled;
-}
-
-size_t TextCodec::Encode(const Reply& reply) {
+size_t TextCodec::Encode(const Outcome& outcome) {
   const CommandLine& line = deferred_.empty() ? line_ : deferred_.front().line;
+  if (line.dumps()) {
+    if (!dump_->Take(outcome, stream_)) dump_.reset();
+    EndReply();
+    return 0;
+  }
   if (!deferred_.empty() && stream_.flushed()) first_unsent_line_ = deferred_.front().line_number;
-  if (WriteOutcome(line, reply.outcome, stream_))
-    return EncodePart(reply.id, reply.outcome.value());
+  if (WriteOutcome(line, outcome, stream_)) return EncodePart(outcome.value());
   // An error is the last line of a get's reply, however many keys are left.
-  if (!reply.outcome.status.ok() && IsServerFailure(reply.outcome.status)) {
+  if (!outcome.status.ok() && IsServerFailure(outcome.status)) {
     const uint64_t failed = deferred_.empty() ? line_number_ : deferred_.front().line_number;
     for (Deferred& kept : deferred_) kept.line.noreply |= kept.line_number == failed;
     line_.noreply |= line_number_ == failed;
@@ -226,17 +197,17 @@ size_t TextCodec::Encode(const Reply& reply) {
   return 0;
 }
 
-size_t TextCodec::EncodePart(uint16_t /*id*/, std::string_view rest) {
+size_t TextCodec::EncodePart(std::string_view rest) {
   const size_t kept_free = kLineEnd.size() + (deferred_.empty() ? 0 : kDeferredAnswersRoom);
-  if (const size_t left = rest.size() - WritePart(rest, kept_free); left > 0) return left;
+  if (const size_t left = rest.size() - port_.WritePart(rest, kept_free); left > 0) return left;
   stream_.Write(kLineEnd);
   EndReply();
   return 0;
 }
 
 // The first keys of a get are of no use to the client before the rest.
-void TextCodec::Flush() {
-  if (deferred_.empty() || deferred_.front().line_number != first_unsent_line_) stream_.Flush();
+bool TextCodec::holds_replies() const {
+  return !deferred_.empty() && deferred_.front().line_number == first_unsent_line_;
 }
 
 void TextCodec::EndReply() {
@@ -254,26 +225,13 @@ void TextCodec::Answer(std::string_view line) {
   WriteLine(line, stream_);
 }
 
-Input TextCodec::RefuseBinary() {
-  if (stream_.input().size() < kBinaryHeaderBytes) return AwaitInput();
-  constexpr std::string_view kWhy =
-      "leasekv has no binary protocol; set the client to the text or meta protocol";
-  WriteBinaryRefusal(stream_.input(), kWhy, stream_);
-  return CloseFor(Error(Code::kProtocolError, kWhy));
-}
-
 Input TextCodec::CloseFor(Status why) {
   if (deferred_.empty()) {
-    Close(std::move(why));
+    port_.Close(std::move(why));
   } else {
     deferred_close_ = std::move(why);
   }
   return Input::kHandled;
-}
-
-Status TextCodec::StatusAt(ServerTime now) const {
-  LEASEKV_RETURN_IF_ERROR(StreamCodec::StatusAt(now));
-  return state_ == State::kLogin && !is_closing() ? LoginStatusAt(now) : Status();
 }
 
 }  // namespace leasekv::server::memcached

@@ -11,36 +11,27 @@ using Input = Codec::Input;
 
 constexpr size_t kMaxLoginKeys = 8;
 
-// A guess at the admin token takes about as long as a new connection, which could make one too.
-constexpr Duration kGuessTime = 100us;
-// A connection that waits is served only so often, and then catches up.
-constexpr Duration kGuessCredit = 2ms;
-
 }  // namespace
 
 Input TextCodec::TakeLogin() {
   const Access& access = service_.access;
   const std::string_view input = stream_.input();
   if (input.empty()) return AwaitInput();
-  if (!stream_.proven_identity().empty()) {
-    const Result<Role> role = access.Admit(stream_.proven_identity());
-    return role.ok() ? Admit(*role) : RefuseLogin(kLoginFailed);
-  }
-  if (first_line_ && input.starts_with(kBinaryMagic)) return RefuseBinary();
   const std::optional<Login> login = ParseLogin(input);
   if (!login) return AwaitInput();
 
   const std::optional<Role> role =
       login->error.empty() ? access.RoleOfToken(login->password) : std::nullopt;
   // With only an admin token, a first command that does not hold it is an ordinary one.
-  if (const Result<Role> anyone = access.Admit(""); anyone.ok() && !role) return Admit(*anyone);
-  if (!is_private()) return RefuseLogin(kLoginNotFromHere);
+  if (!role && port_.AdmitWithoutToken()) return Input::kHandled;
+  if (!port_.is_private()) return RefuseLogin(kLoginNotFromHere);
   if (login->bytes == 0) return RefuseLogin(login->error);
   first_line_ = false;
   if (role) KeepLoginKey(login->key);
   stream_.Consume(login->bytes);
   Answer(role ? "STORED" : login->error.empty() ? kLoginFailed : login->error);
-  return role ? Admit(*role) : Input::kHandled;
+  if (role) port_.Admit(*role);
+  return Input::kHandled;
 }
 
 bool TextCodec::MayLogIn() const {
@@ -61,20 +52,16 @@ std::optional<Input> TextCodec::TakeLaterLogin() {
   const size_t space = value.find(' ');
   std::optional<Role> role;
   if (space != std::string_view::npos && service_.access.HasTokenOfSize(value.size() - space - 1)) {
-    if (role_ != Role::kAdmin) {
-      const ServerTime now = service_.engine.Now();
-      if (now < next_guess_at_) return Input::kDelayed;
-      next_guess_at_ = std::max(next_guess_at_, now - kGuessCredit) + kGuessTime;
-    }
+    if (!port_.TakeGuess()) return Input::kDelayed;
     role = service_.access.RoleOfToken(value.substr(space + 1));
   }
   if (!role && !SetsLoginKey()) return std::nullopt;
-  if (role && !is_private()) {
+  if (role && !port_.is_private()) {
     line_.noreply = false;
     return RefuseLogin(kLoginNotFromHere);
   }
   if (role) {
-    role_ = *role;
+    port_.Admit(*role);
     KeepLoginKey(line_.key);
   }
   stream_.Consume(size + kLineEnd.size());
@@ -89,24 +76,9 @@ void TextCodec::KeepLoginKey(std::string_view key) {
   login_keys_.emplace_back(key);
 }
 
-Input TextCodec::Admit(Role role) {
-  role_ = role;
-  state_ = State::kLine;
-  return Input::kHandled;
-}
-
 Input TextCodec::RefuseLogin(std::string_view line) {
   Answer(line);
   return CloseFor(Error(Code::kPermissionDenied, line));
-}
-
-// A client that needs no token may stay silent for as long as it likes.
-Status TextCodec::LoginStatusAt(ServerTime now) const {
-  if (now < give_up_at_ || !stream_.proven_identity().empty() ||
-      (!stream_.encrypted() && service_.access.Admit("").ok())) {
-    return {};
-  }
-  return Error(Code::kDeadlineExceeded, "the client did not log in");
 }
 
 }  // namespace leasekv::server::memcached

@@ -1,6 +1,6 @@
 #pragma once
 
-// What the classic and the meta commands share in reading a line.
+// What the classic, the meta and the binary commands share in reading a request.
 
 #include <array>
 #include <charconv>
@@ -41,15 +41,19 @@ inline bool ReadDataBytes(std::string_view word, CommandLine& command) {
 }
 
 // Seconds from now up to 30 days, and past that a Unix time.
-inline bool ReadExpiry(std::string_view word, Duration& ttl) {
+inline Duration TtlOf(int64_t seconds) {
   constexpr int64_t kLongestRelative = 30 * 24h / 1s;
-  int64_t seconds = 0;
-  if (!ReadNumber(word, seconds)) return false;
   if (seconds > kLongestRelative) {
     seconds -= std::time(nullptr);
     if (seconds == 0) seconds = -1;
   }
-  ttl = std::chrono::seconds(std::clamp<int64_t>(seconds, -1, proto::kMaxTtl / 1s));
+  return std::chrono::seconds(std::clamp<int64_t>(seconds, -1, proto::kMaxTtl / 1s));
+}
+
+inline bool ReadExpiry(std::string_view word, Duration& ttl) {
+  int64_t seconds = 0;
+  if (!ReadNumber(word, seconds)) return false;
+  ttl = TtlOf(seconds);
   return true;
 }
 
