@@ -22,7 +22,7 @@ declare -A packages=(
           python3-pytest python3-numpy python3-pymemcache python3-pylibmc python3-redis python3-pip
           python3-yaml dpkg-dev fakeroot file systemd clang-22 libclang-rt-22-dev
           etcd-server etcd-client nftables openssl redis-tools python3-django tcl perl
-          php-cli php-memcached php-redis ruby ruby-dalli ruby-redis"
+          php-cli php-memcached php-redis ruby ruby-dalli ruby-redis libsasl2-modules"
   [lint]="git clang-format clang-22 libclang-rt-22-dev clang-tidy-22 shellcheck flake8 mypy python3-numpy jq"
 )
 # Node from another source brings its own npm, and conflicts with Debian's.

@@ -1,6 +1,7 @@
 set(suites cluster cluster_etcd cluster_fence cluster_handover cluster_restart cluster_stop
            cluster_tokens defaults
            disk_cache durable encryption memcached_clients memcached_differential memcached_flags
+           memcached_binary memcached_binary_differential memcached_keys
            memcached_login memcached_pipelining memcached_port metrics operations restart
            server_list)
 if(LEASEKV_BUILD_PYTHON)

@@ -1,14 +1,19 @@
 """The memcached port of a server that has a token."""
 
+import hmac
+import io
 import signal
 import socket
+import subprocess
 import sys
 import tempfile
 import time
 
+import memcached_binary_support as wire
 import pylibmc
 import pymemcache
 import pytest
+from memcached_binary_support import NOT_AUTHORIZED, OK, put, request, sasl, statuses
 from support import (
     PATIENCE, Connection, Process, Server, eventually, free_port, listens, refusal, run, store
 )
@@ -28,6 +33,15 @@ def ask(port, commands, host="127.0.0.1"):
         connection.sendall(commands)
         connection.shutdown(socket.SHUT_WR)
         return connection.makefile("rb").read()
+
+
+def responses_in(output):
+    stream = io.BytesIO(output)
+    return list(iter(lambda: wire.read_response(stream), None))
+
+
+def ask_in_binary(port, *requests, host="127.0.0.1"):
+    return responses_in(ask(port, b"".join(requests), host))
 
 
 @pytest.fixture(scope="module")
@@ -164,6 +178,68 @@ def test_pylibmc_logs_in_with_a_set(port):
     assert client.set("auth", b"user sesame") and client.get("key") == b"private"
 
 
+def test_only_sasl_and_version_work_before_a_binary_login(port):
+    get = request(wire.GET, b"key")
+    for first in (get, put(b"key", bytes(20_000), wire.SETQ), request(wire.STAT), request(0x40)):
+        (refused,) = ask_in_binary(port, first, sasl(b"sesame"), get)
+        assert refused.status == NOT_AUTHORIZED and b"SASL PLAIN" in refused.value
+    for wrong in (sasl(b""), sasl(b"sesam"), sasl(b"sesame\0"),
+                  request(wire.SASL_AUTH, b"PLAIN", value=b"user\0sesame"),
+                  request(wire.SASL_AUTH, b"CRAM-MD5", value=b"\0user\0sesame"),
+                  request(wire.SASL_STEP, b"PLAIN", value=b"\0user\0sesame")):
+        assert statuses(ask_in_binary(port, wrong, get)) == [NOT_AUTHORIZED] * 2
+    responses = ask_in_binary(
+        port, request(wire.VERSION), request(wire.SASL_LIST), sasl(b"wrong"), sasl(b"sesame"), get)
+    assert [response.value for response in responses] == [
+        b"1.6.18-leasekv", b"PLAIN", b"Auth failure.", b"Authenticated", b"private"]
+
+
+def test_a_binary_flush_needs_the_admin_token_and_a_failed_login_takes_no_rights(port):
+    flush = request(wire.FLUSH)
+    responses = ask_in_binary(port, sasl(b"sesame"), flush, sasl(b"master"), sasl(b"wrong"), flush)
+    assert statuses(responses) == [OK, NOT_AUTHORIZED, OK, NOT_AUTHORIZED, OK]
+    assert b"--admin_token_file" in responses[1].value
+
+
+def test_with_only_an_admin_token_the_binary_login_is_optional(flags):
+    with Server(flags[1], "--memcached_port=0") as server:
+        responses = ask_in_binary(server.port_of("memcached protocol"), put(b"key", b"v"),
+                                  request(wire.FLUSH), sasl(b"master"), request(wire.FLUSH))
+        assert statuses(responses) == [OK, NOT_AUTHORIZED, OK, OK]
+
+
+def test_binary_guesses_are_slowed(port):
+    count, began = 2000, time.monotonic()
+    responses = ask_in_binary(port, sasl(b"sesame"), sasl(b"mister") * count)
+    assert statuses(responses) == [OK] + [NOT_AUTHORIZED] * count
+    assert time.monotonic() - began >= (count - 1) * 100e-6  # Load cannot make it shorter.
+
+
+def test_a_binary_client_that_does_not_log_in_is_closed(port):
+    with Connection(port) as connection:
+        connection.socket.sendall(request(wire.SASL_LIST))
+        assert statuses(responses_in(connection.read_until())) == [OK]
+
+
+def test_inside_tls_the_first_byte_chooses_the_protocol_too(port):
+    secret = hmac.digest(b"leasekv key", b"sesame", "sha256").hex()
+    identity = hmac.digest(b"leasekv identity", b"sesame", "sha256")[:16].hex()
+    done = subprocess.run(
+        ["openssl", "s_client", "-quiet", "-connect", f"127.0.0.1:{port}", "-psk", secret,
+         "-psk_identity", identity],
+        input=request(wire.GET, b"key") + request(wire.QUITQ), capture_output=True,
+        timeout=PATIENCE)
+    assert [response.value for response in responses_in(done.stdout)] == [b"private"], done.stderr
+
+
+@pytest.mark.parametrize("dump", [b"lru_crawler metadump all\r\n", b"stats cachedump 1 0\r\n"])
+def test_listing_keys_needs_the_admin_token(port, dump):
+    assert ask(port, dump) == UNAUTHENTICATED
+    _, refused, after = ask(port, login(b"sesame") + dump + b"mn\r\n").splitlines()
+    assert refused.startswith(b"CLIENT_ERROR this needs the admin token") and after == b"MN"
+    assert b"key " in ask(port, login(b"master") + dump)
+
+
 def test_no_flag_opens_the_port_without_the_token(flags):
     assert "drop --memcached_insecure" in refusal(
         flags[0], "--memcached_port=0", "--memcached_insecure"
@@ -193,6 +269,9 @@ def log_in_from_another_address():
                 if "--memcached_insecure" in flags:
                     assert ask(port, b"mn\r\n" + commands, "192.0.2.1") == b"MN\r\n" + refused
                 assert ask(port, commands + b"mg auth\r\n") == STORED + b"MN\r\nEN\r\n"
+                for first in (request(wire.SASL_LIST), sasl(b"sesame")):
+                    (only,) = ask_in_binary(port, first, request(wire.NOOP), host="192.0.2.1")
+                    assert only.status == NOT_AUTHORIZED and b"connect over loopback" in only.value
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import concurrent.futures
 import json
 import socket
-import struct
 import time
 
 import pytest
@@ -176,24 +175,6 @@ def test_100_clients_that_die_within_a_value_leave_the_key_as_it_was(server, por
     assert port.exchange(b"mg key v\r\n" + store(b"key", bytes(500_000))) == (
         b"VA 3\r\nold\r\nSTORED\r\n"
     )
-
-
-def test_the_binary_protocol_is_refused_in_its_own_terms(server):
-    with server.memcached() as port:
-        port.socket.sendall(struct.pack(">BBHBBHIIQ", 0x80, 0x0B, 0, 0, 0, 0, 0, 1234, 0))
-        reply = port.read_until()
-    assert struct.unpack(">BBHBBHIIQ", reply[:24]) == (
-        0x81,
-        0x0B,
-        0,
-        0,
-        0,
-        0x83,
-        len(reply) - 24,
-        1234,
-        0,
-    )
-    assert b"set the client to the text or meta protocol" in reply
 
 
 def test_past_the_connection_limit_comes_a_refusal():
