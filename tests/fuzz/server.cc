@@ -98,7 +98,8 @@ void Requests(FuzzedDataProvider& input) {
   RequireHealth(rig);
 }
 
-// The last byte chooses the tokens. With one, the input also reaches the login and TLS.
+// The first byte chooses the protocol, and the last one the tokens. With one, the input also
+// reaches the login and TLS.
 void Memcached(FuzzedDataProvider& input) {
   Rig rig(kMemory);
   rig.clock().SleepFor(proto::kTrustTerm);
@@ -133,8 +134,11 @@ void Memcached(FuzzedDataProvider& input) {
       }
     }
   }
-  if (!tokens.users.empty() && sent.find(" sesame\r\n") == std::string::npos &&
-      sent.find(" master\r\n") == std::string::npos) {
+  const auto has_sent = [&sent](std::string_view token) {
+    return sent.find(StrCat(" ", token, "\r\n")) != std::string::npos ||
+           sent.find(StrCat(std::string(1, '\0'), token)) != std::string::npos;
+  };
+  if (!tokens.users.empty() && !has_sent("sesame") && !has_sent("master")) {
     const proto::Stats stats = rig.engine().Stats();
     Require(stats.at("writes") + stats.at("served_misses") == 0, "no command runs before a login");
   }

@@ -1,6 +1,6 @@
 add_library(leasekv_sim STATIC
   caller.cc client_process.cc cluster.cc disk.cc etcd.cc event_client.cc fiber.cc host.cc ledger.cc
-  line.cc member.cc memcached_client.cc memcached_port.cc plan.cc
+  line.cc member.cc memcached_client.cc memcached_dialects.cc memcached_port.cc plan.cc
   scheduler.cc server_process.cc simulation.cc wire.cc wire_channel.cc)
 target_link_libraries(leasekv_sim PUBLIC leasekv_client leasekv_server leasekv_history)
 

@@ -2,11 +2,12 @@
 
 #include "leasekv/client.h"
 #include "tests/sim/line.h"
+#include "tests/sim/memcached_dialects.h"
 
 namespace leasekv::sim {
 
-// Some of Client's calls, in memcached's meta protocol. They take no TTL, since that protocol
-// counts in whole seconds, and most runs are shorter.
+// Some of Client's calls, in memcached's meta or binary protocol, by chance for each connection.
+// They take no TTL, since those protocols count in whole seconds, and most runs are shorter.
 class MemcachedClient {
  public:
   MemcachedClient(World& world, Host& host, Line& line)
@@ -27,25 +28,17 @@ class MemcachedClient {
   std::vector<Status> SetBatch(std::span<const KeyValue> items, const WriteOptions& options);
 
  private:
-  static std::string StoreCommand(Key key, std::string_view value, const std::string& flags);
-  Status Store(Key key, std::string_view value, const std::string& flags,
-               std::optional<Duration> timeout);
-
-  // Leaves the reply in `line_` and `value_`. "NS" comes back as kAlreadyExists.
-  Status Ask(std::string request, bool writes, std::optional<Duration> timeout);
-  // The same for so many commands. `take` gets the outcome of each, in order.
-  void AskAll(std::string requests, size_t count, bool writes, std::optional<Duration> timeout,
-              const std::function<void(Status)>& take);
-  bool TakeReply();
-  Status Outcome();
+  GetResult Ask(const proto::Command& command, std::optional<Duration> timeout);
+  // The commands must all write, or all read.
+  std::vector<GetResult> AskAll(std::span<const proto::Command> commands,
+                                std::optional<Duration> timeout);
 
   World& world_;
   Host& host_;
   const std::unique_ptr<client::Dialer> dialer_;
   std::unique_ptr<Channel> channel_;
+  MemcachedDialect dialect_ = kMetaDialect;
   std::string input_;
-  std::string line_;
-  std::string value_;
 };
 
 }  // namespace leasekv::sim
