@@ -67,7 +67,7 @@ Codec::Input BinaryCodec::TakeOwnRequest() {
     bytes_to_skip_ = packet_.body_bytes;
   } else if (!packet_.is_quiet) {
     Respond(packet_, ResponseStatus::kSuccess,
-            packet_.action == Packet::Action::kVersion ? kVersion : "", stream_);
+            packet_.action == Packet::Action::kVersion ? kVersionName : "", stream_);
   }
   stream_.Consume(kHeaderBytes);
   return packet_.action == Packet::Action::kQuit ? CloseFor(Status(Code::kUnavailable))

@@ -14,7 +14,7 @@ inline constexpr size_t kMaxKeyBytes = 250;
 inline constexpr size_t kMaxItemBytes = 64 * kMiB;  // A member holds one on the heap to forward it.
 // Clients choose their commands by the number, so it is that of the protocol.
 inline constexpr std::string_view kVersionLine = "VERSION 1.6.18-leasekv";
-inline constexpr std::string_view kVersion = kVersionLine.substr(kVersionLine.find(' ') + 1);
+inline constexpr std::string_view kVersionName = kVersionLine.substr(kVersionLine.find(' ') + 1);
 inline constexpr uint32_t kOnlyClass = 1;  // The slab class of every item.
 inline constexpr std::string_view kBadFormat = "CLIENT_ERROR bad command line format";
 

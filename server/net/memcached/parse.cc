@@ -73,7 +73,7 @@ constexpr uint32_t kSlabClasses = 64;
 // The word after "metadump" is "all", "hash", or slab classes with commas between them.
 CommandLine ParseCrawler(Words words) {
   if (words.size() != 2 || words[0] != "metadump") return Reply(kUnknown);
-  const CommandLine dump{.verb = Verb::kMetadump, .amount = 0};
+  CommandLine dump{.verb = Verb::kMetadump, .amount = 0};
   if (words[1] == "all" || words[1] == "hash") return dump;
   bool has_items = false;
   for (std::string_view rest = words[1]; !rest.empty();) {

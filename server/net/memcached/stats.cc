@@ -22,7 +22,7 @@ std::optional<Figures> FiguresOf(std::string_view group, const proto::Stats& sta
     add("pid", getpid());
     add("uptime", of("uptime_s"));
     add("time", std::time(nullptr));
-    add("version", kVersion);
+    add("version", kVersionName);
     add("pointer_size", 8 * sizeof(void*));
     add("curr_connections", of("connections"));
     add("total_connections", of("connections_made"));
