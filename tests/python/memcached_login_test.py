@@ -13,6 +13,7 @@ import memcached_binary_support as wire
 import pylibmc
 import pymemcache
 import pytest
+from certificates import Authority
 from memcached_binary_support import NOT_AUTHORIZED, OK, put, request, sasl, statuses
 from support import (
     PATIENCE, Connection, Process, Server, eventually, free_port, listens, refusal, run, store
@@ -215,10 +216,17 @@ def test_binary_guesses_are_slowed(port):
     assert time.monotonic() - began >= (count - 1) * 100e-6  # Load cannot make it shorter.
 
 
-def test_a_binary_client_that_does_not_log_in_is_closed(port):
-    with Connection(port) as connection:
-        connection.socket.sendall(request(wire.SASL_LIST))
-        assert statuses(responses_in(connection.read_until())) == [OK]
+def test_only_a_client_that_must_log_in_is_closed_if_it_does_not(port, flags, tmp_path):
+    authority = Authority(tmp_path)
+    with Server(*authority.issue().flags, flags[1], "--memcached_port=0") as optional, \
+            optional.memcached() as idle:
+        idle.socket = authority.client_context().wrap_socket(
+            idle.socket, server_hostname="127.0.0.1")
+        with Connection(port) as connection:
+            connection.socket.sendall(request(wire.SASL_LIST))
+            assert statuses(responses_in(connection.read_until())) == [OK]
+        idle.socket.sendall(sasl(b"master") + request(wire.FLUSH) + request(wire.QUITQ))
+        assert statuses(responses_in(idle.read_until())) == [OK, OK]
 
 
 def test_inside_tls_the_first_byte_chooses_the_protocol_too(port):

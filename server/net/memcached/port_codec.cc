@@ -87,7 +87,7 @@ bool PortCodec::TakeGuess() {
 Status PortCodec::StatusAt(ServerTime now) const {
   LEASEKV_RETURN_IF_ERROR(StreamCodec::StatusAt(now));
   if (is_admitted_ || is_closing() || now < give_up_at_ || !stream_.proven_identity().empty() ||
-      (!stream_.encrypted() && service_.access.Admit("").ok())) {
+      service_.access.Admit("").ok()) {
     return {};
   }
   return Error(Code::kDeadlineExceeded, "the client did not log in");
