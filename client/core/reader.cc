@@ -18,7 +18,8 @@ static_assert(proto::kLargestShortRecordBytes <= proto::kMaxKeyBytes &&
 bool Reader::Advance(CallList& finished) {
   bool progress = window_size_ == 0;
   if (progress) {
-    if (waiting_.empty()) return false;
+    if (waiting_.empty()) lacks_trust_since_ = Instant::max();
+    if (waiting_.empty() || !AskForTrust()) return false;
     while (window_size_ < kMaxLookups && !waiting_.empty()) {
       Call* const call = waiting_.PopFront();
       AddLookup(call->command.key, call->result).call = call;
@@ -28,13 +29,15 @@ bool Reader::Advance(CallList& finished) {
   progress |= FinishRounds();
   if (reading_) return progress;
 
-  // If the trust has run out, the reply to a later request can still cover these READs.
+  // If the trust has run out since they began, the reply to a later request can still cover these
+  // READs.
   if (!connection_.trust().HoldsAt(read_at_) && connection_.last_answered() < read_at_) {
     connection_.Ping();
     return progress;
   }
   for (Lookup& lookup : window()) {
     Call& call = *lookup.call;
+    if (!opened_with_trust_) lookup.state = Lookup::State::kAskServer;
     const Code code = Conclude(lookup);
     if (code == Code::kUnavailable) {
       connection_.Send(call);
@@ -48,6 +51,20 @@ bool Reader::Advance(CallList& finished) {
   }
   window_size_ = 0;
   connection_.Maintain(read_at_);
+  return true;
+}
+
+// Returns whether a window may open. Trust that comes after a READ says nothing of it: a member may
+// have lost its shards and its records in between, and joined again.
+bool Reader::AskForTrust() {
+  const Instant now = clock_.Now();
+  opened_with_trust_ = connection_.trust().HoldsAt(now);
+  lacks_trust_since_ = std::min(lacks_trust_since_, now);
+  if (!opened_with_trust_ && connection_.last_answered() < lacks_trust_since_) {
+    connection_.Ping();
+    return false;
+  }
+  lacks_trust_since_ = Instant::max();
   return true;
 }
 

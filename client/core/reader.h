@@ -95,6 +95,7 @@ class Reader {
 
   std::span<Lookup> window() { return {lookups_.data(), window_size_}; }
   Lookup& AddLookup(std::string_view key, Destination& result);
+  bool AskForTrust();
   void OpenWindow();
   bool FinishRounds();
   void StartRound();
@@ -126,6 +127,8 @@ class Reader {
   CallList waiting_;
   size_t window_size_ = 0;
   bool reading_ = false;
+  Instant lacks_trust_since_ = Instant::max();  // While the next window waits for it.
+  bool opened_with_trust_ = false;
   Instant read_at_;  // When the window's last READ had arrived.
   std::vector<RemoteRead> reads_;
   std::array<Lookup, kMaxLookups> lookups_;

@@ -91,5 +91,26 @@ TEST_P(Reconnection, ATinyTimeoutLeavesLaterCallsTheTimeToConnect) {
 
 INSTANTIATE_TEST_SUITE_P(Clustered, Reconnection, testing::Bool());
 
+// A member that has been removed still has its old records, until it drops them and joins again.
+TEST(Trust, ThatComesLaterDoesNotCoverARead) {
+  Rig rig(8 * kMiB);
+  std::string former_region;
+  uint64_t messages_before = 0;
+  const auto reader = rig.NewClient({}, [&](const RemoteRead& read) {
+    if (rig.messages_sent == messages_before)
+      CopyTo(read.head.data(),
+             std::string_view(former_region).substr(read.offset, read.head.size()));
+  });
+  ASSERT_OK(reader->Set("key", "old"));
+  former_region = rig.region();
+  ASSERT_OK(rig.NewClient()->Set("key", "new"));
+  rig.Pass(proto::kTrustTerm);
+  messages_before = rig.messages_sent;
+
+  std::string value;
+  ASSERT_OK(reader->Get("key", &value));
+  EXPECT_EQ(value, "new");
+}
+
 }  // namespace
 }  // namespace leasekv
