@@ -11,8 +11,9 @@ inline constexpr std::string_view kUnauthenticated = "CLIENT_ERROR unauthenticat
 inline constexpr std::string_view kLoginFailed = "CLIENT_ERROR authentication failure";
 inline constexpr std::string_view kLoginNotFromHere =
     "CLIENT_ERROR the server has a token, and a login would send it in clear; connect over "
-    "loopback, or use a leasekv client";
-inline constexpr std::string_view kNoTokenHere = "CLIENT_ERROR the server has no token, so no TLS";
+    "loopback, or with TLS after giving the server --tls_cert_file";
+inline constexpr std::string_view kNoTokenHere =
+    "CLIENT_ERROR the server has no --tls_cert_file and no token, so no TLS";
 inline constexpr std::string_view kLoginTooLong = "CLIENT_ERROR auth token too long";
 inline constexpr std::string_view kSaslNeeded =
     "CLIENT_ERROR log in by SASL PLAIN, with any user name and the server's token as the password";

@@ -53,7 +53,9 @@ inline Duration TtlOf(int64_t seconds) {
 inline bool ReadExpiry(std::string_view word, Duration& ttl) {
   int64_t seconds = 0;
   if (!ReadNumber(word, seconds)) return false;
-  ttl = TtlOf(seconds);
+  // libmemcached prints a negative time as an unsigned one of 32 bits.
+  constexpr int64_t kWrapped = int64_t{1} << 32;
+  ttl = TtlOf(seconds < kWrapped && seconds >= kWrapped - 30 * 24h / 1s ? -1 : seconds);
   return true;
 }
 
