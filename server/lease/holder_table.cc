@@ -1,6 +1,7 @@
 #include "server/lease/holder_table.h"
 
 #include <algorithm>
+#include <set>
 #include <utility>
 
 namespace leasekv::server {
@@ -83,15 +84,20 @@ void HolderTable::Unwatch(const Holder& watcher, uint64_t key_hash) {
 }
 
 void HolderTable::NotifyWatchers(uint64_t key_hash, Notice notice) {
-  const auto key = watchers_.extract(key_hash);
-  if (key.empty()) return;
-  for (const Holder& watcher : key.mapped())
-    watcher->Post({key_hash, static_cast<uint64_t>(notice)});
+  const auto key = watchers_.find(key_hash);
+  if (key == watchers_.end()) return;
+  for (auto& [watcher, is_in_doubt] : key->second) {
+    if (!std::exchange(is_in_doubt, true) || notice == Notice::kChanged)
+      watcher->Post({key_hash, static_cast<uint64_t>(notice)});
+  }
+  if (notice == Notice::kChanged) watchers_.erase(key);
 }
 
 void HolderTable::NotifyOfFlush() {
   std::set<Holder> all;
-  for (const auto& [key_hash, watchers] : watchers_) all.insert(watchers.begin(), watchers.end());
+  for (const auto& [key_hash, watchers] : watchers_) {
+    for (const auto& [watcher, is_in_doubt] : watchers) all.insert(watcher);
+  }
   for (const Holder& watcher : all) watcher->Post({0, static_cast<uint64_t>(Notice::kFlushed)});
 }
 

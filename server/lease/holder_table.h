@@ -1,7 +1,7 @@
 #pragma once
 
+#include <map>
 #include <memory>
-#include <set>
 #include <unordered_map>
 #include <vector>
 
@@ -52,8 +52,8 @@ class HolderTable {
   bool RecallAll(const std::shared_ptr<Claim>& claim, proto::ServerTime now);
 
   // A watcher is a holder that no write waits for: it is told afterwards. It must not hold leases
-  // too, and it watches a key until it is told of a change.
-  void Watch(const Holder& watcher, uint64_t key_hash) { watchers_[key_hash].insert(watcher); }
+  // too, and it watches a key until it gets a kChanged.
+  void Watch(const Holder& watcher, uint64_t key_hash) { watchers_[key_hash][watcher] = false; }
   void Unwatch(const Holder& watcher, uint64_t key_hash);
   // These follow a change that readers can see.
   void Notify(uint64_t key_hash, Notice notice) {
@@ -107,7 +107,8 @@ class HolderTable {
   const size_t capacity_;
   size_t size_ = 0;
   Keys keys_;
-  std::unordered_map<uint64_t, std::set<Holder>> watchers_;
+  // Each with whether it has had a kMayHaveChanged, which it gets only once.
+  std::unordered_map<uint64_t, std::map<Holder, bool>> watchers_;
   std::unordered_multimap<uint64_t, std::weak_ptr<Claim>> claims_;
   std::vector<std::weak_ptr<Claim>> flush_claims_;
   size_t next_bucket_to_sweep_ = 0;

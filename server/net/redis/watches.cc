@@ -17,8 +17,11 @@ Watches::~Watches() {
 // Null if there is no room for it.
 Watches::Entry* Watches::Add(std::string_view stored_key) {
   const uint64_t hash = service_.engine.geometry().HashKey(stored_key);
-  if (const auto held = entries_.find(hash); held != entries_.end())
+  if (const auto held = entries_.find(hash); held != entries_.end()) {
+    if (!held->second.is_tracked)
+      service_.engine.Watch(mailbox_, hash);  // A notice may have ended it.
     return held->second.key == stored_key ? &held->second : nullptr;
+  }
   if (service_.watched_keys.used_up() && !entries_.empty())
     Untrack(entries_.begin(), /*tells_client=*/true);
   if (service_.watched_keys.used_up()) return nullptr;
@@ -37,10 +40,7 @@ void Watches::OnNotices(std::string_view record_ids) {
       StopTracking();
       was_flushed_ = must_tell;
     } else if (const auto entry = entries_.find(record->key_hash); entry != entries_.end()) {
-      if (entry->second.is_guarded) {
-        is_guard_broken_ |= notice == Notice::kChanged;
-        service_.engine.Watch(mailbox_, entry->first);
-      }
+      is_guard_broken_ |= entry->second.is_guarded && notice == Notice::kChanged;
       Untrack(entry, /*tells_client=*/true);
     }
   }
