@@ -72,4 +72,7 @@ if [[ " $* " == *" guest "* ]] && ! deploy/guest/fetch-kernel.sh; then
   deploy/guest/fetch-kernel.sh
 fi
 
-[[ " $* " != *" test "* ]] || tests/clients/install.sh >/dev/null
+if [[ " $* " == *" test "* ]]; then
+  tests/clients/install.sh >/dev/null
+  for programs in valkey python; do tests/clients/conda.sh "$programs" >/dev/null; done
+fi

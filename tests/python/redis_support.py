@@ -9,7 +9,7 @@ from support import PATIENCE, ROOT, Process, Server, free_port, listens, run
 
 class Valkey(Process):
     def __init__(self, *flags):
-        found = run(ROOT / "tests/clients/valkey.sh")
+        found = run(ROOT / "tests/clients/conda.sh", "valkey")
         assert found.returncode == 0, found.stderr
         self.redis_port = free_port()
         super().__init__(

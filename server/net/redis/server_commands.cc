@@ -22,9 +22,12 @@ std::vector<std::pair<std::string_view, Fields>> InfoSections(Service& service) 
     return FormatSize(static_cast<uint64_t>(stats.at(name)));
   };
   Fields keyspace;
+  const int is_complete = service.engine.has_every_key_in_memory() ? 1 : 0;
   size_t database = 0;
   for (const uint64_t count : service.engine.CountRecords()) {
-    if (count > 0) keyspace.emplace_back(StrCat("db", database), StrCat("keys=", count));
+    if (count > 0)
+      keyspace.emplace_back(StrCat("db", database),
+                            StrCat("keys=", count, ",complete=", is_complete));
     ++database;
   }
   return {
