@@ -10,6 +10,7 @@
 #   latency  the p99 in open loop
 #   load     server CPU and the p99 at 10,000 requests a second, against memcached
 #   token    tcp with a token, and so encrypted, against tcp without
+#   redis    the Redis port against Valkey, under redis-benchmark, in clear and with TLS
 #   driver   leasekv-bench against redis-benchmark
 #   large    1 MiB and 32 MiB values against memcpy and iperf3, and a new server's first fill
 #   mixed    the p99.9 of small requests, while another client writes values of 64 MiB

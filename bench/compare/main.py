@@ -18,6 +18,7 @@ import llm
 import peers
 import python_client
 import rdma
+import redis_port
 import restart
 import servers
 import sizes
@@ -34,7 +35,7 @@ PARTS: dict[str, Callable[[Report], None]] = {
     "disk": durable.beyond_memory, "cluster": cluster.cluster, "rdma": rdma.rdma,
     "unread": write_first.write_first, "cleaning": cleaning.cleaning,
     "threads": threads.threads, "llm": llm.llm, "ssd": disk_cache.disk_cache,
-    "restart": restart.restart}
+    "restart": restart.restart, "redis": redis_port.redis_port}
 
 
 def describe_machine() -> str:
