@@ -27,6 +27,21 @@ std::optional<std::string_view> TakeNumberLine(std::string_view& input) {
   return digits;
 }
 
+// The same in one pass, for the usual line: a few digits, of which the first is no needless zero.
+// Otherwise it takes nothing, and gives -1.
+int64_t TakeShortNumber(std::string_view& input, char type) {
+  constexpr size_t kMostDigits = 8;
+  if (input.size() < 4 || input[0] != type) return -1;
+  int64_t number = 0;
+  size_t end = 1;
+  for (; end <= kMostDigits && end + 2 < input.size() && input[end] >= '0' && input[end] <= '9';
+       ++end)
+    number = 10 * number + (input[end] - '0');
+  if (end == 1 || input[end] != '\r' || (input[1] == '0' && end > 2)) return -1;
+  input.remove_prefix(end + 2);
+  return number;
+}
+
 // Takes what follows a backslash between double quotes.
 char TakeEscape(std::string_view& text) {
   uint8_t byte = 0;
@@ -63,6 +78,18 @@ std::optional<std::string> TakeInlineWord(std::string_view& text) {
 }
 
 }  // namespace
+
+std::optional<std::array<std::string_view, 2>> SkimCommand(std::string_view& input) {
+  std::array<std::string_view, 2> words;
+  const int64_t count = TakeShortNumber(input, '*');
+  for (int64_t i = 0; i < count; ++i) {
+    const int64_t size = TakeShortNumber(input, '$');
+    if (size < 0 || std::cmp_greater(size + 2, input.size())) return std::nullopt;
+    if (i < 2) words[i] = input.substr(0, size);
+    input.remove_prefix(size + 2);
+  }
+  return count > 0 ? std::optional(words) : std::nullopt;
+}
 
 Parsed Parser::Parse(std::string_view& input, bool is_stranger) {
   // An empty command gets no reply, and nor does the rest of one that has been refused.
@@ -112,10 +139,13 @@ Parsed Parser::ParseInline(std::string_view& input) {
 }
 
 Parsed Parser::ParseCount(std::string_view& input, bool is_stranger) {
-  const std::optional<std::string_view> digits = TakeNumberLine(input);
-  if (!digits)
-    return input.size() < kMaxLineBytes ? Parsed::kNeedMore : Fail("too big mbulk count string");
-  const std::optional<int64_t> count = ParseInteger(*digits);
+  std::optional<int64_t> count = TakeShortNumber(input, '*');
+  if (count < 0) {
+    const std::optional<std::string_view> digits = TakeNumberLine(input);
+    if (!digits)
+      return input.size() < kMaxLineBytes ? Parsed::kNeedMore : Fail("too big mbulk count string");
+    count = ParseInteger(*digits);
+  }
   if (!count || *count > INT32_MAX) return Fail("invalid multibulk length");
   if (is_stranger && *count > kMostArgumentsOfStranger)
     return Fail("unauthenticated multibulk length");
@@ -124,12 +154,15 @@ Parsed Parser::ParseCount(std::string_view& input, bool is_stranger) {
 }
 
 Parsed Parser::ParseLength(std::string_view& input, bool is_stranger) {
-  const std::string_view first = input.substr(0, 1);
-  const std::optional<std::string_view> digits = TakeNumberLine(input);
-  if (!digits)
-    return input.size() < kMaxLineBytes ? Parsed::kNeedMore : Fail("too big bulk count string");
-  if (first != "$") return Fail(StrCat("expected '$', got '", first, "'"));
-  bytes_left_ = ParseInteger(*digits).value_or(-1);
+  bytes_left_ = TakeShortNumber(input, '$');
+  if (bytes_left_ < 0) {
+    const std::string_view first = input.substr(0, 1);
+    const std::optional<std::string_view> digits = TakeNumberLine(input);
+    if (!digits)
+      return input.size() < kMaxLineBytes ? Parsed::kNeedMore : Fail("too big bulk count string");
+    if (first != "$") return Fail(StrCat("expected '$', got '", first, "'"));
+    bytes_left_ = ParseInteger(*digits).value_or(-1);
+  }
   if (bytes_left_ < 0 || bytes_left_ > kLongestArgument) return Fail("invalid bulk length");
   if (is_stranger && bytes_left_ > kLongestArgumentOfStranger)
     return Fail("unauthenticated bulk length");

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <array>
+#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
@@ -14,6 +16,10 @@ using Arguments = std::span<const std::string_view>;  // The first is the comman
 inline constexpr size_t kMaxValueBytes = 64 * kMiB;  // A command is held whole before it runs.
 inline constexpr size_t kMaxCommandBytes = kMaxValueBytes + 64 * kKiB;
 inline constexpr size_t kMaxLineBytes = 64 * kKiB;
+
+// Takes a whole command off `input`, and gives its name and its first argument, if it has one. It
+// is for looking ahead, so it checks no more than it must.
+std::optional<std::array<std::string_view, 2>> SkimCommand(std::string_view& input);
 
 // Splits a client's bytes into commands: arrays of strings, or lines of words.
 class Parser {

@@ -72,16 +72,38 @@ Input RespCodec::TakeCommand(Request& request) {
   if (!parsed_) {
     const bool grows = (parser_.is_within_command() || session_.queue) && !stream_.input().empty();
     if (grows && session_.heap.is_large() && !session_.heap.MayGrow()) return Input::kDelayed;
+    if (commands_prefetched_ == 0 && Prefetch(request)) return Input::kRequest;
     std::string_view input = stream_.input();
     const Parser::Result result = parser_.Parse(input, /*is_stranger=*/!session_.settings.role);
     stream_.Consume(stream_.input().size() - input.size());
     if (result == Parser::Result::kNeedMore) return AwaitInput();
     parsed_ = result;
+    commands_prefetched_ -= std::min<size_t>(commands_prefetched_, 1);
   }
   const Input input = Dispatch(request);
   if (input == Input::kRequest || input == Input::kHandled) parsed_.reset();
   must_await_deferred_ |= input == Input::kNone;
   return input;
+}
+
+// Names the keys of the next commands, so that their cache misses overlap. Returns whether it has.
+bool RespCodec::Prefetch(Request& request) {
+  if (!session_.settings.role || session_.queue || parser_.is_within_command()) return false;
+  std::string_view input = stream_.input();
+  Script& script = session_.script;
+  script.database = session_.settings.database;
+  bool writes = false;
+  while (commands_prefetched_ < key_hashes_.size()) {
+    const std::optional<std::array<std::string_view, 2>> words = SkimCommand(input);
+    if (!words || (commands_prefetched_ == 0 && input.empty())) break;
+    const auto [name, key] = *words;
+    writes |= IsWord(name, "set");
+    key_hashes_[commands_prefetched_++] = service_.welcome.geometry.HashKey(script.StoredKey(key));
+  }
+  request.command = {.op = proto::Op::kPrefetch,
+                     .flags = writes ? proto::kPrefetchForWrites : 0,
+                     .value = BytesOfAll(std::span(key_hashes_).first(commands_prefetched_))};
+  return commands_prefetched_ > 0;
 }
 
 // A client may end its output and still wait for the replies, as netcat does.

@@ -30,6 +30,7 @@ class RespCodec final : public StreamCodec {
  private:
   Input Step(Request& request);
   Input TakeCommand(Request& request);
+  bool Prefetch(Request& request);
   Input AwaitInput();
   Input Dispatch(Request& request);
   Input Reject(const CommandInfo* info, const Status& why);
@@ -45,6 +46,8 @@ class RespCodec final : public StreamCodec {
   std::optional<Task> task_;              // The command that runs alone.
   std::optional<Answer> asked_;           // For the last request, unless that is the task's.
   std::deque<Answer> deferred_;
+  std::array<uint64_t, proto::kMaxPrefetchKeys> key_hashes_{};
+  size_t commands_prefetched_ = 0;
   bool must_await_deferred_ = false;
   std::string_view unsent_value_;  // Of a request that goes to the runner in parts.
   size_t bytes_after_slice_ = 0;   // Of a value that is being sent in parts.

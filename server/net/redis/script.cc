@@ -93,6 +93,7 @@ void Script::Clear() {
   if (answers_.capacity() > kStepsKept) answers_.shrink_to_fit();
   if (!stored_keys_.empty()) stored_keys_.clear();
   steps_answered_ = 0;
+  bad_key_ = {};
 }
 
 // In database 0, only a name that no native key can have, or that looks like another database's
