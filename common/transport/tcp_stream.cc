@@ -58,7 +58,27 @@ bool TcpStream::Handshake() {
   return readable_;
 }
 
-bool TcpStream::Fill() { return Receive(MSG_DONTWAIT); }
+bool TcpStream::Fill() {
+  if (ahead_.empty()) return Receive(MSG_DONTWAIT);
+  input_.MoveToFront();
+  Buffer& first = ahead_.front();
+  const std::string_view part = first.pending().substr(0, kBufferBytes - input_.end);
+  CopyTo(input_.bytes->data() + input_.end, part);
+  input_.end += part.size();
+  first.begin += part.size();
+  if (first.pending().empty()) ahead_.pop_front();
+  return true;
+}
+
+bool TcpStream::ReadAhead() {
+  if (!readable_) return false;
+  if (ahead_.empty() || ahead_.back().end == kBufferBytes) ahead_.emplace_back();
+  std::swap(input_, ahead_.back());
+  const bool got_any = Receive(MSG_DONTWAIT);
+  std::swap(input_, ahead_.back());
+  if (ahead_.back().pending().empty()) ahead_.pop_back();
+  return got_any;
+}
 
 bool TcpStream::FillBlocking() {
   const timeval longest{.tv_usec = kLongestBlock / 1us};

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <list>
 #include <memory>
 #include <span>
 #include <string_view>
@@ -43,7 +44,9 @@ class TcpStream final : public Pollable {
   std::string_view clear_reply() const { return tls_ ? tls_->clear_reply() : ""; }
 
   const Status& status() const { return status_; }  // The first failure.
-  bool ended() const { return ended_; }             // The peer sends no more, but may still read.
+  bool ended() const {
+    return ended_ && ahead_.empty();
+  }  // The peer sends no more, but may still read.
 
   // The bytes stay in place until the next Fill.
   std::string_view input() const { return input_.pending(); }
@@ -51,9 +54,14 @@ class TcpStream final : public Pollable {
 
   // `readable` says whether a Fill could get input. Fill and FillBlocking return whether they got
   // any, and require room in the input buffer.
-  bool readable() const { return readable_; }
+  bool readable() const { return readable_ || !ahead_.empty(); }
   bool Fill();
   bool FillBlocking();
+
+  // Takes up to a buffer of the socket's input, for later Fills, and leaves the present input in
+  // place. Returns whether it got any.
+  bool ReadAhead();
+  size_t bytes_ahead() const { return ahead_.size() * kBufferBytes; }
 
   size_t room() const { return kBufferBytes - output_.end; }
   bool flushed() const { return output_.pending().empty(); }
@@ -100,6 +108,7 @@ class TcpStream final : public Pollable {
   std::string refused_input_;
   std::unique_ptr<TlsSession> tls_;
   Buffer input_;
+  std::list<Buffer> ahead_;
   Buffer output_;
   Status status_;
   bool tls_failed_ = false;  // TLS could not start. There is no fallback to clear text.

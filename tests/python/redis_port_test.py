@@ -107,6 +107,13 @@ def test_large_values_keep_their_place_among_small_ones(call):
     assert (call("RENAME", 3, "moved"), call("GETDEL", "moved")) == ("OK", values[3])
 
 
+def test_a_long_pipeline_may_be_sent_before_any_reply_is_read(call):
+    key, value, count = "k" * 1000, bytes(1000), 30_000
+    call("SET", key, value)
+    call.socket.sendall(encode("GET", key) * count + b"QUIT\r\n")
+    assert call.input.read() == b"$1000\r\n%s\r\n" % value * count + b"+OK\r\n"
+
+
 def test_commands_may_come_a_byte_at_a_time(call):
     for byte in encode("SET", "key", "a\r\nb") + b"*0\r\n\r\nappend key 'c d'\nGET \"\\x6bey\"\r\n":
         call.socket.sendall(bytes([byte]))

@@ -7,6 +7,7 @@ using Input = Codec::Input;
 
 constexpr size_t kReplyRoomBytes = proto::kMaxReplyBody + kKiB;
 constexpr size_t kBytesPerQueuedWord = 64;
+constexpr size_t kMostBytesAhead = 48 * kMiB;
 constexpr Duration kLoginTime = 60s;  // Enough to type AUTH.
 
 Status CommandTooLarge() {
@@ -25,13 +26,45 @@ RespCodec::RespCodec(Service& service, Fd socket, std::string address)
   session_.address = std::move(address);
 }
 
+void RespCodec::Attach(const Origin& origin) {
+  mailbox_ = origin.mailbox;
+  session_.watches.Attach(origin.mailbox);
+}
+
+void RespCodec::Tick() {
+  session_.watches.Tick();
+  ticks_without_room_ = stream_.flushed() ? 0 : std::min(ticks_without_room_ + 1, 2);
+  if (ticks_without_room_ == 2 && stream_.readable()) mailbox_->Wake();
+}
+
+// Most clients send a whole pipeline before they read any reply. If that is more than the kernel
+// holds, each end would wait for the other.
+bool RespCodec::HasRoom() {
+  if (StreamCodec::HasRoom()) {
+    ticks_without_room_ = 0;
+    return true;
+  }
+  while (ticks_without_room_ == 2 && session_.settings.role &&
+         stream_.bytes_ahead() < kMostBytesAhead && session_.heap.MayGrow() &&
+         stream_.ReadAhead()) {
+    ChargeHeap();
+    last_progress_ = service_.engine.Now();
+  }
+  ChargeHeap();
+  return false;
+}
+
 Input RespCodec::Decode(Request& request) {
   request.arrived_earlier = true;  // A call that reads the socket gives no request.
   const Input input = Step(request);
-  HeapShare& heap = session_.heap;
-  heap.Hold(parser_.heap_bytes() + session_.heap_bytes(), /*is_busy=*/task_.has_value());
-  if (heap.is_large() && input != Input::kNone) last_progress_ = service_.engine.Now();
+  ChargeHeap();
+  if (session_.heap.is_large() && input != Input::kNone) last_progress_ = service_.engine.Now();
   return input;
+}
+
+void RespCodec::ChargeHeap() {
+  session_.heap.Hold(stream_.bytes_ahead() + parser_.heap_bytes() + session_.heap_bytes(),
+                     /*is_busy=*/task_.has_value());
 }
 
 Input RespCodec::Step(Request& request) {
@@ -263,6 +296,7 @@ size_t RespCodec::Encode(const Reply& reply) {
 }
 
 size_t RespCodec::EncodePart(uint16_t /*id*/, std::string_view rest) {
+  last_progress_ = service_.engine.Now();
   if (!session_.out.kept().empty()) {
     SendKept();
     return rest.size();

@@ -16,10 +16,11 @@ class RespCodec final : public StreamCodec {
  public:
   RespCodec(Service& service, Fd socket, std::string address);
 
-  void Attach(const Origin& origin) override { session_.watches.Attach(origin.mailbox); }
-  void Tick() override { session_.watches.Tick(); }
+  void Attach(const Origin& origin) override;
+  void Tick() override;
 
   void Defer() override;
+  bool HasRoom() override;
   Input Decode(Request& request) override;
   std::optional<Part> DecodePart(std::span<char> place, uint64_t left) override;
   size_t Encode(const Reply& reply) override;
@@ -39,6 +40,7 @@ class RespCodec final : public StreamCodec {
   Input Ask(const proto::Command& command, Request& request);
   void Resume(std::coroutine_handle<> task);
   void SendKept();
+  void ChargeHeap();
 
   Parser parser_;
   Session session_;
@@ -52,6 +54,8 @@ class RespCodec final : public StreamCodec {
   std::string_view unsent_value_;  // Of a request that goes to the runner in parts.
   size_t bytes_after_slice_ = 0;   // Of a value that is being sent in parts.
 
+  std::shared_ptr<Mailbox> mailbox_;
+  int ticks_without_room_ = 0;
   ServerTime last_progress_;  // While it holds much memory.
   ServerTime log_in_by_;
 };
