@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <string_view>
 
 #include "common/clock.h"
@@ -65,7 +66,7 @@ enum class Op : uint8_t {
 
 inline bool IsNotification(Op op) { return op >= Op::kMore; }
 
-enum Trait : uint32_t {
+enum Trait : uint8_t {
   kOnKey = 1 << 0,    // It is for the server that has its key.
   kWrites = 1 << 1,   // It may change something, so it is never sent twice.
   kStores = 1 << 2,   // Its value is for the record, and may be longer than a message.
@@ -136,6 +137,13 @@ constexpr uint32_t TraitsOf(Op op) {
       return 0;
   }
 }
+
+// Each command is asked for its traits many times, and a load is cheaper than that switch.
+inline constexpr std::array<uint8_t, 256> kTraitsByOp = [] {
+  std::array<uint8_t, 256> traits{};
+  for (size_t op = 0; op < traits.size(); ++op) traits[op] = TraitsOf(static_cast<Op>(op));
+  return traits;
+}();
 
 enum Switch : uint64_t {
   kDescribe = 1 << 0,         // The reply has Details.
@@ -226,7 +234,7 @@ inline constexpr Duration kAlreadyOver = -1s;
 
 // It refers to its key, value and modifiers, and does not own them.
 struct Command {
-  bool Is(Trait trait) const { return (TraitsOf(op) & trait) != 0; }
+  bool Is(Trait trait) const { return (kTraitsByOp[static_cast<uint8_t>(op)] & trait) != 0; }
   bool Has(Switch wanted) const { return (modifiers->switches & wanted) != 0; }
   bool writes() const { return Is(kWrites) || Has(kCreate); }
   bool returns_value() const { return Is(kFetches) && !Has(kNoValue); }

@@ -59,21 +59,6 @@ Status DecodeFields(std::string_view fields, Details& details) {
   return Decode(fields, details, /*must_understand=*/false);
 }
 
-Status CheckArguments(const Command& command) {
-  const Modifiers& modifiers = *command.modifiers;
-  if (command.Is(kOnKey) || !command.key.empty())
-    LEASEKV_RETURN_IF_ERROR(CheckKeySize(command.key.size()));
-  if (command.op == Op::kRename) LEASEKV_RETURN_IF_ERROR(CheckKeySize(command.value.size()));
-  if (command.lease_for != 0ns) LEASEKV_RETURN_IF_ERROR(CheckLeaseFor(command.lease_for));
-  if (command.op == Op::kClaimFill) LEASEKV_RETURN_IF_ERROR(CheckLoadLimit(command.ttl));
-  const bool is_date = command.Has(kUnixTtl) && command.ttl > 0ns;
-  for (const Duration ttl :
-       {is_date ? 0ns : command.ttl, modifiers.create_ttl, modifiers.refill_ttl}) {
-    if (ttl != 0ns && ttl != kAlreadyOver) LEASEKV_RETURN_IF_ERROR(CheckTtl(ttl));
-  }
-  return {};
-}
-
 Status Unsupported(std::string_view what) {
   return Error(Code::kUnsupported, "the server does not know ", what,
                ", which this call needs; upgrade the server");

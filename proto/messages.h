@@ -151,7 +151,20 @@ Status DecodeFields(std::string_view fields, Modifiers& modifiers);
 Status DecodeFields(std::string_view fields, Details& details);
 
 // Whether its keys and times are within their limits.
-Status CheckArguments(const Command& command);
+inline Status CheckArguments(const Command& command) {
+  const Modifiers& modifiers = *command.modifiers;
+  if (command.Is(kOnKey) || !command.key.empty())
+    LEASEKV_RETURN_IF_ERROR(CheckKeySize(command.key.size()));
+  if (command.op == Op::kRename) LEASEKV_RETURN_IF_ERROR(CheckKeySize(command.value.size()));
+  if (command.lease_for != 0ns) LEASEKV_RETURN_IF_ERROR(CheckLeaseFor(command.lease_for));
+  if (command.op == Op::kClaimFill) LEASEKV_RETURN_IF_ERROR(CheckLoadLimit(command.ttl));
+  const bool is_date = command.Has(kUnixTtl) && command.ttl > 0ns;
+  for (const Duration ttl :
+       {is_date ? 0ns : command.ttl, modifiers.create_ttl, modifiers.refill_ttl}) {
+    if (ttl != 0ns && ttl != kAlreadyOver) LEASEKV_RETURN_IF_ERROR(CheckTtl(ttl));
+  }
+  return {};
+}
 
 // `what` is a part of a request that this server lacks.
 Status Unsupported(std::string_view what);
