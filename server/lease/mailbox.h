@@ -6,6 +6,7 @@
 #include <mutex>
 #include <vector>
 
+#include "common/bytes.h"
 #include "proto/index_format.h"
 
 namespace leasekv::server {
@@ -22,7 +23,8 @@ class Mailbox {
 
   void Post(const proto::RecordId& recall) {
     const std::lock_guard lock(mutex_);
-    if (!wake_) return;
+    // Notices of flushes would pile up for a client that does not read.
+    if (!wake_ || (!recalls_.empty() && BytesOf(recalls_.back()) == BytesOf(recall))) return;
     recalls_.push_back(recall);
     if (!has_recalls_.exchange(true)) wake_();
   }

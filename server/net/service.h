@@ -47,7 +47,8 @@ struct Service {
   ByteBudget forwarded_downloads{kHeapTransferBytes};
   ByteBudget ordered_requests{32 * kMiB};  // See OrderedRequests.
   redis::SharedHeap redis_heap;
-  ByteBudget watched_keys{32 * kMiB};  // See redis::Watches.
+  ByteBudget tracked_keys{32 * kMiB};  // These two are for redis::Watches.
+  ByteBudget guarded_keys{16 * kMiB};
   redis::ScanCursors scan_cursors{
       static_cast<uint64_t>(std::chrono::system_clock::now().time_since_epoch() / 1us)};
   std::atomic<uint64_t> redis_clients = 0;  // So far.

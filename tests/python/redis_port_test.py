@@ -1,6 +1,7 @@
 """The Redis port: what Valkey cannot be the oracle for."""
 
 import concurrent.futures
+import contextlib
 import random
 import socket
 import subprocess
@@ -164,12 +165,28 @@ def test_more_large_commands_than_the_memory_for_them_take_turns(server):
         assert all(pool.map(send, range(16)))
 
 
-def test_clients_that_stall_in_a_large_command_lose_their_memory(server, call):
-    with Resp(server.redis_port) as first, Resp(server.redis_port) as second:
-        for stalled in first, second:
-            stalled.socket.sendall(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$%d\r\nabc" % (64 * MIB))
-        assert call("SET", "key", bytes(MIB)) == "OK"
-        eventually(lambda: "the client stalled" in server.log())
+def test_a_client_that_trickles_loses_the_memory_that_others_wait_for(server, call):
+    with Resp(server.redis_port) as slow:
+        slow.socket.sendall(b"*4\r\n$4\r\nECHO\r\n$%d\r\n" % (64 * MIB) + bytes(64 * MIB))
+        slow.socket.sendall(b"\r\n$60000\r\n")
+
+        def is_closed():
+            with contextlib.suppress(OSError):
+                slow.socket.sendall(b"x")
+            return "the client stalled" in server.log()
+
+        eventually(is_closed)
+    assert call("SET", "key", bytes(MIB)) == "OK"
+
+
+def test_one_client_cannot_take_watch_or_tracking_from_the_others(call, other, server):
+    keys = [b"%01000d" % number for number in range(30_000)]
+    assert other("WATCH", *keys).text.startswith("OOM too many keys are being watched")
+    with Resp(server.redis_port, protocol=3) as greedy:
+        greedy.pipeline([["CLIENT", "TRACKING", "ON"], ["MGET", *keys]])
+        assert call.pipeline([["WATCH", "a"], ["SET", "a", 1], ["DEL", "a"]]) == ["OK", "OK", 1]
+        assert call.pipeline([["MULTI"], ["EXEC"], ["CLIENT", "TRACKING", "ON"]]) == ["OK", None, "OK"]
+        eventually(lambda: call("GET", "b") is None and pushes_of(call) == [])
 
 
 def test_watch_sees_a_key_that_has_come_and_gone(call, other):
@@ -216,6 +233,16 @@ def test_tracking_may_be_for_chosen_reads(call, other):
     other("MSET", "a", 1, "b", 1, "c", 1)
     assert pushes_of(call) == [b"b"]
     assert "needs RESP3" in other("CLIENT", "TRACKING", "ON").text
+
+
+def test_tracking_follows_what_a_transaction_has_done(call, other):
+    call.pipeline([["CLIENT", "TRACKING", "ON", "OPTIN"], ["MULTI"], ["CLIENT", "CACHING", "YES"],
+                   ["GET", "a"], ["EXEC"]])
+    large = bytes(30 * MIB)
+    failing = [["MULTI"], ["CLIENT", "TRACKING", "OFF"], ["SET", "b", large], ["EXEC"]]
+    assert call.pipeline(failing)[-1].text.startswith("OOM")
+    other("SET", "a", 1)
+    assert pushes_of(call) == [b"a"]
 
 
 def test_tracking_tells_of_a_delete_after_an_eviction():

@@ -40,11 +40,6 @@ Status CheckLabel(std::string_view label, std::string_view what) {
   return Refuse(what, " cannot contain spaces, newlines or special characters.");
 }
 
-void StopTracking(Session& session) {
-  session.settings.tracking = Tracking::kOff;
-  session.watches.StopTracking();
-}
-
 Status SetTracking(Arguments arguments, Session& session) {
   Tracking mode = Tracking::kAll;
   for (const std::string_view word : arguments.subspan(3)) {
@@ -61,7 +56,7 @@ Status SetTracking(Arguments arguments, Session& session) {
     }
   }
   if (IsWord(arguments[2], "off")) {
-    StopTracking(session);
+    session.settings.tracking = Tracking::kOff;
     return {};
   }
   if (!IsWord(arguments[2], "on")) return SyntaxError();
@@ -126,7 +121,7 @@ Status Hello(Arguments arguments, Session& session, Writer& out) {
   }
   settings.name = std::string(name);
   settings.protocol = static_cast<int>(*protocol);
-  if (protocol == 2) StopTracking(session);
+  if (protocol == 2) settings.tracking = Tracking::kOff;
 
   const auto add = [&out](std::string_view field, auto value) {
     out.Bulk(field);
@@ -191,7 +186,6 @@ Status Quit(Arguments /*arguments*/, Session& session, Writer& out) {
 
 Status Reset(Arguments /*arguments*/, Session& session, Writer& out) {
   session.EndTransaction();
-  StopTracking(session);
   session.settings = {.library = session.settings.library,
                       .library_version = session.settings.library_version};
   out.Simple("RESET");

@@ -108,7 +108,7 @@ Parsed Parser::Parse(std::string_view& input, bool is_stranger) {
 void Parser::Discard() {
   is_skipping_ = is_within_command();
   is_copying_ = false;
-  command_bytes_ = heap_bytes_ = 0;
+  command_bytes_ = 0;
   arguments_.clear();
   if (arguments_.capacity() > kArgumentsKept) arguments_.shrink_to_fit();
   if (!copies_.empty()) copies_ = std::vector<std::string>();
@@ -129,7 +129,7 @@ Parsed Parser::ParseInline(std::string_view& input) {
     if (IsBlank(line.front())) {
       line.remove_prefix(1);
     } else if (std::optional<std::string> word = TakeInlineWord(line)) {
-      heap_bytes_ += kBytesPerArgument + copies_.emplace_back(std::move(*word)).size();
+      command_bytes_ += kBytesPerArgument + copies_.emplace_back(std::move(*word)).size();
     } else {
       return Fail("unbalanced quotes in request");
     }
@@ -182,7 +182,6 @@ Parsed Parser::ParseArguments(std::string_view& input, bool is_stranger) {
     if (bytes_left_ < 0) {
       const Parsed result = ParseLength(input, is_stranger);
       if (result == Parsed::kNeedMore) CopyArguments();
-      if (is_copying_) heap_bytes_ = command_bytes_;
       if (result != Parsed::kCommand) return result;
     }
     const std::string_view part = input.substr(0, bytes_left_);

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <optional>
 #include <span>
@@ -39,8 +40,10 @@ class Parser {
   const std::string& error() const { return error_; }  // After kBroken.
 
   bool is_within_command() const { return arguments_left_ > 0; }
-  // What it holds of the present command, with all of an argument that it has begun.
-  size_t heap_bytes() const { return heap_bytes_; }
+  // What it has copied of the present command.
+  size_t heap_bytes() const {
+    return is_copying_ ? command_bytes_ - std::max<int64_t>(bytes_left_, 0) : 0;
+  }
 
  private:
   // Drops the present command. If that is not whole yet, the rest of it is skipped.
@@ -57,7 +60,6 @@ class Parser {
   int64_t arguments_left_ = 0;
   int64_t bytes_left_ = -1;  // Of the present argument. Negative until its length has been read.
   size_t command_bytes_ = 0;
-  size_t heap_bytes_ = 0;
   bool is_copying_ = false;
   bool is_skipping_ = false;
   std::string error_;

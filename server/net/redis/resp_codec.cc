@@ -21,7 +21,7 @@ Status CommandTooLarge() {
 RespCodec::RespCodec(Service& service, Fd socket, std::string address)
     : StreamCodec(service, std::move(socket), kReplyRoomBytes),
       session_(service, stream_),
-      last_progress_(service.engine.Now()),
+      pace_kept_at_(service.engine.Now()),
       log_in_by_(service.engine.Now() + kLoginTime) {
   session_.address = std::move(address);
 }
@@ -32,9 +32,23 @@ void RespCodec::Attach(const Origin& origin) {
 }
 
 void RespCodec::Tick() {
+  const ServerTime now = service_.engine.Now();
+  if (session_.settings.role) log_in_by_ = now + kLoginTime;  // RESET logs it out again.
+  CheckPace(now);
   session_.watches.Tick();
   ticks_without_room_ = stream_.flushed() ? 0 : std::min(ticks_without_room_ + 1, 2);
   if (ticks_without_room_ == 2 && stream_.readable()) mailbox_->Wake();
+}
+
+// While memory is short, a client that holds some must keep up the pace of any other transfer.
+void RespCodec::CheckPace(ServerTime now) {
+  const bool awaits_client = !stream_.flushed() || (!awaits_server_ && deferred_.empty());
+  if (!awaits_client || !session_.heap.is_large() || !service_.redis_heap.budget.used_up() ||
+      bytes_moved_ >= TransferWatch::kMinBytesPerSecond * (TransferWatch::kStallTime / 1s)) {
+    pace_kept_at_ = now;
+    bytes_moved_ = 0;
+  }
+  is_too_slow_ = now - pace_kept_at_ > TransferWatch::kStallTime;
 }
 
 // Most clients send a whole pipeline before they read any reply. If that is more than the kernel
@@ -45,11 +59,8 @@ bool RespCodec::HasRoom() {
     return true;
   }
   while (ticks_without_room_ == 2 && session_.settings.role &&
-         stream_.bytes_ahead() < kMostBytesAhead && session_.heap.MayGrow() &&
-         stream_.ReadAhead()) {
+         stream_.bytes_ahead() < kMostBytesAhead && session_.heap.MayGrow() && stream_.ReadAhead())
     ChargeHeap();
-    last_progress_ = service_.engine.Now();
-  }
   ChargeHeap();
   return false;
 }
@@ -58,7 +69,7 @@ Input RespCodec::Decode(Request& request) {
   request.arrived_earlier = true;  // A call that reads the socket gives no request.
   const Input input = Step(request);
   ChargeHeap();
-  if (session_.heap.is_large() && input != Input::kNone) last_progress_ = service_.engine.Now();
+  awaits_server_ = input == Input::kRequest || input == Input::kDelayed || task_;
   return input;
 }
 
@@ -87,6 +98,7 @@ Input RespCodec::Step(Request& request) {
     return Input::kHandled;
   }
   must_await_deferred_ = false;
+  if (session_.settings.tracking == Settings::Tracking::kOff) session_.watches.StopTracking();
   if (deferred_.empty() && session_.watches.has_pushes()) {
     session_.watches.WritePushes(session_.out);
     return Input::kHandled;
@@ -95,7 +107,11 @@ Input RespCodec::Step(Request& request) {
   return TakeCommand(request);
 }
 
-void RespCodec::SendKept() { session_.out.Consume(WritePart(session_.out.kept(), 0)); }
+void RespCodec::SendKept() {
+  const size_t sent = WritePart(session_.out.kept(), 0);
+  session_.out.Consume(sent);
+  bytes_moved_ += sent;
+}
 
 Input RespCodec::TakeCommand(Request& request) {
   if (!session_.settings.role) {
@@ -108,6 +124,7 @@ Input RespCodec::TakeCommand(Request& request) {
     if (commands_prefetched_ == 0 && Prefetch(request)) return Input::kRequest;
     std::string_view input = stream_.input();
     const Parser::Result result = parser_.Parse(input, /*is_stranger=*/!session_.settings.role);
+    bytes_moved_ += stream_.input().size() - input.size();
     stream_.Consume(stream_.input().size() - input.size());
     if (result == Parser::Result::kNeedMore) return AwaitInput();
     parsed_ = result;
@@ -274,7 +291,6 @@ size_t RespCodec::Encode(const Reply& reply) {
     return 0;
   }
   if (task_) {
-    last_progress_ = reply.now;
     session_.outcome = &reply.outcome;
     Resume(session_.waiter);
     return 0;
@@ -296,22 +312,21 @@ size_t RespCodec::Encode(const Reply& reply) {
 }
 
 size_t RespCodec::EncodePart(uint16_t /*id*/, std::string_view rest) {
-  last_progress_ = service_.engine.Now();
   if (!session_.out.kept().empty()) {
     SendKept();
     return rest.size();
   }
   const std::string_view wanted = rest.substr(0, rest.size() - bytes_after_slice_);
-  if (const size_t sent = WritePart(wanted, 0); sent < wanted.size()) return rest.size() - sent;
+  const size_t sent = WritePart(wanted, 0);
+  bytes_moved_ += sent;
+  if (sent < wanted.size()) return rest.size() - sent;
   session_.out.EndBulk();
   return 0;
 }
 
 Status RespCodec::StatusAt(ServerTime now) const {
   LEASEKV_RETURN_IF_ERROR(StreamCodec::StatusAt(now));
-  const bool awaits_client = !task_ || !session_.out.kept().empty();
-  if (session_.heap.is_large() && awaits_client && service_.redis_heap.budget.used_up() &&
-      now - last_progress_ > TransferWatch::kStallTime)
+  if (is_too_slow_)
     return Error(Code::kDeadlineExceeded, "the client stalled, with memory that others wait for");
   if (!session_.settings.role && now >= log_in_by_ &&
       !service_.access.Admit(stream_.proven_identity()).ok())

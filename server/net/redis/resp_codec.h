@@ -41,6 +41,7 @@ class RespCodec final : public StreamCodec {
   void Resume(std::coroutine_handle<> task);
   void SendKept();
   void ChargeHeap();
+  void CheckPace(ServerTime now);
 
   Parser parser_;
   Session session_;
@@ -56,7 +57,10 @@ class RespCodec final : public StreamCodec {
 
   std::shared_ptr<Mailbox> mailbox_;
   int ticks_without_room_ = 0;
-  ServerTime last_progress_;  // While it holds much memory.
+  bool awaits_server_ = false;  // For an outcome, or for memory.
+  size_t bytes_moved_ = 0;      // Either way, since `pace_kept_at_`.
+  ServerTime pace_kept_at_;
+  bool is_too_slow_ = false;
   ServerTime log_in_by_;
 };
 

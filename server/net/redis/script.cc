@@ -137,10 +137,10 @@ void Script::End(Result<Answer> answer, bool only_reads) {
   answers_.push_back({.text = std::string(error.kept())});
 }
 
-Result<std::string> Script::EncodeTransaction() const {
-  if (steps_.size() > proto::kMaxSteps) return proto::TransactionTooLarge();
+Result<std::string> Script::EncodeTransaction(std::span<const Step> steps) {
+  if (steps.size() > proto::kMaxSteps) return proto::TransactionTooLarge();
   std::string transaction;
-  for (const Step& step : steps_) proto::AppendStep({step.command(), step.skips}, transaction);
+  for (const Step& step : steps) proto::AppendStep({step.command(), step.skips}, transaction);
   if (transaction.size() > proto::kMaxTransactionBytes) return proto::TransactionTooLarge();
   return transaction;
 }

@@ -76,7 +76,7 @@ class Script {
   std::span<const Answer> answers() const { return answers_; }
   // Whether its step can go to the engine by itself.
   bool is_one_command() const { return steps_.size() == 1 && steps_[0].own.Is(proto::kEngine); }
-  Result<std::string> EncodeTransaction() const;
+  static Result<std::string> EncodeTransaction(std::span<const Step> steps);
 
   size_t database = 0;
 

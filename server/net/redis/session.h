@@ -77,12 +77,11 @@ struct Session {
   void EndTransaction() {
     queue.reset();
     stamps.clear();
-    stamps_bytes = 0;
     watches.StopGuarding();
   }
 
   size_t heap_bytes() const {
-    return (queue ? queue->bytes : 0) + stamps_bytes + gathered_bytes + out.heap_bytes();
+    return (queue ? queue->bytes : 0) + gathered_bytes + out.heap_bytes();
   }
 
   Service& service;
@@ -97,8 +96,7 @@ struct Session {
 
   std::optional<Queue> queue;
   std::map<std::string, uint64_t, std::less<>> stamps;  // Of the keys named in WATCH, as they were.
-  size_t stamps_bytes = 0;
-  size_t gathered_bytes = 0;  // What the running command holds.
+  size_t gathered_bytes = 0;                            // What the running command holds.
   size_t gets_left = 0;  // The script's last so many steps are to be answered as GETs of their own.
   bool has_opted = false;    // CLIENT CACHING has come before this command,
   bool opts_next = false;    // or is this command.

@@ -8,7 +8,7 @@ namespace {
 using proto::Op;
 using proto::StepOutcome;
 
-constexpr size_t kBytesPerStamp = 128;
+constexpr size_t kKeysPerPart = 256;
 
 // Calls `visit(step, its number)` for the steps of the commands that only read.
 template <typename Visit>
@@ -21,31 +21,36 @@ void ForEachRead(Script& script, Visit visit) {
   }
 }
 
+// The outcomes last until the session next asks the engine.
+Task RunSteps(std::span<const Script::Step> steps, Session& session,
+              std::vector<StepOutcome>& outcomes) {
+  const Result<std::string> transaction = Script::EncodeTransaction(steps);
+  if (!transaction.ok()) co_return transaction.status();
+  proto::Modifiers modifiers{.size_limit = session.heap.LongestReplyNow()};
+  const proto::Command command{.op = Op::kTransaction,
+                               .key = steps.front().own.key,
+                               .value = *transaction,
+                               .modifiers = &modifiers};
+  session.gathered_bytes += transaction->size() + steps.size_bytes();
+  const Outcome* outcome = &co_await session.Ask(command);
+  if (outcome->status.code() == proto::kOverSizeLimit) {
+    co_await session.AwaitMemory();
+    modifiers.size_limit = 0;
+    outcome = &co_await session.Ask(command);
+  }
+  session.gathered_bytes -= transaction->size() + steps.size_bytes();
+  if (!outcome->status.ok()) co_return outcome->status;
+  Result<std::vector<StepOutcome>> decoded = proto::DecodeOutcomes(outcome->value(), steps.size());
+  if (decoded.ok()) outcomes = std::move(*decoded);
+  co_return decoded.status();
+}
+
 // Writes the answers, unless the transaction fails as a whole. EXEC has an array of so many.
 Task RunScript(Session& session, std::optional<size_t> array_size) {
   Script& script = session.script;
   std::vector<StepOutcome> outcomes;
-  if (!script.steps().empty()) {
-    const Result<std::string> transaction = script.EncodeTransaction();
-    if (!transaction.ok()) co_return transaction.status();
-    session.gathered_bytes += transaction->size() + script.steps().size_bytes();
-    proto::Modifiers modifiers{.size_limit = session.heap.LongestReplyNow()};
-    const proto::Command command{.op = Op::kTransaction,
-                                 .key = script.steps().front().own.key,
-                                 .value = *transaction,
-                                 .modifiers = &modifiers};
-    const Outcome* outcome = &co_await session.Ask(command);
-    if (outcome->status.code() == proto::kOverSizeLimit) {
-      co_await session.AwaitMemory();
-      modifiers.size_limit = 0;
-      outcome = &co_await session.Ask(command);
-    }
-    if (!outcome->status.ok()) co_return outcome->status;
-    Result<std::vector<StepOutcome>> decoded =
-        proto::DecodeOutcomes(outcome->value(), script.steps().size());
-    if (!decoded.ok()) co_return decoded.status();
-    outcomes = std::move(*decoded);
-  }
+  if (!script.steps().empty())
+    LEASEKV_CO_RETURN_IF_ERROR(co_await RunSteps(script.steps(), session, outcomes));
   NoteTtls(outcomes, session);
   if (array_size) session.out.Array(*array_size);
   std::span<const StepOutcome> rest = outcomes;
@@ -56,13 +61,32 @@ Task RunScript(Session& session, std::optional<size_t> array_size) {
   co_return Status();
 }
 
-Task CountKeyByKey(Session& session) {
+bool IsTooWide(const Status& status) {
+  return status.code() == proto::kCrossShard || status.code() == Code::kNoRoom;
+}
+
+// The deletes of a part share a sync.
+Task CountInParts(size_t part_size, Session& session) {
   int64_t successes = 0;
-  for (const Script::Step& step : session.script.steps()) {
-    const proto::Command command = step.command();
-    const Outcome& outcome = co_await session.Ask(command);
-    if (!outcome.status.ok() && !outcome.status.IsNotFound()) co_return outcome.status;
-    successes += outcome.status.ok() ? 1 : 0;
+  std::vector<StepOutcome> outcomes;
+  for (std::span<const Script::Step> rest = session.script.steps(); !rest.empty();) {
+    const std::span<const Script::Step> part = rest.first(std::min(part_size, rest.size()));
+    Status status;
+    if (part.size() > 1) {
+      status = co_await RunSteps(part, session, outcomes);
+    } else {
+      const proto::Command command = part.front().command();
+      const Outcome& outcome = co_await session.Ask(command);
+      outcomes.assign(1, AsStep(outcome));
+      if (!outcome.status.IsNotFound()) status = outcome.status;
+    }
+    if (IsTooWide(status) && part.size() > 1) {
+      part_size = 1;
+      continue;
+    }
+    LEASEKV_CO_RETURN_IF_ERROR(status);
+    successes += std::ranges::count_if(outcomes, &StepOutcome::ok);
+    rest = rest.subspan(part.size());
   }
   session.out.Integer(successes);
   co_return Status();
@@ -114,14 +138,14 @@ void NoteTtls(std::span<const StepOutcome> outcomes, Session& session) {
 
 Task RunCommand(const CommandInfo& info, Session& session) {
   const Status status = co_await RunScript(session, std::nullopt);
-  const bool is_too_wide = status.code() == proto::kCrossShard || status.code() == Code::kNoRoom;
-  if (!is_too_wide || !info.Is(CommandInfo::kKeyByKey)) co_return status;
+  if (!IsTooWide(status) || !info.Is(CommandInfo::kKeyByKey)) co_return status;
   if (session.tracks_reads() && info.Is(CommandInfo::kReads)) {
     for (const Script::Step& step : session.script.steps())
       session.watches.Invalidate(step.own.key);
   }
   if (session.script.answers().front().form != Answer::Form::kValues)
-    co_return co_await CountKeyByKey(session);
+    co_return co_await CountInParts(status.code() == proto::kCrossShard ? 1 : kKeysPerPart,
+                                    session);
   session.out.Array(session.script.steps().size());
   session.gets_left = session.script.steps().size();
   co_return Status();
@@ -148,8 +172,6 @@ Status Unwatch(Arguments /*arguments*/, Session& session, Writer& out) {
 
 Task Watch(Arguments arguments, Session& session) {
   Script& script = session.script;
-  if (session.stamps.size() + arguments.size() > proto::kMaxSteps)
-    co_return proto::TransactionTooLarge();
   for (const std::string_view name : arguments.subspan(1))
     script.Add(Op::kExists, name, proto::kDescribe);
   script.End(Answer());
@@ -160,11 +182,11 @@ Task Watch(Arguments arguments, Session& session) {
   for (const Script::Step& step : script.steps()) {
     const proto::Command command = step.command();
     if (session.stamps.contains(command.key)) continue;
-    session.watches.Guard(command.key);
+    if (!session.watches.Guard(command.key))
+      co_return Error(Code::kNoRoom, "too many keys are being watched; watch fewer at once");
     const Outcome& outcome = co_await session.Ask(command);
     if (!outcome.status.ok() && !outcome.status.IsNotFound()) co_return outcome.status;
     session.stamps.emplace(command.key, outcome.details.stamp);
-    session.stamps_bytes += kBytesPerStamp + command.key.size();
   }
   session.out.Ok();
   co_return Status();
@@ -174,7 +196,7 @@ Task Exec(Arguments /*arguments*/, Session& session) {
   if (!session.queue) co_return Refuse("EXEC without MULTI");
   const Queue queue = std::move(*session.queue);
   const auto stamps = std::move(session.stamps);
-  session.gathered_bytes = queue.bytes + session.stamps_bytes;
+  session.gathered_bytes = queue.bytes;
   // From here on the stamps alone guard the keys.
   const bool is_guard_broken = session.watches.is_guard_broken();
   session.EndTransaction();
@@ -190,6 +212,9 @@ Task Exec(Arguments /*arguments*/, Session& session) {
   script.End(Answer());
   const Settings former = session.settings;
   Status status = is_guard_broken ? Status(Code::kVersionMismatch) : PlanQueue(queue, session);
+  // CLIENT CACHING YES may have come within it.
+  if (std::exchange(session.opts_next, false))
+    session.has_opted |= session.settings.tracking == Settings::Tracking::kOptIn;
   if (status.ok()) {
     TrackReads(session);
     status = co_await RunScript(session, queue.entries.size());

@@ -25,30 +25,34 @@ class Watches {
   void Track(std::string_view stored_key);
   void NoteTtl(std::string_view stored_key, Duration ttl);
   void Invalidate(std::string_view stored_key);
-  void StopTracking();
-  // Invalidates the keys that would expire before the next call.
+  void StopTracking() {
+    if (has_tracked_) DropTracked();
+  }
+  // Invalidates the keys that would expire before the next call, and some others if memory is
+  // short.
   void Tick();
   bool has_pushes() const { return was_flushed_ || !invalid_.empty(); }
   void WritePushes(Writer& out);
 
   // For WATCH. This only adds to the stamps that EXEC compares: it also sees a key that has come
-  // and gone.
-  void Guard(std::string_view stored_key);
+  // and gone. False if there is no memory for it.
+  bool Guard(std::string_view stored_key);
   bool is_guard_broken() const { return is_guard_broken_; }
   void StopGuarding();
 
  private:
   struct Entry {
     std::string key;
-    ByteBudget::Share share;
-    bool is_tracked = false;
-    bool is_guarded = false;
+    ByteBudget::Share tracked;  // Each of these is set while it is watched for that purpose.
+    ByteBudget::Share guarded;
     ServerTime expiry = proto::kNever;
   };
   using Entries = std::unordered_map<uint64_t, Entry>;
 
   Entry* Add(std::string_view stored_key);
   void Untrack(Entries::iterator entry, bool tells_client);
+  void DropTracked();
+  void InvalidateSome(size_t count);
   void DropIfUnused(Entries::iterator entry);
   void SetExpiry(Entries::iterator entry, ServerTime expiry);
 
@@ -58,6 +62,7 @@ class Watches {
   std::set<std::pair<ServerTime, uint64_t>> expiries_;
   std::vector<uint64_t> guarded_;
   std::vector<std::string> invalid_;  // The client is still to be told of these.
+  bool has_tracked_ = false;
   bool was_flushed_ = false;
   bool is_guard_broken_ = false;
 };
