@@ -1,8 +1,8 @@
 add_library(leasekv_client STATIC
   cache/lease_keeper.cc cache/local_cache.cc cache/value_cache.cc cache/value_table.cc
   cluster/directory.cc cluster/fixed_list.cc
-  core/admin.cc core/attempts.cc core/connection.cc core/connector.cc core/context.cc core/core.cc
-  core/dialer.cc core/event_queue.cc core/key_order.cc
+  core/admin.cc core/atomic_batch.cc core/attempts.cc core/connection.cc core/connector.cc
+  core/context.cc core/core.cc core/dialer.cc core/event_queue.cc core/key_order.cc
   core/operations.cc core/peer.cc core/range_read.cc core/reader.cc core/routing.cc
   async_client.cc c_api.cc client.cc client_impl.cc event_thread.cc open.cc options.cc)
 add_library(leasekv::client ALIAS leasekv_client)

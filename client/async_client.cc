@@ -2,6 +2,7 @@
 
 #include "leasekv/async_client.h"
 
+#include "client/core/atomic_batch.h"
 #include "client/core/operations.h"
 #include "client/event_thread.h"
 #include "client/open.h"
@@ -331,6 +332,13 @@ Status AsyncClient::SetBatch(Pairs items, DoneForEach<Status> done, const WriteO
                                      [own, after](Job& job, const auto& views, auto* results) {
                                        return client::SetBatch(job, views, own, results);
                                      });
+}
+
+Status AsyncClient::WriteAtomically(std::span<const AtomicWrite> writes, Done done,
+                                    const CallOptions& options) {
+  const auto batch = std::make_shared<const client::AtomicBatch>(writes);
+  return impl_->Start(
+      options.timeout, [batch](Job& job) { return batch->Run(job); }, std::move(done));
 }
 
 Status AsyncClient::LongestPrefix(Keys keys, DoneWith<size_t> done, const PrefixOptions& options) {

@@ -38,6 +38,7 @@ namespace leasekv {
 namespace {
 
 static_assert(LEASEKV_UNSUPPORTED == static_cast<int>(Code::kUnsupported));
+static_assert(LEASEKV_ATOMIC_CHECK == static_cast<int>(AtomicWrite::Kind::kCheck));
 
 thread_local Status last_failure;
 thread_local std::string last_failure_text;
@@ -422,6 +423,26 @@ int leasekv_set_chain(leasekv_client* client, leasekv_bytes after, const leasekv
                       int32_t* codes) {
   return SetBatch(client, {keys, count}, {values, count}, ChainOptionsOf(write, after), codes,
                   after);
+}
+
+int leasekv_write_atomically(leasekv_client* client, const leasekv_atomic_write* writes,
+                             size_t count) {
+  return With(client, [&](Client& inner) {
+    if (writes == nullptr && count > 0) return NullArgument();
+    std::vector<AtomicWrite> all(count);
+    for (size_t i = 0; i < count; ++i) {
+      const leasekv_atomic_write& write = writes[i];
+      if (!IsGiven(write.key) || !IsGiven(write.value)) return NullArgument();
+      // An unknown kind stays unknown, and is refused as such.
+      all[i] = {.kind = static_cast<AtomicWrite::Kind>(std::min<uint32_t>(write.kind, UINT8_MAX)),
+                .key = View(write.key),
+                .value = View(write.value),
+                .ttl = Milliseconds(write.ttl_ms),
+                .flags = write.flags};
+      if (write.version != nullptr) all[i].version = *write.version;
+    }
+    return inner.WriteAtomically(all);
+  });
 }
 
 int leasekv_exists_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,

@@ -1,6 +1,7 @@
 // The blocking API.
 
 #include "client/client_impl.h"
+#include "client/core/atomic_batch.h"
 #include "client/open.h"
 
 namespace leasekv {
@@ -176,6 +177,11 @@ std::vector<Status> Client::SetBatch(std::span<const KeyValue> items, const Writ
   RunBatch(*impl_, options.timeout, items.size(), results,
            [&](Job& job) { return client::SetBatch(job, items, options, &results); });
   return results;
+}
+
+Status Client::WriteAtomically(std::span<const AtomicWrite> writes, const CallOptions& options) {
+  const client::AtomicBatch batch(writes);
+  return impl_->Run(options.timeout, [&](Job& job) { return batch.Run(job); });
 }
 
 Status Client::LongestPrefix(client::Keys keys, size_t* count, const PrefixOptions& options) {

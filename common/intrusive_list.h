@@ -42,6 +42,7 @@ class IntrusiveList {
 
   bool empty() const { return head_.next_ == &head_; }
   T* front() const { return ItemAt(head_.next_); }
+  T* back() const { return ItemAt(head_.previous_); }
   T* After(const ListNode& item) const { return ItemAt(item.next_); }
   T* Before(const ListNode& item) const { return ItemAt(item.previous_); }
 

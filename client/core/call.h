@@ -1,6 +1,8 @@
 #pragma once
 
+#include <list>
 #include <memory>
+#include <vector>
 
 #include "client/core/destination.h"
 #include "common/intrusive_list.h"
@@ -13,14 +15,19 @@ class Job;
 class Peer;
 struct Call;
 
-// A call's place in the KeyOrder.
+// A call's place in the KeyOrder, on one key.
 struct KeyTurn : ListNode {
-  KeyTurn(Call& its_call, IntrusiveList<KeyTurn>& its_queue, uint64_t its_serial)
-      : call(&its_call), queue(&its_queue), serial(its_serial) {}
+  void PassTo(Call& stand_in) {
+    call = &stand_in;
+    for (KeyTurn& other : others) other.call = call;
+  }
 
-  Call* call;
-  IntrusiveList<KeyTurn>* queue;
-  uint64_t serial;
+  Call* call = nullptr;
+  IntrusiveList<KeyTurn>* queue = nullptr;
+  uint64_t serial = 0;
+  // A transaction has further turns. They own their keys, since they may outlast its job.
+  std::list<KeyTurn> others;
+  std::string own_key;
 };
 
 // Where jobs share a core, a get first asks for a value that fits in one message.
@@ -77,7 +84,8 @@ struct Call : ListNode {
   bool MayHoldUpItsConnection() const {
     return value_size() + command.key.size() > proto::kMaxRequestBody / 2 ||
            command.modifiers->size_limit > proto::kMaxReplyBody ||
-           command.op == proto::Op::kGetAndTouch || command.Is(proto::kAdmin);
+           command.op == proto::Op::kGetAndTouch || command.op == proto::Op::kTransaction ||
+           command.Is(proto::kAdmin);
   }
   // In a batch, such a call may take one of the server's rails.
   bool IsWorthARail() const { return std::max(value_size(), result.room()) >= 256 * kKiB; }
@@ -88,7 +96,8 @@ struct Call : ListNode {
   std::string_view after;               // As in WriteOptions.
   proto::Details* details = nullptr;    // Needed if the command has kDescribe.
   const std::string* server = nullptr;  // Where it is to go, if not to its key's owner.
-  bool fails_fast = false;              // It does not wait for a server that cannot be reached.
+  const std::vector<std::string_view>* all_keys = nullptr;  // Of a transaction.
+  bool fails_fast = false;  // It does not wait for a server that cannot be reached.
   bool needs_registered_memory = false;
   bool is_probe = false;  // An exists that may be answered from the server's memory.
   Tried tried = Tried::kNothing;

@@ -170,8 +170,10 @@ void Connection::SendNextParts(const Call& call) {
       channel_.SendParts(BytesOf(proto::Request{.op = Op::kMore}), NextPart(call, upload_left_));
 }
 
-// Each pull takes a round trip, so it is not for small buffers.
+// Each pull takes a round trip, so it is not for small buffers. A server takes a transaction into
+// its heap, where its card cannot write.
 bool Connection::MayBePulled(const Call& call) const {
+  if (call.command.op == Op::kTransaction) return false;
   if (call.value_size() < call.value_parts.buffers().size() * kLeastPulledBytes) return false;
   for (size_t left = upload_left_; left > 0; left -= NextPart(call, left).size()) {
     if (!channel_.Expose(NextPart(call, left))) return false;

@@ -317,7 +317,7 @@ void Core::LeaveRemnant(Job& job) {
              .peer = call.peer,
              .turn = std::move(call.turn)});
     if (call.MayHoldUpItsConnection()) stand_in.command.modifiers = &kAnySize;
-    if (stand_in.turn) stand_in.turn->call = &stand_in;
+    if (stand_in.turn) stand_in.turn->PassTo(stand_in);
     call.peer->connection()->AwaitInstead(stand_in);
   }
   remnant.turn_ = std::move(job.turn_);

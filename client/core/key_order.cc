@@ -10,20 +10,46 @@ namespace {
 constexpr size_t kMaxPipelinedWrites = 96;
 constexpr size_t kMaxPipelinedBytes = 16 * kKiB;
 
-size_t HashOf(const Call& call) { return std::hash<std::string_view>()(call.command.key); }
+std::string_view KeyOf(const KeyTurn& turn) {
+  return turn.own_key.empty() ? turn.call->command.key : turn.own_key;
+}
+size_t HashOf(const KeyTurn& turn) { return std::hash<std::string_view>()(KeyOf(turn)); }
 bool IsUnderWay(const KeyTurn& turn) { return turn.call->peer != nullptr; }
 
 }  // namespace
 
+// A call joins all of its queues at once, so no two can wait for each other.
 void KeyOrder::Enter(Call& call) {
-  call.turn = std::make_unique<KeyTurn>(call, queues_[HashOf(call)], ++last_serial_);
-  call.turn->queue->PushBack(*call.turn);
+  ++last_serial_;
+  call.turn = std::make_unique<KeyTurn>();
+  Join(call, *call.turn);
+  if (call.all_keys == nullptr) return;
+  std::list<KeyTurn>& others = call.turn->others;
+  for (const std::string_view key : *call.all_keys) {
+    others.emplace_back().own_key = key;
+    if (!Join(call, others.back())) others.pop_back();
+  }
+}
+
+bool KeyOrder::Join(Call& call, KeyTurn& turn) {
+  turn.call = &call;
+  turn.serial = last_serial_;
+  turn.queue = &queues_[HashOf(turn)];
+  if (!turn.queue->empty() && turn.queue->back()->call == &call) return false;
+  turn.queue->PushBack(turn);
+  return true;
 }
 
 bool KeyOrder::MayGo(const Call& call) const {
-  const KeyTurn& own = *call.turn;
+  return IsDue(*call.turn) && std::ranges::all_of(call.turn->others, [this](const KeyTurn& turn) {
+           return IsDue(turn);
+         });
+}
+
+bool KeyOrder::IsDue(const KeyTurn& own) const {
+  const Call& call = *own.call;
   for (const Prefix& prefix : prefixes_) {
-    if (prefix.serial < own.serial && call.command.key.starts_with(prefix.text)) return false;
+    if (prefix.serial < own.serial && KeyOf(own).starts_with(prefix.text)) return false;
   }
   const KeyTurn* ahead = own.queue->Before(own);
   if (ahead == nullptr) return true;
@@ -41,13 +67,19 @@ bool KeyOrder::MayGo(const Call& call) const {
 void KeyOrder::OnUnderWay(const Call& call) { Wake(call.turn->queue->After(*call.turn)); }
 
 void KeyOrder::Leave(Call& call) {
-  IntrusiveList<KeyTurn>& queue = *call.turn->queue;
-  const KeyTurn* next = queue.After(*call.turn);
+  Leave(*call.turn);
+  for (KeyTurn& other : call.turn->others) Leave(other);
   call.turn.reset();
+}
+
+void KeyOrder::Leave(KeyTurn& turn) {
+  IntrusiveList<KeyTurn>& queue = *turn.queue;
+  const KeyTurn* next = queue.After(turn);
+  turn.Unlink();
   while (next != nullptr && IsUnderWay(*next) && next->call->command.writes())
     next = queue.After(*next);
   Wake(next);
-  if (queue.empty()) queues_.erase(HashOf(call));
+  if (queue.empty()) queues_.erase(HashOf(turn));
 }
 
 void KeyOrder::Wake(const KeyTurn* turn) {
@@ -63,7 +95,7 @@ bool KeyOrder::HasCallsBefore(const Job& job) const {
   const auto own = std::ranges::find(prefixes_, &job, &Prefix::job);
   return own != prefixes_.end() && std::ranges::any_of(queues_, [&](const auto& entry) {
            const KeyTurn& first = *entry.second.front();
-           return first.serial < own->serial && first.call->command.key.starts_with(own->text);
+           return first.serial < own->serial && KeyOf(first).starts_with(own->text);
          });
 }
 

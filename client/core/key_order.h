@@ -9,6 +9,7 @@ namespace leasekv::client {
 
 // Keeps a core's calls on each key in the order in which they entered. Reads may be under way
 // together. So may small writes to a single server, which keeps their order on their connection.
+// A transaction is a write of each of its keys.
 class KeyOrder {
  public:
   // A call that may now be able to go is added to `ready`.
@@ -36,6 +37,9 @@ class KeyOrder {
   bool MayPipeline(const Call& call) const {
     return has_one_server_ && call.command.writes() && !call.MayHoldUpItsConnection();
   }
+  bool Join(Call& call, KeyTurn& turn);  // False if the call is in that queue already.
+  bool IsDue(const KeyTurn& own) const;
+  void Leave(KeyTurn& turn);
   void Wake(const KeyTurn* turn);
 
   const bool has_one_server_;

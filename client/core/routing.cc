@@ -21,6 +21,24 @@ bool UsesKeys(const Call& call) {
   return call.command.Is(proto::kOnKey) || call.command.op == proto::Op::kFlush;
 }
 
+// A server of a fixed list cannot tell which keys are its own, so only the client can check this.
+Status CheckKeysAreTogether(const std::vector<std::string_view>& keys,
+                            const cluster::ShardMap& map) {
+  const auto home_of = [&](std::string_view key) -> size_t {
+    return map.is_fixed_list ? map.places[map.PlaceOf(key)].owner : map.PlaceOf(key);
+  };
+  const size_t home = home_of(keys.front());
+  const auto apart =
+      std::ranges::find_if(keys, [&](std::string_view key) { return home_of(key) != home; });
+  if (apart == keys.end()) return {};
+  return Error(Code::kInvalidArgument, "the keys ", Quote(keys.front()), " and ", Quote(*apart),
+               map.is_fixed_list
+                   ? " are on different servers of the list, so they cannot change atomically; "
+                     "use one server, or a cluster and one {tag} in all of the keys"
+                   : " are in different shards, so they cannot change atomically; give all of the "
+                     "keys one {tag}");
+}
+
 Status UnknownOutcome(const Call& call, const Status& why) {
   if (call.command.op == proto::Op::kBackup) {
     return Error(Code::kUnknownOutcome,
@@ -146,6 +164,10 @@ void Core::Dispatch(Call& call) {
     return opening_->running() ? Retry(call, opening_->failure())
                                : OnFailure(call, opening_->failure());
   if (op == Call::kConnect && call.server == nullptr) return Complete(call, {});
+  if (call.all_keys != nullptr && !has_one_server_) {
+    if (Status apart = CheckKeysAreTogether(*call.all_keys, *map()); !apart.ok())
+      return Complete(call, std::move(apart));
+  }
   if (must_join_list_ && UsesKeys(call)) return AwaitList(call);
 
   if (mode_ == Mode::kEvents && call.command.modifiers == &proto::kNoModifiers &&

@@ -5,8 +5,8 @@ find_path(DLPACK_INCLUDE_DIR dlpack/dlpack.h REQUIRED)
 # The whole package is put together in build/python, which PYTHONPATH may name.
 set(package ${PROJECT_BINARY_DIR}/python/leasekv)
 Python3_add_library(leasekv_python MODULE WITH_SOABI
-  arguments.cc batch.cc call_queue.cc dlpack_tensor.cc host_buffer.cc module.cc page_access.cc
-  shared_client.cc)
+  arguments.cc atomic_write.cc batch.cc call_queue.cc dlpack_tensor.cc host_buffer.cc module.cc
+  page_access.cc shared_client.cc)
 set_target_properties(leasekv_python PROPERTIES
   OUTPUT_NAME _core LIBRARY_OUTPUT_DIRECTORY ${package} CXX_VISIBILITY_PRESET hidden)
 target_include_directories(leasekv_python SYSTEM PRIVATE ${DLPACK_INCLUDE_DIR})

@@ -2,6 +2,7 @@
 
 #include <pybind11/stl.h>
 
+#include "client/python/atomic_write.h"
 #include "client/python/batch.h"
 #include "client/python/call_queue.h"
 
@@ -271,6 +272,7 @@ void AddCalls(Methods& all) {
   all.Add("exists_many", OnKeys<Op::kExists, AsBool>, "keys"_a);
   all.Add("delete_many", OnKeys<Op::kDelete, AsBool>, "keys"_a);
   all.AddBatchWrite("set_many", PutMany<With::kValue>);
+  all.Add("write_atomically", WriteAtomically, "writes"_a);
   all.Add("longest_prefix", LongestPrefix, "keys"_a, py::kw_only(), "lease_for"_a = 0.0);
   all.Add("get_into", GetInto, "key"_a, "buffers"_a);
   all.Add("get_many_into", GetManyInto, "items"_a);
@@ -321,6 +323,7 @@ PYBIND11_MODULE(_core, module) {
   py::class_<ProcessCache, std::shared_ptr<ProcessCache>>(module, "LocalCache")
       .def(py::init<size_t>(), "size"_a = LocalCacheOptions().bytes);
   py::class_<client::Load, LoadPtr>(module, "_Load").def(py::init(&NewLoad));
+  DefineAtomicWrite(module);
   Methods all{{module, "Client"}, {module, "_CallQueue"}};
   AddCalls(all);
   all.blocking

@@ -223,6 +223,7 @@ Result<Progress> Transaction::Wait() {
 Result<Progress> Transaction::Conclude(Run& run) {
   LEASEKV_RETURN_IF_ERROR(run.failure);
   Outcome& outcome = execution_.outcome;
+  if (!execution_.command().returns_value()) run.reply.clear();
   if (const uint64_t limit = execution_.command().modifiers->size_limit;
       limit != 0 && run.reply.size() > limit) {
     outcome.details.value_size = run.reply.size();

@@ -73,6 +73,9 @@ class AsyncClient {
   Status ExistsBatch(Keys keys, DoneForEach<Status> done, const CallOptions& options = {});
   Status DeleteBatch(Keys keys, DoneForEach<Status> done, const CallOptions& options = {});
   Status SetBatch(Pairs items, DoneForEach<Status> done, const WriteOptions& options = {});
+  // It copies the keys and values before it returns, and counts as a write of each key.
+  Status WriteAtomically(std::span<const AtomicWrite> writes, Done done,
+                         const CallOptions& options = {});
   Status LongestPrefix(Keys keys, DoneWith<size_t> done, const PrefixOptions& options = {});
 
   // The buffer may be used by calls that follow at once. `done` reports a failure to pin it, in

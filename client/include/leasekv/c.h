@@ -132,6 +132,27 @@ int leasekv_set_chain(leasekv_client* client, leasekv_bytes after, const leasekv
                       const leasekv_bytes* values, size_t count, const leasekv_write* write,
                       int32_t* codes);
 
+/* The kinds of a leasekv_atomic_write. */
+enum {
+  LEASEKV_ATOMIC_SET = 0,
+  LEASEKV_ATOMIC_ADD = 1,
+  LEASEKV_ATOMIC_DELETE = 2,
+  LEASEKV_ATOMIC_CHECK = 3
+};
+
+typedef struct leasekv_atomic_write {
+  leasekv_bytes key;
+  leasekv_bytes value;
+  const uint64_t* version; /* Unless it is null, the key must have this one. */
+  uint64_t ttl_ms;
+  uint32_t flags;
+  uint32_t kind;
+} leasekv_atomic_write;
+
+/* Makes all of the writes or none, so it has one result. */
+int leasekv_write_atomically(leasekv_client* client, const leasekv_atomic_write* writes,
+                             size_t count);
+
 int leasekv_exists_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,
                          int32_t* codes);
 int leasekv_delete_batch(leasekv_client* client, const leasekv_bytes* keys, size_t count,

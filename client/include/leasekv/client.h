@@ -5,6 +5,7 @@
 #include <functional>
 #include <map>
 #include <memory>
+#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
@@ -29,6 +30,24 @@ struct GetResult {
 struct KeyValue {
   std::string_view key;
   std::string_view value;
+};
+
+// One part of Client::WriteAtomically.
+struct AtomicWrite {
+  enum class Kind : uint8_t {
+    kSet,
+    kAdd,     // The key must be absent.
+    kDelete,  // The key need not be present, unless there is a version.
+    kCheck,   // The key must be present, and is left as it is.
+  };
+
+  Kind kind = Kind::kSet;
+  std::string_view key;
+  std::string_view value;
+  std::optional<uint64_t> version;  // If set, the key must have it. Not for an add.
+  // These two are as in WriteOptions. Like the value, they are only for a set or an add.
+  std::chrono::nanoseconds ttl{0};
+  uint32_t flags = 0;
 };
 
 struct KeyBuffer {
@@ -153,6 +172,14 @@ class Client {
   std::vector<Status> SetBatch(std::span<const KeyValue> items, const WriteOptions& options = {});
   std::vector<Status> DeleteBatch(std::span<const std::string_view> keys,
                                   const CallOptions& options = {});
+
+  // Makes all of the writes or none, and no reader sees a part of them. Each sees those before it.
+  // The first condition that fails is the result: kAlreadyExists, kVersionMismatch or kNotFound.
+  // Every failure but kUnknownOutcome has changed nothing.
+  //
+  // The keys must be on one server, and in a cluster share a {tag}; else it is kInvalidArgument.
+  // It is kNoRoom past 65,535 writes, 64 MiB, or a tenth of a cache's memory.
+  Status WriteAtomically(std::span<const AtomicWrite> writes, const CallOptions& options = {});
 
   // How many keys at the front of the list are present. It moves no large value, and on
   // shm and rdma it asks the server only for a lease, or about keys that may be on its disk.

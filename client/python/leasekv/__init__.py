@@ -5,11 +5,11 @@
         client.get("greeting")
 """
 
-from ._core import Client, LocalCache, Record, __version__
+from ._core import AtomicWrite, Client, LocalCache, Record, __version__
 from .aio import AsyncClient
 from .errors import (DeadlineExceeded, Error, InvalidArgument, NoRoom, NotLeased, PermissionDenied,
                      ProtocolError, StorageError, Unavailable, UnknownOutcome, Unsupported)
 
-__all__ = ["AsyncClient", "Client", "DeadlineExceeded", "Error", "InvalidArgument", "LocalCache",
-           "NoRoom", "NotLeased", "PermissionDenied", "ProtocolError", "Record", "StorageError",
-           "Unavailable", "UnknownOutcome", "Unsupported", "__version__"]
+__all__ = ["AsyncClient", "AtomicWrite", "Client", "DeadlineExceeded", "Error", "InvalidArgument",
+           "LocalCache", "NoRoom", "NotLeased", "PermissionDenied", "ProtocolError", "Record",
+           "StorageError", "Unavailable", "UnknownOutcome", "Unsupported", "__version__"]

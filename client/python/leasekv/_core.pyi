@@ -27,6 +27,26 @@ class Record:
     def flags(self) -> int: ...
 
 
+class AtomicWrite:
+    """One part of Client.write_atomically. With a `version`, the key must have that one."""
+
+    @staticmethod
+    def set(key: _Key, value: _Value, *,
+            ttl: _Ttl = ..., flags: int = ..., version: int | None = ...) -> "AtomicWrite": ...
+
+    @staticmethod
+    def add(key: _Key, value: _Value, *, ttl: _Ttl = ..., flags: int = ...) -> "AtomicWrite":
+        """The key must be absent."""
+
+    @staticmethod
+    def delete(key: _Key, *, version: int | None = ...) -> "AtomicWrite":
+        """The key need not be present, unless there is a version."""
+
+    @staticmethod
+    def check(key: _Key, *, version: int | None = ...) -> "AtomicWrite":
+        """The key must be present, and is left as it is."""
+
+
 class LocalCache:
     """Keeps hot values in this process, and is never stale. Clients of one server may share it."""
 
@@ -105,6 +125,12 @@ class Client:
     def set_many(self, items: Mapping[_K, _Value] | Iterable[tuple[_Key, _Value]], *,
                  ttl: _Ttl = ..., flags: int = ..., lease_for: float = ...,
                  after: _Key | None = ..., chain: bool = ...) -> None: ...
+
+    def write_atomically(self, writes: Iterable[AtomicWrite]) -> bool:
+        """Makes all of the writes, or none if a condition fails. No reader sees a part of them.
+
+        The keys must be on one server, and in a cluster share a {tag}.
+        """
 
     def longest_prefix(self, keys: Iterable[_Key], *, lease_for: float = ...) -> int:
         """How many keys at the front are present, and could be promised for `lease_for`."""

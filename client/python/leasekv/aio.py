@@ -151,6 +151,7 @@ class AsyncClient:
     exists_many = _awaited(Client.exists_many)
     set_many = _awaited(Client.set_many)
     delete_many = _awaited(Client.delete_many)
+    write_atomically = _awaited(Client.write_atomically)
     delete_prefix = _awaited(Client.delete_prefix)
     keys = _awaited(Client.keys)
     longest_prefix = _awaited(Client.longest_prefix)
