@@ -13,52 +13,36 @@ uint32_t GranulesOf(const Edit& edit) {
   return GranulesFor(Attributes::Of(header).ShapeFor(header.key_size, header.value_size()));
 }
 
+// A record that has expired already could be removed while it is unsealed, so it is never stored.
+bool LeavesRecord(const Edit& edit) {
+  return edit.image && edit.image->header().expiry() > edit.partition->now;
+}
+
 // An edit's new record, in a pinned block.
 struct Copy {
   Store& store() const { return edit->partition->store; }
-  Room Link() const {
-    return store().Link(block, edit->key, Attributes::Of(edit->image->header()),
-                        edit->partition->now);
-  }
 
   const Edit* edit;
   Block block = kNoBlock;
-  bool is_new_key = false;
 };
 
-// This is the only step that evicts or moves records.
+// This is the only step that evicts or moves records, and the only one that can fail. Pinned blocks
+// could leave no gap for a larger one, so the index grows first, and the largest record is next.
 Room MakeRoom(std::span<Copy> copies) {
-  // The pinned blocks could leave no gap for a larger one.
+  std::map<Partition*, std::vector<Key>> keys;
+  for (const Copy& copy : copies) keys[copy.edit->partition].push_back(copy.edit->key);
+  for (const auto& [partition, its_keys] : keys) {
+    const Room room = partition->store.HoldSlotsFor(its_keys, partition->now);
+    if (room != Room::kFound) return room;
+  }
   std::ranges::stable_sort(copies, std::greater(),
                            [](const Copy& copy) { return GranulesOf(*copy.edit); });
-  std::map<Partition*, std::vector<Key>> keys;
   for (Copy& copy : copies) {
     const Edit& edit = *copy.edit;
     const auto [room, block] =
         copy.store().ReserveCopy(edit.key, edit.image->header(), edit.partition->now);
     if (room != Room::kFound) return room;
     copy.block = block;
-    keys[edit.partition].push_back(edit.key);
-  }
-  for (const auto& [partition, its_keys] : keys) {
-    const Room room = partition->store.MakeSlotsFor(its_keys, partition->now);
-    if (room != Room::kFound) return room;
-  }
-  return Room::kFound;
-}
-
-// Only this can fail, so it comes first. No reader has seen what it takes back.
-Room LinkNewKeys(std::span<Copy> copies) {
-  for (Copy& copy : copies) {
-    if (copy.store().Find(copy.edit->key) != kNoBlock) continue;
-    if (!copy.store().GrowIndexFor(copy.edit->key.hash)) {
-      for (const Copy& linked : copies) {
-        if (linked.is_new_key) linked.store().Remove(linked.block);
-      }
-      return Room::kNever;
-    }
-    copy.Link();
-    copy.is_new_key = true;
   }
   return Room::kFound;
 }
@@ -66,12 +50,15 @@ Room LinkNewKeys(std::span<Copy> copies) {
 // A reader that meets an unsealed record asks the server, and so waits for the locks.
 void Switch(std::span<const Edit> edits, std::span<const Copy> copies) {
   for (const Copy& copy : copies) {
-    if (!copy.is_new_key) copy.Link();
+    const Edit& edit = *copy.edit;
+    copy.store().Link(copy.block, edit.key, Attributes::Of(edit.image->header()),
+                      edit.partition->now);
   }
   std::vector<std::pair<Store*, Block>> deleted;
   for (const Edit& edit : edits) {
     Store& store = edit.partition->store;
-    if (const Block record = edit.image ? kNoBlock : store.Find(edit.key); record != kNoBlock) {
+    if (const Block record = LeavesRecord(edit) ? kNoBlock : store.Find(edit.key);
+        record != kNoBlock) {
       store.Unseal(record);
       deleted.emplace_back(&store, record);
     }
@@ -89,7 +76,14 @@ PartitionLocks::PartitionLocks(std::vector<Partition*> partitions)
     : partitions_(std::move(partitions)) {
   std::ranges::sort(partitions_);
   partitions_.erase(std::unique(partitions_.begin(), partitions_.end()), partitions_.end());
-  for (Partition* partition : partitions_) locks_.emplace_back(partition->mutex);
+  for (Partition* partition : partitions_) {
+    locks_.emplace_back(partition->mutex);
+    partition->locked_with_others_by = std::this_thread::get_id();
+  }
+}
+
+PartitionLocks::~PartitionLocks() {
+  for (Partition* partition : partitions_) partition->locked_with_others_by = std::thread::id();
 }
 
 ServerTime PartitionLocks::AdvanceTo(ServerTime reading) const {
@@ -107,16 +101,16 @@ uint64_t BytesOfRecords(std::span<const Edit> edits) {
 Room PublishTogether(std::span<const Edit> edits) {
   std::vector<Copy> copies;
   for (const Edit& edit : edits) {
-    if (edit.image) copies.push_back({&edit});
+    if (LeavesRecord(edit)) copies.push_back({&edit});
   }
   const auto has_lost_its_record = [](const Edit& edit) {
     return edit.needs_resident && edit.partition->store.Find(edit.key) == kNoBlock;
   };
   Room room = MakeRoom(copies);
   if (room == Room::kFound && std::ranges::any_of(edits, has_lost_its_record)) room = Room::kSoon;
-  if (room == Room::kFound) room = LinkNewKeys(copies);
   if (room == Room::kFound) Switch(edits, copies);
   for (const Copy& copy : copies) {
+    copy.store().ReleaseSlots();
     if (copy.block != kNoBlock) copy.store().Unpin(copy.block);
   }
   return room;

@@ -47,6 +47,12 @@ bool Index::HasFreeSlot(uint64_t hash) const {
   return FreeSlotIn(bucket.entries) != nullptr || FreeSlotIn(OverflowSlotsOf(bucket)) != nullptr;
 }
 
+size_t Index::FreeSlots(uint64_t hash) const {
+  const Bucket& bucket = buckets_[geometry_.HomeBucket(hash)];
+  return std::ranges::count_if(bucket.entries, &Entry::empty) +
+         std::ranges::count_if(OverflowSlotsOf(bucket), &Entry::empty);
+}
+
 uint32_t Index::GranulesToGrow(uint64_t hash) const {
   const Bucket& bucket = buckets_[geometry_.HomeBucket(hash)];
   if (OverflowSlotsOf(bucket).size() == OverflowBlock::kMaxSlots) return 0;
@@ -86,11 +92,13 @@ void Index::Erase(uint64_t hash, Entry* slot) {
   Bucket& bucket = buckets_[geometry_.HomeBucket(hash)];
   const std::span<Entry> slots = OverflowSlotsOf(bucket);
   const uint32_t granules = OverflowGranulesOf(bucket);
+  const bool may_shrink =
+      held_buckets_.empty() || !held_buckets_.contains(geometry_.HomeBucket(hash));
   if (Holds(bucket, slot)) {
     PublishWord(*slot, Entry());
   } else {
     const auto used = std::ranges::count_if(slots, std::not_fn(&Entry::empty));
-    const uint32_t spare = slots.size() - used > kStepSlots ? kStepGranules : 0;
+    const uint32_t spare = may_shrink && slots.size() - used > kStepSlots ? kStepGranules : 0;
     Unseal(bucket);
     *slot = slots[used - 1];
     slots[used - 1] = Entry();
@@ -98,7 +106,7 @@ void Index::Erase(uint64_t hash, Entry* slot) {
     if (spare != 0) Free(OverflowOf(bucket) + granules - spare, spare);
   }
   const bool is_unused = granules != 0 && (bucket.marks() & ~Bucket::kAskServer) == 0;
-  if (!is_unused || FreeSlotIn(bucket.entries) == nullptr) return;
+  if (!may_shrink || !is_unused || FreeSlotIn(bucket.entries) == nullptr) return;
   Unseal(bucket);
   Free(OverflowOf(bucket), OverflowGranulesOf(bucket));
   PublishWord(bucket.overflow, Entry(bucket.marks(), 0, 0));

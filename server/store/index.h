@@ -3,6 +3,7 @@
 #include <atomic>
 #include <cstdint>
 #include <span>
+#include <unordered_set>
 
 #include "common/bytes.h"
 #include "common/prefetch.h"
@@ -74,15 +75,20 @@ class Index {
 
   // Insert requires this. Once it holds, only an Insert ends it.
   bool HasFreeSlot(uint64_t hash) const;
+  size_t FreeSlots(uint64_t hash) const;
   // The size of the hash's next overflow block, or zero if it has the largest.
   uint32_t GranulesToGrow(uint64_t hash) const;
-  // Takes over a block of that size. Requires that there is no free slot.
+  // Takes over a block of that size.
   void Grow(uint64_t hash, Block block);
 
   void Insert(uint64_t hash, proto::Entry entry);
   // These take a slot from Find.
   void Replace(uint64_t hash, proto::Entry* slot, proto::Entry entry);
   void Erase(uint64_t hash, proto::Entry* slot);
+
+  // Until ReleaseSlots, Erase takes no slot away from the hash's bucket.
+  void HoldSlots(uint64_t hash) { held_buckets_.insert(geometry_.HomeBucket(hash)); }
+  void ReleaseSlots() { held_buckets_ = decltype(held_buckets_)(); }
 
   void MarkIncomplete(uint64_t bucket);
 
@@ -123,6 +129,7 @@ class Index {
   Arena& arena_;
   StoreObserver* const observer_;
   uint64_t overflow_granules_ = 0;
+  std::unordered_set<uint64_t> held_buckets_;
 };
 
 }  // namespace leasekv::server

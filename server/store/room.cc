@@ -1,6 +1,6 @@
 // How a Store finds memory: how much it evicts, compaction, and the pins that stand in their way.
 
-#include <unordered_set>
+#include <map>
 
 #include "server/store/store.h"
 
@@ -221,21 +221,26 @@ void Store::DropPreparation() {
 
 // Makes room in the index for a new key with this hash.
 Store::Room Store::MakeSlotFor(uint64_t hash, ServerTime now) {
-  const uint64_t bucket = geometry_.HomeBucket(hash);
   // Expired entries go first, or they could push the key into the overflow block.
-  if (expiries_.HasDue(now)) ExpireIn(bucket, now);
-  if (index_.HasFreeSlot(hash)) return Room::kFound;
+  if (expiries_.HasDue(now)) ExpireIn(geometry_.HomeBucket(hash), now);
+  return index_.HasFreeSlot(hash) ? Room::kFound : AddSlotFor(hash, now);
+}
+
+// Gives the hash's bucket more free slots than it has.
+Store::Room Store::AddSlotFor(uint64_t hash, ServerTime now) {
+  const auto has_more = [&, before = index_.FreeSlots(hash)] {
+    return index_.FreeSlots(hash) > before;
+  };
   Allocation larger{Room::kNever};
   if (const uint32_t granules = index_.GranulesToGrow(hash); granules != 0) {
     larger = Allocate(granules, kNoBlock, now);
     // That may have evicted a record of this very bucket.
     if (larger.room == Room::kFound)
-      index_.HasFreeSlot(hash) ? arena_.Free(larger.block, granules)
-                               : index_.Grow(hash, larger.block);
+      has_more() ? arena_.Free(larger.block, granules) : index_.Grow(hash, larger.block);
   }
-  if (index_.HasFreeSlot(hash)) return Room::kFound;
+  if (has_more()) return Room::kFound;
   // The bucket cannot grow, so evict any of its records whose promise has run out.
-  for (const proto::Entry entry : index_.EntriesOf(bucket)) {
+  for (const proto::Entry entry : index_.EntriesOf(geometry_.HomeBucket(hash))) {
     const Block record = records_.BlockAt(entry.offset());
     if (records_.header(record).lease.expires() > now || IsHead(record)) continue;
     CountEviction(record);
@@ -245,22 +250,19 @@ Store::Room Store::MakeSlotFor(uint64_t hash, ServerTime now) {
   return larger.room;
 }
 
-// Keys that share a bucket need more slots than MakeSlotFor gives, so memory is freed for those.
-Store::Room Store::MakeSlotsFor(std::span<const Key> keys, ServerTime now) {
-  constexpr uint32_t kGranulesPerKey = 4;
-  std::unordered_set<uint64_t> buckets;
-  uint32_t crowded = 0;
-  for (const Key& key : keys) {
-    crowded += buckets.insert(geometry_.HomeBucket(key.hash)).second ? 0 : 1;
-    if (Find(key) != kNoBlock) continue;
-    if (const Room room = MakeSlotFor(key.hash, now); room != Room::kFound) return room;
+// A key that is evicted meanwhile leaves its own slot free, since its bucket is held.
+Store::Room Store::HoldSlotsFor(std::span<const Key> keys, ServerTime now) {
+  std::map<uint64_t, std::vector<Key>> by_bucket;
+  for (const Key& key : keys) by_bucket[geometry_.HomeBucket(key.hash)].push_back(key);
+  const auto is_absent = [this](const Key& key) { return Find(key) == kNoBlock; };
+  for (const auto& [bucket, its_keys] : by_bucket) {
+    const uint64_t hash = its_keys.front().hash;
+    if (expiries_.HasDue(now)) ExpireIn(bucket, now);
+    index_.HoldSlots(hash);
+    while (std::cmp_less(index_.FreeSlots(hash), std::ranges::count_if(its_keys, is_absent))) {
+      if (const Room room = AddSlotFor(hash, now); room != Room::kFound) return room;
+    }
   }
-  if (crowded == 0) return Room::kFound;
-  const uint32_t granules =
-      crowded * kGranulesPerKey + sizeof(proto::OverflowBlock) / kGranuleBytes;
-  // It is only a help: GrowIndexFor may well find its memory elsewhere.
-  if (const auto [room, block] = Allocate(granules, kNoBlock, now); room == Room::kFound)
-    arena_.Free(block, granules);
   return Room::kFound;
 }
 

@@ -129,9 +129,10 @@ class Store {
 
   // The steps of a change to several keys at once. The first two evict and move records, and so
   // must not be called while one is unsealed.
+  // Each of the keys has a slot in the index from then on, until ReleaseSlots.
+  Room HoldSlotsFor(std::span<const Key> keys, ServerTime now);
   Allocation ReserveCopy(const Key& key, const proto::RecordHeader& record, ServerTime now);
-  Room MakeSlotsFor(std::span<const Key> keys, ServerTime now);
-  bool GrowIndexFor(uint64_t hash);  // From free memory, unless it has a slot for a new key.
+  void ReleaseSlots() { index_.ReleaseSlots(); }
   // Publish, except that it leaves the record unsealed.
   Room Link(Block reserved, const Key& key, const Attributes& attributes, ServerTime now);
   void Unseal(Block record);
@@ -231,6 +232,7 @@ class Store {
   bool IsPinned(Block block) const { return !pins_.empty() && pins_.contains(block); }
 
   // store.cc: changes that readers see.
+  bool GrowIndexFor(uint64_t hash);  // From free memory, unless it has a slot for a new key.
   void WriteHead(Block block, const Key& key, const proto::RecordShape& shape);
   void WipePadding(Block block);
   void Move(Block from, Block to, ServerTime now);
@@ -258,6 +260,7 @@ class Store {
   void EndSomeLeasesFor(uint32_t granules, ServerTime now);
   void DropPreparation();
   Room MakeSlotFor(uint64_t hash, ServerTime now);
+  Room AddSlotFor(uint64_t hash, ServerTime now);
   bool MayGoOutOfTurn(Block record) const;
   void EvictAhead(uint32_t granules, Block keep, ServerTime now);
   Room WaitForPins() const { return awaited_granules_ > 0 ? Room::kSoon : Room::kWait; }
