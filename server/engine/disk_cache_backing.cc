@@ -100,7 +100,7 @@ Status DiskCacheBacking::Await(LockedKey& locked) {
   if (!entry->load) {
     const auto [room, block] = ReserveForLoad(locked, entry->header.value_size());
     // An upload that waited for room might be waiting for its own pin.
-    if (room == Room::kWait && locked.execution.upload() != nullptr) return NoRoom(locked);
+    if (room == Room::kWait && locked.reserved_upload() != nullptr) return NoRoom(locked);
     if (room == Room::kNever) partition.evicted.Erase(locked.key.hash);
     if (room != Room::kFound) return {};
     entry = Find(partition, locked.key);
@@ -121,7 +121,7 @@ Status DiskCacheBacking::Await(LockedKey& locked) {
 
 Store::Allocation DiskCacheBacking::ReserveForLoad(LockedKey& locked, size_t value_size) const {
   // A long append has had its turn, and its own pin may have used up the budget.
-  if (locked.execution.upload() != nullptr)
+  if (locked.reserved_upload() != nullptr)
     return locked.store.ReserveOutOfTurn(locked.key, value_size, /*keep_old=*/false, locked.now);
   constexpr int kStepsPerTry = 16;  // A try comes only once a millisecond.
   Store::Allocation allocation{Room::kWait};

@@ -21,6 +21,7 @@ struct Edit {
 class PartitionLocks {
  public:
   explicit PartitionLocks(std::vector<Partition*> partitions);
+  ~PartitionLocks();
 
   // Brings all their clocks to one time, which is not before `reading`.
   ServerTime AdvanceTo(ServerTime reading) const;

@@ -68,9 +68,12 @@ Partition& Engine::PartitionOf(uint64_t hash) const {
   return *partitions_[Spread(hash, partitions_.size())];
 }
 
-// The caller has another partition's lock, so it must not wait for this one.
+// The caller has another partition's lock, so it must not wait for this one. A transaction may have
+// this one too, and then its time stands still.
 Chains::Evicted Engine::EvictTail(uint64_t hash, bool even_if_leased) {
   Partition& partition = PartitionOf(hash);
+  if (partition.locked_with_others_by == std::this_thread::get_id())
+    return partition.store.EvictTail(hash, even_if_leased, partition.now);
   const std::unique_lock lock(partition.mutex, std::try_to_lock);
   if (!lock.owns_lock()) return Chains::Evicted::kTryAgain;
   return partition.store.EvictTail(hash, even_if_leased, partition.AdvanceTo(Now()));

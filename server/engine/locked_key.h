@@ -27,6 +27,11 @@ struct LockedKey {
   Record resident() const { return block == kNoBlock ? nullptr : &store.records().header(block); }
   Moment moment() const { return {now, partition.unix_offset}; }
   const std::shared_ptr<Mailbox>& waiter() const { return execution.origin().mailbox; }
+  // The command's upload, if it has a block in the store.
+  const Upload* reserved_upload() const {
+    const Upload* upload = execution.upload();
+    return upload != nullptr && !upload->image() ? upload : nullptr;
+  }
 
   // Returns whether none is left. Eviction and expiry need no recall, since a read lease ends
   // before the residency lease and the TTL do.

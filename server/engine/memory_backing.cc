@@ -11,12 +11,6 @@ constexpr uint64_t kBucketsPerPage = 256;  // Under a millisecond of work.
 // Only a plain set may make its room by evicting the record that it replaces.
 bool KeepsOld(const LockedKey& locked) { return !locked.command.is_plain_set(); }
 
-// The command's upload, if it has a block in the store.
-const Upload* ReservedUpload(const LockedKey& locked) {
-  const Upload* upload = locked.execution.upload();
-  return upload != nullptr && !upload->image() ? upload : nullptr;
-}
-
 // Leaves the key's record in `locked.block`.
 Room Write(LockedKey& locked, const Change& change) {
   Store& store = locked.store;
@@ -29,7 +23,7 @@ Room Write(LockedKey& locked, const Change& change) {
     room = store.Extend(locked.key, {}, value, attributes, locked.now);
   } else if (change.kind == Kind::kPrepend) {
     room = store.Extend(locked.key, value, {}, attributes, locked.now);
-  } else if (const Upload* upload = ReservedUpload(locked)) {
+  } else if (const Upload* upload = locked.reserved_upload()) {
     room = store.Publish(upload->block(), locked.key, upload->WriteChecksums(), attributes,
                          locked.now);
   } else if (store.CanOverwrite(locked.block, value.size(), attributes)) {
@@ -51,7 +45,7 @@ Result<Backing::Committed> MemoryBacking::Commit(LockedKey& locked, const Change
   } else {
     const Room room = Write(locked, change);
     // An upload that waited for room might be waiting for its own pin.
-    if (room == Room::kSoon || (room == Room::kWait && ReservedUpload(locked) == nullptr))
+    if (room == Room::kSoon || (room == Room::kWait && locked.reserved_upload() == nullptr))
       return Committed{Committed::State::kNotYet};
     if (room != Room::kFound) return NoRoom(locked);
     locked.is_just_stored = change.stores();

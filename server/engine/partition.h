@@ -2,6 +2,7 @@
 
 #include <memory>
 #include <mutex>
+#include <thread>
 #include <unordered_set>
 
 #include "server/engine/disk_table.h"
@@ -45,6 +46,7 @@ struct alignas(64) Partition {
   }
 
   std::mutex mutex;
+  std::atomic<std::thread::id> locked_with_others_by;  // See PartitionLocks. It needs no lock.
   const Records records;
   const std::unique_ptr<ResidencyPolicy> policy;
   Store store;

@@ -80,6 +80,7 @@ LockedKey Transaction::Lock(Slot& slot, const proto::Command& command) const {
 Result<Progress> Transaction::Pass() {
   LEASEKV_RETURN_IF_ERROR(CheckOwnership());
   LEASEKV_RETURN_IF_ERROR(context_.list.Admit(execution_.origin().list_id, /*writes=*/false));
+  if (AwaitsRecall()) return Progress::kWaiting;
   Run run = RunSteps(Basis::kVisible);
   const bool only_reads = run.unknown_keys == 0 && run.edits.empty();
   if (only_reads || !run.meets_pending) return run.unknown_keys == 0 ? Conclude(run) : Await(run);
@@ -100,7 +101,8 @@ Transaction::Run Transaction::RunSteps(Basis basis) {
     }
     Status status = RunStep(command, run);
     if (command.Has(status.ok() ? proto::kSkipIfOk : proto::kSkipIfFailed)) to_skip = skips;
-    if (!status.ok() && command.Has(proto::kAbortIfFailed)) run.failure = std::move(status);
+    if (!status.ok() && command.Has(proto::kAbortIfFailed) && run.unknown_keys == 0)
+      run.failure = std::move(status);
     if (run.reply.size() > proto::kMaxTransactionBytes || run.bytes_copied > kMostBytesCopied)
       run.failure = proto::TransactionTooLarge();
     if (!run.failure.ok()) return run;
@@ -254,6 +256,13 @@ Result<Progress> Transaction::Conclude(Run& run) {
     outcome.small_value = std::move(run.reply);
   }
   return committed == Backing::Committed::State::kQueued ? Progress::kWaiting : Progress::kDone;
+}
+
+// A recall can take a whole term, and running the steps each time would copy every value again.
+bool Transaction::AwaitsRecall() {
+  return std::ranges::any_of(slots_, [this](Slot& slot) {
+    return slot.state->claim && !Lock(slot, kAnySet).RecallReadLeases();
+  });
 }
 
 // While it waits for some keys, no lease is granted on the others, or readers could starve it.

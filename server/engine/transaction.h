@@ -72,6 +72,7 @@ class Transaction {
   Result<Progress> Await(const Run& run);
   Result<Progress> Wait();
   Result<Progress> Conclude(Run& run);
+  bool AwaitsRecall();
   bool RecallReadLeases();
   void NoteUses(const Run& run);
   void NoteEdits(const Run& run) const;
