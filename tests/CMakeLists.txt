@@ -49,7 +49,7 @@ add_library(leasekv_transport_suites OBJECT
   transports/async.cc transports/buffers.cc transports/conformance.cc transports/edits.cc
   transports/faults.cc transports/loading.cc transports/local_cache.cc transports/protocol.cc
   transports/pages.cc transports/race.cc transports/scenarios.cc transports/sharing.cc
-  transports/hooks.cc transports/restart.cc transports/upgrades.cc)
+  transports/hooks.cc transports/restart.cc transports/upgrades.cc transports/atomic.cc)
 target_link_libraries(leasekv_transport_suites PUBLIC leasekv_test_support)
 leasekv_add_test(transports_test SOURCES transports/host.cc LIBRARIES leasekv_transport_suites)
 
@@ -67,7 +67,7 @@ add_subdirectory(history)
 add_subdirectory(network)
 add_subdirectory(python)
 
-# These have one thread, so ThreadSanitizer has nothing to find.
+# Not for ThreadSanitizer: these have one thread, or race with one-sided reads on purpose.
 if(NOT LEASEKV_SANITIZE MATCHES thread)
   leasekv_add_test(unit_test
     SOURCES unit/arena_test.cc unit/brief_poll_test.cc unit/cleaning_test.cc unit/common_test.cc unit/controller_test.cc
@@ -78,6 +78,7 @@ if(NOT LEASEKV_SANITIZE MATCHES thread)
             unit/index_test.cc unit/large_write_test.cc unit/rdma_reads_test.cc
             unit/chains_test.cc unit/disk_cache_test.cc unit/pieces_test.cc
             unit/list_membership_test.cc unit/restart_test.cc unit/state_files_test.cc
+            unit/transaction_test.cc
     LIBRARIES leasekv_plan leasekv_record_stream leasekv_test_support)
   add_subdirectory(sim)
 endif()

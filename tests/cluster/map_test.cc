@@ -45,6 +45,28 @@ TEST(ShardOf, NeverChanges) {
   EXPECT_THAT((std::array{ShardOf("a"), ShardOf("user1000")}), ElementsAre(1242, 2767));
 }
 
+TEST(ShardOf, TakesOnlyTheFirstTagUnlessThatIsEmptyOrUnclosed) {
+  for (const char* key : {"{user1000}", "cart:{user1000}:items", "}{user1000}{other}"})
+    EXPECT_EQ(ShardOf(key), 2767) << key;
+  EXPECT_EQ(ShardOf("x{{a}}"), ShardOfWholeKey("{a"));
+  for (const char* key : {"{}{a}", "{a", "a}", "}a{"})
+    EXPECT_EQ(ShardOf(key), ShardOfWholeKey(key)) << key;
+}
+
+TEST(ShardMap, AFixedListIgnoresTags) {
+  const ShardMap list = ShardMap::Of(std::vector<std::string>{"a:1", "b:1", "c:1"});
+  ShardMap cluster = list;
+  cluster.is_fixed_list = false;
+  std::map<const Member*, int> owners;
+  for (int i = 0; i < 100; ++i) {
+    const std::string key = StrCat("{user1000}", i);
+    EXPECT_EQ(list.PlaceOf(key), Spread(Hash(key, 0x6c656173656b76), 4096));
+    EXPECT_EQ(cluster.PlaceOf(key), 2767);
+    ++owners[list.OwnerOf(key)];
+  }
+  EXPECT_EQ(owners.size(), 3);
+}
+
 TEST(Plan, GivesEachOf200MembersItsWeightsShareAndMovesLittleMore) {
   Random random(1);
   std::vector<Member> members = {NewMember(1)};

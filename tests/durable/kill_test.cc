@@ -7,6 +7,7 @@
 
 #include "common/random.h"
 #include "common/units.h"
+#include "tests/support/generations.h"
 #include "tests/support/matchers.h"
 #include "tests/support/patterns.h"
 #include "tests/support/process.h"
@@ -131,6 +132,36 @@ TEST(Kills, LoseNothingThoughUnsyncedDataIsDropped) {
 
 TEST(Kills, LoseNothingInTheFasterModeEither) {
   EXPECT_EQ(LossesOverKills("everysec", "keep", KillRounds(12)), 0);
+}
+
+// The faster mode may lose acknowledged batches with its unsynced data, but only whole ones.
+TEST(Kills, KeepAllOfAnAtomicBatchOrNone) {
+  for (const std::string sync : {"always", "everysec"}) {
+    const TempFolder folder;
+    Generations keys("key", 90 * kKiB);
+    Random random(3);
+    for (int round = 0; round < KillRounds(8); ++round) {
+      Process server({LEASEKV_BIN_DIR "/../tests/bin/durable_victim", folder.path(), sync,
+                      round % 2 == 0 ? "keep" : "drop"});
+      ASSERT_TRUE(Eventually([&] { return server.output().ends_with('\n'); }));
+      std::atomic<bool> killed = false;
+      std::unique_ptr<Client> client;
+      ASSERT_OK(Client::Open({.timeout = 60s, .cancelled = [&] { return killed.load(); }},
+                             Trim(server.output()), &client));
+      const std::optional<uint64_t> kept = keys.WholeAt(*client);
+      ASSERT_TRUE(kept) << sync << ", round " << round;
+      if (sync == "always") ASSERT_GE(kept, keys.acknowledged.load());
+      keys.started = keys.acknowledged = kept.value_or(0);
+
+      const uint64_t enough = keys.started + 2 + random.Below(20);
+      const std::jthread writer([&] {
+        while (keys.Advance(*client).ok()) continue;
+      });
+      EXPECT_TRUE(Eventually([&] { return keys.started >= enough; }));
+      EXPECT_EQ(server.Stop(SIGKILL), 128 + SIGKILL) << server.errors();
+      killed = true;
+    }
+  }
 }
 
 // So the tests above can fail.

@@ -4,7 +4,9 @@
 #include <fstream>
 #include <future>
 
-#include "tests/durable/faulty_disk.h"
+#include "tests/durable/bare_store.h"
+#include "tests/support/databases.h"
+#include "tests/support/generations.h"
 #include "tests/support/process.h"
 #include "tests/transports/fixture.h"
 
@@ -120,6 +122,89 @@ TEST_P(Store, KeepsFlagsVersionsAndTtlsOverARestart) {
   wall_shift = 61min;
   Restart();
   EXPECT_EQ(ValueOf(*client, "kept"), kMiss);
+}
+
+TEST_P(Store, APowerCutDuringAnAtomicBatchKeepsAllOfItOrNone) {
+  Random random(1);
+  std::set<uint64_t> batches_kept;
+  // The first are within a page, and the others have many.
+  for (const size_t largest_value : {20, 20'000}) {
+    Generations keys(StrCat(largest_value), largest_value);
+    ASSERT_OK(keys.Advance(*client));
+    const double writes = Stat(*client, "writes");
+    disk.hold_syncs = true;
+    auto batch = Meanwhile([&](Client& own) { return keys.Advance(own); });
+    EXPECT_TRUE(AwaitWrites(writes + 1) && AwaitHeldCall());
+    for (int cut = 0; cut < 10; ++cut) {
+      BareStore copy;
+      disk.CopyAfterPowerCut(folder.path(), copy.folder.path(), random);
+      const Status opened = copy.Open();
+      EXPECT_OK(opened);
+      if (!opened.ok()) break;
+      batches_kept.insert(keys.FindWhole(std::bind_front(&BareStore::Get, &copy)).value_or(0));
+    }
+    disk.hold_syncs = false;
+    EXPECT_OK(batch.get());
+    EXPECT_EQ(keys.WholeAt(*client), 2U);
+  }
+  EXPECT_THAT(batches_kept, testing::IsSubsetOf({1, 2}));
+  EXPECT_THAT(batches_kept, testing::Contains(1));
+}
+
+TEST_P(Store, AnAtomicBatchLoadsWhatItComparesAndMayBeLargerThanTheMemory) {
+  using Kind = AtomicWrite::Kind;
+  Fill(3);
+  const uint64_t version = InfoOf(*client, Key(0)).version;
+  Restart();
+  EXPECT_THAT(client->WriteAtomically(
+                  std::vector<AtomicWrite>{{Kind::kDelete, Key(0)}, {Kind::kAdd, Key(1)}}),
+              Is(Code::kAlreadyExists));
+  const std::string large = Pattern("large", 1, 2 * kMiB);
+  ASSERT_OK(client->WriteAtomically(std::vector<AtomicWrite>{
+      {Kind::kSet, Key(0), large, version}, {Kind::kSet, Key(1), "new"}, {Kind::kDelete, Key(2)}}));
+  for (int life = 0; life < 2; ++life, Restart()) {
+    EXPECT_TRUE(ValueOf(*client, Key(0)) == large);
+    EXPECT_EQ(ValueOf(*client, Key(1)), "new");
+    EXPECT_EQ(ValueOf(*client, Key(2)), kMiss);
+  }
+}
+
+TEST_P(Store, AnAtomicBatchLoadsTheKeysOfItsConditionsTogether) {
+  Fill(4);
+  Restart();
+  disk.hold_reads = true;
+  auto batch = Meanwhile([](Client& own) {
+    constexpr auto kCheck = AtomicWrite::Kind::kCheck;
+    return own.WriteAtomically(std::vector<AtomicWrite>{{kCheck, Key(0)}, {kCheck, Key(3)}});
+  });
+  EXPECT_TRUE(Eventually([&] { return disk.held == 2; }));
+  disk.hold_reads = false;
+  EXPECT_OK(batch.get());
+}
+
+TEST_P(Store, AnAtomicBatchThatTheDiskRefusesShowsNothing) {
+  Generations keys("key", 1000);
+  ASSERT_OK(keys.Advance(*client));
+  disk.appends_fail = disk.overwrites_fail = true;
+  EXPECT_FALSE(keys.Advance(*client).ok());
+  EXPECT_EQ(keys.WholeAt(*client), 1U);
+}
+
+TEST_P(Store, ReadersSeeNoPartOfAnAtomicBatchThoughItsRecordsAreEvicted) {
+  Generations keys("key", 400 * kKiB);
+  auto writer = Meanwhile([&](Client& own) {
+    while (keys.started < 30) LEASEKV_RETURN_IF_ERROR(keys.Advance(own));
+    return Status();
+  });
+  Random random(1);
+  for (uint64_t seen = 0; writer.wait_for(0s) != std::future_status::ready;)
+    seen = keys.ReadAfter(seen, *client, random.Below(Generations::kKeys));
+  EXPECT_OK(writer.get());
+  EXPECT_EQ(keys.WholeAt(*client), 30U);
+}
+
+TEST_P(Store, FlushesAndListsOneDatabase) {
+  DatabaseCheck(client, [this] { Restart(); }).Run();
 }
 
 TEST_P(Store, AWallClockSetBackRevivesNothing) {

@@ -60,6 +60,37 @@ class CApi : public testing::Test {
   const leasekv_bytes key = Bytes("key");
 };
 
+TEST_F(CApi, AnAtomicBatch) {
+  std::array<leasekv_atomic_write, 2> writes = {
+      {{.key = key, .value = Bytes("first"), .ttl_ms = 3'600'000, .flags = 7},
+       {.key = Bytes("other"), .kind = LEASEKV_ATOMIC_ADD}}};
+  const auto write = [&] { return leasekv_write_atomically(client, writes.data(), writes.size()); };
+  ASSERT_EQ(write(), LEASEKV_OK);
+  writes[0].value = Bytes("second");
+  EXPECT_EQ(write(), LEASEKV_ALREADY_EXISTS);
+  EXPECT_EQ(Get(), "first");
+  EXPECT_EQ(record.flags, 7);
+  uint64_t ttl_ms = 0;
+  EXPECT_EQ(leasekv_get_ttl(client, key, &ttl_ms), LEASEKV_OK);
+  EXPECT_GT(ttl_ms, 3'000'000);
+
+  const uint64_t version = record.version;
+  writes[0].version = &version;
+  writes[1].kind = 256;
+  EXPECT_EQ(write(), LEASEKV_INVALID_ARGUMENT);
+  EXPECT_THAT(leasekv_error(), HasSubstr("write 1 of the batch"));
+  writes[1].kind = LEASEKV_ATOMIC_DELETE;
+  EXPECT_EQ(write(), LEASEKV_OK);
+  EXPECT_EQ(write(), LEASEKV_VERSION_MISMATCH);
+  EXPECT_EQ(Get(), "second");
+  EXPECT_EQ(leasekv_exists(client, Bytes("other")), LEASEKV_NOT_FOUND);
+
+  writes[0].value = {nullptr, 1};
+  EXPECT_EQ(write(), LEASEKV_INVALID_ARGUMENT);
+  EXPECT_EQ(leasekv_write_atomically(client, nullptr, 1), LEASEKV_INVALID_ARGUMENT);
+  EXPECT_EQ(leasekv_write_atomically(client, nullptr, 0), LEASEKV_OK);
+}
+
 TEST_F(CApi, SingleKeys) {
   EXPECT_STREQ(leasekv_transport(client), "shm");
   const leasekv_write write{.ttl_ms = 3'600'000, .flags = 7, .lease_for_ms = 100};

@@ -61,6 +61,41 @@ def test_single_keys(client):
     assert client.delete("key") and not client.exists("key") and client.get("key") is None
 
 
+def test_write_atomically(client):
+    write = leasekv.AtomicWrite
+    large = np.arange(100000)
+    assert client.write_atomically([write.set("a", "1", ttl=600, flags=7), write.add(b"b", large)])
+    record = client.get_record("a")
+    assert (record.value, record.flags, client.get("b")) == (b"1", 7, large.tobytes())
+    assert 0 < client.get_ttl("a") <= 600
+    for condition in (write.add("a", "2"), write.check("absent"), write.set("a", "2", version=1),
+                      write.delete("a", version=1)):
+        assert client.write_atomically([write.delete("b"), condition]) is False
+    with pytest.raises(leasekv.InvalidArgument, match="write 1 of the batch"):
+        client.write_atomically([write.delete("b"), write.set("", "2")])
+    pytest.raises(TypeError, client.write_atomically, [write.delete("b"), ("a", "2")])
+    pytest.raises(TypeError, client.write_atomically, [write.delete("b"), write.set("a", None)])
+    assert client.exists("b") and client.write_atomically([])
+    assert client.write_atomically([write.check("a", version=record.version), write.delete("b")])
+    assert client.keys() == [b"a"]
+
+
+def test_an_atomic_batch_must_be_on_one_server_of_a_list(connect):
+    with Server() as first, Server() as second:
+        client = connect(f"{first.address},{second.address}")
+        keys = [f"{{tag}}{number}" for number in range(40)]
+        with pytest.raises(leasekv.InvalidArgument, match="different servers of the list"):
+            client.write_atomically([leasekv.AtomicWrite.set(key, "new") for key in keys])
+        assert client.keys() == []
+        together = []
+        for key in keys:
+            client.set(key, "old")
+            if first.stats()["records"] > len(together):
+                together.append(key)
+        assert client.write_atomically([leasekv.AtomicWrite.set(key, "new") for key in together])
+        assert client.get_many(keys) == [b"new" if key in together else b"old" for key in keys]
+
+
 def test_delete_many(client):
     client.set_many({"a": "1", "b": "2", "kept": "3"})
     assert client.delete_many(["a", "absent", b"b", "a"]) == [True, False, True, False]

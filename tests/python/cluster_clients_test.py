@@ -39,6 +39,18 @@ def test_batches_have_a_result_for_each_key_in_order(client):
     assert client.get_or_load("none", lambda: "loaded") == client.get("none") == b"loaded"
 
 
+def test_an_atomic_batch_needs_one_tag(cluster, client):
+    apart = [leasekv.AtomicWrite.set(key, "value") for key in KEYS[:5]]
+    pytest.raises(leasekv.InvalidArgument, client.write_atomically, apart).match("one {tag}")
+    with leasekv.Client(cluster.servers[0].address, timeout=PATIENCE) as direct:
+        pytest.raises(leasekv.InvalidArgument, direct.write_atomically, apart).match("one {tag}")
+    assert client.keys() == []
+    for tag in range(10):
+        keys = [f"{key}{{{tag}}}" for key in KEYS[:5]]
+        assert client.write_atomically(leasekv.AtomicWrite.set(key, key * 1000) for key in keys)
+        assert client.get_many(keys) == [key.encode() * 1000 for key in keys]
+
+
 def test_keys_are_listed_and_deleted_on_every_member(client):
     client.set_many(dict.fromkeys([*KEYS, "other"], "value"))
     assert sorted(client.keys("key")) == sorted(key.encode() for key in KEYS)

@@ -4,6 +4,8 @@
 #include <map>
 
 #include "common/random.h"
+#include "proto/transaction.h"
+#include "tests/support/databases.h"
 #include "tests/support/matchers.h"
 #include "tests/support/patterns.h"
 #include "tests/support/rig.h"
@@ -67,6 +69,59 @@ class DiskCache : public testing::Test {
   Rig rig{kMiB};
   const std::unique_ptr<Client> client = rig.NewClient();
 };
+
+TEST_F(DiskCache, AnAtomicBatchComparesReplacesAndDeletesWhatIsOnTheDisk) {
+  using Kind = AtomicWrite::Kind;
+  for (const char* key : {"set", "deleted", "checked"}) ASSERT_OK(client->Set(key, "old"));
+  const uint64_t version = InfoOf(*client, "set").version;
+  for (int i = 0; i < 3; ++i) Evict();
+  ASSERT_THAT(client->Leases("deleted", std::make_unique<proto::Stats>().get()),
+              Is(Code::kNotFound));
+  EXPECT_THAT(client->WriteAtomically(std::vector<AtomicWrite>{{.key = "set", .value = "lost"},
+                                                               {Kind::kAdd, "checked"}}),
+              Is(Code::kAlreadyExists));
+  ASSERT_OK(client->WriteAtomically(std::vector<AtomicWrite>{
+      {Kind::kSet, "set", "new", version}, {Kind::kDelete, "deleted"}, {Kind::kCheck, "checked"}}));
+  for (int i = 0; i < 3; ++i) Evict();
+  EXPECT_EQ(ValueOf(*client, "set") + ValueOf(*client, "checked"), "newold");
+  EXPECT_EQ(ValueOf(*client, "deleted"), kMiss);
+}
+
+TEST_F(DiskCache, ALongTransactionWaitsForMemoryToLoadItsValues) {
+  const std::string tail(1000, '+');
+  const std::string padding(20'000, 'p');
+  std::string steps;
+  proto::AppendStep({{proto::Op::kSet, 0, "padding", padding}}, steps);
+  for (int i = 0; i < 2; ++i) {
+    const std::string key = StrCat("key", i);
+    ASSERT_OK(client->Set(key, Pattern(key, 0, 30'000)));
+    proto::AppendStep({{proto::Op::kAppend, 0, key, tail}}, steps);
+  }
+  for (int i = 0; i < 3; ++i) Evict();
+  // Another transfer holds nearly all of the memory at first.
+  const proto::Command set{.op = proto::Op::kSet, .key = "upload"};
+  std::optional<Execution> upload(std::in_place, set, kNoConnection, 970'000);
+  while (rig.engine().BeginUpload(*upload, rig.engine().Now()) != Progress::kDone) {
+    device.Run();
+    rig.Pass(100ms);
+  }
+  ASSERT_NE(upload->upload(), nullptr);
+  rig.on_wait = [&] {
+    upload.reset();
+    device.Run();
+  };
+  client::Call call{.command = {proto::Op::kTransaction, 0, "padding", steps}};
+  ASSERT_OK(Client::Impl::Of(*client).Run(call, std::nullopt));
+  for (const char* key : {"key0", "key1"})
+    EXPECT_TRUE(ValueOf(*client, key) == Pattern(key, 0, 30'000) + tail);
+}
+
+TEST_F(DiskCache, FlushesAndListsOneDatabase) {
+  DatabaseCheck(client, [this] {
+    for (int i = 0; i < 3; ++i) Evict();
+  }).Run();
+  EXPECT_GT(Stat(*client, "cache_dir_reads"), 20);
+}
 
 TEST_F(DiskCache, LosesNothingThatFitsWhateverIsDoneToIt) {
   device.ring.resize(128 * kMiB);

@@ -94,6 +94,44 @@ class PhotoChannel final : public Channel {
   proto::Reply pong_{.op = proto::Op::kPing, .trust_ms = 2000};
 };
 
+// The real Reader, on such a channel.
+class PhotoReader {
+ public:
+  PhotoReader(Rig& rig, const std::vector<std::string>& photos)
+      : geometry_(rig.engine().geometry()),
+        connection_(
+            {std::make_unique<PhotoChannel>(photos, rig.layout().buckets * sizeof(proto::Bucket)),
+             geometry_},
+            rig.clock(), counters_),
+        reader_(connection_, std::make_shared<client::AddressCache>(Must(Mapping::Private(64))),
+                rig.clock(), counters_) {
+    client::Call ping{.command = {.op = proto::Op::kPing}};
+    Deadline deadline(rig.clock(), 1s);
+    EXPECT_OK(connection_.Await(ping, deadline));
+  }
+
+  PhotoChannel& channel() { return static_cast<PhotoChannel&>(connection_.channel()); }
+
+  std::string Get(std::string_view key, proto::Entry address, size_t first, size_t last) {
+    channel().now = first;
+    channel().last = last;
+    std::string value;
+    client::Call call = client::KeyCall(proto::Op::kGet, key, &value);
+    client::CallList finished;
+    reader_.Learn(geometry_.HashKey(key), address);
+    reader_.Add(call);
+    while (reader_.has_calls()) reader_.Advance(finished);
+    if (!call.done()) return std::string(kAsk);
+    return call.status.ok() ? value : std::string(kMiss);
+  }
+
+ private:
+  const proto::Geometry geometry_;
+  client::CoreCounters counters_;
+  client::Connection connection_;
+  client::Reader reader_;
+};
+
 class Interleavings : public testing::Test, public StoreObserver {
  protected:
   void OnStep() override {
@@ -131,30 +169,9 @@ class Interleavings : public testing::Test, public StoreObserver {
       NoteState();
     }
 
-    auto owned =
-        std::make_unique<PhotoChannel>(photos_, rig_.layout().buckets * sizeof(proto::Bucket));
-    PhotoChannel& channel = *owned;
-    client::CoreCounters counters;
-    client::Connection connection({std::move(owned), rig_.engine().geometry()}, rig_.clock(),
-                                  counters);
-    client::Reader reader(connection,
-                          std::make_shared<client::AddressCache>(Must(Mapping::Private(64))),
-                          rig_.clock(), counters);
-    client::Call ping{.command = {.op = proto::Op::kPing}};
-    Deadline deadline(rig_.clock(), 1s);
-    ASSERT_OK(connection.Await(ping, deadline));
-    const auto get = [&](proto::Entry address, size_t first, size_t last) {
-      channel.now = first;
-      channel.last = last;
-      std::string value;
-      client::Call call = client::KeyCall(proto::Op::kGet, kKey, &value);
-      client::CallList finished;
-      reader.Learn(rig_.engine().geometry().HashKey(kKey), address);
-      reader.Add(call);
-      while (reader.has_calls()) reader.Advance(finished);
-      if (!call.done()) return std::string(kAsk);
-      return call.status.ok() ? value : std::string(kMiss);
-    };
+    PhotoReader reader(rig_, photos_);
+    PhotoChannel& channel = reader.channel();
+    const auto get = std::bind_front(&PhotoReader::Get, &reader, kKey);
 
     // With memory frozen at any step, all readers agree, and no state returns once left.
     std::vector<std::string> visible(photos_.size(), std::string(kAsk));
@@ -199,14 +216,67 @@ class Interleavings : public testing::Test, public StoreObserver {
     EXPECT_GT(Stat(writer(), "moves"), 0);
   }
 
+  // Whether some lookup can give a key's old state after another has ended with a new one. `write`
+  // must change each of the keys, which are as long as kKey.
+  bool ShowsAPart(const std::vector<std::string>& keys, const std::function<void()>& write) {
+    std::map<std::string, State> old_states;
+    for (const std::string& key : keys) old_states[key] = StateOf(key);
+    watching_ = true;
+    OnStep();
+    write();
+    watching_ = false;
+    std::map<std::string, State> new_states;
+    for (const std::string& key : keys) new_states[key] = StateOf(key);
+
+    PhotoReader reader(rig_, photos_);
+    size_t last_start_of_old = 0;
+    size_t first_end_of_new = SIZE_MAX;
+    for (const std::string& key : keys) {
+      const State& before = old_states[key];
+      const State& after = new_states[key];
+      EXPECT_NE(before.value, after.value);
+      for (size_t first = 0; first < photos_.size(); ++first) {
+        for (const proto::Entry address : {before.address, after.address, proto::Entry()}) {
+          do {
+            const std::string got = reader.Get(key, address, first, photos_.size() - 1);
+            if (got == before.value) last_start_of_old = std::max(last_start_of_old, first);
+            if (got == after.value)
+              first_end_of_new = std::min(first_end_of_new, reader.channel().now);
+            EXPECT_TRUE(got == before.value || got == after.value || got == kAsk) << Quote(got);
+          } while (reader.channel().choices.Next() && !HasFailure());
+        }
+      }
+    }
+    EXPECT_LT(first_end_of_new, photos_.size());
+    return last_start_of_old >= first_end_of_new;
+  }
+
+  bool ShowsAPartOf(const std::vector<AtomicWrite>& writes) {
+    std::vector<std::string> keys;
+    keys.reserve(writes.size());
+    for (const AtomicWrite& write : writes) keys.emplace_back(write.key);
+    return ShowsAPart(keys, [&] { EXPECT_OK(writer_->WriteAtomically(writes)); });
+  }
+
  private:
-  void NoteState() {
-    const proto::Command command{.op = proto::Op::kGet, .key = kKey};
+  struct State {
+    std::string value;
+    proto::Entry address;
+  };
+
+  State StateOf(std::string_view key) {
+    const proto::Command command{.op = proto::Op::kGet, .key = key};
     Execution get(command);
     rig_.clock().SleepFor(proto::kTrustTerm);
-    ASSERT_EQ(rig_.engine().Advance(get, rig_.engine().Now()), Progress::kDone);
-    states_.emplace_back(get.outcome.status.ok() ? get.outcome.value() : kMiss);
-    if (get.outcome.status.ok()) addresses_.push_back(get.outcome.entry);
+    EXPECT_EQ(rig_.engine().Advance(get, rig_.engine().Now()), Progress::kDone);
+    if (!get.outcome.status.ok()) return {std::string(kMiss)};
+    return {std::string(get.outcome.value()), get.outcome.entry};
+  }
+
+  void NoteState() {
+    const State state = StateOf(kKey);
+    states_.push_back(state.value);
+    if (state.value != kMiss) addresses_.push_back(state.address);
   }
 
   bool watching_ = false;
@@ -281,6 +351,41 @@ TEST_F(Interleavings, CompactionSlidesARecordOverItself) {
   Set("hole", 24);
   Set(kKey, 200);
   CheckCompaction(24);
+}
+
+constexpr AtomicWrite::Kind kDeletion = AtomicWrite::Kind::kDelete;
+
+TEST_F(Interleavings, ATransactionOfSetsNewKeysAndDeletes) {
+  for (const char* key : {"set one", "set two", "delete1", "delete2"}) Set(key, 32);
+  EXPECT_FALSE(ShowsAPartOf({{.kind = kDeletion, .key = "delete1"},
+                             {.key = "set one", .value = Zeros(32)},
+                             {.key = "new one", .value = Zeros(16)},
+                             {.kind = kDeletion, .key = "delete2"},
+                             {.key = "new two", .value = Zeros(48)},
+                             {.key = "set two", .value = Zeros(64)}}));
+}
+
+TEST_F(Interleavings, ATransactionThatOnlyDeletes) {
+  for (const char* key : {"delete1", "delete2"}) Set(key, 32);
+  EXPECT_FALSE(
+      ShowsAPartOf({{.kind = kDeletion, .key = "delete1"}, {.kind = kDeletion, .key = "delete2"}}));
+}
+
+TEST_F(Interleavings, ATransactionThatOverflowsItsBucket) {
+  const std::vector<std::string> keys = Neighbours(16);
+  for (size_t i = 0; i < 14; ++i) Set(keys[i], 16);
+  EXPECT_FALSE(ShowsAPartOf({{.key = keys[14], .value = Zeros(16)},
+                             {.key = keys[15], .value = Zeros(16)},
+                             {.key = keys[0], .value = Zeros(16)},
+                             {.kind = kDeletion, .key = keys[1]}}));
+}
+
+// So the tests above can fail.
+TEST_F(Interleavings, SeparateWritesDoShowAPart) {
+  EXPECT_TRUE(ShowsAPart({"new one", "new two"}, [&] {
+    Set("new one", 32);
+    Set("new two", 32);
+  }));
 }
 
 }  // namespace

@@ -45,6 +45,31 @@ class ReadLeases : public testing::Test {
   std::unique_ptr<Client> reader = rig.NewClient(cache);
 };
 
+TEST_F(ReadLeases, AreAllRecalledBeforeAnAtomicBatchChangesAnyKey) {
+  for (const char* key : {"set", "deleted", "checked"}) {
+    ASSERT_OK(writer->Set(key, "old"));
+    Cache(key);
+  }
+  const auto other = rig.NewClient();
+  int waits = 0;
+  cache.stopped = true;
+  rig.on_wait = [&] {
+    if (!cache.stopped) return;
+    EXPECT_EQ(ValueOf(*other, "new"), kMiss);
+    EXPECT_EQ(ValueOf(*other, "set") + ValueOf(*other, "deleted"), "oldold");
+    cache.stopped = ++waits < 20;
+  };
+  ASSERT_OK(writer->WriteAtomically(
+      std::vector<AtomicWrite>{{.key = "new", .value = "new"},
+                               {.key = "set", .value = "new"},
+                               {.kind = AtomicWrite::Kind::kDelete, .key = "deleted"},
+                               {.kind = AtomicWrite::Kind::kCheck, .key = "checked"}}));
+  EXPECT_EQ(waits, 20);
+  EXPECT_EQ(ValueOf(*reader, "set"), "new");
+  EXPECT_EQ(ValueOf(*reader, "deleted"), kMiss);
+  EXPECT_TRUE(IsLocalHit(*reader, "checked"));
+}
+
 TEST_F(ReadLeases, AreRecalledByCountersAppendsAndGetAndTouch) {
   ASSERT_OK(writer->Set("key", "1"));
   Cache("key");
