@@ -21,6 +21,7 @@ Progress Transaction::Advance(ServerTime reading) {
   Status& status = execution_.outcome.status = state_.refusal.ok() ? Decode() : state_.refusal;
   if (!status.ok()) return Progress::kDone;
   std::vector<Partition*> partitions;
+  partitions.reserve(slots_.size());
   for (const Slot& slot : slots_) partitions.push_back(slot.partition);
   const PartitionLocks locks(std::move(partitions));
   now_ = locks.AdvanceTo(reading);
