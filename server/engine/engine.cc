@@ -145,8 +145,8 @@ Progress Engine::BeginTransaction(Execution& execution) {
 
 // Kept out of Advance, whose other paths are compiled as one.
 [[gnu::noinline]] Progress Engine::RunTransaction(Execution& execution, ServerTime now) {
-  const Transaction::Context context{geometry_,   partitions_, *backing_,
-                                     ownership(), list_,       long_replies_};
+  const Transaction::Context context{geometry_, partitions_,   *backing_,      ownership(),
+                                     list_,     long_replies_, loaded_records_};
   return Transaction(context, execution, execution.state_).Advance(now);
 }
 

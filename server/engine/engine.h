@@ -212,6 +212,7 @@ class Engine {
   // For transactions that are longer than a message.
   ByteBudget long_transactions_{kHeapTransferBytes};
   ByteBudget long_replies_{kHeapTransferBytes};
+  ByteBudget loaded_records_{kHeapTransferBytes};
   std::unique_ptr<Backing> backing_;
   std::unique_ptr<Ownership> ownership_;
 };

@@ -60,6 +60,7 @@ class Execution {
 
   struct TransactionState {
     std::vector<State> keys;
+    ByteBudget::Share loaded;          // For the records that it has had a store load.
     size_t fewest_unknown = SIZE_MAX;  // Of the keys, in any pass so far.
     ServerTime stuck_since = proto::kNever;
   };

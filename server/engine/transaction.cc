@@ -5,7 +5,8 @@ namespace {
 
 using proto::Op;
 
-constexpr size_t kMostLoadsPerPass = 256;
+constexpr size_t kMostLoadsPerPass = 1024;
+constexpr uint64_t kLoadedBytesWithoutBudget = kMiB;
 // Each step that writes makes a copy of its record, and all of them hold the locks.
 constexpr uint64_t kMostBytesCopied = 4 * proto::kMaxTransactionBytes;
 // For how long it may get no nearer to its end, unless it waits for a recall.
@@ -192,8 +193,27 @@ void Transaction::Write(Slot& slot, std::shared_ptr<Image> image, Run& run) {
   slot.written = std::move(image);
 }
 
+// A store drops a loaded record that nobody has come for, which could be before the last has
+// loaded.
+Status Transaction::KeepLoaded() {
+  uint64_t bytes = 0;
+  for (const Slot& slot : slots_) {
+    const DiskTable::Ref& on_disk = slot.state->on_disk;
+    if (!on_disk || !on_disk->stored) continue;
+    on_disk->stored_since = now_;
+    if (const std::shared_ptr<Image>& image = *on_disk->stored) bytes += image->bytes().size();
+  }
+  state_.transaction->loaded = nullptr;
+  if (bytes <= kLoadedBytesWithoutBudget) return {};
+  state_.transaction->loaded = context_.loaded_records.Take(bytes);
+  if (!context_.loaded_records.used_up()) return {};
+  return Error(Code::kNoRoom, "transactions have loaded ", FormatSize(kHeapTransferBytes),
+               " from the disk at once, which is the limit; split this one");
+}
+
 // The loads run at the same time. It is woken by the last, and then sees what else it lacks.
 Result<Progress> Transaction::Await(const Run& run) {
+  LEASEKV_RETURN_IF_ERROR(KeepLoaded());
   size_t loads = 0;
   for (Slot& slot : slots_) {
     if (slot.waits_with == nullptr) continue;

@@ -21,6 +21,7 @@ class Transaction {
     const Ownership* ownership;  // Null for a server that owns every key.
     ListMembership& list;
     ByteBudget& long_replies;
+    ByteBudget& loaded_records;
   };
 
   Transaction(const Context& context, Execution& execution, Execution::State& state)
@@ -69,6 +70,7 @@ class Transaction {
   void Rename(Slot& from, const proto::Command& command, Record current, Run& run);
   static void Write(Slot& slot, std::shared_ptr<Image> image, Run& run);
 
+  Status KeepLoaded();
   Result<Progress> Await(const Run& run);
   Result<Progress> Wait();
   Result<Progress> Conclude(Run& run);

@@ -135,6 +135,14 @@ def test_a_tracking_client_hears_of_a_write_by_any_way(ports):
         assert [push[1] for push in reader.pushes] == [[b"%d" % key] for key in range(10)]
 
 
+def test_a_transaction_on_a_store_may_load_far_more_than_its_memory(tmp_path):
+    with RedisServer("--memory=2MiB", f"--data_dir={tmp_path}/data") as server:
+        with Resp(server.redis_port) as call:
+            keys = range(10_000)
+            call.pipeline([["SET", key, bytes(1000)] for key in keys])
+            assert call.pipeline([["MULTI"], ["DEL", *keys], ["EXEC"]])[-1] == [len(keys)]
+
+
 def test_a_cluster_refuses_an_atomic_command_across_shards(etcd):
     with members(etcd, "refuses", 2) as (_, ports), Resp(ports[0]) as call:
         assert call("SET", "a", "old") == "OK"
