@@ -27,6 +27,7 @@ struct Event {
     // `expected`, unless this is zero because nothing has shown it.
     kAppend,
     kIncrement,  // By one. If it has not succeeded, `value` is zero too.
+    kReplace,    // A set, if the key is present.
   };
 
   Kind kind{};

@@ -36,6 +36,8 @@ Step Success(const Event& event, const KeyState& written) {
       return {.does = Does::kReplace, .result = written};
     case Kind::kAdd:
       return {.needs = Needs::kAbsence, .does = Does::kReplace, .result = written};
+    case Kind::kReplace:
+      return {.needs = Needs::kPresence, .does = Does::kReplace, .result = written};
     case Kind::kCompareAndSet:
       return {Needs::kOperand, event.expected, Does::kReplace, written};
     case Kind::kDelete:

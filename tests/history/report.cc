@@ -8,9 +8,9 @@ namespace {
 
 constexpr ptrdiff_t kEventsBefore = 20;
 
-constexpr std::array kKindNames = {"get",    "exists",   "set",   "add",   "compare-and-set",
-                                   "delete", "touch",    "flush", "evict", "crash",
-                                   "append", "increment"};
+constexpr std::array kKindNames = {"get",    "exists",    "set",    "add",   "compare-and-set",
+                                   "delete", "touch",     "flush",  "evict", "crash",
+                                   "append", "increment", "replace"};
 
 void Describe(const Event& event, std::ostream& out) {
   out << "[" << event.start.count() << ", " << event.end.count() << "] actor " << event.actor << " "

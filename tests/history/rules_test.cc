@@ -3,6 +3,7 @@
 #include <gmock/gmock.h>
 
 #include "tests/history/history.h"
+#include "tests/history/pair.h"
 
 namespace leasekv::history {
 namespace {
@@ -58,6 +59,44 @@ TEST(Rules, AnAppendBuildsOnTheLatestValueAndKeepsItsTtl) {
   EXPECT_TRUE(Separates(appended, At(30, kGet, 3), At(30, kGet, 2)));
   EXPECT_TRUE(Separates(appended, Miss(200), At(200, kGet, 3)));
   EXPECT_TRUE(Separates({}, At(0, kAppend, 3, kNotFound), At(0, kAppend, 3)));
+}
+
+TEST(Rules, AReplaceNeedsTheKey) {
+  EXPECT_TRUE(Separates({}, At(0, kReplace, 1, kNotFound), At(0, kReplace, 1)));
+  EXPECT_TRUE(Separates({At(0, kSet, 1)}, At(10, kReplace, 2), At(10, kReplace, 2, kNotFound)));
+  EXPECT_TRUE(Separates({At(0, kSet, 1), At(10, kReplace, 2)}, At(20, kGet, 2), At(20, kGet, 1)));
+}
+
+// Whether keys 0 and 1 pass as a pair, once `writes` are made to both. Each must pass by itself.
+bool IsAtomic(const std::vector<Event>& writes, std::vector<Event> history) {
+  for (Event write : writes) {
+    history.push_back(write);
+    write.key = 1;
+    write.value += write.kind == kSet ? 1 : 0;
+    history.push_back(write);
+  }
+  EXPECT_TRUE(Check(history).linearizable);
+  return CheckPair(history, 0).linearizable;
+}
+
+TEST(Rules, NobodySeesHalfOfAWriteToAPair) {
+  for (const Code code : {kOk, kUnknownOutcome}) {
+    const std::vector<Event> writes = {At(0, kSet, 10), At(10, kSet, 20, code).Until(99)};
+    EXPECT_TRUE(IsAtomic(writes, {At(20, kGet, 11).OfKey(1), At(30, kGet, 20)}));
+    EXPECT_FALSE(IsAtomic(writes, {At(20, kGet, 20), At(30, kGet, 11).OfKey(1)}));
+    EXPECT_FALSE(IsAtomic(writes, {At(20, kGet, 21).OfKey(1), At(30, kGet, 10)}));
+  }
+  const std::vector<Event> deleted = {At(0, kSet, 10), At(10, kDelete).Until(99)};
+  EXPECT_TRUE(IsAtomic(deleted, {At(20, kGet, 10), Miss(30).OfKey(1)}));
+  EXPECT_FALSE(IsAtomic(deleted, {Miss(20).OfKey(1), At(30, kGet, 10)}));
+}
+
+TEST(Rules, OnlyALossPartsAPair) {
+  const std::vector<Event> writes = {At(0, kSet, 10).Until(99)};
+  const At hit(20, kGet, 10);
+  EXPECT_FALSE(IsAtomic(writes, {hit, Miss(30).OfKey(1)}));
+  EXPECT_TRUE(IsAtomic(writes, {hit, Miss(30).OfKey(1), At(26, kEvict, 11).OfKey(1)}));
+  EXPECT_FALSE(IsAtomic(writes, {hit, Miss(30).OfKey(1), At(50, kEvict, 11).OfKey(1)}));
 }
 
 TEST(Rules, NoIncrementIsLostOrDoneTwice) {
