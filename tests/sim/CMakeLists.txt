@@ -1,7 +1,8 @@
 add_library(leasekv_sim STATIC
-  caller.cc client_process.cc cluster.cc disk.cc etcd.cc event_client.cc fiber.cc host.cc ledger.cc
-  line.cc member.cc memcached_client.cc memcached_dialects.cc memcached_port.cc plan.cc
-  scheduler.cc server_process.cc simulation.cc wire.cc wire_channel.cc)
+  caller.cc caller_pairs.cc caller_redis.cc client_process.cc cluster.cc disk.cc etcd.cc
+  event_client.cc fiber.cc host.cc ledger.cc line.cc member.cc memcached_client.cc
+  memcached_dialects.cc plan.cc redis_client.cc scheduler.cc server_process.cc simulation.cc
+  stream_client.cc stream_port.cc wire.cc wire_channel.cc)
 target_link_libraries(leasekv_sim PUBLIC leasekv_client leasekv_server leasekv_history)
 
 add_library(leasekv_sim_main OBJECT main.cc)
@@ -97,3 +98,12 @@ leasekv_plant_fault(goodbye_with_a_write_queued server/net/connection_runner.cc
   "has_begun || parked_.has_queued_write()" "false")
 leasekv_plant_fault(restart_opens_emptied_shards server/cluster/shard_manager.cc
   "if (duty.progress != Duty::Progress::kHeld) continue" "")
+leasekv_plant_fault(transaction_seals_early server/engine/edits.cc
+  "(!copy.is_new_key) copy.Link()"
+  "(!copy.is_new_key) copy.Link(), copy.store().Seal(copy.block, copy.store().WriteChecksums(copy.store().records().value(copy.block)))")
+leasekv_plant_fault(transaction_without_recall server/engine/transaction.cc
+  "!RecallReadLeases()" "false")
+leasekv_plant_fault(transaction_in_two_syncs server/engine/disk_jobs.cc "disk_.Commit(writes)"
+  "(disk_.Commit({writes.data(), writes.size() - 1}), disk_.Dispatch(), disk_.Commit({&writes.back(), 1}))")
+leasekv_plant_fault(watch_ignores_stamp server/engine/change.cc
+  "StampOf(current) == command.version" "true")

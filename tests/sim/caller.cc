@@ -3,8 +3,6 @@
 namespace leasekv::sim {
 namespace {
 
-constexpr size_t kSmallestValue = 16;
-
 // Covers the longest back-off, and the time for which a vanished client's upload pins memory.
 constexpr Duration kRecoveryTime = 15s;
 
@@ -16,6 +14,7 @@ void Caller::CallAtRandom() {
   Dice& dice = world_.dice;
   start_ = world_.now();
   timeout_ = dice.Chance(0.03) ? dice.UpTo(world_.plan.read_term()) : 2 * LongestWriteTime();
+  if (dice.Chance(world_.plan.redis_chance)) return CallRedis();
   uses_memcached_ = dice.Chance(world_.plan.memcached_chance);
   uses_events_ = events_ != nullptr && !uses_memcached_ && dice.Chance(0.6);
   const uint64_t key = DrawKey();
@@ -28,7 +27,7 @@ void Caller::CallAtRandom() {
     case Verb::kExists:
       if (dice.Chance(0.6)) return dice.Chance(0.5) ? GetRange(key) : Probe(key);
       return Record({.kind = Kind::kExists, .key = key},
-                    client_.Exists(Ledger::KeyName(key), {timeout_}));
+                    client_.Exists(ledger_.KeyName(key), {timeout_}));
     case Verb::kExistsBatch:
       return ExistsBatch();
     case Verb::kSet:
@@ -51,6 +50,8 @@ void Caller::CallAtRandom() {
     case Verb::kFlush:
       world_.tally.Add(Seen::kFlush);
       return Change(Kind::kFlush, 0);
+    case Verb::kUsePair:
+      return UsePair(world_.plan.FirstOfPair(dice.Below(world_.plan.pairs)));
   }
 }
 
@@ -84,7 +85,7 @@ void Caller::ExpectRecovery() {
 
 Status Caller::Get(uint64_t key) {
   result_.status = OnPort([&](auto& client) {
-    return client.Get(Ledger::KeyName(key), &result_.value, &result_.info, {timeout_});
+    return client.Get(ledger_.KeyName(key), &result_.value, &result_.info, {timeout_});
   });
   RecordGet(key, result_);
   return result_.status;
@@ -95,7 +96,7 @@ void Caller::GetRange(uint64_t key) {
   const uint64_t offset = world_.dice.Below(DrawSize());
   RecordInfo info;
   const Status status =
-      client_.GetRange(Ledger::KeyName(key), offset, DrawSize(), &result_.value, &info, {timeout_});
+      client_.GetRange(ledger_.KeyName(key), offset, DrawSize(), &result_.value, &info, {timeout_});
   if (status.ok()) world_.tally.Add(Seen::kRangeRead);
   if (status.ok() && !ledger_.IsPartOfAValue(key, info.version, offset, result_.value))
     world_.Fail(kInconsistent, "a range of key ", key, " is torn");
@@ -103,7 +104,7 @@ void Caller::GetRange(uint64_t key) {
 }
 
 void Caller::Probe(uint64_t key) {
-  const std::string name = Ledger::KeyName(key);
+  const std::string name = ledger_.KeyName(key);
   const std::string_view view = name;
   size_t count = 0;
   const Status status = client_.LongestPrefix({&view, 1}, &count, {.timeout = timeout_});
@@ -112,7 +113,7 @@ void Caller::Probe(uint64_t key) {
 }
 
 Status Caller::Write(Kind kind, uint64_t key, size_t size) {
-  const std::string name = Ledger::KeyName(key);
+  const std::string name = ledger_.KeyName(key);
   const WriteOptions options = DrawWriteOptions();
   const Ledger::Value value = ledger_.NewValue(key, size, options.flags);
   history::Event event{.kind = kind, .key = key, .value = value.id, .ttl = options.ttl};
@@ -136,7 +137,7 @@ Status Caller::Write(Kind kind, uint64_t key, size_t size) {
 void Caller::Append(uint64_t key) {
   const Ledger::Value tail = ledger_.NewTail(key);
   const Status status = OnPort(
-      [&](auto& client) { return client.Append(Ledger::KeyName(key), tail.bytes, {timeout_}); });
+      [&](auto& client) { return client.Append(ledger_.KeyName(key), tail.bytes, {timeout_}); });
   if (status.ok()) world_.tally.Add(Seen::kAppend);
   Record({.kind = Kind::kAppend, .key = key, .value = tail.id}, status);
 }
@@ -146,7 +147,7 @@ void Caller::UseCounter(uint64_t key) {
   if (world_.dice.Chance(0.3)) return static_cast<void>(Write(Kind::kSet, key, kSmallestValue));
   uint64_t count = 0;
   const Status status = OnPort(
-      [&](auto& client) { return client.Increment(Ledger::KeyName(key), 1, &count, {timeout_}); });
+      [&](auto& client) { return client.Increment(ledger_.KeyName(key), 1, &count, {timeout_}); });
   if (status.ok()) world_.tally.Add(Seen::kIncrement);
   Record({.kind = Kind::kIncrement,
           .key = key,
@@ -156,7 +157,7 @@ void Caller::UseCounter(uint64_t key) {
 }
 
 void Caller::Change(Kind kind, uint64_t key) {
-  const std::string name = Ledger::KeyName(key);
+  const std::string name = ledger_.KeyName(key);
   const Duration ttl = kind == Kind::kTouch ? DrawTtl() : 0ns;
   const auto remove = [&](auto& client) { return client.Delete(name, {timeout_}); };
   const Status status = kind == Kind::kTouch    ? client_.Touch(name, ttl, {timeout_})
@@ -211,7 +212,7 @@ uint64_t Caller::DrawKey() {
 Caller::Keys Caller::DrawKeys() {
   Keys keys;
   for (uint64_t left = world_.dice.Between(2, 5); left > 0; --left) {
-    keys.names.push_back(Ledger::KeyName(keys.numbers.emplace_back(DrawKey())));
+    keys.names.push_back(ledger_.KeyName(keys.numbers.emplace_back(DrawKey())));
   }
   return keys;
 }
@@ -228,7 +229,7 @@ Duration Caller::DrawTtl() {
 }
 
 WriteOptions Caller::DrawWriteOptions() {
-  after_ = world_.dice.Chance(world_.plan.chain_chance) ? Ledger::KeyName(DrawKey()) : "";
+  after_ = world_.dice.Chance(world_.plan.chain_chance) ? ledger_.KeyName(DrawKey()) : "";
   // With neither flags nor a TTL, a small record has a short header.
   return {.ttl = DrawTtl(),
           .flags = world_.dice.Chance(0.5) ? 0 : static_cast<uint32_t>(world_.dice.Next()),
@@ -248,9 +249,9 @@ void Caller::RecordGet(uint64_t key, const GetResult& result) {
 
 void Caller::RecordWrite(history::Event event, const Status& status, size_t size) {
   Record(event, status);
-  // A compare-and-set keeps the old value while it makes room for the new.
-  const size_t kept =
-      event.kind == Kind::kCompareAndSet ? world_.plan.largest_value + ledger_.AppendedBytes() : 0;
+  // A compare-and-set or a replace keeps the old value while it makes room for the new.
+  const bool keeps_old = event.kind == Kind::kCompareAndSet || event.kind == Kind::kReplace;
+  const size_t kept = keeps_old ? world_.plan.largest_value + ledger_.AppendedBytes() : 0;
   if (world_.plan.durable ||
       size + kept <= server::Layout::For(world_.plan.memory_bytes, 1).assured_value_bytes) {
     if (status.code() == Code::kNoRoom) world_.Fail(kNotLive, "no room for ", size, " bytes");

@@ -16,14 +16,15 @@ ClientProcess::ClientProcess(World& world, Ledger& ledger, Servers& servers, con
   const Transport transport =
       dice.OneOf({Transport::kShm, Transport::kRdma, Transport::kRdma, Transport::kTcp});
   std::vector<size_t> first_lines;
+  const auto line_if_used = [&](double chance) -> Line* {
+    if (chance == 0) return nullptr;
+    return &lines_.emplace_back(world, host_, servers[dice.Below(servers.size())], Transport::kTcp);
+  };
   for (uint64_t i = 0; i < callers_; ++i) {
-    Line* memcached = world.plan.memcached_chance > 0
-                          ? &lines_.emplace_back(world, host_, servers[dice.Below(servers.size())],
-                                                 Transport::kTcp)
-                          : nullptr;
-    world.scheduler.Spawn([this, first_line = first_lines.emplace_back(lines_.size()), memcached] {
-      RunCaller(first_line, memcached);
-    });
+    Line* memcached = line_if_used(world.plan.memcached_chance);
+    Line* redis = line_if_used(world.plan.redis_chance);
+    const size_t first_line = first_lines.emplace_back(lines_.size());
+    world.scheduler.Spawn([=, this] { RunCaller(first_line, memcached, redis); });
     for (ServerLives& server : servers) lines_.emplace_back(world, host_, server, transport);
   }
   if (dice.Chance(0.7)) {
@@ -90,13 +91,14 @@ std::shared_ptr<Client> ClientProcess::NewClient(std::vector<size_t> first_lines
 }
 
 // Returns whether the thread is to go on with another, since the list has changed.
-bool ClientProcess::UseNewClient(size_t first_line, MemcachedClient* memcached) {
+bool ClientProcess::UseNewClient(size_t first_line, MemcachedClient* memcached,
+                                 RedisClient* redis) {
   const Plan& plan = world_.plan;
   const std::vector<std::string> list = world_.list;
   const std::shared_ptr<Client> client = shared_ ? shared_ : NewClient({first_line});
   for (bool open = false; !open && !exiting_; host_.SleepFor(plan.pace))
     open = Client::Impl::Of(*client).Run(std::nullopt, client::Connect).ok();
-  Caller caller(world_, ledger_, shared_ ? nullptr : &lines_[first_line], *client, memcached,
+  Caller caller(world_, ledger_, shared_ ? nullptr : &lines_[first_line], *client, memcached, redis,
                 events_ ? &*events_ : nullptr);
   // It goes on with a former list for a while.
   while (!exiting_ && !world_.calm() && (list == world_.list || !world_.dice.Chance(0.03))) {
@@ -112,10 +114,13 @@ bool ClientProcess::UseNewClient(size_t first_line, MemcachedClient* memcached) 
   return false;
 }
 
-void ClientProcess::RunCaller(size_t first_line, Line* memcached_line) {
+void ClientProcess::RunCaller(size_t first_line, Line* memcached_line, Line* redis_line) {
   std::optional<MemcachedClient> memcached;
   if (memcached_line != nullptr) memcached.emplace(world_, host_, *memcached_line);
-  while (UseNewClient(first_line, memcached ? &*memcached : nullptr)) continue;
+  std::optional<RedisClient> redis;
+  if (redis_line != nullptr) redis.emplace(world_, host_, *redis_line);
+  while (UseNewClient(first_line, memcached ? &*memcached : nullptr, redis ? &*redis : nullptr))
+    continue;
   if (callers_ == 1) shared_.reset();
   if (--callers_ > 0) return;
   if (events_) events_->Stop();

@@ -9,6 +9,7 @@
 #include "tests/sim/etcd.h"
 #include "tests/sim/event_client.h"
 #include "tests/sim/memcached_client.h"
+#include "tests/sim/redis_client.h"
 
 namespace leasekv::sim {
 
@@ -30,8 +31,8 @@ class ClientProcess {
 
  private:
   // A thread has a line to each server, from `first_line` on.
-  void RunCaller(size_t first_line, Line* memcached_line);
-  bool UseNewClient(size_t first_line, MemcachedClient* memcached);
+  void RunCaller(size_t first_line, Line* memcached_line, Line* redis_line);
+  bool UseNewClient(size_t first_line, MemcachedClient* memcached, RedisClient* redis);
   std::shared_ptr<Client> NewClient(std::vector<size_t> first_lines);
   void WatchMap(const Etcd& etcd);
 

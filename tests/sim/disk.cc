@@ -68,7 +68,9 @@ void Disk::StartGroup() {
     if (world_.Strikes(world_.plan.disk_fault_chance)) {
       world_.tally.Add(Seen::kDiskFailure);
       refuses_until_ = world_.EndOfFault() + 1ns;
-      if (world_.dice.Chance(0.5)) return EndGroup(Error(Code::kUnknownOutcome, "the sync failed"));
+      if (world_.dice.Chance(0.5))
+        return EndGroup(
+            Error(Code::kUnknownOutcome, "the write was not synced, and may yet take effect"));
       platter_.unsynced.clear();
       return EndGroup(Failed());
     }

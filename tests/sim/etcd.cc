@@ -38,8 +38,8 @@ bool Etcd::Remove(uint64_t id, const Link& by) {
 void Etcd::Replace(const ShardMap& next, bool handover_lost_records) {
   // A handover may end a TTL a little early, and a large value may find no room.
   handover_lost_records |= world_.plan.ttl_chance > 0 || world_.plan.largest_value > 1000;
-  for (uint64_t key = 0; key < world_.plan.keys + Plan::kCounters; ++key) {
-    const size_t shard = cluster::ShardOf(Ledger::KeyName(key));
+  for (uint64_t key = 0; key < world_.plan.all_keys(); ++key) {
+    const size_t shard = cluster::ShardOf(ledger_.KeyName(key));
     const uint64_t owner = IdOf(map_, map_.places[shard].owner);
     const uint64_t target = IdOf(map_, map_.places[shard].target);
     const auto died = [&](uint64_t id) {

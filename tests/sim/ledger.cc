@@ -3,6 +3,7 @@
 #include <charconv>
 
 #include "common/bytes.h"
+#include "tests/history/pair.h"
 
 namespace leasekv::sim {
 namespace {
@@ -16,7 +17,7 @@ constexpr uint64_t kCountsPerSet = 1 << 20;
 
 constexpr auto kKindNames =
     std::to_array<std::string_view>({"get", "exists", "set", "add", "cas", "delete", "touch",
-                                     "flush", "evict", "crash", "append", "increment"});
+                                     "flush", "evict", "crash", "append", "increment", "replace"});
 
 // What follows a value's id: noise, from a place that depends on the id.
 std::string_view Filling(uint64_t id, size_t value_size) {
@@ -32,6 +33,13 @@ std::string_view Filling(uint64_t id, size_t value_size) {
 
 }  // namespace
 
+// The keys of a pair share a tag, and so a shard.
+std::string Ledger::KeyName(uint64_t key) const {
+  std::string name = StrCat("key", std::string(key % 5, '-'), key);
+  if (!IsPaired(key)) return name;
+  return StrCat(name, "{", (key - world_.plan.FirstOfPair(0)) / 2, "}");
+}
+
 Ledger::Value Ledger::NewValue(uint64_t key, size_t size, uint32_t flags) {
   written_.push_back({key, size, flags});
   const uint64_t id = written_.size();
@@ -39,9 +47,10 @@ Ledger::Value Ledger::NewValue(uint64_t key, size_t size, uint32_t flags) {
   return {id, StrCat(BytesOf(id), Filling(id, size))};
 }
 
-Ledger::Value Ledger::NewTail(uint64_t key) {
+Ledger::Value Ledger::NewTail(uint64_t key, bool may_create) {
   Value tail = NewValue(key, sizeof(uint64_t), 0);
   written_.back().is_tail = true;
+  written_.back().may_create = may_create;
   ++tails_;
   return tail;
 }
@@ -51,7 +60,8 @@ std::nullopt_t Ledger::Reject(uint64_t key, uint64_t id, std::string_view why) {
   return std::nullopt;
 }
 
-std::optional<uint64_t> Ledger::IdOf(uint64_t key, std::string_view bytes, uint32_t flags) {
+std::optional<uint64_t> Ledger::IdOf(uint64_t key, std::string_view bytes,
+                                     std::optional<uint32_t> flags) {
   uint64_t count = 0;
   if (IsCounter(key) && std::from_chars(bytes.begin(), bytes.end(), count).ptr != bytes.end())
     return Reject(key, count, "which is no number");
@@ -61,11 +71,13 @@ std::optional<uint64_t> Ledger::IdOf(uint64_t key, std::string_view bytes, uint3
     if (id == 0 || id > written_.size()) return Reject(key, id, "which nobody wrote");
     Written& written = written_[id - 1];
     if (written.key != key) return Reject(key, id, "which is another key's");
-    if (last == 0 && written.flags != flags) return Reject(key, id, "with the wrong flags");
+    if (last == 0 && flags && written.flags != flags)
+      return Reject(key, id, "with the wrong flags");
     if (IsCounter(key)) return count;
-    if (written.is_tail != (last != 0) || !bytes.starts_with(Filling(id, written.size)))
+    const bool is_in_place = last != 0 ? written.is_tail : !written.is_tail || written.may_create;
+    if (!is_in_place || !bytes.starts_with(Filling(id, written.size)))
       return Reject(key, id, "torn");
-    if (written.follows != 0 && written.follows != last) return Reject(key, id, "appended twice");
+    if (written.follows.value_or(last) != last) return Reject(key, id, "appended twice");
     written.follows = std::exchange(last, id);
     bytes.remove_prefix(written.size - sizeof(id));
   } while (!bytes.empty());
@@ -115,7 +127,7 @@ bool Ledger::IsPartOfAValue(uint64_t key, uint64_t version, uint64_t offset,
 }
 
 void Ledger::OnUnknownLoss() {
-  for (uint64_t key = 0; key < world_.plan.keys + Plan::kCounters; ++key) {
+  for (uint64_t key = 0; key < world_.plan.all_keys(); ++key) {
     Record({.kind = Event::Kind::kDelete,
             .key = key,
             .code = Code::kUnknownOutcome,
@@ -134,10 +146,23 @@ void Ledger::Check() {
   OnServerAnswering();
   if (world_.plan.wild_clocks || !world_.failure.empty()) return;
   for (Event& event : events_) {
-    if (event.kind == Event::Kind::kAppend) event.expected = written_[event.value - 1].follows;
+    if (event.kind != Event::Kind::kAppend && event.kind != Event::Kind::kAdd) continue;
+    const std::optional<uint64_t> follows =
+        IsCounter(event.key) ? std::nullopt : written_[event.value - 1].follows;
+    if (!follows) continue;
+    event.expected = *follows;
+    if ((event.kind == Event::Kind::kAdd) == (*follows == 0)) continue;
+    // The value shows which of the two a Redis APPEND was.
+    if (event.code == Code::kOk) Reject(event.key, event.value, "not where its reply has put it");
+    event.code = Code::kUnavailable;
   }
   const history::Verdict verdict = history::Check(events_, {.drift = kDrift});
   if (!verdict.linearizable) world_.Fail(kInconsistent, "not linearizable\n", verdict.report);
+  for (uint64_t pair = 0; pair < world_.plan.pairs; ++pair) {
+    const history::Verdict as_one = history::CheckPair(events_, world_.plan.FirstOfPair(pair));
+    if (!as_one.linearizable)
+      world_.Fail(kInconsistent, "not atomic, with the next key taken as ", as_one.report);
+  }
 }
 
 uint64_t Ledger::Digest() const {

@@ -1,7 +1,5 @@
 #include "tests/sim/memcached_client.h"
 
-#include "tests/sim/memcached_port.h"
-
 namespace leasekv::sim {
 
 Status MemcachedClient::Get(Key key, std::string* value, RecordInfo* info,
@@ -70,37 +68,23 @@ GetResult MemcachedClient::Ask(const proto::Command& command, std::optional<Dura
 std::vector<GetResult> MemcachedClient::AskAll(std::span<const proto::Command> commands,
                                                std::optional<Duration> timeout) {
   Deadline deadline(host_, timeout.value_or(5s));
-  if (!channel_) {
-    Result<client::Link> link = dialer_->Dial(deadline);
-    if (!link.ok()) return std::vector(commands.size(), GetResult{link.status()});
-    channel_ = std::move(link->channel);
+  if (!stream_.is_open()) {
+    if (const Status opened = stream_.Open(deadline); !opened.ok())
+      return std::vector(commands.size(), GetResult{opened});
     dialect_ = world_.dice.OneOf({kMetaDialect, kBinaryDialect});
-    input_.clear();
   }
   std::string requests;
   for (const proto::Command& command : commands) requests += dialect_.request(command);
   std::vector<GetResult> results;
-  while (channel_->status().ok() && !deadline.Passed()) {
-    while (!requests.empty() && channel_->HasRoom()) {
-      // A stream may be cut anywhere.
-      const size_t size =
-          world_.dice.Chance(0.2) ? world_.dice.Between(1, 20) : proto::kMaxRequestBody;
-      channel_->Send(kStreamMark, std::string_view(requests).substr(0, size));
-      requests.erase(0, size);
-    }
-    channel_->Flush();
-    channel_->Wait(/*for_room=*/!requests.empty(), deadline);
-    while (const std::optional<std::string_view> message = channel_->Receive())
-      input_ += message->substr(kStreamMark.size());
-    while (requests.empty() && results.size() < commands.size()) {
-      std::optional<GetResult> reply = dialect_.take_reply(input_);
-      if (!reply) break;
+  stream_.Exchange(std::move(requests), deadline, [&](std::string& input) {
+    while (results.size() < commands.size()) {
+      std::optional<GetResult> reply = dialect_.take_reply(input);
+      if (!reply) return false;
       world_.tally.Add(Seen::kMemcachedCall);
       results.push_back(std::move(*reply));
     }
-    if (results.size() == commands.size()) return results;
-  }
-  channel_.reset();
+    return true;
+  });
   const bool writes = std::ranges::any_of(commands, &proto::Command::writes);
   results.resize(commands.size(), {Status(writes ? Code::kUnknownOutcome : Code::kUnavailable)});
   return results;

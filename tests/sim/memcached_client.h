@@ -1,8 +1,8 @@
 #pragma once
 
 #include "leasekv/client.h"
-#include "tests/sim/line.h"
 #include "tests/sim/memcached_dialects.h"
+#include "tests/sim/stream_client.h"
 
 namespace leasekv::sim {
 
@@ -11,7 +11,7 @@ namespace leasekv::sim {
 class MemcachedClient {
  public:
   MemcachedClient(World& world, Host& host, Line& line)
-      : world_(world), host_(host), dialer_(line.NewDialer(Port::kMemcached)) {}
+      : world_(world), host_(host), stream_(world, line, Port::kMemcached) {}
 
   using Key = std::string_view;
   Status Get(Key key, std::string* value, RecordInfo* info, const CallOptions& options);
@@ -35,10 +35,8 @@ class MemcachedClient {
 
   World& world_;
   Host& host_;
-  const std::unique_ptr<client::Dialer> dialer_;
-  std::unique_ptr<Channel> channel_;
+  StreamClient stream_;
   MemcachedDialect dialect_ = kMetaDialect;
-  std::string input_;
 };
 
 }  // namespace leasekv::sim

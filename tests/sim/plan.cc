@@ -54,6 +54,7 @@ void DrawWorkload(Dice& dice, Plan& plan) {
   weight(Verb::kGet) = dice.OneOf({40, 200, 800});
   weight(Verb::kSet) = 16;
   weight(Verb::kFlush) = dice.OneOf({0, 0, 1});
+  weight(Verb::kUsePair) = 0;
 }
 
 void DrawFaults(Dice& dice, Plan& plan) {
@@ -91,6 +92,14 @@ void DrawList(Dice& dice, Plan& plan) {
   plan.fault_weights[static_cast<size_t>(Fault::kChangeList)] = dice.OneOf({4, 20});
 }
 
+void DrawRedis(Dice& dice, Plan& plan) {
+  plan.redis_chance = dice.OneOf({0.05, 0.3});
+  plan.pairs = dice.Between(0, 2);
+  if (plan.pairs == 0) return;
+  plan.verb_weights[static_cast<size_t>(Verb::kUsePair)] =
+      plan.verb_weights[static_cast<size_t>(Verb::kGet)] * dice.OneOf({1, 4});
+}
+
 }  // namespace
 
 Plan Plan::Draw(Dice& dice) {
@@ -106,8 +115,9 @@ Plan Plan::Draw(Dice& dice) {
   plan.servers = 1;
   if (!plan.durable && !plan.wild_clocks && dice.Chance(0.2)) DrawCluster(dice, plan);
   if (!plan.durable && !plan.clustered() && dice.Chance(0.15)) DrawList(dice, plan);
-  // A server in a list refuses that port's keys.
+  // A server in a list refuses these ports' keys.
   if (!plan.listed) plan.memcached_chance = dice.OneOf({0.0, 0.0, 0.3});
+  if (!plan.listed && dice.Chance(0.3)) DrawRedis(dice, plan);
   if (!plan.durable && dice.Chance(0.3))
     plan.disk_cache_bytes = plan.memory_bytes * dice.OneOf({1, 8});
   if (plan.listed || plan.wild_clocks)
@@ -129,7 +139,9 @@ std::string Plan::ToString() const {
        << (disk_cache_bytes > 0 ? ", disk cache " + FormatSize(disk_cache_bytes) : "")
        << (clustered() ? StrCat(", ", servers, " servers, lease ", FormatDuration(etcd_lease)) : "")
        << (listed ? StrCat(", a list of up to ", servers, " servers") : "")
-       << (memcached_chance > 0 ? ", memcached port" : "") << (wild_clocks ? ", wild clocks" : "");
+       << (memcached_chance > 0 ? ", memcached port" : "")
+       << (redis_chance > 0 ? StrCat(", Redis port, ", pairs, " pairs") : "")
+       << (wild_clocks ? ", wild clocks" : "");
   return text.str();
 }
 

@@ -23,6 +23,7 @@ enum class Verb : uint8_t {
   kAppend,
   kUseCounter,
   kFlush,
+  kUsePair,
   kCount,
 };
 
@@ -54,7 +55,10 @@ struct Plan {
   static Plan Draw(Dice& dice);
   std::string ToString() const;
 
-  static constexpr uint64_t kCounters = 2;  // Beside `keys`.
+  // The keys are numbered in this order: `keys`, the counters, and two for each of `pairs`.
+  static constexpr uint64_t kCounters = 2;
+  uint64_t FirstOfPair(uint64_t pair) const { return keys + kCounters + 2 * pair; }
+  uint64_t all_keys() const { return FirstOfPair(pairs); }
 
   bool clustered() const { return servers > 1 && !listed; }
   Duration read_term() const { return engine.read_leases.max_term; }
@@ -77,10 +81,12 @@ struct Plan {
 
   uint64_t processes;
   uint64_t keys;
+  uint64_t pairs;  // Of keys that are only ever written together.
   uint64_t largest_value;
   double ttl_chance;
   double chain_chance;      // That a write names a key before it.
   double memcached_chance;  // Of a call on one key.
+  double redis_chance;
   std::array<uint64_t, static_cast<size_t>(Verb::kCount)> verb_weights;
 
   Duration latency;  // The most that a message takes, unless it is late.

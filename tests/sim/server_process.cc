@@ -5,6 +5,7 @@
 #include "server/engine/former_region.h"
 #include "server/net/memcached/port_codec.h"
 #include "server/net/native_codec.h"
+#include "server/net/redis/resp_codec.h"
 
 namespace leasekv::sim {
 namespace {
@@ -81,18 +82,21 @@ void ServerProcess::Accept(const std::shared_ptr<Wire>& wire, Port port) {
   Connection& connection = unlisted.emplace_back(Connection{wire, channel.get()});
   const auto wake = [&connection] { connection.retry_at = 0ns; };
   std::unique_ptr<server::Codec> codec;
-  if (port == Port::kMemcached) {
-    connection.memcached = std::make_unique<MemcachedPort>(std::move(channel));
+  if (port == Port::kRedis) {
+    connection.stream = std::make_unique<StreamPort>(std::move(channel));
+    codec = std::make_unique<server::redis::RespCodec>(service_, connection.stream->TakeServerEnd(),
+                                                       "client");
+  } else if (port == Port::kMemcached) {
+    connection.stream = std::make_unique<StreamPort>(std::move(channel));
     codec = std::make_unique<server::memcached::PortCodec>(service_,
-                                                           connection.memcached->TakeServerEnd());
+                                                           connection.stream->TakeServerEnd());
   } else {
     codec =
         std::make_unique<server::NativeCodec>(service_, std::move(channel), server::Role::kAdmin);
   }
   if (!running()) return wire->Break();
   connection.runner = std::make_unique<server::ConnectionRunner>(
-      service_, std::move(codec), wake,
-      connection.memcached && forwarder_ ? &*forwarder_ : nullptr);
+      service_, std::move(codec), wake, connection.stream && forwarder_ ? &*forwarder_ : nullptr);
   connections_.splice(connections_.end(), unlisted);
   wire->WakeOnNews(kServerSide, thread_);
 }
@@ -177,11 +181,11 @@ Time ServerProcess::DueAt(Connection& connection) {
 bool ServerProcess::Serve(Connection& connection) {
   connection.served_at = world_.now();
   connection.retry_at = kNever;
-  MemcachedPort* const memcached = connection.memcached.get();
-  bool moved_bytes = memcached != nullptr && memcached->PassRequests();
+  StreamPort* const stream = connection.stream.get();
+  bool moved_bytes = stream != nullptr && stream->PassRequests();
   connection.runner->link().Wake(/*hung_up=*/false);
   const Activity activity = connection.runner->Serve();
-  moved_bytes |= memcached != nullptr && memcached->PassReplies();
+  moved_bytes |= stream != nullptr && stream->PassReplies();
   if (activity == Activity::kBusy || moved_bytes) {
     connection.retry_at = 0ns;
     return true;
@@ -192,7 +196,7 @@ bool ServerProcess::Serve(Connection& connection) {
   connection.channel->CheckPeer();
   const Status status = connection.runner->StatusAt(engine_.Now());
   if (status.code() == Code::kProtocolError) world_.Fail("the server said: ", status.message());
-  return status.ok() && (memcached == nullptr || connection.channel->status().ok());
+  return status.ok() && (stream == nullptr || connection.channel->status().ok());
 }
 
 void ServerProcess::CountStats() {

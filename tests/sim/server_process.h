@@ -10,12 +10,12 @@
 #include "tests/sim/event_core.h"
 #include "tests/sim/host.h"
 #include "tests/sim/ledger.h"
-#include "tests/sim/memcached_port.h"
+#include "tests/sim/stream_port.h"
 #include "tests/sim/wire.h"
 
 namespace leasekv::sim {
 
-enum class Port { kNative, kMemcached };
+enum class Port { kNative, kMemcached, kRedis };
 
 // One life of the server: the real engine, runners and codecs, on one thread.
 class ServerProcess final : private server::StoreObserver {
@@ -53,8 +53,8 @@ class ServerProcess final : private server::StoreObserver {
  private:
   struct Connection {
     std::shared_ptr<Wire> wire;
-    Channel* channel;  // The codec's, or the memcached port's.
-    std::unique_ptr<MemcachedPort> memcached;
+    Channel* channel;                    // The codec's, or the stream's.
+    std::unique_ptr<StreamPort> stream;  // Null for a native connection.
     std::unique_ptr<server::ConnectionRunner> runner;
     Time served_at{0};
     Time retry_at{0};

@@ -4,14 +4,14 @@
 
 namespace leasekv::sim {
 
-// A memcached connection's bytes travel on a Wire, in messages that open with this byte.
+// A memcached or Redis connection's bytes travel on a Wire, in messages that open with this byte.
 inline constexpr std::string_view kStreamMark{"\0", 1};
 
 // Carries such a connection's bytes to and from the real codec. That needs a socket, so they pass
 // through a local pair of them, which delivers at once and so keeps a run repeatable.
-class MemcachedPort {
+class StreamPort {
  public:
-  explicit MemcachedPort(std::unique_ptr<Channel> channel);
+  explicit StreamPort(std::unique_ptr<Channel> channel);
 
   Fd TakeServerEnd() { return std::move(server_end_); }
 

@@ -1,17 +1,17 @@
-#include "tests/sim/memcached_port.h"
+#include "tests/sim/stream_port.h"
 
 #include <sys/socket.h>
 
 namespace leasekv::sim {
 
-MemcachedPort::MemcachedPort(std::unique_ptr<Channel> channel) : channel_(std::move(channel)) {
+StreamPort::StreamPort(std::unique_ptr<Channel> channel) : channel_(std::move(channel)) {
   std::array<int, 2> ends{};
   if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends.data()) != 0) std::abort();
   socket_ = Fd(ends[0]);
   server_end_ = Fd(ends[1]);
 }
 
-bool MemcachedPort::PassRequests() {
+bool StreamPort::PassRequests() {
   while (const std::optional<std::string_view> message = channel_->Receive())
     requests_ += message->substr(kStreamMark.size());
   const ssize_t sent = send(socket_.get(), requests_.data(), requests_.size(), MSG_NOSIGNAL);
@@ -19,7 +19,7 @@ bool MemcachedPort::PassRequests() {
   return sent > 0;
 }
 
-bool MemcachedPort::PassReplies() {
+bool StreamPort::PassReplies() {
   std::array<char, kMaxMessageBytes - kStreamMark.size()> bytes;
   const ssize_t got = channel_->HasRoom() ? recv(socket_.get(), bytes.data(), bytes.size(), 0) : 0;
   if (got <= 0) return false;
