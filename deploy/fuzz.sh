@@ -3,13 +3,14 @@
 #
 #   deploy/fuzz.sh [TARGET...]
 #
-# The targets are etcd, memcached, records, replies, requests, restart, stored, traces and
-# workloads; by default all.
+# The targets are etcd, memcached, records, redis, redis_commands, redis_parser, replies, requests,
+# restart, stored, traces, transactions and workloads; by default all.
 # Each runs for FUZZ_SECONDS (600). Its corpus, log and any failing input stay in build-fuzz/TARGET.
 source "$(dirname "$0")/lib.sh"
 
 [[ ${1-} != -* ]] || usage 0
-(($# > 0)) || set -- requests memcached etcd traces replies records stored restart workloads
+(($# > 0)) || set -- requests transactions memcached redis redis_commands redis_parser etcd traces \
+  replies records stored restart workloads
 deploy/install-deps.sh build test
 BUILD_DIR+=-fuzz
 CXX=clang++-22 configure -DLEASEKV_SANITIZE=address,undefined,fuzzer-no-link

@@ -18,9 +18,19 @@ namespace {
 
 auto ChosenTarget() {
   const std::map<std::string_view, void (*)(FuzzedDataProvider&)> targets = {
-      {"requests", Requests}, {"memcached", Memcached}, {"replies", Replies},
-      {"records", Records},   {"workloads", Workloads}, {"traces", Traces},
-      {"etcd", Etcd},         {"stored", Stored},       {"restart", Restart}};
+      {"requests", Requests},
+      {"memcached", Memcached},
+      {"replies", Replies},
+      {"records", Records},
+      {"workloads", Workloads},
+      {"traces", Traces},
+      {"etcd", Etcd},
+      {"stored", Stored},
+      {"restart", Restart},
+      {"redis", Redis},
+      {"redis_commands", RedisCommands},
+      {"redis_parser", RedisParser},
+      {"transactions", Transactions}};
   const char* name = std::getenv("LEASEKV_FUZZ");
   Require(name != nullptr && targets.contains(name), "LEASEKV_FUZZ names a target");
   return targets.at(name);

@@ -1,26 +1,13 @@
-// What clients send to a server. Afterwards it must serve another client as ever.
+// What native clients send to a server.
 
-#include <sys/socket.h>
-
-#include "server/net/memcached/port_codec.h"
+#include "tests/fuzz/health.h"
 #include "tests/fuzz/scripted_channel.h"
-#include "tests/support/matchers.h"
-#include "tests/support/rig.h"
 
 namespace leasekv::fuzz {
 namespace {
 
 using Activity = server::ConnectionRunner::Activity;
 using proto::Op;
-
-constexpr uint64_t kMemory = 256 * kKiB;
-
-void RequireHealth(Rig& rig) {
-  rig.clock().SleepFor(2min);
-  const std::unique_ptr<Client> client = rig.NewClient();
-  Require(client->Set("key", "value").ok() && ValueOf(*client, "key") == "value", "a set works");
-  Require(client->Flush().ok() && Stat(*client, "used_bytes") == 0, "all memory comes back");
-}
 
 // Most are well framed, or few would get past the first check.
 std::string DrawRequest(FuzzedDataProvider& input, const proto::Geometry& geometry,
@@ -68,7 +55,7 @@ std::string DrawRequest(FuzzedDataProvider& input, const proto::Geometry& geomet
 }  // namespace
 
 void Requests(FuzzedDataProvider& input) {
-  Rig rig(kMemory);
+  Rig rig(kServerMemory);
   rig.clock().SleepFor(proto::kTrustTerm);
   server::Ownership* ownership = input.ConsumeBool() ? &rig.engine().JoinCluster() : nullptr;
   const auto set_shards = [&](server::Ownership::State even_ones) {
@@ -95,53 +82,6 @@ void Requests(FuzzedDataProvider& input) {
       rig.clock().SleepFor(100ms);
   }
   set_shards(server::Ownership::State::kOwned);
-  RequireHealth(rig);
-}
-
-// The first byte chooses the protocol, and the last one the tokens. With one, the input also
-// reaches the login and TLS.
-void Memcached(FuzzedDataProvider& input) {
-  Rig rig(kMemory);
-  rig.clock().SleepFor(proto::kTrustTerm);
-  const auto last = input.ConsumeIntegral<uint8_t>();
-  server::Tokens tokens;
-  if (last == 'U' || last == 'B') tokens.users = {"sesame"};
-  if (last == 'A' || last == 'B') tokens.admins = {"master"};
-  Require(rig.service().access.SetTokens(tokens).ok(), "tokens can be set");
-  std::string sent;
-  std::array<int, 2> ends{};
-  Require(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends.data()) == 0,
-          "sockets are made");
-  const Fd own(ends[0]);
-  {
-    server::ConnectionRunner runner(
-        rig.service(), std::make_unique<server::memcached::PortCodec>(rig.service(), Fd(ends[1])),
-        [] {});
-    // A backslash ends what arrives at once, and a tilde stands for many bytes.
-    while (input.remaining_bytes() > 0) {
-      std::string piece;
-      for (const char byte : input.ConsumeRandomLengthString())
-        piece.append(byte == '~' && piece.size() < 100'000 ? 10'000 : 1, byte);
-      sent.append(piece, 0,
-                  std::max<ssize_t>(send(own.get(), piece.data(), piece.size(), MSG_NOSIGNAL), 0));
-      static std::array<char, 64 * kKiB> replies;
-      for (int turns = 0; turns < 100; ++turns) {
-        runner.link().Wake(/*hung_up=*/false);
-        const Activity activity = runner.Serve();
-        rig.clock().SleepFor(10ms);
-        if (recv(own.get(), replies.data(), replies.size(), 0) <= 0 && activity == Activity::kIdle)
-          break;
-      }
-    }
-  }
-  const auto has_sent = [&sent](std::string_view token) {
-    return sent.find(StrCat(" ", token, "\r\n")) != std::string::npos ||
-           sent.find(StrCat(std::string(1, '\0'), token)) != std::string::npos;
-  };
-  if (!tokens.users.empty() && !has_sent("sesame") && !has_sent("master")) {
-    const proto::Stats stats = rig.engine().Stats();
-    Require(stats.at("writes") + stats.at("served_misses") == 0, "no command runs before a login");
-  }
   RequireHealth(rig);
 }
 

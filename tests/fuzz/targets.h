@@ -10,6 +10,10 @@ namespace leasekv::fuzz {
 
 void Requests(FuzzedDataProvider& input);
 void Memcached(FuzzedDataProvider& input);
+void Redis(FuzzedDataProvider& input);
+void RedisCommands(FuzzedDataProvider& input);
+void RedisParser(FuzzedDataProvider& input);
+void Transactions(FuzzedDataProvider& input);
 void Replies(FuzzedDataProvider& input);
 void Records(FuzzedDataProvider& input);
 void Workloads(FuzzedDataProvider& input);
