@@ -220,7 +220,7 @@ void ServerProcess::OnStep() {
 }
 
 void ServerProcess::OnEvict(const proto::RecordHeader& record) {
-  if (stopping_) return;
+  if (memory_.server_dead) return;  // One that stops in order still finishes its write.
   const proto::ServerTime now(host_.last_reading() - time_zero_);
   if (!world_.plan.wild_clocks && now < record.lease.expires()) {
     world_.Fail(kInconsistent, "the server evicted ", record.key(), " under a valid lease");
