@@ -290,6 +290,7 @@ size_t RespCodec::Encode(const Reply& reply) {
     session_.watches.OnNotices(reply.outcome.value());
     return 0;
   }
+  if (reply.outcome.status.ok()) session_.NoteSuccess(reply.command);
   if (task_) {
     session_.outcome = &reply.outcome;
     Resume(session_.waiter);

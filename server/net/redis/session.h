@@ -74,6 +74,14 @@ struct Session {
            (settings.tracking == Settings::Tracking::kOptIn) == has_opted;
   }
 
+  // Another member's key may come and go unheard of, and its stamp is then zero again. So a client
+  // that has found it in between would build on a value that is gone.
+  void NoteSuccess(const proto::Command& step) {
+    if (stamps.empty() || !step.Is(proto::kStep) || service.engine.ownership() == nullptr) return;
+    if (const auto stamp = stamps.find(step.key); stamp != stamps.end() && stamp->second == 0)
+      watches.BreakGuard();
+  }
+
   void EndTransaction() {
     queue.reset();
     stamps.clear();

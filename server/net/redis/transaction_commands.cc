@@ -41,8 +41,12 @@ Task RunSteps(std::span<const Script::Step> steps, Session& session,
   session.gathered_bytes -= transaction->size() + steps.size_bytes();
   if (!outcome->status.ok()) co_return outcome->status;
   Result<std::vector<StepOutcome>> decoded = proto::DecodeOutcomes(outcome->value(), steps.size());
-  if (decoded.ok()) outcomes = std::move(*decoded);
-  co_return decoded.status();
+  if (!decoded.ok()) co_return decoded.status();
+  outcomes = std::move(*decoded);
+  for (size_t i = 0; i < outcomes.size(); ++i) {
+    if (outcomes[i].ok()) session.NoteSuccess(steps[i].own);
+  }
+  co_return Status();
 }
 
 // Writes the answers, unless the transaction fails as a whole. EXEC has an array of so many.

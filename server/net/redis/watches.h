@@ -37,6 +37,7 @@ class Watches {
   // For WATCH. This only adds to the stamps that EXEC compares: it also sees a key that has come
   // and gone. False if there is no memory for it.
   bool Guard(std::string_view stored_key);
+  void BreakGuard() { is_guard_broken_ = true; }
   bool is_guard_broken() const { return is_guard_broken_; }
   void StopGuarding();
 
