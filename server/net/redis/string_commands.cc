@@ -72,6 +72,7 @@ Result<Answer> Get(Arguments arguments, Script& script) {
 }
 
 Result<Answer> Set(Arguments arguments, Script& script) {
+  if (arguments.size() == 3) return PlanSet(arguments[1], arguments[2], {}, "set", script);
   LEASEKV_ASSIGN_OR_RETURN(const SetOptions options,
                            ParseSetOptions(arguments.subspan(3), /*is_set=*/true));
   return PlanSet(arguments[1], arguments[2], options, "set", script);
