@@ -33,7 +33,8 @@ def commands(ports: dict[str, int], tls_folder: str | None) -> dict[str, list[st
     installer = pathlib.Path(__file__).parents[2] / "tests/clients/conda.sh"
     ours = ["leasekv-server", "--port=0", "--threads=1", "--memory=1GiB",
             f"--redis_port={ports['leasekv']}"]
-    theirs = [f"{servers.run([str(installer), 'valkey']).strip()}/valkey-server", "--bind", "127.0.0.1",
+    folder = servers.run([str(installer), "valkey"]).strip()
+    theirs = [f"{folder}/valkey-server", "--bind", "127.0.0.1",
               "--save", "", "--port", "0" if tls_folder else str(ports["valkey"])]
     if tls_folder:
         chain, key = f"{tls_folder}/cert.pem", f"{tls_folder}/key.pem"

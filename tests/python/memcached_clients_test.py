@@ -109,7 +109,8 @@ def test_pylibmc(port):
 def test_pylibmc_with_a_negative_ttl(port):
     """Django sends that for a timeout of 0."""
     client = pylibmc.Client([f"127.0.0.1:{port}"])
-    assert client.set("over", "old") and client.set("over", "new", -1) and client.get("over") is None
+    assert client.set("over", "old") and client.set("over", "new", -1)
+    assert client.get("over") is None
 
 
 def test_pylibmc_in_binary_mode(site):

@@ -88,7 +88,8 @@ def test_php_sessions(server):
     path = f'-dsession.save_path="tcp://127.0.0.1:{server.redis_port}{login}"'
 
     def visit(*words):
-        return output_of("php", "-dsession.save_handler=redis", path, CLIENTS / "session.php", *words)
+        handler = "-dsession.save_handler=redis"
+        return output_of("php", handler, path, CLIENTS / "session.php", *words)
 
     assert [visit(), visit(), visit("end"), visit("end")] == ["1", "2", "3", "1"]
 

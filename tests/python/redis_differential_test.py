@@ -19,11 +19,13 @@ DAY = 86400
 TODAY = int(time.time()) // DAY * DAY
 DATES = [TODAY + days * DAY for days in (2, 3, 400)]
 
-KEYS = [b"k%d" % number for number in range(8)] + [b"", b"a b", b"\0\r\n", b"\xfflkv-db\x01k0", b"x" * 900]
+KEYS = [b"k%d" % number for number in range(8)]
+KEYS += [b"", b"a b", b"\0\r\n", b"\xfflkv-db\x01k0", b"x" * 900]
 INTEGERS = [0, 1, -1, 2, 7, -30, 100, 2**31, 2**63 - 1, -(2**63), 2**63]
 NOT_INTEGERS = ["", "01", "+1", "-0", " 1", "1 ", "1.5", "abc", "1e3"]
 FLOATS = ["0.1", "-2.5", "1e10", "3.0e-4", "inf", "-inf", "nan", "0x10", ".5", "1e5000", "1\0"]
-PATTERNS = ["*", "k*", "k?", "*[0-3]", "[^k]*", "k[1", "\\k0", "*b", "**", "?", "k[3-1]", "\xff*", ""]
+PATTERNS = ["*", "k*", "k?", "*[0-3]", "[^k]*", "k[1", "\\k0", "*b"]
+PATTERNS += ["**", "?", "k[3-1]", "\xff*", ""]
 TIMES = {"ttl": 1, "pttl": 1000, "expiretime": 1, "pexpiretime": 1000}
 
 
@@ -40,7 +42,7 @@ class Generator(random.Random):
     def value(self):
         if self.random() < 0.002:
             return self.randbytes(self.choice([16_300, 20_000, 70_000]))
-        return self.choice([self.number, self.number, lambda: self.randbytes(self.randint(0, 30))])()
+        return self.number() if self.random() < 0.66 else self.randbytes(self.randint(0, 30))
 
     def time(self, unit):
         """Far from any other but an equal date, so that no clock decides GT or LT."""
@@ -72,7 +74,7 @@ class Generator(random.Random):
         if name in ("setex", "psetex"):
             return [key, self.time(name), self.value()]
         if name in ("expire", "pexpire", "expireat", "pexpireat"):
-            conditions = self.choices(["nx", "XX", "gt", "LT", "z"], [5, 5, 5, 5, 1], k=pick([0, 1, 1, 2]))
+            conditions = self.choices(["nx", "XX", "gt", "LT"] * 5 + ["z"], k=pick([0, 1, 1, 2]))
             return [key, self.time(name), *conditions]
         if name in ("setnx", "getset", "append"):
             return [key, self.value()]
@@ -121,10 +123,10 @@ class Generator(random.Random):
         return made
 
 
-ON_KEYS = """get get get set set set set setnx setex psetex getset getdel getex mget mset msetnx append
-    strlen getrange substr setrange incr decr incrby decrby incrbyfloat expire pexpire expireat
-    pexpireat ttl pttl expiretime pexpiretime persist del del unlink exists touch type rename
-    renamenx""".split()
+ON_KEYS = """get get get set set set set setnx setex psetex getset getdel getex mget mset msetnx
+    append strlen getrange substr setrange incr decr incrby decrby incrbyfloat expire pexpire
+    expireat pexpireat ttl pttl expiretime pexpiretime persist del del unlink exists touch type
+    rename renamenx""".split()
 COMMON = ON_KEYS + ["watch"]
 QUEUED = ON_KEYS * 3 + "select ping echo unwatch watch multi nonsense client".split()
 RARE = "select keys dbsize ping echo client".split() * 4

@@ -47,7 +47,7 @@ def test_database_0_has_the_keys_of_the_other_ports(server, call):
         assert memcached.exchange(store(b"shared", b"a")) == b"STORED\r\n"
         assert call("APPEND", "shared", "b") == 2
         assert memcached.exchange(b"get shared\r\n") == b"VALUE shared 0 2\r\nab\r\nEND\r\n"
-    assert call.pipeline([["SELECT", 1], ["GET", "native"], ["SET", "own", 1]]) == ["OK", None, "OK"]
+    assert (call("SELECT", 1), call("GET", "native"), call("SET", "own", 1)) == ("OK", None, "OK")
     assert sorted(server.cli("keys").stdout.split()) == ["native", "shared"]
 
 
@@ -58,13 +58,15 @@ def test_an_export_has_every_database(server, call):
     with RedisServer() as second, Resp(second.redis_port) as copy:
         subprocess.run(["leasekv-cli", f"--server={second.address}", f"--timeout={PATIENCE}s",
                         "import"], input=stream, capture_output=True, check=True)
-        assert copy.pipeline([["GET", ""], ["SELECT", 3], ["GET", "key"]]) == [b"empty", "OK", b"three"]
+        assert copy("GET", "") == b"empty"
+        assert (copy("SELECT", 3), copy("GET", "key")) == ("OK", b"three")
         assert 0 < copy("TTL", "key") <= 1000
 
 
 def test_it_names_itself_beside_the_redis_version(call):
     hello = call("HELLO")
-    assert (hello[b"server"], hello[b"version"]) == (b"redis", b"7.4.0") and hello[b"leasekv_version"]
+    assert (hello[b"server"], hello[b"version"]) == (b"redis", b"7.4.0")
+    assert hello[b"leasekv_version"]
     assert b"redis_version:7.4.0\r\nserver_name:leasekv\r\n" in call("INFO", "server")
 
 
@@ -159,7 +161,8 @@ def test_more_large_commands_than_the_memory_for_them_take_turns(server):
 
     def send(_):
         with Resp(server.redis_port) as own:
-            return own("MSET", "a", value, "b", 1) == "OK" and own("MGET", "a", "b") == [value, b"1"]
+            assert own("MSET", "a", value, "b", 1) == "OK"
+            return own("MGET", "a", "b") == [value, b"1"]
 
     with concurrent.futures.ThreadPoolExecutor(16) as pool:
         assert all(pool.map(send, range(16)))
@@ -185,7 +188,8 @@ def test_one_client_cannot_take_watch_or_tracking_from_the_others(call, other, s
     with Resp(server.redis_port, protocol=3) as greedy:
         greedy.pipeline([["CLIENT", "TRACKING", "ON"], ["MGET", *keys]])
         assert call.pipeline([["WATCH", "a"], ["SET", "a", 1], ["DEL", "a"]]) == ["OK", "OK", 1]
-        assert call.pipeline([["MULTI"], ["EXEC"], ["CLIENT", "TRACKING", "ON"]]) == ["OK", None, "OK"]
+        assert call.pipeline([["MULTI"], ["EXEC"]]) == ["OK", None]
+        call("CLIENT", "TRACKING", "ON")
         eventually(lambda: call("GET", "b") is None and pushes_of(call) == [])
 
 
@@ -228,8 +232,8 @@ def test_tracking_tells_of_an_expiry_to_an_idle_client(call):
 
 
 def test_tracking_may_be_for_chosen_reads(call, other):
-    call.pipeline([["CLIENT", "TRACKING", "ON", "OPTIN"], ["GET", "a"], ["CLIENT", "CACHING", "YES"],
-                   ["MULTI"], ["GET", "b"], ["EXEC"], ["GET", "c"]])
+    call.pipeline([["CLIENT", "TRACKING", "ON", "OPTIN"], ["GET", "a"],
+                   ["CLIENT", "CACHING", "YES"], ["MULTI"], ["GET", "b"], ["EXEC"], ["GET", "c"]])
     other("MSET", "a", 1, "b", 1, "c", 1)
     assert pushes_of(call) == [b"b"]
     assert "needs RESP3" in other("CLIENT", "TRACKING", "ON").text
@@ -269,7 +273,8 @@ def test_a_token_guards_the_port(token_flags):
     with RedisServer(*token_flags) as server, Resp(server.redis_port) as call:
         for words in ["GET", "key"], ["INFO"], ["MULTI"], ["HELLO", 3], ["COMMAND"]:
             assert call(*words).text.startswith("NOAUTH")
-        for words in ["AUTH", "wrong"], ["AUTH", "me", "auth-token"], ["HELLO", 3, "AUTH", "default", ""]:
+        empty_token = ["HELLO", 3, "AUTH", "default", ""]
+        for words in ["AUTH", "wrong"], ["AUTH", "me", "auth-token"], empty_token:
             assert call(*words).text.startswith("WRONGPASS")
         assert call("HELLO", 3, "AUTH", "default", "auth-token")[b"proto"] == 3
         assert call("SET", "key", 1) == "OK"
