@@ -71,8 +71,3 @@ if [[ " $* " == *" guest "* ]] && ! deploy/guest/fetch-kernel.sh; then
   update_lists
   deploy/guest/fetch-kernel.sh
 fi
-
-if [[ " $* " == *" test "* ]]; then
-  tests/clients/install.sh >/dev/null
-  for programs in valkey python; do tests/clients/conda.sh "$programs" >/dev/null; done
-fi

@@ -75,6 +75,9 @@ test_kind() {
 }
 
 deploy/install-deps.sh build guest test
+# The tests would fetch these themselves, but within their time limits.
+tests/clients/install.sh >/dev/null
+for programs in valkey python; do tests/clients/conda.sh "$programs" >/dev/null; done
 export ASAN_OPTIONS=allow_addr2line=1
 while (($# > 0)); do
   say "$1: building in $(build_dir_of "$1") (at ${SECONDS}s)"
