@@ -98,9 +98,10 @@ leasekv_plant_fault(goodbye_with_a_write_queued server/net/connection_runner.cc
   "has_begun || parked_.has_queued_write()" "false")
 leasekv_plant_fault(restart_opens_emptied_shards server/cluster/shard_manager.cc
   "if (duty.progress != Duty::Progress::kHeld) continue" "")
-leasekv_plant_fault(transaction_seals_early server/engine/edits.cc
-  "(!copy.is_new_key) copy.Link()"
-  "(!copy.is_new_key) copy.Link(), copy.store().Seal(copy.block, copy.store().WriteChecksums(copy.store().records().value(copy.block)))")
+set(first "copies.front()")
+set(first_hash "${first}.store().WriteChecksums(${first}.store().records().value(${first}.block))")
+leasekv_plant_fault(transaction_seals_early server/engine/edits.cc "copy.store().Link("
+  "&copy == &${first} ? void() : ${first}.store().Seal(${first}.block, ${first_hash}), copy.store().Link(")
 leasekv_plant_fault(transaction_without_recall server/engine/transaction.cc
   "!RecallReadLeases()" "false")
 leasekv_plant_fault(transaction_in_two_syncs server/engine/disk_jobs.cc "disk_.Commit(writes)"
