@@ -83,7 +83,9 @@ void OnRedisPort(FuzzedDataProvider& input, const std::function<void(Conversatio
       Require(types.find_first_not_of("+-") == std::string::npos, "a stranger is told nothing");
     }
   }
-  Require(service.redis_heap.budget.used() + service.watched_keys.used() == 0 &&
+  Require(service.redis_heap.budget.used() + service.tracked_keys.used() +
+                      service.guarded_keys.used() ==
+                  0 &&
               !service.redis_heap.is_overdrawn,
           "a connection gives back its shares");
   RequireHealth(rig);
